@@ -1,0 +1,141 @@
+"""Turn the columns of arrays and data frames into numbers or category codes."""
+
+from dataclasses import dataclass
+from datetime import date, time, timedelta
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy import sparse
+
+from ._messages import first_few
+from ._types import Array
+
+_NUMBER = (Real, Decimal, np.bool_)
+_DATE = (date, time, timedelta, np.datetime64, np.timedelta64)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, or codes into `levels` when the column is categorical. NaN marks a gap."""
+
+    values: Array
+    levels: Array | None = None
+
+
+def as_frame(data: Any) -> Any:
+    """A narwhals view of a data frame or series, or None for anything else."""
+    if nw.dependencies.is_pandas_dataframe(data) and data.columns.has_duplicates:
+        repeated = first_few(data.columns[data.columns.duplicated()].unique())
+        raise ValueError(f"Column names must be unique; {repeated} repeat. Rename the columns.")
+    wrapped = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        raise TypeError("A lazy frame cannot be read column by column. Call .collect() first.")
+    if isinstance(wrapped, nw.Series):
+        return wrapped.to_frame()
+    return wrapped if isinstance(wrapped, nw.DataFrame) else None
+
+
+def as_array(data: Any, what: str) -> Array:
+    """Any other input as an array, with no copy of one that is an array already."""
+    if sparse.issparse(data):
+        raise TypeError(
+            f"{what} is sparse, and dense data is required. Convert it with {what}.toarray()."
+        )
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
+    if isinstance(data, np.memmap):
+        return data
+    array = np.asarray(data)
+    if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
+        return np.asarray(data, dtype=object)  # numpy would turn a list's numbers into text
+    return array
+
+
+def frame_column(series: Any, what: str, categorical: bool | None) -> Column:
+    """Read one narwhals series. `categorical=None` lets its dtype decide."""
+    dtype = series.dtype
+    if dtype.is_temporal():
+        raise _date_error(what)
+    if dtype in (nw.Categorical, nw.Enum, nw.Boolean, nw.String) and categorical is None:
+        categorical = True
+    values = series.to_numpy()
+    if values.dtype.kind == "O":
+        values = np.where(series.is_null().to_numpy(), np.array(None), values)
+    return array_column(values, what, categorical)
+
+
+def array_column(values: Array, what: str, categorical: bool | None) -> Column:
+    """Read one 1-D array. `categorical=None` lets its contents decide."""
+    kind = values.dtype.kind
+    if kind in "Mm":
+        raise _date_error(what)
+    if kind == "c":
+        raise ValueError(
+            f"Complex data not supported: {what} is complex. Pass its parts as two real columns."
+        )
+    if kind not in "biuf":
+        return _object_column(values.astype(object), what, categorical)
+    if categorical or (categorical is None and kind == "b"):
+        return _encode(values, ~np.isnan(values))
+    return Column(values)
+
+
+def _date_error(what: str) -> TypeError:
+    return TypeError(
+        f"{what} holds dates or times, which have no single meaning as a factor. Drop the "
+        "column, or convert it to a number such as days since the start."
+    )
+
+
+def _encode(values: Array, present: Array) -> Column:
+    levels, codes = np.unique(values[present], return_inverse=True)
+    encoded = np.full(len(values), np.nan)
+    encoded[present] = codes
+    return Column(encoded, levels)
+
+
+def _is_gap(value: Any) -> bool:
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, _NUMBER) and value != value
+
+
+def _parses(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _object_column(values: Array, what: str, categorical: bool | None) -> Column:
+    present = ~np.fromiter(map(_is_gap, values), dtype=bool, count=len(values))
+    kinds = set(map(type, values[present]))
+    if any(issubclass(kind, _DATE) for kind in kinds):
+        raise _date_error(what)
+    text = {kind for kind in kinds if issubclass(kind, str | bytes)}
+    odd = {kind.__name__ for kind in kinds - text if not issubclass(kind, _NUMBER)}
+    if odd and not categorical:
+        raise TypeError(
+            f"{what} holds {first_few(sorted(odd))} objects: each argument must be a string or "
+            "a real number. Convert the column or drop it."
+        )
+    if categorical is None and kinds and (kinds <= text or kinds <= {bool, np.bool_}):
+        categorical = True
+    if categorical:
+        if odd or (text and len(kinds) > 1):  # these do not sort, so go by how they print
+            return _encode(np.array([str(value) for value in values], dtype=object), present)
+        return _encode(values, present)
+    words = [row for row in np.flatnonzero(present) if not _parses(values[row])] if text else []
+    if words:
+        raise ValueError(
+            f"{what} is read as numbers but holds text: {first_few(values[words], 3)} in rows "
+            f"{first_few(words, 3)}. Replace the text by numbers or NaN, or declare the column "
+            "categorical."
+        )
+    numbers = np.full(len(values), np.nan)
+    numbers[present] = values[present].astype(float)
+    return Column(numbers)

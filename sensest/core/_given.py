@@ -1,0 +1,165 @@
+"""The base class of the measures that need only a table of runs."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ._interface import ResamplingPlan
+from ._measure import Measure
+from ._messages import first_few, warn
+from ._options import check_choice
+from ._outputs import (
+    TARGET_TYPES,
+    Outputs,
+    bad_values,
+    check_inputs_finite,
+    check_outputs_present,
+    check_pairing,
+    read_outputs,
+)
+from ._table import Table, read_table
+from ._types import Array
+from ._variable import Variable, standardize
+
+# With fewer rows than this, any one of them may hold much of the variance by chance.
+_FEWEST_ROWS_TO_JUDGE = 50
+
+
+def class_shares(codes: Array) -> Array:
+    return np.bincount(codes.astype(np.intp)) / len(codes)
+
+
+def deviation(output: Variable) -> float:
+    """The standard deviation of what is present; for classes, the root of the summed variances."""
+    values = output.values[~output.missing()]
+    if not len(values):
+        return 0.0
+    if output.categorical:
+        shares = class_shares(values)
+        return float(np.sqrt(shares @ (1 - shares)))
+    return standardize(values)[1]
+
+
+def extreme_share(values: Array) -> tuple[int, float]:
+    """The fewest rows that hold over half of the variance and their share, if they are very few.
+
+    Very few is one row, or up to one in a thousand. Otherwise the result is (0, 0).
+    """
+    finite = values[np.isfinite(values)]
+    if len(finite) < _FEWEST_ROWS_TO_JUDGE:
+        return 0, 0.0
+    few = max(1, min(len(finite) // 1000, 10))
+    squares = standardize(finite)[0] ** 2
+    shares = np.cumsum(np.sort(np.partition(squares, -few)[-few:])[::-1]) / len(finite)
+    count = int(np.searchsorted(shares, 0.5, side="right")) + 1
+    return (count, float(shares[count - 1])) if count <= few else (0, 0.0)
+
+
+class GivenDataMeasure(Measure):
+    """Base of the given-data measures: reads and checks X and y, then calls `_fit`."""
+
+    #: The range of the true importance.
+    _limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
+    def __init__(
+        self,
+        *,
+        categorical_features: Any = "from_dtype",
+        target_type: str = "auto",
+        **common: Any,
+    ) -> None:
+        super().__init__(**common)
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+
+    def _fit(self, table: Table, outputs: Outputs) -> None:
+        raise NotImplementedError
+
+    def _raw_output_remedy(self) -> str | None:
+        """What to use instead when y has extreme values; None if only its ranks matter."""
+        return None
+
+    def _raw_input_remedy(self) -> str | None:
+        """The same for the columns of X."""
+        return None
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_choice("target_type", self.target_type, TARGET_TYPES)
+
+    def _read(self, X: Any, y: Any) -> tuple[Table, Outputs]:
+        table = read_table(X, self.categorical_features)
+        outputs = read_outputs(y, self.target_type)
+        check_pairing(X, y, table, outputs)
+        return table, outputs
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Measure how much each column of X matters to y.
+
+        Parameters
+        ----------
+        X : array-like, memmap or data frame of shape (n_samples, n_features)
+            The inputs, one row a run.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The outputs: numbers or class labels.
+
+        Returns
+        -------
+        self
+        """
+        self._start_fit()
+        table, outputs = self._read(X, y)
+        check_inputs_finite(table, self.nan_policy)
+        check_outputs_present(outputs, self.nan_policy)
+        self._check_extremes(table, outputs)
+        self._set_features(table.n_columns, table.names)
+        self.n_samples_ = table.n_rows
+        self._fit(table, outputs)
+        return self
+
+    def _check_extremes(self, table: Table, outputs: Outputs) -> None:
+        numeric = {
+            outputs.label(j): v.values for j, v in enumerate(outputs.variables) if not v.categorical
+        }
+        remedy = self._raw_output_remedy()
+        if remedy or self._weights_by_variance():
+            advice = remedy or 'multioutput="uniform_average"'
+            for label, values in numeric.items():
+                if (infinite := np.isinf(values)).any():
+                    reason = f"A variance needs finite values: fix them, or use {advice}."
+                    raise bad_values(label, "inf", int(infinite.sum()), infinite, reason)
+        if remedy:
+            _warn_if_dominated(numeric, remedy)
+        if remedy := self._raw_input_remedy():
+            labels = table.labels
+            columns = np.flatnonzero(~table.categorical).tolist()
+            _warn_if_dominated({f"column {labels[j]!r}": table.column(j) for j in columns}, remedy)
+
+    def _deviations(self, outputs: list[Variable]) -> Array:
+        """The outputs' standard deviations where they are weights; else just 0 or 1."""
+        if self._weights_by_variance():
+            return np.array([deviation(output) for output in outputs])
+        lowest, highest = np.fmin.reduce, np.fmax.reduce
+        return np.array([lowest(y.values) < highest(y.values) for y in outputs], dtype=float)
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """How `Bootstrap` resamples this measure.
+
+        Returns
+        -------
+        ResamplingPlan
+            Half of the rows without replacement, since repeated rows look like dependence.
+        """
+        limits = {"importances": self._limits}
+        return ResamplingPlan("row", self.n_samples_, False, tolerates_repeats=False, limits=limits)
+
+
+def _warn_if_dominated(columns: dict[str, Array], remedy: str) -> None:
+    found = {label: extreme_share(values) for label, values in columns.items()}
+    if dominated := [label for label, (count, _) in found.items() if count]:
+        count, share = found[dominated[0]]
+        others = f" The same goes for {first_few(dominated[1:], 3)}." if dominated[1:] else ""
+        warn(
+            f"{count} extreme row(s) hold {share:.0%} of the variance of {dominated[0]}, so they "
+            f"dominate this measure.{others} Use {remedy}."
+        )

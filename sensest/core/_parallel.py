@@ -1,0 +1,85 @@
+"""Run tasks under joblib, in order, with a progress bar."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from sklearn import get_config
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+Result = TypeVar("Result")
+
+# Larger blocks leave the processor's cache and make Ctrl-C wait; they gain nothing.
+_BLOCK_BYTES = 16 * 2**20
+
+_controller = cache(ThreadpoolController)
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The limit is process-wide, so the last user out lifts it."""
+    with _blas_lock:
+        first = not _blas_limits
+        _blas_limits.append(_controller().limit(limits=1, user_api="blas") if first else None)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if (limit := _blas_limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+def working_bytes() -> int:
+    """scikit-learn's `working_memory` setting, in bytes."""
+    return int(get_config()["working_memory"] * 2**20)
+
+
+def items_per_block(bytes_per_item: int) -> int:
+    """How many columns or rows of this size one block holds: at least one."""
+    return max(1, min(_BLOCK_BYTES, working_bytes()) // max(1, bytes_per_item))
+
+
+def count_workers(n_jobs: int | None) -> int:
+    """The number of workers that `run_tasks` would use here."""
+    with parallel_config(prefer="threads"):
+        return int(effective_n_jobs(n_jobs))
+
+
+def spans(n_items: int, size: int) -> list[slice]:
+    """Cut `range(n_items)` into consecutive slices of at most `size`."""
+    return [slice(start, min(start + size, n_items)) for start in range(0, n_items, size)]
+
+
+def _call(function: Callable[..., Result], arguments: Sequence[Any], limit_blas: bool) -> Result:
+    with single_threaded_blas() if limit_blas else nullcontext():
+        return function(*arguments)
+
+
+def run_tasks(
+    function: Callable[..., Result],
+    tasks: Iterable[Sequence[Any]],
+    *,
+    n_tasks: int,
+    n_jobs: int | None,
+    verbose: int,
+    label: str,
+    limit_blas: bool = True,
+) -> Iterator[Result]:
+    """Yield `function(*task)` for each task, in order.
+
+    `tasks` is consumed lazily, so only a few tasks' data exist at a time. With `limit_blas`,
+    matrix products use one thread whatever `n_jobs` is: workers then do not compete for cores,
+    and sums are added in the same order everywhere.
+    """
+    try:
+        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # the "multiprocessing" backend cannot stream its results
+        parallel = Parallel(n_jobs)
+    results = parallel(delayed(_call)(function, task, limit_blas) for task in tasks)
+    yield from tqdm(results, total=n_tasks, desc=label, unit="block") if verbose else results

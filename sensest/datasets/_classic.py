@@ -1,0 +1,141 @@
+"""The standard test functions of variance-based sensitivity analysis."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from ..core import Array, bad_option
+from ._problem import Problem
+
+
+def numbered(marginals: Sequence[object]) -> dict[str, object]:
+    """Name the inputs X1, X2, ... as the literature does."""
+    return {f"X{number}": marginal for number, marginal in enumerate(marginals, start=1)}
+
+
+def _ishigami(X: Array) -> Array:
+    return np.sin(X[:, 0]) * (1 + 0.1 * X[:, 2] ** 4) + 7 * np.sin(X[:, 1]) ** 2
+
+
+def ishigami() -> Problem:
+    """Ishigami's function sin X1 + 7 sin² X2 + 0.1 X3⁴ sin X1, with a dummy X4.
+
+    The inputs are uniform on (-pi, pi). X3 changes the spread of the output and not its mean.
+
+    Returns
+    -------
+    Problem
+        With true "delta", "ks" and "kuiper" (by quadrature, to 1e-4), and "first_order" and
+        "total_order" (closed form).
+
+    Examples
+    --------
+    >>> from sensest.datasets import ishigami
+    >>> ishigami().true_values["total_order"].round(3)
+    array([0.558, 0.442, 0.244, 0.   ])
+    """
+    first, second = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8
+    interaction = 0.01 * np.pi**8 * 8 / 225
+    variance = first + second + interaction
+    true_values = {
+        "delta": np.array([0.2633, 0.4248, 0.2103, 0.0]),
+        "ks": np.array([0.2300, 0.3898, 0.0926, 0.0]),
+        "kuiper": np.array([0.2516, 0.4206, 0.1852, 0.0]),
+        "first_order": np.array([first, second, 0, 0]) / variance,
+        "total_order": np.array([first + interaction, second, interaction, 0]) / variance,
+    }
+    return Problem(
+        "Ishigami", _ishigami, numbered([stats.uniform(-np.pi, 2 * np.pi)] * 4), true_values
+    )
+
+
+def _g_function(X: Array, a: Array) -> Array:
+    return np.prod((np.abs(4 * X - 2) + a) / (1 + a), axis=1)
+
+
+def product_indices(variances: Array) -> dict[str, Array]:
+    """The Sobol' indices of a product of independent factors with mean 1 and these variances."""
+    second_moment = np.prod(1 + variances)
+    first_order = variances / (second_moment - 1)
+    return {
+        "first_order": first_order,
+        "total_order": first_order * second_moment / (1 + variances),
+    }
+
+
+def g_function(a: Sequence[float] = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Problem:
+    """Sobol's g-function, the product of (|4 Xi - 2| + ai) / (1 + ai) on the unit cube.
+
+    Parameters
+    ----------
+    a : sequence of float
+        One coefficient from 0 up for each input. A smaller one makes its input more important.
+
+    Returns
+    -------
+    Problem
+        With true "first_order" and "total_order" (closed form).
+
+    Examples
+    --------
+    >>> from sensest.datasets import g_function
+    >>> g_function([0, 1]).true_values["first_order"].round(3)
+    array([0.75 , 0.188])
+    """
+    coefficients = np.asarray(a, dtype=float)
+    if coefficients.ndim != 1 or not len(coefficients) or not (coefficients >= 0).all():
+        raise bad_option("a", a, "a sequence of numbers from 0 up")
+    return Problem(
+        "g-function",
+        partial(_g_function, a=coefficients),
+        numbered([stats.uniform()] * len(coefficients)),
+        product_indices(1 / (3 * (1 + coefficients) ** 2)),
+    )
+
+
+# Each input's range, first-order index and total index.
+_WING = {
+    "Sw": (150, 200, 0.12447309, 0.12790017),
+    "Wfw": (220, 300, 2.833092e-06, 2.9294271e-06),
+    "A": (6, 10, 0.22024025, 0.22601218),
+    "Lambda": (-10, 10, 0.0004897477, 0.00050639234),
+    "q": (16, 45, 8.8174207e-05, 9.1172171e-05),
+    "taper": (0.5, 1, 0.0018098843, 0.0018713101),
+    "tc": (0.08, 0.18, 0.14098264, 0.14507106),
+    "Nz": (2.5, 6, 0.41160967, 0.4196476),
+    "Wdg": (1700, 2500, 0.084967579, 0.087600035),
+    "Wp": (0.025, 0.08, 0.0033392294, 0.0033619452),
+}
+
+
+def _wing_weight(X: Array) -> Array:
+    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = X.T
+    cosine = np.cos(np.radians(sweep))
+    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
+    loading = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
+    return 0.036 * area**0.758 * shape * loading + area * paint
+
+
+def wing_weight() -> Problem:
+    """The weight of a light aircraft's wing: ten uniform inputs, and a smooth response.
+
+    The ranges are those of Surjanovic and Bingham's library. The sweep Lambda is in degrees.
+
+    Returns
+    -------
+    Problem
+        With true "first_order" and "total_order" (by quadrature, to 1e-8).
+
+    Examples
+    --------
+    >>> from sensest.datasets import wing_weight
+    >>> problem = wing_weight()
+    >>> problem.feature_names[problem.true_values["first_order"].argmax()]
+    'Nz'
+    """
+    marginals = {name: stats.uniform(low, high - low) for name, (low, high, *_) in _WING.items()}
+    *_, first_order, total_order = np.array(list(_WING.values())).T
+    true_values = {"first_order": first_order, "total_order": total_order}
+    return Problem("wing weight", _wing_weight, marginals, true_values)

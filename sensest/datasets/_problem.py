@@ -1,0 +1,88 @@
+"""A test problem: a function, the distribution of its inputs, and its known true values."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, Seed, check_integer, items_per_block, spans
+from ..distributions import unit_points
+
+
+@dataclass(frozen=True, repr=False)
+class Problem:
+    """A model with known sensitivities.
+
+    Attributes
+    ----------
+    name : str
+    function : callable
+        Maps an array of shape (n, n_inputs) to the n outputs.
+    marginals : dict
+        A frozen scipy distribution for each input, by name.
+    true_values : dict of ndarray
+        By measure, such as "delta", "ks", "kuiper", "first_order" or "total_order".
+
+    Examples
+    --------
+    >>> from sensest.datasets import ishigami
+    >>> problem = ishigami()
+    >>> X, y = problem.sample(1024, random_state=0)
+    >>> X.shape, problem.true_values["delta"]
+    ((1024, 4), array([0.2633, 0.4248, 0.2103, 0.    ]))
+    """
+
+    name: str
+    function: Callable[[Array], Array]
+    marginals: Mapping[str, Any]
+    true_values: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Problem {self.name!r}: {len(self.marginals)} inputs, true {list(self.true_values)}>"
+        )
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The inputs' names, in column order."""
+        return list(self.marginals)
+
+    def sample(
+        self,
+        n: int,
+        sampler: str = "random",
+        random_state: Seed = None,
+        *,
+        dtype: Any = np.float64,
+    ) -> tuple[Array, Array]:
+        """Draw inputs and run the function on them.
+
+        Parameters
+        ----------
+        n : int
+            The number of runs.
+        sampler : {"random", "sobol", "halton", "lhs"}, default="random"
+        random_state : None, int, RandomState or Generator
+        dtype : numpy dtype, default=float64
+            The dtype of X. float32 halves its memory; y is always float64.
+
+        Returns
+        -------
+        X : ndarray of shape (n, n_inputs)
+        y : ndarray of shape (n,)
+        """
+        check_integer("n", n, 1)
+        marginals = list(self.marginals.values())
+        X, y = np.empty((n, len(marginals)), dtype=dtype), np.empty(n)
+        shared: dict[int, list[int]] = {}
+        for j, marginal in enumerate(marginals):
+            shared.setdefault(id(marginal), []).append(j)
+        draw = unit_points(n, len(marginals), sampler, random_state)
+        for rows in spans(n, items_per_block(8 * len(marginals))):
+            points = draw(rows.stop - rows.start)
+            for columns in shared.values():
+                points[:, columns] = marginals[columns[0]].ppf(points[:, columns])
+            X[rows] = points
+            y[rows] = self.function(X[rows].astype(np.float64))
+        return X, y

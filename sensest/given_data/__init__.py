@@ -1,0 +1,1 @@
+"""The measures that need only a table of runs."""
