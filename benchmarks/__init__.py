@@ -1,0 +1,1 @@
+"""Accuracy, speed and memory studies. `python -m benchmarks` runs them."""

@@ -1,0 +1,33 @@
+"""Timing, memory and printing, shared by the studies."""
+
+import time
+import tracemalloc
+from collections.abc import Callable, Mapping, Sequence
+
+
+def best_time(function: Callable[[], object], repeats: int = 3) -> float:
+    """The shortest of several wall times, in seconds: noise only ever adds time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_memory(function: Callable[[], object]) -> float:
+    """The most memory that the call holds at once beyond what exists already, in MB."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def report(title: str, rows: Sequence[Mapping[str, object]]) -> None:
+    """Print rows with the same keys as a Markdown table."""
+    print(f"\n### {title}\n\n| " + " | ".join(rows[0]) + " |\n|" + "---|" * len(rows[0]))
+    for row in rows:
+        cells = (f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values())
+        print("| " + " | ".join(cells) + " |", flush=True)
