@@ -1,5 +1,19 @@
 """The distribution of the inputs, and samples from it."""
 
-from ._samplers import SAMPLERS, unit_points
+from ._joint import Joint, multiply_rows  # noqa: F401
+from ._marginals import (  # noqa: F401
+    ROUNDING,
+    SCORE_GRID,
+    SCORE_WEIGHTS,
+    Categorical,
+    Interpolated,
+    Marginal,
+    ScipyMarginal,
+    normal_scores,
+)
+from ._nataf import Nataf, read_distributions  # noqa: F401
+from ._salib import from_salib
+from ._samplers import SAMPLERS, unit_points  # noqa: F401
 
-__all__ = ["SAMPLERS", "unit_points"]
+# The names for users. The others serve the package's upper floors.
+__all__ = ["Categorical", "Nataf", "from_salib"]

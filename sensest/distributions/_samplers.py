@@ -10,7 +10,7 @@ from ..core import Array, Seed, as_generator, check_choice
 SAMPLERS = ("sobol", "halton", "lhs", "random")
 
 # Keeps a quantile function finite at a point that falls on the cube's face.
-_MARGIN = 2.0**-53
+MARGIN = 2.0**-53
 
 
 def unit_points(
@@ -27,8 +27,8 @@ def unit_points(
     elif sampler == "lhs":
         draw = _in_turn(qmc.LatinHypercube(n_dimensions, rng=rng).random(n))
     else:
-        return lambda count: np.maximum(rng.random((count, n_dimensions)), _MARGIN)
-    return lambda count: np.clip(draw(count), _MARGIN, 1 - _MARGIN)
+        return lambda count: np.maximum(rng.random((count, n_dimensions)), MARGIN)
+    return lambda count: np.clip(draw(count), MARGIN, 1 - MARGIN)
 
 
 def _sobol(n_dimensions: int, rng: np.random.Generator) -> Callable[[int], Array]:

@@ -1,0 +1,142 @@
+"""Learn marginals, and the correlation of their normal scores, from a sample."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+from scipy.sparse.csgraph import connected_components
+from sklearn.covariance import ledoit_wolf_shrinkage
+
+from ..core import Array, Table, spans
+from ._correlation import hermite_coefficients, solve_series
+from ._marginals import Interpolated, Marginal, Steps
+
+# How often a test here may see dependence in a sample of independent inputs.
+_FALSE_ALARMS = 1e-3
+# Duplicate columns stay duplicates for every practical purpose, and the matrix can be inverted.
+_SMALLEST_EIGENVALUE = 1e-8
+
+
+def _numeric_marginal(values: Array) -> Marginal:
+    """Whole numbers and much-repeated values stay as they are; others are interpolated."""
+    levels, counts = np.unique(values, return_counts=True)
+    mostly_repeated = np.count_nonzero(counts == 1) <= len(values) / 10
+    if len(levels) == 1 or mostly_repeated or (levels == np.round(levels)).all():
+        return Steps(levels, counts, learned=True)
+    return Interpolated((np.arange(len(values)) + 0.5) / len(values), np.sort(values))
+
+
+def _category_order(codes: Array, counts: Array, others: Sequence[Array]) -> Array:
+    """Line categories up by the column that they say most about, so that a copula can hold it."""
+    present = ~np.isnan(codes)
+    classes = codes[present].astype(np.intp)
+    best = np.arange(len(counts))
+    needed = stats.chi2.isf(_FALSE_ALARMS / max(len(others), 1), max(len(counts) - 1, 1))
+    for scores in others:
+        means = np.bincount(classes, np.nan_to_num(scores[present]), len(counts)) / counts
+        if (evidence := counts @ means**2) > needed:
+            best, needed = np.argsort(means, kind="stable"), evidence
+    return best
+
+
+def scores_of(marginal: Marginal, values: Array) -> Array:
+    """Normal scores that keep NaN."""
+    return np.where(np.isnan(values), np.nan, marginal.to_normal(values))
+
+
+def learn_marginals(table: Table) -> list[Marginal]:
+    """One marginal for each column, from the values that are present."""
+    columns = [np.asarray(table.column(j), dtype=np.float64) for j in range(table.n_columns)]
+    present = [column[~np.isnan(column)] for column in columns]
+    for label, values in zip(table.labels, present, strict=True):
+        if len(values) < 2:
+            raise ValueError(
+                f"Column {label!r} has {len(values)} sample(s) with a value, too few to learn its "
+                "distribution from. Add rows, or give the distributions."
+            )
+    marginals = {j: _numeric_marginal(present[j]) for j in np.flatnonzero(~table.categorical)}
+    scores = [scores_of(marginals[j], columns[j]) for j in marginals if table.recoded]
+    for j in range(table.n_columns):
+        if (levels := table.levels(j)) is not None:
+            counts = np.bincount(present[j].astype(np.intp))
+            order = _category_order(columns[j], counts, scores)
+            codes = np.arange(len(order), dtype=float)
+            marginals[j] = Steps(codes, counts[order], levels[order], learned=True)
+            scores.append(scores_of(marginals[j], np.interp(columns[j], codes, np.argsort(order))))
+    return [marginals[j] for j in range(table.n_columns)]
+
+
+def _standard_scores(marginals: Sequence[Marginal], X: Array) -> Array:
+    """Centred scores of variance 1; 0 in a gap and in a constant column."""
+    standard = np.zeros(X.shape)
+    for j, marginal in enumerate(marginals):
+        present = ~np.isnan(X[:, j])
+        scores = marginal.to_normal(X[present, j])
+        if len(scores) and np.ptp(scores) > 0:
+            standard[present, j] = (scores - scores.mean()) / scores.std()
+    return standard
+
+
+def _score_correlation(scores: Array, present: Array) -> tuple[Array, Array]:
+    """Each pair's correlation over the rows that have both, and the number of those rows."""
+    products = scores.T @ scores
+    if present.all():
+        counts = squares = np.full(products.shape, float(len(scores)))
+    else:
+        counts, squares = present.T.astype(float) @ present, (scores**2).T @ present
+    norms = np.sqrt(squares * squares.T)
+    correlation = np.divide(products, norms, out=np.zeros_like(products), where=norms > 0)
+    np.fill_diagonal(correlation, 1)
+    return correlation.clip(-1, 1), counts
+
+
+def _undo_ties(correlation: Array, marginals: Sequence[Marginal]) -> Array:
+    """Tied scores correlate less than the normals behind them. Give the normals' correlation."""
+    tied = np.array([m.has_atoms and not m.is_constant for m in marginals])
+    if not tied.any():
+        return correlation
+    series = [hermite_coefficients(m, m.to_normal) for m in np.array(marginals)[tied]]
+    coefficients = np.zeros((len(marginals), len(series[0])))
+    coefficients[:, 0], coefficients[tied] = 1, series
+    rows, columns = np.nonzero(np.triu(correlation * (tied | tied[:, None]), 1))
+    latent = correlation.copy()
+    for span in spans(len(rows), 4096):
+        i, j = rows[span], columns[span]
+        solved = solve_series(coefficients[i] * coefficients[j], correlation[i, j])
+        latent[i, j] = latent[j, i] = solved
+    return latent
+
+
+def _positive_definite(correlation: Array) -> Array:
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] >= _SMALLEST_EIGENVALUE:
+        return correlation
+    repaired = (vectors * np.maximum(values, _SMALLEST_EIGENVALUE)) @ vectors.T
+    repaired /= np.sqrt(np.outer(np.diag(repaired), np.diag(repaired)))
+    sets = connected_components(correlation != 0)[1]
+    return np.where(sets == sets[:, None], (repaired + repaired.T) / 2, 0)
+
+
+def _evident_pairs(correlation: Array, counts: Array) -> Array:
+    """The pairs within each set of columns that the sample shows to be linked."""
+    k = len(correlation)
+    evidence = np.arctanh(np.abs(correlation).clip(max=1 - 1e-12)) ** 2 * np.maximum(counts - 3, 0)
+    sets = connected_components(evidence > stats.chi2.isf(2 * _FALSE_ALARMS / k**2, 1))[1]
+    linked = sets == sets[:, None]
+    rest = evidence[np.triu(~linked)]
+    if len(rest) and stats.chi2.sf(rest.sum(), len(rest)) < _FALSE_ALARMS:
+        return np.ones_like(linked)  # many weak correlations, of which none stands out
+    return linked
+
+
+def learn_correlation(marginals: Sequence[Marginal], X: Array, *, drop_noise: bool) -> Array:
+    """The normal correlation. With `drop_noise`, 0 between columns that look independent."""
+    scores = _standard_scores(marginals, X)
+    correlation, counts = _score_correlation(scores, ~np.isnan(X))
+    if drop_noise:
+        correlation = correlation * _evident_pairs(correlation, counts)
+    correlation = _undo_ties(correlation, marginals)
+    if len(X) <= 2 * len(marginals):  # so few rows make each column look determined by the rest
+        correlation *= 1 - np.clip(ledoit_wolf_shrinkage(scores), 0.01, 1)
+        np.fill_diagonal(correlation, 1)
+    return _positive_definite(correlation)

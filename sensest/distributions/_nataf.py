@@ -1,0 +1,259 @@
+"""The Nataf model as a scikit-learn transformer, and the reading of `distributions`."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ..core import (
+    Array,
+    Seed,
+    Table,
+    bad_option,
+    check_choice,
+    check_flag,
+    check_inputs_finite,
+    check_integer,
+    default_names,
+    first_few,
+    read_table,
+)
+from ._correlation import CORRELATION_TYPES, read_correlation, to_normal_correlation
+from ._joint import Joint, read_marginals
+from ._learning import learn_correlation, learn_marginals
+from ._samplers import unit_points
+
+
+class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Dependent inputs with any marginals, whose normal scores are jointly normal.
+
+    Pass it as the `distributions` of a model-based measure, or put it before `PolynomialSobol`
+    in a pipeline. What is not given is learned in `fit`.
+
+    Parameters
+    ----------
+    marginals : list or dict, optional
+        A frozen scipy distribution or a `Categorical` for each input. A learned marginal stays
+        within the training range, and a value beyond it gets the score of the nearest end.
+    correlation : array of shape (n_features, n_features) or dict, optional
+        A dict names pairs, as in ``{("load", "span"): 0.5}``, and leaves the others at 0.
+        With neither a correlation nor data, the inputs are independent.
+    correlation_type : {"pearson", "spearman", "normal"}, default="pearson"
+        What `correlation` measures: the inputs, their ranks, or their normal scores.
+    whiten : bool, default=False
+        Make `transform` give independent scores, named "nataf0", "nataf1", ... Each is what the
+        earlier columns leave unexplained, so they no longer stand for the inputs.
+
+    Attributes
+    ----------
+    normal_correlation_ : ndarray of shape (n_features, n_features)
+        The correlation of the normal scores. A learned one is shrunk towards 0 when there are
+        at most twice as many rows as columns.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        If X or `marginals` has names.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from sensest import Nataf
+    >>> nataf = Nataf([stats.uniform(), stats.uniform()], [[1, 0.5], [0.5, 1]]).fit()
+    >>> float(nataf.normal_correlation_[0, 1].round(4))
+    0.5176
+    >>> nataf.sample(1024, random_state=0).shape
+    (1024, 2)
+    """
+
+    def __init__(
+        self,
+        marginals: Any = None,
+        correlation: Any = None,
+        *,
+        correlation_type: str = "pearson",
+        whiten: bool = False,
+    ) -> None:
+        self.marginals = marginals
+        self.correlation = correlation
+        self.correlation_type = correlation_type
+        self.whiten = whiten
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "joint_")
+
+    def _build(self, table: Table | None, *, drop_noise: bool = False) -> Joint:
+        check_choice("correlation_type", self.correlation_type, CORRELATION_TYPES)
+        check_flag("whiten", self.whiten)
+        if self.marginals is not None:
+            joint = read_marginals(self.marginals, "marginals")
+        elif table is not None:
+            joint = Joint(learn_marginals(table), table.names)
+        else:
+            raise ValueError("Nataf has no marginals. Give them, or pass X to learn them from.")
+        if self.correlation is not None:
+            if joint.names is None and table is not None:
+                joint = joint.aligned(table.names, table.n_columns)
+            given = read_correlation(self.correlation, joint.labels)
+            normal = to_normal_correlation(
+                given, joint.marginals, joint.labels, self.correlation_type
+            )
+            joint = replace(joint, correlation=normal)
+        if table is None:
+            return joint
+        joint = joint.aligned(table.names, table.n_columns)
+        if self.correlation is not None:
+            return joint
+        X = joint.encode(table)
+        joint.check_support(X)
+        learned = learn_correlation(joint.marginals, X, drop_noise=drop_noise)
+        return replace(joint, correlation=learned)
+
+    def fit(self, X: Any = None, y: Any = None) -> Self:
+        """Learn what was not given, and convert the correlation to that of the normal scores.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), optional
+            Missing values are left out. Text, boolean and categorical columns are categories.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        for name in ("joint_", "normal_correlation_", "n_features_in_", "feature_names_in_"):
+            vars(self).pop(name, None)
+        joint = self._build(None if X is None else _finite_table(X))
+        self.n_features_in_ = len(joint)
+        if joint.names is not None:
+            self.feature_names_in_ = joint.names
+        self.normal_correlation_ = joint.normal_correlation
+        self.joint_ = joint
+        return self
+
+    def _read(self, X: Any, names: Array | None) -> Table:
+        table = _finite_table(X)
+        if names is not None and table.names is not None and list(names) != list(table.names):
+            raise ValueError(
+                "The feature names should match those that were passed during fit. Give the "
+                f"columns {first_few(names)}, in that order."
+            )
+        if table.n_columns != self.n_features_in_:
+            raise ValueError(
+                f"X has {table.n_columns} features, but Nataf is expecting {self.n_features_in_} "
+                "features as input."
+            )
+        return table
+
+    def transform(self, X: Any) -> Any:
+        """Map inputs to standard normal scores, column for column.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            A discrete value gets the score of its middle quantile. NaN stays NaN.
+        """
+        check_is_fitted(self)
+        values = self.joint_.encode(self._read(X, self.joint_.names))
+        self.joint_.check_support(values)
+        scores = self.joint_.to_normal(values)
+        return self.joint_.whiten(scores) if self.whiten else scores
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Map normal scores back to inputs.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            Of floats, or of objects if any category is text.
+        """
+        check_is_fitted(self)
+        named = self.whiten or self.joint_.names is not None
+        scores = self._read(X, self.get_feature_names_out() if named else None).to_matrix()
+        if self.whiten:
+            scores = self.joint_.correlate(scores)
+        return self.joint_.decode(self.joint_.from_normal(scores))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+
+        Returns
+        -------
+        ndarray of str
+        """
+        names = super().get_feature_names_out(input_features)
+        return default_names(len(names), "nataf") if self.whiten else names
+
+    def sample(self, n: int, sampler: str = "sobol", random_state: Seed = None) -> Array:
+        """Draw inputs. With given marginals this needs no `fit`.
+
+        Parameters
+        ----------
+        n : int
+        sampler : {"sobol", "halton", "lhs", "random"}, default="sobol"
+        random_state : None, int, RandomState or Generator
+
+        Returns
+        -------
+        ndarray of shape (n, n_features)
+            Of floats, or of objects if any category is text.
+        """
+        check_integer("n", n, 1)
+        if self.marginals is None:
+            check_is_fitted(self)
+        joint = read_distributions(self)
+        return joint.decode(joint.from_unit(unit_points(n, len(joint), sampler, random_state)(n)))
+
+
+def _finite_table(X: Any) -> Table:
+    table = read_table(X)
+    check_inputs_finite(table, "omit")
+    return table
+
+
+def read_distributions(distributions: Any, table: Table | None = None) -> Joint:
+    """What a `distributions` option stands for, with the missing parts learned from `table`.
+
+    A learned correlation that the sample cannot tell from 0 is 0: independent inputs then keep
+    the cheaper design, and an unused one scores exactly 0.
+    """
+    if isinstance(distributions, FrozenEstimator):
+        distributions = distributions.estimator
+    if distributions is None or isinstance(distributions, str):
+        if distributions not in (None, "independent"):
+            allowed = 'a list or dict of frozen scipy distributions, a Nataf, "independent" or None'
+            raise bad_option("distributions", distributions, allowed)
+        if table is None:
+            raise ValueError(
+                "The inputs' distribution is unknown. Give distributions, such as a list of "
+                "frozen scipy distributions, or pass a sample X to learn it from."
+            )
+        if distributions is not None:
+            return Joint(learn_marginals(table), table.names)
+        distributions = Nataf()
+    if not isinstance(distributions, Nataf):
+        joint = read_marginals(distributions, "distributions")
+    elif hasattr(distributions, "joint_"):
+        joint = distributions.joint_
+    else:
+        joint = distributions._build(table, drop_noise=True)
+    return joint if table is None else joint.aligned(table.names, table.n_columns)
