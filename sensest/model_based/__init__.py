@@ -1,3 +1,6 @@
 """The measures that choose where a model is run."""
 
-__all__: list[str] = []
+from ._runs import FailedRunsError, RunsInterrupted
+from ._sobol import Sobol
+
+__all__ = ["FailedRunsError", "RunsInterrupted", "Sobol"]

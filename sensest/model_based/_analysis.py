@@ -1,0 +1,138 @@
+"""Estimators as sums over base points, so that a resample only weights stored sums."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core import Array, Estimates, Resamples, count_workers, items_per_block, run_tasks, spans
+
+#: Named totals over some base points. Each has the outputs along its last axis.
+Sums = dict[str, Array]
+
+
+def fold_size(n_base: int) -> int:
+    """A power of two that cuts the base points into 16 to 32 runs, each a Sobol' net itself."""
+    return 2 ** max(0, n_base.bit_length() - 5)
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """Outputs of shape (n_base, block_size, n_outputs) with variance 1; NaN for a failed run.
+
+    `rounding` is the size, on that scale, of a difference that the arithmetic alone can cause.
+    """
+
+    values: Array
+    deviations: Array
+    rounding: Array
+
+    @classmethod
+    def of(cls, outputs: Array) -> "Standardised":
+        values = np.where(np.isfinite(outputs), outputs, np.nan)
+        flat = values.reshape(-1, values.shape[2])
+        low, high = np.fmin.reduce(flat), np.fmax.reduce(flat)
+        exponent = np.frexp(np.maximum(-low, high))[1]  # a power of two rescales exactly
+        np.ldexp(flat, -exponent, out=flat)
+        low, high = np.ldexp(low, -exponent), np.ldexp(high, -exponent)
+        flat -= low
+        flat -= np.nanmean(flat, axis=0)
+        rounding = 4 * np.finfo(float).eps
+        varies = high - low > rounding
+        deviations = np.sqrt(np.nanmean(flat**2, axis=0)) * varies
+        factor = np.divide(1, deviations, out=np.zeros_like(deviations), where=varies)
+        flat *= factor
+        return cls(values, np.ldexp(deviations, exponent), rounding * factor)
+
+
+def tally(terms: Array) -> Array:
+    """The sum and the number of the terms that exist, over the base points on the first axis."""
+    present = ~np.isnan(terms)
+    return np.stack([np.where(present, terms, 0).sum(axis=0), present.sum(axis=0)])
+
+
+def mean_of(tallied: Array) -> Array:
+    """NaN with fewer than two terms."""
+    total, count = tallied
+    return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 1)
+
+
+def variance_of(sums: Sums, known: Array | float = 0.0) -> Array:
+    """From "value" and "square". If those runs happen not to vary, the variance of all runs."""
+    variance = mean_of(sums["square"]) - mean_of(sums["value"]) ** 2 + known
+    return np.where(variance <= 1e-12, 1.0, variance)
+
+
+def moments(values: Array, control: Array | None = None) -> Sums:
+    """What `variance_of` needs, less the control variate's part. The last axis is the outputs'."""
+    value, square = values, values**2
+    if control is not None:
+        value, square = value - control, square - control**2
+    n_outputs = values.shape[-1]
+    return {
+        "value": tally(value.reshape(-1, n_outputs)),
+        "square": tally(square.reshape(-1, n_outputs)),
+    }
+
+
+class Analysis:
+    """One measure's estimator on one set of runs."""
+
+    def __init__(self, outputs: Standardised, factor_of: Array) -> None:
+        self.outputs, self.factor_of = outputs, factor_of
+
+    def sums(self, span: slice) -> Sums:
+        """Totals over these base points, which add up over separate spans."""
+        raise NotImplementedError
+
+    def indices(self, sums: Sums) -> dict[str, Array]:
+        """The indices by name, each with the outputs along its first axis."""
+        raise NotImplementedError
+
+    def by_column(self, by_factor: Array) -> Array:
+        """From shape (n_factors, n_outputs) to (n_outputs, n_columns)."""
+        return by_factor[self.factor_of].T
+
+    def _total(self, span: slice) -> Sums:
+        size = items_per_block(4 * self.outputs.values[0].nbytes)
+        total: Sums = {}
+        for start in range(span.start, span.stop, size):
+            part = self.sums(slice(start, min(start + size, span.stop)))
+            total = {name: total.get(name, 0) + values for name, values in part.items()}
+        return total
+
+    def _estimates(self, sums: Sums) -> Estimates:
+        return Estimates(self.indices(sums), self.outputs.deviations)
+
+    def estimate(self) -> Estimates:
+        return self._estimates(self._total(slice(0, len(self.outputs.values))))
+
+    def replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
+        block = resamples.plan.block
+        parts = [self._total(span) for span in spans(len(self.outputs.values), block)]
+        stacked = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+        counts = [np.bincount(u[u % block == 0] // block, minlength=len(parts)) for u in resamples]
+        chunks = spans(len(counts), -(-len(counts) // (4 * count_workers(n_jobs))))
+        done = run_tasks(
+            _weighted_estimates,
+            ((self.without_runs(), stacked, counts[chunk]) for chunk in chunks),
+            n_tasks=len(chunks),
+            n_jobs=n_jobs,
+            verbose=verbose,
+            label="Resamples",
+        )
+        return Estimates.stack([estimates for chunk in done for estimates in chunk])
+
+    def without_runs(self) -> "Analysis":
+        """A copy that can still turn sums into indices, small enough to send to a worker."""
+        light = object.__new__(type(self))
+        vars(light).update({k: v for k, v in vars(self).items() if not k.startswith("_")})
+        outputs = self.outputs
+        light.outputs = Standardised(outputs.values[:0], outputs.deviations, outputs.rounding)
+        return light
+
+
+def _weighted_estimates(analysis: Analysis, stacked: Sums, counts: list[Array]) -> list[Estimates]:
+    return [
+        analysis._estimates({name: np.tensordot(c, sums, 1) for name, sums in stacked.items()})
+        for c in counts
+    ]

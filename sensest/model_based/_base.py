@@ -1,0 +1,453 @@
+"""The base class of the measures that choose where the model is run."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags
+
+from ..core import (
+    Array,
+    Estimates,
+    Measure,
+    Resamples,
+    ResamplingPlan,
+    Seed,
+    Table,
+    as_generator,
+    check_choice,
+    check_flag,
+    check_inputs_finite,
+    check_integer,
+    check_pairing,
+    fill_docstring,
+    first_few,
+    read_groups,
+    read_outputs,
+    read_table,
+    single_threaded_blas,
+    warn,
+)
+from ..distributions import SAMPLERS, Joint, read_distributions, unit_points
+from ._analysis import Analysis, Standardised, fold_size
+from ._designs import Design, DesignSize
+from ._inputs import FrameLayout, Inputs
+from ._models import (
+    RESPONSE_METHODS,
+    Response,
+    check_model,
+    is_estimator,
+    is_precomputed,
+    needs_training,
+    train,
+    training_data,
+)
+from ._review import check_failures, failures_are_random, follows_marginals, warn_if_dominated
+from ._runs import Runner, Runs, empty_runs, keeping
+
+#: Gives each base point's uniform numbers, in so many dimensions.
+Draw = Callable[[int], Array]
+
+# A weaker correlation of normal scores changes an index by little more than its sampling error.
+_CLEARLY_DEPENDENT = 0.1
+
+document = fill_docstring(
+    model_parameters="""
+        model : callable, estimator, FrozenEstimator or "precomputed"
+            A function maps an (n, n_features) array to n outputs, or to n rows of them. An
+            estimator is cloned and trained on X and y; a frozen one is used as it is. With
+            "precomputed", X is the design that was run and y its outputs.
+        distributions : list, dict, Nataf or "independent", optional
+            Frozen scipy distributions, by position or by name, or a `Nataf`. By default they
+            are learned from X; "independent" learns the marginals only.
+        n_base : int, default=1024
+            The number of base points. A power of two suits Sobol' points best.
+        sampler : {"sobol", "halton", "lhs", "random"}, default="sobol"
+        vectorized : bool, default=True
+            False calls a function with one row at a time.
+        batch_size : int, optional
+            The most rows in one call or task. By default there are at least 16 batches.
+        response_method : {"auto", "predict_proba", "decision_function", "predict"}
+            "auto" takes the first of these that a classifier has. Predicted classes count as
+            one indicator each.
+        random_state : None, int, RandomState or Generator
+            Seeds the design, and an estimator whose own `random_state` is None.
+        """,
+    feature_groups="""
+        feature_groups : dict of {name: [columns]}, optional
+            Columns that vary together as one factor. Each gets its group's values, and
+            `group_importances_` has one value a factor.
+        """,
+    variance_reduction="""
+        variance_reduction : "auto" or bool, default="auto"
+            Subtract the sampling error of a polynomial fitted to the runs, which costs no model
+            run. "auto" does so for the outputs where it helps. Needs independent factors.
+        """,
+    model_attributes="""
+        design_ : ndarray or data frame of shape (n_evaluations_, n_features)
+            The rows that were run, built each time it is asked for.
+        outputs_ : ndarray of shape (n_evaluations_,) or (n_evaluations_, n_outputs)
+        n_evaluations_ : int
+        model_ : estimator
+            The fitted model, if it is an estimator.
+        model_score_ : float
+            If it was trained here, its score on a held-out fifth of the rows.
+        """,
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Runs that are ready for analysis.
+
+    `representative` says that the base points which survive follow the inputs' distribution, as
+    a control variate's exact values assume.
+    """
+
+    inputs: Inputs
+    design: Design
+    outputs: Standardised
+    representative: bool
+
+
+class ModelMeasure(Measure):
+    """A subclass says how its design is made, how it is read back, and how it is analysed."""
+
+    #: The range of each index's true value.
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {}
+    _unit: ClassVar[str] = "base point"
+
+    model: Any
+    distributions: Any
+    n_base: int
+    sampler: str
+    vectorized: bool
+    batch_size: int | None
+    response_method: str
+    random_state: Seed
+
+    def _set_options(self, arguments: dict[str, Any]) -> None:
+        """Store `locals()` of an `__init__`, whose signature scikit-learn needs spelled out."""
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+
+    def _block_size(self, inputs: Inputs) -> int:
+        raise NotImplementedError
+
+    def _build_design(self, inputs: Inputs, draw: Draw) -> Design:
+        raise NotImplementedError
+
+    def _read_design(self, inputs: Inputs, X: Array) -> Design:
+        raise NotImplementedError
+
+    def _analyse(self, study: Study) -> Analysis:
+        raise NotImplementedError
+
+    def _needs_independence(self) -> str | None:
+        """What cannot take dependent inputs, as a message names it."""
+        return None
+
+    def _prepare(self, inputs: Inputs) -> Inputs:
+        """Refuse or adapt the inputs, before any run is made."""
+        return inputs
+
+    def _learn_from_design(self, table: Table) -> Joint:
+        """The marginals of a precomputed design that came without them."""
+        return read_distributions("independent", table)
+
+    def _follows_marginals(self, inputs: Inputs, design: Design) -> bool:
+        return follows_marginals(inputs.joint, design.A)
+
+    def _n_points(self) -> int:
+        return self.n_base
+
+    def _finish(self, study: Study, estimates: Estimates) -> None:
+        """Set further attributes, and warn if there is a reason."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = needs_training(self.model) or is_precomputed(self.model)
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        twin.distributions = self.distributions  # cloning would make a Nataf forget its fit
+        return twin
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_integer("n_base", self.n_base, 2)
+        check_choice("sampler", self.sampler, SAMPLERS)
+        check_flag("vectorized", self.vectorized)
+        check_integer("batch_size", self.batch_size, 1, also=[None])
+        check_choice("response_method", self.response_method, RESPONSE_METHODS)
+        check_model(self.model, self.response_method)
+
+    def _read_sample(self, X: Any) -> Table | None:
+        if X is None:
+            return None
+        table = read_table(X)
+        check_inputs_finite(table, self.nan_policy)
+        return table
+
+    def _read_inputs(self, X: Any, table: Table | None) -> Inputs:
+        joint = read_distributions(self.distributions, table)
+        layout = FrameLayout.of(X) if is_estimator(self.model) else None
+        if is_estimator(self.model) and not needs_training(self.model):
+            joint, layout = _match_frozen(self.model, joint, layout)
+        return self._with_factors(joint, layout)
+
+    def _with_factors(self, joint: Joint, layout: FrameLayout | None = None) -> Inputs:
+        groups = read_groups(getattr(self, "feature_groups", None), joint.names, len(joint))
+        inputs = Inputs(joint, groups, layout)
+        if inputs.linked_columns and (subject := self._needs_independence()):
+            inputs = self._without_dependence(inputs, subject)
+        return self._prepare(inputs)
+
+    def _without_dependence(self, inputs: Inputs, subject: str) -> Inputs:
+        joint, apart = inputs.joint, inputs.factor_of != inputs.factor_of[:, None]
+        between = np.abs(joint.normal_correlation) * apart
+        pair = list(np.unravel_index(between.argmax(), between.shape))
+        problem = (
+            f"{subject} needs independent inputs, and {first_few(joint.labels[pair])} have a "
+            f"correlation of {joint.normal_correlation[tuple(pair)]:.2f}."
+        )
+        remedy = "Use the first-order and total indices of Sobol, or ShapleyEffects"
+        if hasattr(self, "feature_groups"):
+            remedy += ", or put dependent inputs in one of the feature_groups"
+        if self.distributions is not None:
+            raise ValueError(f"{problem} {remedy}.")
+        if between.max() > _CLEARLY_DEPENDENT:
+            warn(
+                f"{problem} It is ignored, so the model runs on rows unlike those of X. {remedy}; "
+                'distributions="independent" accepts it.'
+            )
+        return replace(inputs, joint=replace(joint, correlation=joint.normal_correlation * ~apart))
+
+    def _design(self, inputs: Inputs, rng: np.random.Generator) -> Design:
+        n = self._n_points()
+        return self._build_design(inputs, lambda d: unit_points(n, d, self.sampler, rng)(n))
+
+    def _planned_inputs(self, X: Any) -> Inputs:
+        self._check_options()
+        try:
+            return self._read_inputs(X, self._read_sample(X))
+        except ValueError:
+            learned = self.distributions is None or isinstance(self.distributions, str)
+            if X is None and learned and self.__sklearn_is_fitted__():
+                return self._runs.inputs
+            raise
+
+    def design_size(self, X: Any = None) -> DesignSize:
+        """Count the model runs, with no design built.
+
+        Parameters
+        ----------
+        X : array-like or data frame, optional
+            A sample of the inputs, if their distribution is to be learned.
+
+        Returns
+        -------
+        n_rows : int
+        block_size : int
+            The number of adjacent rows that belong to one base point.
+        """
+        block_size = self._block_size(self._planned_inputs(X))
+        return DesignSize(int(self.n_base) * block_size, block_size)
+
+    def make_design(self, X: Any = None) -> Any:
+        """The rows to run. This changes no state, not even that of a random generator.
+
+        With the same seed, a larger `n_base` starts with the same rows, except with
+        ``sampler="lhs"`` or `n_candidates`.
+
+        Parameters
+        ----------
+        X : array-like or data frame, optional
+            A sample of the inputs, if their distribution is to be learned.
+
+        Returns
+        -------
+        ndarray or data frame of shape (n_rows, n_features)
+            Floats; objects if a category is text; a frame for a model that was trained on one.
+        """
+        inputs = self._planned_inputs(X)
+        design = self._design(inputs, as_generator(copy.deepcopy(self.random_state)))
+        return inputs.present(design.rows())
+
+    def fit(self, X: Any = None, y: Any = None) -> Self:
+        """Run the model, unless that has been done, and estimate the indices.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), optional
+            A sample of the inputs, the training data of an estimator, or a precomputed design.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs), optional
+            The training targets of an estimator, or a precomputed design's outputs.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        FailedRunsError
+            If runs fail and `nan_policy` is "raise", or if they cannot be analysed.
+        """
+        self._start_fit()
+        representative = True
+        if is_precomputed(self.model):
+            runs = self._read_runs(X, y)
+            known = not (self.distributions is None or isinstance(self.distributions, str))
+            representative = known and self._follows_marginals(runs.inputs, runs.design)
+            self._keep(runs)
+        else:
+            runs = self._make_runs(X, y)
+        with keeping(runs):
+            self._estimate(runs, representative)
+        return self
+
+    def _keep(self, runs: Runs) -> None:
+        self._runs = runs
+        self.outputs_ = runs.outputs
+        self.n_evaluations_ = runs.design.n_rows
+
+    def _read_runs(self, X: Any, y: Any) -> Runs:
+        if X is None or y is None:
+            raise ValueError(
+                'model="precomputed" requires y to be passed, but the target y is None, or X is. '
+                "Call fit(design, outputs) with the rows of make_design() and their results."
+            )
+        table, outputs = read_table(X), read_outputs(y, "numeric")
+        check_pairing(X, y, table, outputs)
+        if suspects := [
+            j for j in table.suspect_columns() if not np.isfinite(table.column(j)).all()
+        ]:
+            raise ValueError(
+                f"The design holds NaN or inf in {first_few(table.labels[suspects])}. Keep a "
+                "failed run's inputs, and give NaN as its output. make_design() gives finite "
+                "rows for unbounded inputs too."
+            )
+        if self.distributions is None or isinstance(self.distributions, str):
+            check_choice("distributions", self.distributions, (None, "independent"))
+            joint = self._learn_from_design(table)
+        else:  # the design's rows follow the order of the distributions, not that of X
+            joint = read_distributions(self.distributions)
+            names = joint.aligned(table.names, table.n_columns).names
+            if joint.names is None:
+                joint = replace(joint, names=names)
+            elif names is not None and list(names) != list(joint.names):
+                table = table.part([list(names).index(name) for name in joint.names])
+        inputs, rows = self._with_factors(joint), joint.encode(table)
+        design = self._read_design(inputs, rows)
+        joint.check_support(rows)
+        return Runs(inputs, design, outputs.to_matrix(), outputs.names)
+
+    def _runner(self) -> Runner:
+        return Runner(self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose)
+
+    def _make_runs(self, X: Any, y: Any) -> Runs:
+        table, model, names = self._read_sample(X), self.model, None
+        if needs_training(model):
+            X_train, y_train, targets = training_data(model, X, y, table, self.nan_policy)
+            names = targets.names
+        inputs, rng = self._read_inputs(X, table), as_generator(self.random_state)
+        runs = empty_runs(inputs, self._design(inputs, rng))
+        if needs_training(model):
+            model, self.model_score_ = train(model, X_train, y_train, rng)
+        if is_estimator(model):
+            self.model_ = model
+        try:
+            with keeping(runs):
+                self._fill(runs, model, names)
+        finally:
+            self._keep(runs)
+        return runs
+
+    def _fill(self, runs: Runs, model: Any, target_names: Array | None = None) -> None:
+        if not is_estimator(model):
+            self._runner().fill(runs, model)
+            return
+        response = Response(model, self.response_method)
+        replace(self._runner(), vectorized=True).fill(runs, response)
+        for names in (target_names, response.output_names(len(runs.names))):
+            if names is not None and len(names) == len(runs.names):
+                runs.names = names
+
+    def _estimate(self, runs: Runs, representative: bool) -> None:
+        check_failures(runs, self.nan_policy)
+        representative &= failures_are_random(runs)
+        joint = runs.inputs.joint
+        study = Study(runs.inputs, runs.design, Standardised.of(runs.by_block), representative)
+        self._analysis = self._analyse(study)
+        with single_threaded_blas():
+            estimates = self._analysis.estimate()
+        gaps = [np.isnan(v) for v in estimates.indices.values() if v.shape[1:] == (len(joint),)]
+        if len(unknown := joint.labels[np.any(gaps, axis=(0, 1))]):
+            raise ValueError(
+                f"Too few runs are left to judge {first_few(unknown)}: at least 2 base points "
+                "must have the runs that an index compares. Add runs, or repeat the failed ones."
+            )
+        if self._variance_based:
+            warn_if_dominated(runs)
+        self._set_features(len(joint), joint.names)
+        self._finish(study, estimates)
+        grouped = getattr(self, "feature_groups", None) is not None
+        self._store(estimates, runs.names, runs.inputs.factors if grouped else None)
+
+    @property
+    def design_(self) -> Any:
+        """The rows that were run."""
+        if not hasattr(self, "outputs_"):
+            raise NotFittedError("design_ exists after fit. Before it, call make_design().")
+        return self._runs.rows
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """How `Bootstrap` resamples this measure.
+
+        Returns
+        -------
+        ResamplingPlan
+            Aligned runs of base points, with replacement. Those of a Sobol' sequence are nets
+            themselves, and for any other sampler they are as valid as single points.
+        """
+        n_base = self._runs.design.n_base
+        block = fold_size(n_base)
+        if self.sampler == "random" and not is_precomputed(self.model):
+            block = max(1, block // 4)
+        return ResamplingPlan(self._unit, n_base, True, block, limits=self._limits)
+
+    def replicate(
+        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
+    ) -> Estimates:
+        """Recompute the indices on resamples of the stored runs, for `Bootstrap`.
+
+        Parameters
+        ----------
+        X, y : ignored
+        resamples : Resamples
+        n_jobs : int, optional
+        verbose : int, default=0
+
+        Returns
+        -------
+        Estimates
+            With one resample along the first axis; NaN where too few of its runs survive.
+        """
+        return self._analysis.replicate(resamples, n_jobs, verbose)
+
+
+def _match_frozen(
+    model: Any, joint: Joint, layout: FrameLayout | None
+) -> tuple[Joint, FrameLayout | None]:
+    """Give a fitted model the columns, and the kind of table, that it was trained on."""
+    names = getattr(model, "feature_names_in_", None)
+    n_features = getattr(model, "n_features_in_", None)
+    in_its_order = joint.aligned(names, n_features or len(joint), "The model")
+    if names is not None:
+        template = None if layout is None or set(layout.names) != set(names) else layout.template
+        return in_its_order if joint.names is None else joint, FrameLayout(list(names), template)
+    numeric = all(marginal.categories is None for marginal in joint.marginals)
+    return joint, None if n_features and numeric else layout

@@ -1,0 +1,114 @@
+"""Designs: a block of adjacent rows for each base point, built only when they are asked for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import Array, items_per_block, spans
+
+
+class DesignSize(NamedTuple):
+    """The number of model runs in a design, and in the block of one base point."""
+
+    n_rows: int
+    block_size: int
+
+
+@dataclass(frozen=True)
+class Design:
+    """`A` holds the first row of each block. Categories are codes."""
+
+    A: Array
+
+    @property
+    def block_size(self) -> int:
+        raise NotImplementedError
+
+    def blocks(self, span: slice) -> Array:
+        """Some base points' rows, as a new array of shape (n, block_size, n_columns)."""
+        raise NotImplementedError
+
+    @property
+    def n_base(self) -> int:
+        return len(self.A)
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_base * self.block_size
+
+    def batches(self, size: int | None = None) -> Iterator[Array]:
+        """All rows in order, `size` at a time."""
+        block_size, k = self.block_size, self.A.shape[1]
+        size = size or block_size * items_per_block(8 * k * block_size)
+        held, first = np.empty((0, k)), 0
+        for rows in spans(self.n_rows, size):
+            if rows.stop > first + len(held):
+                points = slice(rows.start // block_size, -(-rows.stop // block_size))
+                held, first = self.blocks(points).reshape(-1, k), points.start * block_size
+            yield held[rows.start - first : rows.stop - first]
+
+    def rows(self) -> Array:
+        rows, start = np.empty((self.n_rows, self.A.shape[1])), 0
+        for batch in self.batches():
+            rows[start : start + len(batch)] = batch
+            start += len(batch)
+        return rows
+
+
+@dataclass(frozen=True)
+class MaskDesign(Design):
+    """Row r of every block takes the columns `masks[r]` from B, and the others from A."""
+
+    B: Array
+    masks: Array
+
+    @property
+    def block_size(self) -> int:
+        return len(self.masks)
+
+    def blocks(self, span: slice) -> Array:
+        return np.where(self.masks, self.B[span, None], self.A[span, None])
+
+
+@dataclass(frozen=True)
+class ChainDesign(Design):
+    """A walk from A to B: column j of block n changes at row `steps[n, j]`, and stays changed."""
+
+    B: Array
+    steps: Array
+
+    @property
+    def block_size(self) -> int:
+        return int(self.steps[0].max()) + 1
+
+    def moved(self, span: slice) -> Array:
+        return np.arange(self.block_size)[:, None] >= self.steps[span, None]
+
+    def blocks(self, span: slice) -> Array:
+        return np.where(self.moved(span), self.B[span, None], self.A[span, None])
+
+
+@dataclass(frozen=True)
+class StoredDesign(Design):
+    """Rows that were made elsewhere."""
+
+    stored: Array
+
+    @property
+    def block_size(self) -> int:
+        return int(self.stored.shape[1])
+
+    def blocks(self, span: slice) -> Array:
+        return self.stored[span].copy()
+
+
+def radial_masks(factor_of: Array) -> Array:
+    """A, then A with each factor changed in turn."""
+    return np.arange(-1, factor_of.max() + 1)[:, None] == factor_of
+
+
+def random_steps(points: Array, factor_of: Array) -> Array:
+    """A `ChainDesign`'s steps, from one uniform number for each factor."""
+    return (1 + points.argsort(axis=1).argsort(axis=1))[:, factor_of]

@@ -1,0 +1,91 @@
+"""A study's inputs: their distribution, their groups, and the form in which the model wants them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ..core import Array, as_frame, group_numbers, lazy
+from ..distributions import Joint
+
+
+@dataclass(frozen=True)
+class FrameLayout:
+    """The frame that a model was trained on: its column names and, if known, an empty copy."""
+
+    names: list[Any]
+    template: Any = None
+
+    @classmethod
+    def of(cls, X: Any) -> "FrameLayout | None":
+        frame = as_frame(X)
+        return None if frame is None else cls(frame.columns, frame.head(0).to_native())
+
+    def build(self, joint: Joint, rows: Array) -> Any:
+        labels = self.names if joint.names is None else list(joint.names)
+        decoded = dict(zip(labels, joint.decode_columns(rows), strict=True))
+        columns = {name: decoded[name] for name in self.names}
+        if self.template is None:
+            return _frame(columns, "pandas" if find_spec("pandas") else "polars").to_native()
+        template = nw.from_native(self.template)
+        # A cast to whole numbers would cut a continuous input's values.
+        kept = [
+            name
+            for name, marginal in zip(labels, joint.marginals, strict=True)
+            if template.schema[name].is_float() or _is_castable(marginal, template.schema[name])
+        ]
+        frame = _frame(columns, template.implementation)
+        if template.implementation.is_pandas_like():
+            return frame.to_native().astype({name: self.template.dtypes[name] for name in kept})
+        casts = [nw.col(name).cast(template.schema[name]) for name in kept]
+        return frame.with_columns(casts).to_native()
+
+
+def _is_castable(marginal: Any, dtype: Any) -> bool:
+    if not marginal.discrete or not dtype.is_integer():
+        return bool(marginal.discrete)
+    atoms = marginal.atoms()
+    values = marginal.categories if marginal.categories is not None else atoms and atoms[0]
+    return values is None or bool((values % 1 == 0).all())
+
+
+def _frame(columns: Mapping[Any, Array], backend: Any) -> Any:
+    plain = {name: c.tolist() if c.dtype == object else c for name, c in columns.items()}
+    return nw.from_dict(plain, backend=backend)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A factor is a group of columns that vary together, or a column that is in no group."""
+
+    joint: Joint
+    factors: Mapping[str, list[int]]
+    layout: FrameLayout | None = None
+
+    @property
+    def n_factors(self) -> int:
+        return len(self.factors)
+
+    @lazy
+    def factor_of(self) -> Array:
+        """Each column's factor."""
+        return group_numbers(self.factors)
+
+    @lazy
+    def leaders(self) -> Array:
+        """One column of each factor."""
+        return np.array([columns[0] for columns in self.factors.values()])
+
+    @lazy
+    def linked_columns(self) -> list[Array]:
+        """The dependent sets that reach over more than one factor."""
+        return [s for s in self.joint.dependent_sets if np.ptp(self.factor_of[s]) > 0]
+
+    def present(self, rows: Array) -> Any:
+        """Rows as the model and the user see them."""
+        if self.layout is None:
+            return self.joint.decode(rows)
+        return self.layout.build(self.joint, rows)

@@ -1,0 +1,74 @@
+"""Reasons to refuse or to doubt a set of runs, whichever measure reads them."""
+
+import numpy as np
+from scipy import stats
+
+from ..core import Array, extreme_share, first_few, warn
+from ..distributions import ROUNDING, Joint
+from ._runs import Runs
+
+#: How often a check may raise a false alarm.
+FALSE_ALARMS = 1e-5
+
+
+def check_failures(runs: Runs, nan_policy: str) -> None:
+    """Refuse failed runs, unless they are to be omitted."""
+    failed = ~np.isfinite(runs.values).all(axis=1)
+    if failed.any() and nan_policy == "raise":
+        raise ValueError(
+            f"{failed.sum()} of {len(failed)} runs gave NaN or inf, in rows "
+            f"{first_few(np.flatnonzero(failed))}. Run them again, or leave them out with "
+            'nan_policy="omit"; model="precomputed" does either with no other run repeated.'
+        )
+    if len(empty := runs.names[np.isfinite(runs.values).sum(axis=0) < 2]):
+        raise ValueError(f"Fewer than 2 runs gave a value for {first_few(empty)}. Check the model.")
+    if (infinite := np.isinf(runs.values).any(axis=1)).any():
+        warn(
+            f"{infinite.sum()} run(s) gave inf and are left out as failed. If the output "
+            "overflowed there, the indices miss its largest values: analyse its logarithm."
+        )
+
+
+def failures_are_random(runs: Runs) -> bool:
+    """Test the first row of each block, as those are independent. Warn if they are not."""
+    failed = ~np.isfinite(runs.by_block[:, 0]).all(axis=1)
+    if not 2 <= failed.sum() <= len(failed) - 2:
+        return True
+    A = runs.design.A
+    pvalues = stats.ks_2samp(A[failed], A[~failed], method="asymp").pvalue
+    if len(causes := runs.inputs.joint.labels[pvalues < FALSE_ALARMS / len(pvalues)]):
+        warn(
+            f"Whether a run fails depends on {first_few(causes)}, so the indices describe only "
+            "the inputs at which the model works. Repair the model, or narrow the distributions."
+        )
+    return not len(causes)
+
+
+def follows_marginals(joint: Joint, A: Array) -> bool:
+    """Kolmogorov's test of a design's base points. Warn if they come from other marginals."""
+    n, distances = len(A), []
+    shares = np.arange(n + 1) / n
+    for marginal, x in zip(joint.marginals, np.sort(A, axis=0).T, strict=True):
+        slack = 0 if marginal.discrete else ROUNDING * np.abs(x)
+        below, through = marginal.cdf_range(x - slack)[0], marginal.cdf_range(x + slack)[1]
+        distances.append(max((shares[1:] - through).max(), (below - shares[:-1]).max()))
+    limit = stats.kstwobign.isf(FALSE_ALARMS / len(joint)) / np.sqrt(n)
+    if len(strangers := joint.labels[np.array(distances) > limit]):
+        warn(
+            f"The values of {first_few(strangers)} in X do not follow the given distributions, so "
+            "the results describe other inputs. Pass the distributions that the design was made "
+            "with, and keep the rows of failed runs."
+        )
+    return not len(strangers)
+
+
+def warn_if_dominated(runs: Runs) -> None:
+    """A variance that a few base points hold has not been estimated."""
+    for name, values in zip(runs.names, runs.by_block[:, 0].T, strict=True):
+        count, share = extreme_share(values)
+        if count:
+            warn(
+                f"{count} extreme run(s) hold {share:.0%} of the variance of output {name!r}, so "
+                "the indices are unreliable. Raise n_base, or analyse the output's logarithm."
+            )
+            return

@@ -1,0 +1,276 @@
+"""Call the model on a design, batch by batch, and keep every run whatever happens."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, as_frame, default_names, items_per_block, run_tasks, spans, warn
+from ._designs import Design
+from ._inputs import Inputs
+
+# A model that raises on this many rows of a batch, and on no row does better, is simply broken.
+_MOST_FAILURES = 256
+
+
+@dataclass
+class Runs:
+    """A design, and one row of `values` for each of its rows. NaN marks a run not made or failed."""
+
+    inputs: Inputs
+    design: Design
+    values: Array
+    names: Array
+
+    @property
+    def rows(self) -> Any:
+        return self.inputs.present(self.design.rows())
+
+    @property
+    def outputs(self) -> Array:
+        return self.values[:, 0] if self.values.shape[1] == 1 else self.values
+
+    @property
+    def by_block(self) -> Array:
+        """The outputs, with shape (n_base, block_size, n_outputs)."""
+        return self.values.reshape(self.design.n_base, self.design.block_size, -1)
+
+
+class _CarriesRuns(BaseException):
+    def __init__(self, message: str, runs: Runs | None = None) -> None:
+        super().__init__(message)
+        self._runs = runs
+
+    @property
+    def design(self) -> Any:
+        """All rows of the design, run or not."""
+        return None if self._runs is None else self._runs.rows
+
+    @property
+    def outputs(self) -> Any:
+        """One output row for each of them, with NaN where there is none."""
+        return None if self._runs is None else self._runs.outputs
+
+
+class FailedRunsError(_CarriesRuns, ValueError):
+    """Some runs failed, or the runs could not be analysed. None of them is lost.
+
+    Attributes
+    ----------
+    design : ndarray or data frame of shape (n_rows, n_features)
+        All rows of the design, run or not. Built when it is asked for.
+    outputs : ndarray of shape (n_rows,) or (n_rows, n_outputs)
+        NaN where a run failed or was not made.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from sensest import FailedRunsError, Sobol
+    >>> def model(X):
+    ...     return np.where(X[:, 0] == X[0, 0], np.nan, X[:, 0] + 2 * X[:, 1])
+    >>> inputs = [stats.uniform(), stats.uniform()]
+    >>> try:
+    ...     Sobol(model, distributions=inputs, random_state=0).fit()
+    ... except FailedRunsError as error:
+    ...     rescue = Sobol("precomputed", distributions=inputs, nan_policy="omit")
+    ...     rescue.fit(error.design, error.outputs).total_order_.round(2)
+    array([0.2, 0.8])
+    """
+
+
+class RunsInterrupted(_CarriesRuns, KeyboardInterrupt):
+    """Ctrl-C ended a fit. Like `FailedRunsError`, it has `design` and `outputs`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from sensest import RunsInterrupted, Sobol
+    >>> def model(X):
+    ...     raise KeyboardInterrupt
+    >>> try:
+    ...     Sobol(model, distributions=[stats.norm()] * 2, n_base=8).fit()
+    ... except RunsInterrupted as stop:
+    ...     stop.design.shape, stop.outputs.shape
+    ((32, 2), (32,))
+    """
+
+
+KEPT = "The runs are in this error's .design and .outputs."
+
+
+@contextmanager
+def keeping(runs: Runs) -> Iterator[None]:
+    """Let whatever goes wrong inside carry the runs."""
+    try:
+        yield
+    except Warning as warning:  # the user's filter made it an error, and expects its class
+        warning.add_note("The runs are in the measure's design_ and outputs_.")
+        raise
+    except KeyboardInterrupt as stop:
+        raise RunsInterrupted(f"Interrupted. {KEPT}", runs) from stop
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, FailedRunsError) else error
+        reason = str(error).removesuffix(KEPT).strip() or repr(error)
+        raise FailedRunsError(f"{reason} {KEPT}", runs) from cause
+
+
+class _BadReturn(ValueError):
+    """The model ran, and what it returned is no output."""
+
+
+@dataclass
+class _Batch:
+    """What a task brings back: the outputs by their first row, and what went wrong."""
+
+    parts: dict[int, Array]
+    names: Array | None = None
+    n_raised: int = 0
+    error: BaseException | None = None
+    fatal: bool = False
+
+
+def _as_outputs(returned: Any, n_rows: int, vectorized: bool) -> Array:
+    hint = "Return one number a row, or one row of numbers. "
+    try:
+        values = np.asarray(returned)
+        if values.dtype.kind not in "biufO":
+            raise TypeError(f"dtype {values.dtype}")
+        values = values.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise _BadReturn(f"The model returned no real numbers ({error}). {hint}") from error
+    if isinstance(returned, np.ma.MaskedArray):
+        values[np.ma.getmaskarray(returned)] = np.nan
+    if not vectorized:
+        values = values[None]
+    if not (values.ndim in (1, 2) and len(values) == n_rows and values.size):
+        if vectorized:
+            hint += "If it takes one row at a time, pass vectorized=False."
+        raise _BadReturn(
+            f"The model returned shape {np.shape(returned)} for {n_rows} row(s). {hint}"
+        )
+    return values.reshape(n_rows, -1)
+
+
+def _column_names(returned: Any) -> Array | None:
+    frame = None if isinstance(returned, np.ndarray) else as_frame(returned)
+    if frame is None or not all(isinstance(name, str) and name for name in frame.columns):
+        return None
+    return np.array(frame.columns, dtype=object)
+
+
+def _run_batch(model: Callable[[Any], Any], rows: Any, vectorized: bool, omit: bool) -> _Batch:
+    """With `omit`, a call that raises is halved until the rows at fault are alone."""
+    batch = _Batch({})
+    waiting = spans(len(rows), len(rows) if vectorized else 1)[::-1]
+    while waiting and not batch.fatal:
+        span = waiting.pop()
+        size = span.stop - span.start
+        try:
+            given = rows[span] if vectorized else rows[span.start]
+            # The model may write into its argument, which a worker may hold read-only.
+            returned = model(np.array(given, order="C") if isinstance(given, np.ndarray) else given)
+            batch.parts[span.start] = _as_outputs(returned, size, vectorized)
+            if vectorized:
+                batch.names = _column_names(returned)
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            if not omit or isinstance(error, _BadReturn | KeyboardInterrupt | MemoryError):
+                batch.error, batch.fatal = error, True
+            elif size > 1:
+                middle = span.start + size // 2
+                waiting += [slice(middle, span.stop), slice(span.start, middle)]
+            else:
+                batch.error, batch.n_raised = batch.error or error, batch.n_raised + 1
+                batch.fatal = batch.n_raised >= _MOST_FAILURES and not batch.parts
+    return batch
+
+
+def _store(runs: Runs, start: int, batch: _Batch) -> None:
+    """Copy a batch's outputs in. The first run that succeeds says how many outputs there are."""
+    for offset, values in batch.parts.items():
+        n_outputs = values.shape[1]
+        if n_outputs != runs.values.shape[1]:
+            if np.isnan(values).all():
+                continue
+            if not np.isnan(runs.values).all():
+                raise _BadReturn(
+                    f"The model returned {runs.values.shape[1]} output(s) a row at first, and "
+                    f"{n_outputs} at row {start + offset}. Pad them to one length."
+                )
+            runs.values = np.full((len(runs.values), n_outputs), np.nan)
+            runs.names = default_names(n_outputs, "y")
+        runs.values[start + offset : start + offset + len(values)] = values
+        if batch.names is not None:
+            runs.names = batch.names
+
+
+@dataclass(frozen=True)
+class Runner:
+    """How a model is called."""
+
+    vectorized: bool = True
+    batch_size: int | None = None
+    nan_policy: str = "raise"
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    def _batch_size(self, design: Design) -> int:
+        """Enough batches for a progress bar and for workers, whatever their number."""
+        if self.batch_size is not None:
+            return self.batch_size
+        if not self.vectorized:
+            return min(-(-design.n_rows // 64), _MOST_FAILURES)
+        most = items_per_block(8 * design.A.shape[1])
+        if most < design.block_size:
+            return most
+        return design.block_size * min(most // design.block_size, -(-design.n_base // 16))
+
+    def fill(self, runs: Runs, model: Callable[[Any], Any], label: str = "Model runs") -> None:
+        """Run the whole design into `runs`. Call this inside `keeping(runs)`."""
+        size, omit = self._batch_size(runs.design), self.nan_policy == "omit"
+        raised: list[_Batch] = []
+        # After a fatal error no batch is started, and those under way are still collected.
+        wanted = takewhile(lambda _: not (raised and raised[0].fatal), runs.design.batches(size))
+        done = run_tasks(
+            _run_batch,
+            ((model, runs.inputs.present(rows), self.vectorized, omit) for rows in wanted),
+            n_tasks=-(-runs.design.n_rows // size),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            label=label,
+            limit_blas=False,
+        )
+        for number, batch in enumerate(done):
+            _store(runs, number * size, batch)
+            if batch.error is not None:
+                first_fatal = batch.fatal and not (raised and raised[0].fatal)
+                raised.insert(0 if first_fatal else len(raised), batch)
+        if raised:
+            self._report(runs, raised)
+
+    def _report(self, runs: Runs, raised: list[_Batch]) -> None:
+        error = raised[0].error
+        if isinstance(error, _BadReturn | KeyboardInterrupt):
+            raise error
+        n_made = int((~np.isnan(runs.values)).any(axis=1).sum())
+        if n_made and not raised[0].fatal:
+            warn(
+                f"The model raised an error on {sum(batch.n_raised for batch in raised)} row(s), "
+                f"which are left out as failed runs. The first was {error!r}."
+            )
+            return
+        remedy = 'Repair the model, or pass nan_policy="omit" to go on past the rows at fault.'
+        if not n_made:
+            remedy = "Check the model."
+            if self.vectorized:
+                remedy += " It gets many rows at once, unless you pass vectorized=False."
+        raise FailedRunsError(
+            f"The model raised {error!r} after {n_made} of {len(runs.values)} runs. {remedy}"
+        ) from error
+
+
+def empty_runs(inputs: Inputs, design: Design) -> Runs:
+    return Runs(inputs, design, np.full((design.n_rows, 1), np.nan), default_names(1, "y"))

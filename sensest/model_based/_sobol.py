@@ -1,0 +1,271 @@
+"""Sobol' indices by pick and freeze, for independent and for dependent inputs (Most 2012)."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..core import Array, Seed, bad_option, check_flag
+from ._analysis import Analysis, Sums, mean_of, moments, tally, variance_of
+from ._base import Draw, ModelMeasure, Study, document
+from ._conditional import MoveDesign, are_redrawn, correlated_move, draw_pair, uncorrelated_move
+from ._control import Control, fit_control
+from ._designs import Design, MaskDesign, StoredDesign, radial_masks
+from ._inputs import Inputs
+from ._reading import one_at_a_time, read_any, read_masks, require_blocks
+
+
+def saltelli_masks(radial: Array, second_order: bool) -> Array:
+    """From the masks of A and AB_1..AB_k: those, BA_1..BA_k if wanted, and B."""
+    return np.vstack([radial, *[~radial[1:]] * second_order, ~radial[:1]])
+
+
+def first_order_terms(A: Array, AB: Array, B: Array) -> Array:
+    """Their mean is the variance of E[y | what AB takes from B] (Saltelli et al. 2010)."""
+    return B * (AB - A)
+
+
+def total_order_terms(A: Array, AB: Array) -> Array:
+    """Their mean is the variance left when all is known but what AB takes from B (Jansen)."""
+    return (A - AB) ** 2 / 2
+
+
+def second_order_sums(A: Array, AB: Array, BA: Array, B: Array) -> Array:
+    """The tally of (AB_i - A)(BA_j - B), whose mean is the interaction variance of i and j."""
+    left, right = (AB - A).transpose(2, 1, 0), (BA - B).transpose(2, 0, 1)
+    present = (~np.isnan(left)).astype(float) @ ~np.isnan(right)
+    tallied = np.stack([np.nan_to_num(left) @ np.nan_to_num(right), present])
+    return np.moveaxis(tallied + tallied.swapaxes(2, 3), 1, -1)
+
+
+def check_variance_reduction(value: Any) -> None:
+    if not (isinstance(value, bool | np.bool_) or (isinstance(value, str) and value == "auto")):
+        raise bad_option("variance_reduction", value, '"auto", True or False')
+
+
+def control_for(study: Study, variance_reduction: Any) -> Control | None:
+    """The control variate, if it is wanted, possible and, with "auto", of use."""
+    if not (variance_reduction and study.representative and isinstance(study.design, MaskDesign)):
+        return None
+    outputs, always = study.outputs, variance_reduction != "auto"
+    return fit_control(
+        study.inputs.joint, study.design, outputs.values, outputs.rounding, always=always
+    )
+
+
+class _SobolAnalysis(Analysis):
+    """`rows` has each factor's AB row; under dependence, its correlated and uncorrelated rows."""
+
+    def __init__(self, study: Study, variance_reduction: Any) -> None:
+        super().__init__(study.outputs, study.inputs.factor_of)
+        design, inputs = study.design, study.inputs
+        self.n_factors = inputs.n_factors
+        self.rows = np.arange(1, design.block_size - 1)
+        self.second_order = False
+        if isinstance(design, MaskDesign):
+            self.rows = design.masks[:, inputs.leaders].argmax(axis=0)
+            self.second_order = design.block_size > self.n_factors + 2
+        # A second-order design read from B's end is a second first-order design.
+        self.mirrored = self.second_order and bool(variance_reduction)
+        self._control = control = control_for(study, variance_reduction)
+        self.involved = np.zeros((self.n_factors, 0), dtype=bool)
+        if control is None:
+            ends = self.outputs.values[:, [0, -1]]
+            self.mean = np.nan_to_num(mean_of(moments(ends)["value"]))
+        else:
+            self.mean = control.mean
+            self.involved = radial_masks(inputs.factor_of)[1:] @ control.columns.T
+
+    def _terms(self, y: Array) -> tuple[Array, Array]:
+        A, AB, B = y[:, :1], y[:, self.rows], y[:, -1:]
+        first, total = first_order_terms(A, AB, B), total_order_terms(A, AB)
+        if self.mirrored:
+            BA = y[:, self.rows + self.n_factors]
+            first = np.concatenate([first, first_order_terms(B, BA, A)])
+            total = np.concatenate([total, total_order_terms(B, BA)])
+        return first, total
+
+    def _pairs(self, y: Array) -> Array:
+        AB, BA = y[:, self.rows], y[:, self.rows + self.n_factors]
+        return second_order_sums(y[:, :1], AB, BA, y[:, -1:])
+
+    def sums(self, span: slice) -> Sums:
+        f = self.outputs.values[span] - self.mean
+        first, total = self._terms(f)
+        sums = {"moves": tally(total)} | ({"second": self._pairs(f)} if self.second_order else {})
+        if self._control is None:
+            return sums | moments(f[:, [0, -1]]) | {"first": tally(first), "total": sums["moves"]}
+        g = np.where(np.isnan(f), np.nan, self._control.at(span))
+        first_of_g, total_of_g = self._terms(g)
+        if self.second_order:
+            sums["second"][0] -= self._pairs(g)[0]
+        sums |= {"first": tally(first - first_of_g), "total": tally(total - total_of_g)}
+        return sums | moments(f[:, [0, -1]], g[:, [0, -1]]) | {"g": self._control.variances(span)}
+
+    def indices(self, sums: Sums) -> dict[str, Array]:
+        first, total = mean_of(sums["first"]), mean_of(sums["total"])
+        known = mean_of(sums["g"]) if "g" in sums else np.zeros((0, first.shape[1]))
+        orders = self.involved.sum(axis=0)
+        if len(known):
+            first, total = (
+                first + (self.involved & (orders == 1)) @ known,
+                total + self.involved @ known,
+            )
+        variance = variance_of(sums, known.sum(axis=0))
+        inert = mean_of(sums["moves"]) <= self.outputs.rounding**2
+        first, total = (
+            np.where(inert, 0, part / variance) for part in (first, np.maximum(total, 0))
+        )
+        correlated, uncorrelated = slice(self.n_factors), slice(-self.n_factors, None)
+        by_factor = {
+            "importances": np.maximum(total[correlated], total[uncorrelated]),
+            "first_order": first[correlated],
+            "total_order": total[uncorrelated],
+            "first_order_uncorrelated": first[uncorrelated],
+            "total_order_correlated": total[correlated],
+        }
+        indices = {name: self.by_column(values) for name, values in by_factor.items()}
+        if self.second_order:
+            pairs = (self.involved & (orders == 2)).astype(float)
+            second = mean_of(sums["second"]) + np.einsum("it,jt,to->ijo", pairs, pairs, known)
+            void = inert | inert[:, None] | np.eye(self.n_factors, dtype=bool)[..., None]
+            second = np.where(void, 0, second / variance)[np.ix_(self.factor_of, self.factor_of)]
+            indices["second_order"] = np.moveaxis(second, 2, 0)
+        return indices
+
+
+def _read_independent(blocks: Array, factor_of: Array, second_order: bool) -> Design:
+    return read_masks(
+        blocks, factor_of, lambda seen: saltelli_masks(one_at_a_time(seen), second_order)
+    )
+
+
+def _read_dependent(blocks: Array, inputs: Inputs) -> Design:
+    # A correlated row is B with everything but its factor redrawn from A.
+    radial, n_factors = radial_masks(inputs.factor_of), inputs.n_factors
+    moved = np.vstack([radial[:1], ~radial[1:], radial[1:], ~radial[:1]])
+    backward = np.isin(np.arange(len(moved)), np.arange(1, n_factors + 1))
+    require_blocks(are_redrawn(inputs.joint, blocks, moved, backward), len(moved))
+    return StoredDesign(blocks[:, 0], blocks)
+
+
+@document
+class Sobol(ModelMeasure):
+    """The shares of the output's variance that each input explains, alone and in all.
+
+    With k factors, a base point costs k + 2 model runs, or 2k + 2 with dependent inputs or
+    `second_order`. Under independence the correlated and uncorrelated indices are equal.
+
+    Parameters
+    ----------
+    {model_parameters}
+    second_order : bool, default=False
+        Also estimate the interaction of every pair. Needs independent factors. A precomputed
+        design that has the rows for it gives them either way.
+    {feature_groups}
+    {variance_reduction}
+    {common_parameters}
+
+    Attributes
+    ----------
+    first_order_ : ndarray of shape (n_features,)
+        The share explained by knowing the input, with all that it tells about the others.
+    total_order_ : ndarray of shape (n_features,)
+        The share left when all other inputs are known.
+    first_order_uncorrelated_ : ndarray of shape (n_features,)
+        The share explained by the part of the input that the others do not determine.
+    total_order_correlated_ : ndarray of shape (n_features,)
+        The total effect of the input with all that it tells about the others. `importances_`
+        is the larger of the two totals, since an input can be fixed only if both are small.
+    second_order_ : ndarray of shape (n_features, n_features)
+        Each pair's interaction. Symmetric, and 0 on the diagonal and within a group.
+    {common_attributes}
+    {model_attributes}
+
+    Examples
+    --------
+    >>> from sensest import Sobol
+    >>> from sensest.datasets import ishigami
+    >>> problem = ishigami()
+    >>> sobol = Sobol(problem.function, distributions=problem.marginals, random_state=0).fit()
+    >>> sobol.total_order_.round(2)
+    array([0.56, 0.44, 0.24, 0.  ])
+    """
+
+    _variance_based = True
+    _limits: ClassVar = dict.fromkeys(
+        [
+            "importances",
+            "first_order",
+            "total_order",
+            "first_order_uncorrelated",
+            "total_order_correlated",
+            "second_order",
+        ],
+        (0.0, 1.0),
+    )
+
+    second_order: bool
+    variance_reduction: bool | str
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        distributions: Any = None,
+        n_base: int = 1024,
+        sampler: str = "sobol",
+        vectorized: bool = True,
+        batch_size: int | None = None,
+        response_method: str = "auto",
+        random_state: Seed = None,
+        second_order: bool = False,
+        feature_groups: Any = None,
+        variance_reduction: bool | str = "auto",
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "raise",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._set_options(locals())
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_flag("second_order", self.second_order)
+        check_variance_reduction(self.variance_reduction)
+
+    def _needs_independence(self) -> str | None:
+        return "second_order=True" if self.second_order else None
+
+    def _block_size(self, inputs: Inputs) -> int:
+        return inputs.n_factors * (2 if self.second_order or inputs.linked_columns else 1) + 2
+
+    def _build_design(self, inputs: Inputs, draw: Draw) -> Design:
+        joint = inputs.joint
+        points = draw(2 * len(joint))
+        if not inputs.linked_columns:
+            A, B = (joint.from_unit(half) for half in np.hsplit(points, 2))
+            masks = saltelli_masks(radial_masks(inputs.factor_of), bool(self.second_order))
+            return MaskDesign(A, B, masks)
+        scores = draw_pair(joint, points)
+        moves = [
+            move(joint, np.array(columns))
+            for move in (correlated_move, uncorrelated_move)
+            for columns in inputs.factors.values()
+        ]
+        return MoveDesign(joint.from_normal(scores[0]), joint, scores, moves)
+
+    def _read_design(self, inputs: Inputs, X: Array) -> Design:
+        k = inputs.n_factors
+        if inputs.linked_columns:
+            return read_any(X, "Sobol'", [(2 * k + 2, partial(_read_dependent, inputs=inputs))])
+        read = partial(_read_independent, factor_of=inputs.factor_of)
+        layouts = [(2 * k + 2, partial(read, second_order=True))]
+        if self.second_order:
+            return read_any(X, "second-order Sobol'", layouts)
+        return read_any(X, "Sobol'", [(k + 2, partial(read, second_order=False)), *layouts])
+
+    def _analyse(self, study: Study) -> Analysis:
+        return _SobolAnalysis(study, self.variance_reduction)
