@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations
+from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from ..core import Array, bad_option
 from ._problem import Problem
+
+_MOST_LISTED_INPUTS = 16
 
 
 def numbered(marginals: Sequence[object]) -> dict[str, object]:
@@ -27,8 +32,8 @@ def ishigami() -> Problem:
     Returns
     -------
     Problem
-        With true "delta", "ks" and "kuiper" (by quadrature, to 1e-4), and "first_order" and
-        "total_order" (closed form).
+        With true "delta", "ks" and "kuiper" (by quadrature, to 1e-4), and "first_order",
+        "total_order" and "shapley" (closed form).
 
     Examples
     --------
@@ -45,6 +50,7 @@ def ishigami() -> Problem:
         "kuiper": np.array([0.2516, 0.4206, 0.1852, 0.0]),
         "first_order": np.array([first, second, 0, 0]) / variance,
         "total_order": np.array([first + interaction, second, interaction, 0]) / variance,
+        "shapley": np.array([first + interaction / 2, second, interaction / 2, 0]) / variance,
     }
     return Problem(
         "Ishigami", _ishigami, numbered([stats.uniform(-np.pi, 2 * np.pi)] * 4), true_values
@@ -55,14 +61,21 @@ def _g_function(X: Array, a: Array) -> Array:
     return np.prod((np.abs(4 * X - 2) + a) / (1 + a), axis=1)
 
 
-def product_indices(variances: Array) -> dict[str, Array]:
-    """The Sobol' indices of a product of independent factors with mean 1 and these variances."""
+def product_indices(variances: Array, squared_slopes: Array) -> dict[str, Any]:
+    """For a product of factors on (0, 1) with mean 1, these variances and mean squared slopes."""
     second_moment = np.prod(1 + variances)
-    first_order = variances / (second_moment - 1)
-    return {
-        "first_order": first_order,
-        "total_order": first_order * second_moment / (1 + variances),
+    variance, rest = second_moment - 1, second_moment / (1 + variances)
+    values: dict[str, Any] = {
+        "first_order": variances / variance,
+        "total_order": variances * rest / variance,
+        "nu": squared_slopes * rest,
+        "upper_bound": squared_slopes * rest / (np.pi**2 * variance),
     }
+    if (k := len(variances)) <= _MOST_LISTED_INPUTS:
+        sets = (s for size in range(k) for s in combinations(range(k), size + 1))
+        parts = variances.tolist()
+        values["terms"] = {s: prod(parts[j] for j in s) / float(variance) for s in sets}
+    return values
 
 
 def g_function(a: Sequence[float] = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Problem:
@@ -76,7 +89,8 @@ def g_function(a: Sequence[float] = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Problem:
     Returns
     -------
     Problem
-        With true "first_order" and "total_order" (closed form).
+        With true "first_order", "total_order", "nu" and "upper_bound" (closed form), and for up
+        to 16 inputs "terms", a dict like `SobolDecomposition.indices_`.
 
     Examples
     --------
@@ -91,7 +105,7 @@ def g_function(a: Sequence[float] = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Problem:
         "g-function",
         partial(_g_function, a=coefficients),
         numbered([stats.uniform()] * len(coefficients)),
-        product_indices(1 / (3 * (1 + coefficients) ** 2)),
+        product_indices(1 / (3 * (1 + coefficients) ** 2), 16 / (1 + coefficients) ** 2),
     )
 
 

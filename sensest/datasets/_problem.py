@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Seed, check_integer, items_per_block, spans
-from ..distributions import unit_points
+from ..distributions import Nataf, read_distributions, unit_points
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +23,8 @@ class Problem:
         A frozen scipy distribution for each input, by name.
     true_values : dict of ndarray
         By measure, such as "delta", "ks", "kuiper", "first_order" or "total_order".
+    correlation : ndarray or None
+        The inputs' Pearson correlations, if they are dependent.
 
     Examples
     --------
@@ -37,6 +39,7 @@ class Problem:
     function: Callable[[Array], Array]
     marginals: Mapping[str, Any]
     true_values: Mapping[str, Any] = field(default_factory=dict)
+    correlation: Array | None = None
 
     def __repr__(self) -> str:
         return (
@@ -47,6 +50,13 @@ class Problem:
     def feature_names(self) -> list[str]:
         """The inputs' names, in column order."""
         return list(self.marginals)
+
+    @property
+    def distributions(self) -> Any:
+        """What a model-based measure takes: the marginals, or a `Nataf` with their correlation."""
+        if self.correlation is None:
+            return self.marginals
+        return Nataf(self.marginals, self.correlation)
 
     def sample(
         self,
@@ -73,16 +83,10 @@ class Problem:
         y : ndarray of shape (n,)
         """
         check_integer("n", n, 1)
-        marginals = list(self.marginals.values())
-        X, y = np.empty((n, len(marginals)), dtype=dtype), np.empty(n)
-        shared: dict[int, list[int]] = {}
-        for j, marginal in enumerate(marginals):
-            shared.setdefault(id(marginal), []).append(j)
-        draw = unit_points(n, len(marginals), sampler, random_state)
-        for rows in spans(n, items_per_block(8 * len(marginals))):
-            points = draw(rows.stop - rows.start)
-            for columns in shared.values():
-                points[:, columns] = marginals[columns[0]].ppf(points[:, columns])
-            X[rows] = points
+        joint = read_distributions(self.distributions)
+        X, y = np.empty((n, len(joint)), dtype=dtype), np.empty(n)
+        draw = unit_points(n, len(joint), sampler, random_state)
+        for rows in spans(n, items_per_block(8 * len(joint))):
+            X[rows] = joint.from_unit(draw(rows.stop - rows.start))
             y[rows] = self.function(X[rows].astype(np.float64))
         return X, y

@@ -54,7 +54,9 @@ def learn_marginals(table: Table) -> list[Marginal]:
                 f"Column {label!r} has {len(values)} sample(s) with a value, too few to learn its "
                 "distribution from. Add rows, or give the distributions."
             )
-    marginals = {j: _numeric_marginal(present[j]) for j in np.flatnonzero(~table.categorical)}
+    marginals = {
+        j: _numeric_marginal(present[j]) for j in range(len(present)) if table.levels(j) is None
+    }
     scores = [scores_of(marginals[j], columns[j]) for j in marginals if table.recoded]
     for j in range(table.n_columns):
         if (levels := table.levels(j)) is not None:

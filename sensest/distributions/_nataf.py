@@ -129,7 +129,7 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self
         """
         for name in ("joint_", "normal_correlation_", "n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         joint = self._build(None if X is None else _finite_table(X))
         self.n_features_in_ = len(joint)
         if joint.names is not None:

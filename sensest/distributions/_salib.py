@@ -122,7 +122,7 @@ def _listed(problem: Mapping[str, Any], key: str, default: Sequence[Any]) -> lis
     items = list(default if given is None or not len(given) else given)
     if len(items) != len(default):
         raise ValueError(
-            f"The problem has {len(default)} bounds and {len(items)} {key}. Give one for each input."
+            f"The problem has {len(default)} bounds and {len(items)} {key}. Give one for each."
         )
     return items
 

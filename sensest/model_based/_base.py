@@ -34,14 +34,14 @@ from ..core import (
 from ..distributions import SAMPLERS, Joint, read_distributions, unit_points
 from ._analysis import Analysis, Standardised, fold_size
 from ._designs import Design, DesignSize
-from ._inputs import FrameLayout, Inputs
+from ._inputs import FrameLayout, Inputs, match_frozen
 from ._models import (
     RESPONSE_METHODS,
-    Response,
     check_model,
     is_estimator,
     is_precomputed,
     needs_training,
+    run_model,
     train,
     training_data,
 )
@@ -131,7 +131,7 @@ class ModelMeasure(Measure):
 
     def _set_options(self, arguments: dict[str, Any]) -> None:
         """Store `locals()` of an `__init__`, whose signature scikit-learn needs spelled out."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def _block_size(self, inputs: Inputs) -> int:
         raise NotImplementedError
@@ -196,7 +196,7 @@ class ModelMeasure(Measure):
         joint = read_distributions(self.distributions, table)
         layout = FrameLayout.of(X) if is_estimator(self.model) else None
         if is_estimator(self.model) and not needs_training(self.model):
-            joint, layout = _match_frozen(self.model, joint, layout)
+            joint, layout = match_frozen(self.model, joint, layout)
         return self._with_factors(joint, layout)
 
     def _with_factors(self, joint: Joint, layout: FrameLayout | None = None) -> Inputs:
@@ -361,20 +361,12 @@ class ModelMeasure(Measure):
             self.model_ = model
         try:
             with keeping(runs):
-                self._fill(runs, model, names)
+                run_model(model, runs, self._runner(), self.response_method)
         finally:
             self._keep(runs)
+        if names is not None and len(names) == len(runs.names):
+            runs.names = names
         return runs
-
-    def _fill(self, runs: Runs, model: Any, target_names: Array | None = None) -> None:
-        if not is_estimator(model):
-            self._runner().fill(runs, model)
-            return
-        response = Response(model, self.response_method)
-        replace(self._runner(), vectorized=True).fill(runs, response)
-        for names in (target_names, response.output_names(len(runs.names))):
-            if names is not None and len(names) == len(runs.names):
-                runs.names = names
 
     def _estimate(self, runs: Runs, representative: bool) -> None:
         check_failures(runs, self.nan_policy)
@@ -437,17 +429,3 @@ class ModelMeasure(Measure):
             With one resample along the first axis; NaN where too few of its runs survive.
         """
         return self._analysis.replicate(resamples, n_jobs, verbose)
-
-
-def _match_frozen(
-    model: Any, joint: Joint, layout: FrameLayout | None
-) -> tuple[Joint, FrameLayout | None]:
-    """Give a fitted model the columns, and the kind of table, that it was trained on."""
-    names = getattr(model, "feature_names_in_", None)
-    n_features = getattr(model, "n_features_in_", None)
-    in_its_order = joint.aligned(names, n_features or len(joint), "The model")
-    if names is not None:
-        template = None if layout is None or set(layout.names) != set(names) else layout.template
-        return in_its_order if joint.names is None else joint, FrameLayout(list(names), template)
-    numeric = all(marginal.categories is None for marginal in joint.marginals)
-    return joint, None if n_features and numeric else layout

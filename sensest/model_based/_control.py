@@ -6,6 +6,7 @@ the others. So g cannot fit a fold's noise, and resampled folds show the real er
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -124,7 +125,7 @@ def _select_terms(basis: _Basis, polynomials: Array, y: Array, n_points: int) ->
         residuals = y - products.T @ _solve(gram, products @ y)
         if len(terms) >= most or (residuals**2).mean(axis=0).max() < _UNCONTROLLED**2:
             break
-        parents = list(dict.fromkeys(terms[:100] + seeds)) if round_number else [()]
+        parents = list(dict.fromkeys(terms[:100] + seeds)) if round_number else terms
         factors, evidence = _products(parents, single).astype(np.float32), np.zeros(())
         for residual in _leading(residuals).T.astype(np.float32):
             weighted = factors * residual
@@ -157,7 +158,7 @@ def _strongest(
 def _cross_fit(products: Array, y: Array, folds: Array, n_folds: int) -> Array:
     """For each fold, the coefficients from the rows of all other folds. `folds` ascends."""
     edges = np.searchsorted(folds, np.arange(n_folds + 1))
-    parts = [slice(*ends) for ends in zip(edges[:-1], edges[1:], strict=True)]
+    parts = [slice(*ends) for ends in pairwise(edges)]
     grams = np.array([products[:, part] @ products[:, part].T for part in parts])
     moments = np.array([products[:, part] @ y[part] for part in parts])
     gram, moment = grams.sum(axis=0), moments.sum(axis=0)

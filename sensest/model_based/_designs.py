@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, items_per_block, spans
+from ..core import Array, items_per_block
 
 
 class DesignSize(NamedTuple):
@@ -38,12 +38,13 @@ class Design:
     def n_rows(self) -> int:
         return self.n_base * self.block_size
 
-    def batches(self, size: int | None = None) -> Iterator[Array]:
-        """All rows in order, `size` at a time."""
+    def batches(self, size: int | None = None, first_row: int = 0) -> Iterator[Array]:
+        """The rows from `first_row` on, `size` at a time."""
         block_size, k = self.block_size, self.A.shape[1]
         size = size or block_size * items_per_block(8 * k * block_size)
         held, first = np.empty((0, k)), 0
-        for rows in spans(self.n_rows, size):
+        for start in range(first_row, self.n_rows, size):
+            rows = slice(start, min(start + size, self.n_rows))
             if rows.stop > first + len(held):
                 points = slice(rows.start // block_size, -(-rows.stop // block_size))
                 held, first = self.blocks(points).reshape(-1, k), points.start * block_size

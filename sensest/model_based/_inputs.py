@@ -1,4 +1,4 @@
-"""A study's inputs: their distribution, their groups, and the form in which the model wants them."""
+"""A study's inputs: their distribution, their groups, and the form that the model wants."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class FrameLayout:
         decoded = dict(zip(labels, joint.decode_columns(rows), strict=True))
         columns = {name: decoded[name] for name in self.names}
         if self.template is None:
-            return _frame(columns, "pandas" if find_spec("pandas") else "polars").to_native()
+            return _frame(columns, frame_library() or "pandas").to_native()
         template = nw.from_native(self.template)
         # A cast to whole numbers would cut a continuous input's values.
         kept = [
@@ -42,6 +42,10 @@ class FrameLayout:
             return frame.to_native().astype({name: self.template.dtypes[name] for name in kept})
         casts = [nw.col(name).cast(template.schema[name]) for name in kept]
         return frame.with_columns(casts).to_native()
+
+
+def frame_library() -> str | None:
+    return next((name for name in ("pandas", "polars") if find_spec(name)), None)
 
 
 def _is_castable(marginal: Any, dtype: Any) -> bool:
@@ -84,8 +88,27 @@ class Inputs:
         """The dependent sets that reach over more than one factor."""
         return [s for s in self.joint.dependent_sets if np.ptp(self.factor_of[s]) > 0]
 
+    def sample_pair(self, points: Array) -> tuple[Array, Array]:
+        """Two independent samples of the inputs, from 2k uniform numbers a row."""
+        first, second = np.hsplit(points, 2)
+        return self.joint.from_unit(first), self.joint.from_unit(second)
+
     def present(self, rows: Array) -> Any:
         """Rows as the model and the user see them."""
         if self.layout is None:
             return self.joint.decode(rows)
         return self.layout.build(self.joint, rows)
+
+
+def match_frozen(
+    model: Any, joint: Joint, layout: FrameLayout | None
+) -> tuple[Joint, FrameLayout | None]:
+    """Give a fitted model the columns, and the kind of table, that it was trained on."""
+    names = getattr(model, "feature_names_in_", None)
+    n_features = getattr(model, "n_features_in_", None)
+    in_its_order = joint.aligned(names, n_features or len(joint), "The model")
+    if names is not None:
+        template = None if layout is None or set(layout.names) != set(names) else layout.template
+        return in_its_order if joint.names is None else joint, FrameLayout(list(names), template)
+    numeric = all(marginal.categories is None for marginal in joint.marginals)
+    return joint, None if n_features and numeric else layout

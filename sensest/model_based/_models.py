@@ -1,6 +1,6 @@
 """The kinds of `model`, and how an estimator becomes a function of the inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.utils import _safe_indexing, get_tags
 
 from ..core import Array, Outputs, Table, bad_option, bad_values, check_pairing, read_outputs, warn
+from ._runs import Runner, Runs
 
 RESPONSE_METHODS = ("auto", "predict_proba", "decision_function", "predict")
 
@@ -87,6 +88,19 @@ def _without_complement(by_class: Array) -> Array:
     return by_class[:, 1:] if by_class.shape[1] == 2 else by_class
 
 
+def run_model(
+    model: Any, runs: Runs, runner: Runner, response_method: str, first_point: int = 0
+) -> None:
+    """Fill `runs` with the outputs of a function or of a fitted estimator."""
+    if not is_estimator(model):
+        runner.fill(runs, model, first_point=first_point)
+        return
+    response = Response(model, response_method)
+    replace(runner, vectorized=True).fill(runs, response, first_point=first_point)
+    if (names := response.output_names(len(runs.names))) is not None:
+        runs.names = names
+
+
 def training_data(
     estimator: Any, X: Any, y: Any, table: Table | None, nan_policy: str
 ) -> tuple[Any, Any, Outputs]:
@@ -101,7 +115,7 @@ def training_data(
     values = outputs.to_matrix()
     for word, found in (("inf", np.isinf(values)), ("NaN", np.isnan(values))):
         if found.any() and (word == "inf" or nan_policy == "raise"):
-            raise bad_values("y", word, int(found.sum()), found.any(axis=1))
+            raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
     usable = ~np.isnan(values).any(axis=1)
     if not get_tags(estimator).input_tags.allow_nan:
         for j in table.suspect_columns():

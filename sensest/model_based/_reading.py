@@ -1,7 +1,7 @@
 """Read the structure of a design that was run elsewhere, or refuse its rows."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -69,14 +69,14 @@ def read_masks(blocks: Array, factor_of: Array, complete: Callable[[Array], Arra
     A, B, differs = _two_levels(blocks)
     seen = 2 * differs.sum(axis=0) > (A != B).sum(axis=0)
     masks = complete(_by_factor(seen, factor_of, np.logical_or))[:, factor_of]
-    fits = np.where(masks, blocks == B[:, None], ~differs).all(axis=(1, 2))
+    fits: Any = np.where(masks, blocks == B[:, None], ~differs).all(axis=(1, 2))
     require_blocks(fits, len(masks))
     _require_change(A, B)
     return MaskDesign(A, B, masks)
 
 
 def _require_change(A: Array, B: Array) -> None:
-    if (A == B).all() and (A != A[0]).any():
+    if (A == B).all() and (A[0] != A).any():
         raise Mismatch("its blocks repeat one row")
 
 

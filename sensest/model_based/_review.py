@@ -11,17 +11,19 @@ from ._runs import Runs
 FALSE_ALARMS = 1e-5
 
 
-def check_failures(runs: Runs, nan_policy: str) -> None:
+def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
     """Refuse failed runs, unless they are to be omitted."""
     failed = ~np.isfinite(runs.values).all(axis=1)
     if failed.any() and nan_policy == "raise":
         raise ValueError(
-            f"{failed.sum()} of {len(failed)} runs gave NaN or inf, in rows "
+            f"{failed.sum()} of {failed.size} runs of the {source} gave NaN or inf, in rows "
             f"{first_few(np.flatnonzero(failed))}. Run them again, or leave them out with "
             'nan_policy="omit"; model="precomputed" does either with no other run repeated.'
         )
     if len(empty := runs.names[np.isfinite(runs.values).sum(axis=0) < 2]):
-        raise ValueError(f"Fewer than 2 runs gave a value for {first_few(empty)}. Check the model.")
+        raise ValueError(
+            f"Fewer than 2 runs gave a value for {first_few(empty)}. Check the {source}."
+        )
     if (infinite := np.isinf(runs.values).any(axis=1)).any():
         warn(
             f"{infinite.sum()} run(s) gave inf and are left out as failed. If the output "
@@ -32,7 +34,7 @@ def check_failures(runs: Runs, nan_policy: str) -> None:
 def failures_are_random(runs: Runs) -> bool:
     """Test the first row of each block, as those are independent. Warn if they are not."""
     failed = ~np.isfinite(runs.by_block[:, 0]).all(axis=1)
-    if not 2 <= failed.sum() <= len(failed) - 2:
+    if not 2 <= failed.sum() <= failed.size - 2:
         return True
     A = runs.design.A
     pvalues = stats.ks_2samp(A[failed], A[~failed], method="asymp").pvalue

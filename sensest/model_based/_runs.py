@@ -18,7 +18,7 @@ _MOST_FAILURES = 256
 
 @dataclass
 class Runs:
-    """A design, and one row of `values` for each of its rows. NaN marks a run not made or failed."""
+    """A design, and one row of `values` for each of its rows. NaN marks a missing run."""
 
     inputs: Inputs
     design: Design
@@ -228,49 +228,57 @@ class Runner:
             return most
         return design.block_size * min(most // design.block_size, -(-design.n_base // 16))
 
-    def fill(self, runs: Runs, model: Callable[[Any], Any], label: str = "Model runs") -> None:
-        """Run the whole design into `runs`. Call this inside `keeping(runs)`."""
+    def fill(
+        self, runs: Runs, model: Callable[[Any], Any], source: str = "model", first_point: int = 0
+    ) -> None:
+        """Run the design, from a base point on, into `runs`. Call this inside `keeping(runs)`."""
         size, omit = self._batch_size(runs.design), self.nan_policy == "omit"
+        first_row = first_point * runs.design.block_size
         raised: list[_Batch] = []
         # After a fatal error no batch is started, and those under way are still collected.
-        wanted = takewhile(lambda _: not (raised and raised[0].fatal), runs.design.batches(size))
+        wanted = takewhile(
+            lambda _: not (raised and raised[0].fatal), runs.design.batches(size, first_row)
+        )
         done = run_tasks(
             _run_batch,
             ((model, runs.inputs.present(rows), self.vectorized, omit) for rows in wanted),
-            n_tasks=-(-runs.design.n_rows // size),
+            n_tasks=-((first_row - runs.design.n_rows) // size),
             n_jobs=self.n_jobs,
             verbose=self.verbose,
-            label=label,
+            label=f"Runs of the {source}",
             limit_blas=False,
         )
         for number, batch in enumerate(done):
-            _store(runs, number * size, batch)
+            _store(runs, first_row + number * size, batch)
             if batch.error is not None:
                 first_fatal = batch.fatal and not (raised and raised[0].fatal)
                 raised.insert(0 if first_fatal else len(raised), batch)
         if raised:
-            self._report(runs, raised)
+            self._report(runs, raised, source)
 
-    def _report(self, runs: Runs, raised: list[_Batch]) -> None:
+    def _report(self, runs: Runs, raised: list[_Batch], source: str) -> None:
         error = raised[0].error
         if isinstance(error, _BadReturn | KeyboardInterrupt):
             raise error
         n_made = int((~np.isnan(runs.values)).any(axis=1).sum())
         if n_made and not raised[0].fatal:
+            n_raised = sum(batch.n_raised for batch in raised)
             warn(
-                f"The model raised an error on {sum(batch.n_raised for batch in raised)} row(s), "
+                f"The {source} raised an error on {n_raised} row(s), "
                 f"which are left out as failed runs. The first was {error!r}."
             )
             return
-        remedy = 'Repair the model, or pass nan_policy="omit" to go on past the rows at fault.'
+        remedy = 'Repair it, or pass nan_policy="omit" to go on past the rows at fault.'
         if not n_made:
-            remedy = "Check the model."
+            remedy = "Check it."
             if self.vectorized:
                 remedy += " It gets many rows at once, unless you pass vectorized=False."
         raise FailedRunsError(
-            f"The model raised {error!r} after {n_made} of {len(runs.values)} runs. {remedy}"
+            f"The {source} raised {error!r} after {n_made} of {len(runs.values)} runs. {remedy}"
         ) from error
 
 
-def empty_runs(inputs: Inputs, design: Design) -> Runs:
-    return Runs(inputs, design, np.full((design.n_rows, 1), np.nan), default_names(1, "y"))
+def empty_runs(inputs: Inputs, design: Design, n_outputs: int = 1) -> Runs:
+    return Runs(
+        inputs, design, np.full((design.n_rows, n_outputs), np.nan), default_names(n_outputs, "y")
+    )

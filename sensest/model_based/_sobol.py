@@ -246,9 +246,8 @@ class Sobol(ModelMeasure):
         joint = inputs.joint
         points = draw(2 * len(joint))
         if not inputs.linked_columns:
-            A, B = (joint.from_unit(half) for half in np.hsplit(points, 2))
             masks = saltelli_masks(radial_masks(inputs.factor_of), bool(self.second_order))
-            return MaskDesign(A, B, masks)
+            return MaskDesign(*inputs.sample_pair(points), masks)
         scores = draw_pair(joint, points)
         moves = [
             move(joint, np.array(columns))

@@ -1,0 +1,242 @@
+"""Double the sample until a measure's estimates settle, or the budget is spent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from ..core import (
+    Array,
+    Seed,
+    as_generator,
+    check_between,
+    check_flag,
+    check_integer,
+    check_workers,
+)
+from ..distributions import Joint, read_distributions, unit_points
+from ..model_based import Ledger
+
+# With fewer, two poor estimates agree by chance too often.
+_FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
+
+
+@runtime_checkable
+class Designer(Protocol):
+    """A measure that chooses its own rows, and can read them back as "precomputed"."""
+
+    def make_design(self) -> Any: ...
+
+    def design_size(self) -> tuple[int, int]: ...
+
+    def set_params(self, **params: Any) -> Any: ...
+
+
+@dataclass(frozen=True)
+class SequentialResult:
+    """What `run_until_converged` returns.
+
+    Attributes
+    ----------
+    estimator : estimator
+        A clone, fitted to all runs. A model-based measure now has ``model="precomputed"``.
+    converged : bool
+        True if the estimates settled, False if the budget ended the study.
+    reason : {"converged", "max_runs"}
+    n_runs : int
+    change : float
+        The largest change of an importance in the last round; inf if there was only one.
+    sizes : ndarray of shape (n_rounds,)
+        The number of runs after each round.
+    importances : ndarray of shape (n_rounds, n_features)
+    X, y : array or data frame
+        All runs, for another measure or for `Bootstrap`.
+
+    Examples
+    --------
+    >>> from sensest import Sobol, run_until_converged
+    >>> from sensest.datasets import ishigami
+    >>> problem = ishigami()
+    >>> study = (Sobol("precomputed"), problem.function, problem.marginals)
+    >>> run_until_converged(*study, tol=1e-9, max_runs=1000, random_state=0)
+    SequentialResult(converged=False, n_runs=996, change=...)
+    """
+
+    estimator: Any = field(repr=False)
+    converged: bool
+    n_runs: int
+    change: float
+    sizes: Array = field(repr=False)
+    importances: Array = field(repr=False)
+    X: Any = field(repr=False)
+    y: Any = field(repr=False)
+
+    @property
+    def reason(self) -> str:
+        """What ended the study."""
+        return "converged" if self.converged else "max_runs"
+
+
+@dataclass(frozen=True)
+class _Source:
+    """`rows(done, wanted)` gives the rows of the units from `done` up to `wanted`."""
+
+    rows: Callable[[int, int], Array]
+    rows_per_unit: int
+    first_size: int
+
+
+def _designed_rows(measure: Designer) -> _Source:
+    def design(n_base: int) -> Array:
+        return np.asarray(measure.set_params(n_base=n_base).make_design())
+
+    small = design(2)
+    if not np.array_equal(small, design(8)[: len(small)]) or getattr(measure, "n_candidates", 0):
+        raise ValueError(
+            "A larger design of this measure does not start with the smaller one, so runs would "
+            'be wasted. Use a sampler other than "lhs", and no n_candidates.'
+        )
+    block_size = measure.design_size()[1]
+    return _Source(lambda done, n: design(n)[done * block_size :], block_size, _FIRST_BASE_POINTS)
+
+
+def _sampled_rows(joint: Joint, sampler: str, max_runs: int, seed: int) -> _Source:
+    draw = unit_points(max_runs, len(joint), sampler, seed)
+    return _Source(lambda done, n: joint.decode(joint.from_unit(draw(n - done))), 1, _FIRST_ROWS)
+
+
+def _round_sizes(source: _Source, n_start: int | None, max_runs: int) -> list[int]:
+    """Doublings, and then what is left of the budget. A small budget still gets three rounds."""
+    most = max_runs // source.rows_per_unit
+    first = int(n_start or min(source.first_size, 2 ** max(1, most.bit_length() - 3)))
+    if most < first:
+        needed = first * source.rows_per_unit
+        raise ValueError(f"The first round takes {needed} runs. Raise max_runs from {max_runs}.")
+    sizes = [first << doubling for doubling in range((most // first).bit_length())]
+    return sizes if sizes[-1] == most else [*sizes, most]
+
+
+def _has_settled(sizes: list[int], history: list[Array], tol: float) -> bool:
+    """One small change can be luck, so the one before it must be small too."""
+    if len(history) < 3 or sizes[len(history) - 1] < 2 * sizes[len(history) - 2]:
+        return False
+    before, last = np.abs(np.diff(history[-3:], axis=0)).max(axis=1)
+    return bool(last <= tol and before <= 2 * tol)
+
+
+def _run_rounds(
+    estimator: Any, source: _Source, ledger: Ledger, sizes: list[int], tol: float
+) -> SequentialResult:
+    history: list[Array] = []
+    with ledger.keeping():
+        for size in sizes:
+            ledger.add(source.rows(len(ledger) // source.rows_per_unit, size))
+            X, y = ledger.data()
+            estimator.fit(X, y)
+            last = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+            history.append(last.importances_)
+            # An output that has not varied yet, as before a rare event, has settled on nothing.
+            varies = (np.fmax.reduce(y) > np.fmin.reduce(y)).any()
+            if converged := bool(varies) and _has_settled(sizes, history, tol):
+                break
+    change = float(np.abs(history[-1] - history[-2]).max()) if history[1:] else np.inf
+    runs = source.rows_per_unit * np.array(sizes[: len(history)])
+    return SequentialResult(
+        estimator, converged, len(ledger), change, runs, np.array(history), X, y
+    )
+
+
+def run_until_converged(
+    estimator: Any,
+    model: Any,
+    distributions: Any,
+    *,
+    tol: float = 0.01,
+    max_runs: int = 100_000,
+    n_start: int | None = None,
+    sampler: str | None = None,
+    vectorized: bool | None = None,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+) -> SequentialResult:
+    """Run a model on a sample that doubles until the importances settle. No row is run twice.
+
+    They have settled when the last doubling moved none by more than `tol`, and the one before
+    it by no more than twice that.
+
+    Parameters
+    ----------
+    estimator : measure, or a wrapper or pipeline around one
+        Given-data or model-based. It is cloned. A model-based measure's own `model`,
+        `distributions` and `n_base` are replaced.
+    model : callable or FrozenEstimator
+    distributions : list, dict or Nataf
+    tol : float, default=0.01
+        In the unit of `importances_`, which for `Morris` is the output's.
+    max_runs : int, default=100000
+        The budget of model runs. It is never exceeded, and the last round uses what is left.
+    n_start : int, optional
+        The first round's rows (by default 256), or base points (32).
+    sampler : {"sobol", "halton", "lhs", "random"}, optional
+        By default a model-based measure's own, and "random" for a given-data measure.
+    vectorized : bool, optional
+    n_jobs : int, optional
+    random_state : None, int, RandomState or Generator
+        These three default to the measure's own, as do `nan_policy`, `batch_size` and `verbose`.
+
+    Returns
+    -------
+    SequentialResult
+        Check its `converged`.
+
+    Raises
+    ------
+    FailedRunsError
+        With the runs of all rounds, if the model or the measure fails.
+
+    Examples
+    --------
+    >>> from sensest import Sobol, run_until_converged
+    >>> from sensest.datasets import ishigami
+    >>> problem = ishigami()
+    >>> result = run_until_converged(
+    ...     Sobol("precomputed"), problem.function, problem.marginals, tol=0.01, random_state=0
+    ... )
+    >>> result.reason, result.estimator.total_order_.round(2)
+    ('converged', array([0.56, 0.44, 0.24, 0.  ]))
+    """
+    check_between("tol", tol, 0)
+    check_integer("max_runs", max_runs, 2)
+    check_integer("n_start", n_start, 2, also=[None])
+    estimator, joint = clone(estimator), read_distributions(distributions)
+    parts = [estimator, *(p for p in estimator.get_params().values() if hasattr(p, "fit"))]
+
+    def option(name: str, given: Any = None, default: Any = None) -> Any:
+        """As given here, or else by the innermost estimator that has it."""
+        values = [given, *(getattr(part, name, None) for part in reversed(parts))]
+        return next((value for value in values if value is not None), default)
+
+    vectorized, n_jobs = option("vectorized", vectorized, True), option("n_jobs", n_jobs)
+    check_flag("vectorized", vectorized)
+    check_workers(n_jobs, 0)
+    ledger = Ledger(
+        model,
+        joint,
+        option("response_method", default="auto"),
+        vectorized=vectorized,
+        batch_size=option("batch_size"),
+        nan_policy=option("nan_policy", default="raise"),
+        n_jobs=n_jobs,
+        verbose=option("verbose", default=0),
+    )
+    seed = int(as_generator(option("random_state", random_state)).integers(2**63))
+    measure = next((part for part in parts if isinstance(part, Designer)), None)
+    if measure is None:
+        source = _sampled_rows(joint, sampler or "random", max_runs, seed)
+    else:
+        measure.set_params(model="precomputed", distributions=distributions, random_state=seed)
+        source = _designed_rows(measure.set_params(sampler=option("sampler", sampler)))
+    return _run_rounds(estimator, source, ledger, _round_sizes(source, n_start, int(max_runs)), tol)

@@ -1,0 +1,196 @@
+"""Few blocks whose pairs differ in every set of factors.
+
+A block is an integer whose bit j says that factor j comes from B. Two blocks give the total
+variance of the set where they differ, so their XORs must cover all patterns. The pattern of all
+factors may be missing, as its total is the variance itself.
+"""
+
+from math import isqrt
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, bad_option, check_integer, first_few, is_integer
+
+MOST_FACTORS = 16
+
+# fmt: off
+# An 8-bit cover in five classes. Each pattern is the XOR of two blocks of different classes.
+_CLASSES = (
+    (29, 32, 152, 223, 226), (2, 7, 96, 157, 250),
+    (25, 101, 103, 124, 188, 217), (44, 46, 63, 116, 118), (0, 16, 47, 136, 167, 183),
+)
+# The smallest covers known, where no construction reaches them.
+_FOUND = {
+    1: (0, 1),
+    2: (0, 1, 2),
+    3: (0, 1, 2, 4),
+    4: (0, 1, 2, 4, 8, 15),
+    5: (0, 1, 2, 4, 8, 15, 16, 17, 18, 19),
+    6: (0, 2, 3, 4, 17, 20, 28, 31, 45, 52, 55, 56, 62),
+    8: sum(_CLASSES, ()),
+    10: (
+        0, 1, 2, 4, 8, 15, 16, 32, 52, 60, 64, 65, 86, 128, 173, 183, 212, 247, 256, 285, 297,
+        320, 341, 366, 391, 403, 419, 438, 460, 502, 512, 520, 559, 572, 596, 628, 653, 662, 738,
+        742, 754, 771, 797, 809, 846, 855, 869, 881, 897, 981, 983, 1004,
+    ),
+}
+# fmt: on
+# An irreducible polynomial over GF(2) of each degree.
+_MODULI = {2: 0b111, 3: 0b1011, 4: 0b10011, 5: 0b100101, 6: 0b1000011}
+
+
+def _multiplication_table(bits: int) -> Array:
+    """Of the field with 2^bits elements."""
+    shifted = np.arange(2**bits)
+    table = np.zeros((2**bits, 2**bits), dtype=int)
+    for bit in range(bits):
+        table ^= np.outer(np.arange(2**bits) >> bit & 1, shifted)
+        shifted = (shifted << 1) ^ (shifted >> (bits - 1)) * _MODULI[bits]
+    return table
+
+
+def _odd_cover(bits: int) -> list[int]:
+    """For 3 + 2 * bits factors: two axes and three hyperbolas in the plane over a field."""
+    table, size = _multiplication_table(bits), 2**bits
+    points = [(0, 0, x) for x in range(size)] + [(1, x, 0) for x in range(size)]
+    points += [(2 * w, x, (table[x] == w).argmax()) for w in (1, 2, 3) for x in range(size)]
+    return [int((t * size + x) * size + y) for t, x, y in points]
+
+
+def _even_cover(bits: int) -> list[int]:
+    """For 8 + 2 * bits factors: a line through the origin of that plane for each 8-bit block.
+
+    Blocks of different classes get different slopes, so their two lines span the plane. Every
+    slope is used, so the lines also cover it where the 8 bits agree.
+    """
+    table, size = _multiplication_table(bits), 2**bits
+    spare = iter(range(len(_CLASSES), size + 1))
+    blocks = []
+    for number, members in enumerate(_CLASSES):
+        for place, seed in enumerate(members):
+            slope = next(spare, number) if place else number
+            line = ((0, x) if slope == size else (x, table[slope, x]) for x in range(size))
+            blocks += [int((seed * size + x) * size + y) for x, y in line]
+    return blocks
+
+
+def check_factor_count(n_factors: int) -> None:
+    check_integer("n_factors", n_factors, 1)
+    if n_factors > MOST_FACTORS:
+        raise ValueError(
+            f"The full decomposition of {n_factors} factors has 2^{n_factors} - 1 terms, and is "
+            f"limited to {MOST_FACTORS} factors. Join inputs with feature_groups, screen them "
+            "first with Morris or DGSM, or use Sobol or ShapleyEffects."
+        )
+
+
+def covering_blocks(n_factors: int) -> list[int]:
+    """The blocks that `SobolDecomposition` runs by default.
+
+    Parameters
+    ----------
+    n_factors : int
+        From 1 to 16.
+
+    Returns
+    -------
+    list of int
+        Bit j of a block says that factor j comes from the second sample.
+
+    Examples
+    --------
+    >>> from sensest import covering_blocks
+    >>> covering_blocks(4), len(covering_blocks(11))
+    ([0, 1, 2, 4, 8, 15], 80)
+    """
+    check_factor_count(n_factors)
+    if n_factors in _FOUND:
+        return sorted(_FOUND[n_factors])
+    if n_factors % 2:
+        return sorted(_odd_cover((n_factors - 3) // 2))
+    return sorted(_even_cover((n_factors - 8) // 2))
+
+
+def greedy_blocks(n_factors: int) -> list[int]:
+    """Blocks by a greedy search, which needs more of them than `covering_blocks` from 6 factors.
+
+    It starts from A and the blocks that change one factor, and keeps adding the block that gives
+    the most new patterns.
+
+    Parameters
+    ----------
+    n_factors : int
+        From 1 to 16.
+
+    Returns
+    -------
+    list of int
+
+    Examples
+    --------
+    >>> from sensest import greedy_blocks
+    >>> greedy_blocks(5)
+    [0, 1, 2, 4, 8, 15, 16, 17, 18, 19]
+    """
+    check_factor_count(n_factors)
+    patterns = np.arange(2**n_factors)
+    missing, gains = patterns > 0, np.zeros(len(patterns), dtype=np.int32)
+    start = [0, *(1 << j for j in range(n_factors))]
+    blocks = np.zeros(0, dtype=int)
+    while len(blocks) < len(start) or missing[:-1].any():
+        block = start[len(blocks)] if len(blocks) < len(start) else int(gains.argmax())
+        covered = (blocks ^ block)[missing[blocks ^ block]]
+        missing[covered] = False
+        gains -= np.bincount((covered[:, None] ^ blocks).ravel(), minlength=len(gains))
+        gains += missing[patterns ^ block]
+        blocks = np.append(blocks, block)
+    return sorted(blocks.tolist())
+
+
+def blocks_lower_bound(n_factors: int) -> int:
+    """The number of blocks below which there are fewer pairs than patterns.
+
+    Parameters
+    ----------
+    n_factors : int
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> from sensest import blocks_lower_bound
+    >>> [blocks_lower_bound(k) for k in (3, 6, 11)]
+    [4, 12, 65]
+    """
+    check_integer("n_factors", n_factors, 1)
+    n_patterns = 2 ** int(n_factors) - 2
+    count = (1 + isqrt(1 + 8 * n_patterns)) // 2
+    return count + (count * (count - 1) // 2 < n_patterns)
+
+
+def missing_patterns(blocks: Array, n_factors: int) -> Array:
+    covered = np.zeros(2**n_factors, dtype=bool)
+    for block in blocks:
+        covered[blocks ^ block] = True
+    return np.flatnonzero(~covered[:-1])
+
+
+def read_blocks(blocks: Any, n_factors: int) -> Array:
+    """What the `blocks` option stands for."""
+    check_factor_count(n_factors)
+    if blocks is None or (isinstance(blocks, str) and blocks == "greedy"):
+        return np.array(covering_blocks(n_factors) if blocks is None else greedy_blocks(n_factors))
+    valid = np.iterable(blocks) and all(is_integer(b) and 0 <= b < 2**n_factors for b in blocks)
+    if not valid or not 2 <= len(blocks) == len(set(blocks)):
+        allowed = f'None, "greedy", or a list of distinct integers from 0 to {2**n_factors - 1}'
+        raise bad_option("blocks", blocks, allowed)
+    chosen = np.array(list(blocks), dtype=int)
+    if len(missing := missing_patterns(chosen, n_factors)):
+        raise ValueError(
+            f"No two of these blocks differ in exactly the pattern(s) {first_few(missing)}, so "
+            "some terms cannot be told apart. Add blocks, or leave the option at None."
+        )
+    return chosen
