@@ -94,7 +94,7 @@ def _designed_rows(measure: Designer) -> _Source:
         return np.asarray(measure.set_params(n_base=n_base).make_design())
 
     small = design(2)
-    if not np.array_equal(small, design(8)[: len(small)]) or getattr(measure, "n_candidates", 0):
+    if not np.array_equal(small, design(8)[: len(small)]) or getattr(measure, "n_candidates", None):
         raise ValueError(
             "A larger design of this measure does not start with the smaller one, so runs would "
             'be wasted. Use a sampler other than "lhs", and no n_candidates.'

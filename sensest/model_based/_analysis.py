@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import Array, Estimates, Resamples, count_workers, items_per_block, run_tasks, spans
+from ._designs import Design
+from ._inputs import Inputs
 
 #: Named totals over some base points. Each has the outputs along its last axis.
 Sums = dict[str, Array]
@@ -42,6 +44,20 @@ class Standardised:
         factor = np.divide(1, deviations, out=np.zeros_like(deviations), where=varies)
         flat *= factor
         return cls(values, np.ldexp(deviations, exponent), rounding * factor)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Runs that are ready for analysis.
+
+    `representative` says that the base points which survive follow the inputs' distribution, as
+    a control variate's exact values assume.
+    """
+
+    inputs: Inputs
+    design: Design
+    outputs: Standardised
+    representative: bool
 
 
 def tally(terms: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -32,7 +32,7 @@ from ..core import (
     warn,
 )
 from ..distributions import SAMPLERS, Joint, read_distributions, unit_points
-from ._analysis import Analysis, Standardised, fold_size
+from ._analysis import Analysis, Standardised, Study, fold_size
 from ._designs import Design, DesignSize
 from ._inputs import FrameLayout, Inputs, match_frozen
 from ._models import (
@@ -97,20 +97,6 @@ document = fill_docstring(
             If it was trained here, its score on a held-out fifth of the rows.
         """,
 )
-
-
-@dataclass(frozen=True)
-class Study:
-    """Runs that are ready for analysis.
-
-    `representative` says that the base points which survive follow the inputs' distribution, as
-    a control variate's exact values assume.
-    """
-
-    inputs: Inputs
-    design: Design
-    outputs: Standardised
-    representative: bool
 
 
 class ModelMeasure(Measure):

@@ -7,14 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import Array, Estimates, Seed, aggregate, check_choice
-from ._analysis import Analysis, Sums, mean_of, moments, variance_of
-from ._base import Draw, ModelMeasure, Study, document
+from ._analysis import Analysis, Study, Sums, mean_of, moments, variance_of
+from ._base import Draw, ModelMeasure, document
 from ._blocks import check_factor_count, missing_patterns, read_blocks
+from ._control import ControlledAnalysis, check_variance_reduction
 from ._designs import Design, MaskDesign
 from ._inputs import Inputs
 from ._reading import Mismatch, read_any, read_masks, two_level_length
-from ._sobol import check_variance_reduction, control_for
 from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms
+from ._surrogate import fit_polynomial
 
 # A total's error is about proportional to it, down to this share of the variance.
 _SMALL_TOTAL = 0.01
@@ -47,19 +48,15 @@ def total_sums(y: Array, blocks: Array, n_factors: int) -> Array:
     return tallied
 
 
-class _DecompositionAnalysis(Analysis):
+class _DecompositionAnalysis(ControlledAnalysis):
     def __init__(self, study: Study, method: str, variance_reduction: Any) -> None:
-        super().__init__(study.outputs, study.inputs.factor_of)
+        super().__init__(study.outputs, study.inputs)
         assert isinstance(study.design, MaskDesign)
-        inputs, self.method, self.n_factors = study.inputs, method, study.inputs.n_factors
-        self.blocks = as_patterns(study.design.masks[:, inputs.leaders])
-        self.sets = ordered_sets(self.n_factors)
-        self._control = control_for(study, variance_reduction)
-        self.known_sets = np.zeros(0, dtype=int)
-        if self._control is not None:
-            members = inputs.factor_of[:, None] == np.arange(self.n_factors)
-            self.known_sets = as_patterns(self._control.columns @ members)
+        self.method, self.sets = method, ordered_sets(self.n_factors)
+        self.blocks = as_patterns(study.design.masks[:, study.inputs.leaders])
         self.moving = np.array([self._moves(j) for j in range(self.n_factors)])
+        if variance_reduction and study.representative:
+            self.use(fit_polynomial(study), variance_reduction)
 
     def _moves(self, factor: int) -> Array:
         """For each output, whether any two runs that differ in this factor alone differ."""
@@ -69,15 +66,18 @@ class _DecompositionAnalysis(Analysis):
             moves |= ~(largest <= self.outputs.rounding)
         return moves
 
-    def sums(self, span: slice) -> Sums:
-        f = self.outputs.values[span]
-        if self._control is None:
-            return moments(f) | {"totals": total_sums(f, self.blocks, self.n_factors)}
-        f = f - self._control.mean
-        g = np.where(np.isnan(f), np.nan, self._control.at(span))
+    def sums_of(self, span: slice, f: Array, g: Array | None) -> Sums:
         totals = total_sums(f, self.blocks, self.n_factors)
-        totals[0] -= total_sums(g, self.blocks, self.n_factors)[0]
-        return moments(f, g) | {"totals": totals, "g": self._control.variances(span)}
+        if g is not None:
+            totals[0] -= total_sums(g, self.blocks, self.n_factors)[0]
+        return moments(f, g) | {"totals": totals}
+
+    def shares(self, sums: Sums) -> Array:
+        """Each set's total index."""
+        totals = mean_of(sums["totals"])
+        known = np.zeros(totals.shape)
+        np.add.at(known, as_patterns(self.involved.T), mean_of(sums["known"]))
+        return ((totals + totals_from_terms(known)) / variance_of(sums, known.sum(axis=0))).T
 
     def _terms(self, totals: Array, counts: Array, moving: Array) -> Array:
         """One output's terms. The sets that differ only in inert factors share one total."""
@@ -100,13 +100,9 @@ class _DecompositionAnalysis(Analysis):
         return terms
 
     def indices(self, sums: Sums) -> dict[str, Array]:
-        totals, counts = mean_of(sums["totals"]), sums["totals"][1]
-        known = np.zeros(totals.shape)
-        if "g" in sums:
-            np.add.at(known, self.known_sets, mean_of(sums["g"]))
-        totals = (totals + totals_from_terms(known)) / variance_of(sums, known.sum(axis=0))
-        counts = np.where(np.isnan(totals), 0, counts)
-        terms = np.column_stack(list(map(self._terms, totals.T, counts.T, self.moving.T)))
+        totals = self.shares(sums)
+        counts = np.where(np.isnan(totals), 0, sums["totals"][1].T)
+        terms = np.column_stack(list(map(self._terms, totals, counts, self.moving.T)))
         members = as_bits(self.sets, self.n_factors).T
         listed = terms[self.sets]
         total = self.by_column(members @ listed)

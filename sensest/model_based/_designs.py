@@ -59,30 +59,54 @@ class Design:
 
 
 @dataclass(frozen=True)
-class MaskDesign(Design):
-    """Row r of every block takes the columns `masks[r]` from B, and the others from A."""
+class PairDesign(Design):
+    """Each block leads from a point A to a point B."""
 
     B: Array
+
+    def from_B(self, points: Array, rows: Array, column: int) -> Array:
+        """Whether this column has left A in these rows of these blocks."""
+        raise NotImplementedError
+
+    def distinct_rows(self, columns: Array) -> tuple[Array, Array]:
+        """Rows that are enough if only these columns count, and each row's twin among them."""
+        return np.arange(self.block_size), np.arange(self.block_size)
+
+
+@dataclass(frozen=True)
+class MaskDesign(PairDesign):
+    """Row r of every block takes the columns `masks[r]` from B, and the others from A."""
+
     masks: Array
 
     @property
     def block_size(self) -> int:
         return len(self.masks)
 
+    def from_B(self, points: Array, rows: Array, column: int) -> Array:
+        return self.masks[rows, column]
+
+    def distinct_rows(self, columns: Array) -> tuple[Array, Array]:
+        masks = self.masks[:, columns]
+        _, rows, twins = np.unique(masks, axis=0, return_index=True, return_inverse=True)
+        return rows, twins.ravel()
+
     def blocks(self, span: slice) -> Array:
         return np.where(self.masks, self.B[span, None], self.A[span, None])
 
 
 @dataclass(frozen=True)
-class ChainDesign(Design):
+class ChainDesign(PairDesign):
     """A walk from A to B: column j of block n changes at row `steps[n, j]`, and stays changed."""
 
-    B: Array
     steps: Array
 
     @property
     def block_size(self) -> int:
         return int(self.steps[0].max()) + 1
+
+    def from_B(self, points: Array, rows: Array, column: int) -> Array:
+        return rows >= self.steps[points, column]
 
     def moved(self, span: slice) -> Array:
         return np.arange(self.block_size)[:, None] >= self.steps[span, None]

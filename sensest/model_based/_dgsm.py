@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from ..core import Array, Estimates, Seed, bad_option, check_between, first_few, warn
-from ._analysis import Analysis, Sums, mean_of, moments, tally, variance_of
-from ._base import Draw, ModelMeasure, Study, document
+from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
+from ._base import Draw, ModelMeasure, document
 from ._bounds import bound_weights, has_gap, nudged, smoothed
 from ._designs import Design, MaskDesign, radial_masks
 from ._effects import output_changes, quotients, radial_reader

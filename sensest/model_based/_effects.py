@@ -17,14 +17,14 @@ def radial_reader(inputs: Inputs) -> Any:
     return partial(read_masks, factor_of=inputs.factor_of, complete=one_at_a_time)
 
 
-def output_changes(design: Design, outputs: Standardised) -> Array:
+def output_changes(design: Design, outputs: Standardised, span: slice = slice(None)) -> Array:
     """For each base point, column and output, the change that the column's factor makes.
 
     Exactly 0 for a factor that never changes an output by more than rounding.
     """
-    y = outputs.values
+    y = outputs.values[span]
     if isinstance(design, ChainDesign):
-        changes = np.take_along_axis(np.diff(y, axis=1), design.steps[..., None] - 1, axis=1)
+        changes = np.take_along_axis(np.diff(y, axis=1), design.steps[span, :, None] - 1, axis=1)
     else:
         assert isinstance(design, MaskDesign)
         changes = y[:, design.masks.argmax(axis=0)] - y[:, :1]

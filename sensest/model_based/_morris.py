@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from ..core import Array, Seed, Table, bad_option, check_choice, check_integer, is_number
 from ..distributions import Joint, Marginal, read_distributions
-from ._analysis import Analysis, Sums, mean_of, tally
-from ._base import Draw, ModelMeasure, Study, document
+from ._analysis import Analysis, Study, Sums, mean_of, tally
+from ._base import Draw, ModelMeasure, document
 from ._designs import ChainDesign, Design, MaskDesign, radial_masks, random_steps
 from ._effects import output_changes, quotients, radial_reader
 from ._inputs import Inputs

@@ -5,13 +5,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import Array, Seed, first_few
-from ._analysis import Analysis, Sums, mean_of, tally
-from ._base import Draw, ModelMeasure, Study, document
+from ._analysis import Analysis, Study, Sums, mean_of, tally
+from ._base import Draw, ModelMeasure, document
 from ._conditional import ConditionalChains, StoredChains, are_redrawn, draw_pair
+from ._control import ControlledAnalysis, check_variance_reduction
 from ._designs import ChainDesign, Design, random_steps
 from ._inputs import Inputs
+from ._linear_control import fit_linear
 from ._models import is_precomputed
 from ._reading import read_any, read_chains, read_steps, require_blocks
+from ._surrogate import fit_polynomial
 
 
 def shapley_terms(start: Array, before: Array, after: Array) -> Array:
@@ -23,24 +26,38 @@ def shapley_terms(start: Array, before: Array, after: Array) -> Array:
     return (before - after) * (start - (before + after) / 2)
 
 
-class _ShapleyAnalysis(Analysis):
-    def __init__(self, study: Study) -> None:
-        super().__init__(study.outputs, study.inputs.factor_of)
-        assert isinstance(study.design, ChainDesign)
-        self._steps = study.design.steps[:, study.inputs.leaders, None]
-        # Under independence, a walk read backwards is as good a walk.
-        self.mirrored = not study.inputs.linked_columns
+class _ShapleyAnalysis(ControlledAnalysis):
+    def __init__(self, study: Study, variance_reduction: Any) -> None:
+        super().__init__(study.outputs, study.inputs)
+        design, inputs = study.design, study.inputs
+        assert isinstance(design, ChainDesign)
+        self._steps = design.steps[:, inputs.leaders, None]
+        self.independent = not inputs.linked_columns
+        if variance_reduction and study.representative:
+            if self.independent:
+                self.use(fit_polynomial(study), variance_reduction)
+            else:
+                self.use(fit_linear(inputs, design, study.outputs.values), variance_reduction)
 
-    def sums(self, span: slice) -> Sums:
-        y, steps = self.outputs.values[span], self._steps[span]
+    def _steps_of(self, span: slice, y: Array) -> tuple[Array, Array]:
+        """The tallies of each factor's Shapley terms, and of the size of its steps."""
+        steps = self._steps[span]
         before, after = (np.take_along_axis(y, rows, axis=1) for rows in (steps - 1, steps))
         gains = tally(shapley_terms(y[:, :1], before, after))
-        if self.mirrored:
+        if self.independent:  # a walk read backwards is then as good a walk
             gains += tally(shapley_terms(y[:, -1:], after, before))
-        return {"gains": gains, "moves": tally(np.abs(after - before))}
+        return gains, tally(np.abs(after - before))
+
+    def sums_of(self, span: slice, f: Array, g: Array | None) -> Sums:
+        gains, moves = self._steps_of(span, f)
+        if g is not None:
+            gains[0] -= self._steps_of(span, g)[0][0]
+        return {"gains": gains, "moves": moves}
 
     def indices(self, sums: Sums) -> dict[str, Array]:
-        gains = np.where(mean_of(sums["moves"]) <= self.outputs.rounding, 0, mean_of(sums["gains"]))
+        known = (self.involved / self.involved.sum(axis=0)) @ mean_of(sums["known"])
+        inert = mean_of(sums["moves"]) <= self.outputs.rounding
+        gains = np.where(inert, 0, mean_of(sums["gains"]) + known)
         variance = np.nansum(gains, axis=0)
         # An output that varies, but not between the ends of any walk, has nothing to share out.
         unknown = (variance <= 1e-12) & (self.outputs.deviations > 0)
@@ -86,6 +103,9 @@ class ShapleyEffects(ModelMeasure):
     ----------
     {model_parameters}
     {feature_groups}
+    variance_reduction : "auto" or bool, default="auto"
+        Subtract the sampling error of a polynomial fitted to the runs, a linear one under
+        dependence. It costs no model run. "auto" does so for the outputs where it helps.
     {common_parameters}
 
     Attributes
@@ -108,6 +128,8 @@ class ShapleyEffects(ModelMeasure):
     _variance_based = True
     _limits: ClassVar = {"importances": (0.0, 1.0)}
 
+    variance_reduction: bool | str
+
     def __init__(
         self,
         model: Any,
@@ -120,6 +142,7 @@ class ShapleyEffects(ModelMeasure):
         response_method: str = "auto",
         random_state: Seed = None,
         feature_groups: Any = None,
+        variance_reduction: bool | str = "auto",
         max_features: float | None = None,
         threshold: float | None = None,
         nan_policy: str = "raise",
@@ -128,6 +151,10 @@ class ShapleyEffects(ModelMeasure):
         verbose: int = 0,
     ) -> None:
         self._set_options(locals())
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_variance_reduction(self.variance_reduction)
 
     def _prepare(self, inputs: Inputs) -> Inputs:
         if is_precomputed(self.model) and inputs.linked_columns:
@@ -156,4 +183,4 @@ class ShapleyEffects(ModelMeasure):
         return read_any(X, "ShapleyEffects", [(inputs.n_factors + 1, read)])
 
     def _analyse(self, study: Study) -> Analysis:
-        return _ShapleyAnalysis(study)
+        return _ShapleyAnalysis(study, self.variance_reduction)

@@ -5,14 +5,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Seed, bad_option, check_flag
-from ._analysis import Analysis, Sums, mean_of, moments, tally, variance_of
-from ._base import Draw, ModelMeasure, Study, document
+from ..core import Array, Seed, check_flag
+from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
+from ._base import Draw, ModelMeasure, document
 from ._conditional import MoveDesign, are_redrawn, correlated_move, draw_pair, uncorrelated_move
-from ._control import Control, fit_control
+from ._control import ControlledAnalysis, check_variance_reduction
 from ._designs import Design, MaskDesign, StoredDesign, radial_masks
 from ._inputs import Inputs
 from ._reading import one_at_a_time, read_any, read_masks, require_blocks
+from ._surrogate import fit_polynomial
 
 
 def saltelli_masks(radial: Array, second_order: bool) -> Array:
@@ -38,43 +39,20 @@ def second_order_sums(A: Array, AB: Array, BA: Array, B: Array) -> Array:
     return np.moveaxis(tallied + tallied.swapaxes(2, 3), 1, -1)
 
 
-def check_variance_reduction(value: Any) -> None:
-    if not (isinstance(value, bool | np.bool_) or (isinstance(value, str) and value == "auto")):
-        raise bad_option("variance_reduction", value, '"auto", True or False')
-
-
-def control_for(study: Study, variance_reduction: Any) -> Control | None:
-    """The control variate, if it is wanted, possible and, with "auto", of use."""
-    if not (variance_reduction and study.representative and isinstance(study.design, MaskDesign)):
-        return None
-    outputs, always = study.outputs, variance_reduction != "auto"
-    return fit_control(
-        study.inputs.joint, study.design, outputs.values, outputs.rounding, always=always
-    )
-
-
-class _SobolAnalysis(Analysis):
+class _SobolAnalysis(ControlledAnalysis):
     """`rows` has each factor's AB row; under dependence, its correlated and uncorrelated rows."""
 
     def __init__(self, study: Study, variance_reduction: Any) -> None:
-        super().__init__(study.outputs, study.inputs.factor_of)
-        design, inputs = study.design, study.inputs
-        self.n_factors = inputs.n_factors
-        self.rows = np.arange(1, design.block_size - 1)
-        self.second_order = False
+        super().__init__(study.outputs, study.inputs)
+        design = study.design
+        self.rows, self.second_order = np.arange(1, design.block_size - 1), False
         if isinstance(design, MaskDesign):
-            self.rows = design.masks[:, inputs.leaders].argmax(axis=0)
+            self.rows = design.masks[:, study.inputs.leaders].argmax(axis=0)
             self.second_order = design.block_size > self.n_factors + 2
         # A second-order design read from B's end is a second first-order design.
         self.mirrored = self.second_order and bool(variance_reduction)
-        self._control = control = control_for(study, variance_reduction)
-        self.involved = np.zeros((self.n_factors, 0), dtype=bool)
-        if control is None:
-            ends = self.outputs.values[:, [0, -1]]
-            self.mean = np.nan_to_num(mean_of(moments(ends)["value"]))
-        else:
-            self.mean = control.mean
-            self.involved = radial_masks(inputs.factor_of)[1:] @ control.columns.T
+        if variance_reduction and study.representative and isinstance(design, MaskDesign):
+            self.use(fit_polynomial(study), variance_reduction)
 
     def _terms(self, y: Array) -> tuple[Array, Array]:
         A, AB, B = y[:, :1], y[:, self.rows], y[:, -1:]
@@ -89,28 +67,23 @@ class _SobolAnalysis(Analysis):
         AB, BA = y[:, self.rows], y[:, self.rows + self.n_factors]
         return second_order_sums(y[:, :1], AB, BA, y[:, -1:])
 
-    def sums(self, span: slice) -> Sums:
-        f = self.outputs.values[span] - self.mean
+    def sums_of(self, span: slice, f: Array, g: Array | None) -> Sums:
         first, total = self._terms(f)
         sums = {"moves": tally(total)} | ({"second": self._pairs(f)} if self.second_order else {})
-        if self._control is None:
+        if g is None:
             return sums | moments(f[:, [0, -1]]) | {"first": tally(first), "total": sums["moves"]}
-        g = np.where(np.isnan(f), np.nan, self._control.at(span))
         first_of_g, total_of_g = self._terms(g)
         if self.second_order:
             sums["second"][0] -= self._pairs(g)[0]
         sums |= {"first": tally(first - first_of_g), "total": tally(total - total_of_g)}
-        return sums | moments(f[:, [0, -1]], g[:, [0, -1]]) | {"g": self._control.variances(span)}
+        return sums | moments(f[:, [0, -1]], g[:, [0, -1]])
 
     def indices(self, sums: Sums) -> dict[str, Array]:
-        first, total = mean_of(sums["first"]), mean_of(sums["total"])
-        known = mean_of(sums["g"]) if "g" in sums else np.zeros((0, first.shape[1]))
+        first, total, known = (mean_of(sums[name]) for name in ("first", "total", "known"))
         orders = self.involved.sum(axis=0)
         if len(known):
-            first, total = (
-                first + (self.involved & (orders == 1)) @ known,
-                total + self.involved @ known,
-            )
+            first += (self.involved & (orders == 1)) @ known
+            total += self.involved @ known
         variance = variance_of(sums, known.sum(axis=0))
         inert = mean_of(sums["moves"]) <= self.outputs.rounding**2
         first, total = (
