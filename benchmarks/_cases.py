@@ -1,4 +1,4 @@
-"""Input-output pairs with true delta, KS and Kuiper values: the accuracy suite, and other shapes."""
+"""Pairs with true delta, KS and Kuiper values: the accuracy suite, and other shapes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

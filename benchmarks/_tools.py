@@ -4,6 +4,8 @@ import time
 import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
+
 
 def best_time(function: Callable[[], object], repeats: int = 3) -> float:
     """The shortest of several wall times, in seconds: noise only ever adds time."""
@@ -31,3 +33,19 @@ def report(title: str, rows: Sequence[Mapping[str, object]]) -> None:
     for row in rows:
         cells = (f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values())
         print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def uniform_table(n_rows, n_columns):
+    """Uniform inputs, and a noisy output that the first two drive."""
+    rng = np.random.default_rng(0)
+    X = rng.random((n_rows, n_columns))
+    return X, X[:, 0] + X[:, 1] ** 2 + 0.2 * rng.normal(size=n_rows)
+
+
+def salib_problem(n_inputs):
+    """SALib's description of so many uniform inputs."""
+    return {
+        "num_vars": n_inputs,
+        "names": [f"x{j}" for j in range(n_inputs)],
+        "bounds": [[0, 1]] * n_inputs,
+    }

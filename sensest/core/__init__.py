@@ -4,10 +4,10 @@ from ._columns import as_array, as_frame
 from ._columnwise import ColumnMeasure
 from ._docs import fill_docstring
 from ._given import GivenDataMeasure, extreme_share
-from ._interface import Estimates, Resamplable, Resamples, ResamplingPlan
+from ._interface import Estimates, NullJudge, Permutable, Resamplable, Resamples, ResamplingPlan
 from ._joint import JointMeasure, TooFewRowsError
 from ._measure import Measure, aggregate
-from ._messages import SensitivityWarning, first_few, import_extra, warn
+from ._messages import SensitivityWarning, first_few, import_extra, muted, warn
 from ._options import (
     as_generator,
     bad_option,
@@ -45,7 +45,9 @@ __all__ = [
     "ImportanceSelector",
     "JointMeasure",
     "Measure",
+    "NullJudge",
     "Outputs",
+    "Permutable",
     "Resamplable",
     "Resamples",
     "ResamplingPlan",
@@ -83,6 +85,7 @@ __all__ = [
     "is_number",
     "items_per_block",
     "lazy",
+    "muted",
     "output_number",
     "rank_importances",
     "read_groups",

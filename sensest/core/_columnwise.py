@@ -1,13 +1,14 @@
 """The base class of the measures that score one column at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn import clone
 
 from ._given import GivenDataMeasure
-from ._interface import Estimates, Resamples
+from ._interface import Estimates, NullJudge, Resamples
 from ._messages import first_few
 from ._outputs import Outputs
 from ._parallel import count_workers, items_per_block, run_tasks, single_threaded_blas, spans
@@ -48,7 +49,19 @@ class ColumnMeasure(GivenDataMeasure):
         """Score one prepared column against one prepared output."""
         raise NotImplementedError
 
-    def _store_details(self, scores: list[list[Score]]) -> None:
+    def _null_key(self, column: Any, y: Any) -> Hashable | None:
+        """Equal keys say that two prepared columns have one null law. None shares with none."""
+        return None
+
+    def _known_null(self, column: Any, output: Any, score: Score, alpha: float) -> Array | None:
+        """The p-value and noise floor, where the null law is known without permutations."""
+        return None
+
+    def _has_smooth_null(self, column: Any, output: Any) -> bool:
+        """Whether a tail may be fitted beyond the permutations."""
+        return True
+
+    def _store_details(self, scores: list[list[Score]], table: Table) -> None:
         """Turn the scores' details, given by factor and then by output, into attributes."""
 
     def _targets(self, outputs: Outputs) -> tuple[Sequence[Factor], Array]:
@@ -59,7 +72,7 @@ class ColumnMeasure(GivenDataMeasure):
         return read_groups(getattr(self, "feature_groups", None), table.names, table.n_columns)
 
     def _score_pair(self, pair: Pair) -> Score:
-        if pair.column is None:
+        if pair.column is None or pair.output is None:
             return Score(0.0 if pair.factor.size > 1 else np.nan, statistic=-np.inf)
         return self._score(pair.column, pair.output)
 
@@ -99,12 +112,13 @@ class ColumnMeasure(GivenDataMeasure):
             self._score_pair, table, outputs, n_jobs=self.n_jobs, verbose=self.verbose
         )
         numbers = score_arrays(scores)[..., group_numbers(groups)]
-        if self.nan_policy == "omit" and (empty := np.isnan(numbers[0]).any(axis=0)).any():
+        if (empty := np.isnan(numbers[0]).any(axis=0)).any():
             raise ValueError(
-                f"Columns {first_few(table.labels[empty])} have fewer than 2 rows in which y is "
-                "present too, so nothing can be said of them. Fill them in, or drop them."
+                f"Columns {first_few(table.labels[empty])} have too few rows with both an input "
+                "and an output to say anything of them. Add runs, fill the gaps in, or drop the "
+                "columns."
             )
-        self._store_details(scores)
+        self._store_details(scores, table)
         estimates = Estimates({"importances": numbers[0]}, deviations, numbers[1:])
         self._store(estimates, names, groups if getattr(self, "feature_groups", None) else None)
 
@@ -165,3 +179,92 @@ class ColumnMeasure(GivenDataMeasure):
             if len(targets) > 1:
                 deviations[draw] = self._target_deviations(drawn)
         return np.array(numbers), deviations
+
+    def test_independence(
+        self,
+        X: Any,
+        y: Any,
+        judge: NullJudge,
+        seed: int,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> Array:
+        """Compare each input's score with its scores on shuffled rows, for `PermutationTest`.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The data that `fit` saw.
+        judge : NullJudge
+        seed : int
+        n_jobs : int, optional
+        verbose : int, default=0
+
+        Returns
+        -------
+        ndarray of shape (2, n_outputs, n_features)
+            P-values and noise floors.
+        """
+        table, outputs = self._read(X, y)
+        groups = self._factors(table)
+        factors, targets = list(groups.values()), self._targets(outputs)[0]
+        blank = clone(self)
+        observe = partial(blank._observe, alpha=judge.alpha)
+        observed = self._visit_pairs(observe, table, outputs, n_jobs=n_jobs, verbose=verbose)
+        results = np.empty((2, len(targets), len(factors)))
+        sharing: dict[tuple[int, Hashable], dict[int, float]] = {}
+        for j, row in enumerate(observed):
+            for output, (known, key, statistic) in enumerate(row):
+                if known is None:
+                    sharing.setdefault((output, j if key is None else (key,)), {})[j] = statistic
+                else:
+                    results[:, output, j] = known
+        nulls = [
+            (output, list(members), list(members.values()))
+            for (output, _), members in sharing.items()
+        ]
+        tasks = (
+            (
+                make_block(table, [factors[js[0]]]),
+                targets[output],
+                np.array(statistics),
+                judge,
+                (seed, output, js[0]),
+            )
+            for output, js, statistics in nulls
+        )
+        done = run_tasks(
+            blank._permute,
+            tasks,
+            n_tasks=len(nulls),
+            n_jobs=n_jobs,
+            verbose=verbose,
+            label="Permutations",
+        )
+        for (output, js, _), result in zip(nulls, done, strict=True):
+            results[:, output, js] = result
+        return results[..., group_numbers(groups)]
+
+    def _observe(self, pair: Pair, alpha: float) -> tuple[Array | None, Hashable, float]:
+        """The test's result if it needs no permutations; whose null it shares; its statistic."""
+        score = self._score_pair(pair)
+        if score.test_statistic == -np.inf:
+            return np.array([1.0, 0.0]), None, -np.inf
+        key = None if pair.own_rows else self._null_key(pair.column, pair.target)
+        return self._known_null(pair.column, pair.output, score, alpha), key, score.test_statistic
+
+    def _permute(
+        self, block: Block, target: Factor, statistics: Array, judge: NullJudge, seed: Sequence[int]
+    ) -> Array:
+        (pair,) = self._prepared([target]).pairs(next(block.factors()))
+        rng = np.random.default_rng(seed)
+
+        def draw(count: int) -> Array:
+            shuffles = (
+                pair.factor.shuffle(rng.permutation(pair.factor.size)) for _ in range(count)
+            )
+            scores = (self._score(self._prepare_column(x), pair.output) for x in shuffles)
+            return np.array([(score.test_statistic, score.value) for score in scores]).T
+
+        return judge(statistics, draw, smooth_tail=self._has_smooth_null(pair.column, pair.output))

@@ -1,6 +1,6 @@
 """What the wrappers ask of a measure. They use nothing else, and test for no concrete class."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -33,6 +33,13 @@ class Estimates:
         indices = {name: np.full(values.shape, np.nan) for name, values in self.indices.items()}
         bracket = None if self.bracket is None else np.full(self.bracket.shape, np.nan)
         return Estimates(indices, self.deviations, bracket)
+
+    def first(self) -> "Estimates":
+        """The first of many samples' estimates."""
+        indices = {name: values[0] for name, values in self.indices.items()}
+        return Estimates(
+            indices, self.deviations[0], None if self.bracket is None else self.bracket[0]
+        )
 
     @classmethod
     def stack(cls, samples: Sequence["Estimates"]) -> "Estimates":
@@ -134,4 +141,35 @@ class Resamplable(Protocol):
 
     def output_weights(self, deviations: Array) -> Array:
         """The outputs' shares in the aggregate, along the last axis."""
+        ...
+
+
+class NullJudge(Protocol):
+    """Turns what a statistic does under independence into p-values and noise floors."""
+
+    @property
+    def alpha(self) -> float:
+        """The noise floor is the importance that chance exceeds this often."""
+        ...
+
+    def __call__(
+        self, statistics: Array, draw: Callable[[int], Array], *, smooth_tail: bool = True
+    ) -> Array:
+        """P-values and noise floors, stacked along a new first axis.
+
+        `draw(count)` gives that many null statistics and their importances, with the shape
+        (2, count) if all `statistics` share one null law, and else (2, count, len(statistics)).
+        Without `smooth_tail`, the law may have jumps beyond the draws, so none is fitted.
+        """
+        ...
+
+
+@runtime_checkable
+class Permutable(Protocol):
+    """A fitted measure that can tell how it scores an input that has no effect."""
+
+    def test_independence(
+        self, X: Any, y: Any, judge: NullJudge, seed: int, *, n_jobs: int | None, verbose: int
+    ) -> Array:
+        """P-values and noise floors, as an array of shape (2, n_outputs, n_features)."""
         ...

@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._given import GivenDataMeasure
-from ._interface import Estimates, Resamples, ResamplingPlan
+from ._given import GivenDataMeasure, extreme_share
+from ._interface import Estimates, NullJudge, Resamples, ResamplingPlan
 from ._messages import first_few
 from ._outputs import Outputs
-from ._parallel import count_workers, run_tasks, spans
+from ._parallel import count_workers, items_per_block, run_tasks, spans
 from ._table import Table
 from ._types import Array
 from ._variable import Variable
@@ -33,6 +33,10 @@ class JointMeasure(GivenDataMeasure):
         """
         raise NotImplementedError
 
+    def _statistics(self, X: Array, y: Array) -> Array:
+        """What a permutation test compares, in the shape of the importances."""
+        return self._indices(X, y)["importances"]
+
     def _review(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
         """Warn about the fit to the whole sample, if there is a reason. X may have gaps."""
 
@@ -52,26 +56,22 @@ class JointMeasure(GivenDataMeasure):
             )
         return table.to_matrix(), outputs.to_matrix()
 
-    def _complete_indices(self, X: Array, y: Array) -> dict[str, Array]:
-        """`_indices` on the rows that have every input and the output."""
-        complete = ~np.isnan(X).any(axis=1)
+    def _complete(self, X: Array, y: Array) -> tuple[Array, Array]:
+        """The rows that have every input and these outputs."""
+        complete = ~(np.isnan(X).any(axis=1) | np.isnan(y).any(axis=1))
         if complete.sum() < 2:
             raise TooFewRowsError(
                 f"{type(self).__name__} needs rows with every input, and there are "
                 f"{complete.sum()}. Fill the gaps in, or use a one-input measure such as Delta."
             )
-        return self._indices(X, y) if complete.all() else self._indices(X[complete], y[complete])
+        return (X, y) if complete.all() else (X[complete], y[complete])
 
     def _estimate(self, X: Array, y: Array) -> Estimates:
         deviations = self._deviations([Variable(column) for column in y.T])
-        missing = np.isnan(y)
-        if not missing.any():
-            return Estimates(self._complete_indices(X, y), deviations)
-        each = [
-            self._complete_indices(X[~gaps], y[~gaps, j : j + 1])
-            for j, gaps in enumerate(missing.T)
-        ]
-        return Estimates({n: np.concatenate([one[n] for one in each]) for n in each[0]}, deviations)
+        parts = np.hsplit(y, y.shape[1]) if np.isnan(y).any() else [y]
+        each = [self._indices(*self._complete(X, part)) for part in parts]
+        indices = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
+        return Estimates(indices, deviations)
 
     def _fit(self, table: Table, outputs: Outputs) -> None:
         X, y = self._matrices(table, outputs)
@@ -129,3 +129,62 @@ class JointMeasure(GivenDataMeasure):
             except TooFewRowsError:
                 refits.append(self.estimates_.unknown())
         return refits
+
+    def test_independence(
+        self,
+        X: Any,
+        y: Any,
+        judge: NullJudge,
+        seed: int,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> Array:
+        """Compare the fit with fits to shuffled outputs, for `PermutationTest`.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The data that `fit` saw.
+        judge : NullJudge
+        seed : int
+        n_jobs : int, optional
+        verbose : int, default=0
+
+        Returns
+        -------
+        ndarray of shape (2, n_outputs, n_features)
+            P-values and noise floors.
+        """
+        X, y = self._matrices(*self._read(X, y))
+        tasks = (
+            (*self._complete(X, y[:, [j]]), self.output_importances_[j], judge, (seed, j))
+            for j in range(y.shape[1])
+        )
+        done = run_tasks(
+            self._permute,
+            tasks,
+            n_tasks=y.shape[1],
+            n_jobs=n_jobs,
+            verbose=verbose,
+            label="Permutations",
+        )
+        return np.stack(list(done), axis=1)
+
+    def _permute(
+        self, X: Array, y: Array, importances: Array, judge: NullJudge, seed: tuple[int, int]
+    ) -> Array:
+        rng = np.random.default_rng(seed)
+        statistics = self._statistics(X, y)[0]
+        scale = np.divide(
+            importances, statistics, out=np.ones_like(statistics), where=statistics > 0
+        )
+
+        def draw(count: int) -> Array:
+            # Many shuffles at once, as if they were outputs: X is then factorised once for all.
+            chunks = spans(count, items_per_block(8 * len(y)))
+            shuffles = (rng.permuted(y.repeat(c.stop - c.start, axis=1), axis=0) for c in chunks)
+            null = np.concatenate([self._statistics(X, shuffled) for shuffled in shuffles])
+            return np.stack([null, null * scale])
+
+        return judge(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])

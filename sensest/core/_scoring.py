@@ -43,11 +43,12 @@ class Scorer(Protocol):
 class Pair:
     """One factor and one output, cut to the rows that have both, and prepared for scoring.
 
-    `column` and `output` are None if either is constant on those rows. `own_rows` says that the
+    `column` and `output` are the prepared forms, or None for a constant. `own_rows` says that the
     factor has gaps, so that it shares its rows with no other.
     """
 
     factor: Factor
+    target: Factor
     column: Any
     output: Any
     own_rows: bool
@@ -89,14 +90,11 @@ class PreparedOutputs:
                 factor = factor.take(own)
             column = None if factor.is_constant else self._scorer._prepare_column(factor)
             for j in members:
-                output = None
-                if column is not None:
-                    output = (
-                        self._prepared[j]
-                        if own is None
-                        else self._prepare(self._outputs[j].take(own))
-                    )
-                pairs[j] = Pair(factor, None if output is None else column, output, own is not None)
+                target, output = self._outputs[j], self._prepared[j]
+                if own is not None and column is not None:
+                    target = target.take(own)
+                    output = self._prepare(target)
+                pairs[j] = Pair(factor, target, column, output, own is not None)
         return [pairs[j] for j in range(len(self))]
 
 

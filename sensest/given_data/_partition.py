@@ -1,0 +1,143 @@
+"""Cut a variable into classes of nearly equal count, never splitting equal values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core import Array, Variable, lazy
+
+_MOST_CELLS = 2**24
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Class m holds the rows `order[edges[m]:edges[m + 1]]`.
+
+    `ordered` says that neighbouring classes hold neighbouring values. `pooled` counts the rows of
+    the rare categories that were put together in the last class.
+    """
+
+    order: Array
+    edges: Array
+    ordered: bool = True
+    pooled: int = 0
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @lazy
+    def sizes(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def shares(self) -> Array:
+        return self.sizes / len(self.order)
+
+    def spread(self, by_class: Array) -> Array:
+        """One value a class, repeated for each of its rows in `order`."""
+        return by_class.repeat(self.sizes)
+
+    def labels(self) -> Array:
+        """Each row's class."""
+        labels = np.empty(len(self.order), dtype=np.int32)
+        labels[self.order] = self.spread(np.arange(len(self), dtype=np.int32))
+        return labels
+
+    def sums(self, in_order: Array) -> Array:
+        return np.add.reduceat(in_order, self.edges[:-1])
+
+    def sort_within(self, ranks: Array) -> Array:
+        """Each class's ranks in ascending order, class after class, by one sort of the lot."""
+        stride = len(ranks) + 1
+        dtype = np.int32 if len(self) * stride < 2**31 else np.int64
+        offsets = self.spread(np.arange(len(self), dtype=dtype) * stride)
+        keys = ranks.take(self.order) + offsets
+        keys.sort()
+        keys -= offsets
+        return keys
+
+    def count(self, labels: Array, n_labels: int) -> Array:
+        """The table of counts, with a row for each class and a column for each label."""
+        if len(self) * n_labels > _MOST_CELLS:
+            raise ValueError(
+                f"{len(self)} classes of an input by {n_labels} classes of y is too large a table "
+                f"(the limit is {_MOST_CELLS} cells). Merge rare categories, or pass "
+                'target_type="numeric" if y is a quantity.'
+            )
+        cells = self.spread(np.arange(len(self)) * n_labels)
+        cells += labels.take(self.order)
+        return np.bincount(cells, minlength=len(self) * n_labels).reshape(-1, n_labels)
+
+    def surplus(self, usual_count: int) -> float:
+        """Standard errors to add to the noise floor of an input with very many categories.
+
+        Such an input's estimate is noisier than its peers', and would often outrank real drivers.
+        """
+        excess = 1.0 if self.ordered else len(self) / (2 * usual_count)
+        return float(np.sqrt(2 * np.log(max(excess, 1.0))))
+
+
+def with_parity(count: float, n: int) -> int:
+    """A number of classes near `count` that can cut n rows alike from either end."""
+    limited = min(count, n / 2)
+    return max(2, 2 * round(limited / 2) + (n % 2 and n > 5))
+
+
+def usual_classes(n: int) -> int:
+    """The cube root balances the noise within a class against the change across it."""
+    return with_parity(2.4 * n ** (1 / 3), n)
+
+
+def equal_edges(n: int, n_classes: int) -> Array:
+    return snap(np.arange(n_classes + 1) * n / n_classes, n, None)
+
+
+def snap(cuts: Array, n: int, ties: Array | None) -> Array:
+    """Move each cut to the nearest place between two different values.
+
+    A cut halfway between two places goes towards the middle, so that reversing the values
+    reverses the classes.
+    """
+    if ties is None:
+        below, above = np.floor(cuts), np.ceil(cuts)
+    else:
+        place = np.searchsorted(ties, cuts).clip(1, len(ties) - 1)
+        below, above = ties[place - 1], ties[place]
+    lean = cuts + 1e-6 * np.sign(n / 2 - cuts)
+    edges = np.where(lean - below > above - lean, above, below).astype(np.intp)
+    return edges[np.concatenate([[True], edges[1:] > edges[:-1]])]
+
+
+def partition(
+    x: Variable,
+    n_classes: int,
+    *,
+    most_levels: int | None = None,
+    fewest_rows: int = 2,
+    fine_tails: bool = False,
+) -> Partition:
+    """Cut x into about `n_classes` classes, or one for each of up to `most_levels` values.
+
+    Each category is a class, but where there are many, those with under `fewest_rows` rows share
+    one. `fine_tails` makes the classes smaller towards both ends.
+    """
+    n, ties = x.size, x.ties
+    if x.categorical:
+        return _by_category(x, fewest_rows if len(x.run_edges) > n_classes + 1 else 2)
+    if ties is not None and len(ties) - 1 <= min(most_levels or n_classes, max(n // 2, n_classes)):
+        return Partition(x.order, ties)
+    cuts = np.arange(n_classes + 1) * n / n_classes
+    if fine_tails:
+        cuts = n * np.sin(np.pi / 2 * cuts / n) ** 2
+    return Partition(x.order, snap(cuts, n, ties))
+
+
+def _by_category(x: Variable, fewest_rows: int) -> Partition:
+    sizes = np.diff(x.run_edges)
+    rare = sizes < fewest_rows
+    if rare.sum() < 2:
+        return Partition(x.order, x.run_edges, ordered=False)
+    last = rare.repeat(sizes)
+    edges = np.concatenate([[0], sizes[~rare].cumsum(), [x.size]])
+    order = np.concatenate([x.order[~last], x.order[last]])
+    return Partition(order, edges, ordered=False, pooled=int(last.sum()))

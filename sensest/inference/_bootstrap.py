@@ -1,0 +1,231 @@
+"""Confidence intervals for any measure."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..core import (
+    Array,
+    Estimates,
+    Resamples,
+    ResamplingPlan,
+    Seed,
+    aggregate,
+    as_generator,
+    check_between,
+    check_choice,
+    check_integer,
+    first_few,
+    warn,
+)
+from ._intervals import (
+    Interval,
+    margin_factor,
+    mean_and_deviation,
+    quantiles,
+    rank_interval,
+    within,
+)
+from ._subject import Subject
+from ._wrapper import Wrapper
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """Estimates and their replicates, and the rule that makes intervals of them."""
+
+    estimates: Estimates
+    replicates: Estimates
+    plan: ResamplingPlan
+    level: float
+    basic: bool = False
+
+    def averaged(self, subject: Subject) -> "Resampled":
+        """The same for the aggregate over outputs. Each replicate has its own weights."""
+
+        def average(sample: Estimates) -> Estimates:
+            weights = subject.weights(sample.deviations)
+            indices = {name: aggregate(values, weights) for name, values in sample.indices.items()}
+            if sample.bracket is None:
+                return Estimates(indices, sample.deviations)
+            ends = np.sum(sample.bracket * weights[..., None, :, None], axis=-2)
+            return Estimates(indices, sample.deviations, ends)
+
+        return replace(self, estimates=average(self.estimates), replicates=average(self.replicates))
+
+    def interval(self, name: str) -> Interval:
+        estimate, replicates = self.estimates.indices[name], self.replicates.indices[name]
+        limits = self.plan.limits.get(name, (-np.inf, np.inf))
+        if self.basic:
+            high, low = 2 * estimate - quantiles(replicates, self.level)
+            return within(low, high, limits)
+        factor = margin_factor(self.level, min(self.plan.n_blocks, len(replicates)) - 1)
+        mean, error = mean_and_deviation(replicates)
+        low, high = estimate - factor * error, estimate + factor * error
+        if (
+            name == "importances"
+            and self.estimates.bracket is not None
+            and self.replicates.bracket is not None
+        ):
+            low_error, high_error = mean_and_deviation(self.replicates.bracket)[1]
+            low = np.minimum(low, self.estimates.bracket[0] - factor * low_error)
+            high = np.maximum(high, self.estimates.bracket[1] + factor * high_error)
+        if self.plan.unit == "row":
+            # What the estimate moved between half the data and all of it, it may yet move again.
+            low, high = low - np.maximum(mean - estimate, 0), high + np.maximum(estimate - mean, 0)
+        low, high = within(low, high, limits)
+        # An unbiased estimate may lie outside the range of the true value.
+        return Interval(np.fmin(low, estimate), np.fmax(high, estimate))
+
+
+def draw_resamples(plan: ResamplingPlan, count: int, random_state: Seed) -> Resamples:
+    return Resamples(plan, as_generator(random_state).integers(2**63, size=count))
+
+
+class _ByAttribute(dict[str, Interval]):
+    """Keyed by attribute name, which may be given without its final underscore."""
+
+    def __missing__(self, name: str) -> Interval:
+        if f"{name}_" not in self:
+            raise KeyError(f"There is no interval for {name!r}; there are {list(self)}.")
+        return self[f"{name}_"]
+
+
+class Bootstrap(Wrapper):
+    """Confidence intervals for a measure's importances, its other indices, and its ranks.
+
+    A model is never run again. `transform` selects what the measure selects.
+
+    Parameters
+    ----------
+    estimator : measure or pipeline
+        Anything with `fit` and `importances_`, or a pipeline that ends in such a thing.
+    n_resamples : int, default=200
+    confidence_level : float, default=0.95
+    method : {"auto", "basic"}, default="auto"
+        "auto" resamples as the measure asks, and widens the interval for its bias. "basic" is the
+        bias-reducing bootstrap of Plischke, Borgonovo and Smith (2013, eq. 30). It repeats rows,
+        which most given-data measures take for dependence, and warns on those.
+    n_jobs : int, optional
+        The number of joblib workers. Results do not depend on it.
+    verbose : int, default=0
+        1 shows a progress bar.
+    random_state : None, int, RandomState or Generator
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The measure or pipeline, fitted to the whole sample.
+    importances_ : ndarray of shape (n_features,)
+        Its importances. This and each attribute below has an `output_` twin, one row an output.
+    confidence_interval_ : Interval
+        With `low` and `high`, each of shape (n_features,).
+    standard_error_ : ndarray of shape (n_features,)
+    bias_reduced_ : ndarray of shape (n_features,)
+        Twice the estimate less the mean of the replicates.
+    rank_interval_ : Interval
+        The best and worst plausible rank of each feature.
+    bootstrap_distribution_ : ndarray of shape (n_resamples, n_features)
+        The importances on each resample.
+    intervals_ : dict of Interval
+        By attribute name, such as "total_order_", for each index of the measure.
+
+    Examples
+    --------
+    >>> from sensest import Bootstrap, Delta, datasets
+    >>> X, y = datasets.ishigami().sample(2048, random_state=0)
+    >>> result = Bootstrap(Delta(), random_state=0).fit(X, y)
+    >>> result.confidence_interval_.low > 0
+    array([ True,  True,  True, False])
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        n_resamples: int = 200,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Seed = None,
+    ) -> None:
+        self.estimator = estimator
+        self.n_resamples = n_resamples
+        self.confidence_level = confidence_level
+        self.method = method
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: Any = None, y: Any = None) -> Self:
+        """Fit the measure, then resample.
+
+        Parameters
+        ----------
+        X, y : array-like, optional
+            Whatever the measure's own `fit` takes.
+
+        Returns
+        -------
+        self
+        """
+        self._forget_fit()
+        check_integer("n_resamples", self.n_resamples, 2)
+        check_between("confidence_level", self.confidence_level, 0, 1)
+        check_choice("method", self.method, ("auto", "basic"))
+        rng = as_generator(self.random_state)
+        subject = self._open(X, y)
+        plan, basic = subject.plan(), self.method == "basic"
+        if basic and not plan.tolerates_repeats:
+            warn(
+                f"{type(subject.measure).__name__} takes the repeated rows of the basic bootstrap "
+                'for dependence, so these intervals will miss the true value. Use method="auto".'
+            )
+        plan = replace(plan, replace=plan.replace or basic)
+        replicates = subject.replicate(
+            draw_resamples(plan, self.n_resamples, rng), self.n_jobs, self.verbose
+        )
+        by_output = Resampled(subject.estimates, replicates, plan, self.confidence_level, basic)
+        self._describe(by_output, "output_")
+        self._describe(by_output.averaged(subject), "")
+        if (unknown := np.isnan(self.output_standard_error_).any(axis=0)).any():
+            warn(
+                "Most resamples were too small to score "
+                f"{first_few(self.measured_names_[unknown])}, so their intervals span every "
+                "possible value. Add runs."
+            )
+        self._close(subject)
+        return self
+
+    output_standard_error_: Array
+
+    def _describe(self, resampled: Resampled, prefix: str) -> None:
+        estimate = resampled.estimates.indices["importances"]
+        replicates = resampled.replicates.indices["importances"]
+        mean, error = mean_and_deviation(replicates)
+        intervals = _ByAttribute(
+            {f"{name}_": resampled.interval(name) for name in resampled.estimates.indices}
+        )
+        results = {
+            "intervals": intervals,
+            "confidence_interval": intervals["importances_"],
+            "standard_error": error,
+            "bias_reduced": 2 * estimate - mean,
+            "rank_interval": rank_interval(estimate, replicates, self.confidence_level),
+            "bootstrap_distribution": np.moveaxis(replicates, 0, -2),
+        }
+        for name, value in results.items():
+            setattr(self, f"{prefix}{name}_", value)
+
+    def _summary_columns(self, output: int | None) -> dict[str, Array]:
+        ends = getattr(
+            self, "confidence_interval_" if output is None else "output_confidence_interval_"
+        )
+        low, high = ends if output is None else (end[output] for end in ends)
+        return {"low": low, "high": high} | {
+            name: column
+            for name, column in super()._summary_columns(output).items()
+            if name not in ("low", "high")
+        }

@@ -1,0 +1,215 @@
+"""How estimates settle as the sample grows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..core import (
+    Array,
+    Resamples,
+    Seed,
+    Summary,
+    as_generator,
+    bad_option,
+    check_between,
+    check_integer,
+    check_workers,
+    is_integer,
+    muted,
+    rank_importances,
+)
+from ._bootstrap import Resampled, draw_resamples
+from ._subject import Subject, take_rows
+from ._wrapper import fit_subject
+
+_FEWEST_UNITS, _MOST_SIZES = 32, 6
+
+
+def top_stability(estimate: Array, replicates: Array, top: int) -> float:
+    """The share of replicates whose `top` leaders are the estimate's, in any order."""
+    leaders = np.zeros(len(estimate), dtype=bool)
+    leaders[np.argsort(-estimate, kind="stable")[:top]] = True
+    if leaders.all():
+        return 1.0
+    return float(np.mean(replicates[:, leaders].min(axis=1) > replicates[:, ~leaders].max(axis=1)))
+
+
+@dataclass(frozen=True, repr=False)
+class ConvergenceCurve:
+    """Estimates and intervals on growing subsamples, from `convergence_curve`.
+
+    Attributes
+    ----------
+    sizes : ndarray of shape (n_sizes,)
+        The number of runs in each subsample.
+    importances, low, high, ranks : ndarray of shape (n_sizes, n_features)
+    top_stability : ndarray of shape (n_sizes,)
+        The share of resamples in which the `top` leaders of the largest subsample lead too.
+    top : int
+    feature_names : ndarray of shape (n_features,)
+
+    Examples
+    --------
+    >>> from sensest import Kuiper, convergence_curve, datasets
+    >>> X, y = datasets.ishigami().sample(1024, random_state=0)
+    >>> convergence_curve(Kuiper(), X, y, sizes=[256, 1024], random_state=0).importances.shape
+    (2, 4)
+    """
+
+    sizes: Array
+    importances: Array
+    low: Array
+    high: Array
+    top_stability: Array
+    top: int
+    feature_names: Array
+
+    @property
+    def ranks(self) -> Array:
+        return rank_importances(self.importances)
+
+    @property
+    def half_widths(self) -> Array:
+        """Half the width of the widest interval at each size."""
+        return (self.high - self.low).max(axis=1) / 2
+
+    def runs_needed(self, precision: float) -> int:
+        """About how many runs would make every interval at most ± `precision`.
+
+        Parameters
+        ----------
+        precision : float
+
+        Returns
+        -------
+        int
+            By extending the curve's own rate, held between n^(-1/3) and n^(-1/2).
+        """
+        check_between("precision", precision, 0)
+        widths = self.half_widths
+        if not np.isfinite(widths[-1]):
+            raise ValueError("Some interval is unbounded even on the whole sample. Add runs first.")
+        usable = np.isfinite(widths) & (widths > 0)
+        rate = 0.5
+        if usable.sum() > 1:
+            slope = np.polyfit(np.log(self.sizes[usable][-3:]), np.log(widths[usable][-3:]), 1)[0]
+            rate = float(np.clip(-slope, 1 / 3, 1 / 2))
+        return max(1, int(np.ceil(self.sizes[-1] * (widths[-1] / precision) ** (1 / rate))))
+
+    def __repr__(self) -> str:
+        columns = {"runs": self.sizes, "half_width": self.half_widths}
+        return repr(Summary(columns | {f"top_{self.top}_stability": self.top_stability}))
+
+
+class _FirstUnits(Resamples):
+    """The plan's units themselves, as one resample."""
+
+    def __getitem__(self, span: slice) -> "_FirstUnits":
+        return self
+
+    def __iter__(self) -> Iterator[Array]:
+        yield np.arange(self.plan.n_units)
+
+
+def _check_sizes(sizes: Sequence[int] | None, n_units: int) -> list[int]:
+    if sizes is None:
+        halvings = (n_units >> step for step in range(1, _MOST_SIZES))
+        return sorted({n_units, *(size for size in halvings if size >= _FEWEST_UNITS)})
+    if not (
+        np.iterable(sizes)
+        and len(sizes)
+        and all(is_integer(s) and 4 <= s <= n_units for s in sizes)
+    ):
+        raise bad_option("sizes", sizes, f"None, or a list of integers from 4 to {n_units}")
+    return sorted(set(map(int, sizes)))
+
+
+def convergence_curve(
+    estimator: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    sizes: Sequence[int] | None = None,
+    top: int = 3,
+    shuffle: bool = True,
+    n_resamples: int = 100,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+) -> ConvergenceCurve:
+    """Estimates and intervals over growing subsamples, to judge whether there were enough runs.
+
+    Parameters
+    ----------
+    estimator : measure or pipeline
+        A model-based measure is run once, and its first base points are the subsamples.
+    X, y : array-like, optional
+        Whatever the measure's `fit` takes.
+    sizes : list of int, optional
+        Numbers of rows or base points. By default all of them, halved up to five times.
+    top : int, default=3
+        How many leaders `top_stability` follows.
+    shuffle : bool, default=True
+        Take rows in random order. Pass False to keep a quasi-random sample's order.
+    n_resamples : int, default=100
+    confidence_level : float, default=0.95
+    n_jobs : int, optional
+    random_state : None, int, RandomState or Generator
+
+    Returns
+    -------
+    ConvergenceCurve
+
+    Examples
+    --------
+    >>> from sensest import Kuiper, convergence_curve, datasets
+    >>> X, y = datasets.ishigami().sample(2048, random_state=0)
+    >>> curve = convergence_curve(Kuiper(), X, y, random_state=0)
+    >>> curve.sizes
+    array([  64,  128,  256,  512, 1024, 2048])
+    >>> bool(curve.top_stability[-1] > 0.95), curve.runs_needed(0.01) > 2048
+    (True, True)
+    """
+    check_integer("top", top, 1)
+    check_integer("n_resamples", n_resamples, 2)
+    check_between("confidence_level", confidence_level, 0, 1)
+    check_workers(n_jobs, 0)
+    rng = as_generator(random_state)
+    whole = fit_subject(estimator, X, y)[1]
+    plan = whole.plan()
+    units = _check_sizes(sizes, plan.n_units)
+    order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
+    template, measured = whole.template()
+
+    def resample(size: int) -> Resampled:
+        subject: Subject = whole
+        part, estimates = (
+            replace(plan, n_units=size, block=max(1, plan.block * size // plan.n_units)),
+            whole.estimates,
+        )
+        if size < plan.n_units and plan.unit == "row":
+            with muted():
+                subject = fit_subject(
+                    template, take_rows(measured, order[:size]), take_rows(y, order[:size])
+                )[1]
+            estimates = subject.estimates
+        elif size < plan.n_units:
+            estimates = whole.replicate(_FirstUnits(part, np.zeros(1)), n_jobs, 0).first()
+        replicates = subject.replicate(draw_resamples(part, n_resamples, rng), n_jobs, 0)
+        return Resampled(estimates, replicates, part, confidence_level).averaged(subject)
+
+    steps = [resample(size) for size in units]
+    importances = np.array([step.estimates.indices["importances"] for step in steps])
+    low, high = np.moveaxis(np.array([step.interval("importances") for step in steps]), 1, 0)
+    stability = [
+        top_stability(importances[-1], step.replicates.indices["importances"], top)
+        for step in steps
+    ]
+    runs = np.array(units) * (
+        getattr(whole.measure, "n_evaluations_", plan.n_units) // plan.n_units
+    )
+    return ConvergenceCurve(
+        runs, importances, low, high, np.array(stability), min(top, whole.n_measured), whole.labels
+    )

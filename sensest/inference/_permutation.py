@@ -1,0 +1,185 @@
+"""P-values for given-data measures, and screening by them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sklearn import clone
+from sklearn.utils.validation import check_is_fitted
+
+from ..core import Array, Seed, aggregate, as_generator, check_between, check_choice, check_integer
+from ._pvalues import CORRECTIONS, SequentialJudge, adjust, combine
+from ._subject import unwrap
+from ._wrapper import Wrapper
+
+
+class PermutationTest(Wrapper):
+    """Test each input for independence from y, and keep the significant ones.
+
+    Inputs with the same class sizes share one null sample, and a fitted tail gives p-values far
+    below one over the number of permutations, so thousands of columns can be screened.
+
+    Parameters
+    ----------
+    estimator : measure or pipeline
+        A given-data measure, or a pipeline that ends in one.
+    alpha : float, default=0.05
+        `transform` keeps the columns whose adjusted p-value is at most this, and that the
+        measure's own `max_features` and `threshold` allow.
+    correction : {"fdr_bh", "fdr_by", "holm", None}, default="fdr_bh"
+        Control the false-discovery rate (Benjamini-Hochberg; Benjamini-Yekutieli under any
+        dependence), the chance of any false discovery (Holm), or nothing.
+    min_features : int, default=0
+        Keep at least this many columns, those with the smallest p-values.
+    n_permutations : int or "auto", default="auto"
+        "auto" stops as soon as the outcome is clear, between 200 and 10,000.
+    n_jobs : int, optional
+        The number of joblib workers. Results do not depend on it.
+    verbose : int, default=0
+        1 shows a progress bar.
+    random_state : None, int, RandomState or Generator
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted measure or pipeline.
+    importances_ : ndarray of shape (n_features,)
+        Its importances. This and each attribute below has an `output_` twin, one row an output.
+    pvalues_ : ndarray of shape (n_features,)
+        With several outputs, for the hypothesis that none of them depends on the input.
+    adjusted_pvalues_ : ndarray of shape (n_features,)
+    noise_floor_ : ndarray of shape (n_features,)
+        The importance that such an input exceeds with probability `alpha` if it has no effect.
+
+    Examples
+    --------
+    >>> from sensest import Kuiper, PermutationTest, datasets
+    >>> X, y = datasets.ishigami().sample(1000, random_state=1)
+    >>> PermutationTest(Kuiper(), random_state=0).fit(X, y).get_support()
+    array([ True,  True,  True, False])
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        alpha: float = 0.05,
+        correction: str | None = "fdr_bh",
+        min_features: int = 0,
+        n_permutations: int | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Seed = None,
+    ) -> None:
+        self.estimator = estimator
+        self.alpha = alpha
+        self.correction = correction
+        self.min_features = min_features
+        self.n_permutations = n_permutations
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _check_options(self) -> None:
+        check_between("alpha", self.alpha, 0, 1)
+        check_choice("correction", self.correction, CORRECTIONS)
+        check_integer("min_features", self.min_features, 0)
+        check_integer("n_permutations", self.n_permutations, 19, also=("auto",))
+        if hasattr(measure := unwrap(self.estimator, fitted=False)[1], "make_design"):
+            raise ValueError(
+                f"PermutationTest is for given-data measures, and {type(measure).__name__} is "
+                "model-based: shuffling would break its design. Use Bootstrap for its intervals."
+            )
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the measure, then test each input.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+
+        Returns
+        -------
+        self
+        """
+        self._forget_fit()
+        self._check_options()
+        seed = int(as_generator(self.random_state).integers(2**63))
+        subject = self._open(X, y)
+        judge = SequentialJudge(self.alpha, self.n_permutations)
+        self.output_pvalues_, self.output_noise_floor_ = subject.test_independence(
+            judge, seed, self.n_jobs, self.verbose
+        )
+        weights = subject.weights(subject.estimates.deviations)
+        counted = (weights > 0) & (subject.estimates.deviations > 0)
+        self.pvalues_ = combine(self.output_pvalues_[counted if counted.any() else ~counted])
+        self.noise_floor_ = aggregate(self.output_noise_floor_, weights)
+        # A group is one test, however many columns it has.
+        self._tests = getattr(subject.measure, "feature_group_", np.arange(subject.n_measured))
+        self.adjusted_pvalues_ = self._adjust(self.pvalues_)
+        self.output_adjusted_pvalues_ = np.array(
+            [self._adjust(row) for row in self.output_pvalues_]
+        )
+        self._close(subject)
+        return self
+
+    def _adjust(self, pvalues: Array) -> Array:
+        leaders = np.unique(self._tests, return_index=True)[1]
+        return adjust(pvalues[leaders], self.correction)[self._tests]
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        kept = (self.adjusted_pvalues_ <= self.alpha) & super()._get_support_mask()
+        kept[np.lexsort((-self.importances_, self.pvalues_, ~kept))[: self.min_features]] = True
+        return np.isin(self._tests, self._tests[kept])
+
+    def _summary_columns(self, output: int | None) -> dict[str, Array]:
+        own = {
+            "pvalue": "pvalues",
+            "adjusted_pvalue": "adjusted_pvalues",
+            "noise_floor": "noise_floor",
+        }
+        return super()._summary_columns(output) | {
+            column: self._value(name, output) for column, name in own.items()
+        }
+
+
+@dataclass(frozen=True)
+class _ScoreFunction:
+    test: PermutationTest
+
+    def __call__(self, X: Any, y: Any) -> tuple[Array, Array]:
+        fitted = clone(self.test).fit(X, y)
+        return fitted.importances_, fitted.pvalues_
+
+
+def score_func(
+    measure: Any, *, n_jobs: int | None = None, random_state: Seed = 0
+) -> Callable[[Any, Any], tuple[Array, Array]]:
+    """Make a measure a score function for `SelectKBest`, `SelectFdr` and their kin.
+
+    Parameters
+    ----------
+    measure : estimator
+        A given-data measure. scikit-learn turns class labels into an array, in which integers
+        look like numbers: pass `target_type="categorical"` for more than two integer classes.
+    n_jobs : int, optional
+    random_state : None, int, RandomState or Generator, default=0
+        Fixed by default, so that a selection can be repeated.
+
+    Returns
+    -------
+    callable
+        A picklable function of X and y that returns the importances and their p-values.
+
+    Examples
+    --------
+    >>> from sklearn.feature_selection import SelectFdr
+    >>> from sensest import Kuiper, datasets, score_func
+    >>> X, y = datasets.ishigami().sample(1000, random_state=1)
+    >>> SelectFdr(score_func(Kuiper())).fit_transform(X, y).shape
+    (1000, 3)
+    """
+    return _ScoreFunction(PermutationTest(measure, n_jobs=n_jobs, random_state=random_state))

@@ -1,0 +1,195 @@
+"""A fitted measure as the wrappers see it, whether bare, in a pipeline, wrapped, or foreign."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn import clone
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.utils import get_tags
+
+from ..core import (
+    Array,
+    Estimates,
+    NullJudge,
+    Permutable,
+    Resamplable,
+    Resamples,
+    ResamplingPlan,
+    as_frame,
+    count_workers,
+    default_names,
+    muted,
+    run_tasks,
+    spans,
+)
+
+
+def take_rows(data: Any, rows: Array) -> Any:
+    """Some rows of an array, frame or series, in a container of the same kind."""
+    if data is None:
+        return None
+    if hasattr(data, "iloc"):
+        return data.iloc[rows].reset_index(drop=True)
+    if hasattr(data, "take_rows"):
+        return data.take_rows(rows)
+    return (data if hasattr(data, "shape") else np.asarray(data))[rows]
+
+
+def count_rows(data: Any) -> int:
+    return int(data.shape[0]) if hasattr(data, "shape") else len(np.asarray(data))
+
+
+def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], Any]:
+    """The transformers on the way to the measure, and the measure."""
+    if isinstance(estimator, Pipeline):
+        steps, measure = unwrap(estimator[-1], fitted=fitted)
+        return [
+            step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")
+        ] + steps, measure
+    if getattr(estimator, "_wraps_measure", False):
+        return unwrap(estimator.estimator_ if fitted else estimator.estimator, fitted=fitted)
+    return [], estimator
+
+
+def estimates_of(measure: Any) -> Estimates:
+    if isinstance(measure, Resamplable):
+        return measure.estimates_
+    if not hasattr(measure, "importances_"):
+        raise TypeError(
+            f"{type(measure).__name__} has no importances_ after fit. Wrap a measure such as "
+            "Delta(), or a pipeline that ends in one."
+        )
+    return Estimates({"importances": np.array([measure.importances_], dtype=float)}, np.ones(1))
+
+
+def _refit(template: Any, X: Any, y: Any) -> Estimates:
+    estimator = clone(template, safe=False)
+    with muted():  # the fit to the whole sample has said it all
+        estimator.fit(X, y)
+    return estimates_of(unwrap(estimator)[1])
+
+
+def _refit_resamples(template: Any, X: Any, y: Any, resamples: Resamples) -> list[Estimates]:
+    return [_refit(template, take_rows(X, rows), take_rows(y, rows)) for rows in resamples]
+
+
+def _refit_shuffles(template: Any, X: Any, y: Any, seeds: Array) -> list[Estimates]:
+    X = take_rows(X, np.arange(count_rows(X))) if hasattr(X, "iloc") else X
+    shuffles = (np.random.default_rng(seed).permutation(count_rows(y)) for seed in seeds)
+    return [_refit(template, X, take_rows(y, rows)) for rows in shuffles]
+
+
+class Subject:
+    """A fitted estimator with the data it saw.
+
+    Steps that map column to column are fitted again on each resample. Any others, such as a PCA,
+    stay as they are, since a refit would change what the measured columns mean.
+    """
+
+    def __init__(self, estimator: Any, X: Any, y: Any) -> None:
+        self.steps, self.measure = unwrap(estimator)
+        self.estimates = estimates_of(self.measure)
+        self.n_measured = self.estimates.indices["importances"].shape[1]
+        self.output_names = getattr(self.measure, "output_names_", default_names(1, "y"))
+        self._X, self._y = X, y
+        self.n_features, self.names = self._columns()
+        self.derived_names = self._derived_names()
+
+    @property
+    def labels(self) -> Array:
+        """The names of the measured columns."""
+        return self._given_labels() if self.derived_names is None else self.derived_names
+
+    def _given_labels(self) -> Array:
+        return default_names(self.n_features) if self.names is None else self.names
+
+    def _columns(self) -> tuple[int, Array | None]:
+        if not self.steps and hasattr(self.measure, "n_features_in_"):
+            return self.measure.n_features_in_, getattr(self.measure, "feature_names_in_", None)
+        frame = as_frame(self._X)
+        if frame is not None and all(isinstance(name, str) for name in frame.columns):
+            return len(frame.columns), np.array(frame.columns, dtype=object)
+        return (self.n_measured if self._X is None else np.shape(self._X)[1]), None
+
+    def _derived_names(self) -> Array | None:
+        """The measured columns' names, or None if they stand for the columns of X one for one."""
+        given = names = self._given_labels()
+        for step in self.steps:
+            if hasattr(step, "get_feature_names_out"):
+                names = step.get_feature_names_out(getattr(step, "feature_names_in_", names))
+        if len(names) != self.n_measured:
+            return default_names(self.n_measured, "z")
+        return None if list(names) == list(given) else np.asarray(names, dtype=object)
+
+    def _measured_X(self) -> Any:
+        X = self._X
+        for step in self.steps:
+            X = step.transform(X)
+        return X
+
+    def template(self) -> tuple[Any, Any]:
+        """An unfitted estimator to refit, and the X to give it."""
+        measure = clone(self.measure, safe=False)
+        if isinstance(self.measure, Resamplable):
+            measure.set_params(n_jobs=1, verbose=0)
+        if self.steps and self.derived_names is None:
+            return make_pipeline(*map(clone, self.steps), measure), self._X
+        return measure, self._measured_X()
+
+    def plan(self) -> ResamplingPlan:
+        if isinstance(self.measure, Resamplable):
+            return self.measure.resampling_plan()
+        if self._X is None:
+            raise TypeError(f"{type(self.measure).__name__} can only be resampled by rows. Pass X.")
+        return ResamplingPlan("row", count_rows(self._X), replace=False)
+
+    def weights(self, deviations: Array) -> Array:
+        if isinstance(self.measure, Resamplable):
+            return self.measure.output_weights(deviations)
+        return np.ones_like(deviations)
+
+    def replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
+        refit_steps = (
+            bool(self.steps) and self.derived_names is None and resamples.plan.unit == "row"
+        )
+        if isinstance(self.measure, Resamplable) and not refit_steps:
+            return self.measure.replicate(
+                self._measured_X(), self._y, resamples, n_jobs=n_jobs, verbose=verbose
+            )
+        refits = self._refits(_refit_resamples, resamples, n_jobs, verbose)
+        return Estimates.stack(list(refits))
+
+    def _refits(
+        self, refit: Any, draws: Any, n_jobs: int | None, verbose: int
+    ) -> Iterator[Estimates]:
+        template, X = self.template()
+        chunks = spans(len(draws), -(-len(draws) // (8 * count_workers(n_jobs))))
+        tasks = ((template, X, self._y, draws[chunk]) for chunk in chunks)
+        for done in run_tasks(
+            refit, tasks, n_tasks=len(chunks), n_jobs=n_jobs, verbose=verbose, label="Refits"
+        ):
+            yield from done
+
+    def test_independence(
+        self, judge: NullJudge, seed: int, n_jobs: int | None, verbose: int
+    ) -> Array:
+        """P-values and noise floors, as an array of shape (2, n_outputs, n_measured)."""
+        supervised = [step for step in self.steps if get_tags(step).target_tags.required]
+        if supervised and self.derived_names is not None:
+            raise ValueError(
+                f"{type(supervised[0]).__name__} makes new columns with the help of y, so p-values "
+                "for them would be too small. Put it after PermutationTest, or leave it out."
+            )
+        if isinstance(self.measure, Permutable) and not supervised:
+            return self.measure.test_independence(
+                self._measured_X(), self._y, judge, seed, n_jobs=n_jobs, verbose=verbose
+            )
+        rng, observed = np.random.default_rng(seed), self.estimates.indices["importances"]
+
+        def draw(count: int) -> Array:
+            refits = self._refits(_refit_shuffles, rng.integers(2**63, size=count), n_jobs, verbose)
+            null = np.array([refit.indices["importances"].ravel() for refit in refits])
+            return np.stack([null, null])
+
+        return judge(observed.ravel(), draw).reshape(2, *observed.shape)

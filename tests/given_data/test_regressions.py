@@ -1,0 +1,142 @@
+"""LinearSensitivity and PolynomialSobol against naive regressions and closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+
+from sensest import LinearSensitivity, Nataf, PolynomialSobol, SensitivityWarning
+
+
+def correlated(n, rho, seed=0):
+    covariance = [[1, 0, 0], [0, 1, 2 * rho], [0, 2 * rho, 4]]
+    return np.random.default_rng(seed).multivariate_normal(np.zeros(3), covariance, n)
+
+
+def residual(target, columns):
+    design = np.column_stack([np.ones(len(target)), columns])
+    return target - design @ np.linalg.lstsq(design, target)[0]
+
+
+@pytest.mark.parametrize("rank", [False, True])
+def test_linear_measures_equal_their_definitions(rank):
+    X = correlated(300, 0.6).round(1)
+    y = X @ [2, -3, 0.5] + np.random.default_rng(1).normal(size=300)
+    Z, z = (stats.zscore(stats.rankdata(v, axis=0) if rank else v) for v in (X, y))
+    rests = [np.delete(Z, j, axis=1) for j in range(3)]
+    expected = {
+        "src": np.linalg.lstsq(Z, z)[0],
+        "pearson": Z.T @ z / 300,
+        "pcc": [
+            np.corrcoef(residual(Z[:, j], rest), residual(z, rest))[0, 1]
+            for j, rest in enumerate(rests)
+        ],
+    }
+    for kind, signed in expected.items():
+        fitted = LinearSensitivity(kind=kind, rank=rank).fit(X, y)
+        assert_allclose(fitted.coefficients_, signed)
+        assert_allclose(fitted.importances_, np.abs(signed))
+        assert fitted.r2_ == pytest.approx(1 - residual(z, Z).var())
+        assert not hasattr(fitted, "coef_")
+
+
+def test_a_poor_linear_fit_warns():
+    X = correlated(300, 0)
+    with pytest.warns(SensitivityWarning, match="R² = 0.0"):
+        LinearSensitivity().fit(X, np.cos(X[:, 0]))
+
+
+@pytest.mark.parametrize("kind", ["src", "pcc"])
+def test_collinear_columns_share_their_effect(kind):
+    X = correlated(300, 0)
+    X = np.column_stack([X, 3 * X[:, 0] + 1])
+    with pytest.warns(SensitivityWarning, match="'x0', 'x3' are collinear"):
+        values = LinearSensitivity(kind=kind).fit(X, 2 * X[:, 0] + X[:, 1]).importances_
+    assert values[0] == pytest.approx(values[3])
+    assert values[0] > 0.4
+    assert values[2] < 1e-6
+
+
+def test_too_few_rows_are_refused():
+    X = np.random.default_rng(0).random((20, 30))
+    with pytest.raises(ValueError, match='kind="pearson"'):
+        LinearSensitivity().fit(X, X[:, 0])
+    with pytest.raises(ValueError, match=r"495 terms.*interactions=False"):
+        PolynomialSobol().fit(X, X[:, 0])
+
+
+NAMES = [
+    "first_order_",
+    "total_order_correlated_",
+    "first_order_uncorrelated_",
+    "total_order_",
+    "first_order_coefficient_",
+    "total_order_coefficient_",
+]
+
+
+def additive_indices(rho):
+    """Most (2012), eq. 40-45."""
+    variance = 6 + 4 * rho
+    full, own = (
+        np.array([1, (1 + 2 * rho) ** 2, (2 + rho) ** 2]),
+        np.array([1, 1 - rho**2, 4 - 4 * rho**2]),
+    )
+    return np.array([full, full, own, own, [1, 1, 4], [1, 1 + 4 * rho, 4 + 4 * rho]]) / variance
+
+
+COUPLED = {
+    0: [[0.5, 0.0556, 0.2222], [0.5, 0.2778, 0.4444]] * 3,
+    0.8: [
+        [0.3788, 0.5, 0.5455],
+        [0.3788, 0.5606, 0.6061],
+        [0.3788, 0.0152, 0.0606],
+        [0.3788, 0.0758, 0.1212],
+        [0.3788, 0.0421, 0.1684],
+        [0.3788, 0.4529, 0.5791],
+    ],
+}
+
+
+@pytest.mark.parametrize(
+    ("coupled", "rho"),
+    [(False, rho) for rho in (0, 0.8, 0.99999, -0.8, -0.5)] + [(True, 0), (True, 0.8)],
+)
+def test_tables_of_the_paper(coupled, rho):
+    X = correlated(20_000, rho)
+    y = X.sum(axis=1) + coupled * (2 * X[:, 0] ** 2 + X[:, 1] * X[:, 2])
+    fitted = make_pipeline(Nataf(), PolynomialSobol()).fit(X, y)[-1]
+    found, expected = (
+        [getattr(fitted, name) for name in NAMES],
+        COUPLED[rho] if coupled else additive_indices(rho),
+    )
+    assert_allclose(found[:4], expected[:4], atol=0.02)
+    if rho < 0.9:
+        assert_allclose(found[4:], expected[4:], atol=0.03)
+    assert_allclose(fitted.importances_, np.maximum(found[1], found[3]))
+    assert fitted.unexplained_ < 0.01
+
+
+def test_total_index_equals_the_drop_in_r2():
+    X = correlated(400, 0.7)
+    y = np.sin(X[:, 0]) + X[:, 1] * X[:, 2]
+    a, b, c = X.T
+    full, reduced = [a, b, c, a * a, b * b, c * c, a * b, a * c, b * c], [a, c, a * a, c * c, a * c]
+    drop = (
+        residual(y, np.transpose(reduced)).var() - residual(y, np.transpose(full)).var()
+    ) / y.var()
+    assert PolynomialSobol().fit(X, y).total_order_[1] == pytest.approx(drop)
+
+
+def test_duplicate_columns_stay_important():
+    X = correlated(500, 0)[:, [0, 0, 1]]
+    fitted = PolynomialSobol().fit(X, X[:, 0] ** 2)
+    assert_allclose(fitted.total_order_, 0, atol=1e-9)
+    assert fitted.importances_[:2].min() > 0.95
+
+
+def test_what_the_polynomial_misses_is_reported():
+    X = correlated(2000, 0)
+    with pytest.warns(SensitivityWarning, match="unexplained"):
+        assert PolynomialSobol(interactions=False).fit(X, X[:, 0] * X[:, 1]).unexplained_ > 0.95

@@ -1,0 +1,79 @@
+"""The given-data measures that the common suites run over, and data for them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import clone
+
+import sensest as s
+
+RANK_MEASURES = [
+    s.Delta(),
+    s.Delta(method="kde"),
+    s.Delta(method="cdf"),
+    s.KolmogorovSmirnov(),
+    s.Kuiper(),
+    s.CramerVonMises(),
+    s.KullbackLeibler(),
+    s.KullbackLeibler(symmetric=False),
+    s.HSIC(rank=True),
+    s.DistanceCorrelation(rank=True),
+]
+# These score each column alone, and take categories and classes.
+COLUMN_MEASURES = [
+    *RANK_MEASURES,
+    s.CorrelationRatio(),
+    s.Wasserstein(),
+    s.HSIC(),
+    s.HSIC(bandwidth="median", bias_correction=True),
+    s.DistanceCorrelation(),
+]
+REGRESSIONS = [
+    s.LinearSensitivity(),
+    s.LinearSensitivity(kind="pearson"),
+    s.LinearSensitivity(kind="pcc", rank=True),
+    s.PolynomialSobol(),
+]
+MEASURES = [*COLUMN_MEASURES, *REGRESSIONS, s.ValueOfInformation()]
+
+
+def each(measures):
+    return pytest.mark.parametrize("measure", measures, ids=repr)
+
+
+def importances(measure, X, y, **options):
+    return fit(measure, X, y, **options).importances_
+
+
+def fit(measure, X, y, **options):
+    return clone(measure).set_params(**options).fit(X, y)
+
+
+def table(n=600, seed=0):
+    """A strong driver, a weaker tied one, noise, a binary dummy and a constant."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack(
+        [
+            rng.normal(size=n),
+            rng.integers(-2, 3, n),
+            rng.normal(size=n),
+            rng.integers(2, size=n),
+            np.full(n, 0.1),
+        ]
+    )
+    return X, 2 * X[:, 0] + 0.8 * X[:, 1] + 0.5 * rng.normal(size=n)
+
+
+def mixed_frame(n=600, seed=0):
+    """A text driver, a numeric driver, and a text and a boolean dummy."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "soil": rng.choice(["clay", "sand", "silt", "peat"], n),
+            "rain": rng.random(n),
+            "team": rng.choice(list("abcde"), n),
+            "night": rng.random(n) < 0.3,
+        }
+    )
+    effect = frame["soil"].map({"clay": 0.0, "sand": 3.0, "silt": -3.0, "peat": 1.0})
+    return frame, effect.to_numpy() + 4 * frame["rain"].to_numpy() + 0.3 * rng.normal(size=n)
