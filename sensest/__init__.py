@@ -1,10 +1,91 @@
 """Global sensitivity analysis with scikit-learn's interface."""
 
-from . import datasets  # noqa: F401
-from .core import SensitivityWarning, Summary  # noqa: F401
-from .distributions import *  # noqa: F403
-from .given_data import *  # noqa: F403
-from .inference import *  # noqa: F403
-from .model_based import *  # noqa: F403
+from . import datasets, plotting
+from .core import SensitivityWarning, Summary
+from .distributions import Categorical, Nataf, from_salib
+from .given_data import (
+    HSIC,
+    CorrelationRatio,
+    CramerVonMises,
+    Delta,
+    DistanceCorrelation,
+    KolmogorovSmirnov,
+    Kuiper,
+    KullbackLeibler,
+    LinearSensitivity,
+    PolynomialSobol,
+    ValueOfInformation,
+    Wasserstein,
+)
+from .inference import (
+    Bootstrap,
+    ConvergenceCurve,
+    Interval,
+    PermutationTest,
+    RankAgreement,
+    SequentialResult,
+    convergence_curve,
+    rank_agreement,
+    run_until_converged,
+    score_func,
+)
+from .model_based import (
+    DGSM,
+    FailedRunsError,
+    Morris,
+    RunsInterrupted,
+    ShapleyEffects,
+    Sobol,
+    SobolDecomposition,
+    blocks_lower_bound,
+    covering_blocks,
+    greedy_blocks,
+)
+from .report import Report, analyze, analyze_design
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "DGSM",
+    "HSIC",
+    "Bootstrap",
+    "Categorical",
+    "ConvergenceCurve",
+    "CorrelationRatio",
+    "CramerVonMises",
+    "Delta",
+    "DistanceCorrelation",
+    "FailedRunsError",
+    "Interval",
+    "KolmogorovSmirnov",
+    "Kuiper",
+    "KullbackLeibler",
+    "LinearSensitivity",
+    "Morris",
+    "Nataf",
+    "PermutationTest",
+    "PolynomialSobol",
+    "RankAgreement",
+    "Report",
+    "RunsInterrupted",
+    "SensitivityWarning",
+    "SequentialResult",
+    "ShapleyEffects",
+    "Sobol",
+    "SobolDecomposition",
+    "Summary",
+    "ValueOfInformation",
+    "Wasserstein",
+    "analyze",
+    "analyze_design",
+    "blocks_lower_bound",
+    "convergence_curve",
+    "covering_blocks",
+    "datasets",
+    "from_salib",
+    "greedy_blocks",
+    "plotting",
+    "rank_agreement",
+    "run_until_converged",
+    "score_func",
+]

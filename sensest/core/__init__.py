@@ -19,7 +19,14 @@ from ._options import (
     is_integer,
     is_number,
 )
-from ._outputs import Outputs, bad_values, check_inputs_finite, check_pairing, read_outputs
+from ._outputs import (
+    TARGET_TYPES,
+    Outputs,
+    bad_values,
+    check_inputs_finite,
+    check_pairing,
+    read_outputs,
+)
 from ._parallel import (
     count_workers,
     items_per_block,
@@ -36,6 +43,7 @@ from ._types import Array, Seed
 from ._variable import Factor, Group, Rows, Variable, lazy, standardize
 
 __all__ = [
+    "TARGET_TYPES",
     "Array",
     "ColumnMeasure",
     "Estimates",

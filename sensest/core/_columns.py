@@ -1,5 +1,6 @@
 """Turn the columns of arrays and data frames into numbers or category codes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from decimal import Decimal
@@ -54,7 +55,39 @@ def as_array(data: Any, what: str) -> Array:
     return array
 
 
-def frame_column(series: Any, what: str, categorical: bool | None) -> Column:
+class Source:
+    """The shape, names and columns of an array, a data frame, or a dict of columns."""
+
+    def __init__(self, data: Any, what: str) -> None:
+        self._frame = as_frame(data)
+        self._columns: Any
+        labels: list[Any] = []
+        if self._frame is not None:
+            labels, self.shape = self._frame.columns, self._frame.shape
+        elif isinstance(data, Mapping) and not sparse.issparse(data):
+            labels, self._columns = list(data), [as_array(c, what) for c in data.values()]
+            if len(shapes := {column.shape for column in self._columns}) != 1:
+                raise ValueError(f"{what} needs columns of one length; got the shapes {shapes}.")
+            self.shape = (*shapes.pop(), len(labels))
+        else:
+            array = as_array(data, what)
+            self.shape, self._columns = array.shape, np.atleast_2d(array.T)
+        named = labels and all(isinstance(label, str) for label in labels)
+        self.names = np.array(labels, dtype=object) if named else None
+
+    @property
+    def numbers(self) -> Array | None:
+        """The data itself, if it is an array of numbers."""
+        is_array = self._frame is None and isinstance(self._columns, np.ndarray)
+        return self._columns.T if is_array and self._columns.dtype.kind in "iuf" else None
+
+    def column(self, number: int, what: str, categorical: bool | None) -> Column:
+        if self._frame is None:
+            return array_column(self._columns[number], what, categorical)
+        return _frame_column(self._frame[:, number], what, categorical)
+
+
+def _frame_column(series: Any, what: str, categorical: bool | None) -> Column:
     """Read one narwhals series. `categorical=None` lets its dtype decide."""
     dtype = series.dtype
     if dtype.is_temporal():

@@ -145,8 +145,10 @@ class ColumnMeasure(GivenDataMeasure):
         factors, targets = list(groups.values()), self._targets(outputs)[0]
         # Wide blocks, since each of them prepares every resample of y again.
         width = min(items_per_block(8 * table.n_rows), len(factors))
+        if (workers := count_workers(n_jobs)) > 1:
+            width = min(width, -(-len(factors) // 2), max(8, -(-len(factors) // (4 * workers))))
         depth = _RESAMPLED_CELLS // (width * table.n_rows * len(targets))
-        depth = max(1, min(depth, -(-len(resamples) // max(count_workers(n_jobs), 4 * verbose))))
+        depth = max(1, min(depth, -(-len(resamples) // max(workers, 4 * verbose))))
         jobs = [(b, r) for b in spans(len(factors), width) for r in spans(len(resamples), depth)]
         blank = clone(self)
         tasks = ((make_block(table, factors[b]), targets, resamples[r]) for b, r in jobs)

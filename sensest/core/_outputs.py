@@ -6,7 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from ._columns import array_column, as_array, as_frame, frame_column
+from ._columns import Source
 from ._messages import first_few
 from ._table import Table, default_names
 from ._types import Array
@@ -42,29 +42,29 @@ class Outputs:
 def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
     """Read a 1-D or 2-D y. With "auto", text, booleans and categorical dtypes are classes."""
     if isinstance(y, Outputs):
-        return y
+        if target_type != "categorical":
+            return y
+        y = {name: variable.values for name, variable in zip(y.names, y.variables, strict=True)}
     if y is None:
         raise ValueError(
             "This measure requires y to be passed, but the target y is None. Call fit(X, y)."
         )
-    frame = as_frame(y)
-    source = as_array(y, "y") if frame is None else frame
+    source = Source(y, "y")
     if len(source.shape) not in (1, 2) or 0 in source.shape:
         raise ValueError(
             f"y must hold one value a run, or one column an output; got shape {source.shape}. "
             "Reshape it to (n_samples,) or (n_samples, n_outputs)."
         )
-    if frame is None:
-        source = source.reshape(len(source), -1)
-    n_outputs = source.shape[1]
-    names = default_names(n_outputs, "y")
-    if frame is not None and all(isinstance(name, str) and name for name in frame.columns):
-        names = np.array(frame.columns, dtype=object)
-    read = array_column if frame is None else frame_column
+    n_outputs = source.shape[1] if len(source.shape) == 2 else 1
+    names = (
+        source.names
+        if source.names is not None and all(source.names)
+        else default_names(n_outputs, "y")
+    )
     variables = []
     for j in range(n_outputs):
         what = "y" if n_outputs == 1 else f"Output {names[j]!r}"
-        column = read(source[:, j], what, _AS_CLASSES[target_type])
+        column = source.column(j, what, _AS_CLASSES[target_type])
         values = np.ascontiguousarray(column.values, dtype=np.float64)
         variables.append(Variable(values, categorical=column.levels is not None))
     return Outputs(variables, names)

@@ -1,8 +1,7 @@
 """Run tasks under joblib, in order, with a progress bar."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,22 +16,11 @@ Result = TypeVar("Result")
 _BLOCK_BYTES = 16 * 2**20
 
 _controller = cache(ThreadpoolController)
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
 
 
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is process-wide, so the last user out lifts it."""
-    with _blas_lock:
-        first = not _blas_limits
-        _blas_limits.append(_controller().limit(limits=1, user_api="blas") if first else None)
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            if (limit := _blas_limits.pop()) is not None:
-                limit.restore_original_limits()
+def single_threaded_blas(active: bool = True) -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread."""
+    return _controller().limit(limits=1, user_api="blas") if active else nullcontext()
 
 
 def working_bytes() -> int:
@@ -57,7 +45,7 @@ def spans(n_items: int, size: int) -> list[slice]:
 
 
 def _call(function: Callable[..., Result], arguments: Sequence[Any], limit_blas: bool) -> Result:
-    with single_threaded_blas() if limit_blas else nullcontext():
+    with single_threaded_blas(limit_blas):
         return function(*arguments)
 
 
@@ -81,5 +69,7 @@ def run_tasks(
         parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # the "multiprocessing" backend cannot stream its results
         parallel = Parallel(n_jobs)
-    results = parallel(delayed(_call)(function, task, limit_blas) for task in tasks)
-    yield from tqdm(results, total=n_tasks, desc=label, unit="block") if verbose else results
+    # Some BLAS builds have one limit a process and others one a thread, so both sides set it.
+    with single_threaded_blas(limit_blas):
+        results = parallel(delayed(_call)(function, task, limit_blas) for task in tasks)
+        yield from tqdm(results, total=n_tasks, desc=label, unit="block") if verbose else results

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._columns import Column, array_column, as_array, as_frame, frame_column
+from ._columns import Column, Source, array_column
 from ._messages import first_few
 from ._options import bad_option, is_integer
 from ._parallel import items_per_block, run_tasks, spans, working_bytes
@@ -171,30 +171,29 @@ def column_numbers(columns: Any, names: Array | None, n_columns: int, option: st
 
 def read_table(X: Any, categorical_features: Any = "from_dtype") -> Table:
     """View X as a table. Text, boolean and categorical columns are always categorical."""
-    if isinstance(X, Table):
-        return X
-    frame = as_frame(X)
-    source = as_array(X, "X") if frame is None else frame
+    source = X if isinstance(X, Table) else Source(X, "X")
     _check_shape(source.shape)
-    n_rows, n_columns = source.shape
-    names = None
-    if frame is not None and all(isinstance(name, str) for name in frame.columns):
-        names = np.array(frame.columns, dtype=object)
+    (n_rows, n_columns), names = source.shape, source.names
     declared: set[int] = set()
     if not (categorical_features is None or _is_word(categorical_features, "from_dtype")):
         declared.update(
             column_numbers(categorical_features, names, n_columns, "categorical_features")
         )
+    if isinstance(source, Table):
+        added = {
+            j: array_column(source.column(j), "X", True)
+            for j in declared
+            if j not in source.recoded
+        }
+        return replace(source, recoded={**source.recoded, **added})
 
     def read(j: int) -> Column:
-        what = f"Column {j if names is None else names[j]!r} of X"
-        categorical = True if j in declared else None
-        if frame is None:
-            return array_column(source[:, j], what, categorical)
-        return frame_column(frame[:, j], what, categorical)
+        return source.column(
+            j, f"Column {j if names is None else names[j]!r} of X", True if j in declared else None
+        )
 
-    if frame is None and source.dtype.kind in "iuf":
-        return Table(source, n_rows, n_columns, names, {j: read(j) for j in declared})
+    if source.numbers is not None:
+        return Table(source.numbers, n_rows, n_columns, names, {j: read(j) for j in declared})
     columns = [read(j) for j in range(n_columns)]
     recoded = {j: column for j, column in enumerate(columns) if column.levels is not None}
     return Table([column.values for column in columns], n_rows, n_columns, names, recoded)

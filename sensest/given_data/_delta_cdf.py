@@ -43,6 +43,6 @@ class MovingAverageDelta:
         if self._classes_of_y is not None:
             separations = self._classes_of_y(classes)
         else:
-            members = np.split(classes.order, classes.edges[1:-1])
+            members = classes.members()
             separations = np.array([self._separation(rows, 3 * len(classes)) for rows in members])
         return class_score(float(separations @ classes.shares), separations, classes)

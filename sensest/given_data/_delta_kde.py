@@ -132,10 +132,7 @@ class KernelDelta:
 
     def _density_gaps(self, classes: Partition) -> tuple[Array, Array]:
         """The nodes, and at each the density of every class less the overall one (eq. 24)."""
-        members = [
-            self._points[rows[self._smoothed[rows]]]
-            for rows in np.split(classes.order, classes.edges[1:-1])
-        ]
+        members = [self._points[rows[self._smoothed[rows]]] for rows in classes.members()]
         own = self._options.bandwidth == "class"
         least = (self._span[1] - self._span[0]) / _MOST_NODES if self._options.on_ranks else 0
         bandwidths = [

@@ -120,9 +120,9 @@ class ScheffeDelta:
         floor = noise * (_CHANCE_GAIN + _NOISE_DEVIATION * classes.surplus(usual_classes(n)))
         sure = float(np.sqrt(max(max(low, 0) ** 2 - floor**2, 0)))
         # The geometric mean of the two is exact for a Gaussian signal, and 0 for no signal.
-        gap = min(max(high - low, 0), 2 * sure)
+        # A gap as wide as the signal is mostly noise, and counts for less.
+        gap = min(max(high - low, 0), sure**2 / (sure + floor))
         value = min(float(np.sqrt(sure * (sure + _GAP_WEIGHT * gap))), 1.0)
+        bracket = sure, max(min(high, 1.5 * low), value)
         separations = class_highs @ weights / classes.shares
-        return class_score(
-            value, separations, classes, statistic=low, bracket=(sure, max(high, value))
-        )
+        return class_score(value, separations, classes, statistic=low, bracket=bracket)

@@ -37,6 +37,10 @@ class Partition:
         """One value a class, repeated for each of its rows in `order`."""
         return by_class.repeat(self.sizes)
 
+    def members(self) -> list[Array]:
+        """Each class's rows."""
+        return np.split(self.order, self.edges[1:-1])
+
     def labels(self) -> Array:
         """Each row's class."""
         labels = np.empty(len(self.order), dtype=np.int32)

@@ -9,13 +9,16 @@ from ..core import (
     Array,
     ColumnMeasure,
     Factor,
+    Rows,
     Score,
     Table,
     Variable,
     check_flag,
     check_integer,
+    column_numbers,
     fill_docstring,
     first_few,
+    output_number,
     warn,
 )
 from ._partition import Partition, partition, usual_classes
@@ -114,6 +117,37 @@ class PartitionMeasure(ColumnMeasure):
         if isinstance(self.n_bins, str):
             return self._automatic_partition(x)
         return partition(x, min(int(self.n_bins), x.size))
+
+    def conditional_samples(
+        self, X: Any, y: Any, feature: int | str, output: int | str = 0
+    ) -> list[tuple[Array, Array]]:
+        """The data in each class of one input, in the order of `separations_`.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The data that `fit` saw.
+        feature : int or str
+        output : int or str, default=0
+
+        Returns
+        -------
+        list of (ndarray, ndarray)
+            For each class, its values of the input and of the output. Classes of y are numbered.
+        """
+        table, outputs = self._read(X, y)
+        (j,) = column_numbers([feature], table.names, table.n_columns, "feature")
+        (x,), target = (
+            table.part([j]).variables(),
+            outputs.variables[output_number(output, outputs.names)],
+        )
+        rows = Rows.where(~(x.missing() | target.missing()))
+        x, target, levels = x.take(rows), target.take(rows), table.levels(j)
+        values = x.values if levels is None else levels[x.values.astype(np.intp)]
+        return [
+            (values[members], target.values[members])
+            for members in self._prepare_column(x).members()
+        ]
 
     def _null_key(self, column: Partition, y: Factor) -> Hashable:
         sizes = column.sizes

@@ -5,6 +5,8 @@ from ._bootstrap import Bootstrap
 from ._convergence import ConvergenceCurve, convergence_curve, top_stability
 from ._intervals import Interval
 from ._permutation import PermutationTest, score_func
+from ._pvalues import adjust_pvalues, combine_pvalues
+from ._sequential import SequentialResult, run_until_converged
 
 __all__ = [
     "Bootstrap",
@@ -12,8 +14,12 @@ __all__ = [
     "Interval",
     "PermutationTest",
     "RankAgreement",
+    "SequentialResult",
+    "adjust_pvalues",
+    "combine_pvalues",
     "convergence_curve",
     "rank_agreement",
+    "run_until_converged",
     "score_func",
     "top_stability",
 ]

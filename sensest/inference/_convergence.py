@@ -20,7 +20,7 @@ from ..core import (
     muted,
     rank_importances,
 )
-from ._bootstrap import Resampled, draw_resamples
+from ._intervals import Resampled, draw_resamples
 from ._subject import Subject, take_rows
 from ._wrapper import fit_subject
 

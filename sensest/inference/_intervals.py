@@ -1,11 +1,22 @@
 """From replicates to intervals."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from ..core import Array, rank_importances
+from ..core import (
+    Array,
+    Estimates,
+    Resamples,
+    ResamplingPlan,
+    Seed,
+    aggregate,
+    as_generator,
+    rank_importances,
+)
+from ._subject import Subject
 
 
 class Interval(NamedTuple):
@@ -59,3 +70,55 @@ def rank_interval(estimate: Array, replicates: Array, level: float) -> Interval:
     return Interval(
         np.minimum(low, rank_importances(estimate)), np.maximum(high, rank_importances(estimate))
     )
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """Estimates and their replicates, and the rule that makes intervals of them."""
+
+    estimates: Estimates
+    replicates: Estimates
+    plan: ResamplingPlan
+    level: float
+    basic: bool = False
+
+    def averaged(self, subject: Subject) -> "Resampled":
+        """The same for the aggregate over outputs. Each replicate has its own weights."""
+
+        def average(sample: Estimates) -> Estimates:
+            weights = subject.weights(sample.deviations)
+            indices = {name: aggregate(values, weights) for name, values in sample.indices.items()}
+            if sample.bracket is None:
+                return Estimates(indices, sample.deviations)
+            ends = np.sum(sample.bracket * weights[..., None, :, None], axis=-2)
+            return Estimates(indices, sample.deviations, ends)
+
+        return replace(self, estimates=average(self.estimates), replicates=average(self.replicates))
+
+    def interval(self, name: str) -> Interval:
+        estimate, replicates = self.estimates.indices[name], self.replicates.indices[name]
+        limits = self.plan.limits.get(name, (-np.inf, np.inf))
+        if self.basic:
+            high, low = 2 * estimate - quantiles(replicates, self.level)
+            return within(low, high, limits)
+        factor = margin_factor(self.level, min(self.plan.n_blocks, len(replicates)) - 1)
+        mean, error = mean_and_deviation(replicates)
+        low, high = estimate - factor * error, estimate + factor * error
+        if (
+            name == "importances"
+            and self.estimates.bracket is not None
+            and self.replicates.bracket is not None
+        ):
+            low_error, high_error = mean_and_deviation(self.replicates.bracket)[1]
+            low = np.minimum(low, self.estimates.bracket[0] - factor * low_error)
+            high = np.maximum(high, self.estimates.bracket[1] + factor * high_error)
+        if self.plan.unit == "row":
+            # What the estimate moved between half the data and all of it, it may yet move again.
+            low, high = low - np.maximum(mean - estimate, 0), high + np.maximum(estimate - mean, 0)
+        low, high = within(low, high, limits)
+        # An unbiased estimate may lie outside the range of the true value.
+        return Interval(np.fmin(low, estimate), np.fmax(high, estimate))
+
+
+def draw_resamples(plan: ResamplingPlan, count: int, random_state: Seed) -> Resamples:
+    return Resamples(plan, as_generator(random_state).integers(2**63, size=count))

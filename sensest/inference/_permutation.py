@@ -9,7 +9,7 @@ from sklearn import clone
 from sklearn.utils.validation import check_is_fitted
 
 from ..core import Array, Seed, aggregate, as_generator, check_between, check_choice, check_integer
-from ._pvalues import CORRECTIONS, SequentialJudge, adjust, combine
+from ._pvalues import CORRECTIONS, SequentialJudge, adjust_pvalues, combine_pvalues
 from ._subject import unwrap
 from ._wrapper import Wrapper
 
@@ -114,7 +114,9 @@ class PermutationTest(Wrapper):
         )
         weights = subject.weights(subject.estimates.deviations)
         counted = (weights > 0) & (subject.estimates.deviations > 0)
-        self.pvalues_ = combine(self.output_pvalues_[counted if counted.any() else ~counted])
+        self.pvalues_ = combine_pvalues(
+            self.output_pvalues_[counted if counted.any() else ~counted]
+        )
         self.noise_floor_ = aggregate(self.output_noise_floor_, weights)
         # A group is one test, however many columns it has.
         self._tests = getattr(subject.measure, "feature_group_", np.arange(subject.n_measured))
@@ -127,7 +129,7 @@ class PermutationTest(Wrapper):
 
     def _adjust(self, pvalues: Array) -> Array:
         leaders = np.unique(self._tests, return_index=True)[1]
-        return adjust(pvalues[leaders], self.correction)[self._tests]
+        return adjust_pvalues(pvalues[leaders], self.correction)[self._tests]
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)

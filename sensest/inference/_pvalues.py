@@ -97,7 +97,7 @@ class SequentialJudge:
         return pvalues, reached
 
 
-def adjust(pvalues: Array, correction: str | None) -> Array:
+def adjust_pvalues(pvalues: Array, correction: str | None) -> Array:
     """Adjust a 1-D array of p-values for their number."""
     if correction is None:
         return pvalues.copy()
@@ -111,7 +111,7 @@ def adjust(pvalues: Array, correction: str | None) -> Array:
     return np.minimum(adjusted, 1)
 
 
-def combine(pvalues: Array) -> Array:
+def combine_pvalues(pvalues: Array) -> Array:
     """One p-value a column for "no output depends on it", by Simes' rule over the rows."""
     scale = len(pvalues) / np.arange(1, len(pvalues) + 1)
     return np.min(np.sort(pvalues, axis=0) * scale[:, None], axis=0)

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sensest as s
 from sensest import PermutationTest
-from sensest.inference._pvalues import adjust, permutation_pvalues
+from sensest.inference._pvalues import adjust_pvalues, permutation_pvalues
 from tests.measures import MEASURES, each, table
 
 X, y = table()
@@ -78,10 +78,13 @@ def test_ties_with_the_null_count_against_significance():
 
 def test_corrections():
     pvalues = np.array([0.04, 0.01, 0.03, 0.5])
-    assert_allclose(adjust(pvalues, "holm"), [0.09, 0.04, 0.09, 0.5])
-    assert_allclose(adjust(pvalues, "fdr_bh"), [0.16 / 3, 0.04, 0.16 / 3, 0.5])
-    assert_allclose(adjust(pvalues, "fdr_by"), np.minimum(adjust(pvalues, "fdr_bh") * 25 / 12, 1))
-    assert_array_equal(adjust(pvalues, None), pvalues)
+    assert_allclose(adjust_pvalues(pvalues, "holm"), [0.09, 0.04, 0.09, 0.5])
+    assert_allclose(adjust_pvalues(pvalues, "fdr_bh"), [0.16 / 3, 0.04, 0.16 / 3, 0.5])
+    assert_allclose(
+        adjust_pvalues(pvalues, "fdr_by"),
+        np.minimum(adjust_pvalues(pvalues, "fdr_bh") * 25 / 12, 1),
+    )
+    assert_array_equal(adjust_pvalues(pvalues, None), pvalues)
 
 
 def test_an_effect_on_spread_is_found_among_many_columns():

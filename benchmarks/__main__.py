@@ -1,0 +1,40 @@
+"""Run the studies and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+import time
+from importlib import import_module
+from importlib.metadata import version
+
+STUDIES = (
+    "accuracy",
+    "coverage",
+    "calibration",
+    "given_data",
+    "analyst",
+    "papers",
+    "scale",
+    "model_based",
+)
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
+parser.add_argument(
+    "--quick", action="store_true", help="small sizes, to check that all of it runs"
+)
+args = parser.parse_args()
+if unknown := set(args.studies) - set(STUDIES):
+    parser.error(f"there is no study {unknown.pop()!r}")
+
+packages = ", ".join(
+    f"{name} {version(name)}" for name in ("sensest", "numpy", "scipy", "scikit-learn")
+)
+print(
+    f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {packages}"
+)
+for study in args.studies or STUDIES:
+    print(f"\n## {study}", flush=True)
+    start = time.perf_counter()
+    import_module(f"benchmarks.{study}").run(args.quick)
+    print(f"\n({time.perf_counter() - start:.0f} s)")

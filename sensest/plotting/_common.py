@@ -1,0 +1,101 @@
+"""What the displays share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn import clone
+
+from ..core import Array, import_extra, output_number
+
+_LONGEST_LABEL = 36
+
+
+def fitted(estimator: Any, X: Any, y: Any) -> Any:
+    """The estimator if it is fitted, or else a clone fitted to X and y."""
+    if hasattr(last_step(estimator), "importances_"):
+        return last_step(estimator)
+    return last_step(clone(estimator).fit(X, y))
+
+
+def last_step(estimator: Any) -> Any:
+    return last_step(estimator.steps[-1][1]) if hasattr(estimator, "steps") else estimator
+
+
+def measure_of(estimator: Any) -> Any:
+    """The measure inside any fitted wrappers."""
+    estimator = last_step(estimator)
+    return measure_of(estimator.estimator_) if hasattr(estimator, "estimator_") else estimator
+
+
+def attribute(estimator: Any, name: str, output: int | str | None, needs: str) -> Any:
+    """The measure's attribute `name`, or one output's row of its twin."""
+    measure = measure_of(estimator)
+    if not hasattr(measure, name):
+        raise ValueError(f"{type(measure).__name__} has no {name}. This plot needs {needs}.")
+    if output is None:
+        return getattr(measure, name)
+    return getattr(measure, f"output_{name}")[output_number(output, measure.output_names_)]
+
+
+def leaders(importances: Array, count: int | None) -> Array:
+    return np.argsort(-importances, kind="stable")[:count]
+
+
+def shorten(names: Sequence[Any] | Array) -> list[str]:
+    return [
+        name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 1]}…"
+        for name in map(str, names)
+    ]
+
+
+class Display:
+    """Base of the displays. They hold their data, and `plot` draws it.
+
+    Names come from users' files, so all text is drawn as it is and never parsed as mathematics.
+    """
+
+    def _open(self, ax: Any, height: float = 4.2) -> Any:
+        if ax is None:
+            _, ax = import_extra("matplotlib.pyplot", "plot").subplots(
+                figsize=(6.8, height), layout="constrained"
+            )
+        self.ax_, self.figure_ = ax, ax.figure
+        ax.spines[["top", "right"]].set_visible(False)
+        return ax
+
+    def _title(self, title: str, n_shown: int = 0, n_features: int = 0) -> None:
+        cut = f" (top {n_shown} of {n_features} inputs)" if n_shown < n_features else ""
+        self.ax_.set_title(title + cut, parse_math=False, fontsize="medium")
+
+    def _legend(
+        self, handles: Sequence[Any], labels: Sequence[Any] | Array, *, outside: bool = False
+    ) -> None:
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+        legend = self.ax_.legend(
+            handles,
+            [" " + label for label in shorten(labels)],
+            frameon=False,
+            fontsize="small",
+            **place,
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+    def _labelled_scatter(self, x: Array, y: Array, names: Array, labelled: Array) -> None:
+        """Points, with names on those of `labelled` that have room."""
+        self.ax_.scatter(x, y, s=22, zorder=3)
+        points = np.column_stack([x / (np.abs(x).max() or 1), y / (np.abs(y).max() or 1)])
+        named: list[int] = []
+        for j, name in zip(labelled, shorten(names[labelled]), strict=True):
+            if not (np.abs(points[named] - points[j]) < [0.06, 0.035]).all(axis=1).any():
+                self.ax_.annotate(
+                    name,
+                    (x[j], y[j]),
+                    (4, 4),
+                    textcoords="offset points",
+                    fontsize="small",
+                    parse_math=False,
+                )
+                named.append(j)
+        self.ax_.margins(0.1)

@@ -1,0 +1,119 @@
+"""One output's part of a report, ready to be laid out as text or as HTML."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..core import Array, Summary, lazy
+from ..inference import rank_agreement
+
+_OF_THE_WRAPPERS = (
+    "feature",
+    "importance",
+    "rank",
+    "low",
+    "high",
+    "pvalue",
+    "adjusted_pvalue",
+    "noise_floor",
+)
+
+
+def other_indices(summary: Summary) -> list[str]:
+    """The names of the measure's own indices in a summary."""
+    return [name for name in summary if name not in _OF_THE_WRAPPERS]
+
+
+def format_pvalue(pvalue: float) -> str:
+    # Far tails are extrapolated, so their digits mean nothing.
+    return (
+        "<1e-6"
+        if pvalue < 1e-6
+        else f"{pvalue:.0e}".replace("e-0", "e-")
+        if pvalue < 1e-3
+        else f"{pvalue:.3f}"
+    )
+
+
+def format_column(summary: Summary, name: str) -> list[str]:
+    """Three decimals, or three digits for an index whose units make it tiny or huge."""
+    largest = np.abs(summary["importance" if name in ("low", "high") else name]).max()
+    return [
+        format(value, ".3f" if largest == 0 or 0.005 < largest < 1e4 else ".2e")
+        for value in summary[name]
+    ]
+
+
+@dataclass(frozen=True)
+class Section:
+    """Each measure's summary for one output, and which inputs are its drivers."""
+
+    output: str
+    summaries: dict[str, Summary]
+    is_driver: Array
+
+    @property
+    def features(self) -> Array:
+        return next(iter(self.summaries.values()))["feature"]
+
+    @property
+    def order(self) -> Array:
+        """Drivers first; then by the first measure, with ties decided by its p-values."""
+        lead = next(iter(self.summaries.values()))
+        return np.lexsort((lead.get("pvalue", -lead["high"]), -lead["importance"], ~self.is_driver))
+
+    @property
+    def drivers(self) -> list[str]:
+        return list(self.features[self.order[: self.is_driver.sum()]])
+
+    @property
+    def headline(self) -> str:
+        if not self.drivers:
+            return f"No input stands out from the noise for {self.output}."
+        more = f" and {len(self.drivers) - 12} more" if len(self.drivers) > 12 else ""
+        return f"Drivers of {self.output}: {', '.join(self.drivers[:12])}{more}"
+
+    def n_shown(self, fewest: int, most: int) -> int:
+        """All drivers and a few others, within limits."""
+        return min(max(len(self.drivers) + 3, fewest), most, len(self.features))
+
+    def agreements(self) -> list[tuple[str, str, float, float]]:
+        pairs = combinations(self.summaries.items(), 2)
+        return [
+            (a, b, *rank_agreement(first["importance"], second["importance"]))
+            for (a, first), (b, second) in pairs
+        ]
+
+    @property
+    def agreement_line(self) -> str:
+        known = [
+            f"{a} and {b} {savage:.2f}" for a, b, _, savage in self.agreements() if savage == savage
+        ]
+        return f"Agreement on the top ranks (1 is full): {', '.join(known)}." if known else ""
+
+    @lazy
+    def cells(self) -> dict[str, dict[str, list[str]]]:
+        """By measure and column, every input's value as text."""
+        cells = {}
+        for label, summary in self.summaries.items():
+            names = ("importance", "low", "high", *other_indices(summary))
+            cells[label] = {name: format_column(summary, name) for name in names}
+            if "pvalue" in summary:
+                cells[label]["pvalue"] = list(map(format_pvalue, summary["pvalue"]))
+        return cells
+
+    def table(self, rows: Array) -> Summary:
+        """These inputs' results, with the measures side by side."""
+        columns: dict[str, object] = {"input": self.features[rows]}
+        for label, cells in self.cells.items():
+            columns[label] = [
+                f"{cells['importance'][j]} [{cells['low'][j]}, {cells['high'][j]}]" for j in rows
+            ]
+            for name in list(cells)[3:]:
+                # Spaces keep the measures' headings distinct as keys.
+                heading = "p" if name == "pvalue" else name
+                columns[heading + " " * sum(key.strip() == heading for key in columns)] = [
+                    cells[name][j] for j in rows
+                ]
+        return Summary(columns)

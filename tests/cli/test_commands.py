@@ -1,0 +1,225 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sensest as s
+from sensest.cli import main
+from sensest.cli._study import METHODS
+from tests.measures import mixed_frame
+
+INPUTS = """
+format = 1
+[inputs.a]
+distribution = "uniform"
+low = -1
+high = 2
+[inputs."=b"]
+distribution = "norm"
+scale = 2
+[inputs.c]
+distribution = "lognorm"
+s = 0.5
+"""
+MARGINALS = {"a": stats.uniform(-1, 3), "=b": stats.norm(scale=2), "c": stats.lognorm(0.5)}
+CORRELATED = INPUTS + '[[correlations]]\nbetween = ["a", "c"]\nvalue = 0.5\n'
+ANALYZE = "analyze design.csv --inputs inputs.toml --results results.csv "
+ANALYZE += "--n-resamples 10 --quiet --output out.csv --method "
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame, y = mixed_frame()
+    frame.assign(dose=y, run_id=range(len(y))).to_csv("runs.csv", index=False)
+    Path("inputs.toml").write_text(INPUTS)
+
+
+def run(command):
+    return main(command.split())
+
+
+def run_model(failures=0.0):
+    """Write shuffled results for design.csv, and return the design and the outputs."""
+    design = pd.read_csv("design.csv")
+    X = design.iloc[:, 1:4].to_numpy()
+    y = X[:, 0] * X[:, 1] + 2 * X[:, 2]
+    y[np.random.default_rng(0).random(len(y)) < failures] = np.nan
+    results = pd.DataFrame({"run_id": design["run_id"], "y": y})
+    results.sample(frac=1, random_state=0).to_csv("results.csv", index=False)
+    return X, y
+
+
+def test_a_table_of_runs(capsys):
+    assert (
+        run(
+            "analyze runs.csv --target dose --exclude team --measure delta --n-resamples 10 "
+            "--output out.json --report out.html"
+        )
+        == 0
+    )
+    printed = capsys.readouterr()
+    assert "Drivers of dose: soil, rain" in printed.out
+    assert "100%" in printed.err
+    frame, y = mixed_frame()
+    assert_allclose(
+        pd.read_json("out.json")["importance"],
+        s.Delta().fit(frame.drop(columns="team"), y).importances_,
+        atol=1e-9,
+    )
+    assert Path("out.html").read_text(encoding="utf-8").startswith("<!doctype html>")
+
+
+def test_the_command_as_a_process():
+    done = subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "sensest.cli",
+            "analyze",
+            "--example",
+            "ishigami",
+            "--n-resamples",
+            "5",
+        ],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "Drivers of y: X2, X1, X3\n" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("method", "inputs"),
+    [*((method, INPUTS) for method in METHODS), ("sobol", CORRELATED), ("shapley", CORRELATED)],
+)
+def test_round_trip(method, inputs, capsys):
+    Path("inputs.toml").write_text(inputs)
+    assert run(f"design inputs.toml --method {method} --n-base 128 --output design.csv") == 0
+    X, y = run_model(failures=0.02)
+    assert f"Wrote {len(y)} runs" in capsys.readouterr().out
+    assert run(ANALYZE + method) == 0
+    assert f"{np.isnan(y).sum()} of {len(y)} runs" in capsys.readouterr().out
+    distributions = s.Nataf(MARGINALS, {("a", "c"): 0.5}) if inputs == CORRELATED else MARGINALS
+    expected = METHODS[method]("precomputed", distributions=distributions, nan_policy="omit").fit(
+        X, y
+    )
+    table = pd.read_csv("out.csv")
+    assert_allclose(table["importance"], expected.importances_)
+    assert table["pvalue"].isna().all()
+    assert (table["low"] < table["high"]).all()
+
+
+def test_a_larger_design_keeps_the_ids_and_lists_what_is_left(capsys):
+    run("design inputs.toml --n-base 64 --output design.csv")
+    small = Path("design.csv").read_text()
+    run_model()
+    with open("results.csv", "a") as results:
+        results.write("7,\n")
+    run("design inputs.toml --n-base 128 --output design.csv")
+    assert Path("design.csv").read_text().startswith(small)
+    assert run(ANALYZE + "sobol --todo todo.csv --all-indices") == 0
+    printed = capsys.readouterr().out
+    assert "320 run id(s) are missing" in printed
+    assert "1 run id(s) are repeated" in printed
+    assert (
+        Path("todo.csv").read_text().splitlines()[1:]
+        == Path("design.csv").read_text().splitlines()[321:]
+    )
+    assert "sobol.first_order" in set(pd.read_csv("out.csv")["measure"])
+
+
+def test_categories_groups_and_salib_files():
+    Path("inputs.toml").write_text(
+        INPUTS + '[inputs.region]\ncategories = ["NA", "EU"]\n[groups]\npair = ["a", "=b"]\n'
+    )
+    Path("problem.txt").write_text("a -1 2 pair unif\nb 0 2 pair norm\nc 0 0.5 NA lognorm\n")
+    for inputs in ("inputs.toml", "problem.txt"):
+        assert run(f"design {inputs} --n-base 64 --output design.csv") == 0
+        run_model()
+        assert run(ANALYZE.replace("inputs.toml", inputs) + "sobol") == 0
+        values = pd.read_csv("out.csv")["importance"]
+        assert values[0] == values[1] > values[2] > 0
+
+
+def assert_fails(command, message, capsys):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    capsys.readouterr()
+    assert run(command) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("analyze runs.csv --target Dos", "Did you mean 'dose'?"),
+        ("analyze runs.csv", "--target"),
+        ("analyze absent.csv --target dose", "absent.csv"),
+        ("analyze runs.csv --target dose --measure kuipper", "Did you mean 'kuiper'?"),
+        ("analyze runs.csv --target dose --measure pcc", "more than two unordered"),
+        ("analyze runs.csv --target dose --n-resamples 0", "n_resamples must be"),
+        ("analyze runs.csv --target dose --output ./runs.csv", "would overwrite"),
+        ("analyze runs.csv --target dose --output out.txt", ".csv or .json"),
+        ("analyze runs.csv --target dose --report absent/out.html", "cannot be written"),
+        ("analyze runs.csv --method sobol", "--inputs"),
+        ("analyse", "--help"),
+        ("design inputs.toml --n-base 10000000000000 --output design.csv", "GB of memory"),
+        (
+            "design inputs.toml --method dgsm --second-order --output design.csv",
+            "does not take --second-order",
+        ),
+    ],
+)
+def test_a_user_error_is_one_line_and_writes_nothing(command, message, capsys):
+    assert_fails(command, message, capsys)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"norm"', '"normal"', "Did you mean 'norm'?"),
+        ('"norm"', "\"__import__('os').mkdir('ran')\"", "not a scipy distribution"),
+        ('"norm"', '"describe"', "not a scipy distribution"),
+        ("scale = 2", 'scale = "1+1"', "plain numbers"),
+        ("scale = 2", "sd = 2", "takes loc, scale"),
+        ("scale = 2", "scale = -2", "=b"),
+        ("scale = 2", "scale = ", "line"),
+        ("format = 1", "format = 2", "Upgrade"),
+        ("[[correlations]]", "[[correlation]]", "Did you mean"),
+        ('"c"]', '"d"]', "'d' is not an input"),
+        ("value = 0.5", "value = 0.99", "0.99"),
+    ],
+)
+def test_errors_in_the_inputs_file(old, new, message, capsys):
+    Path("inputs.toml").write_text(CORRELATED.replace(old, new))
+    assert_fails("design inputs.toml --output design.csv", message, capsys)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("7,123.0", "repeats the run ids 7"),
+        ("9999,1", "design lacks: 9999"),
+        (",1", "no whole number"),
+    ],
+)
+def test_results_that_do_not_fit_the_design(line, message, capsys):
+    run("design inputs.toml --n-base 16 --output design.csv")
+    run_model()
+    with open("results.csv", "a") as results:
+        results.write(line + "\n")
+    assert_fails(ANALYZE + "sobol", message, capsys)
+
+
+def test_results_of_another_seed_are_noticed(capsys):
+    run("design inputs.toml --n-base 16 --seed 1 --output design.csv")
+    pd.read_csv("design.csv").assign(y=range(80)).to_csv("results.csv", index=False)
+    run("design inputs.toml --n-base 16 --output design.csv")
+    assert_fails(ANALYZE + "sobol", "has another 'a'", capsys)
