@@ -1,7 +1,7 @@
 """Run tasks under joblib, in order, with a progress bar."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,9 +18,11 @@ _BLOCK_BYTES = 16 * 2**20
 _controller = cache(ThreadpoolController)
 
 
-def single_threaded_blas(active: bool = True) -> AbstractContextManager[Any]:
+@contextmanager
+def single_threaded_blas(active: bool = True) -> Iterator[None]:
     """Hold BLAS to one thread."""
-    return _controller().limit(limits=1, user_api="blas") if active else nullcontext()
+    with _controller().limit(limits=1, user_api="blas") if active else nullcontext():
+        yield
 
 
 def working_bytes() -> int:
