@@ -2,9 +2,6 @@
 
 from ._joint import Joint, multiply_rows  # noqa: F401
 from ._marginals import (  # noqa: F401
-    ROUNDING,
-    SCORE_GRID,
-    SCORE_WEIGHTS,
     Categorical,
     Interpolated,
     Marginal,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.special import erfc
 
 from ..core import Array, as_frame, bad_option, column_numbers, first_few, is_number, spans
 from ._marginals import SCORE_GRID, SCORE_WEIGHTS, Marginal, normal_scores
@@ -49,6 +50,12 @@ def _series(products: Array, rho: Array) -> Array:
     return rho * np.polynomial.polynomial.polyval(rho, products.T, tensor=False)
 
 
+def _tail_share(rho: Array) -> Array:
+    """The series past `_DEGREE`, over its value at 1. A jump's terms fall like degree^-1.5."""
+    decay = -_DEGREE * np.log(np.maximum(np.abs(rho), 1e-300))
+    return np.exp(-decay) - np.sqrt(np.pi * decay) * erfc(np.sqrt(decay))
+
+
 def solve_series(products: Array, targets: Array, ends: Array | None = None) -> Array:
     """The rho at which each row's series meets its target, or -1 or 1 if it never does.
 
@@ -61,7 +68,7 @@ def solve_series(products: Array, targets: Array, ends: Array | None = None) -> 
     if ends is not None:
         short = ends - [_series(products, rho - 1), _series(products, rho + 1)]
     for halving in range(1, 48):
-        rest = np.where(rho < 0, *short) * np.abs(rho) ** (4 * _DEGREE)
+        rest = np.where(rho < 0, *short) * _tail_share(rho)
         rho += np.sign(targets - _series(products, rho) - rest) / 2**halving
     return rho
 

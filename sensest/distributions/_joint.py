@@ -170,7 +170,7 @@ class Joint:
             if not marginal.learned and (outside := marginal.impossible(x)).any():
                 low, high = marginal.support
                 raise ValueError(
-                    f"Column {label!r} holds {first_few(x[outside], 3)}, outside its "
+                    f"Column {label!r} holds {first_few(np.unique(x[outside]), 3)}, outside its "
                     f"distribution's range of {low:g} to {high:g}. Check the distributions and "
                     "the order of the columns."
                 )

@@ -7,8 +7,9 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from sklearn.covariance import ledoit_wolf_shrinkage
 
-from ..core import Array, Table, spans
+from ..core import Array, Table, first_few, spans, warn
 from ._correlation import hermite_coefficients, solve_series
+from ._joint import Joint
 from ._marginals import Interpolated, Marginal, Steps
 
 # How often a test here may see dependence in a sample of independent inputs.
@@ -31,6 +32,8 @@ def _category_order(codes: Array, counts: Array, others: Sequence[Array]) -> Arr
     present = ~np.isnan(codes)
     classes = codes[present].astype(np.intp)
     best = np.arange(len(counts))
+    if len(counts) <= 2:
+        return best
     needed = stats.chi2.isf(_FALSE_ALARMS / max(len(others), 1), max(len(counts) - 1, 1))
     for scores in others:
         means = np.bincount(classes, np.nan_to_num(scores[present]), len(counts)) / counts
@@ -39,7 +42,7 @@ def _category_order(codes: Array, counts: Array, others: Sequence[Array]) -> Arr
     return best
 
 
-def scores_of(marginal: Marginal, values: Array) -> Array:
+def _scores_of(marginal: Marginal, values: Array) -> Array:
     """Normal scores that keep NaN."""
     return np.where(np.isnan(values), np.nan, marginal.to_normal(values))
 
@@ -57,14 +60,14 @@ def learn_marginals(table: Table) -> list[Marginal]:
     marginals = {
         j: _numeric_marginal(present[j]) for j in range(len(present)) if table.levels(j) is None
     }
-    scores = [scores_of(marginals[j], columns[j]) for j in marginals if table.recoded]
+    scores = [_scores_of(marginals[j], columns[j]) for j in marginals if table.recoded]
     for j in range(table.n_columns):
         if (levels := table.levels(j)) is not None:
             counts = np.bincount(present[j].astype(np.intp))
             order = _category_order(columns[j], counts, scores)
             codes = np.arange(len(order), dtype=float)
             marginals[j] = Steps(codes, counts[order], levels[order], learned=True)
-            scores.append(scores_of(marginals[j], np.interp(columns[j], codes, np.argsort(order))))
+            scores.append(_scores_of(marginals[j], np.interp(columns[j], codes, np.argsort(order))))
     return [marginals[j] for j in range(table.n_columns)]
 
 
@@ -131,11 +134,30 @@ def _evident_pairs(correlation: Array, counts: Array) -> Array:
     return linked
 
 
-def learn_correlation(marginals: Sequence[Marginal], X: Array, *, drop_noise: bool) -> Array:
+def _warn_if_curved(scores: Array, labels: Array) -> None:
+    """Under a normal copula, no score goes with the square of another."""
+    symmetric = np.flatnonzero((np.abs((scores**3).mean(axis=0)) < 0.1) & scores.any(axis=0))
+    if len(symmetric) < 2:  # ties make the others lopsided
+        return
+    linear = scores[:, symmetric]
+    curvature = np.abs((linear**2 - 1).T @ linear) / (np.sqrt(2) * len(scores))
+    noise = 2.5 * stats.norm.isf(_FALSE_ALARMS / curvature.size) / np.sqrt(len(scores))
+    if curvature.max() > max(0.25, noise):
+        pair = symmetric[list(np.unravel_index(curvature.argmax(), curvature.shape))]
+        warn(
+            f"{first_few(labels[pair])} depend on each other in a way that no correlation "
+            "describes, so the model runs on rows unlike those of X. If one is computed from the "
+            "other, do that inside the model. Or use a given-data measure such as Delta."
+        )
+
+
+def learn_correlation(joint: Joint, X: Array, *, drop_noise: bool) -> Array:
     """The normal correlation. With `drop_noise`, 0 between columns that look independent."""
+    marginals = joint.marginals
     scores = _standard_scores(marginals, X)
     correlation, counts = _score_correlation(scores, ~np.isnan(X))
     if drop_noise:
+        _warn_if_curved(scores, joint.labels)
         correlation = correlation * _evident_pairs(correlation, counts)
     correlation = _undo_ties(correlation, marginals)
     if len(X) <= 2 * len(marginals):  # so few rows make each column look determined by the rest

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from ..core import Array, first_few
+from ..core import Array, first_few, lazy
 from ._samplers import MARGIN
 
 #: Normal scores on which the trapezoid rule integrates a smooth function to rounding error.
@@ -75,9 +75,18 @@ class Marginal:
         """Ascending values and weights whose sums give expectations."""
         return self.atoms() or (self.from_normal(SCORE_GRID), SCORE_WEIGHTS)
 
+    def quantile_range(self, x: Array) -> tuple[Array, Array]:
+        """The lowest and highest quantile that can have given x, if x has been rounded since."""
+        low, high = x - ROUNDING * np.abs(x), x + ROUNDING * np.abs(x)
+        return (
+            np.where(low <= self.support[0], 0, self.cdf_range(low)[0]),
+            np.where(high >= self.support[1], 1, self.cdf_range(high)[1]),
+        )
+
     def impossible(self, x: Array) -> Array:
         """Which values this distribution cannot give, rounding aside."""
-        slack = ROUNDING * np.abs(x)
+        width = self.support[1] - self.support[0] if self.is_bounded else 0
+        slack = ROUNDING * np.maximum(np.abs(x), width)
         return (x + slack < self.support[0]) | (x - slack > self.support[1])
 
 
@@ -89,27 +98,38 @@ class ScipyMarginal(Marginal):
         self.discrete = self.has_atoms = hasattr(distribution, "pmf")
         low, high = distribution.support()
         self.support = float(low), float(high)
-        self.family = getattr(getattr(distribution, "dist", distribution), "name", None)
+        self._unfrozen = getattr(distribution, "dist", distribution)
+        self.family = getattr(self._unfrozen, "name", None)
+
+    @lazy
+    def _moments(self) -> tuple[float, float]:
+        """scipy takes longer to give these than to transform a column."""
+        return float(self.distribution.mean()), float(self.distribution.std())
 
     @property
     def has_variance(self) -> bool:
         with np.errstate(all="ignore"):
-            return self.is_bounded or bool(np.isfinite(self.distribution.var()))
+            return self.is_bounded or bool(np.isfinite(self._moments[1]))
 
     def quantile(self, u: Array) -> Array:
+        if self.family == "uniform":
+            return self.support[0] + (self.support[1] - self.support[0]) * u
         # scipy puts a discrete distribution's quantile 0 one below its support.
         return np.maximum(self.distribution.ppf(u), self.support[0], dtype=np.float64)
 
     def cdf_range(self, x: Array) -> tuple[Array, Array]:
-        through = self.distribution.cdf(x)
+        if self.family == "uniform":
+            through = ((x - self.support[0]) / (self.support[1] - self.support[0])).clip(0, 1)
+        else:
+            through = self.distribution.cdf(x)
         return (through - self.distribution.pmf(x) if self.discrete else through), through
 
     def atoms(self) -> tuple[Array, Array] | None:
         if not self.discrete:
             return None
-        listed = getattr(getattr(self.distribution, "dist", self.distribution), "xk", None)
-        if listed is not None:
-            return listed + (self.support[0] - listed[0]), self._listed_probabilities()
+        if hasattr(self._unfrozen, "xk"):  # rv_discrete(values=...), perhaps with a shift
+            listed = self._unfrozen.xk
+            return listed + (self.support[0] - listed[0]), self._unfrozen.pk.astype(float)
         low, high = self.quantile(np.array([1e-12, 1 - 1e-12]))
         if not high - low < _MOST_ATOMS:
             return None
@@ -117,12 +137,9 @@ class ScipyMarginal(Marginal):
         probabilities = self.distribution.pmf(values)
         return values, probabilities / probabilities.sum()
 
-    def _listed_probabilities(self) -> Array:
-        return np.asarray(getattr(self.distribution, "dist", self.distribution).pk, dtype=float)
-
     def to_normal(self, x: Array) -> Array:
         if self.family == "norm":
-            return (x - self.distribution.mean()) / self.distribution.std()
+            return (x - self._moments[0]) / self._moments[1]
         scores = super().to_normal(x)
         if not self.discrete and (far := scores > 4).any():  # there, 1 - cdf has lost its digits
             scores[far] = -normal_scores(self.distribution.sf(x[far]))
@@ -130,7 +147,7 @@ class ScipyMarginal(Marginal):
 
     def from_normal(self, z: Array) -> Array:
         if self.family == "norm":
-            return self.distribution.mean() + self.distribution.std() * z
+            return self._moments[0] + self._moments[1] * z
         if self.family == "lognorm":  # its moments lie beyond the reach of a quantile
             median, one_up = self.distribution.ppf(ndtr([0, 1])) - self.support[0]
             return self.support[0] + median * (one_up / median) ** z

@@ -112,7 +112,7 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             return joint
         X = joint.encode(table)
         joint.check_support(X)
-        learned = learn_correlation(joint.marginals, X, drop_noise=drop_noise)
+        learned = learn_correlation(joint, X, drop_noise=drop_noise)
         return replace(joint, correlation=learned)
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
@@ -250,7 +250,9 @@ def read_distributions(distributions: Any, table: Table | None = None) -> Joint:
         if distributions is not None:
             return Joint(learn_marginals(table), table.names)
         distributions = Nataf()
-    if not isinstance(distributions, Nataf):
+    if isinstance(distributions, Joint):
+        joint = distributions
+    elif not isinstance(distributions, Nataf):
         joint = read_marginals(distributions, "distributions")
     elif hasattr(distributions, "joint_"):
         joint = distributions.joint_

@@ -70,13 +70,16 @@ def _read_text(path: Path) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def _number(text: str, delimiter: str) -> float:
-    if delimiter != "," and not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
-        text = text.replace(",", ".")  # a decimal comma, unless it may mark thousands
+def _number(text: str, delimiter: str, decimal_commas: bool) -> float:
+    """Refuses a number whose mark may be that of thousands."""
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}[,{'.' * decimal_commas}]\d{{3}}", text):
+        raise ValueError(text)
+    if delimiter != ",":
+        text = text.replace(",", ".")
     return float(re.sub("[dD]", "e", text.replace("\N{MINUS SIGN}", "-")))
 
 
-def _read_row(line: str) -> tuple[str, list[float], str, str] | None:
+def _read_row(line: str, decimal_commas: bool) -> tuple[str, list[float], str, str] | None:
     """Name, bounds, group and distribution, by the first delimiter that gives two numbers."""
     for delimiter in ";\t|,: ":
         try:
@@ -86,7 +89,7 @@ def _read_row(line: str) -> tuple[str, list[float], str, str] | None:
                 else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             )
             name, low, high, group, kind, *rest = [field.strip() for field in fields] + ["", ""]
-            bounds = [_number(low, delimiter), _number(high, delimiter)]
+            bounds = [_number(text, delimiter, decimal_commas) for text in (low, high)]
         except ValueError:
             continue
         if name and not any(rest):
@@ -95,16 +98,17 @@ def _read_row(line: str) -> tuple[str, list[float], str, str] | None:
 
 
 def _read_file(path: Path) -> dict[str, Sequence[Any]]:
-    rows = []
-    for number, text in enumerate(_read_text(path).splitlines(), start=1):
+    rows, content = [], _read_text(path)
+    decimal_commas = bool(re.search(r"[;| \t][+-]?\d+,\d+([;| \t]|\r?$)", content, re.MULTILINE))
+    for number, text in enumerate(content.splitlines(), start=1):
         line = re.sub(r"^\s*\"?#.*|\s#(?!N/A).*", "", text).strip()
         if not line.strip(',;|\t "\x1a'):
             continue
-        if (row := _read_row(line)) is None:
+        if (row := _read_row(line, decimal_commas)) is None:
             raise ValueError(
                 f"Line {number} of {path} is {text!r}, which is not 'name low high [group "
-                "[distribution]]' with two plain numbers. Correct it, or start it with # if it "
-                "is a header or a comment."
+                "[distribution]]' with two plain numbers, free of any thousands mark. Correct "
+                "it, or start it with # if it is a header or a comment."
             )
         if row[3] == "unif" and row[2] in _DISTRIBUTIONS:
             raise ValueError(

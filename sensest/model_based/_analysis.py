@@ -96,8 +96,8 @@ class Analysis:
     def __init__(self, outputs: Standardised, factor_of: Array) -> None:
         self.outputs, self.factor_of = outputs, factor_of
 
-    def sums(self, span: slice) -> Sums:
-        """Totals over these base points, which add up over separate spans."""
+    def sums(self, points: Array) -> Sums:
+        """Totals over these base points, which add up over separate sets of them."""
         raise NotImplementedError
 
     def indices(self, sums: Sums) -> dict[str, Array]:
@@ -108,11 +108,21 @@ class Analysis:
         """From shape (n_factors, n_outputs) to (n_outputs, n_columns)."""
         return by_factor[self.factor_of].T
 
-    def _total(self, span: slice) -> Sums:
-        size = items_per_block(4 * self.outputs.values[0].nbytes)
+    def folds(self, size: int) -> list[Array]:
+        """Aligned runs of base points."""
+        n_base = len(self.outputs.values)
+        return [np.arange(span.start, span.stop) for span in spans(n_base, size)]
+
+    def resampled_folds(self, size: int) -> list[Array]:
+        """The sets of base points that a resample takes or leaves as one."""
+        return self.folds(size)
+
+    def _total(self, points: Array | None = None) -> Sums:
+        """The sums over these base points, or over all, a few at a time."""
+        points = np.arange(len(self.outputs.values)) if points is None else points
         total: Sums = {}
-        for start in range(span.start, span.stop, size):
-            part = self.sums(slice(start, min(start + size, span.stop)))
+        for span in spans(len(points), items_per_block(4 * self.outputs.values[0].nbytes)):
+            part = self.sums(points[span])
             total = {name: total.get(name, 0) + values for name, values in part.items()}
         return total
 
@@ -120,11 +130,11 @@ class Analysis:
         return Estimates(self.indices(sums), self.outputs.deviations)
 
     def estimate(self) -> Estimates:
-        return self._estimates(self._total(slice(0, len(self.outputs.values))))
+        return self._estimates(self._total())
 
     def replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
         block = resamples.plan.block
-        parts = [self._total(span) for span in spans(len(self.outputs.values), block)]
+        parts = [self._total(points) for points in self.resampled_folds(block)]
         stacked = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
         counts = [np.bincount(u[u % block == 0] // block, minlength=len(parts)) for u in resamples]
         chunks = spans(len(counts), -(-len(counts) // (4 * count_workers(n_jobs))))

@@ -91,6 +91,9 @@ document = fill_docstring(
             The rows that were run, built each time it is asked for.
         outputs_ : ndarray of shape (n_evaluations_,) or (n_evaluations_, n_outputs)
         n_evaluations_ : int
+        distributions_ : object
+            What was given or learned, with its `normal_correlation`. It can be passed on as
+            another measure's `distributions`.
         model_ : estimator
             The fitted model, if it is an estimator.
         model_score_ : float
@@ -218,13 +221,12 @@ class ModelMeasure(Measure):
 
     def _planned_inputs(self, X: Any) -> Inputs:
         self._check_options()
-        try:
-            return self._read_inputs(X, self._read_sample(X))
-        except ValueError:
-            learned = self.distributions is None or isinstance(self.distributions, str)
-            if X is None and learned and self.__sklearn_is_fitted__():
-                return self._runs.inputs
-            raise
+        if X is None and self._learns_inputs() and self.__sklearn_is_fitted__():
+            return self._runs.inputs
+        return self._read_inputs(X, self._read_sample(X))
+
+    def _learns_inputs(self) -> bool:
+        return self.distributions is None or isinstance(self.distributions, str)
 
     def design_size(self, X: Any = None) -> DesignSize:
         """Count the model runs, with no design built.
@@ -286,8 +288,9 @@ class ModelMeasure(Measure):
         representative = True
         if is_precomputed(self.model):
             runs = self._read_runs(X, y)
-            known = not (self.distributions is None or isinstance(self.distributions, str))
-            representative = known and self._follows_marginals(runs.inputs, runs.design)
+            representative = not self._learns_inputs() and self._follows_marginals(
+                runs.inputs, runs.design
+            )
             self._keep(runs)
         else:
             runs = self._make_runs(X, y)
@@ -297,6 +300,7 @@ class ModelMeasure(Measure):
 
     def _keep(self, runs: Runs) -> None:
         self._runs = runs
+        self.distributions_ = runs.inputs.joint
         self.outputs_ = runs.outputs
         self.n_evaluations_ = runs.design.n_rows
 
@@ -316,7 +320,7 @@ class ModelMeasure(Measure):
                 "failed run's inputs, and give NaN as its output. make_design() gives finite "
                 "rows for unbounded inputs too."
             )
-        if self.distributions is None or isinstance(self.distributions, str):
+        if self._learns_inputs():
             check_choice("distributions", self.distributions, (None, "independent"))
             joint = self._learn_from_design(table)
         else:  # the design's rows follow the order of the distributions, not that of X

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import Array, items_per_block, spans
-from ..distributions import ROUNDING, Joint, multiply_rows, normal_scores
+from ..distributions import Joint, multiply_rows, normal_scores
 from ._designs import ChainDesign, Design
 
 
@@ -95,18 +95,14 @@ class ConditionalChains(ChainDesign):
 
     def blocks(self, span: slice) -> Array:
         start, end = (scores[span] for scores in self.scores)
-        moved = self.moved(span)
+        moved, linked = self.moved(span), self.joint.dependent
         order, roots = chain_roots(self.joint.normal_correlation, self.steps[span])
         white = np.linalg.solve(roots, np.take_along_axis(end - start, order, axis=1)[..., None])
         taken = np.take_along_axis(moved, order[:, None], axis=2) * white.swapaxes(1, 2)
         shifts = np.take_along_axis(taken @ roots.swapaxes(1, 2), order.argsort()[:, None], axis=2)
         # A column that depends on no other must keep one value, to the last bit.
-        blocks = _values(self.joint, self.A[span], start[:, None] + shifts, moved & self._linked)
-        return np.where(moved & ~self._linked, self.B[span, None], blocks)
-
-    @property
-    def _linked(self) -> Array:
-        return self.joint.dependent
+        blocks = _values(self.joint, self.A[span], start[:, None] + shifts, moved & linked)
+        return np.where(moved & ~linked, self.B[span, None], blocks)
 
 
 @dataclass(frozen=True)
@@ -123,10 +119,8 @@ def _score_ranges(joint: Joint, X: Array) -> tuple[Array, Array]:
     """The middle and half width of the scores that can have given each value."""
     middle, radius = np.empty(X.shape), np.empty(X.shape)
     for j, marginal in enumerate(joint.marginals):
-        x = X[..., j]
-        slack = 0 if marginal.discrete else ROUNDING * np.abs(x)
-        low = normal_scores(marginal.cdf_range(x - slack)[0] - 1e-12)
-        high = normal_scores(marginal.cdf_range(x + slack)[1] + 1e-12)
+        lowest, highest = marginal.quantile_range(X[..., j])
+        low, high = normal_scores(lowest - 1e-12), normal_scores(highest + 1e-12)
         middle[..., j], radius[..., j] = (high + low) / 2, (high - low) / 2 + 1e-7
     return middle, radius
 

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, bad_option, single_threaded_blas, spans
+from ..core import Array, bad_option, single_threaded_blas
 from ._analysis import Analysis, Standardised, Sums, fold_size, mean_of, moments
 from ._inputs import Inputs
 
 FEWEST_POINTS = 32
-#: Leaving this share of f uncontrolled keeps the error on a model that g fits exactly, and so
-#: the intervals, above the rounding error of the exact values.
-UNCONTROLLED = 1e-4
+#: This share of f stays uncontrolled, and with it a hundredth of the plain error. Resampling can
+#: see that error, and it hides those that it cannot see: of rounding and of the exact values.
+UNCONTROLLED = 5e-3
 # The control variate is kept for an output if it cuts the error's variance to this share. The
 # folds overrate it a little, as they miss what a whole Sobol' net gains on its own.
 _WORTHWHILE = 0.4
@@ -38,6 +38,8 @@ class Control:
     columns : boolean array of shape (n_terms, n_columns)
     squares : array of shape (n_folds, n_terms, n_outputs)
         Each term's variance.
+    exact : bool
+        False if each fold's `squares` have a sampling error of their own.
     """
 
     values: Array
@@ -45,10 +47,11 @@ class Control:
     mean: Array
     columns: Array
     squares: Array
+    exact: bool = True
 
-    def variances(self, span: slice) -> Array:
+    def variances(self, points: Array) -> Array:
         """The tally, over these base points, of each term's exact variance."""
-        folds = np.arange(span.start, span.stop) // fold_size(len(self.values))
+        folds = points // fold_size(len(self.values))
         total = np.tensordot(np.bincount(folds, minlength=len(self.squares)), self.squares, 1)
         return np.stack([total, np.full(total.shape, len(folds))])
 
@@ -93,16 +96,28 @@ class ControlledAnalysis(Analysis):
         self.involved = np.zeros((self.n_factors, 0), dtype=bool)
         self._control: Control | None = None
 
-    def sums_of(self, span: slice, f: Array, g: Array | None) -> Sums:
+    def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
         """The estimators' sums for the centred outputs f, less those for g."""
         raise NotImplementedError
 
-    def sums(self, span: slice) -> Sums:
-        f = self.outputs.values[span] - self.mean
+    def sums(self, points: Array) -> Sums:
+        f = self.outputs.values[points] - self.mean
         if (control := self._control) is None:
-            return self.sums_of(span, f, None) | {"known": np.zeros((2, 0, f.shape[2]))}
-        g = np.where(np.isnan(f), np.nan, control.values[span][:, control.pattern_of])
-        return self.sums_of(span, f, g) | {"known": control.variances(span)}
+            return self.sums_of(points, f, None) | {"known": np.zeros((2, 0, f.shape[2]))}
+        g = np.where(np.isnan(f), np.nan, control.values[points][:, control.pattern_of])
+        return self.sums_of(points, f, g) | {"known": control.variances(points)}
+
+    def resampled_folds(self, size: int) -> list[Array]:
+        """With a control variate, scattered points.
+
+        A Sobol' net gains little on what g leaves of f. And where the whole net is blind to a
+        pattern in it, all its sub-nets err alike, so that their spread would show nothing.
+        """
+        folds, control = self.folds(size), self._control
+        if control is None or not (control.exact and control.squares.any()):
+            return folds
+        shuffled = np.random.default_rng(0).permutation(len(self.outputs.values))
+        return [shuffled[points] for points in folds]
 
     def shares(self, sums: Sums) -> Array:
         """The numbers whose error counts, with one row an output."""
@@ -110,8 +125,7 @@ class ControlledAnalysis(Analysis):
 
     def _error_variance(self) -> Array:
         """The jackknife over the folds, up to a factor."""
-        n_base = len(self.outputs.values)
-        folds = [self._total(span) for span in spans(n_base, fold_size(n_base))]
+        folds = [self._total(points) for points in self.folds(fold_size(len(self.outputs.values)))]
         total = {name: np.sum([fold[name] for fold in folds], axis=0) for name in folds[0]}
         shares = [self.shares({n: total[n] - fold[n] for n in total}) for fold in folds]
         return np.nansum(np.var(shares, axis=0), axis=1)

@@ -55,6 +55,7 @@ class _DecompositionAnalysis(ControlledAnalysis):
         self.method, self.sets = method, ordered_sets(self.n_factors)
         self.blocks = as_patterns(study.design.masks[:, study.inputs.leaders])
         self.moving = np.array([self._moves(j) for j in range(self.n_factors)])
+        self.misfit: Array | float = 0.0
         if variance_reduction and study.representative:
             self.use(fit_polynomial(study), variance_reduction)
 
@@ -66,7 +67,7 @@ class _DecompositionAnalysis(ControlledAnalysis):
             moves |= ~(largest <= self.outputs.rounding)
         return moves
 
-    def sums_of(self, span: slice, f: Array, g: Array | None) -> Sums:
+    def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
         totals = total_sums(f, self.blocks, self.n_factors)
         if g is not None:
             totals[0] -= total_sums(g, self.blocks, self.n_factors)[0]
@@ -99,8 +100,21 @@ class _DecompositionAnalysis(ControlledAnalysis):
         terms[places] = fitted / fitted.sum()
         return terms
 
+    def estimate(self) -> Estimates:
+        """Also centres later resamples on the fitted totals.
+
+        Around the observed ones, a term that noise has pushed to 0 would stay there in every
+        resample, and seem certain.
+        """
+        sums = self._total()
+        estimates, observed = self._estimates(sums), self.shares(sums)
+        terms = np.zeros(observed.shape[::-1])
+        terms[self.sets] = estimates.indices["terms"].T
+        self.misfit = totals_from_terms(terms).T - observed
+        return estimates
+
     def indices(self, sums: Sums) -> dict[str, Array]:
-        totals = self.shares(sums)
+        totals = self.shares(sums) + self.misfit
         counts = np.where(np.isnan(totals), 0, sums["totals"][1].T)
         terms = np.column_stack(list(map(self._terms, totals, counts, self.moving.T)))
         members = as_bits(self.sets, self.n_factors).T

@@ -52,12 +52,12 @@ class _DerivativeAnalysis(Analysis):
         self._slopes, self._kernels = slopes.T[..., None], kernels.T[..., None]
         self.deviations = deviations[:, None]
 
-    def sums(self, span: slice) -> Sums:
-        derivatives, kernels = self._derivatives[span], self._kernels[span]
-        return moments(self.outputs.values[span, 0]) | {
+    def sums(self, points: Array) -> Sums:
+        derivatives, kernels = self._derivatives[points], self._kernels[points]
+        return moments(self.outputs.values[points, 0]) | {
             "nu": tally(derivatives**2),
             "mu": tally(np.abs(derivatives)),
-            "upper": tally((self._slopes[span] * derivatives) ** 2),
+            "upper": tally((self._slopes[points] * derivatives) ** 2),
             "trend": tally(kernels * derivatives),
             "kernel": tally(kernels + 0 * derivatives),  # on the same base points
         }
@@ -250,7 +250,12 @@ class DGSM(ModelMeasure):
     def _finish(self, study: Study, estimates: Estimates) -> None:
         assert isinstance(self._analysis, _DerivativeAnalysis)
         labels, bounds = study.inputs.joint.labels, estimates.indices["upper_bound"]
-        if sign := self._analysis.doubt(study.design.A, labels, bounds):
+        if self.gradient is None and study.outputs.rounding.max() > self.step / 20:
+            warn(
+                "The output varies so little beside its size that finite differences drown in "
+                "rounding. Raise step, subtract the output's constant part, or give a gradient."
+            )
+        elif sign := self._analysis.doubt(study.design.A, labels, bounds):
             warn(
                 f"The model seems piecewise constant, as a tree or a forest is: {sign}. "
                 f"Derivatives miss its jumps, so the bounds do not hold. {_OTHER_MEASURES}"

@@ -25,7 +25,8 @@ class FrameLayout:
         return None if frame is None else cls(frame.columns, frame.head(0).to_native())
 
     def build(self, joint: Joint, rows: Array) -> Any:
-        labels = self.names if joint.names is None else list(joint.names)
+        by_name = joint.names is not None and set(joint.names) == set(self.names)
+        labels = list(joint.labels) if by_name else self.names
         decoded = dict(zip(labels, joint.decode_columns(rows), strict=True))
         columns = {name: decoded[name] for name in self.names}
         if self.template is None:

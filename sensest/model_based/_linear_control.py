@@ -47,5 +47,10 @@ def fit_linear(inputs: Inputs, design: Design, outputs: Array) -> Control | None
     draw = unit_points(len(fitted) * n_orders, inputs.n_factors, "sobol", 0)
     squares = np.array([linear_shapley(inputs, fold, draw(n_orders)) for fold in coefficients])
     return Control(
-        values, np.arange(design.block_size), mean, np.eye(len(joint), dtype=bool), squares
+        values,
+        np.arange(design.block_size),
+        mean,
+        np.eye(len(joint), dtype=bool),
+        squares,
+        exact=False,
     )

@@ -89,8 +89,8 @@ class _MorrisAnalysis(Analysis):
         np.add.at(count, self.factor_of, present)
         return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
 
-    def sums(self, span: slice) -> Sums:
-        effects = self._effects[span]
+    def sums(self, points: Array) -> Sums:
+        effects = self._effects[points]
         centred = effects - self.centre
         return {"size": tally(np.abs(effects)), "mean": tally(centred), "square": tally(centred**2)}
 

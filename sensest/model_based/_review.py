@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ..core import Array, extreme_share, first_few, warn
-from ..distributions import ROUNDING, Joint
+from ..distributions import Joint
 from ._runs import Runs
 
 #: How often a check may raise a false alarm.
@@ -51,8 +51,7 @@ def follows_marginals(joint: Joint, A: Array) -> bool:
     n, distances = len(A), []
     shares = np.arange(n + 1) / n
     for marginal, x in zip(joint.marginals, np.sort(A, axis=0).T, strict=True):
-        slack = 0 if marginal.discrete else ROUNDING * np.abs(x)
-        below, through = marginal.cdf_range(x - slack)[0], marginal.cdf_range(x + slack)[1]
+        below, through = marginal.quantile_range(x)
         distances.append(max((shares[1:] - through).max(), (below - shares[:-1]).max()))
     limit = stats.kstwobign.isf(FALSE_ALARMS / len(joint)) / np.sqrt(n)
     if len(strangers := joint.labels[np.array(distances) > limit]):

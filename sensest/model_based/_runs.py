@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, as_frame, default_names, items_per_block, run_tasks, spans, warn
+from ..core import (
+    Array,
+    as_frame,
+    default_names,
+    items_per_block,
+    run_tasks,
+    spans,
+    warn,
+    working_bytes,
+)
 from ._designs import Design
 from ._inputs import Inputs
 
@@ -54,6 +63,11 @@ class _CarriesRuns(BaseException):
         """One output row for each of them, with NaN where there is none."""
         return None if self._runs is None else self._runs.outputs
 
+    @property
+    def distributions(self) -> Any:
+        """The inputs' distribution, which matters if it was learned."""
+        return None if self._runs is None else self._runs.inputs.joint
+
 
 class FailedRunsError(_CarriesRuns, ValueError):
     """Some runs failed, or the runs could not be analysed. None of them is lost.
@@ -64,6 +78,8 @@ class FailedRunsError(_CarriesRuns, ValueError):
         All rows of the design, run or not. Built when it is asked for.
     outputs : ndarray of shape (n_rows,) or (n_rows, n_outputs)
         NaN where a run failed or was not made.
+    distributions : object
+        The inputs' distribution, to pass on as `distributions` if it was learned.
 
     Examples
     --------
@@ -108,7 +124,9 @@ def keeping(runs: Runs) -> Iterator[None]:
     try:
         yield
     except Warning as warning:  # the user's filter made it an error, and expects its class
-        warning.add_note("The runs are in the measure's design_ and outputs_.")
+        fits = runs.design.A.nbytes * runs.design.block_size <= working_bytes()
+        warning.__dict__.update(outputs=runs.outputs, design=runs.rows if fits else None)
+        warning.add_note(KEPT)
         raise
     except KeyboardInterrupt as stop:
         raise RunsInterrupted(f"Interrupted. {KEPT}", runs) from stop

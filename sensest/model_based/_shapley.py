@@ -39,19 +39,19 @@ class _ShapleyAnalysis(ControlledAnalysis):
             else:
                 self.use(fit_linear(inputs, design, study.outputs.values), variance_reduction)
 
-    def _steps_of(self, span: slice, y: Array) -> tuple[Array, Array]:
+    def _steps_of(self, points: Array, y: Array) -> tuple[Array, Array]:
         """The tallies of each factor's Shapley terms, and of the size of its steps."""
-        steps = self._steps[span]
+        steps = self._steps[points]
         before, after = (np.take_along_axis(y, rows, axis=1) for rows in (steps - 1, steps))
         gains = tally(shapley_terms(y[:, :1], before, after))
         if self.independent:  # a walk read backwards is then as good a walk
             gains += tally(shapley_terms(y[:, -1:], after, before))
         return gains, tally(np.abs(after - before))
 
-    def sums_of(self, span: slice, f: Array, g: Array | None) -> Sums:
-        gains, moves = self._steps_of(span, f)
+    def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
+        gains, moves = self._steps_of(points, f)
         if g is not None:
-            gains[0] -= self._steps_of(span, g)[0][0]
+            gains[0] -= self._steps_of(points, g)[0][0]
         return {"gains": gains, "moves": moves}
 
     def indices(self, sums: Sums) -> dict[str, Array]:

@@ -67,7 +67,7 @@ class _SobolAnalysis(ControlledAnalysis):
         AB, BA = y[:, self.rows], y[:, self.rows + self.n_factors]
         return second_order_sums(y[:, :1], AB, BA, y[:, -1:])
 
-    def sums_of(self, span: slice, f: Array, g: Array | None) -> Sums:
+    def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
         first, total = self._terms(f)
         sums = {"moves": tally(total)} | ({"second": self._pairs(f)} if self.second_order else {})
         if g is None:

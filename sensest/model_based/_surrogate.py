@@ -68,18 +68,19 @@ def _select_terms(basis: _Basis, polynomials: Array, y: Array, n_points: int) ->
     # An interaction may have no main effect below it, so the lowest degrees always count.
     seeds = [(int(number),) for number in np.flatnonzero(basis.degree_of <= 2)]
     single = polynomials.astype(np.float32)
+    squared = (single**2).T
     terms: list[Term] = [()]
     products = np.ones((1, len(y)))
     gram = products @ products.T
     for round_number in range(_ROUNDS):
         residuals = y - products.T @ least_squares(gram, products @ y)
-        if len(terms) >= most or (residuals**2).mean(axis=0).max() < UNCONTROLLED**2:
+        if len(terms) >= most or (residuals**2).mean(axis=0).max() < (UNCONTROLLED / 10) ** 2:
             break
         parents = list(dict.fromkeys(terms[:100] + seeds)) if round_number else terms
         factors, evidence = _products(parents, single).astype(np.float32), np.zeros(())
         for residual in _leading(residuals).T.astype(np.float32):
-            weighted = factors * residual
-            noise = np.maximum(weighted**2 @ (single**2).T, residual @ residual / 2) + 1e-30
+            weighted, spread = factors * residual, residual @ residual + 1e-30
+            noise = np.clip(weighted**2 @ squared, spread / 2, 4 * spread)
             evidence = np.maximum(evidence, (weighted @ single.T) ** 2 / noise * n_points / len(y))
         new = _strongest(evidence, parents, basis.column_of, set(terms))
         new = new[: min(most - len(terms), 40 + len(terms))]
