@@ -33,7 +33,7 @@ from ..core import (
 )
 from ..distributions import SAMPLERS, Joint, read_distributions, unit_points
 from ._analysis import Analysis, Standardised, Study, fold_size
-from ._designs import Design, DesignSize
+from ._designs import Design, DesignSize, PairDesign
 from ._inputs import FrameLayout, Inputs, match_frozen
 from ._models import (
     RESPONSE_METHODS,
@@ -45,6 +45,7 @@ from ._models import (
     train,
     training_data,
 )
+from ._pairs import ALLOWED, check_pairs, pairing_order
 from ._review import check_failures, failures_are_random, follows_marginals, warn_if_dominated
 from ._runs import Runner, Runs, empty_runs, keeping
 
@@ -69,7 +70,8 @@ document = fill_docstring(
         vectorized : bool, default=True
             False calls a function with one row at a time.
         batch_size : int, optional
-            The most rows in one call or task. By default there are at least 16 batches.
+            The most rows in one call or task. By default there are at least 16 batches, and with
+            `vectorized=False` up to 4,096.
         response_method : {"auto", "predict_proba", "decision_function", "predict"}
             "auto" takes the first of these that a classifier has. Predicted classes count as
             one indicator each.
@@ -108,6 +110,8 @@ class ModelMeasure(Measure):
     #: The range of each index's true value.
     _limits: ClassVar[dict[str, tuple[float, float]]] = {}
     _unit: ClassVar[str] = "base point"
+    #: Whether a block mixes two independent samples, from the first 2k uniform numbers.
+    _independent_pairs: ClassVar[bool] = False
 
     model: Any
     distributions: Any
@@ -217,7 +221,15 @@ class ModelMeasure(Measure):
 
     def _design(self, inputs: Inputs, rng: np.random.Generator) -> Design:
         n = self._n_points()
-        return self._build_design(inputs, lambda d: unit_points(n, d, self.sampler, rng)(n))
+
+        def draw(n_dimensions: int) -> Array:
+            if not (self._independent_pairs and self.sampler in ("sobol", "halton")):
+                return unit_points(n, n_dimensions, self.sampler, rng)(n)
+            enough = max(n, *ALLOWED)
+            points = unit_points(enough, n_dimensions, self.sampler, rng)(enough)
+            return points[:n, pairing_order(points, len(inputs.joint))]
+
+        return self._build_design(inputs, draw)
 
     def _planned_inputs(self, X: Any) -> Inputs:
         self._check_options()
@@ -333,6 +345,8 @@ class ModelMeasure(Measure):
         inputs, rows = self._with_factors(joint), joint.encode(table)
         design = self._read_design(inputs, rows)
         joint.check_support(rows)
+        if self._independent_pairs and isinstance(design, PairDesign):
+            check_pairs(design.A, design.B, joint.labels)
         return Runs(inputs, design, outputs.to_matrix(), outputs.names)
 
     def _runner(self) -> Runner:
@@ -392,7 +406,7 @@ class ModelMeasure(Measure):
         Returns
         -------
         ResamplingPlan
-            Aligned runs of base points, with replacement. Those of a Sobol' sequence are nets
+            Sets of base points, with replacement. Aligned runs of a Sobol' sequence are nets
             themselves, and for any other sampler they are as valid as single points.
         """
         n_base = self._runs.design.n_base

@@ -131,6 +131,7 @@ def are_redrawn(joint: Joint, blocks: Array, moved: Array, backward: Array | boo
     In the rows marked `backward`, A and B swap their parts.
     """
     fits = np.empty(len(blocks), dtype=bool)
+    discrete = np.array([marginal.discrete for marginal in joint.marginals])
     moved = np.broadcast_to(moved, blocks.shape)
     backward = np.broadcast_to(backward, blocks.shape[1])
     kept, source = np.where(backward, -1, 0), np.where(backward, 0, -1)
@@ -139,5 +140,9 @@ def are_redrawn(joint: Joint, blocks: Array, moved: Array, backward: Array | boo
         residual = np.abs((middle - middle[:, source]) @ joint.precision)
         redrawn = residual <= (radius + radius[:, source]) @ np.abs(joint.precision)
         same = np.abs(middle - middle[:, kept]) <= radius + radius[:, kept]
+        # Neighbouring discrete values have touching ranges, so they are compared as they are.
+        rows = blocks[span]
+        same &= ~discrete | (rows == rows[:, kept])
+        redrawn &= ~discrete | joint.dependent | (rows == rows[:, source])
         fits[span] = np.where(moved[span], redrawn, same).all(axis=(1, 2))
     return fits

@@ -184,7 +184,7 @@ class SobolDecomposition(ModelMeasure):
     {(0,): 0.31, (1,): 0.44, (0, 2): 0.24}
     """
 
-    _variance_based = True
+    _variance_based = _independent_pairs = True
     _limits: ClassVar = dict.fromkeys(
         ["importances", "first_order", "total_order", "shapley", "terms", "closed_terms"],
         (0.0, 1.0),

@@ -1,6 +1,7 @@
 """Polynomials that are orthonormal under an input's own distribution."""
 
 import numpy as np
+from scipy.special import softmax
 
 from ..core import Array
 from ..distributions import Marginal
@@ -11,12 +12,23 @@ _UNBOUNDED_DEGREE = 5
 _FARTHEST = 6.0
 
 
+def _quadrature(marginal: Marginal) -> tuple[Array, Array]:
+    """Finer where the quantile function jumps, since an error here biases the indices."""
+    nodes, weights = marginal.quadrature()
+    if marginal.discrete or not marginal.is_bounded:
+        return nodes, weights
+    if (np.abs(np.diff(nodes, 2)) * weights[1:-1]).max() < 1e-6 * np.ptp(nodes):
+        return nodes, weights
+    scores = np.linspace(-6, 6, 2**16)
+    return marginal.from_normal(scores), softmax(-(scores**2) / 2)
+
+
 def orthonormal_values(marginal: Marginal, x: Array) -> Array:
     """The polynomials of degree 1, 2, ... at x, one row each, by Stieltjes' recurrence.
 
     The variable is the input itself, or its normal score if it is continuous and unbounded.
     """
-    nodes, weights = marginal.quadrature()
+    nodes, weights = _quadrature(marginal)
     degree = _DEGREE if marginal.is_bounded else _UNBOUNDED_DEGREE
     variable = np.r_[nodes, x]
     weights = np.r_[weights, np.zeros(len(x))]  # x rides along, with no weight

@@ -76,8 +76,11 @@ def read_masks(blocks: Array, factor_of: Array, complete: Callable[[Array], Arra
 
 
 def _require_change(A: Array, B: Array) -> None:
-    if (A == B).all() and (A[0] != A).any():
-        raise Mismatch("its blocks repeat one row")
+    """A column that varies between the blocks must vary within them, or it would score 0."""
+    still = np.flatnonzero((A == B).all(axis=0))
+    n_unusual = (A[:, still] != np.sort(A[:, still], axis=0)[len(A) // 2]).sum(axis=0)
+    if len(idle := still[n_unusual >= 4]):
+        raise Mismatch(f"column(s) {first_few(idle)} never change within a block")
 
 
 def _distinct_steps(first_change: Array) -> Array:

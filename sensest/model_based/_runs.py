@@ -240,7 +240,8 @@ class Runner:
         if self.batch_size is not None:
             return self.batch_size
         if not self.vectorized:
-            return min(-(-design.n_rows // 64), _MOST_FAILURES)
+            # A run may take long, and Ctrl-C loses the batches that other workers still hold.
+            return -(-design.n_rows // 4096)
         most = items_per_block(8 * design.A.shape[1])
         if most < design.block_size:
             return most

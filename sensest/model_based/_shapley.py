@@ -125,7 +125,7 @@ class ShapleyEffects(ModelMeasure):
     array([0.6, 0.4])
     """
 
-    _variance_based = True
+    _variance_based = _independent_pairs = True
     _limits: ClassVar = {"importances": (0.0, 1.0)}
 
     variance_reduction: bool | str

@@ -165,7 +165,7 @@ class Sobol(ModelMeasure):
     array([0.56, 0.44, 0.24, 0.  ])
     """
 
-    _variance_based = True
+    _variance_based = _independent_pairs = True
     _limits: ClassVar = dict.fromkeys(
         [
             "importances",

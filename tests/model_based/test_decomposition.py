@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from sensest import (
+    DGSM,
     Bootstrap,
     SobolDecomposition,
     blocks_lower_bound,
@@ -127,6 +128,15 @@ def test_other_blocks_work_and_are_read_from_the_rows(blocks):
 def test_insufficient_blocks_are_refused(blocks, message):
     with pytest.raises(ValueError, match=message):
         study(datasets.most_ishigami(1), blocks=blocks).fit()
+
+
+def test_a_grid_and_finite_differences_are_not_taken_for_blocks():
+    grid = np.stack(np.meshgrid(*[range(4)] * 3), axis=-1).reshape(-1, 3)
+    with pytest.raises(ValueError, match="is not a SobolDecomposition design"):
+        SobolDecomposition("precomputed").fit(grid, grid[:, 0])
+    steps = DGSM("precomputed", distributions=[stats.norm()] * 3, random_state=0).make_design()
+    with pytest.raises(ValueError, match="too close together"):
+        SobolDecomposition("precomputed").fit(steps, steps[:, 0])
 
 
 def test_sixteen_factors_are_the_limit():

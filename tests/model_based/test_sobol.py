@@ -126,6 +126,36 @@ def test_the_control_variate_knows_every_kind_of_marginal():
     assert_allclose(sobol.set_params(random_state=0).fit().first_order_, 0.25, atol=0.002)
 
 
+def test_the_control_variate_is_not_biased_by_a_gap_in_a_marginal():
+    gapped = stats.rv_histogram(([3, 0, 4], [0, 1, 9, 10]), density=False)()
+    inputs = [gapped, stats.norm(0, gapped.std())]
+    sobol = Sobol(lambda X: X.sum(axis=1), distributions=inputs, n_base=4096, random_state=0)
+    assert_allclose(sobol.fit().total_order_, 0.5, atol=5e-5)
+
+
+def test_an_unlucky_pair_of_sobol_dimensions_is_avoided_and_reported():
+    inputs, points = [stats.uniform()] * 15, stats.qmc.Sobol(30, rng=0).random(64)
+    A, B = points[:, None, :15], points[:, None, 15:]
+    design = np.where(np.r_[[[0] * 15], np.eye(15), [[1] * 15]], B, A).reshape(-1, 15)
+    with pytest.warns(SensitivityWarning, match="are correlated"):
+        naive = Sobol("precomputed", variance_reduction=False).fit(design, design.sum(axis=1))
+    ours = Sobol(lambda X: X.sum(axis=1), distributions=inputs, n_base=64, variance_reduction=False)
+    assert (
+        np.ptp(np.log(naive.total_order_))
+        > 0.5
+        > np.ptp(np.log(ours.set_params(random_state=0).fit().total_order_))
+    )
+
+
+def test_random_discrete_rows_are_no_dependent_design():
+    X = np.random.default_rng(0).integers(2, size=(800, 3))
+    sobol = Sobol("precomputed", distributions=Nataf([stats.bernoulli(0.5)] * 3, {(0, 1): 0.5}))
+    design = sobol.make_design()
+    assert sobol.fit(design, design[:, 2]).total_order_[0] == 0
+    with pytest.raises(ValueError, match="is not a Sobol' design"):
+        sobol.fit(X, X[:, 2])
+
+
 def test_a_design_from_other_marginals_warns_and_is_analysed_as_it_is():
     design = Sobol("precomputed", distributions=[stats.norm(0, 2), stats.norm()], random_state=0)
     design = design.make_design()
@@ -164,12 +194,13 @@ def test_a_dependent_design_with_discrete_inputs_is_read_in_another_process(tmp_
     sobol.set_params(n_base=256, random_state=0).fit()
     np.savetxt(tmp_path / "runs.csv", np.c_[sobol.design_, sobol.outputs_], "%.8e", ",")
     script = (
-        "import numpy as np; from scipy import stats; from sensest import Nataf, Sobol;"
-        "runs = np.loadtxt('runs.csv', delimiter=',');"
+        "import sys, numpy as np; from scipy import stats; from sensest import Nataf, Sobol;"
+        "runs = np.loadtxt(sys.stdin, delimiter=',');"
         f"sobol = Sobol('precomputed', distributions={inputs});"
         "print(*sobol.fit(runs[:, :3], runs[:, 3]).total_order_)"
     )
-    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    text = (tmp_path / "runs.csv").read_text()
+    printed = subprocess.check_output([sys.executable, "-c", script], input=text, text=True)
     assert_allclose(np.array(printed.split(), dtype=float), sobol.total_order_, atol=1e-7)
 
 
