@@ -66,9 +66,21 @@ class GivenDataMeasure(Measure):
         *,
         categorical_features: Any = "from_dtype",
         target_type: str = "auto",
-        **common: Any,
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "raise",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
     ) -> None:
-        super().__init__(**common)
+        super().__init__(
+            max_features=max_features,
+            threshold=threshold,
+            nan_policy=nan_policy,
+            multioutput=multioutput,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )
         self.categorical_features = categorical_features
         self.target_type = target_type
 

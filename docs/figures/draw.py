@@ -1,0 +1,49 @@
+"""Draw the manual's figures again: `python docs/figures/draw.py`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import sensest as s
+from sensest import plotting as p
+
+
+def frame(problem, n):
+    X, y = problem.sample(n, random_state=0)
+    return pd.DataFrame(X, columns=problem.feature_names), pd.Series(y, name="y")
+
+
+def with_intervals(measure):
+    return s.Bootstrap(measure, random_state=0)
+
+
+def model(kind, problem, **options):
+    return kind(problem.function, distributions=problem.marginals, random_state=0, **options)
+
+
+ishigami, wing = s.datasets.ishigami(), s.datasets.wing_weight()
+runs, wings, heavy = frame(ishigami, 8192), frame(wing, 2000), frame(s.datasets.cauchy(), 8192)
+times = np.linspace(0, 3, 60)
+series = runs[0].to_numpy()[:, :3] @ np.array([np.exp(-times), times / 3, 0.5 * np.sin(2 * times)])
+tested = with_intervals(s.PermutationTest(s.Delta(), random_state=0))
+
+FIGURES = {
+    "importance": p.ImportanceDisplay.from_estimator(tested, *wings),
+    "densities": p.ConditionalDisplay.from_estimator(s.Delta(n_bins=16), *runs, "X3"),
+    "cdfs": p.ConditionalDisplay.from_estimator(
+        s.KolmogorovSmirnov(n_bins=12), *heavy, "X2", kind="cdf"
+    ),
+    "spread": p.ConditionalDisplay.from_estimator(s.Kuiper(n_bins=12), *runs, "X3", kind="cdf"),
+    "comparison": p.ComparisonDisplay.from_estimator(s.Delta(), s.CorrelationRatio(), *runs),
+    "kernels": p.ComparisonDisplay.from_estimator(s.HSIC(), s.DistanceCorrelation(), *wings),
+    "convergence": p.ConvergenceDisplay.from_estimator(with_intervals(s.Delta()), *runs),
+    "series": p.SeriesDisplay.from_estimator(s.CorrelationRatio(), runs[0], series, times=times),
+    "sobol": p.ImportanceDisplay.from_estimator(with_intervals(model(s.Sobol, ishigami))),
+    "interactions": p.InteractionDisplay.from_estimator(
+        model(s.SobolDecomposition, s.datasets.g_function([0, 0.5, 1, 3, 9]))
+    ),
+    "morris": p.MorrisDisplay.from_estimator(model(s.Morris, wing, n_base=64)),
+}
+for name, display in FIGURES.items():
+    display.figure_.savefig(Path(__file__).with_name(f"{name}.png"), dpi=90)
