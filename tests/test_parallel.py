@@ -15,7 +15,7 @@ from sklearn import config_context
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sensest as s
-from sensest.core import _columnwise, run_tasks
+from sensest.core import _parallel, run_tasks
 
 PROBLEM = s.datasets.ishigami()
 X, y = s.datasets.lognormal_product().sample(1000, random_state=0)
@@ -78,7 +78,7 @@ def test_no_task_carries_all_of_x(monkeypatch):
         sizes.extend(len(pickle.dumps((function, task))) for task in tasks)
         return run_tasks(function, tasks, **options)
 
-    monkeypatch.setattr(_columnwise, "run_tasks", weighing)
+    monkeypatch.setattr(_parallel, "run_tasks", weighing)
     wide = np.random.default_rng(0).random((1000, 200))
     test = s.PermutationTest(s.Kuiper(n_jobs=2), n_permutations=20, n_jobs=2)
     s.Bootstrap(test, n_resamples=4, n_jobs=2).fit(wide, y)

@@ -4,6 +4,7 @@ from ._columns import as_array, as_frame
 from ._columnwise import ColumnMeasure
 from ._docs import fill_docstring
 from ._given import GivenDataMeasure, extreme_share
+from ._groups import group_numbers, read_groups
 from ._interface import Estimates, NullJudge, Permutable, Resamplable, Resamples, ResamplingPlan
 from ._joint import JointMeasure, TooFewRowsError
 from ._measure import Measure, aggregate
@@ -28,6 +29,7 @@ from ._outputs import (
     read_outputs,
 )
 from ._parallel import (
+    Workers,
     count_workers,
     items_per_block,
     run_tasks,
@@ -38,7 +40,7 @@ from ._parallel import (
 from ._scoring import Score
 from ._selector import ImportanceSelector, output_number, rank_importances
 from ._summary import Summary, format_cell
-from ._table import Table, column_numbers, default_names, group_numbers, read_groups, read_table
+from ._table import Table, column_numbers, default_names, read_table
 from ._types import Array, Seed
 from ._variable import Factor, Group, Rows, Variable, lazy, standardize
 
@@ -67,6 +69,7 @@ __all__ = [
     "Table",
     "TooFewRowsError",
     "Variable",
+    "Workers",
     "aggregate",
     "as_array",
     "as_frame",

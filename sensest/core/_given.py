@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ._interface import ResamplingPlan
+from ._interface import Estimates, NullJudge, Resamples, ResamplingPlan
 from ._measure import Measure
 from ._messages import first_few, warn
 from ._options import check_choice
@@ -17,6 +17,7 @@ from ._outputs import (
     check_pairing,
     read_outputs,
 )
+from ._parallel import Workers
 from ._table import Table, read_table
 from ._types import Array
 from ._variable import Variable, standardize
@@ -61,6 +62,9 @@ class GivenDataMeasure(Measure):
     #: The range of the true importance.
     _limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
 
+    categorical_features: Any
+    target_type: str
+
     def __init__(
         self,
         *,
@@ -73,18 +77,19 @@ class GivenDataMeasure(Measure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.categorical_features = categorical_features
-        self.target_type = target_type
+        self._set_options(locals())
 
     def _fit(self, table: Table, outputs: Outputs) -> None:
+        raise NotImplementedError
+
+    def _replicate(
+        self, table: Table, outputs: Outputs, resamples: Resamples, workers: Workers
+    ) -> Estimates:
+        raise NotImplementedError
+
+    def _test(
+        self, table: Table, outputs: Outputs, judge: NullJudge, seed: int, workers: Workers
+    ) -> Array:
         raise NotImplementedError
 
     def _raw_output_remedy(self) -> str | None:
@@ -155,15 +160,28 @@ class GivenDataMeasure(Measure):
         return np.array([lowest(y.values) < highest(y.values) for y in outputs], dtype=float)
 
     def resampling_plan(self) -> ResamplingPlan:
-        """How `Bootstrap` resamples this measure.
-
-        Returns
-        -------
-        ResamplingPlan
-            Half of the rows without replacement, since repeated rows look like dependence.
-        """
+        """For `Bootstrap`: half of the rows, since repeated rows look like dependence."""
         limits = {"importances": self._limits}
         return ResamplingPlan("row", self.n_samples_, False, tolerates_repeats=False, limits=limits)
+
+    def replicate(
+        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
+    ) -> Estimates:
+        """For `Bootstrap`: what `fit` would give on each resample of its X and y."""
+        return self._replicate(*self._read(X, y), resamples, Workers(n_jobs, verbose, "Resamples"))
+
+    def test_independence(
+        self,
+        X: Any,
+        y: Any,
+        judge: NullJudge,
+        seed: int,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> Array:
+        """For `PermutationTest`: p-values and noise floors for the X and y that `fit` saw."""
+        return self._test(*self._read(X, y), judge, seed, Workers(n_jobs, verbose, "Permutations"))
 
 
 def _warn_if_dominated(columns: dict[str, Array], remedy: str) -> None:

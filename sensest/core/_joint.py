@@ -8,7 +8,7 @@ from ._given import GivenDataMeasure, extreme_share
 from ._interface import Estimates, NullJudge, Resamples, ResamplingPlan
 from ._messages import first_few
 from ._outputs import Outputs
-from ._parallel import count_workers, items_per_block, run_tasks, spans
+from ._parallel import Workers, items_per_block, spans
 from ._table import Table
 from ._types import Array
 from ._variable import Variable
@@ -80,44 +80,16 @@ class JointMeasure(GivenDataMeasure):
         self._store(estimates, outputs.names)
 
     def resampling_plan(self) -> ResamplingPlan:
-        """How `Bootstrap` resamples this measure.
-
-        Returns
-        -------
-        ResamplingPlan
-            Rows with replacement.
-        """
+        """For `Bootstrap`: all rows, with replacement."""
         limits = {"importances": self._limits, **self._index_limits}
         return ResamplingPlan("row", self.n_samples_, True, limits=limits)
 
-    def replicate(
-        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
+    def _replicate(
+        self, table: Table, outputs: Outputs, resamples: Resamples, workers: Workers
     ) -> Estimates:
-        """Refit on resamples of the rows, for `Bootstrap`.
-
-        Parameters
-        ----------
-        X, y : array-like
-            The data that `fit` saw.
-        resamples : Resamples
-        n_jobs : int, optional
-        verbose : int, default=0
-
-        Returns
-        -------
-        Estimates
-            With one resample along the first axis; NaN where one is too small to fit.
-        """
-        matrices = self._matrices(*self._read(X, y))
-        chunks = spans(len(resamples), -(-len(resamples) // (8 * count_workers(n_jobs))))
-        tasks = ((*matrices, resamples[chunk]) for chunk in chunks)
-        done = run_tasks(
-            self._refit,
-            tasks,
-            n_tasks=len(chunks),
-            n_jobs=n_jobs,
-            verbose=verbose,
-            label="Resamples",
+        X, y = self._matrices(table, outputs)
+        done = workers.map(
+            self._refit, workers.chunks(len(resamples)), lambda chunk: (X, y, resamples[chunk])
         )
         return Estimates.stack([estimates for chunk in done for estimates in chunk])
 
@@ -130,46 +102,15 @@ class JointMeasure(GivenDataMeasure):
                 refits.append(self.estimates_.unknown())
         return refits
 
-    def test_independence(
-        self,
-        X: Any,
-        y: Any,
-        judge: NullJudge,
-        seed: int,
-        *,
-        n_jobs: int | None = None,
-        verbose: int = 0,
+    def _test(
+        self, table: Table, outputs: Outputs, judge: NullJudge, seed: int, workers: Workers
     ) -> Array:
-        """Compare the fit with fits to shuffled outputs, for `PermutationTest`.
+        X, y = self._matrices(table, outputs)
 
-        Parameters
-        ----------
-        X, y : array-like
-            The data that `fit` saw.
-        judge : NullJudge
-        seed : int
-        n_jobs : int, optional
-        verbose : int, default=0
+        def arguments(j: int) -> tuple[Any, ...]:
+            return *self._complete(X, y[:, [j]]), self.output_importances_[j], judge, (seed, j)
 
-        Returns
-        -------
-        ndarray of shape (2, n_outputs, n_features)
-            P-values and noise floors.
-        """
-        X, y = self._matrices(*self._read(X, y))
-        tasks = (
-            (*self._complete(X, y[:, [j]]), self.output_importances_[j], judge, (seed, j))
-            for j in range(y.shape[1])
-        )
-        done = run_tasks(
-            self._permute,
-            tasks,
-            n_tasks=y.shape[1],
-            n_jobs=n_jobs,
-            verbose=verbose,
-            label="Permutations",
-        )
-        return np.stack(list(done), axis=1)
+        return np.stack(list(workers.map(self._permute, range(y.shape[1]), arguments)), axis=1)
 
     def _permute(
         self, X: Array, y: Array, importances: Array, judge: NullJudge, seed: tuple[int, int]

@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._groups import group_numbers
 from ._interface import Estimates
 from ._messages import first_few, warn
 from ._options import bad_option, check_choice, check_workers, is_integer, is_number
 from ._selector import ImportanceSelector
-from ._table import group_numbers
 from ._types import Array
 
 _AVERAGES = ("auto", "uniform_average", "variance_weighted")
@@ -29,22 +29,16 @@ class Measure(ImportanceSelector):
     #: Whether `multioutput="auto"` weights the outputs by their variance.
     _variance_based: ClassVar[bool] = False
 
-    def __init__(
-        self,
-        *,
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    max_features: float | None
+    threshold: float | None
+    nan_policy: str
+    multioutput: Any
+    n_jobs: int | None
+    verbose: int
+
+    def _set_options(self, arguments: dict[str, Any]) -> None:
+        """Store `locals()` of an `__init__`, whose signature scikit-learn needs spelled out."""
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

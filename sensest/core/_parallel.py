@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ from sklearn import get_config
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 # Larger blocks leave the processor's cache and make Ctrl-C wait; they gain nothing.
@@ -75,3 +77,36 @@ def run_tasks(
     with single_threaded_blas(limit_blas):
         results = parallel(delayed(_call)(function, task, limit_blas) for task in tasks)
         yield from tqdm(results, total=n_tasks, desc=label, unit="block") if verbose else results
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Who runs a job's tasks, and under what label their progress shows."""
+
+    n_jobs: int | None
+    verbose: int = 0
+    label: str = ""
+
+    @property
+    def count(self) -> int:
+        return count_workers(self.n_jobs)
+
+    def map(
+        self,
+        function: Callable[..., Result],
+        jobs: Sequence[Job],
+        arguments: Callable[[Job], Sequence[Any]],
+    ) -> Iterator[Result]:
+        """Yield `function(*arguments(job))` for each job, in order."""
+        return run_tasks(
+            function,
+            map(arguments, jobs),
+            n_tasks=len(jobs),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            label=self.label,
+        )
+
+    def chunks(self, n_items: int) -> list[slice]:
+        """Enough chunks for the workers to finish together, and for a progress bar to move."""
+        return spans(n_items, -(-n_items // max(8, 4 * self.count)))

@@ -1,18 +1,15 @@
 """Score blocks of columns against outputs, leaving out only the rows that must go."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from ._parallel import count_workers, items_per_block, spans
+from ._parallel import Workers, items_per_block, single_threaded_blas, spans
 from ._table import Table
 from ._types import Array
 from ._variable import Factor, Group, Rows
-
-# Enough blocks for a progress bar to move, and for workers to finish together.
-_FEWEST_BLOCKS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,9 +31,23 @@ class Score:
 
 
 class Scorer(Protocol):
+    """The hooks of a `ColumnMeasure`, which describes them."""
+
+    nan_policy: str
+
     def _prepare_output(self, y: Any) -> Any: ...
 
     def _prepare_column(self, x: Any) -> Any: ...
+
+    def _score(self, column: Any, output: Any) -> Score: ...
+
+    def _null_key(self, column: Any, y: Any) -> Hashable | None: ...
+
+    def _known_null(self, column: Any, output: Any, score: Score, alpha: float) -> Array | None: ...
+
+    def _has_smooth_null(self, column: Any, output: Any) -> bool: ...
+
+    def _target_deviations(self, targets: Sequence[Factor]) -> Array: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,12 +64,17 @@ class Pair:
     output: Any
     own_rows: bool
 
+    def score(self, scorer: Scorer) -> Score:
+        if self.column is None or self.output is None:
+            return Score(0.0 if self.factor.size > 1 else np.nan, statistic=-np.inf)
+        return scorer._score(self.column, self.output)
+
 
 class PreparedOutputs:
     """The outputs, each prepared once. Those that lack the same rows share a column's work."""
 
-    def __init__(self, scorer: Scorer, outputs: Sequence[Factor], *, has_gaps: bool) -> None:
-        self._scorer, self._has_gaps = scorer, has_gaps
+    def __init__(self, scorer: Scorer, outputs: Sequence[Factor]) -> None:
+        self._scorer, self._has_gaps = scorer, scorer.nan_policy == "omit"
         patterns: dict[bytes, tuple[Rows | None, list[int]]] = {}
         self._outputs = list(outputs)
         for j, output in enumerate(outputs):
@@ -113,22 +129,36 @@ class Block:
             yield members[0] if size == 1 else Group(members)
 
 
-def make_block(table: Table, factors: Sequence[Sequence[int]]) -> Block:
-    columns = [j for factor in factors for j in factor]
-    return Block(table.part(columns), [len(factor) for factor in factors])
-
-
-def block_spans(n_rows: int, n_factors: int, n_jobs: int | None, *, held: int = 1) -> list[slice]:
-    """Cut the factors into blocks. Work holds `held` arrays of 8 bytes a row for each factor."""
-    fewest = max(_FEWEST_BLOCKS, 4 * count_workers(n_jobs))
-    return spans(n_factors, min(items_per_block(8 * held * n_rows), -(-n_factors // fewest)))
-
-
-def visit_block(
-    visit: Callable[[Pair], Any], block: Block, outputs: PreparedOutputs
-) -> list[list[Any]]:
-    """`visit` of every pair in a block, by factor and then by output."""
+def _visit_block(visit: Callable[[Pair], Any], block: Block, outputs: PreparedOutputs) -> list[Any]:
     return [[visit(pair) for pair in outputs.pairs(factor)] for factor in block.factors()]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Every factor of a table with every output, and the measure that scores them."""
+
+    scorer: Scorer
+    table: Table
+    factors: Sequence[Sequence[int]]
+    targets: Sequence[Factor]
+
+    def block(self, span: slice) -> Block:
+        columns = [j for factor in self.factors[span] for j in factor]
+        return Block(self.table.part(columns), [len(factor) for factor in self.factors[span]])
+
+    def visit(self, visit: Callable[[Pair], Any], workers: Workers) -> list[list[Any]]:
+        """`visit` of every pair, by factor and then by output."""
+        with single_threaded_blas():
+            prepared = PreparedOutputs(self.scorer, self.targets)
+        width = min(
+            items_per_block(8 * self.table.n_rows), workers.chunks(len(self.factors))[0].stop
+        )
+        done = workers.map(
+            _visit_block,
+            spans(len(self.factors), width),
+            lambda span: (visit, self.block(span), prepared),
+        )
+        return [row for rows in done for row in rows]
 
 
 def score_arrays(scores: Sequence[Sequence[Score]]) -> Array:

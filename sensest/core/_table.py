@@ -9,7 +9,7 @@ import numpy as np
 from ._columns import Column, Source, array_column
 from ._messages import first_few
 from ._options import bad_option, is_integer
-from ._parallel import items_per_block, run_tasks, spans, working_bytes
+from ._parallel import Workers, items_per_block, spans, working_bytes
 from ._types import Array
 from ._variable import Variable
 
@@ -107,8 +107,7 @@ class Table:
         if self.orders is not None or 4 * self.n_rows * self.n_columns > working_bytes():
             return self
         blocks = spans(self.n_columns, items_per_block(8 * self.n_rows))
-        tasks = ((self.part(range(block.start, block.stop)),) for block in blocks)
-        done = run_tasks(_orders, tasks, n_tasks=len(blocks), n_jobs=n_jobs, verbose=0, label="")
+        done = Workers(n_jobs).map(_orders, blocks, lambda b: (self.part(range(b.start, b.stop)),))
         orders = np.empty((self.n_columns, self.n_rows), dtype=np.int32)
         for block, block_orders in zip(blocks, done, strict=True):
             orders[block] = block_orders
@@ -215,37 +214,3 @@ def _check_shape(shape: tuple[int, ...]) -> None:
                 f"X has 0 {unit} (shape={shape}) while a minimum of 1 is required. "
                 "Check how it was loaded and filtered."
             )
-
-
-def read_groups(feature_groups: Any, names: Array | None, n_columns: int) -> dict[str, list[int]]:
-    """The factors that `feature_groups` defines: its groups, then each other column alone."""
-    if feature_groups is not None and not isinstance(feature_groups, Mapping):
-        raise bad_option("feature_groups", feature_groups, "a dict of {name: [columns]}, or None")
-    labels = default_names(n_columns) if names is None else names
-    groups: dict[str, list[int]] = {}
-    owner: dict[int, str] = {}
-    for name, columns in (feature_groups or {}).items():
-        groups[name] = column_numbers(columns, names, n_columns, f"feature_groups[{name!r}]")
-        if not groups[name]:
-            raise ValueError(f"Group {name!r} has no columns. Give it some, or remove it.")
-        for j in groups[name]:
-            if j in owner:
-                raise ValueError(
-                    f"Column {labels[j]!r} is in group {owner[j]!r} and again in {name!r}. "
-                    "List each column once in feature_groups."
-                )
-            owner[j] = name
-    for j, label in enumerate(labels):
-        if j not in owner:
-            if label in groups:
-                raise ValueError(f"Group {label!r} is named like a column outside it. Rename it.")
-            groups[label] = [j]
-    return groups
-
-
-def group_numbers(groups: Mapping[str, Sequence[int]]) -> Array:
-    """For each column, the place of its group in `groups`."""
-    numbers = np.empty(sum(map(len, groups.values())), dtype=np.intp)
-    for number, columns in enumerate(groups.values()):
-        numbers[list(columns)] = number
-    return numbers

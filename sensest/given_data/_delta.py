@@ -61,6 +61,13 @@ class Delta(PartitionMeasure):
     array([2, 1, 3, 4])
     """
 
+    method: str
+    kernel: str
+    bandwidth: str | float
+    output_scale: str
+    ks_level: float | str | None
+    ks_test: str
+
     def __init__(
         self,
         *,
@@ -80,23 +87,7 @@ class Delta(PartitionMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            n_bins=n_bins,
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.method = method
-        self.kernel = kernel
-        self.bandwidth = bandwidth
-        self.output_scale = output_scale
-        self.ks_level = ks_level
-        self.ks_test = ks_test
+        self._set_options(locals())
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -155,11 +146,5 @@ class Delta(PartitionMeasure):
         return {"acceptance_level": self._value("acceptance_level", output)}
 
     def resampling_plan(self) -> ResamplingPlan:
-        """How `Bootstrap` resamples this measure.
-
-        Returns
-        -------
-        ResamplingPlan
-            Half of the rows. Only the kernel estimator also bears repeated rows.
-        """
+        """For `Bootstrap`: half of the rows. Only the kernel estimator bears repeated ones."""
         return replace(super().resampling_plan(), tolerates_repeats=self.method == "kde")

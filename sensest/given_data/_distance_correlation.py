@@ -62,19 +62,7 @@ class DistanceCorrelation(KernelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.bias_correction = bias_correction
-        self.rank = rank
-        self.feature_groups = feature_groups
+        self._set_options(locals())
 
     def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
         return DistanceKernel(Variable(values / values.std(), order=variable.order))

@@ -79,6 +79,9 @@ class HSIC(KernelMeasure):
     array([2, 7])
     """
 
+    bandwidth: str | float
+    normalize: bool
+
     def __init__(
         self,
         *,
@@ -96,21 +99,7 @@ class HSIC(KernelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.bandwidth = bandwidth
-        self.normalize = normalize
-        self.bias_correction = bias_correction
-        self.rank = rank
-        self.feature_groups = feature_groups
+        self._set_options(locals())
 
     def _check_options(self) -> None:
         super()._check_options()

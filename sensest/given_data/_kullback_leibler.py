@@ -82,6 +82,8 @@ class KullbackLeibler(SeparationMeasure):
 
     _limits = (0.0, np.inf)
 
+    symmetric: bool
+
     def __init__(
         self,
         *,
@@ -96,18 +98,7 @@ class KullbackLeibler(SeparationMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            n_bins=n_bins,
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.symmetric = symmetric
+        self._set_options(locals())
 
     def _check_options(self) -> None:
         super()._check_options()

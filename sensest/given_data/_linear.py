@@ -72,6 +72,9 @@ class LinearSensitivity(JointMeasure):
     _limits = (0.0, np.inf)
     _index_limits: ClassVar = {"r2": (0.0, 1.0)}
 
+    kind: str
+    rank: bool
+
     def __init__(
         self,
         *,
@@ -86,18 +89,7 @@ class LinearSensitivity(JointMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.kind = kind
-        self.rank = rank
+        self._set_options(locals())
 
     def _check_options(self) -> None:
         super()._check_options()

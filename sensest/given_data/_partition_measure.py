@@ -80,6 +80,8 @@ def _on_classes_of(reference: Array, sizes: Array, separations: Array) -> Array:
 class PartitionMeasure(ColumnMeasure):
     """A measure on the classes of each input."""
 
+    n_bins: int | str
+
     def __init__(
         self,
         *,
@@ -93,17 +95,7 @@ class PartitionMeasure(ColumnMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.n_bins = n_bins
+        self._set_options(locals())
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -221,18 +213,7 @@ class OptionallyCorrected(SeparationMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            n_bins=n_bins,
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.bias_correction = bias_correction
+        self._set_options(locals())
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -134,6 +134,9 @@ class PolynomialSobol(JointMeasure):
     _variance_based = True
     _index_limits: ClassVar = dict.fromkeys((*_INDICES, "unexplained"), (0.0, 1.0))
 
+    degree: int
+    interactions: bool
+
     def __init__(
         self,
         *,
@@ -148,18 +151,7 @@ class PolynomialSobol(JointMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            categorical_features=categorical_features,
-            target_type=target_type,
-            max_features=max_features,
-            threshold=threshold,
-            nan_policy=nan_policy,
-            multioutput=multioutput,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.degree = degree
-        self.interactions = interactions
+        self._set_options(locals())
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -112,6 +112,8 @@ class Resampled:
             low_error, high_error = mean_and_deviation(self.replicates.bracket)[1]
             low = np.minimum(low, self.estimates.bracket[0] - factor * low_error)
             high = np.maximum(high, self.estimates.bracket[1] + factor * high_error)
+        # An estimate with no sampling error still has rounding error.
+        low, high = low - 1e-9 * np.abs(estimate), high + 1e-9 * np.abs(estimate)
         if self.plan.unit == "row":
             # What the estimate moved between half the data and all of it, it may yet move again.
             low, high = low - np.maximum(mean - estimate, 0), high + np.maximum(estimate - mean, 0)

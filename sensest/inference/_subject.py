@@ -16,12 +16,10 @@ from ..core import (
     Resamplable,
     Resamples,
     ResamplingPlan,
+    Workers,
     as_frame,
-    count_workers,
     default_names,
     muted,
-    run_tasks,
-    spans,
 )
 
 
@@ -164,10 +162,9 @@ class Subject:
         self, refit: Any, draws: Any, n_jobs: int | None, verbose: int
     ) -> Iterator[Estimates]:
         template, X = self.template()
-        chunks = spans(len(draws), -(-len(draws) // (8 * count_workers(n_jobs))))
-        tasks = ((template, X, self._y, draws[chunk]) for chunk in chunks)
-        for done in run_tasks(
-            refit, tasks, n_tasks=len(chunks), n_jobs=n_jobs, verbose=verbose, label="Refits"
+        workers = Workers(n_jobs, verbose, "Refits")
+        for done in workers.map(
+            refit, workers.chunks(len(draws)), lambda chunk: (template, X, self._y, draws[chunk])
         ):
             yield from done
 
