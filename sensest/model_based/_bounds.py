@@ -17,6 +17,9 @@ from ..distributions import Interpolated, Marginal, ScipyMarginal
 
 _SCORES = np.linspace(-7, 7, 701)
 _DENSITY = stats.norm.pdf(_SCORES)
+# One straight piece out to a sample's extreme would inflate the variance many times over.
+_TAIL = 2.0 ** np.arange(-24, -4.1, 0.5)
+_KNOTS = np.r_[0, _TAIL, np.arange(2, 31) / 32, 1 - _TAIL[::-1], 1]
 
 
 def _is_uniform(marginal: Marginal) -> bool:
@@ -27,11 +30,18 @@ def smoothed(marginal: Marginal) -> Marginal:
     """A learned marginal with a density that does not follow every gap in the sample."""
     if marginal.is_constant:
         return marginal
-    quantiles = np.linspace(0, 1, 33)
-    values, groups = np.unique(marginal.quantile(quantiles), return_inverse=True)
-    middles = np.bincount(groups, quantiles) / np.bincount(groups)
+    values, first, counts = np.unique(
+        marginal.quantile(_KNOTS), return_index=True, return_counts=True
+    )
+    middles = (_KNOTS[first] + _KNOTS[first + counts - 1]) / 2
     middles[[0, -1]] = 0, 1
     return Interpolated(middles, values)
+
+
+def spread(marginal: Marginal) -> float:
+    """The standard deviation, of a marginal that has one."""
+    values, weights = marginal.quadrature()
+    return float(np.hypot.reduce(np.sqrt(weights) * (values - weights @ values)))
 
 
 def has_gap(marginal: Marginal) -> bool:

@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Estimates, Seed, bad_option, check_between, first_few, warn
+from ..core import Array, Estimates, Seed, Table, bad_option, check_between, first_few, warn
+from ..distributions import Joint, Marginal
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
 from ._base import Draw, ModelMeasure, document
-from ._bounds import bound_weights, has_gap, nudged, smoothed
+from ._bounds import bound_weights, has_gap, nudged, smoothed, spread
 from ._designs import Design, MaskDesign, radial_masks
 from ._effects import output_changes, quotients, radial_reader
 from ._inputs import Inputs
@@ -77,8 +78,9 @@ class _DerivativeAnalysis(Analysis):
         for output in np.flatnonzero(self.outputs.deviations):
             y, derivatives = self.outputs.values[:, 0, output], self._derivatives[..., output]
             flat = (derivatives == 0).all(axis=1)
-            # A model that is merely clipped is flat at one or two heights.
-            if flat.all() or len(np.unique(y[flat])) > max(2, len(y) // 200):
+            # A model that is clipped, or that saturates, is flat at one or two heights.
+            heights = np.count_nonzero(np.diff(np.sort(y[flat])) > 1e-6) + 1
+            if flat.all() or heights > max(2, len(y) // 200):
                 return f"all derivatives are 0 at {flat.mean():.0%} of the points"
             unseen = np.flatnonzero(~np.nan_to_num(derivatives).any(axis=0))
             if len(
@@ -100,6 +102,15 @@ def _trend_pvalue(x: Array, y: Array) -> float:
     ranks = stats.rankdata(y)[np.argsort(x)]
     between = sum(len(c) * (c.mean() - ranks.mean()) ** 2 for c in np.array_split(ranks, 8))
     return float(stats.chi2.sf(between / ranks.var(ddof=1), 7))
+
+
+def _heavy_ties(marginal: Marginal) -> str | None:
+    """Why no continuous input can stand in for this learned one."""
+    if (atoms := marginal.atoms()) and len(atoms[0]) <= _FEW_VALUES:
+        return f"takes only {len(atoms[0])} values"
+    if marginal.has_atoms and abs(np.log(spread(smoothed(marginal)) / spread(marginal))) > 0.15:
+        return "repeats some values very often"
+    return None
 
 
 @document
@@ -202,10 +213,10 @@ class DGSM(ModelMeasure):
                     f"{label!r} has no finite variance and no Poincaré constant. Its lower bound "
                     "is 0, and the upper bounds hold only if the output has a finite variance."
                 )
-            if (atoms := marginal.atoms()) and len(atoms[0]) <= _FEW_VALUES:
+            if marginal.learned and (ties := _heavy_ties(marginal)):
                 warn(
-                    f"{label!r} takes only {len(atoms[0])} values in X. DGSM treats it as "
-                    f"continuous, so its bounds may not hold. {_OTHER_MEASURES}"
+                    f"{label!r} {ties} in X. DGSM treats it as continuous, so its bounds may not "
+                    f"hold. {_OTHER_MEASURES}"
                 )
         marginals = [smoothed(m) if m.learned else m for m in joint.marginals]
         return replace(inputs, joint=replace(joint, marginals=marginals))
@@ -218,6 +229,14 @@ class DGSM(ModelMeasure):
         A = joint.from_unit(draw(len(joint)))
         B = joint.by_column(lambda marginal, x: nudged(marginal, x, self.step), A)
         return MaskDesign(A, B, radial_masks(inputs.factor_of)[: self._block_size(inputs)])
+
+    def _learn_from_design(self, table: Table) -> Joint:
+        """From the base points alone, as their near twins would put a spike in the density."""
+        block_size = 1 if self.gradient is not None else table.n_columns + 1
+        whole = table.n_rows > block_size and table.n_rows % block_size == 0
+        return super()._learn_from_design(
+            table.take_rows(np.arange(0, table.n_rows, block_size)) if whole else table
+        )
 
     def _read_design(self, inputs: Inputs, X: Array) -> Design:
         if self.gradient is not None:

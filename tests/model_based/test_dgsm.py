@@ -165,3 +165,31 @@ def test_a_morris_design_is_no_finite_difference():
     design = Morris("precomputed", distributions=UNIT, design="radial").make_design()
     with pytest.raises(ValueError, match="too long for a derivative"):
         study("precomputed", UNIT).fit(design, design[:, 0])
+
+
+@pytest.mark.parametrize("n", [500, 50_000])
+def test_a_learned_heavy_tail_keeps_its_variance(n):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.lognormal(size=n), rng.normal(0, 2, n)]
+    shares = X.var(axis=0) / X.var(axis=0).sum()
+    fitted = study(lambda X: X.sum(axis=1), None).fit(X)
+    assert_allclose(fitted.lower_bound_, shares, atol=0.06)
+    assert (fitted.upper_bound_ > shares - 0.03).all()
+
+
+def test_a_learned_input_that_is_mostly_one_value_warns():
+    rng = np.random.default_rng(0)
+    X = np.c_[(rng.random(2000) < 0.2) * rng.normal(100, 5, 2000), rng.normal(0, 40, 2000)]
+    with pytest.warns(SensitivityWarning, match="'x0' repeats some values"):
+        study(lambda X: X.sum(axis=1), None).fit(X)
+
+
+def test_a_small_design_without_its_distributions_still_bounds():
+    made = study(lambda X: X @ [1, 2], UNIT, n_base=8).fit()
+    read = DGSM("precomputed").fit(made.design_, made.outputs_)
+    assert_allclose(read.upper_bound_, [0.2, 0.8], rtol=0.5)
+
+
+def test_a_model_that_saturates_does_not_warn():
+    fitted = study(lambda X: np.tanh(12 * X[:, 0]), [stats.norm()], n_base=1024).fit()
+    assert fitted.nu_[0] == pytest.approx(16 * stats.norm.pdf(0), rel=0.05)
