@@ -139,7 +139,7 @@ def _run_rounds(
             last = estimator[-1] if isinstance(estimator, Pipeline) else estimator
             history.append(last.importances_)
             # An output that has not varied yet, as before a rare event, has settled on nothing.
-            varies = (np.fmax.reduce(y) > np.fmin.reduce(y)).any()
+            varies = (np.fmax.reduce(ledger.runs.values) > np.fmin.reduce(ledger.runs.values)).any()
             if converged := bool(varies) and _has_settled(sizes, history, tol):
                 break
     change = float(np.abs(history[-1] - history[-2]).max()) if history[1:] else np.inf

@@ -30,7 +30,7 @@ class FrameLayout:
         decoded = dict(zip(labels, joint.decode_columns(rows), strict=True))
         columns = {name: decoded[name] for name in self.names}
         if self.template is None:
-            return _frame(columns, frame_library() or "pandas").to_native()
+            return build_frame(columns)
         template = nw.from_native(self.template)
         # A cast to whole numbers would cut a continuous input's values.
         kept = [
@@ -47,6 +47,11 @@ class FrameLayout:
 
 def frame_library() -> str | None:
     return next((name for name in ("pandas", "polars") if find_spec(name)), None)
+
+
+def build_frame(columns: Mapping[Any, Array]) -> Any:
+    """A frame of whichever library is installed."""
+    return _frame(columns, frame_library() or "pandas").to_native()
 
 
 def _is_castable(marginal: Any, dtype: Any) -> bool:

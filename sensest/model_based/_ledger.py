@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, read_groups, read_table
+from ..core import Array, default_names, read_groups, read_table
 from ..distributions import Joint
 from ._designs import StoredDesign
-from ._inputs import FrameLayout, Inputs, frame_library, match_frozen
+from ._inputs import FrameLayout, Inputs, build_frame, frame_library, match_frozen
 from ._models import check_model, is_estimator, is_precomputed, needs_training, run_model
 from ._runs import Runner, Runs, empty_runs, keeping
 
@@ -53,4 +53,6 @@ class Ledger:
         X = joint.decode(runs.design.A)
         if joint.names is not None and frame_library():
             X = FrameLayout(list(joint.names)).build(joint, runs.design.A)
-        return X, runs.outputs
+        if list(runs.names) == list(default_names(len(runs.names), "y")) or not frame_library():
+            return X, runs.outputs
+        return X, build_frame(dict(zip(runs.names, runs.values.T, strict=True)))

@@ -112,3 +112,13 @@ def test_what_cannot_work_is_refused_before_any_run(estimator, options, message)
     with pytest.raises(ValueError, match=message) as caught:
         run(estimator, **options)
     assert not isinstance(caught.value, FailedRunsError)
+
+
+@pytest.mark.parametrize("measure", [Sobol("precomputed"), CorrelationRatio()])
+def test_the_outputs_keep_their_names(measure):
+    def model(X):
+        return pd.DataFrame({"cost": X[:, 0], "mass": X[:, 1]})
+
+    result = run_until_converged(measure, model, PROBLEM.marginals, max_runs=2000, random_state=0)
+    assert list(result.y.columns) == ["cost", "mass"]
+    assert_allclose(result.estimator.summary(output="mass")["importance"], [0, 1, 0], atol=0.1)
