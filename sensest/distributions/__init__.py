@@ -1,6 +1,7 @@
 """The distribution of the inputs, and samples from it."""
 
 from ._joint import Joint, multiply_rows  # noqa: F401
+from ._learning import score_correlation  # noqa: F401
 from ._marginals import (  # noqa: F401
     Categorical,
     Interpolated,

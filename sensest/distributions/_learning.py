@@ -95,6 +95,11 @@ def _score_correlation(scores: Array, present: Array) -> tuple[Array, Array]:
     return correlation.clip(-1, 1), counts
 
 
+def score_correlation(joint: Joint, X: Array) -> Array:
+    """The plain correlation of a sample's normal scores."""
+    return _score_correlation(_standard_scores(joint.marginals, X), ~np.isnan(X))[0]
+
+
 def _undo_ties(correlation: Array, marginals: Sequence[Marginal]) -> Array:
     """Tied scores correlate less than the normals behind them. Give the normals' correlation."""
     tied = np.array([m.has_atoms and not m.is_constant for m in marginals])
@@ -151,6 +156,20 @@ def _warn_if_curved(scores: Array, labels: Array) -> None:
         )
 
 
+def _warn_if_one_hot(X: Array, labels: Array) -> None:
+    """A copula can keep two indicators from being 1 together, but not three or more."""
+    binary = np.flatnonzero(((X == 0) | (X == 1)).all(axis=0))
+    together = X[:, binary].T @ X[:, binary]
+    expected = np.outer(np.diag(together), np.diag(together)) / len(X)
+    exclusive = (together == 0) & (expected > np.log((1 + together.size) / _FALSE_ALARMS))
+    if len(members := binary[(exclusive * (exclusive @ exclusive)).any(axis=1)]):
+        warn(
+            f"{first_few(labels[members])} look like one-hot columns, but the model runs on rows "
+            "with several of them set. Pass the original categories, and encode them inside the "
+            "model."
+        )
+
+
 def learn_correlation(joint: Joint, X: Array, *, drop_noise: bool) -> Array:
     """The normal correlation. With `drop_noise`, 0 between columns that look independent."""
     marginals = joint.marginals
@@ -158,6 +177,7 @@ def learn_correlation(joint: Joint, X: Array, *, drop_noise: bool) -> Array:
     correlation, counts = _score_correlation(scores, ~np.isnan(X))
     if drop_noise:
         _warn_if_curved(scores, joint.labels)
+        _warn_if_one_hot(X, joint.labels)
         correlation = correlation * _evident_pairs(correlation, counts)
     correlation = _undo_ties(correlation, marginals)
     if len(X) <= 2 * len(marginals):  # so few rows make each column look determined by the rest

@@ -46,7 +46,13 @@ from ._models import (
     training_data,
 )
 from ._pairs import ALLOWED, check_pairs, pairing_order
-from ._review import check_failures, failures_are_random, follows_marginals, warn_if_dominated
+from ._review import (
+    check_failures,
+    failures_are_random,
+    follows_correlations,
+    follows_marginals,
+    warn_if_dominated,
+)
 from ._runs import Runner, Runs, empty_runs, keeping
 
 #: Gives each base point's uniform numbers, in so many dimensions.
@@ -150,8 +156,8 @@ class ModelMeasure(Measure):
         """The marginals of a precomputed design that came without them."""
         return read_distributions("independent", table)
 
-    def _follows_marginals(self, inputs: Inputs, design: Design) -> bool:
-        return follows_marginals(inputs.joint, design.A)
+    def _follows_distributions(self, inputs: Inputs, design: Design) -> bool:
+        return follows_marginals(inputs.joint, design.A) and follows_correlations(inputs, design)
 
     def _n_points(self) -> int:
         return self.n_base
@@ -274,6 +280,12 @@ class ModelMeasure(Measure):
             Floats; objects if a category is text; a frame for a model that was trained on one.
         """
         inputs = self._planned_inputs(X)
+        if is_precomputed(self.model) and self._learns_inputs() and inputs.linked_columns:
+            warn(
+                "The inputs in X depend on each other, and the design can be analysed only with "
+                "the very distribution that it was made with. Before you run it, pass "
+                "distributions=Nataf().fit(X), here and in the analysis."
+            )
         design = self._design(inputs, as_generator(copy.deepcopy(self.random_state)))
         return inputs.present(design.rows())
 
@@ -300,7 +312,7 @@ class ModelMeasure(Measure):
         representative = True
         if is_precomputed(self.model):
             runs = self._read_runs(X, y)
-            representative = not self._learns_inputs() and self._follows_marginals(
+            representative = not self._learns_inputs() and self._follows_distributions(
                 runs.inputs, runs.design
             )
             self._keep(runs)

@@ -267,7 +267,7 @@ class Morris(ModelMeasure):
             marginals.append(stats.uniform(levels[0], levels[-1] - levels[0]))
         return read_distributions(marginals, table)
 
-    def _follows_marginals(self, inputs: Inputs, design: Design) -> bool:
+    def _follows_distributions(self, inputs: Inputs, design: Design) -> bool:
         return False  # a grid does not, and nothing here relies on it
 
     def _read_design(self, inputs: Inputs, X: Array) -> Design:
