@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date, time, timedelta
 from typing import Any
@@ -93,6 +93,7 @@ class CellReader:
     """Reads the columns of one file.
 
     `decimal` is the user's choice, if any; `marks` are the decimal marks seen anywhere in the file.
+    `dots_may_group` says that 1.234 could be a thousand, as it is in many files with semicolons.
     """
 
     source: str
@@ -100,6 +101,7 @@ class CellReader:
     decimal: str | None = None
     marks: set[str] = field(default_factory=set)
     missing_words: frozenset[str] = frozenset()
+    dots_may_group: bool = False
 
     def _error(self, name: str, row: int, cell: Any, problem: str) -> ValueError:
         return ValueError(
@@ -107,12 +109,20 @@ class CellReader:
             f"{self.lines[row]}, {problem}"
         )
 
-    def _is_missing(self, cell: Any) -> bool:
+    def _is_missing(self, cell: Any, usual_words: Collection[str] = _MISSING) -> bool:
         word = "" if cell is None else str(cell).strip().lower()
-        return word in _MISSING or word in self.missing_words
+        return word in usual_words or word in self.missing_words
 
-    def categories(self, cells: Sequence[Any]) -> Array:
-        words = (None if self._is_missing(cell) else tidy(cell) for cell in cells)
+    def without_markers(self, numbers: Array) -> Array:
+        """The numbers, with NaN for those that the user named as missing."""
+        markers = [parse_number(word, self.decimal or ".") for word in self.missing_words]
+        marked = np.isin(numbers, np.array([m for m in markers if m is not None], dtype=float))
+        return np.where(marked, np.nan, numbers) if marked.any() else numbers
+
+    def categories(self, cells: Sequence[Any], *, declared: bool = False) -> Array:
+        """In a column that the user declared, NA is a category like any other."""
+        usual = ("", "nan") if declared else _MISSING
+        words = (None if self._is_missing(cell, usual) else tidy(cell) for cell in cells)
         return np.array(
             [w.lower() if w and w.lower() in ("true", "false") else w for w in words], dtype=object
         )
@@ -122,20 +132,21 @@ class CellReader:
             return self.decimal
         if len(marks := decimal_marks(cells) or self.marks) == 1:
             return next(iter(marks))
+        doubtful = ",." if self.dots_may_group else ","
         for row, cell in enumerate(cells):
-            if isinstance(cell, str) and "," in cell and is_numeric(cell):
-                raise self._error(
-                    name,
-                    row,
-                    cell,
-                    "and the file does not show whether a comma is its decimal mark. Pass "
-                    "--decimal , or --decimal .",
-                )
+            if (
+                isinstance(cell, str)
+                and any(mark in cell for mark in doubtful)
+                and is_numeric(cell)
+            ):
+                problem = "and the file does not show which is its decimal mark."
+                raise self._error(name, row, cell, f"{problem} Pass --decimal , or --decimal .")
         return "."
 
     def _plain_numbers(self, cells: Sequence[Any]) -> Array | None:
         """The quick way, for a column of ordinary numbers."""
-        if self.missing_words or "," in (self.decimal or self.marks):
+        marks = self.decimal or self.marks
+        if "," in marks or (self.dots_may_group and not marks):
             return None
         try:
             return (
@@ -149,7 +160,7 @@ class CellReader:
     def read(self, name: str, cells: Sequence[Any]) -> Array:
         """Floats with NaN for gaps, or else text with None for gaps."""
         if (plain := self._plain_numbers(cells)) is not None:
-            return plain
+            return self.without_markers(plain)
         decimal, numbers, words = self._decimal_of(name, cells), np.full(len(cells), np.nan), []
         for row, cell in enumerate(cells):
             if _is_date(cell) and parse_number(str(cell), decimal) is None:
@@ -166,13 +177,15 @@ class CellReader:
             elif not _MISSING_NUMBER.fullmatch(cell.strip().lower()):
                 words.append(row)
         if not words:
-            return numbers
+            return self.without_markers(numbers)
         found = numbers[~np.isnan(numbers)]
-        if (
+        # A few numbers among several words are labels. Beside one word, that word marks a failure.
+        labels = (
             len(found) < len(words)
             and len(np.unique(found)) <= _FEW_NUMBERS
-            and not is_numeric(cells[words[0]])
-        ):
+            and len({cells[row] for row in words}) > 1
+        )
+        if (labels or not len(found)) and not is_numeric(cells[words[0]]):
             return self.categories(cells)
         word = cells[words[0]].strip()
         raise self._error(

@@ -76,8 +76,17 @@ def _columns(sheet: Sheet, names: Iterable[str], args: Namespace) -> dict[str, A
     columns = {name: sheet.column(name, categorical=name in args.categorical) for name in names}
     for name, values in columns.items():
         if all(value is None or value != value for value in values):
+            remedy = (
+                f"pass --exclude {name!r}"
+                if name not in args.target
+                else "save the workbook again if it holds formulas"
+            )
+            raise ValueError(f"Column {name!r} of {sheet.path} is empty. Fill it in, or {remedy}.")
+        if name not in args.target and values.dtype.kind == "f" and np.isinf(values).any():
+            line = sheet.reader.lines[int(np.isinf(values).argmax())]
             raise ValueError(
-                f"Column {name!r} of {sheet.path} is empty. Fill it in, or pass --exclude {name!r}."
+                f"The input {name!r} is infinite on line {line} of {sheet.path}. Correct it, or "
+                "pass --na inf."
             )
     return columns
 
@@ -132,7 +141,12 @@ def _analyze_design(args: Namespace, options: ReadOptions, settings: dict[str, A
         rows = np.array([column[undone] for column in inputs.values()], dtype=object).T
         write_runs(args.todo, inputs, ids[undone], rows)
         print(f"Wrote the {undone.sum()} runs still to do to {args.todo}.")
-    report = analyze_design(measure, inputs, outputs, label=args.method, **settings)
+    try:
+        report = analyze_design(measure, inputs, outputs, label=args.method, **settings)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} Are --method and --inputs those that made {args.table}?"
+        ) from None
     report.notes[:0] = notes
     return report
 
@@ -146,7 +160,7 @@ def analyze_command(args: Namespace) -> None:
     )
     if (args.table is None) == (args.example is None):
         raise ValueError("Give either a table of runs, or --example ishigami.")
-    options = ReadOptions(args.decimal, args.encoding, args.sheet, args.na)
+    options = ReadOptions(args.decimal, args.encoding, args.sheet, args.na, [*args.target, RUN_ID])
     settings = {
         "confidence_level": args.confidence_level,
         "n_jobs": args.n_jobs,

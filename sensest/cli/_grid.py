@@ -94,10 +94,12 @@ def _choose_delimiter(text: str) -> str:
     )
 
 
-def text_rows(path: Path, encoding: str | None) -> list[Row]:
+def text_rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
+    """The rows that are not blank, and the delimiter."""
     text = decode(path.read_bytes(), path, encoding)
+    delimiter = _choose_delimiter(text[: 2**22])
     try:
-        return list(_split(text, _choose_delimiter(text[: 2**22]), strict=True))
+        return list(_split(text, delimiter, strict=True)), delimiter
     except ValueError as error:
         raise ValueError(f"In {path}, {error}") from None
 

@@ -59,6 +59,10 @@ def _marginal(name: str, entry: Any) -> Any:
             f"the parameters of input {name!r} must be plain numbers, without quotes or formulas."
         )
     if allowed == ["low", "high"]:
+        if not parameters["low"] < parameters["high"]:
+            raise ValueError(
+                f"input {name!r} needs low below high. Leave a constant out of the file."
+            )
         parameters = {"loc": parameters["low"], "scale": parameters["high"] - parameters["low"]}
     return family(**parameters)
 

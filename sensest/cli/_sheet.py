@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,8 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     na: Sequence[str] = ()
+    #: Names that the header should have, which tell it from a title of the same width.
+    expected: Sequence[str] = ()
 
 
 @dataclass
@@ -58,8 +60,17 @@ class Sheet:
     def column(self, name: str, *, categorical: bool = False) -> Array:
         cells = self.cells[name]
         if isinstance(cells, np.ndarray) and cells.dtype.kind != "O" and not categorical:
-            return cells
-        values = self.reader.categories(cells) if categorical else self.reader.read(name, cells)
+            return self.reader.without_markers(cells) if cells.dtype.kind in "iuf" else cells
+        values = (
+            self.reader.categories(cells, declared=True)
+            if categorical
+            else self.reader.read(name, cells)
+        )
+        if values.dtype.kind == "O" and not categorical and "NA" in cells:
+            self.notes.append(
+                f"NA in {name!r} is read as missing. If it is a category, pass --categorical "
+                f"{name!r}."
+            )
         if values.dtype.kind == "O" and (alike := lookalikes(values)):
             self.notes.append(f"In {name!r}, {first_few(alike)} count as different categories.")
         return values
@@ -70,25 +81,45 @@ def _width(cells: Sequence[Any]) -> int:
     return next((j + 1 for j in reversed(range(len(cells))) if not is_blank(cells[j])), 0)
 
 
-def _find_header(rows: list[Row], path: Path) -> int:
-    """Of the rows of words above the first run, the one that names most of the columns in use."""
+def _numeric_columns(body: list[Sequence[Any]]) -> list[int]:
+    counts = Counter(j for cells in body for j, cell in enumerate(cells) if is_numeric(cell))
+    return [j for j, count in counts.items() if count > len(body) / 2]
+
+
+def _find_header(rows: list[Row], path: Path, expected: Sequence[str]) -> tuple[int, bool]:
+    """The header's place among the rows of words above the runs, and whether units follow it."""
     body = [cells for _, cells in rows[min(len(rows) // 2, _MOST_TITLE_ROWS) :][:_SAMPLED_ROWS]]
     in_use = len({j for cells in body for j, cell in enumerate(cells) if not is_blank(cell)})
-    counts = Counter(j for cells in body for j, cell in enumerate(cells) if is_numeric(cell))
-    numeric = [j for j, count in counts.items() if count > len(body) / 2]
-    merits = {}
+    numeric, merits = _numeric_columns(body), {}
     for place, (_, cells) in enumerate(
         rows[: _MOST_TITLE_ROWS if numeric else 1 + len(rows) // 10]
     ):
-        filled = [cell for cell in cells if not is_blank(cell) and cell != "#"]
-        if 2 * len(filled) >= in_use:
-            if numeric and all(j < len(cells) and is_number_or_gap(cells[j]) for j in numeric):
-                break  # a run: it has no word where the others have numbers
-            named = len(filled) + (is_blank(cells[0]) and len(filled) < in_use)  # an index has none
-            merits[place] = (-abs(named - in_use), not _is_comment(cells), -place)
+        names = [_clean_name(cell) for cell in cells if not is_blank(cell) and cell != "#"]
+        if 2 * len(names) < in_use:
+            continue
+        if numeric and all(j < len(cells) and is_number_or_gap(cells[j]) for j in numeric):
+            break  # a run: it has no word where the others have numbers
+        named = len(names) + (is_blank(cells[0]) and len(names) < in_use)  # an index has no name
+        is_comment = str(cells[0]).startswith("#")
+        merits[place] = (
+            len(set(names) & set(expected)),
+            -abs(named - in_use),
+            len(set(names)) == len(names),
+            not is_comment,
+            -place,
+        )
     if not merits:
         raise ValueError(f"{path} has no header. Put a row of column names above the runs.")
-    return max(merits, key=merits.__getitem__)
+    place = max(merits, key=merits.__getitem__)
+    below = [
+        cell
+        for _, cells in rows[place + 1 : place + 2]
+        for j, cell in enumerate(cells)
+        if j in numeric
+    ]
+    return place, len(below) > 1 and not any(map(is_numeric, below)) and not all(
+        map(is_number_or_gap, below)
+    )
 
 
 def _clean_name(cell: Any) -> str:
@@ -97,16 +128,16 @@ def _clean_name(cell: Any) -> str:
     return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
 
 
-def _from_rows(rows: list[Row], path: Path, options: ReadOptions) -> Sheet:
+def _from_rows(rows: list[Row], path: Path, options: ReadOptions, delimiter: str) -> Sheet:
     if len(rows) < 2:
         raise ValueError(f"{path} holds no runs. It needs a header and one row a run.")
-    place = _find_header(rows, path)
+    place, has_units = _find_header(rows, path, options.expected)
     header = rows[place][1]
     # Files that were joined end to end repeat their header.
     body = [
         (line, cells)
-        for line, cells in rows[place + 1 :]
-        if cells != header and not _is_comment(cells)
+        for line, cells in rows[place + 1 + has_units :]
+        if cells != header and not _is_comment(cells, header)
     ]
     if not body:
         raise ValueError(f"{path} holds no runs. It needs a header and one row a run.")
@@ -127,19 +158,23 @@ def _from_rows(rows: list[Row], path: Path, options: ReadOptions) -> Sheet:
                 "Complete or remove the line, and put quotes around cells that hold the delimiter."
             )
     sample = (cell for _, cells in body[:: 1 + len(body) // _SAMPLED_ROWS] for cell in cells)
+    reader = _reader(path, [line for line, _ in body], options)
     sheet = Sheet(
-        path, {}, _reader(path, [line for line, _ in body], options, decimal_marks(sample))
+        path, {}, replace(reader, marks=decimal_marks(sample), dots_may_group=delimiter == ";")
     )
+    if has_units:
+        sheet.notes.append(
+            f"Line {rows[place + 1][0]} of {path.name} has no numbers, and is left out as units."
+        )
     for j, name in enumerate(names):
         _add_column(sheet, j, name, [cells[j] if j < len(cells) else "" for _, cells in body])
     return sheet
 
 
-def _is_comment(cells: Sequence[Any]) -> bool:
-    """A comment, or a rule of dashes."""
-    first = str(cells[0])
-    if first.startswith("#"):
-        return first.startswith("# ") or len(cells) == 1
+def _is_comment(cells: Sequence[Any], header: Sequence[Any]) -> bool:
+    """A comment that could not be a run, or a rule of dashes."""
+    if str(cells[0]).startswith("#") and not is_number_or_gap(cells[0]):
+        return len(cells) != len(header) or _width(cells) == 1
     return not any(str(cell).strip("-= ") for cell in cells if cell is not None)
 
 
@@ -159,9 +194,9 @@ def _add_column(sheet: Sheet, number: int, name: str, cells: list[Any]) -> None:
         )
 
 
-def _reader(path: Path, lines: Sequence[int], options: ReadOptions, marks: set[str]) -> CellReader:
+def _reader(path: Path, lines: Sequence[int], options: ReadOptions) -> CellReader:
     words = frozenset(word.strip().lower() for word in options.na)
-    return CellReader(str(path), lines, options.decimal, marks, words)
+    return CellReader(str(path), lines, options.decimal, missing_words=words)
 
 
 def read_sheet(path: Path, options: ReadOptions) -> Sheet:
@@ -171,9 +206,10 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     if start == b"PAR1":
         columns = parquet_columns(path)
         n_rows = len(next(iter(columns.values()), ()))
-        return Sheet(path, columns, _reader(path, range(1, n_rows + 1), options, set()))
+        return Sheet(path, columns, _reader(path, range(1, n_rows + 1), options))
     if start == b"\xd0\xcf\x11\xe0":
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    is_workbook = start == b"PK\x03\x04"
-    rows = workbook_rows(path, options.sheet) if is_workbook else text_rows(path, options.encoding)
-    return _from_rows(rows, path, options)
+    if start == b"PK\x03\x04":
+        return _from_rows(workbook_rows(path, options.sheet), path, options, "")
+    rows, delimiter = text_rows(path, options.encoding)
+    return _from_rows(rows, path, options, delimiter)

@@ -163,6 +163,7 @@ def join_results(
                 f"Column {name!r} of {results.path} holds text, not results. Name the outputs "
                 f"with --target, or pass --exclude {name!r}."
             )
+        values = np.where(np.isfinite(values), values, np.nan)  # an overflow is a failed run
         lowest, highest = np.full((2, len(ids)), np.nan)
         np.fmin.at(lowest, places, values)
         np.fmax.at(highest, places, values)

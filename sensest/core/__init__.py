@@ -3,7 +3,8 @@
 from ._columns import as_array, as_frame
 from ._columnwise import ColumnMeasure
 from ._docs import fill_docstring
-from ._given import GivenDataMeasure, extreme_share
+from ._doubts import extreme_share
+from ._given import GivenDataMeasure
 from ._groups import group_numbers, read_groups
 from ._interface import Estimates, NullJudge, Permutable, Resamplable, Resamples, ResamplingPlan
 from ._joint import JointMeasure, TooFewRowsError

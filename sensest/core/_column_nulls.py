@@ -38,7 +38,9 @@ def _permute(
         scores = (scorer._score(scorer._prepare_column(x), pair.output) for x in shuffles)
         return np.array([(score.test_statistic, score.value) for score in scores]).T
 
-    return judge(statistics, draw, smooth_tail=scorer._has_smooth_null(pair.column, pair.output))
+    result = judge(statistics, draw, smooth_tail=scorer._has_smooth_null(pair.column, pair.output))
+    result[0] = result[0].clip(min=max(pair.factor.least_pvalue, pair.target.least_pvalue), max=1)
+    return result
 
 
 def judge_pairs(pairs: Pairs, judge: NullJudge, seed: int, workers: Workers) -> Array:

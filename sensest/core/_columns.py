@@ -11,7 +11,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from ._messages import first_few
+from ._messages import first_few, warn
 from ._types import Array
 
 _NUMBER = (Real, Decimal, np.bool_)
@@ -92,7 +92,7 @@ def _frame_column(series: Any, what: str, categorical: bool | None) -> Column:
     dtype = series.dtype
     if dtype.is_temporal():
         raise _date_error(what)
-    if dtype in (nw.Categorical, nw.Enum, nw.Boolean, nw.String) and categorical is None:
+    if dtype in (nw.Categorical, nw.Enum, nw.Boolean) and categorical is None:
         categorical = True
     values = series.to_numpy()
     if values.dtype.kind == "O":
@@ -144,6 +144,15 @@ def _parses(value: Any) -> bool:
     return True
 
 
+def _warn_if_numbers(words: Array, what: str) -> None:
+    decimals = {word for word in words[:200] if "." in str(word) and _parses(word)}
+    if len(decimals) > 10:
+        warn(
+            f"{what} holds numbers as text, so they count as unordered categories. Convert them "
+            "to numbers."
+        )
+
+
 def _object_column(values: Array, what: str, categorical: bool | None) -> Column:
     present = ~np.fromiter(map(_is_gap, values), dtype=bool, count=len(values))
     kinds = set(map(type, values[present]))
@@ -156,6 +165,8 @@ def _object_column(values: Array, what: str, categorical: bool | None) -> Column
             f"{what} holds {first_few(sorted(odd))} objects: each argument must be a string or "
             "a real number. Convert the column or drop it."
         )
+    if categorical is None and kinds and kinds <= text:
+        _warn_if_numbers(values[present], what)
     if categorical is None and kinds and (kinds <= text or kinds <= {bool, np.bool_}):
         categorical = True
     if categorical:

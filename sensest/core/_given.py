@@ -4,9 +4,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ._doubts import warn_if_dominated, warn_if_repeated
 from ._interface import Estimates, NullJudge, Resamples, ResamplingPlan
 from ._measure import Measure
-from ._messages import first_few, warn
 from ._options import check_choice
 from ._outputs import (
     TARGET_TYPES,
@@ -22,9 +22,6 @@ from ._table import Table, read_table
 from ._types import Array
 from ._variable import Variable, standardize
 
-# With fewer rows than this, any one of them may hold much of the variance by chance.
-_FEWEST_ROWS_TO_JUDGE = 50
-
 
 def class_shares(codes: Array) -> Array:
     return np.bincount(codes.astype(np.intp)) / len(codes)
@@ -39,21 +36,6 @@ def deviation(output: Variable) -> float:
         shares = class_shares(values)
         return float(np.sqrt(shares @ (1 - shares)))
     return standardize(values)[1]
-
-
-def extreme_share(values: Array) -> tuple[int, float]:
-    """The fewest rows that hold over half of the variance and their share, if they are very few.
-
-    Very few is one row, or up to one in a thousand. Otherwise the result is (0, 0).
-    """
-    finite = values[np.isfinite(values)]
-    if len(finite) < _FEWEST_ROWS_TO_JUDGE:
-        return 0, 0.0
-    few = max(1, min(len(finite) // 1000, 10))
-    squares = standardize(finite)[0] ** 2
-    shares = np.cumsum(np.sort(np.partition(squares, -few)[-few:])[::-1]) / len(finite)
-    count = int(np.searchsorted(shares, 0.5, side="right")) + 1
-    return (count, float(shares[count - 1])) if count <= few else (0, 0.0)
 
 
 class GivenDataMeasure(Measure):
@@ -129,6 +111,7 @@ class GivenDataMeasure(Measure):
         check_inputs_finite(table, self.nan_policy)
         check_outputs_present(outputs, self.nan_policy)
         self._check_extremes(table, outputs)
+        warn_if_repeated(table)
         self._set_features(table.n_columns, table.names)
         self.n_samples_ = table.n_rows
         self._fit(table, outputs)
@@ -146,11 +129,11 @@ class GivenDataMeasure(Measure):
                     reason = f"A variance needs finite values: fix them, or use {advice}."
                     raise bad_values(label, "inf", int(infinite.sum()), infinite, reason)
         if remedy:
-            _warn_if_dominated(numeric, remedy)
+            warn_if_dominated(numeric, remedy)
         if remedy := self._raw_input_remedy():
             labels = table.labels
             columns = np.flatnonzero(~table.categorical).tolist()
-            _warn_if_dominated({f"column {labels[j]!r}": table.column(j) for j in columns}, remedy)
+            warn_if_dominated({f"column {labels[j]!r}": table.column(j) for j in columns}, remedy)
 
     def _deviations(self, outputs: list[Variable]) -> Array:
         """The outputs' standard deviations where they are weights; else just 0 or 1."""
@@ -182,14 +165,3 @@ class GivenDataMeasure(Measure):
     ) -> Array:
         """For `PermutationTest`: p-values and noise floors for the X and y that `fit` saw."""
         return self._test(*self._read(X, y), judge, seed, Workers(n_jobs, verbose, "Permutations"))
-
-
-def _warn_if_dominated(columns: dict[str, Array], remedy: str) -> None:
-    found = {label: extreme_share(values) for label, values in columns.items()}
-    if dominated := [label for label, (count, _) in found.items() if count]:
-        count, share = found[dominated[0]]
-        others = f" The same goes for {first_few(dominated[1:], 3)}." if dominated[1:] else ""
-        warn(
-            f"{count} extreme row(s) hold {share:.0%} of the variance of {dominated[0]}, so they "
-            f"dominate this measure.{others} Use {remedy}."
-        )

@@ -4,7 +4,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._given import GivenDataMeasure, extreme_share
+from ._doubts import extreme_share
+from ._given import GivenDataMeasure
 from ._interface import Estimates, NullJudge, Resamples, ResamplingPlan
 from ._messages import first_few
 from ._outputs import Outputs
@@ -128,4 +129,9 @@ class JointMeasure(GivenDataMeasure):
             null = np.concatenate([self._statistics(X, shuffled) for shuffled in shuffles])
             return np.stack([null, null * scale])
 
-        return judge(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])
+        result = judge(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])
+        least = np.array(
+            [Variable(column[~np.isnan(column)]).least_pvalue for column in (*X.T, y[:, 0])]
+        )
+        result[0] = result[0].clip(min=np.maximum(least[:-1], least[-1]), max=1)
+        return result

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from ._columns import Source
-from ._messages import first_few
+from ._messages import first_few, warn
 from ._table import Table, default_names
 from ._types import Array
 from ._variable import Variable
@@ -80,10 +80,18 @@ def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
     is_pandas = (nw.dependencies.is_pandas_dataframe, nw.dependencies.is_pandas_series)
     if not all(any(test(data) for test in is_pandas) for data in (X, y)):
         return
-    if not X.index.equals(y.index) and set(X.index) == set(y.index):
+    if X.index.equals(y.index):
+        return
+    if set(X.index) == set(y.index):
         raise ValueError(
             "X and y hold the same index labels in different orders, so pairing them by position "
             "would mix up the runs. Pass y.loc[X.index], or y.to_numpy() if position is meant."
+        )
+    renumbered = any(list(index) == list(range(len(index))) for index in (X.index, y.index))
+    if not renumbered and set(X.index) & set(y.index):
+        warn(
+            "X and y have different index labels, as if other rows were dropped from each, and are "
+            "paired by position. Align them with X.align(y, join='inner', axis=0)."
         )
 
 

@@ -1,9 +1,11 @@
 """One column of data with its sort order, which subsamples and shuffles inherit."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
+from scipy.special import gammaln
 
 from ._types import Array
 
@@ -86,6 +88,12 @@ class Variable:
     def is_constant(self) -> bool:
         return self.size < 2 or (self.ties is not None and len(self.ties) == 2)
 
+    @property
+    def least_pvalue(self) -> float:
+        """The chance that a shuffle changes nothing, which no permutation test can go below."""
+        ties = 0.0 if self.ties is None else gammaln(np.diff(self.ties) + 1).sum()
+        return math.exp(ties - math.lgamma(self.size + 1))
+
     def missing(self) -> Array:
         return np.isnan(self.values)
 
@@ -153,6 +161,10 @@ class Group:
     @property
     def is_constant(self) -> bool:
         return all(member.is_constant for member in self.members)
+
+    @property
+    def least_pvalue(self) -> float:
+        return min(member.least_pvalue for member in self.members)
 
     def missing(self) -> Array:
         return np.any([member.missing() for member in self.members], axis=0)

@@ -188,5 +188,7 @@ class CramerVonMises(OptionallyCorrected):
     array([0.6, 0.1])
     """
 
+    _resolves_tails = True
+
     def _prepare_output(self, y: Variable) -> Separation:
         return IndicatorVariance(y) if y.categorical else _SquaredGaps(y)

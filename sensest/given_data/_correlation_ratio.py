@@ -45,6 +45,7 @@ class CorrelationRatio(OptionallyCorrected):
     """
 
     _variance_based = True
+    _resolves_tails = True
 
     def _raw_output_remedy(self) -> str:
         return "a rank measure such as Delta"

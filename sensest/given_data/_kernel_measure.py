@@ -1,5 +1,6 @@
 """The base class of HSIC and distance correlation, which differ only in their kernels."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ kernel_docstring = fill_docstring(
 # Limits on the product of the two kernels' kurtoses, over n. Below the first, the statistic is
 # near its limiting law. Above the second, single coincidences of outliers make its tail jump.
 _NEARLY_ASYMPTOTIC, _JUMPY = 0.02, 0.5
+_FEW_VALUES = 32
 
 
 def centred_on_median(values: Array) -> Array:
@@ -63,10 +65,22 @@ class KernelMeasure(ColumnMeasure):
     _raw_input_remedy = _raw_output_remedy
 
     def _member_kernel(self, variable: Variable) -> Kernel:
+        kernel: Kernel
+        edges = variable.run_edges
         if variable.categorical:
-            return IndicatorKernel(variable)
+            kernel = IndicatorKernel(variable)
+            kernel.identity = np.sort(np.diff(edges)).tobytes()
+            return kernel
         values = variable.midranks() - 0.5 if self.rank else centred_on_median(variable.values)
-        return self._numeric_kernel(variable, values)
+        kernel = self._numeric_kernel(variable, values)
+        if len(edges) <= _FEW_VALUES:
+            kernel.identity = edges.tobytes(), values[variable.order[edges[:-1]]].tobytes()
+        elif self.rank and variable.ties is None:
+            kernel.identity = variable.size
+        return kernel
+
+    def _null_key(self, column: Kernel, y: Any) -> Hashable | None:
+        return column.identity
 
     def _prepare_column(self, x: Factor) -> Kernel:
         kernels = [self._member_kernel(member) for member in x.members if not member.is_constant]

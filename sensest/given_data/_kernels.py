@@ -1,6 +1,6 @@
 """Centred kernel matrices that are never formed, and the traces of their products."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -14,6 +14,8 @@ class Kernel:
     """The n-by-n matrix of a kernel between rows, with its row and column means taken out."""
 
     size: int
+    #: Equal for kernels that differ only in the order of their rows, if that is cheap to tell.
+    identity: Hashable | None = None
 
     def entries(self, rows: slice) -> Array:
         """Some rows of the matrix before centring, up to a constant."""

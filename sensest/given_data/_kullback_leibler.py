@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma
 
 from ..core import Array, Variable, check_flag
-from ._partition import Partition, partition, with_parity
+from ._partition import Partition, cuts_with_fine_tails, partition, with_parity
 from ._partition_measure import SeparationMeasure, partition_docstring
 from ._separation import Separation
 
@@ -14,7 +14,7 @@ from ._separation import Separation
 def _cells(variable: Variable) -> Partition:
     # Strong dependence shows most in the corners, which equal cells would blur.
     count = with_parity(variable.size ** (1 / 3), variable.size)
-    return partition(variable, count, most_levels=2 * count, fine_tails=True)
+    return partition(variable, count, most_levels=2 * count, cuts=cuts_with_fine_tails)
 
 
 class _Divergence(Separation):

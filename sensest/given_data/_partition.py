@@ -1,5 +1,6 @@
 """Cut a variable into classes of nearly equal count, never splitting equal values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..core import Array, Variable, lazy
 
 _MOST_CELLS = 2**24
+_SMALLEST_END_CLASS = 6
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def usual_classes(n: int) -> int:
 
 
 def equal_edges(n: int, n_classes: int) -> Array:
-    return snap(np.arange(n_classes + 1) * n / n_classes, n, None)
+    return snap(equal_cuts(n, n_classes), n, None)
 
 
 def snap(cuts: Array, n: int, ties: Array | None) -> Array:
@@ -112,28 +114,41 @@ def snap(cuts: Array, n: int, ties: Array | None) -> Array:
     return edges[np.concatenate([[True], edges[1:] > edges[:-1]])]
 
 
+def equal_cuts(n: int, n_classes: int) -> Array:
+    return np.arange(n_classes + 1) * n / n_classes
+
+
+def cuts_with_fine_tails(n: int, n_classes: int) -> Array:
+    """Classes that shrink steadily towards both ends."""
+    return n * np.sin(np.linspace(0, np.pi / 2, n_classes + 1)) ** 2
+
+
+def cuts_with_halved_ends(n: int, n_classes: int) -> Array:
+    """Equal classes, with the first and last halved again and again towards the end."""
+    cuts = equal_cuts(n, n_classes)
+    ends = cuts[1] / 2 ** np.arange(1, int(np.log2(cuts[1] / _SMALLEST_END_CLASS)) + 1)
+    return np.sort(np.concatenate([cuts, ends, n - ends]))
+
+
 def partition(
     x: Variable,
     n_classes: int,
     *,
     most_levels: int | None = None,
     fewest_rows: int = 2,
-    fine_tails: bool = False,
+    cuts: Callable[[int, int], Array] = equal_cuts,
 ) -> Partition:
     """Cut x into about `n_classes` classes, or one for each of up to `most_levels` values.
 
     Each category is a class, but where there are many, those with under `fewest_rows` rows share
-    one. `fine_tails` makes the classes smaller towards both ends.
+    one.
     """
     n, ties = x.size, x.ties
     if x.categorical:
         return _by_category(x, fewest_rows if len(x.run_edges) > n_classes + 1 else 2)
     if ties is not None and len(ties) - 1 <= min(most_levels or n_classes, max(n // 2, n_classes)):
         return Partition(x.order, ties)
-    cuts = np.arange(n_classes + 1) * n / n_classes
-    if fine_tails:
-        cuts = n * np.sin(np.pi / 2 * cuts / n) ** 2
-    return Partition(x.order, snap(cuts, n, ties))
+    return Partition(x.order, snap(cuts(n, n_classes), n, ties))
 
 
 def _by_category(x: Variable, fewest_rows: int) -> Partition:

@@ -1,7 +1,7 @@
 """The base classes of the measures that average a separation over the classes of an input."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ..core import (
     output_number,
     warn,
 )
-from ._partition import Partition, partition, usual_classes
+from ._partition import Partition, cuts_with_halved_ends, equal_cuts, partition, usual_classes
 from ._separation import Separation
 
 partition_docstring = fill_docstring(
@@ -80,6 +80,9 @@ def _on_classes_of(reference: Array, sizes: Array, separations: Array) -> Array:
 class PartitionMeasure(ColumnMeasure):
     """A measure on the classes of each input."""
 
+    #: A rare event or a long tail can put most of a variance into one input's last few rows.
+    _resolves_tails: ClassVar[bool] = False
+
     n_bins: int | str
 
     def __init__(
@@ -103,7 +106,8 @@ class PartitionMeasure(ColumnMeasure):
 
     def _automatic_partition(self, x: Variable) -> Partition:
         count = usual_classes(x.size)
-        return partition(x, count, most_levels=2 * count)
+        cuts = cuts_with_halved_ends if self._resolves_tails else equal_cuts
+        return partition(x, count, most_levels=2 * count, cuts=cuts)
 
     def _prepare_column(self, x: Variable) -> Partition:
         if isinstance(self.n_bins, str):

@@ -71,6 +71,7 @@ class ValueOfInformation(PartitionMeasure):
     """
 
     _limits = (0.0, np.inf)
+    _resolves_tails = True
 
     def _raw_output_remedy(self) -> str:
         return "more runs, or a rank measure such as Delta"

@@ -2,7 +2,7 @@
 
 from ._agreement import RankAgreement, rank_agreement
 from ._bootstrap import Bootstrap
-from ._convergence import ConvergenceCurve, convergence_curve, top_stability
+from ._convergence import ConvergenceCurve, convergence_curve
 from ._intervals import Interval
 from ._permutation import PermutationTest, score_func
 from ._pvalues import adjust_pvalues, combine_pvalues
@@ -21,5 +21,4 @@ __all__ = [
     "rank_agreement",
     "run_until_converged",
     "score_func",
-    "top_stability",
 ]

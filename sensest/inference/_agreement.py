@@ -65,6 +65,11 @@ def rank_agreement(a: Any, b: Any) -> RankAgreement:
     ):
         raise ValueError("Pass two fitted measures, or two 1-D arrays of importances without NaN.")
     names = [list(side.feature_names_in_) for side in (a, b) if hasattr(side, "feature_names_in_")]
+    names += [
+        list(side.index)
+        for side in (a, b)
+        if hasattr(side, "iloc") and side.index.dtype.kind not in "iu"
+    ]
     if len(sides[0]) != len(sides[1]) or (len(names) == 2 and names[0] != names[1]):
         raise ValueError(
             f"The rankings are not of the same inputs in the same order (they have {len(sides[0])} "

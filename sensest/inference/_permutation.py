@@ -165,8 +165,8 @@ def score_func(
     Parameters
     ----------
     measure : estimator
-        A given-data measure. scikit-learn turns class labels into an array, in which integers
-        look like numbers: pass `target_type="categorical"` for more than two integer classes.
+        A given-data measure. scikit-learn's selectors pass it bare arrays, so give any
+        `categorical_features` by number, and `target_type="categorical"` for integer classes.
     n_jobs : int, optional
     random_state : None, int, RandomState or Generator, default=0
         Fixed by default, so that a selection can be repeated.

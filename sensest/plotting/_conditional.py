@@ -142,6 +142,8 @@ class ConditionalDisplay(Display):
         self._legend(
             [draw(everything, color="black", linewidth=2.2), line], ["all runs", "one class"]
         )
+        if discrete:
+            self.ax_.set_xticks(levels)
         self.ax_.set_xlabel(label, parse_math=False)
         self.ax_.set_ylabel(
             "CDF" if self.kind == "cdf" else "Probability" if discrete else "Density"

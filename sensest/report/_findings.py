@@ -1,21 +1,31 @@
 """Reasons to doubt a ranking, each in plain words."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 
-from ..core import Array, Outputs, Table, Variable, extreme_share, first_few, muted
+from ..core import (
+    Array,
+    Outputs,
+    Rows,
+    Table,
+    Variable,
+    extreme_share,
+    first_few,
+    muted,
+    standardize,
+)
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
-from ..inference import PermutationTest, top_stability
+from ..inference import PermutationTest
 
 _FAILURE_LEVEL = 0.01
-# Chatterjee's xi of two normals with a correlation of 0.5.
-_STRONG_DEPENDENCE = 0.145
+# The rank correlation and Chatterjee's xi of two normals with a correlation of 0.5.
+_STRONG_CORRELATION, _STRONG_XI = 0.48, 0.145
 _MOST_PAIRED, _PAIRED_ROWS = 60, 2000
 _MOSTLY_ADDITIVE = 0.75
-_SETTLED, _TOP, _WIDE = 0.8, 3, 0.2
+_SETTLED, _TOP, _WIDE = 0.95, 3, 0.2
 
 ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
@@ -28,9 +38,22 @@ def _varying(table: Table) -> Array:
     return np.array([np.fmin.reduce(column) < np.fmax.reduce(column) for column in columns])
 
 
+def _is_grid(table: Table) -> bool:
+    """Whether there are several inputs, and each takes a few values equally often."""
+    counts = (np.unique(table.column(j), return_counts=True)[1] for j in range(table.n_columns))
+    regular = (len(each) <= np.sqrt(table.n_rows) and each.min() == each.max() for each in counts)
+    return table.n_columns > 1 and all(regular)
+
+
 def input_notes(table: Table) -> Iterator[str]:
     if len(constant := table.labels[~_varying(table)]):
         yield f"Constant in these runs, so their effect is unknown: {first_few(constant)}."
+    if _is_grid(table):
+        yield (
+            "The runs form a regular grid, and these measures expect a random sample. On a grid, "
+            "delta counts even a tiny effect in full, and the noise floor hides weak ones. "
+            "Prefer the correlation ratio."
+        )
     gaps = {j: int(np.isnan(table.column(j)).sum()) for j in table.suspect_columns()}
     if holed := [j for j, count in gaps.items() if count]:
         yield (
@@ -79,25 +102,43 @@ def failure_notes(table: Table, outputs: Outputs, **settings: Any) -> Iterator[s
             )
 
 
+def _strong_correlations(columns: list[Variable]) -> Array:
+    """Which pairs of numeric columns have a rank correlation that is strong and not by chance."""
+    scores = np.zeros((len(columns), columns[0].size))
+    for row, column in zip(scores, columns, strict=True):
+        if not column.categorical and (present := Rows.where(~column.missing())).index.size:
+            row[present.index] = standardize(column.take(present).midranks())[0]
+    lengths = np.linalg.norm(scores, axis=1).clip(min=1)
+    chance = np.sqrt(2 * np.log(100 * len(columns) ** 2) / scores.shape[1])
+    return np.abs(scores @ scores.T) / np.outer(lengths, lengths) > max(_STRONG_CORRELATION, chance)
+
+
+def _strong_predictors(sample: Table, columns: list[Variable]) -> Array:
+    """Which columns explain which others in any way, also categories and curves."""
+    strong = np.zeros((len(columns), len(columns)), dtype=bool)
+    for j, column in enumerate(columns):
+        shared = np.array([np.sum(~(column.missing() | other.missing())) for other in columns])
+        if len(usable := np.flatnonzero(shared >= 10)):
+            target = _alone(Variable(column.values.astype(float), categorical=column.categorical))
+            with muted():
+                measure = CramerVonMises(nan_policy="omit").fit(
+                    sample.part(usable.tolist()), target
+                )
+            noise = 12 / shared[usable] ** 0.8  # about five standard errors
+            strong[j, usable] = measure.importances_ > np.maximum(_STRONG_XI, noise)
+    return strong | strong.T
+
+
+def _alone(output: Variable) -> Outputs:
+    return Outputs([output], np.array(["y"], dtype=object))
+
+
 def dependence_notes(table: Table, importances: Array, rng: np.random.Generator) -> Iterator[str]:
     leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
     sample = table.part(leaders).take_rows(np.sort(rng.permutation(table.n_rows)[:_PAIRED_ROWS]))
     columns, names = sample.variables(), table.labels[leaders]
-    strength = np.zeros((len(columns), len(columns)))
-    for j, column in enumerate(columns):
-        shared = np.array([np.sum(~(column.missing() | other.missing())) for other in columns])
-        if len(usable := np.flatnonzero(shared >= 10)):
-            target = Variable(column.values.astype(float), categorical=column.categorical)
-            with muted():
-                measure = CramerVonMises(nan_policy="omit").fit(
-                    sample.part(usable.tolist()), Outputs([target], names[[j]])
-                )
-            strength[j, usable] = measure.importances_ - 12 / shared[usable] ** 0.8  # its noise
-    pairs = [
-        (i, j)
-        for i, j in combinations(range(len(names)), 2)
-        if max(strength[i, j], strength[j, i]) > _STRONG_DEPENDENCE
-    ]
+    strong = _strong_correlations(columns) | _strong_predictors(sample, columns)
+    pairs = [pair for pair in combinations(range(len(names)), 2) if strong[pair]]
     if pairs:
         listed = "; ".join(f"{names[i]!r} and {names[j]!r}" for i, j in pairs[:5]) + (
             f"; {len(pairs) - 5} more pairs" * (len(pairs) > 5)
@@ -124,7 +165,7 @@ def variance_notes(table: Table, output: Variable, name: str, drivers: Array) ->
         with muted():
             ratios = CorrelationRatio(nan_policy="omit").fit(
                 table.part(np.flatnonzero(drivers).tolist()),
-                Outputs([output], np.array([name], dtype=object)),
+                _alone(output),
             )
         if (total := ratios.importances_.sum()) < _MOSTLY_ADDITIVE:
             yield (
@@ -135,21 +176,21 @@ def variance_notes(table: Table, output: Variable, name: str, drivers: Array) ->
 
 
 def settling_notes(bootstrap: Any, output: int, name: str, n_drivers: int) -> Iterator[str]:
-    estimate, replicates = (
-        bootstrap.output_importances_[output],
-        bootstrap.output_bootstrap_distribution_[output],
-    )
-    top = min(_TOP, max(n_drivers, 1), len(estimate))
-    # Members of a group are tied by definition, so one of them stands for it.
-    _, distinct = np.unique(np.nan_to_num(replicates), axis=1, return_index=True)
-    stability = min(
-        top_stability(estimate[distinct], replicates[:, distinct], t) for t in range(1, top + 1)
-    )
-    low, high = (end[output] for end in bootstrap.output_confidence_interval_)
-    best = int(estimate.argmax())
-    if stability < _SETTLED or high[best] - low[best] > max(_WIDE, estimate[best] / 2):
-        leaders = bootstrap.summary()["feature"][np.argsort(-estimate, kind="stable")[: top + 1]]
+    estimate = bootstrap.output_importances_[output]
+    replicates = bootstrap.output_bootstrap_distribution_[output]
+    order, names = np.argsort(-estimate, kind="stable"), bootstrap.measured_names_
+    doubts = []
+    for upper, lower in pairwise(order[: min(_TOP, max(n_drivers, 1)) + 1]):
+        tied = np.array_equal(
+            replicates[:, upper], replicates[:, lower]
+        )  # as a group's members are
+        if not tied and np.mean(replicates[:, upper] > replicates[:, lower]) < _SETTLED:
+            doubts.append(f"{names[upper]!r} and {names[lower]!r} may yet change places")
+    low, high = (end[output, order[0]] for end in bootstrap.output_confidence_interval_)
+    if not doubts and high - low > max(_WIDE, estimate[order[0]] / 2):
+        doubts.append(f"the interval of {names[order[0]]!r} is still wide")
+    if doubts:
         yield (
-            f"The top ranks for {name!r} have not settled: {first_few(leaders)} may yet change "
-            "places. More runs would decide, unless their effects are equal."
+            f"The top ranks for {name!r} have not settled: {'; '.join(doubts)}. More runs would "
+            "decide, unless the effects are equal."
         )

@@ -60,6 +60,7 @@ def _section(section: Section) -> str:
     )
     return (
         f"<h2>{escape(section.headline)}</h2>{_grid(section, shown)}{folded if len(rest) else ''}"
+        f"<p>{escape(section.interaction_line)}</p>"
         f'<p class="quiet">{escape(section.agreement_line)}</p>'
     )
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..core import Array, Summary
 from . import _html
 from ._files import FilePath, atomic_writer, inert
-from ._sections import Section, other_indices
+from ._sections import Section, interaction_terms, other_indices
 
 COLUMNS = ("output", "measure", "feature", "importance", "low", "high", "pvalue")
 _FEWEST_PRINTED, _MOST_PRINTED = 12, 40
@@ -53,18 +53,15 @@ class Report:
         self, results: dict[str, Any], n_runs: int, notes: list[str], is_driver: Mapping[str, Array]
     ) -> None:
         self.results, self.n_runs, self.notes = results, n_runs, notes
-        self._sections = [
-            Section(
-                output,
-                {
-                    label: r.summary(output)
-                    for label, r in results.items()
-                    if output in r.output_names_
-                },
-                mask,
-            )
-            for output, mask in is_driver.items()
-        ]
+        self._sections = [self._section(output, mask) for output, mask in is_driver.items()]
+
+    def _section(self, output: str, is_driver: Array) -> Section:
+        results = {label: r for label, r in self.results.items() if output in r.output_names_}
+        lead = next(iter(results.values()))
+        terms = interaction_terms(lead, list(lead.output_names_).index(output))
+        return Section(
+            output, {label: r.summary(output) for label, r in results.items()}, is_driver, terms
+        )
 
     @property
     def drivers(self) -> dict[str, list[str]]:
@@ -100,6 +97,12 @@ class Report:
                     rows += [
                         (section.output, measure, feature, *values) for feature, values in cells
                     ]
+            if all_indices and section.interactions is not None:
+                measure = f"{next(iter(section.summaries))}.interaction"
+                terms = zip(
+                    *(np.asarray(c).tolist() for c in section.interactions.values()), strict=True
+                )
+                rows += [(section.output, measure, *term, np.nan) for term in terms]
         return rows
 
     def summary(self, *, all_indices: bool = False) -> Summary:
@@ -161,6 +164,7 @@ class Report:
             lines = [
                 section.table(shown).to_text(None),
                 f"... and {len(rest)} more inputs" * bool(len(rest)),
+                fill(section.interaction_line, 100),
                 fill(section.agreement_line, 100),
             ]
             parts += [section.headline, "\n".join(filter(None, lines))]

@@ -1,13 +1,15 @@
 """One output's part of a report, ready to be laid out as text or as HTML."""
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, islice
+from typing import Any
 
 import numpy as np
 
 from ..core import Array, Summary, lazy
 from ..inference import rank_agreement
 
+_MOST_INTERACTIONS = 5
 _OF_THE_WRAPPERS = (
     "feature",
     "importance",
@@ -45,6 +47,31 @@ def format_column(summary: Summary, name: str) -> list[str]:
     ]
 
 
+def interaction_terms(bootstrap: Any, output: int) -> Summary | None:
+    """The terms of several factors, largest first, if the measure has any."""
+    measure, intervals = bootstrap.estimator_, bootstrap.output_intervals_
+    factor_of = getattr(measure, "feature_group_", np.arange(len(bootstrap.importances_)))
+    place: Any
+    if "terms_" in intervals:
+        name, sets, place = "terms_", list(measure.indices_), slice(None)
+    elif "second_order_" in intervals:
+        sets = list(combinations(np.unique(factor_of, return_index=True)[1], 2))
+        name, place = "second_order_", tuple(np.array(sets, dtype=int).reshape(-1, 2).T)
+    else:
+        return None
+    labels = getattr(measure, "group_names_", bootstrap.measured_names_)
+    factors = [labels[np.unique(factor_of[list(columns)])] for columns in sets]
+    numbers = [
+        values[output][place] for values in (getattr(measure, f"output_{name}"), *intervals[name])
+    ]
+    rows = [row for row in np.argsort(-numbers[0], kind="stable") if len(factors[row]) > 1]
+    columns = {
+        column: values[rows]
+        for column, values in zip(("importance", "low", "high"), numbers, strict=True)
+    }
+    return Summary(feature=[" & ".join(factors[row]) for row in rows], **columns) if rows else None
+
+
 @dataclass(frozen=True)
 class Section:
     """Each measure's summary for one output, and which inputs are its drivers."""
@@ -52,6 +79,7 @@ class Section:
     output: str
     summaries: dict[str, Summary]
     is_driver: Array
+    interactions: Summary | None
 
     @property
     def features(self) -> Array:
@@ -91,6 +119,18 @@ class Section:
             f"{a} and {b} {savage:.2f}" for a, b, _, savage in self.agreements() if savage == savage
         ]
         return f"Agreement on the top ranks (1 is full): {', '.join(known)}." if known else ""
+
+    @property
+    def interaction_line(self) -> str:
+        if (terms := self.interactions) is None:
+            return ""
+        cells = zip(
+            terms["feature"],
+            *(format_column(terms, name) for name in ("importance", "low", "high")),
+            strict=True,
+        )
+        listed = ["{} {} [{}, {}]".format(*row) for row in islice(cells, _MOST_INTERACTIONS)]
+        return f"Largest interactions: {'; '.join(listed)}."
 
     @lazy
     def cells(self) -> dict[str, dict[str, list[str]]]:

@@ -223,3 +223,13 @@ def test_results_of_another_seed_are_noticed(capsys):
     pd.read_csv("design.csv").assign(y=range(80)).to_csv("results.csv", index=False)
     run("design inputs.toml --n-base 16 --output design.csv")
     assert_fails(ANALYZE + "sobol", "has another 'a'", capsys)
+
+
+@pytest.mark.parametrize("method", ["sobol --second-order", "decomposition"])
+def test_interactions_are_reported(method, capsys):
+    run(f"design inputs.toml --method {method} --n-base 512 --output design.csv")
+    run_model()
+    assert run(ANALYZE + method.split()[0] + " --all-indices") == 0
+    assert "Largest interactions: a & =b" in capsys.readouterr().out
+    share = pd.read_csv("out.csv").set_index("feature").loc["a & =b", "importance"]
+    assert share == pytest.approx(3 / (4 + 4 * MARGINALS["c"].var()), abs=0.02)

@@ -39,6 +39,8 @@ TEXTS = {
     "titles": "Study 12, final\nExported 2024-03-01\n\n" + CLEAN,
     "padded titles": "Study 12;;;\nAuthor;Team A;;\n;;;\n" + saved(sep=";"),
     "title of as many words": "Runs of the study\n" + "-" * 20 + "\n" + saved(sep="\t"),
+    "units": CLEAN.replace("\n", "\nm3/s,,-,mSv\n", 1),
+    "two header rows": "Input,Input,Input,Output\n" + CLEAN,
     "comments": "# a, b, c, d\n" + CLEAN + "# end\n",
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "stray spaces": CLEAN.replace(",", " , "),
@@ -110,6 +112,8 @@ def test_numbers_as_names(tmp_path):
         ("a,b\n1,oops\n2,0.5\n", r"'oops' on line 2"),
         ("a;b\n1,234;1\n2,500;2\n", r"'1,234' on line 2.*--decimal"),
         ("a;b\n1,5;1\n2.5;2\n", r"line 2.*--decimal"),
+        ("a;b\n1.311;83\n541;35\n", r"'1.311' on line 2.*--decimal"),
+        ("a,b\n1,failed\n2,failed\n3,4\n", r"--na 'failed'"),
         ("day,b\n2024-01-05,1\n2024-01-06,2\n", r"date.*--exclude 'day'"),
         (CLEAN[:-12], "Line 7 .* has 2 cell"),
         (CLEAN.replace("silt", '"silt'), "line 6 has a broken quotation"),
@@ -132,3 +136,23 @@ def test_options_settle_an_ambiguity(tmp_path):
         list(read(path, decimal=",", na=["-999"]).values()), [[1.234, 2.5], [np.nan, 2]]
     )
     assert_allclose(read(path, decimal=".")["a"], [1234, 2500])
+
+
+def test_a_missing_marker_is_compared_as_a_number(tmp_path):
+    frame = pd.DataFrame({"a": [1.5, -9999.0, 2.5], "b": [1, 2, -9999]})
+    frame.to_csv(tmp_path / "runs.csv", index=False)
+    frame.to_parquet(tmp_path / "runs.parquet")
+    for path in tmp_path.iterdir():
+        assert_allclose(
+            list(read(path, na=["-9999"]).values()), [[1.5, np.nan, 2.5], [1, 2, np.nan]]
+        )
+
+
+def test_labels_that_look_like_something_else(tmp_path):
+    text = "Model,v2,seed\nunit,region,y\n# 1,NA,1\n# 2,EU,2\nspare,EU,3\n"
+    (path := tmp_path / "runs.csv").write_text(text)
+    sheet = read_sheet(path, ReadOptions(expected=["y"]))
+    assert list(sheet.column("unit")) == ["# 1", "# 2", "spare"]
+    assert list(sheet.column("region", categorical=True)) == ["NA", "EU", "EU"]
+    assert sheet.column("region")[0] is None
+    assert "--categorical 'region'" in sheet.notes[0]

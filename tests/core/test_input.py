@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.exceptions import NotFittedError
 
-from sensest import HSIC, Delta, Kuiper
+from sensest import HSIC, Delta, Kuiper, SensitivityWarning
 from tests.measures import mixed_frame, table
 
 X, y = table(100)
@@ -131,3 +131,23 @@ def test_a_memmap_is_read_in_blocks(tmp_path):
     tracemalloc.stop()
     assert fitted.ranking_[3] == 1
     assert peak < X.nbytes / 4
+
+
+@pytest.mark.parametrize("rows", [np.r_[:1000, :50], np.arange(200).repeat(5)])
+def test_repeated_rows_are_flagged(rows):
+    X, y = table(1000)
+    with pytest.warns(SensitivityWarning, match="rows repeat"):
+        Kuiper().fit(X[rows], y[rows])
+    assert Kuiper().fit(X.round(1), y).ranking_[0] == 1  # repeats by chance are no reason to warn
+
+
+def test_numbers_as_text_are_flagged():
+    with pytest.warns(SensitivityWarning, match="y holds numbers as text"):
+        Kuiper().fit(X, pd.Series(y).round(1).astype(str))
+
+
+def test_other_dropped_rows_are_flagged():
+    frame, series = pd.DataFrame(X), pd.Series(y)
+    with pytest.warns(SensitivityWarning, match="different index labels"):
+        Kuiper().fit(frame.drop(3), series.drop(90))
+    assert Kuiper().fit(frame.drop(3), series.drop(3).reset_index(drop=True)).ranking_[0] == 1

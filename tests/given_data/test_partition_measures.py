@@ -227,3 +227,9 @@ def test_value_of_information_with_three_decisions():
         [np.sqrt(2 / np.pi), normal_gain(0, 1)],
         rtol=0.05,
     )
+
+
+def test_correlation_ratio_resolves_the_tails():
+    x = np.random.default_rng(0).random(2000)
+    for y in (x > 0.99, np.maximum(x - 0.98, 0), np.exp(stats.norm.ppf(x))):
+        assert s.CorrelationRatio().fit(x[:, None], y).importances_[0] > 0.75

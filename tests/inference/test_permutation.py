@@ -162,3 +162,16 @@ def test_screening_in_scikit_learn(model, target):
     score = pickle.loads(pickle.dumps(s.score_func(s.Kuiper())))
     for selector in (SelectFdr(score, alpha=0.01), SelectKBest(score, k=2)):
         assert list(selector.fit(X, target).get_support(True)) == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@each([s.CorrelationRatio(), s.LinearSensitivity(kind="pearson")])
+def test_one_row_cannot_give_a_tiny_pvalue(measure):
+    flag = np.arange(1000) == 3
+    output = np.random.default_rng(0).random(1000) + 2 * flag
+    for seed in range(4):
+        assert (
+            0.99e-3
+            < PermutationTest(measure, random_state=seed).fit(flag[:, None], output).pvalues_[0]
+            < 1e-2
+        )

@@ -90,6 +90,13 @@ def test_failed_runs_are_counted_and_explained():
         (X, np.where(np.arange(1500) == 7, 1e4, CLEAN), "One run (row 7"),
         (X, (X[:, 0] - 0.5) * (X[:, 1] - 0.5), "left to interactions"),
         (X[:80], X[:80].sum(axis=1), "have not settled"),
+        (X, X[:, :3] @ [10, 5, 5], "may yet change places."),
+        (
+            np.column_stack([X, X[:, 0] + 0.15 * NOISE])[:50],
+            CLEAN[:50],
+            "dependent: 'x0' and 'x5'.",
+        ),
+        (np.indices((4, 4, 4)).reshape(3, -1).T, np.arange(64), "regular grid"),
     ],
 )
 def test_doubts_are_put_in_words(X, y, expected):
