@@ -5,6 +5,7 @@ from scipy.special import softmax
 
 from ..core import Array
 from ..distributions import Marginal
+from ._bounds import spread
 
 _DEGREE = 12
 # Where an input is unbounded, higher degrees live in tails that no sample reaches.
@@ -21,6 +22,18 @@ def _quadrature(marginal: Marginal) -> tuple[Array, Array]:
         return nodes, weights
     scores = np.linspace(-6, 6, 2**16)
     return marginal.from_normal(scores), softmax(-(scores**2) / 2)
+
+
+def missed_share(marginal: Marginal) -> float:
+    """The share of an input's standard deviation that its polynomials miss, far out in a tail."""
+    if marginal.is_bounded or marginal.discrete:
+        return 0.0
+    if not marginal.has_variance:
+        return 1.0
+    nodes, weights = marginal.quadrature()
+    centred = (nodes - weights @ nodes) / spread(marginal)
+    coefficients = orthonormal_values(marginal, nodes) @ (weights * centred)
+    return float(np.sqrt(max(1 - coefficients @ coefficients, 0)))
 
 
 def orthonormal_values(marginal: Marginal, x: Array) -> Array:

@@ -8,12 +8,14 @@ from ._analysis import Study, fold_size, mean_of, tally
 from ._control import FEWEST_POINTS, UNCONTROLLED, Control, cross_fit, least_squares
 from ._designs import PairDesign
 from ._effects import output_changes
-from ._polynomials import orthonormal_values
+from ._polynomials import missed_share, orthonormal_values
 
 _MOST_COLUMNS, _MOST_TERMS, _MOST_ROWS = 24, 400, 12_288
 _ROUNDS = 6
 # A term joins when its squared coefficient is this many times its sampling variance.
 _EVIDENCE = 6.0
+# Measured on lognormal and Student inputs: with less, intervals miss; with more, errors grow.
+_TAIL_MARGIN, _MOST_LEFT = 6.0, 0.25
 
 #: A product of one-input polynomials, as their rows in a `_Basis`.
 Term = tuple[int, ...]
@@ -146,6 +148,18 @@ def _evaluate(basis: _Basis, terms: list[Term], coefficients: Array, n_base: int
     return values
 
 
+def _left_for_tails(joint: Joint, involved: Array, squares: Array, misfit: Array) -> Array:
+    """For each output, a further share of f to leave uncontrolled.
+
+    What g misses of a heavy tail lies where few samples reach, so resampling cannot see that error.
+    """
+    columns = np.flatnonzero(involved.any(axis=0)).tolist()
+    missed = np.array([missed_share(joint.marginals[j]) for j in columns])
+    shares = involved[:, columns].T @ squares / np.maximum(squares.sum(axis=0), 1e-300)
+    # A model that g fits all but exactly has tamed the tail, as a logarithm does.
+    return np.minimum(_TAIL_MARGIN * np.minimum(missed @ shares, 10 * misfit), _MOST_LEFT)
+
+
 @single_threaded_blas()
 def fit_polynomial(study: Study) -> Control | None:
     """None where the runs are too few, or no polynomial explains any of them."""
@@ -161,9 +175,13 @@ def fit_polynomial(study: Study) -> Control | None:
     terms = _select_terms(basis, polynomials, y, n_points)
     if len(terms) == 1:
         return None
-    mean, coefficients = cross_fit(_products(terms, polynomials), y, points, design.n_base)
+    products = _products(terms, polynomials)
+    mean, coefficients = cross_fit(products, y, points, design.n_base)
     involved = np.zeros((len(terms) - 1, len(joint)), dtype=bool)
     for row, term in zip(involved, terms[1:], strict=True):
         row[basis.column_of[list(term)]] = True
+    fitted = coefficients.mean(axis=0) / (1 - UNCONTROLLED)
+    misfit = (y - products[1:].T @ fitted).std(axis=0)
+    coefficients *= 1 - _left_for_tails(joint, involved, fitted**2, misfit)
     values = _evaluate(basis, terms[1:], coefficients, design.n_base)
     return Control(values, basis.pattern_of, mean, involved, coefficients**2)
