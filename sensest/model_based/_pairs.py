@@ -12,7 +12,7 @@ from ..core import Array, first_few, spans, warn
 
 #: The largest correlation allowed over so many leading points. The choice of dimensions must
 #: not depend on `n_base`, or a larger design would not start with the smaller one.
-ALLOWED = {64: 0.25, 1024: 0.05}
+ALLOWED = {32: 0.45, 64: 0.25, 128: 0.25, 256: 0.1, 1024: 0.05}
 
 
 def pairing_order(points: Array, k: int) -> Array:

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -268,3 +269,79 @@ def test_a_time_series_with_constant_early_steps():
     assert not sobol.output_first_order_[:10].any()
     assert_allclose(sobol.output_first_order_[10:], shares, atol=0.005)
     assert_allclose(sobol.total_order_, variances.sum(axis=0) / variances.sum(), atol=0.005)
+
+
+@pytest.mark.parametrize(("made", "claimed", "share"), [(0.6, 0, 3.2 / 4.2), (0, 0.6, 2 / 3)])
+def test_another_correlation_within_a_group_warns(made, claimed, share):
+    def study(rho):
+        inputs = Nataf([stats.norm()] * 3, {(0, 1): rho})
+        return Sobol(
+            "precomputed", distributions=inputs, feature_groups={"pair": [0, 1]}, random_state=0
+        )
+
+    X = study(made).make_design()
+    assert study(made).fit(X, X.sum(axis=1)).total_order_[0] == pytest.approx(share, abs=0.01)
+    with pytest.warns(SensitivityWarning, match="correlation of 'x0', 'x1' in X"):
+        fitted = study(claimed).fit(X, X.sum(axis=1))
+    assert fitted.total_order_[0] == pytest.approx(share, abs=0.01)
+
+
+def test_a_design_that_could_not_be_read_back_warns():
+    sample = Nataf([stats.norm()] * 2, {(0, 1): 0.6}).sample(500, "random", 0)
+    study = Sobol("precomputed", random_state=0)
+    with pytest.warns(SensitivityWarning, match="Before you run it"):
+        study.make_design(sample)
+    X = study.set_params(distributions=Nataf().fit(sample)).make_design()
+    fitted = Sobol("precomputed", distributions=Nataf().fit(sample)).fit(X, X[:, 0])
+    assert_allclose(fitted.first_order_, [1, 0.36], atol=0.08)
+
+
+def test_one_hot_columns_warn():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.random((1000, 2)) < 0.3, np.eye(3)[rng.integers(3, size=1000)]]
+    study = Sobol(lambda X: X @ np.arange(X.shape[1]), n_base=64, random_state=0)
+    study.fit(X[:, :4])
+    with pytest.warns(SensitivityWarning, match="'x2', 'x3', 'x4' look like one-hot"):
+        study.fit(X)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_large_groups_of_independent_inputs_do_not_warn(seed):
+    study = Sobol(
+        "precomputed",
+        distributions=[stats.uniform()] * 200,
+        feature_groups={"first": list(range(100)), "second": list(range(100, 200))},
+        n_base=256,
+        random_state=seed,
+    )
+    X = study.make_design()
+    assert_allclose(study.fit(X, X[:, 0]).group_importances_, [1, 0], atol=0.02)
+
+
+@pytest.mark.parametrize(("k", "n_base", "most"), [(10, 32, 0.5), (8, 256, 0.11), (200, 128, 0.3)])
+def test_the_two_samples_are_independent_at_small_sizes(k, n_base, most):
+    for seed in range(8):
+        inputs = [stats.uniform(-0.5)] * k
+        X = Sobol(
+            "precomputed", distributions=inputs, n_base=n_base, random_state=seed
+        ).make_design()
+        assert np.abs(12 * (X[:: k + 2] * X[k + 1 :: k + 2]).mean(axis=0)).max() < most
+
+
+@pytest.mark.parametrize("heavy", [stats.lognorm(1), stats.t(5)])
+def test_intervals_cover_with_a_heavy_tailed_input(heavy):
+    inputs, covered = [heavy, stats.norm(0, heavy.std())], []
+    for seed in range(30):
+        sobol = Sobol(lambda X: X.sum(axis=1), distributions=inputs, random_state=seed)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*extreme run", SensitivityWarning)
+            fitted = Bootstrap(sobol, n_resamples=100, random_state=seed).fit()
+        low, high = fitted.intervals_["total_order_"]
+        covered.append((low <= 0.5) & (high >= 0.5))
+    assert np.mean(covered) >= 0.9
+
+
+def test_a_model_that_tames_a_heavy_tail_keeps_its_accuracy():
+    inputs = [stats.lognorm(1), stats.lognorm(2)]
+    sobol = Sobol(lambda X: np.log(X).sum(axis=1), distributions=inputs, random_state=0)
+    assert_allclose(sobol.fit().first_order_, [0.2, 0.8], atol=1e-4)
