@@ -79,7 +79,7 @@ def product_indices(variances: Array, squared_slopes: Array) -> dict[str, Any]:
 
 
 def g_function(a: Sequence[float] = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Problem:
-    """Sobol's g-function, the product of (|4 Xi - 2| + ai) / (1 + ai) on the unit cube.
+    """Sobol's g-function, the product of (abs(4 Xi - 2) + ai) / (1 + ai) on the unit cube.
 
     Parameters
     ----------

@@ -72,7 +72,7 @@ class Bootstrap(Wrapper):
     bootstrap_distribution_ : ndarray of shape (n_resamples, n_features)
         The importances on each resample.
     intervals_ : dict of Interval
-        By attribute name, such as "total_order_", for each index of the measure.
+        By attribute name, such as `total_order_`, for each index of the measure.
 
     Examples
     --------

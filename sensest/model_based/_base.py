@@ -23,7 +23,6 @@ from ..core import (
     check_inputs_finite,
     check_integer,
     check_pairing,
-    fill_docstring,
     first_few,
     read_groups,
     read_outputs,
@@ -61,54 +60,6 @@ Draw = Callable[[int], Array]
 # A weaker correlation of normal scores changes an index by little more than its sampling error.
 _CLEARLY_DEPENDENT = 0.1
 
-document = fill_docstring(
-    model_parameters="""
-        model : callable, estimator, FrozenEstimator or "precomputed"
-            A function maps an (n, n_features) array to n outputs, or to n rows of them. An
-            estimator is cloned and trained on X and y; a frozen one is used as it is. With
-            "precomputed", X is the design that was run and y its outputs.
-        distributions : list, dict, Nataf or "independent", optional
-            Frozen scipy distributions, by position or by name, or a `Nataf`. By default they
-            are learned from X; "independent" learns the marginals only.
-        n_base : int, default=1024
-            The number of base points. A power of two suits Sobol' points best.
-        sampler : {"sobol", "halton", "lhs", "random"}, default="sobol"
-        vectorized : bool, default=True
-            False calls a function with one row at a time.
-        batch_size : int, optional
-            The most rows in one call or task. By default there are at least 16 batches, and with
-            `vectorized=False` up to 4,096.
-        response_method : {"auto", "predict_proba", "decision_function", "predict"}
-            "auto" takes the first of these that a classifier has. Predicted classes count as
-            one indicator each.
-        random_state : None, int, RandomState or Generator
-            Seeds the design, and an estimator whose own `random_state` is None.
-        """,
-    feature_groups="""
-        feature_groups : dict of {name: [columns]}, optional
-            Columns that vary together as one factor. Each gets its group's values, and
-            `group_importances_` has one value a factor.
-        """,
-    variance_reduction="""
-        variance_reduction : "auto" or bool, default="auto"
-            Subtract the sampling error of a polynomial fitted to the runs, which costs no model
-            run. "auto" does so for the outputs where it helps. Needs independent factors.
-        """,
-    model_attributes="""
-        design_ : ndarray or data frame of shape (n_evaluations_, n_features)
-            The rows that were run, built each time it is asked for.
-        outputs_ : ndarray of shape (n_evaluations_,) or (n_evaluations_, n_outputs)
-        n_evaluations_ : int
-        distributions_ : object
-            What was given or learned, with its `normal_correlation`. It can be passed on as
-            another measure's `distributions`.
-        model_ : estimator
-            The fitted model, if it is an estimator.
-        model_score_ : float
-            If it was trained here, its score on a held-out fifth of the rows.
-        """,
-)
-
 
 class ModelMeasure(Measure):
     """A subclass says how its design is made, how it is read back, and how it is analysed."""
@@ -127,10 +78,6 @@ class ModelMeasure(Measure):
     batch_size: int | None
     response_method: str
     random_state: Seed
-
-    def _set_options(self, arguments: dict[str, Any]) -> None:
-        """Store `locals()` of an `__init__`, whose signature scikit-learn needs spelled out."""
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def _block_size(self, inputs: Inputs) -> int:
         raise NotImplementedError

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..core import Array, Estimates, Seed, aggregate, check_choice
 from ._analysis import Analysis, Study, Sums, mean_of, moments, variance_of
-from ._base import Draw, ModelMeasure, document
+from ._base import Draw, ModelMeasure
 from ._blocks import check_factor_count, missing_patterns, read_blocks
 from ._control import ControlledAnalysis, check_variance_reduction
 from ._designs import Design, MaskDesign
+from ._docs import document
 from ._inputs import Inputs
 from ._reading import Mismatch, read_any, read_masks, two_level_length
 from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms

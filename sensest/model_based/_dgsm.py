@@ -10,13 +10,14 @@ from scipy import stats
 from ..core import Array, Estimates, Seed, Table, bad_option, check_between, first_few, warn
 from ..distributions import Joint, Marginal
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
-from ._base import Draw, ModelMeasure, document
+from ._base import Draw, ModelMeasure
 from ._bounds import bound_weights, has_gap, nudged, smoothed, spread
 from ._designs import Design, MaskDesign, radial_masks
+from ._docs import document
 from ._effects import output_changes, quotients, radial_reader
 from ._inputs import Inputs
 from ._reading import read_any
-from ._review import FALSE_ALARMS, check_failures
+from ._review import FALSE_ALARMS, check_failures, printed_resolution
 from ._runs import empty_runs
 
 _OTHER_MEASURES = "Use Sobol or Morris, which need no derivative."
@@ -269,10 +270,15 @@ class DGSM(ModelMeasure):
     def _finish(self, study: Study, estimates: Estimates) -> None:
         assert isinstance(self._analysis, _DerivativeAnalysis)
         labels, bounds = study.inputs.joint.labels, estimates.indices["upper_bound"]
-        if self.gradient is None and study.outputs.rounding.max() > self.step / 20:
+        printed = np.array([printed_resolution(values) for values in self._runs.values.T])
+        too_few_digits = np.any(printed > self.step / 4 * study.outputs.deviations)
+        if self.gradient is None and (
+            too_few_digits or study.outputs.rounding.max() > self.step / 20
+        ):
             warn(
                 "The output varies so little beside its size that finite differences drown in "
-                "rounding. Raise step, subtract the output's constant part, or give a gradient."
+                "rounding. Raise step, keep more digits of the output, subtract its constant "
+                "part, or give a gradient."
             )
         elif sign := self._analysis.doubt(study.design.A, labels, bounds):
             warn(

@@ -7,11 +7,22 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from ..core import Array, Seed, Table, bad_option, check_choice, check_integer, is_number
+from ..core import (
+    Array,
+    Seed,
+    Table,
+    bad_option,
+    check_choice,
+    check_integer,
+    first_few,
+    is_number,
+    warn,
+)
 from ..distributions import Joint, Marginal, read_distributions
 from ._analysis import Analysis, Study, Sums, mean_of, tally
-from ._base import Draw, ModelMeasure, document
+from ._base import Draw, ModelMeasure
 from ._designs import ChainDesign, Design, MaskDesign, radial_masks, random_steps
+from ._docs import document
 from ._effects import output_changes, quotients, radial_reader
 from ._inputs import Inputs
 from ._reading import read_any, read_chains
@@ -268,7 +279,17 @@ class Morris(ModelMeasure):
         return read_distributions(marginals, table)
 
     def _follows_distributions(self, inputs: Inputs, design: Design) -> bool:
-        return False  # a grid does not, and nothing here relies on it
+        """A grid does not, and nothing here relies on it. But it should span each input's range."""
+        joint = inputs.joint
+        spans = np.ptp(joint.to_unit(design.rows()), axis=0)
+        narrow = (spans < 0.4) & [not marginal.has_atoms for marginal in joint.marginals]
+        if design.n_base >= 16 and narrow.any():
+            warn(
+                f"X covers little of the given distribution of {first_few(joint.labels[narrow])}, "
+                "so the effects are on another scale. Pass the distributions that the design was "
+                "made with."
+            )
+        return False
 
     def _read_design(self, inputs: Inputs, X: Array) -> Design:
         readers = [partial(read_chains, factor_of=inputs.factor_of), radial_reader(inputs)]

@@ -98,11 +98,23 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
 
 def warn_if_dominated(runs: Runs) -> None:
     """A variance that a few base points hold has not been estimated."""
-    for name, values in zip(runs.names, runs.by_block[:, 0].T, strict=True):
-        count, share = extreme_share(values)
+    for name, values in zip(runs.names, np.moveaxis(runs.by_block, 2, 0), strict=True):
+        # An extreme point recurs across its block, while one bad result may be anywhere in it.
+        count, share = max(extreme_share(values[:, 0]), extreme_share(values.ravel()))
         if count:
             warn(
                 f"{count} extreme run(s) hold {share:.0%} of the variance of output {name!r}, so "
                 "the indices are unreliable. Raise n_base, or analyse the output's logarithm."
             )
             return
+
+
+def printed_resolution(values: Array) -> float:
+    """The last digit's worth, if these many different values were written with 4 to 10 digits."""
+    sample = np.unique(values[np.isfinite(values)][:500])
+    if len(sample) < 8:
+        return 0.0
+    for digits in range(1, 11):
+        if all(float(f"{value:.{digits}g}") == value for value in sample):
+            return 10.0 ** (np.floor(np.log10(np.abs(sample).max())) - digits + 1) * (digits >= 4)
+    return 0.0

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..core import Array, Seed, first_few
 from ._analysis import Analysis, Study, Sums, mean_of, tally
-from ._base import Draw, ModelMeasure, document
+from ._base import Draw, ModelMeasure
 from ._conditional import ConditionalChains, StoredChains, are_redrawn, draw_pair
 from ._control import ControlledAnalysis, check_variance_reduction
 from ._designs import ChainDesign, Design, random_steps
+from ._docs import document
 from ._inputs import Inputs
 from ._linear_control import fit_linear
 from ._models import is_precomputed

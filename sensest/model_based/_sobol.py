@@ -7,10 +7,11 @@ import numpy as np
 
 from ..core import Array, Seed, check_flag
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
-from ._base import Draw, ModelMeasure, document
+from ._base import Draw, ModelMeasure
 from ._conditional import MoveDesign, are_redrawn, correlated_move, draw_pair, uncorrelated_move
 from ._control import ControlledAnalysis, check_variance_reduction
 from ._designs import Design, MaskDesign, StoredDesign, radial_masks
+from ._docs import document
 from ._inputs import Inputs
 from ._reading import one_at_a_time, read_any, read_masks, require_blocks
 from ._surrogate import fit_polynomial

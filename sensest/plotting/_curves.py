@@ -117,7 +117,7 @@ class SeriesDisplay(_Curves):
         top: int | None = 8,
         ax: Any = None,
     ) -> Self:
-        """Draw one `index`, such as "first_order_", of a measure with one output a step."""
+        """Draw one `index`, such as `first_order_`, of a measure with one output a step."""
         estimator = fitted(estimator, X, y)
         index = index.removesuffix("_") + "_"
         attribute(estimator, index, None, "one of the measure's indices")

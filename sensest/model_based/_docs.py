@@ -1,0 +1,51 @@
+"""Docstring passages that the model-based measures share."""
+
+from ..core import fill_docstring
+
+document = fill_docstring(
+    model_parameters="""
+        model : callable, estimator, FrozenEstimator or "precomputed"
+            A function maps an (n, n_features) array to n outputs, or to n rows of them. An
+            estimator is cloned and trained on X and y; a frozen one is used as it is. With
+            "precomputed", X is the design that was run and y its outputs.
+        distributions : list, dict, Nataf or "independent", optional
+            Frozen scipy distributions, by position or by name, or a `Nataf`. By default they
+            are learned from X; "independent" learns the marginals only.
+        n_base : int, default=1024
+            The number of base points. A power of two suits Sobol' points best.
+        sampler : {"sobol", "halton", "lhs", "random"}, default="sobol"
+        vectorized : bool, default=True
+            False calls a function with one row at a time.
+        batch_size : int, optional
+            The most rows in one call or task. By default there are at least 16 batches, and with
+            `vectorized=False` up to 4,096.
+        response_method : {"auto", "predict_proba", "decision_function", "predict"}
+            "auto" takes the first of these that a classifier has. Predicted classes count as
+            one indicator each.
+        random_state : None, int, RandomState or Generator
+            Seeds the design, and an estimator whose own `random_state` is None.
+        """,
+    feature_groups="""
+        feature_groups : dict of {name: [columns]}, optional
+            Columns that vary together as one factor. Each gets its group's values, and
+            `group_importances_` has one value a factor.
+        """,
+    variance_reduction="""
+        variance_reduction : "auto" or bool, default="auto"
+            Subtract the sampling error of a polynomial fitted to the runs, which costs no model
+            run. "auto" does so for the outputs where it helps. Needs independent factors.
+        """,
+    model_attributes="""
+        design_ : ndarray or data frame of shape (n_runs, n_features)
+            The rows that were run, built each time it is asked for.
+        outputs_ : ndarray of shape (n_runs,) or (n_runs, n_outputs)
+        n_evaluations_ : int
+        distributions_ : object
+            What was given or learned, with its `normal_correlation`. It can be passed on as
+            another measure's `distributions`.
+        model_ : estimator
+            The fitted model, if it is an estimator.
+        model_score_ : float
+            If it was trained here, its score on a held-out fifth of the rows.
+        """,
+)
