@@ -34,7 +34,7 @@ def _null_pvalues(kind, column, output, n_columns, seed):
 def _screen(kind, seed):
     rng = np.random.default_rng(seed)
     X = rng.random((N_ROWS, 2000))
-    y = X[:, 1:10].sum(axis=1) + 3 * X[:, 0] * rng.normal(size=N_ROWS)
+    y = X[:, 1:10].sum(axis=1) + 2 * X[:, 0] * rng.normal(size=N_ROWS)
     kept = s.PermutationTest(kind(), alpha=0.1, random_state=seed).fit(X, y).get_support()
     return kept[10:].sum() / max(kept.sum(), 1), kept[1:10].mean(), kept[0]
 

@@ -33,7 +33,7 @@ def grid(variable: Variable) -> Partition:
 
 @lru_cache(maxsize=32)
 def _kernels(sizes_bytes: bytes) -> Array:
-    """Smoothers of shape (cell, bandwidth, source cell), scaled so a cell's own weight is 1."""
+    """Smoothers of shape (cell, bandwidth, source cell), on the scale of an unsmoothed count."""
     sizes = np.frombuffer(sizes_bytes, dtype=np.intp)
     shares = sizes / sizes.sum()
     middles = shares.cumsum() - shares / 2
@@ -50,14 +50,15 @@ def _kernels(sizes_bytes: bytes) -> Array:
     weights = np.exp(-np.minimum(np.square(exponents) / 2, 50)).sum(axis=0)
     # The margins are fixed, so a point also lowers the rest of its row and column.
     weights = weights / (weights @ shares)[..., None] - 1
-    weights /= np.maximum(np.einsum("ibi->ib", weights), 1e-9)[..., None]
+    own = np.maximum(np.einsum("ibi->ib", weights), 1e-9)
+    weights *= ((1 - shares)[:, None] / own)[..., None]
     return weights.astype(np.float32)
 
 
 def _smooth_rows(table: Array, cells: Partition, rows: slice) -> Array:
     """Some rows of the table at each bandwidth, as (row, bandwidth, column)."""
     if not cells.ordered:
-        return (table[rows] / (1 - cells.shares[rows, None]))[:, None]
+        return table[rows, None].copy()
     kernels = _kernels(cells.sizes.tobytes())[rows]
     return (kernels.reshape(-1, len(cells)) @ table).reshape(*kernels.shape[:2], -1)
 
@@ -82,28 +83,28 @@ class ScheffeDelta:
         """The low and high estimates, by class of x and pair of bandwidths."""
         n, width = len(classes.order), len(self._cells)
         counts = classes.count(self._labels, width)
-        expected = np.outer(classes.sizes, self._cells.shares)
         # Single precision halves the time. Categories keep double, since renaming them reorders
         # the sums, and that must not show.
         dtype = np.float32 if classes.ordered and self._cells.ordered else np.float64
-        excess, counts = (counts - expected).astype(dtype), counts.astype(dtype)
-        both = np.stack([excess, expected], axis=-1, dtype=dtype)
-        lows, highs = [], []
+        excess = (counts - np.outer(classes.sizes, self._cells.shares)).astype(dtype)
+        # Stein's identity for a table with fixed margins weighs each cell's points so.
+        free = (counts * np.outer(1 - classes.shares, 1 - self._cells.shares)).astype(dtype)
+        both = np.stack([excess, free], axis=-1)
+        highs, gaps = [], []
         for rows in spans(len(classes), max(1, _CACHED_CELLS // (36 * width))):
             smooth = _smooth_rows(excess, classes, rows)
-            if self._smoother is None:
-                smooth = smooth / (1 - self._cells.shares)
-            else:
+            if self._smoother is not None:
                 smooth = (smooth.reshape(-1, width) @ self._smoother).reshape(
                     len(smooth), -1, width
                 )
             # The set's edge is a ramp one point wide, so that no rounding can flip a cell.
-            # Lowering `smooth` by 1 takes a point's own weight out: that gives the low estimate.
-            high, expected_inside = np.moveaxis(smooth.clip(-0.5, 0.5) @ both[rows], -1, 0)
-            counted_inside = (smooth.clip(0.5, 1.5, out=smooth) @ counts[rows, :, None])[..., 0]
-            lows.append(counted_inside - classes.sizes[rows, None] - expected_inside)
-            highs.append(high)
-        return np.concatenate(lows) / n, np.concatenate(highs, dtype=float) / n
+            # Lowering `smooth` by 1 takes a point out: what the set loses then, it owed to chance.
+            sums = smooth.clip(-0.5, 0.5) @ both[rows]
+            without = (smooth.clip(0.5, 1.5, out=smooth) @ free[rows, :, None])[..., 0]
+            highs.append(sums[..., 0])
+            gaps.append(sums[..., 1] - without + free[rows].sum(axis=1, keepdims=True))
+        high, gap = (np.concatenate(parts, dtype=float) / n for parts in (highs, gaps))
+        return high - gap, high
 
     def __call__(self, classes: Partition) -> Score:
         if len(classes) == 1 or len(self._cells) == 1:

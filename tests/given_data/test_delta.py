@@ -8,6 +8,8 @@ from scipy import stats
 from sensest import CorrelationRatio, Delta, SensitivityWarning, datasets
 from sensest.core import Variable
 from sensest.given_data._delta_kde import KernelDelta, KernelOptions
+from sensest.given_data._delta_scheffe import ScheffeDelta
+from sensest.given_data._partition import Partition
 
 KERNELS = {
     "gaussian": stats.norm.pdf,
@@ -130,3 +132,11 @@ def test_raw_kernel_estimate_refuses_what_it_cannot_resolve():
 def test_the_filter_needs_the_kernel_estimator():
     with pytest.raises(ValueError, match='method="kde"'):
         Delta(ks_level=0.95).fit(*datasets.ishigami().sample(50, random_state=0))
+
+
+@pytest.mark.parametrize("sizes", [[490, 310, 145, 55], [510, 290, 157, 43], [500, 500]])
+def test_the_low_estimate_is_unbiased_on_noise_at_every_bandwidth(sizes):
+    rng, estimator = np.random.default_rng(0), ScheffeDelta(Variable(np.arange(1000.0)))
+    shuffles = (Partition(rng.permutation(1000), np.cumsum([0, *sizes]), False) for _ in range(300))
+    lows = [estimator._estimates(classes)[0].sum(axis=0) for classes in shuffles]
+    assert_allclose(np.mean(lows, axis=0), 0, atol=0.006)
