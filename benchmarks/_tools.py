@@ -17,6 +17,12 @@ def best_time(function: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
+def best_times(*functions: Callable[[], object], repeats: int = 3) -> list[float]:
+    """The same for several functions, taken in turn, so that a slow spell hits them all."""
+    rounds = [[best_time(function, 1) for function in functions] for _ in range(repeats)]
+    return np.min(rounds, axis=0).tolist()
+
+
 def peak_memory(function: Callable[[], object]) -> float:
     """The most memory that the call holds at once beyond what exists already, in MB."""
     tracemalloc.start()

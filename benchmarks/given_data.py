@@ -1,6 +1,7 @@
 """The speed and memory of the given-data measures and the wrappers, beside their peers."""
 
 import warnings
+from functools import partial
 
 import dcor
 import numpy as np
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import sensest as s
 
-from ._tools import best_time, peak_memory, report, salib_problem, uniform_table
+from ._tools import best_time, best_times, peak_memory, report, salib_problem, uniform_table
 
 PARTITION_MEASURES = (s.Delta, s.KolmogorovSmirnov, s.Kuiper, s.CorrelationRatio)
 
@@ -65,9 +66,11 @@ def wrappers(wide, wide_y, information, quick):
         )
     for n_columns in (4, 32):
         X, y = uniform_table(65_536, n_columns)
-        cost = fit_time(s.Bootstrap(s.KolmogorovSmirnov()), X, y, 2) / fit_time(
-            s.KolmogorovSmirnov(), X, y, 9
+        fits = (
+            partial(e.fit, X, y)
+            for e in (s.Bootstrap(s.KolmogorovSmirnov()), s.KolmogorovSmirnov())
         )
+        cost = np.divide(*best_times(*fits, repeats=5))
         rows.append(
             (f"200 resamples of KolmogorovSmirnov, 65,536 by {n_columns}, in plain fits", cost)
         )

@@ -1,13 +1,14 @@
 """The papers' largest studies, and how time grows with rows and columns."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import sensest as s
 
-from ._tools import best_time, peak_memory, report, uniform_table
+from ._tools import best_time, best_times, peak_memory, report, uniform_table
 
 RANK_MEASURES = (s.KolmogorovSmirnov, s.Kuiper, s.Delta)
 COLUMN_MEASURES = (
@@ -39,8 +40,8 @@ def mission(quick):
     def both(n_jobs):
         return [kind(n_jobs=n_jobs).fit(X, y) for kind in (s.Delta, s.CorrelationRatio)]
 
-    sorting, one, two = (
-        best_time(f) for f in (lambda: np.argsort(X, axis=0), lambda: both(1), lambda: both(2))
+    sorting, one, two = best_times(
+        lambda: np.argsort(X, axis=0), lambda: both(1), lambda: both(2), repeats=5
     )
     row = {
         "seconds, two threads": two,
@@ -93,10 +94,7 @@ def growth(quick):
         s.Delta(method="kde"),
         s.Delta(method="cdf"),
     ]:
-        times = [
-            best_time(lambda m=measure, data=data: m.fit(*data), 3)
-            for data in (base, wider, longer)
-        ]
+        times = best_times(*(partial(measure.fit, *data) for data in (base, wider, longer)))
         rows.append(
             {
                 "measure": f"`{measure}`",

@@ -1,5 +1,7 @@
 """Measures of how far the CDF of y in a class lies from its overall CDF."""
 
+from typing import Any
+
 import numpy as np
 
 from ..core import Array, Variable
@@ -24,6 +26,7 @@ class _LargestGaps(Separation):
     """
 
     degree = 1
+    _last_cdfs: tuple[Any, Any] = None, None
 
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
@@ -40,17 +43,25 @@ class _LargestGaps(Separation):
 
         The first peaks at one of the class's own points, and the second just before one.
         """
-        n, starts, steps = self.y.size, classes.edges[:-1], 1 / classes.sizes
-        ranks = classes.sort_within(self._ranks)
-        gap = np.arange(1.0, n + 1)
-        gap *= classes.spread(steps * n)
-        gap -= ranks
-        above = np.maximum.reduceat(gap, starts) / n - starts * steps
+        n, starts = self.y.size, classes.edges[:-1]
+        ranks, (ramp, steps) = classes.sort_within(self._ranks), self._own_cdfs(classes)
+        gap = ramp - ranks
+        above = np.maximum.reduceat(gap, starts) / n
         if self.y.ties is None:
             lowest = (np.minimum.reduceat(gap, starts) + 1) / n
         else:
             lowest = np.minimum.reduceat(gap / n + self._mass_at_rank.take(ranks), starts)
-        return above, (starts + 1) * steps - lowest
+        return above, steps - lowest
+
+    def _own_cdfs(self, classes: Partition) -> tuple[Array, Array]:
+        """n times each class's CDF at its own points, and its step. Most columns share the last."""
+        edges, result = self._last_cdfs
+        if edges is not classes.edges:
+            steps = 1 / classes.sizes
+            ramp = np.arange(1.0, self.y.size + 1) - classes.spread(classes.edges[:-1])
+            ramp *= classes.spread(steps * self.y.size)
+            self._last_cdfs = classes.edges, (result := (ramp, steps))
+        return result
 
 
 class _KolmogorovSmirnov(_LargestGaps):

@@ -13,7 +13,7 @@ from ..core import Array, Score, Variable, spans
 from ._partition import Partition, partition, usual_classes, with_parity
 from ._partition_measure import class_score
 
-_WIDEST_BANDWIDTH, _LOG_STEP = 0.32, 0.8
+_WIDEST_BANDWIDTH, _MOST_BANDWIDTHS = 0.32, 6
 # The next three are in units of the low estimate's noise, about 1 / sqrt(n).
 _SHARPNESS = 2.0  # how strongly the best bandwidths outweigh the others
 _CHANCE_GAIN = 0.9  # what choosing among bandwidths gains on pure noise
@@ -22,12 +22,12 @@ _GAP_PENALTY = 0.25  # prefers bandwidths whose two estimates agree
 # 1 would allow for noise alone. At the best bandwidth, smoothing loses half as much again on a
 # smooth density, and more on a peaked one.
 _GAP_WEIGHT = 1.75
-_CACHED_CELLS = 2**17
+_CACHED_CELLS = 200_000
 
 
 def grid(variable: Variable) -> Partition:
     """Both axes are cut alike, which makes the estimate symmetric in x and y."""
-    count = with_parity(14.5 * variable.size**0.18, variable.size)
+    count = with_parity(16 * variable.size**0.16, variable.size)
     return partition(variable, count, most_levels=count)
 
 
@@ -39,9 +39,7 @@ def _kernels(sizes_bytes: bytes) -> Array:
     middles = shares.cumsum() - shares / 2
     # The narrowest leaves a typical cell as it is, which an input that determines y calls for.
     narrowest = max(np.median(shares), 1 / 512) / 4
-    n_bandwidths = (
-        1 if len(sizes) == 2 else 1 + round(np.log(_WIDEST_BANDWIDTH / narrowest) / _LOG_STEP)
-    )
+    n_bandwidths = min(len(sizes) - 1, _MOST_BANDWIDTHS)
     bandwidths = np.geomspace(narrowest, _WIDEST_BANDWIDTH, n_bandwidths)[:, None]
     # Mirror images at both ends, or the corners would look emptier than they are.
     exponents = [
@@ -91,7 +89,7 @@ class ScheffeDelta:
         free = (counts * np.outer(1 - classes.shares, 1 - self._cells.shares)).astype(dtype)
         both = np.stack([excess, free], axis=-1)
         highs, gaps = [], []
-        for rows in spans(len(classes), max(1, _CACHED_CELLS // (36 * width))):
+        for rows in spans(len(classes), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
             smooth = _smooth_rows(excess, classes, rows)
             if self._smoother is not None:
                 smooth = (smooth.reshape(-1, width) @ self._smoother).reshape(

@@ -1,7 +1,9 @@
 """Cut a variable into classes of nearly equal count, never splitting equal values."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,7 +33,7 @@ class Partition:
     def sizes(self) -> Array:
         return self.edges[1:] - self.edges[:-1]
 
-    @property
+    @lazy
     def shares(self) -> Array:
         return self.sizes / len(self.order)
 
@@ -79,8 +81,9 @@ class Partition:
 
         Such an input's estimate is noisier than its peers', and would often outrank real drivers.
         """
-        excess = 1.0 if self.ordered else len(self) / (2 * usual_count)
-        return float(np.sqrt(2 * np.log(max(excess, 1.0))))
+        return (
+            0.0 if self.ordered else math.sqrt(2 * math.log(max(len(self) / (2 * usual_count), 1)))
+        )
 
 
 def with_parity(count: float, n: int) -> int:
@@ -92,10 +95,6 @@ def with_parity(count: float, n: int) -> int:
 def usual_classes(n: int) -> int:
     """The cube root balances the noise within a class against the change across it."""
     return with_parity(2.4 * n ** (1 / 3), n)
-
-
-def equal_edges(n: int, n_classes: int) -> Array:
-    return snap(equal_cuts(n, n_classes), n, None)
 
 
 def snap(cuts: Array, n: int, ties: Array | None) -> Array:
@@ -130,6 +129,14 @@ def cuts_with_halved_ends(n: int, n_classes: int) -> Array:
     return np.sort(np.concatenate([cuts, ends, n - ends]))
 
 
+@lru_cache(maxsize=64)
+def untied_edges(n: int, n_classes: int, cuts: Callable[[int, int], Array] = equal_cuts) -> Array:
+    """The edges that all columns without ties share."""
+    edges = snap(cuts(n, n_classes), n, None)
+    edges.flags.writeable = False
+    return edges
+
+
 def partition(
     x: Variable,
     n_classes: int,
@@ -146,7 +153,9 @@ def partition(
     n, ties = x.size, x.ties
     if x.categorical:
         return _by_category(x, fewest_rows if len(x.run_edges) > n_classes + 1 else 2)
-    if ties is not None and len(ties) - 1 <= min(most_levels or n_classes, max(n // 2, n_classes)):
+    if ties is None:
+        return Partition(x.order, untied_edges(n, n_classes, cuts))
+    if len(ties) - 1 <= min(most_levels or n_classes, max(n // 2, n_classes)):
         return Partition(x.order, ties)
     return Partition(x.order, snap(cuts(n, n_classes), n, ties))
 

@@ -1,5 +1,6 @@
 """How far y's distribution in a class lies from the whole, and how far it does by chance."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Variable, lazy
-from ._partition import Partition, equal_edges, usual_classes
+from ._partition import Partition, untied_edges, usual_classes
 
 # The floor's own error is then a third of the noise in the estimate that it corrects.
 _SHUFFLES = 8
@@ -74,7 +75,7 @@ class Separation:
         return self._chance[n_classes]
 
     def _simulate(self, n_classes: int) -> Array:
-        edges = equal_edges(self.y.size, n_classes)
+        edges = untied_edges(self.y.size, n_classes)
         draws = np.array([self(Partition(order, edges)) for order in self._shuffles])
         return np.array([draws.mean(axis=0) @ np.diff(edges) / self.y.size, draws.std()])
 
@@ -93,7 +94,7 @@ class Separation:
         means, deviations = (weights * np.interp(octaves, np.log2(counts), row) for row in known)
         return float(means.sum()), float(np.linalg.norm(deviations))
 
-    def correct(self, plain: float, classes: Partition) -> tuple[float, Array]:
+    def correct(self, plain: float, classes: Partition) -> tuple[float, list[float]]:
         """Take the noise floor out of a plain estimate.
 
         Returns the excess over the floor, which may be negative, and three corrected values: for
@@ -101,13 +102,17 @@ class Separation:
         """
         mean, deviation = self.noise(classes)
         floor = mean + classes.surplus(usual_classes(self.y.size)) * deviation
-        values = np.array([plain - deviation, plain, plain + deviation, floor])
-        *raised, raised_floor = np.sign(values) * np.abs(values) ** self.power
+        *raised, raised_floor = (
+            math.copysign(abs(value) ** self.power, value)
+            for value in (plain - deviation, plain, plain + deviation, floor)
+        )
         # An input that determines y leaves no noise, so the ceiling must map to itself. The lower
         # limit keeps this from blowing up noise where chance alone nearly reaches the ceiling.
         room = max(1 - raised_floor / self.ceiling**self.power, 0.5)
-        excess = (np.array(raised) - raised_floor) / room
-        return float(excess[1]), np.minimum(excess.clip(min=0) ** (1 / self.power), self.ceiling)
+        excess = [(value - raised_floor) / room for value in raised]
+        return excess[1], [
+            min(max(value, 0.0) ** (1 / self.power), self.ceiling) for value in excess
+        ]
 
 
 @lru_cache(maxsize=256)
