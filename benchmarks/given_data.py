@@ -114,7 +114,7 @@ def kernel_measures(quick):
         X, y = uniform_table(n, 4)
         difference = np.abs(functions[0](X, y) - measure.fit(X, y).importances_).max()
         peer = min(best_time(lambda f=function, X=X, y=y: f(X, y), 2) for function in functions)
-        speed = peer / fit_time(measure, X, y, 5)
+        speed = peer / fit_time(measure, X, y, 20)
         X, y = uniform_table(large, 10)
         seconds = fit_time(measure, X, y, 1)
         rows.append(

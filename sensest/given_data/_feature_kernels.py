@@ -5,6 +5,8 @@ integral to 1e-12 with 28 nodes around each value. Rows near the median share on
 features. The others are kept sparse, so that heavy tails cost no more memory than light ones.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -15,6 +17,7 @@ from ._partition import Partition
 _SPACING, _WINDOW = 0.4, 28  # the nodes' distance in bandwidths, and their number around a value
 _FAR = 12.0  # values this many bandwidths apart do not see each other
 _MOST_DENSE = 96
+_LEAST_EXPONENT = -340  # below it a product of two features is subnormal, which is very slow
 _CHUNK_ROWS, _CACHED_ROWS = 1024, 8192
 _MOST_SPARSE_ENTRIES = 2 * 10**7
 
@@ -27,7 +30,7 @@ class FeatureKernel(Kernel):
     dense: slice
 
     def features(self, rows: Array | slice, numbers: Array) -> Array:
-        """These rows' values of the features `numbers`, which broadcasts against the rows."""
+        """These rows' values of the features `numbers`, with the rows along the last axis."""
         raise NotImplementedError
 
     @lazy
@@ -40,19 +43,32 @@ class FeatureKernel(Kernel):
 
     def _dense_features(self, rows: slice) -> Array:
         """The dense features of all these rows, also of those that have others besides."""
-        if self.size <= _CACHED_ROWS:
-            return self._all_dense_features[rows]
-        return self.features(rows, np.arange(self.dense.start, self.dense.stop))
+        return self.features(rows, np.arange(self.dense.start, self.dense.stop)[:, None])
 
     @lazy
-    def _all_dense_features(self) -> Array:
-        return self.features(slice(None), np.arange(self.dense.start, self.dense.stop))
+    def _centring(self) -> tuple[Array, list[Array] | None]:
+        """The dense features' means, and for a small sample the centred features too."""
+        chunks = (self._dense_features(rows) for rows in spans(self.size, _CHUNK_ROWS))
+        kept = list(chunks) if self.size <= _CACHED_ROWS else None
+        means = (
+            np.sum([chunk @ np.ones(chunk.shape[1]) for chunk in kept or chunks], axis=0)
+            / self.size
+        )
+        for chunk in kept or ():
+            chunk -= means[:, None]
+        return means, kept
+
+    def _centred_chunks(self) -> Iterable[Array]:
+        means, kept = self._centring
+        return kept or (
+            self._dense_features(rows) - means[:, None] for rows in spans(self.size, _CHUNK_ROWS)
+        )
 
     def _sparse_features(self, rows: Array) -> sparse.csr_array:
-        numbers = self.starts[rows, None] + np.arange(self.width)
+        numbers = self.starts[rows] + np.arange(self.width)[:, None]
         layout = (
-            self.features(rows, numbers).ravel(),
-            numbers.ravel(),
+            self.features(rows, numbers).T.ravel(),
+            numbers.T.ravel(),
             np.arange(len(rows) + 1) * self.width,
         )
         return sparse.csr_array(layout, shape=(len(rows), self._count))
@@ -66,16 +82,22 @@ class FeatureKernel(Kernel):
         means = np.zeros(self._count)
         for rows in self._outlying(self._is_dense):
             means += self._sparse_features(rows).sum(axis=0)
-        chunks = spans(self.size, _CHUNK_ROWS)
-        means[self.dense] = sum(self._dense_features(rows).sum(axis=0) for rows in chunks)
-        return means / self.size
+        means /= self.size
+        means[self.dense] = self._centring[0]
+        return means
+
+    @lazy
+    def _own_pass(self) -> tuple[Array, Array]:
+        """The dense features' covariance, and their part of the row means, in one pass."""
+        means, covariance, parts = self._centring[0], np.zeros(1), []
+        for chunk in self._centred_chunks():
+            covariance = covariance + chunk @ chunk.T
+            parts.append(means @ chunk)
+        return covariance / self.size, np.concatenate(parts) + means @ means
 
     @lazy
     def row_means(self) -> Array:
-        chunks = spans(self.size, _CHUNK_ROWS)
-        means = np.concatenate(
-            [self._dense_features(rows) @ self._means[self.dense] for rows in chunks]
-        )
+        means = self._own_pass[1]
         for rows in self._outlying(self._is_dense):
             means[rows] = self._sparse_features(rows) @ self._means
         return means
@@ -85,15 +107,10 @@ class FeatureKernel(Kernel):
         return 1 - 2 * self.row_means + self.row_means.mean()
 
     def _dense_covariance(self, other: "FeatureKernel") -> Array:
-        total = np.zeros(1)
-        for rows in spans(self.size, _CHUNK_ROWS):
-            own = self._dense_features(rows) - self._means[self.dense]
-            total = total + own.T @ (own if other is self else other._dense_features(rows))
-        return total / self.size
-
-    @lazy
-    def _own_covariance(self) -> Array:
-        return self._dense_covariance(self)
+        if other is self:
+            return self._own_pass[0]
+        pairs = zip(self._centred_chunks(), other._centred_chunks(), strict=True)
+        return sum((own @ others.T for own, others in pairs), np.zeros(1)) / self.size
 
     def _fast_inner(self, other: Kernel) -> float | None:
         if not isinstance(other, FeatureKernel):
@@ -103,8 +120,7 @@ class FeatureKernel(Kernel):
             if self._sparse_size(other, np.concatenate(outlying)) > _MOST_SPARSE_ENTRIES:
                 return None
             rest = self._outside_squares(other, outlying)
-        covariance = self._own_covariance if other is self else self._dense_covariance(other)
-        return float(np.sum(covariance**2) + rest) * self.size**2
+        return float(np.sum(self._dense_covariance(other) ** 2) + rest) * self.size**2
 
     def _sparse_size(self, other: "FeatureKernel", rows: Array) -> int:
         """About how many pairs of features these rows touch."""
@@ -136,7 +152,7 @@ class FeatureKernel(Kernel):
     @lazy
     def spectrum(self) -> Array | None:
         return (
-            np.linalg.eigvalsh(self._own_covariance)[-20:].clip(min=0)
+            np.linalg.eigvalsh(self._own_pass[0])[-20:].clip(min=0)
             if self._is_dense.all()
             else None
         )
@@ -162,11 +178,12 @@ class GaussianKernel(FeatureKernel):
         self.dense = slice(first, min(first + _MOST_DENSE, self._count))
 
     def features(self, rows: Array | slice, numbers: Array) -> Array:
-        exponents = self._places[rows, None] - _SPACING * numbers
+        exponents = self._places[rows] - _SPACING * numbers
         np.square(exponents, out=exponents)
         np.subtract(np.log(2 / np.pi * _SPACING**2) / 4, exponents, out=exponents)
-        # Far smaller values would be subnormal, which slows every later product.
-        return np.exp(np.maximum(exponents, -200, out=exponents), out=exponents)
+        if (self._count * _SPACING) ** 2 > -_LEAST_EXPONENT:
+            np.maximum(exponents, _LEAST_EXPONENT, out=exponents)
+        return np.exp(exponents, out=exponents)
 
     def entries(self, rows: slice) -> Array:
         return np.exp(-0.5 * np.minimum((self._places[rows, None] - self._places) ** 2, 400))
@@ -198,7 +215,7 @@ class IndicatorKernel(FeatureKernel):
         self.dense = slice(0, min(len(self.classes), _MOST_DENSE))
 
     def features(self, rows: Array | slice, numbers: Array) -> Array:
-        return (self.starts[rows, None] == numbers).astype(float)
+        return (self.starts[rows] == numbers).astype(float)
 
     def entries(self, rows: slice) -> Array:
-        return self.features(rows, self.starts)
+        return self.features(rows, self.starts[:, None]).T
