@@ -15,7 +15,7 @@ from ._variable import Factor
 
 def _observe(scorer: Scorer, alpha: float, pair: Pair) -> tuple[Array | None, Hashable, float]:
     """The test's result if it needs no permutations; whose null it shares; its statistic."""
-    score = pair.score(scorer)
+    score = pair.score(scorer._test_score)
     if score.test_statistic == -np.inf:
         return np.array([1.0, 0.0]), None, -np.inf
     key = None if pair.own_rows else scorer._null_key(pair.column, pair.target)
@@ -35,7 +35,7 @@ def _permute(
 
     def draw(count: int) -> Array:
         shuffles = (pair.factor.shuffle(rng.permutation(pair.factor.size)) for _ in range(count))
-        scores = (scorer._score(scorer._prepare_column(x), pair.output) for x in shuffles)
+        scores = (scorer._test_score(scorer._prepare_column(x), pair.output) for x in shuffles)
         return np.array([(score.test_statistic, score.value) for score in scores]).T
 
     result = judge(statistics, draw, smooth_tail=scorer._has_smooth_null(pair.column, pair.output))

@@ -24,7 +24,7 @@ def _replicate_block(
         drawn = [target.take(rows) for target in targets]
         prepared = PreparedOutputs(scorer, drawn)
         pairs = (prepared.pairs(factor.take(rows)) for factor in factors)
-        numbers.append(score_arrays([[pair.score(scorer) for pair in row] for row in pairs]))
+        numbers.append(score_arrays([[pair.score(scorer._score) for pair in row] for row in pairs]))
         if len(targets) > 1:
             deviations[draw] = scorer._target_deviations(drawn)
     return np.array(numbers), deviations

@@ -40,6 +40,10 @@ class ColumnMeasure(GivenDataMeasure):
         """Score one prepared column against one prepared output."""
         raise NotImplementedError
 
+    def _test_score(self, column: Any, output: Any) -> Score:
+        """The score in a permutation test, which may spend more on its `statistic`."""
+        return self._score(column, output)
+
     def _null_key(self, column: Any, y: Any) -> Hashable | None:
         """Equal keys say that two prepared columns have one null law. None shares with none."""
         return None
@@ -73,7 +77,7 @@ class ColumnMeasure(GivenDataMeasure):
         deviations = self._target_deviations(pairs.targets)
         self.output_weights_ = self.output_weights(deviations)
         workers = Workers(self.n_jobs, self.verbose, type(self).__name__)
-        scores = pairs.visit(partial(Pair.score, scorer=pairs.scorer), workers)
+        scores = pairs.visit(partial(Pair.score, score=pairs.scorer._score), workers)
         numbers = score_arrays(scores)[..., group_numbers(groups)]
         if (empty := np.isnan(numbers[0]).any(axis=0)).any():
             raise ValueError(

@@ -41,6 +41,8 @@ class Scorer(Protocol):
 
     def _score(self, column: Any, output: Any) -> Score: ...
 
+    def _test_score(self, column: Any, output: Any) -> Score: ...
+
     def _null_key(self, column: Any, y: Any) -> Hashable | None: ...
 
     def _known_null(self, column: Any, output: Any, score: Score, alpha: float) -> Array | None: ...
@@ -64,10 +66,10 @@ class Pair:
     output: Any
     own_rows: bool
 
-    def score(self, scorer: Scorer) -> Score:
+    def score(self, score: Callable[[Any, Any], Score]) -> Score:
         if self.column is None or self.output is None:
             return Score(0.0 if self.factor.size > 1 else np.nan, statistic=-np.inf)
-        return scorer._score(self.column, self.output)
+        return score(self.column, self.output)
 
 
 class PreparedOutputs:

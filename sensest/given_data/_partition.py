@@ -25,6 +25,8 @@ class Partition:
     edges: Array
     ordered: bool = True
     pooled: int = 0
+    #: The edges before the end classes were halved, if they were.
+    even_edges: Array | None = None
 
     def __len__(self) -> int:
         return len(self.edges) - 1

@@ -1,6 +1,7 @@
 """The base classes of the measures that average a separation over the classes of an input."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..core import (
     output_number,
     warn,
 )
-from ._partition import Partition, cuts_with_halved_ends, equal_cuts, partition, usual_classes
+from ._partition import Partition, cuts_with_halved_ends, partition, usual_classes
 from ._separation import Separation
 
 partition_docstring = fill_docstring(
@@ -106,8 +107,19 @@ class PartitionMeasure(ColumnMeasure):
 
     def _automatic_partition(self, x: Variable) -> Partition:
         count = usual_classes(x.size)
-        cuts = cuts_with_halved_ends if self._resolves_tails else equal_cuts
-        return partition(x, count, most_levels=2 * count, cuts=cuts)
+        classes = partition(x, count, most_levels=2 * count)
+        if not self._resolves_tails:
+            return classes
+        finer = partition(x, count, most_levels=2 * count, cuts=cuts_with_halved_ends)
+        return replace(finer, even_edges=classes.edges) if len(finer) > len(classes) else classes
+
+    def _test_score(self, column: Partition, output: Any) -> Score:
+        score = self._score(column, output)
+        if column.even_edges is None:
+            return score
+        # Tiny classes give a skewed y a null law with jumps that no fitted tail can foresee.
+        even = self._score(Partition(column.order, column.even_edges), output)
+        return replace(score, statistic=even.test_statistic)
 
     def _prepare_column(self, x: Variable) -> Partition:
         if isinstance(self.n_bins, str):
