@@ -1,5 +1,6 @@
 """The papers' largest studies, and how time grows with rows and columns."""
 
+import time
 import warnings
 from functools import partial
 
@@ -63,19 +64,20 @@ def lognormals(quick):
     rows = []
     for kind in RANK_MEASURES:
         measure = kind()
-        seconds = best_time(lambda measure=measure: measure.fit(X, y), 1)
-        found, n = int(np.sum(measure.ranking_[:10] <= 10)), len(X)
-        memory = peak_memory(lambda kind=kind: kind(n_jobs=2).fit(X, y))
-        while n > 256 and kind(n_jobs=2).fit(X[: n // 2], y[: n // 2]).ranking_[:10].max() == 10:
-            n //= 2
+        start = time.perf_counter()
+        memory = peak_memory(partial(measure.fit, X, y))
+        seconds, found = time.perf_counter() - start, int(np.sum(measure.ranking_[:10] <= 10))
+        n = 1024
+        while n < len(X) and kind().fit(X[:n], y[:n]).ranking_[:10].max() > 10:
+            n *= 2
         rows.append(
             {
                 "measure": kind.__name__,
                 "true inputs in the top 10": found,
                 "seconds, one thread": seconds,
                 "time over argsort": seconds / sorting,
-                "MB beyond X, two threads": memory,
-                "smallest n, by halving": f"{n:,}",
+                "MB beyond X": memory,
+                "smallest n, by doubling": f"{n:,}",
             }
         )
     report(

@@ -11,6 +11,8 @@ from ._types import Array
 
 Value = TypeVar("Value")
 
+_SPARE_BITS = 2**29
+
 
 class lazy(Generic[Value]):
     """`functools.cached_property` without the lock that serialises threads on Python 3.11."""
@@ -66,6 +68,17 @@ class Variable:
     @lazy
     def order(self) -> Array:
         """The rows from the smallest value to the largest."""
+        if (
+            self.values.dtype == np.float32
+            and 0 < self.size <= _SPARE_BITS
+            and np.isfinite(self.values).all()
+        ):
+            # As a double, a float32 has spare low bits to carry its row, and sort beats argsort.
+            keys = self.values.astype(np.float64)
+            rows = keys.view(np.int64)
+            rows |= np.arange(self.size)
+            keys.sort()
+            return rows & (_SPARE_BITS - 1)
         return np.argsort(self.values)
 
     @lazy

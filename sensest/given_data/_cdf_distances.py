@@ -35,8 +35,8 @@ class _LargestGaps(Separation):
             masses = np.diff(y.ties) / y.size
             discreteness = float(masses @ np.minimum(10 * masses, 1))
             self.power += (TotalVariation.power - self.power) * discreteness
-            self._mass_at_rank = np.zeros(y.size + 1)
-            self._mass_at_rank[y.ties[1:]] = masses
+            self._ties_at_rank = np.zeros(y.size + 1)
+            self._ties_at_rank[y.ties[1:]] = np.diff(y.ties)
 
     def gaps(self, classes: Partition) -> tuple[Array, Array]:
         """By class, how far its CDF rises above the overall one, and how far it falls below.
@@ -50,7 +50,8 @@ class _LargestGaps(Separation):
         if self.y.ties is None:
             lowest = (np.minimum.reduceat(gap, starts) + 1) / n
         else:
-            lowest = np.minimum.reduceat(gap / n + self._mass_at_rank.take(ranks), starts)
+            gap += self._ties_at_rank.take(ranks)
+            lowest = np.minimum.reduceat(gap, starts) / n
         return above, steps - lowest
 
     def _own_cdfs(self, classes: Partition) -> tuple[Array, Array]:

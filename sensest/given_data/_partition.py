@@ -108,7 +108,7 @@ def snap(cuts: Array, n: int, ties: Array | None) -> Array:
     if ties is None:
         below, above = np.floor(cuts), np.ceil(cuts)
     else:
-        place = np.searchsorted(ties, cuts).clip(1, len(ties) - 1)
+        place = np.searchsorted(ties, np.ceil(cuts).astype(ties.dtype)).clip(1, len(ties) - 1)
         below, above = ties[place - 1], ties[place]
     lean = cuts + 1e-6 * np.sign(n / 2 - cuts)
     edges = np.where(lean - below > above - lean, above, below).astype(np.intp)
@@ -159,7 +159,8 @@ def partition(
         return Partition(x.order, untied_edges(n, n_classes, cuts))
     if len(ties) - 1 <= min(most_levels or n_classes, max(n // 2, n_classes)):
         return Partition(x.order, ties)
-    return Partition(x.order, snap(cuts(n, n_classes), n, ties))
+    edges, shared = snap(cuts(n, n_classes), n, ties), untied_edges(n, n_classes, cuts)
+    return Partition(x.order, shared if np.array_equal(edges, shared) else edges)
 
 
 def _by_category(x: Variable, fewest_rows: int) -> Partition:

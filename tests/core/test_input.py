@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import config_context
 from sklearn.exceptions import NotFittedError
 
 from sensest import HSIC, Delta, Kuiper, SensitivityWarning
+from sensest.core import Variable
 from tests.measures import mixed_frame, table
 
 X, y = table(100)
@@ -151,3 +152,12 @@ def test_other_dropped_rows_are_flagged():
     with pytest.warns(SensitivityWarning, match="different index labels"):
         Kuiper().fit(frame.drop(3), series.drop(90))
     assert Kuiper().fit(frame.drop(3), series.drop(3).reset_index(drop=True)).ranking_[0] == 1
+
+
+def test_single_precision_sorts_as_double_does():
+    values = np.random.default_rng(0).normal(size=500).round(2).astype(np.float32)
+    values[:6] = 0.0, -0.0, 1e-45, -1e-45, 3e38, -3e38
+    for sample in (values, np.append(values, np.float32("nan"))):
+        order = Variable(sample).order
+        assert_array_equal(np.sort(order), np.arange(len(sample)))
+        assert_array_equal(sample[order], np.sort(sample))
