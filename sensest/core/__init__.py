@@ -1,6 +1,6 @@
 """What every measure stands on: reading X and y, ranks and ties, blocks of work, the summary."""
 
-from ._columns import as_array, as_frame
+from ._columns import as_frame
 from ._columnwise import ColumnMeasure
 from ._docs import fill_docstring
 from ._doubts import extreme_share
@@ -40,7 +40,7 @@ from ._parallel import (
 )
 from ._scoring import Score
 from ._selector import ImportanceSelector, output_number, rank_importances
-from ._summary import Summary, format_cell
+from ._summary import Summary
 from ._table import Table, column_numbers, default_names, read_table
 from ._types import Array, Seed
 from ._variable import Factor, Group, Rows, Variable, lazy, standardize
@@ -72,7 +72,6 @@ __all__ = [
     "Variable",
     "Workers",
     "aggregate",
-    "as_array",
     "as_frame",
     "as_generator",
     "bad_option",
@@ -90,7 +89,6 @@ __all__ = [
     "extreme_share",
     "fill_docstring",
     "first_few",
-    "format_cell",
     "group_numbers",
     "import_extra",
     "is_integer",
