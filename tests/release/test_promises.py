@@ -1,0 +1,142 @@
+"""Programs written against a release, and whatever it stored, keep working."""
+
+import json
+import lzma
+import pickle
+import shutil
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import clone
+
+import sensest as s
+from sensest.cli import main
+from sensest.core import ColumnMeasure, Score
+from tests.release import snapshots
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.InconsistentVersionWarning",
+    "ignore:X does not have valid feature names",
+)
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+def read(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def test_the_first_release_is_recorded():
+    assert RELEASES[0].name == "0.1.0"
+
+
+def assert_accepts_old_calls(now, before, path):
+    """Old parameters keep their places, kinds and defaults, and new ones are optional."""
+    current = {name: (kind, default) for name, kind, default in now}
+    positional = [name for name, kind, _ in before if kind != "KEYWORD_ONLY"]
+    assert list(current)[: len(positional)] == positional, path
+    for name, kind, default in before:
+        assert name in current, f"{path} lost {name}"
+        new_kind, new_default = current.pop(name)
+        assert new_kind == kind, f"{path}: {name}"
+        assert default in (new_default, "required"), f"{path}: {name}"
+    required = [name for name, (kind, default) in current.items() if default == "required"]
+    assert not [name for name in required if not current[name][0].startswith("VAR_")], path
+
+
+@each_release
+def test_documented_names_keep_their_signatures(release):
+    for path, before in read(release, "interface").items():
+        module, name = path.split(":")
+        item = reduce(getattr, name.split("."), import_module(module))
+        if before is not None:
+            assert_accepts_old_calls(snapshots.parameters(item), before, path)
+
+
+@each_release
+def test_exported_names_stay_importable(release):
+    for package, names in read(release, "exports").items():
+        imported = {}
+        exec(f"from {package} import *", imported)
+        assert not set(names) - set(imported), package
+
+
+@each_release
+def test_the_command_keeps_its_flags(release):
+    for command, flags in read(release, "flags").items():
+        assert not set(flags) - set(snapshots.flags(command))
+
+
+@each_release
+def test_an_integer_seed_keeps_its_rows(release):
+    snapshots.assert_holds(snapshots.plain(snapshots.first_rows()), read(release, "designs"))
+
+
+def read_table(path):
+    return pd.read_json(path) if path.suffix == ".json" else pd.read_csv(path)
+
+
+@pytest.mark.parametrize(
+    ("release", "file", "command"),
+    [(release, *item) for release in RELEASES for item in read(release, "commands").items()],
+    ids=lambda value: str(getattr(value, "name", value)).split()[0],
+)
+def test_stored_files_give_the_same_results(release, file, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(release, tmp_path / "study"))
+    written = tmp_path / file
+    assert main([*command.split(), "--output", str(written)]) == 0
+    before, now = read_table(release / file), read_table(written)
+    assert list(now)[: before.shape[1]] == list(before)
+    if "measure" in before:  # rows may be added, and intervals may improve
+        keys = ["output", "measure", "feature"]
+        before = before[[*keys, "importance"]]
+        now = before[keys].merge(now, how="left")[list(before)]
+    pd.testing.assert_frame_equal(now, before, rtol=1e-6, atol=1e-9)
+
+
+PICKLES = [
+    pytest.param(data, expected, id=f"{release.name}-{name}")
+    for release in RELEASES
+    for name, data, expected in pickle.loads(lzma.decompress((release / "pickles.xz").read_bytes()))
+]
+
+
+@pytest.mark.parametrize(("data", "expected"), PICKLES)
+def test_pickles_open_whole(data, expected):
+    stored, X = pickle.loads(data)
+    if not expected:  # an unfitted measure of a test problem's function
+        assert callable(clone(stored).model)
+        return
+    for opened in (stored, pickle.loads(pickle.dumps(stored))):
+        snapshots.assert_holds(snapshots.behaviour(opened, X), expected)
+    if hasattr(stored, "get_params") and not hasattr(stored, "model_"):  # that is scikit-learn's
+        assert type(clone(stored)) is type(stored)
+
+
+class RankSmoothness(ColumnMeasure):
+    """The first release's recipe for a new measure, with its optional hook too."""
+
+    def _prepare_output(self, y):
+        return y.midranks()
+
+    def _prepare_column(self, x):
+        return x.order
+
+    def _score(self, column, output):
+        return Score(1 - 3 * np.abs(np.diff(output[column])).mean())
+
+
+def test_a_measure_written_with_the_documented_hooks():
+    X, y = s.datasets.ishigami().sample(1000, random_state=0)
+    ranks = (y.argsort().argsort() + 0.5) / len(y)
+    expected = [1 - 3 * np.abs(np.diff(ranks[x.argsort()])).mean() for x in X.T]
+    test = s.PermutationTest(RankSmoothness(max_features=2), random_state=0)
+    result = s.Bootstrap(test, n_resamples=20, random_state=0).fit(X, y)
+    assert_allclose(result.importances_, expected)
+    assert_array_equal(result.confidence_interval_.low[[0, 1, 3]] > 0, [True, True, False])
+    assert_array_equal(result.transform(X), X[:, :2])
