@@ -1,8 +1,10 @@
 """Global sensitivity analysis with scikit-learn's interface."""
 
-from . import datasets, plotting
+from . import _compatibility, datasets, plotting
 from .core import SensitivityWarning, Summary
+from .designs import blocks_lower_bound, covering_blocks, greedy_blocks
 from .distributions import Categorical, Nataf, from_salib
+from .execution import FailedRunsError, RunsInterrupted
 from .given_data import (
     HSIC,
     CorrelationRatio,
@@ -29,18 +31,7 @@ from .inference import (
     run_until_converged,
     score_func,
 )
-from .model_based import (
-    DGSM,
-    FailedRunsError,
-    Morris,
-    RunsInterrupted,
-    ShapleyEffects,
-    Sobol,
-    SobolDecomposition,
-    blocks_lower_bound,
-    covering_blocks,
-    greedy_blocks,
-)
+from .model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
 from .report import Report, analyze, analyze_design
 
 __version__ = "0.1.0"
@@ -89,3 +80,6 @@ __all__ = [
     "run_until_converged",
     "score_func",
 ]
+
+_compatibility.publish_names()
+_compatibility.restore_moved_names()

@@ -4,6 +4,7 @@ import ast
 import inspect
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -12,40 +13,79 @@ import sensest
 from sensest import datasets, plotting
 
 ROOT = Path(sensest.__file__).parent
+MODULES = sorted(ROOT.rglob("*.py"))
+# From the bottom up, for the package and for the core. Other subfolders are all on one floor,
+# below the modules of the folder that holds them.
 FLOORS = {
-    "core": 0,
-    "distributions": 1,
-    "given_data": 2,
-    "model_based": 2,
-    "inference": 3,
-    "plotting": 3,
-    "datasets": 3,
-    "report": 4,
-    "cli": 5,
+    (): [
+        {"core"},
+        {"distributions"},
+        {"designs", "surrogates", "files"},
+        {"execution"},
+        {"given_data", "model_based"},
+        {"inspection"},
+        {"inference", "plotting", "datasets"},
+        {"report"},
+        {"cli"},
+    ],
+    ("core",): [{"utils"}, {"data"}, {"estimator"}, {"engine"}],
 }
 PUBLIC = [
     getattr(module, name) for module in (sensest, datasets, plotting) for name in module.__all__
 ]
 
 
-def imported_folders(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level == 2:
-            yield from (
-                [node.module.split(".")[0]] if node.module else (alias.name for alias in node.names)
-            )
+def imported_folders(folder, source):
+    """The folder of everything that a module in `folder` imports from the package."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = folder[: len(folder) - node.level + 1]
+            for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                parts = (*base, *name.split("."))
+                yield parts if ROOT.joinpath(*parts).is_dir() else parts[:-1]
         elif isinstance(node, ast.Import | ast.ImportFrom):
-            assert "sensest" not in ast.unparse(node), f"{path} must import relatively"
+            assert "sensest" not in ast.unparse(node), "imports must be relative"
+
+
+def may_import(user, used):
+    if used[: len(user)] == user:
+        return True
+    shared = user[:1] if user[:1] == used[:1] else ()
+    floor = {name: level for level, names in enumerate(FLOORS.get(shared, [])) for name in names}
+    sides = [side[len(shared)] for side in (user, used) if side != shared]
+    return bool(floor) and len(sides) == 2 and floor[sides[0]] > floor[sides[1]]
+
+
+@pytest.mark.parametrize(
+    ("folder", "line", "allowed"),
+    [
+        ("given_data/partition", "from ...core import Table", True),
+        ("given_data/partition", "from ...inference import Bootstrap", False),
+        ("given_data/kernel", "from ..partition import Separation", False),
+        ("model_based/control_variates", "from .._analysis import tally", False),
+        ("core/data", "from ..utils import warn", True),
+        ("core/data", "from ..engine._scoring import Score", False),
+        ("designs", "from .. import files", False),
+    ],
+)
+def test_the_rule_of_the_floors(folder, line, allowed):
+    (used,) = imported_folders(user := tuple(folder.split("/")), line)
+    assert may_import(user, used) is allowed
 
 
 def test_imports_run_only_downward():
     edges = {
-        (path.parent.name, folder)
-        for path in ROOT.glob("*/*.py")
-        for folder in imported_folders(path)
+        (path.parent.relative_to(ROOT).parts, used)
+        for path in MODULES
+        for used in imported_folders(path.parent.relative_to(ROOT).parts, path.read_bytes())
     }
-    assert ("cli", "report") in edges
-    assert not [(user, used) for user, used in edges if FLOORS[user] <= FLOORS[used]]
+    assert (("given_data", "kernel"), ("core",)) in edges
+    assert not [edge for edge in edges if not may_import(*edge)]
+
+
+def test_folders_and_files_stay_small():
+    assert max(Counter(path.parent for path in MODULES).values()) <= 14
+    assert not [path for path in MODULES if len(path.read_bytes().splitlines()) > 380]
 
 
 def test_no_extra_is_needed_or_loaded():

@@ -10,10 +10,19 @@ import numpy as np
 
 from .. import datasets
 from ..core import Array
+from ..files import (
+    RUN_ID,
+    ReadOptions,
+    Sheet,
+    check_room,
+    join_results,
+    read_design,
+    read_inputs,
+    read_sheet,
+    write_runs,
+)
 from ..report import Report, analyze, analyze_design
-from ._inputs import read_inputs
-from ._sheet import ReadOptions, Sheet, read_sheet
-from ._study import RUN_ID, check_room, join_results, make_measure, read_design, write_runs
+from ._methods import make_measure
 
 EXAMPLES = {
     "ishigami": datasets.ishigami,

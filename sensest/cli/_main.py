@@ -13,7 +13,7 @@ from ..core import muted
 from ..distributions import SAMPLERS
 from ..report import MEASURES
 from ._commands import EXAMPLES, analyze_command, design
-from ._study import METHODS
+from ._methods import METHODS
 
 
 class _Parser(ArgumentParser):

@@ -1,16 +1,49 @@
 """What every measure stands on: reading X and y, ranks and ties, blocks of work, the summary."""
 
-from ._columns import as_frame
-from ._columnwise import ColumnMeasure
-from ._docs import fill_docstring
-from ._doubts import extreme_share
-from ._given import GivenDataMeasure
-from ._groups import group_numbers, read_groups
-from ._interface import Estimates, NullJudge, Permutable, Resamplable, Resamples, ResamplingPlan
-from ._joint import JointMeasure, TooFewRowsError
-from ._measure import Measure, aggregate
-from ._messages import SensitivityWarning, first_few, import_extra, muted, warn
-from ._options import (
+from .data import (
+    TARGET_TYPES,
+    Factor,
+    Group,
+    Outputs,
+    Partition,
+    Rows,
+    Table,
+    Variable,
+    as_frame,
+    bad_values,
+    check_inputs_finite,
+    check_pairing,
+    column_numbers,
+    default_names,
+    extreme_share,
+    group_numbers,
+    read_groups,
+    read_outputs,
+    read_table,
+    standardize,
+)
+from .engine import ColumnMeasure, JointMeasure, Score, TooFewRowsError
+from .estimator import (
+    Estimates,
+    GivenDataMeasure,
+    ImportanceSelector,
+    Measure,
+    NullJudge,
+    Permutable,
+    Resamplable,
+    Resamples,
+    ResamplingPlan,
+    Summary,
+    aggregate,
+    output_number,
+    rank_importances,
+)
+from .utils import (
+    FALSE_ALARMS,
+    Array,
+    Seed,
+    SensitivityWarning,
+    Workers,
     as_generator,
     bad_option,
     check_between,
@@ -18,32 +51,21 @@ from ._options import (
     check_flag,
     check_integer,
     check_workers,
+    count_workers,
+    fill_docstring,
+    first_few,
+    import_extra,
     is_integer,
     is_number,
-)
-from ._outputs import (
-    TARGET_TYPES,
-    Outputs,
-    bad_values,
-    check_inputs_finite,
-    check_pairing,
-    read_outputs,
-)
-from ._parallel import (
-    Workers,
-    count_workers,
     items_per_block,
+    lazy,
+    muted,
     run_tasks,
     single_threaded_blas,
     spans,
+    warn,
     working_bytes,
 )
-from ._scoring import Score
-from ._selector import ImportanceSelector, output_number, rank_importances
-from ._summary import Summary
-from ._table import Table, column_numbers, default_names, read_table
-from ._types import Array, Seed
-from ._variable import Factor, Group, Rows, Variable, lazy, standardize
 
 __all__ = [
     "TARGET_TYPES",

@@ -1,11 +1,33 @@
 """Test problems with known answers."""
 
-from ._classic import g_function, ishigami, wing_weight
-from ._correlated import gaussian_linear, most_additive, most_ishigami, most_nonlinear
-from ._distributional import bivariate_normal, cauchy, lognormal_product, wide_lognormal_product
-from ._letter import letter_b
+from ._classic import g_function, g_model, ishigami, ishigami_model, wing_weight, wing_weight_model
+from ._correlated import (
+    coupled_model,
+    gaussian_linear,
+    linear_model,
+    most_additive,
+    most_ishigami,
+    most_nonlinear,
+)
+from ._distributional import (
+    bivariate_normal,
+    cauchy,
+    cauchy_model,
+    lognormal_product,
+    lognormal_product_model,
+    mixture_model,
+    wide_lognormal_product,
+)
+from ._letter import letter_b, letter_model
 from ._problem import Problem
-from ._separable import derivative_counterexample, linear_product, power_product
+from ._separable import (
+    counterexample_model,
+    derivative_counterexample,
+    linear_product,
+    linear_product_model,
+    power_product,
+    power_product_model,
+)
 
 __all__ = [
     "Problem",

@@ -20,7 +20,7 @@ def numbered(marginals: Sequence[object]) -> dict[str, object]:
     return {f"X{number}": marginal for number, marginal in enumerate(marginals, start=1)}
 
 
-def _ishigami(X: Array) -> Array:
+def ishigami_model(X: Array) -> Array:
     return np.sin(X[:, 0]) * (1 + 0.1 * X[:, 2] ** 4) + 7 * np.sin(X[:, 1]) ** 2
 
 
@@ -53,11 +53,11 @@ def ishigami() -> Problem:
         "shapley": np.array([first + interaction / 2, second, interaction / 2, 0]) / variance,
     }
     return Problem(
-        "Ishigami", _ishigami, numbered([stats.uniform(-np.pi, 2 * np.pi)] * 4), true_values
+        "Ishigami", ishigami_model, numbered([stats.uniform(-np.pi, 2 * np.pi)] * 4), true_values
     )
 
 
-def _g_function(X: Array, a: Array) -> Array:
+def g_model(X: Array, a: Array) -> Array:
     return np.prod((np.abs(4 * X - 2) + a) / (1 + a), axis=1)
 
 
@@ -103,7 +103,7 @@ def g_function(a: Sequence[float] = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> Problem:
         raise bad_option("a", a, "a sequence of numbers from 0 up")
     return Problem(
         "g-function",
-        partial(_g_function, a=coefficients),
+        partial(g_model, a=coefficients),
         numbered([stats.uniform()] * len(coefficients)),
         product_indices(1 / (3 * (1 + coefficients) ** 2), 16 / (1 + coefficients) ** 2),
     )
@@ -124,7 +124,7 @@ _WING = {
 }
 
 
-def _wing_weight(X: Array) -> Array:
+def wing_weight_model(X: Array) -> Array:
     area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = X.T
     cosine = np.cos(np.radians(sweep))
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
@@ -152,4 +152,4 @@ def wing_weight() -> Problem:
     marginals = {name: stats.uniform(low, high - low) for name, (low, high, *_) in _WING.items()}
     *_, first_order, total_order = np.array(list(_WING.values())).T
     true_values = {"first_order": first_order, "total_order": total_order}
-    return Problem("wing weight", _wing_weight, marginals, true_values)
+    return Problem("wing weight", wing_weight_model, marginals, true_values)

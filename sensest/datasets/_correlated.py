@@ -18,7 +18,7 @@ _FOUR_INDICES = ("first_order", "total_order_correlated", "first_order_uncorrela
 _MOST_SHAPLEY_INPUTS = 14
 
 
-def _linear(X: Array, coefficients: Array) -> Array:
+def linear_model(X: Array, coefficients: Array) -> Array:
     return (X * coefficients).sum(axis=1)
 
 
@@ -76,7 +76,7 @@ def gaussian_linear(coefficients: Sequence[float], correlation: Any) -> Problem:
         raise bad_option("coefficients", coefficients, "a sequence of numbers, not all 0")
     marginals = numbered([stats.norm()] * len(weights))
     matrix = Nataf(marginals, correlation, correlation_type="normal").fit().normal_correlation_
-    function = partial(_linear, coefficients=weights)
+    function = partial(linear_model, coefficients=weights)
     return Problem("Gaussian linear", function, marginals, _linear_values(weights, matrix), matrix)
 
 
@@ -109,11 +109,11 @@ def most_additive(rho: float = 0.8) -> Problem:
     """
     marginals, correlation = _most_inputs(rho)
     true_values = _linear_values(np.array([1.0, 1.0, 2.0]), correlation)
-    function = partial(_linear, coefficients=np.ones(3))
+    function = partial(linear_model, coefficients=np.ones(3))
     return Problem("Most's additive", function, marginals, true_values, correlation)
 
 
-def _coupled(X: Array) -> Array:
+def coupled_model(X: Array) -> Array:
     return X.sum(axis=1) + 2 * X[:, 0] ** 2 + X[:, 1] * X[:, 2]
 
 
@@ -147,7 +147,7 @@ def most_nonlinear(rho: float = 0.8) -> Problem:
         "total_order_coefficient": pair - alone[::-1],
     }
     true_values = {name: np.r_[9, part] / (9 + pair) for name, part in parts.items()}
-    return Problem("Most's nonlinear", _coupled, marginals, true_values, correlation)
+    return Problem("Most's nonlinear", coupled_model, marginals, true_values, correlation)
 
 
 # The Pearson correlations of the pairs 12, 13 and 23, and the four indices by quadrature.

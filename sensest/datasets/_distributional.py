@@ -51,7 +51,7 @@ def _by_measure(by_input: list[dict[str, float]]) -> dict[str, Array]:
     return {name: np.array([values[name] for values in by_input]) for name in by_input[0]}
 
 
-def _mixture(X: Array, rho: float) -> Array:
+def mixture_model(X: Array, rho: float) -> Array:
     return rho * X[:, 0] + np.sqrt(1 - rho**2) * X[:, 1]
 
 
@@ -88,11 +88,14 @@ def bivariate_normal(rho: float = 0.5) -> Problem:
         "distance_correlation": np.sqrt(energy / (1 + np.pi / 3 - np.sqrt(3))),
     }
     return Problem(
-        "bivariate normal", partial(_mixture, rho=rho), numbered([stats.norm()] * 2), true_values
+        "bivariate normal",
+        partial(mixture_model, rho=rho),
+        numbered([stats.norm()] * 2),
+        true_values,
     )
 
 
-def _cauchy(X: Array) -> Array:
+def cauchy_model(X: Array) -> Array:
     return 1 / X[:, 0] + X[:, 1]
 
 
@@ -115,11 +118,11 @@ def cauchy() -> Problem:
     # 1 / X1 is Cauchy with scale 1/3, so the two terms hold 2/5 and 3/5 of the output's scale.
     true_values = _by_measure([_cauchy_values(3 / 5), _cauchy_values(2 / 5)])
     return Problem(
-        "Cauchy", _cauchy, numbered([stats.cauchy(0, 3), stats.cauchy(1, 0.5)]), true_values
+        "Cauchy", cauchy_model, numbered([stats.cauchy(0, 3), stats.cauchy(1, 0.5)]), true_values
     )
 
 
-def _power_product(X: Array, exponents: Array) -> Array:
+def lognormal_product_model(X: Array, exponents: Array) -> Array:
     with np.errstate(over="ignore", under="ignore"):
         return np.exp(np.log(X) @ exponents)
 
@@ -129,7 +132,7 @@ def _lognormal_problem(name: str, exponents: Array, log_mean: float) -> Problem:
     values = {a: _normal_values(a / float(np.linalg.norm(exponents))) for a in set(exponents)}
     return Problem(
         name,
-        partial(_power_product, exponents=exponents),
+        partial(lognormal_product_model, exponents=exponents),
         numbered([stats.lognorm(1, scale=np.exp(log_mean))] * len(exponents)),
         _by_measure([values[a] for a in exponents]),
     )

@@ -23,7 +23,7 @@ def _strokes(x: Array) -> tuple[Array, Array, Array, Array]:
     return np.maximum(_BOWL_Y - outer, 0), _BOWL_Y - hole, _BOWL_Y + hole, _BOWL_Y + outer
 
 
-def _height(X: Array) -> Array:
+def letter_model(X: Array) -> Array:
     """The height at which a share X2 of the ink at X1 lies below."""
     bottom, hole_bottom, hole_top, top = _strokes(X[:, 0])
     signed = 2 * X[:, 1] - 1
@@ -65,4 +65,6 @@ def letter_b() -> Problem:
     delta = np.abs(ink - np.outer(columns, ink.sum(axis=0))).sum() / 2
     across = stats.rv_histogram((columns, np.linspace(0, _WIDTH, _GRID + 1)), density=False)
     true_values = {"delta": np.array([delta, np.nan]), "first_order": np.array([0, np.nan])}
-    return Problem("letter B", _height, {"across": across(), "up": stats.uniform()}, true_values)
+    return Problem(
+        "letter B", letter_model, {"across": across(), "up": stats.uniform()}, true_values
+    )

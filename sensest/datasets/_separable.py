@@ -18,7 +18,7 @@ def _numbers(name: str, given: Sequence[float], above: float) -> Array:
     return values
 
 
-def _linear_product(X: Array, slopes: Array) -> Array:
+def linear_product_model(X: Array, slopes: Array) -> Array:
     return np.prod(1 + slopes * (X - 0.5), axis=1)
 
 
@@ -44,13 +44,13 @@ def linear_product(slopes: Sequence[float] = tuple(np.linspace(2.5, 0.3, 9).toli
     values = _numbers("slopes", slopes, 0)
     return Problem(
         "linear product",
-        partial(_linear_product, slopes=values),
+        partial(linear_product_model, slopes=values),
         numbered([stats.uniform()] * len(values)),
         product_indices(values**2 / 12, values**2),
     )
 
 
-def _powers(X: Array, exponents: Array) -> Array:
+def power_product_model(X: Array, exponents: Array) -> Array:
     return np.prod((exponents + 1) * X**exponents, axis=1)
 
 
@@ -79,13 +79,13 @@ def power_product(exponents: Sequence[float] = (1, 2, 3, 5)) -> Problem:
     m = _numbers("exponents", exponents, 0.5)
     return Problem(
         "power product",
-        partial(_powers, exponents=m),
+        partial(power_product_model, exponents=m),
         numbered([stats.uniform()] * len(m)),
         product_indices(m**2 / (2 * m + 1), (m * (m + 1)) ** 2 / (2 * m - 1)),
     )
 
 
-def _counterexample(X: Array) -> Array:
+def counterexample_model(X: Array) -> Array:
     centred = X - 0.5
     return centred.sum(axis=1) + 50 * centred[:, 0] * centred[:, 1] ** 5
 
@@ -118,4 +118,4 @@ def derivative_counterexample() -> Problem:
         "upper_bound": nu / (np.pi**2 * variance),
     }
     marginals = numbered([stats.uniform()] * 4)
-    return Problem("derivative counterexample", _counterexample, marginals, true_values)
+    return Problem("derivative counterexample", counterexample_model, marginals, true_values)

@@ -75,6 +75,11 @@ class Marginal:
         """Ascending values and weights whose sums give expectations."""
         return self.atoms() or (self.from_normal(SCORE_GRID), SCORE_WEIGHTS)
 
+    def deviation(self) -> float:
+        """The standard deviation, of a marginal that has one."""
+        values, weights = self.quadrature()
+        return float(np.hypot.reduce(np.sqrt(weights) * (values - weights @ values)))
+
     def quantile_range(self, x: Array) -> tuple[Array, Array]:
         """The lowest and highest quantile that can have given x, if x has been rounded since."""
         low, high = x - ROUNDING * np.abs(x), x + ROUNDING * np.abs(x)

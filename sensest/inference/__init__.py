@@ -1,10 +1,10 @@
 """How sure each number is: intervals, p-values and convergence, for any measure."""
 
 from ._agreement import RankAgreement, rank_agreement
-from ._bootstrap import Bootstrap
+from ._bootstrap import Bootstrap, IntervalsByAttribute
 from ._convergence import ConvergenceCurve, convergence_curve
 from ._intervals import Interval
-from ._permutation import PermutationTest, score_func
+from ._permutation import PermutationTest, ScoreFunction, score_func
 from ._pvalues import adjust_pvalues, combine_pvalues
 from ._sequential import SequentialResult, run_until_converged
 

@@ -16,17 +16,11 @@ from ..core import (
     warn,
 )
 from ._convergence import ConvergenceCurve, convergence_curve
-from ._intervals import (
-    Interval,
-    Resampled,
-    draw_resamples,
-    mean_and_deviation,
-    rank_interval,
-)
+from ._intervals import Interval, Resampled, draw_resamples, mean_and_deviation, rank_interval
 from ._wrapper import Wrapper
 
 
-class _ByAttribute(dict[str, Interval]):
+class IntervalsByAttribute(dict[str, Interval]):
     """Keyed by attribute name, which may be given without its final underscore."""
 
     def __missing__(self, name: str) -> Interval:
@@ -164,7 +158,7 @@ class Bootstrap(Wrapper):
         estimate = resampled.estimates.indices["importances"]
         replicates = resampled.replicates.indices["importances"]
         mean, error = mean_and_deviation(replicates)
-        intervals = _ByAttribute(
+        intervals = IntervalsByAttribute(
             {f"{name}_": resampled.interval(name) for name in resampled.estimates.indices}
         )
         results = {

@@ -149,7 +149,7 @@ class PermutationTest(Wrapper):
 
 
 @dataclass(frozen=True)
-class _ScoreFunction:
+class ScoreFunction:
     test: PermutationTest
 
     def __call__(self, X: Any, y: Any) -> tuple[Array, Array]:
@@ -184,4 +184,4 @@ def score_func(
     >>> SelectFdr(score_func(Kuiper())).fit_transform(X, y).shape
     (1000, 3)
     """
-    return _ScoreFunction(PermutationTest(measure, n_jobs=n_jobs, random_state=random_state))
+    return ScoreFunction(PermutationTest(measure, n_jobs=n_jobs, random_state=random_state))

@@ -18,7 +18,7 @@ from ..core import (
     check_workers,
 )
 from ..distributions import Joint, read_distributions, unit_points
-from ..model_based import Ledger
+from ..execution import Ledger
 
 # With fewer, two poor estimates agree by chance too often.
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32

@@ -5,16 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import Array, Estimates, Resamples, count_workers, items_per_block, run_tasks, spans
-from ._designs import Design
-from ._inputs import Inputs
+from ..designs import Design, Inputs
 
 #: Named totals over some base points. Each has the outputs along its last axis.
 Sums = dict[str, Array]
-
-
-def fold_size(n_base: int) -> int:
-    """A power of two that cuts the base points into 16 to 32 runs, each a Sobol' net itself."""
-    return 2 ** max(0, n_base.bit_length() - 5)
 
 
 @dataclass(frozen=True)

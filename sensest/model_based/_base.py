@@ -30,29 +30,38 @@ from ..core import (
     single_threaded_blas,
     warn,
 )
-from ..distributions import SAMPLERS, Joint, read_distributions, unit_points
-from ._analysis import Analysis, Standardised, Study, fold_size
-from ._designs import Design, DesignSize, PairDesign
-from ._inputs import FrameLayout, Inputs, match_frozen
-from ._models import (
-    RESPONSE_METHODS,
-    check_model,
-    is_estimator,
-    is_precomputed,
-    needs_training,
-    run_model,
-    train,
-    training_data,
-)
-from ._pairs import ALLOWED, check_pairs, pairing_order
-from ._review import (
-    check_failures,
-    failures_are_random,
+from ..designs import (
+    ALLOWED,
+    Design,
+    DesignSize,
+    FrameLayout,
+    Inputs,
+    PairDesign,
+    check_pairs,
+    fold_size,
     follows_correlations,
     follows_marginals,
-    warn_if_dominated,
+    match_frozen,
+    pairing_order,
 )
-from ._runs import Runner, Runs, empty_runs, keeping
+from ..distributions import SAMPLERS, Joint, read_distributions, unit_points
+from ..execution import (
+    RESPONSE_METHODS,
+    Runner,
+    Runs,
+    check_failures,
+    check_model,
+    empty_runs,
+    failures_are_random,
+    is_estimator,
+    is_precomputed,
+    keeping,
+    needs_training,
+    run_model,
+    warn_if_few_runs_dominate,
+)
+from ..surrogates import train, training_data
+from ._analysis import Analysis, Standardised, Study
 
 #: Gives each base point's uniform numbers, in so many dimensions.
 Draw = Callable[[int], Array]
@@ -346,7 +355,7 @@ class ModelMeasure(Measure):
                 "must have the runs that an index compares. Add runs, or repeat the failed ones."
             )
         if self._variance_based:
-            warn_if_dominated(runs)
+            warn_if_few_runs_dominate(runs)
         self._set_features(len(joint), joint.names)
         self._finish(study, estimates)
         grouped = getattr(self, "feature_groups", None) is not None

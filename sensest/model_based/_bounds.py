@@ -38,12 +38,6 @@ def smoothed(marginal: Marginal) -> Marginal:
     return Interpolated(middles, values)
 
 
-def spread(marginal: Marginal) -> float:
-    """The standard deviation, of a marginal that has one."""
-    values, weights = marginal.quadrature()
-    return float(np.hypot.reduce(np.sqrt(weights) * (values - weights @ values)))
-
-
 def has_gap(marginal: Marginal) -> bool:
     """Whether the density is 0 somewhere between two values that the input can take."""
     if not isinstance(marginal, ScipyMarginal) or _is_uniform(marginal):

@@ -7,16 +7,23 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import Array, Estimates, Seed, aggregate, check_choice
+from ..designs import (
+    Design,
+    Inputs,
+    MaskDesign,
+    Mismatch,
+    check_factor_count,
+    missing_patterns,
+    read_any,
+    read_blocks,
+    read_masks,
+    two_level_length,
+)
 from ._analysis import Analysis, Study, Sums, mean_of, moments, variance_of
 from ._base import Draw, ModelMeasure
-from ._blocks import check_factor_count, missing_patterns, read_blocks
-from ._control import ControlledAnalysis, check_variance_reduction
-from ._designs import Design, MaskDesign
+from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
-from ._inputs import Inputs
-from ._reading import Mismatch, read_any, read_masks, two_level_length
 from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms
-from ._surrogate import fit_polynomial
 
 # A total's error is about proportional to it, down to this share of the variance.
 _SMALL_TOTAL = 0.01
@@ -58,7 +65,10 @@ class _DecompositionAnalysis(ControlledAnalysis):
         self.moving = np.array([self._moves(j) for j in range(self.n_factors)])
         self.misfit: Array | float = 0.0
         if variance_reduction and study.representative:
-            self.use(fit_polynomial(study), variance_reduction)
+            self.use(
+                polynomial_control(study.inputs.joint, study.design, study.outputs),
+                variance_reduction,
+            )
 
     def _moves(self, factor: int) -> Array:
         """For each output, whether any two runs that differ in this factor alone differ."""

@@ -7,18 +7,25 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Estimates, Seed, Table, bad_option, check_between, first_few, warn
+from ..core import (
+    FALSE_ALARMS,
+    Array,
+    Estimates,
+    Seed,
+    Table,
+    bad_option,
+    check_between,
+    first_few,
+    warn,
+)
+from ..designs import Design, Inputs, MaskDesign, radial_masks, read_any
 from ..distributions import Joint, Marginal
+from ..execution import check_failures, empty_runs, printed_resolution
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
 from ._base import Draw, ModelMeasure
-from ._bounds import bound_weights, has_gap, nudged, smoothed, spread
-from ._designs import Design, MaskDesign, radial_masks
+from ._bounds import bound_weights, has_gap, nudged, smoothed
 from ._docs import document
 from ._effects import output_changes, quotients, radial_reader
-from ._inputs import Inputs
-from ._reading import read_any
-from ._review import FALSE_ALARMS, check_failures, printed_resolution
-from ._runs import empty_runs
 
 _OTHER_MEASURES = "Use Sobol or Morris, which need no derivative."
 # A learned input with no more values than this is nothing like a continuous one.
@@ -109,7 +116,10 @@ def _heavy_ties(marginal: Marginal) -> str | None:
     """Why no continuous input can stand in for this learned one."""
     if (atoms := marginal.atoms()) and len(atoms[0]) <= _FEW_VALUES:
         return f"takes only {len(atoms[0])} values"
-    if marginal.has_atoms and abs(np.log(spread(smoothed(marginal)) / spread(marginal))) > 0.15:
+    if (
+        marginal.has_atoms
+        and abs(np.log(smoothed(marginal).deviation() / marginal.deviation())) > 0.15
+    ):
         return "repeats some values very often"
     return None
 

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
+from ..designs import ChainDesign, Design, Inputs, MaskDesign, one_at_a_time, read_masks
 from ._analysis import Standardised
-from ._designs import ChainDesign, Design, MaskDesign
-from ._inputs import Inputs
-from ._reading import one_at_a_time, read_masks
 
 
 def radial_reader(inputs: Inputs) -> Any:

@@ -18,14 +18,21 @@ from ..core import (
     is_number,
     warn,
 )
+from ..designs import (
+    ChainDesign,
+    Design,
+    Inputs,
+    MaskDesign,
+    radial_masks,
+    random_steps,
+    read_any,
+    read_chains,
+)
 from ..distributions import Joint, Marginal, read_distributions
 from ._analysis import Analysis, Study, Sums, mean_of, tally
 from ._base import Draw, ModelMeasure
-from ._designs import ChainDesign, Design, MaskDesign, radial_masks, random_steps
 from ._docs import document
 from ._effects import output_changes, quotients, radial_reader
-from ._inputs import Inputs
-from ._reading import read_any, read_chains
 
 # Shorter random steps would let one jump of the output outweigh all other effects.
 _SHORTEST_RANDOM_STEP = 0.1

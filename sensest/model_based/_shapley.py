@@ -5,17 +5,26 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import Array, Seed, first_few
+from ..designs import (
+    ChainDesign,
+    ConditionalChains,
+    Design,
+    Inputs,
+    StoredChains,
+    are_redrawn,
+    draw_pair,
+    random_steps,
+    read_any,
+    read_chains,
+    read_steps,
+    require_blocks,
+)
+from ..execution import is_precomputed
 from ._analysis import Analysis, Study, Sums, mean_of, tally
 from ._base import Draw, ModelMeasure
-from ._conditional import ConditionalChains, StoredChains, are_redrawn, draw_pair
-from ._control import ControlledAnalysis, check_variance_reduction
-from ._designs import ChainDesign, Design, random_steps
+from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
-from ._inputs import Inputs
-from ._linear_control import fit_linear
-from ._models import is_precomputed
-from ._reading import read_any, read_chains, read_steps, require_blocks
-from ._surrogate import fit_polynomial
+from .control_variates import fit_linear
 
 
 def shapley_terms(start: Array, before: Array, after: Array) -> Array:
@@ -36,7 +45,9 @@ class _ShapleyAnalysis(ControlledAnalysis):
         self.independent = not inputs.linked_columns
         if variance_reduction and study.representative:
             if self.independent:
-                self.use(fit_polynomial(study), variance_reduction)
+                self.use(
+                    polynomial_control(inputs.joint, design, study.outputs), variance_reduction
+                )
             else:
                 self.use(fit_linear(inputs, design, study.outputs.values), variance_reduction)
 

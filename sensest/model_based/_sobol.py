@@ -6,15 +6,26 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import Array, Seed, check_flag
+from ..designs import (
+    Design,
+    Inputs,
+    MaskDesign,
+    MoveDesign,
+    StoredDesign,
+    are_redrawn,
+    correlated_move,
+    draw_pair,
+    one_at_a_time,
+    radial_masks,
+    read_any,
+    read_masks,
+    require_blocks,
+    uncorrelated_move,
+)
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
 from ._base import Draw, ModelMeasure
-from ._conditional import MoveDesign, are_redrawn, correlated_move, draw_pair, uncorrelated_move
-from ._control import ControlledAnalysis, check_variance_reduction
-from ._designs import Design, MaskDesign, StoredDesign, radial_masks
+from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
-from ._inputs import Inputs
-from ._reading import one_at_a_time, read_any, read_masks, require_blocks
-from ._surrogate import fit_polynomial
 
 
 def saltelli_masks(radial: Array, second_order: bool) -> Array:
@@ -53,7 +64,9 @@ class _SobolAnalysis(ControlledAnalysis):
         # A second-order design read from B's end is a second first-order design.
         self.mirrored = self.second_order and bool(variance_reduction)
         if variance_reduction and study.representative and isinstance(design, MaskDesign):
-            self.use(fit_polynomial(study), variance_reduction)
+            self.use(
+                polynomial_control(study.inputs.joint, design, study.outputs), variance_reduction
+            )
 
     def _terms(self, y: Array) -> tuple[Array, Array]:
         A, AB, B = y[:, :1], y[:, self.rows], y[:, -1:]

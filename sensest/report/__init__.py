@@ -1,16 +1,8 @@
 """Several measures, with intervals, tests and warnings, in one result."""
 
 from ._analyze import analyze, analyze_design
-from ._files import FORMULA_STARTS, atomic_writer, inert
 from ._measures import MEASURES
 from ._report import Report
+from ._sections import Section
 
-__all__ = [
-    "FORMULA_STARTS",
-    "MEASURES",
-    "Report",
-    "analyze",
-    "analyze_design",
-    "atomic_writer",
-    "inert",
-]
+__all__ = ["MEASURES", "Report", "analyze", "analyze_design"]

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Summary
+from ..files import FilePath, atomic_writer, inert
 from . import _html
-from ._files import FilePath, atomic_writer, inert
 from ._sections import Section, interaction_terms, other_indices
 
 COLUMNS = ("output", "measure", "feature", "importance", "low", "high", "pvalue")

@@ -10,7 +10,7 @@ from scipy import stats
 
 import sensest as s
 from sensest.cli import main
-from sensest.cli._study import METHODS
+from sensest.cli._methods import METHODS
 from tests.measures import mixed_frame
 
 INPUTS = """

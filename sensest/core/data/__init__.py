@@ -1,0 +1,17 @@
+"""Reading X and y into tables, variables and samples."""
+
+from ._containers import as_frame
+from ._diagnostics import extreme_share, warn_if_dominated, warn_if_repeated
+from ._factors import group_numbers, read_groups
+from ._outputs import (
+    TARGET_TYPES,
+    Outputs,
+    bad_values,
+    check_inputs_finite,
+    check_outputs_present,
+    check_pairing,
+    read_outputs,
+)
+from ._partition import Partition
+from ._table import Table, column_numbers, default_names, read_table
+from ._variable import Factor, Group, Rows, Variable, standardize

@@ -1,0 +1,135 @@
+"""Read y, and check it against X."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ..utils import Array, first_few, warn
+from ._columns import Source
+from ._table import Table, default_names
+from ._variable import Variable
+
+_AS_CLASSES = {"auto": None, "categorical": True, "numeric": False}
+TARGET_TYPES = tuple(_AS_CLASSES)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The columns of y as float64 variables, with their names."""
+
+    variables: list[Variable]
+    names: Array
+
+    @property
+    def n_rows(self) -> int:
+        return self.variables[0].size
+
+    def label(self, output: int) -> str:
+        """How a message refers to one output."""
+        return "y" if len(self.names) == 1 else f"output {self.names[output]!r}"
+
+    def to_matrix(self) -> Array:
+        return np.column_stack([variable.values for variable in self.variables])
+
+    def take_rows(self, rows: Array) -> "Outputs":
+        taken = [Variable(v.values[rows], categorical=v.categorical) for v in self.variables]
+        return Outputs(taken, self.names)
+
+
+def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
+    """Read a 1-D or 2-D y. With "auto", text, booleans and categorical dtypes are classes."""
+    if isinstance(y, Outputs):
+        if target_type != "categorical":
+            return y
+        y = {name: variable.values for name, variable in zip(y.names, y.variables, strict=True)}
+    if y is None:
+        raise ValueError(
+            "This measure requires y to be passed, but the target y is None. Call fit(X, y)."
+        )
+    source = Source(y, "y")
+    if len(source.shape) not in (1, 2) or 0 in source.shape:
+        raise ValueError(
+            f"y must hold one value a run, or one column an output; got shape {source.shape}. "
+            "Reshape it to (n_samples,) or (n_samples, n_outputs)."
+        )
+    n_outputs = source.shape[1] if len(source.shape) == 2 else 1
+    names = (
+        source.names
+        if source.names is not None and all(source.names)
+        else default_names(n_outputs, "y")
+    )
+    variables = []
+    for j in range(n_outputs):
+        what = "y" if n_outputs == 1 else f"Output {names[j]!r}"
+        column = source.column(j, what, _AS_CLASSES[target_type])
+        values = np.ascontiguousarray(column.values, dtype=np.float64)
+        variables.append(Variable(values, categorical=column.levels is not None))
+    return Outputs(variables, names)
+
+
+def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
+    """Refuse an X and a y whose rows do not belong together."""
+    if table.n_rows != outputs.n_rows:
+        raise ValueError(
+            f"X has {table.n_rows} rows and y has {outputs.n_rows}: inconsistent numbers of "
+            "samples. Give one output row for each input row, with NaN for a failed run."
+        )
+    is_pandas = (nw.dependencies.is_pandas_dataframe, nw.dependencies.is_pandas_series)
+    if not all(any(test(data) for test in is_pandas) for data in (X, y)):
+        return
+    if X.index.equals(y.index):
+        return
+    if set(X.index) == set(y.index):
+        raise ValueError(
+            "X and y hold the same index labels in different orders, so pairing them by position "
+            "would mix up the runs. Pass y.loc[X.index], or y.to_numpy() if position is meant."
+        )
+    renumbered = any(list(index) == list(range(len(index))) for index in (X.index, y.index))
+    if not renumbered and set(X.index) & set(y.index):
+        warn(
+            "X and y have different index labels, as if other rows were dropped from each, and are "
+            "paired by position. Align them with X.align(y, join='inner', axis=0)."
+        )
+
+
+def check_inputs_finite(table: Table, nan_policy: str) -> None:
+    """Refuse inf in X, and NaN unless it is to be omitted."""
+    refused = {"inf": np.isinf} | ({"NaN": np.isnan} if nan_policy == "raise" else {})
+    suspects = table.suspect_columns()
+    for word, find in refused.items():
+        rows, columns, count = np.zeros(table.n_rows, dtype=bool), [], 0
+        for j in suspects:
+            if (found := find(table.column(j))).any():
+                rows |= found
+                columns.append(j)
+                count += int(found.sum())
+        if count:
+            where = f"X (columns {first_few(table.labels[columns])})"
+            raise bad_values(where, word, count, rows)
+
+
+def check_outputs_present(outputs: Outputs, nan_policy: str) -> None:
+    """Refuse NaN in y unless it is to be omitted, and an output with nothing left."""
+    for j, variable in enumerate(outputs.variables):
+        missing = variable.missing()
+        if nan_policy == "raise" and missing.any():
+            raise bad_values(outputs.label(j), "NaN", int(missing.sum()), missing)
+        if (left := int((~missing).sum())) < 2:
+            raise ValueError(
+                f"{outputs.label(j)} has {left} sample(s) with a value, and at least 2 are "
+                "needed. Add runs, or leave this output out."
+            )
+
+
+def bad_values(where: str, word: str, count: int, rows: Array, remedy: str = "") -> ValueError:
+    """The error for NaN or inf: how many, the first rows, and what to do."""
+    remedies = {
+        "NaN": 'Fill them in, or pass nan_policy="omit" to leave them out.',
+        "inf": 'Replace them by finite values, or by NaN with nan_policy="omit".',
+    }
+    return ValueError(
+        f"{where} contains {count} {word} value(s), in rows {first_few(np.flatnonzero(rows))}. "
+        + (remedy or remedies[word])
+    )

@@ -1,0 +1,222 @@
+"""Read X once, and hand out its columns a block at a time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..utils import (
+    Array,
+    Workers,
+    bad_option,
+    first_few,
+    is_integer,
+    items_per_block,
+    spans,
+    working_bytes,
+)
+from ._columns import Column, Source, array_column
+from ._variable import Variable
+
+# Rows transposed at a time: few enough to stay in the cache.
+_TILE_BYTES = 2**17
+
+
+@dataclass(frozen=True)
+class Table:
+    """A view of X. Numeric data stays where it is; only categorical columns are recoded.
+
+    `data` is a 2-D array or a list of columns. `recoded` replaces some of its columns, by
+    number. `orders` holds the columns' sort orders, once `presorted` has been called.
+    """
+
+    data: Array | list[Array]
+    n_rows: int
+    n_columns: int
+    names: Array | None = None
+    recoded: Mapping[int, Column] = field(default_factory=dict)
+    orders: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_rows, self.n_columns
+
+    @property
+    def labels(self) -> Array:
+        """The column names, or x0, x1, ... where X has none."""
+        return default_names(self.n_columns) if self.names is None else self.names
+
+    @property
+    def categorical(self) -> Array:
+        return np.array([self.levels(j) is not None for j in range(self.n_columns)])
+
+    def levels(self, column: int) -> Array | None:
+        """The categories that a column's codes stand for; None for a numeric column."""
+        return self.recoded[column].levels if column in self.recoded else None
+
+    def column(self, column: int) -> Array:
+        if column in self.recoded:
+            return self.recoded[column].values
+        return self.data[column] if isinstance(self.data, list) else self.data[:, column]
+
+    def part(self, columns: Sequence[int]) -> "Table":
+        """Some columns, as a table that carries no others when it is sent to a worker."""
+        first, last = columns[0], columns[-1]
+        consecutive = list(columns) == list(range(first, last + 1))
+        choice = slice(first, last + 1) if consecutive else list(columns)
+        data: Array | list[Array]
+        if consecutive and not isinstance(self.data, list):
+            data = np.asarray(self.data)[:, choice]
+        else:
+            data = [np.asarray(self.column(j)) for j in columns]
+        return Table(
+            data,
+            self.n_rows,
+            len(columns),
+            None if self.names is None else self.names[choice],
+            {new: self.recoded[old] for new, old in enumerate(columns) if old in self.recoded},
+            None if self.orders is None else self.orders[choice],
+        )
+
+    def variables(self) -> list[Variable]:
+        """Every column as a contiguous variable. This copies, so call it on a `part`."""
+        block = self.data if isinstance(self.data, list) else _transpose(self.data)
+        variables = []
+        for j in range(self.n_columns):
+            values = self.recoded[j].values if j in self.recoded else block[j]
+            dtype = np.float32 if values.dtype == np.float32 else np.float64
+            variables.append(
+                Variable(
+                    np.ascontiguousarray(values, dtype=dtype),
+                    categorical=self.levels(j) is not None,
+                    order=None if self.orders is None else self.orders[j].astype(np.intp),
+                )
+            )
+        return variables
+
+    def to_matrix(self, rows: slice | Array = slice(None)) -> Array:
+        """A float64 copy of some rows, with categories as codes."""
+        if isinstance(self.data, list) or self.recoded:
+            columns = [self.column(j)[rows] for j in range(self.n_columns)]
+            return np.array(columns, dtype=np.float64).T
+        return np.array(self.data[rows], dtype=np.float64)
+
+    def take_rows(self, rows: Array) -> "Table":
+        """A table of these rows. This copies them."""
+        data = [c[rows] for c in self.data] if isinstance(self.data, list) else self.data[rows]
+        recoded = {j: Column(c.values[rows], c.levels) for j, c in self.recoded.items()}
+        return Table(data, len(rows), self.n_columns, self.names, recoded)
+
+    def presorted(self, n_jobs: int | None = None) -> "Table":
+        """Sort each column once for all later fits, if the orders fit in `working_memory`."""
+        if self.orders is not None or 4 * self.n_rows * self.n_columns > working_bytes():
+            return self
+        blocks = spans(self.n_columns, items_per_block(8 * self.n_rows))
+        done = Workers(n_jobs).map(_orders, blocks, lambda b: (self.part(range(b.start, b.stop)),))
+        orders = np.empty((self.n_columns, self.n_rows), dtype=np.int32)
+        for block, block_orders in zip(blocks, done, strict=True):
+            orders[block] = block_orders
+        return replace(self, orders=orders)
+
+    def suspect_columns(self) -> list[int]:
+        """Every column that holds NaN or inf, and any whose sum merely overflows."""
+        with np.errstate(all="ignore"):
+            if isinstance(self.data, list):
+                sums = np.array([self.column(j).sum() for j in range(self.n_columns)])
+            else:
+                sums = self.data.sum(axis=0)
+        return np.flatnonzero(~np.isfinite(sums)).tolist()
+
+
+def default_names(n_columns: int, prefix: str = "x") -> Array:
+    return np.array([f"{prefix}{j}" for j in range(n_columns)], dtype=object)
+
+
+def _orders(table: Table) -> Array:
+    return np.array([variable.order for variable in table.variables()], dtype=np.int32)
+
+
+def _transpose(block: Array) -> Array:
+    """Columns as contiguous rows. One strided pass a column would miss the cache on every row."""
+    if block.strides[0] == block.itemsize:
+        return block.T
+    transposed = np.empty(block.shape[::-1], dtype=block.dtype)
+    for rows in spans(len(block), max(64, _TILE_BYTES // block[0].nbytes)):
+        transposed[:, rows] = block[rows].copy().T
+    return transposed
+
+
+def column_numbers(columns: Any, names: Array | None, n_columns: int, option: str) -> list[int]:
+    """Resolve names, numbers or a mask to column numbers."""
+    if isinstance(columns, str) or not np.iterable(columns):
+        raise bad_option(option, columns, "a list of column names or numbers, or a mask")
+    items = list(columns)
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != n_columns:
+            raise bad_option(
+                option, columns, f"a mask with one entry for each of {n_columns} columns"
+            )
+        return np.flatnonzero(items).tolist()
+    labels = default_names(n_columns) if names is None else names
+    known = {name: j for j, name in enumerate(labels)}
+    numbers = []
+    for item in items:
+        if is_integer(item) and -n_columns <= item < n_columns:
+            numbers.append(int(item) % n_columns)
+        elif isinstance(item, str) and item in known:
+            numbers.append(known[item])
+        else:
+            raise ValueError(
+                f"{option} names {item!r}, which is not a column. Use a number below "
+                f"{n_columns}, or one of {first_few(labels, 10)}."
+            )
+    return numbers
+
+
+def read_table(X: Any, categorical_features: Any = "from_dtype") -> Table:
+    """View X as a table. Text, boolean and categorical columns are always categorical."""
+    source = X if isinstance(X, Table) else Source(X, "X")
+    _check_shape(source.shape)
+    (n_rows, n_columns), names = source.shape, source.names
+    declared: set[int] = set()
+    if not (categorical_features is None or _is_word(categorical_features, "from_dtype")):
+        declared.update(
+            column_numbers(categorical_features, names, n_columns, "categorical_features")
+        )
+    if isinstance(source, Table):
+        added = {
+            j: array_column(source.column(j), "X", True)
+            for j in declared
+            if j not in source.recoded
+        }
+        return replace(source, recoded={**source.recoded, **added})
+
+    def read(j: int) -> Column:
+        return source.column(
+            j, f"Column {j if names is None else names[j]!r} of X", True if j in declared else None
+        )
+
+    if source.numbers is not None:
+        return Table(source.numbers, n_rows, n_columns, names, {j: read(j) for j in declared})
+    columns = [read(j) for j in range(n_columns)]
+    recoded = {j: column for j, column in enumerate(columns) if column.levels is not None}
+    return Table([column.values for column in columns], n_rows, n_columns, names, recoded)
+
+
+def _is_word(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"X must be 2-D, with one row a run and one column an input; got shape {shape}. "
+            "Reshape your data with X.reshape(-1, 1) if it is a single input."
+        )
+    for size, unit in zip(shape, ("sample(s)", "feature(s)"), strict=True):
+        if size == 0:
+            raise ValueError(
+                f"X has 0 {unit} (shape={shape}) while a minimum of 1 is required. "
+                "Check how it was loaded and filtered."
+            )

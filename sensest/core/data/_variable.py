@@ -1,0 +1,193 @@
+"""One column of data with its sort order, which subsamples and shuffles inherit."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import gammaln
+
+from ..utils import Array, lazy
+
+_SPARE_BITS = 2**29
+
+
+class Rows:
+    """A choice among `n_total` rows, in ascending order, possibly with repeats."""
+
+    def __init__(self, index: Array, n_total: int, *, repeats: bool = False) -> None:
+        self.index, self.n_total, self.repeats = index, n_total, repeats
+
+    @classmethod
+    def where(cls, mask: Array) -> "Rows":
+        return cls(np.flatnonzero(mask), len(mask))
+
+    @lazy
+    def position(self) -> Array:
+        """Each original row's place among the chosen ones, or -1."""
+        position = np.full(self.n_total, -1)
+        position[self.index] = np.arange(len(self.index))
+        return position
+
+
+class Variable:
+    """The values of one input or output. Categories are codes, and NaN is a missing value."""
+
+    def __init__(
+        self, values: Array, *, categorical: bool = False, order: Array | None = None
+    ) -> None:
+        self.__dict__["values"] = values
+        if order is not None:
+            self.__dict__["order"] = order
+        self.categorical = categorical
+        self.size = len(values)
+
+    @lazy
+    def values(self) -> Array:
+        raise NotImplementedError  # set by __init__; a derived variable computes it on demand
+
+    @property
+    def members(self) -> Sequence["Variable"]:
+        return (self,)
+
+    @lazy
+    def order(self) -> Array:
+        """The rows from the smallest value to the largest."""
+        if (
+            self.values.dtype == np.float32
+            and 0 < self.size <= _SPARE_BITS
+            and np.isfinite(self.values).all()
+        ):
+            # As a double, a float32 has spare low bits to carry its row, and sort beats argsort.
+            keys = self.values.astype(np.float64)
+            rows = keys.view(np.int64)
+            rows |= np.arange(self.size)
+            keys.sort()
+            return rows & (_SPARE_BITS - 1)
+        return np.argsort(self.values)
+
+    @lazy
+    def sorted_values(self) -> Array:
+        return self.values.take(self.order)
+
+    @lazy
+    def ties(self) -> Array | None:
+        """The edges, in sorted order, of the runs of equal values; None if all values differ."""
+        is_edge = np.ones(self.size + 1, dtype=bool)
+        np.not_equal(self.sorted_values[1:], self.sorted_values[:-1], out=is_edge[1:-1])
+        return None if is_edge.all() else np.flatnonzero(is_edge)
+
+    @property
+    def run_edges(self) -> Array:
+        """`ties`, spelled out even where each run is a single row."""
+        return np.arange(self.size + 1) if self.ties is None else self.ties
+
+    @property
+    def is_constant(self) -> bool:
+        return self.size < 2 or (self.ties is not None and len(self.ties) == 2)
+
+    @property
+    def least_pvalue(self) -> float:
+        """The chance that a shuffle changes nothing, which no permutation test can go below."""
+        ties = 0.0 if self.ties is None else gammaln(np.diff(self.ties) + 1).sum()
+        return math.exp(ties - math.lgamma(self.size + 1))
+
+    def missing(self) -> Array:
+        return np.isnan(self.values)
+
+    def unsort(self, in_sorted_order: Array) -> Array:
+        """Put one value for each place in the sorted order back into row order."""
+        by_row = np.empty_like(in_sorted_order)
+        by_row[self.order] = in_sorted_order
+        return by_row
+
+    def midranks(self) -> Array:
+        """Ranks scaled into (0, 1). Equal values share the middle of their run."""
+        edges = self.run_edges
+        return self.unsort(np.repeat((edges[:-1] + edges[1:]) / (2 * self.size), np.diff(edges)))
+
+    def take(self, rows: Rows) -> "Variable":
+        if rows.repeats:
+            return Variable(self.values.take(rows.index), categorical=self.categorical)
+        return _Subsample(self, rows)
+
+    def shuffle(self, permutation: Array) -> "Variable":
+        """The same values, with the i-th smallest moved to row `permutation[i]`."""
+        return _Shuffled(self, permutation)
+
+
+class _Subsample(Variable):
+    """Some rows of a variable. Its order is filtered from the parent's, with no new sort."""
+
+    def __init__(self, parent: Variable, rows: Rows) -> None:
+        self._parent, self._rows = parent, rows
+        self.categorical, self.size = parent.categorical, len(rows.index)
+
+    @lazy
+    def values(self) -> Array:
+        return self._parent.values.take(self._rows.index)
+
+    @lazy
+    def order(self) -> Array:
+        position = self._rows.position.take(self._parent.order)
+        return position.compress(position >= 0)
+
+    @lazy
+    def ties(self) -> Array | None:
+        return None if self._parent.ties is None else super().ties
+
+
+class _Shuffled(Variable):
+    def __init__(self, parent: Variable, permutation: Array) -> None:
+        self.categorical, self.size = parent.categorical, parent.size
+        self.__dict__.update(
+            order=permutation, sorted_values=parent.sorted_values, ties=parent.ties
+        )
+
+    @lazy
+    def values(self) -> Array:
+        return self.unsort(self.sorted_values)
+
+
+class Group:
+    """Several variables that count as one."""
+
+    def __init__(self, members: Sequence[Variable]) -> None:
+        self.members = members
+        self.size = members[0].size
+
+    @property
+    def is_constant(self) -> bool:
+        return all(member.is_constant for member in self.members)
+
+    @property
+    def least_pvalue(self) -> float:
+        return min(member.least_pvalue for member in self.members)
+
+    def missing(self) -> Array:
+        return np.any([member.missing() for member in self.members], axis=0)
+
+    def take(self, rows: Rows) -> "Group":
+        return Group([member.take(rows) for member in self.members])
+
+    def shuffle(self, permutation: Array) -> "Group":
+        return self.take(Rows(permutation, self.size, repeats=True))
+
+
+Factor: TypeAlias = Variable | Group
+
+
+def standardize(values: Array) -> tuple[Array, float]:
+    """Centre and scale finite values to variance 1, without overflow or loss to a large shift.
+
+    Also returns the standard deviation. Constant values give zeros and 0.
+    """
+    # A power of two rescales exactly, and brings every square into range.
+    exponent = int(np.frexp(max(abs(float(values.max())), abs(float(values.min()))))[1])
+    scaled = np.ldexp(values, -exponent, dtype=np.float64)
+    scaled -= scaled[0]
+    scaled -= scaled.mean()
+    deviation = float(np.sqrt(scaled @ scaled / len(scaled)))
+    if deviation > 0:
+        scaled /= deviation
+    return scaled, float(np.ldexp(deviation, exponent))

@@ -1,0 +1,5 @@
+"""Scoring, resampling and shuffling columns."""
+
+from ._columnwise import ColumnMeasure
+from ._joint import JointMeasure, TooFewRowsError
+from ._scoring import Score

@@ -1,0 +1,131 @@
+"""The base class of the given-data measures that fit all columns at once, as regressions do."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..data import Outputs, Table, Variable, extreme_share
+from ..estimator import Estimates, GivenDataMeasure, NullJudge, Resamples, ResamplingPlan
+from ..utils import Array, Workers, first_few, items_per_block, spans
+
+
+class TooFewRowsError(ValueError):
+    """The sample cannot determine the regression. In a resample this gives NaN."""
+
+
+class JointMeasure(GivenDataMeasure):
+    """A measure defined by `_indices`. With "omit", a row needs all of its inputs to count."""
+
+    #: The range of each index's true value, besides the importances'.
+    _index_limits: ClassVar[dict[str, tuple[float, float]]] = {}
+
+    def _indices(self, X: Array, y: Array) -> dict[str, Array]:
+        """The indices by name, each with the outputs along its first axis.
+
+        X is (n_samples, n_features) and y is (n_samples, n_outputs): float64, and with no gaps.
+        Columns of either may be constant, and must then score 0. Raise `TooFewRowsError` if the
+        sample is too small, and do not warn: this also runs on resamples.
+        """
+        raise NotImplementedError
+
+    def _statistics(self, X: Array, y: Array) -> Array:
+        """What a permutation test compares, in the shape of the importances."""
+        return self._indices(X, y)["importances"]
+
+    def _review(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
+        """Warn about the fit to the whole sample, if there is a reason. X may have gaps."""
+
+    def _matrices(self, table: Table, outputs: Outputs) -> tuple[Array, Array]:
+        """X and y as numbers. Two categories are a 0/1 variable; more have no such reading."""
+        name = type(self).__name__
+        many = [j for j, c in table.recoded.items() if c.levels is not None and len(c.levels) > 2]
+        unordered = [f"column {first_few([table.labels[j]])}" for j in sorted(many)] + [
+            outputs.label(j)
+            for j, y in enumerate(outputs.variables)
+            if y.categorical and np.nanmax(y.values) > 1
+        ]
+        if unordered:
+            raise ValueError(
+                f"{name} needs numbers, and {unordered[0]} has more than two unordered "
+                "categories. Use CorrelationRatio or Delta, which take them as they are."
+            )
+        return table.to_matrix(), outputs.to_matrix()
+
+    def _complete(self, X: Array, y: Array) -> tuple[Array, Array]:
+        """The rows that have every input and these outputs."""
+        complete = ~(np.isnan(X).any(axis=1) | np.isnan(y).any(axis=1))
+        if complete.sum() < 2:
+            raise TooFewRowsError(
+                f"{type(self).__name__} needs rows with every input, and there are "
+                f"{complete.sum()}. Fill the gaps in, or use a one-input measure such as Delta."
+            )
+        return (X, y) if complete.all() else (X[complete], y[complete])
+
+    def _estimate(self, X: Array, y: Array) -> Estimates:
+        deviations = self._deviations([Variable(column) for column in y.T])
+        parts = np.hsplit(y, y.shape[1]) if np.isnan(y).any() else [y]
+        each = [self._indices(*self._complete(X, part)) for part in parts]
+        indices = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
+        return Estimates(indices, deviations)
+
+    def _fit(self, table: Table, outputs: Outputs) -> None:
+        X, y = self._matrices(table, outputs)
+        estimates = self._estimate(X, y)
+        self._review(X, estimates, outputs)
+        self._store(estimates, outputs.names)
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """For `Bootstrap`: all rows, with replacement."""
+        limits = {"importances": self._limits, **self._index_limits}
+        return ResamplingPlan("row", self.n_samples_, True, limits=limits)
+
+    def _replicate(
+        self, table: Table, outputs: Outputs, resamples: Resamples, workers: Workers
+    ) -> Estimates:
+        X, y = self._matrices(table, outputs)
+        done = workers.map(
+            self._refit, workers.chunks(len(resamples)), lambda chunk: (X, y, resamples[chunk])
+        )
+        return Estimates.stack([estimates for chunk in done for estimates in chunk])
+
+    def _refit(self, X: Array, y: Array, resamples: Resamples) -> list[Estimates]:
+        refits = []
+        for rows in resamples:
+            try:
+                refits.append(self._estimate(X[rows], y[rows]))
+            except TooFewRowsError:
+                refits.append(self.estimates_.unknown())
+        return refits
+
+    def _test(
+        self, table: Table, outputs: Outputs, judge: NullJudge, seed: int, workers: Workers
+    ) -> Array:
+        X, y = self._matrices(table, outputs)
+
+        def arguments(j: int) -> tuple[Any, ...]:
+            return *self._complete(X, y[:, [j]]), self.output_importances_[j], judge, (seed, j)
+
+        return np.stack(list(workers.map(self._permute, range(y.shape[1]), arguments)), axis=1)
+
+    def _permute(
+        self, X: Array, y: Array, importances: Array, judge: NullJudge, seed: tuple[int, int]
+    ) -> Array:
+        rng = np.random.default_rng(seed)
+        statistics = self._statistics(X, y)[0]
+        scale = np.divide(
+            importances, statistics, out=np.ones_like(statistics), where=statistics > 0
+        )
+
+        def draw(count: int) -> Array:
+            # Many shuffles at once, as if they were outputs: X is then factorised once for all.
+            chunks = spans(count, items_per_block(8 * len(y)))
+            shuffles = (rng.permuted(y.repeat(c.stop - c.start, axis=1), axis=0) for c in chunks)
+            null = np.concatenate([self._statistics(X, shuffled) for shuffled in shuffles])
+            return np.stack([null, null * scale])
+
+        result = judge(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])
+        least = np.array(
+            [Variable(column[~np.isnan(column)]).least_pvalue for column in (*X.T, y[:, 0])]
+        )
+        result[0] = result[0].clip(min=np.maximum(least[:-1], least[-1]), max=1)
+        return result

@@ -1,0 +1,170 @@
+"""The base class of the measures that need only a table of runs."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..data import (
+    TARGET_TYPES,
+    Outputs,
+    Table,
+    Variable,
+    bad_values,
+    check_inputs_finite,
+    check_outputs_present,
+    check_pairing,
+    read_outputs,
+    read_table,
+    standardize,
+    warn_if_dominated,
+    warn_if_repeated,
+)
+from ..utils import Array, Workers, check_choice
+from ._interface import NullJudge
+from ._measure import Measure
+from ._resamples import Resamples, ResamplingPlan
+from ._results import Estimates
+
+
+def class_shares(codes: Array) -> Array:
+    return np.bincount(codes.astype(np.intp)) / len(codes)
+
+
+def deviation(output: Variable) -> float:
+    """The standard deviation of what is present; for classes, the root of the summed variances."""
+    values = output.values[~output.missing()]
+    if not len(values):
+        return 0.0
+    if output.categorical:
+        shares = class_shares(values)
+        return float(np.sqrt(shares @ (1 - shares)))
+    return standardize(values)[1]
+
+
+class GivenDataMeasure(Measure):
+    """Base of the given-data measures: reads and checks X and y, then calls `_fit`."""
+
+    #: The range of the true importance.
+    _limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
+    categorical_features: Any
+    target_type: str
+
+    def __init__(
+        self,
+        *,
+        categorical_features: Any = "from_dtype",
+        target_type: str = "auto",
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "raise",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._set_options(locals())
+
+    def _fit(self, table: Table, outputs: Outputs) -> None:
+        raise NotImplementedError
+
+    def _replicate(
+        self, table: Table, outputs: Outputs, resamples: Resamples, workers: Workers
+    ) -> Estimates:
+        raise NotImplementedError
+
+    def _test(
+        self, table: Table, outputs: Outputs, judge: NullJudge, seed: int, workers: Workers
+    ) -> Array:
+        raise NotImplementedError
+
+    def _raw_output_remedy(self) -> str | None:
+        """What to use instead when y has extreme values; None if only its ranks matter."""
+        return None
+
+    def _raw_input_remedy(self) -> str | None:
+        """The same for the columns of X."""
+        return None
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_choice("target_type", self.target_type, TARGET_TYPES)
+
+    def _read(self, X: Any, y: Any) -> tuple[Table, Outputs]:
+        table = read_table(X, self.categorical_features)
+        outputs = read_outputs(y, self.target_type)
+        check_pairing(X, y, table, outputs)
+        return table, outputs
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Measure how much each column of X matters to y.
+
+        Parameters
+        ----------
+        X : array-like, memmap or data frame of shape (n_samples, n_features)
+            The inputs, one row a run.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The outputs: numbers or class labels.
+
+        Returns
+        -------
+        self
+        """
+        self._start_fit()
+        table, outputs = self._read(X, y)
+        check_inputs_finite(table, self.nan_policy)
+        check_outputs_present(outputs, self.nan_policy)
+        self._check_extremes(table, outputs)
+        warn_if_repeated(table)
+        self._set_features(table.n_columns, table.names)
+        self.n_samples_ = table.n_rows
+        self._fit(table, outputs)
+        return self
+
+    def _check_extremes(self, table: Table, outputs: Outputs) -> None:
+        numeric = {
+            outputs.label(j): v.values for j, v in enumerate(outputs.variables) if not v.categorical
+        }
+        remedy = self._raw_output_remedy()
+        if remedy or self._weights_by_variance():
+            advice = remedy or 'multioutput="uniform_average"'
+            for label, values in numeric.items():
+                if (infinite := np.isinf(values)).any():
+                    reason = f"A variance needs finite values: fix them, or use {advice}."
+                    raise bad_values(label, "inf", int(infinite.sum()), infinite, reason)
+        if remedy:
+            warn_if_dominated(numeric, remedy)
+        if remedy := self._raw_input_remedy():
+            labels = table.labels
+            columns = np.flatnonzero(~table.categorical).tolist()
+            warn_if_dominated({f"column {labels[j]!r}": table.column(j) for j in columns}, remedy)
+
+    def _deviations(self, outputs: list[Variable]) -> Array:
+        """The outputs' standard deviations where they are weights; else just 0 or 1."""
+        if self._weights_by_variance():
+            return np.array([deviation(output) for output in outputs])
+        lowest, highest = np.fmin.reduce, np.fmax.reduce
+        return np.array([lowest(y.values) < highest(y.values) for y in outputs], dtype=float)
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """For `Bootstrap`: half of the rows, since repeated rows look like dependence."""
+        limits = {"importances": self._limits}
+        return ResamplingPlan("row", self.n_samples_, False, tolerates_repeats=False, limits=limits)
+
+    def replicate(
+        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
+    ) -> Estimates:
+        """For `Bootstrap`: what `fit` would give on each resample of its X and y."""
+        return self._replicate(*self._read(X, y), resamples, Workers(n_jobs, verbose, "Resamples"))
+
+    def test_independence(
+        self,
+        X: Any,
+        y: Any,
+        judge: NullJudge,
+        seed: int,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> Array:
+        """For `PermutationTest`: p-values and noise floors for the X and y that `fit` saw."""
+        return self._test(*self._read(X, y), judge, seed, Workers(n_jobs, verbose, "Permutations"))

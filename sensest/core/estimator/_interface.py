@@ -1,0 +1,58 @@
+"""What the wrappers ask of a measure. They use nothing else, and test for no concrete class."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+from ..utils import Array
+from ._resamples import Resamples, ResamplingPlan
+from ._results import Estimates
+
+
+@runtime_checkable
+class Resamplable(Protocol):
+    """A fitted measure that can recompute itself on resamples, with no new model run."""
+
+    estimates_: Estimates
+
+    def resampling_plan(self) -> ResamplingPlan: ...
+
+    def replicate(
+        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None, verbose: int
+    ) -> Estimates:
+        """The estimates on each resample of the data that `fit` saw; NaN where there is none."""
+        ...
+
+    def output_weights(self, deviations: Array) -> Array:
+        """The outputs' shares in the aggregate, along the last axis."""
+        ...
+
+
+class NullJudge(Protocol):
+    """Turns what a statistic does under independence into p-values and noise floors."""
+
+    @property
+    def alpha(self) -> float:
+        """The noise floor is the importance that chance exceeds this often."""
+        ...
+
+    def __call__(
+        self, statistics: Array, draw: Callable[[int], Array], *, smooth_tail: bool = True
+    ) -> Array:
+        """P-values and noise floors, stacked along a new first axis.
+
+        `draw(count)` gives that many null statistics and their importances, with the shape
+        (2, count) if all `statistics` share one null law, and else (2, count, len(statistics)).
+        Without `smooth_tail`, the law may have jumps beyond the draws, so none is fitted.
+        """
+        ...
+
+
+@runtime_checkable
+class Permutable(Protocol):
+    """A fitted measure that can tell how it scores an input that has no effect."""
+
+    def test_independence(
+        self, X: Any, y: Any, judge: NullJudge, seed: int, *, n_jobs: int | None, verbose: int
+    ) -> Array:
+        """P-values and noise floors, as an array of shape (2, n_outputs, n_features)."""
+        ...

@@ -1,0 +1,134 @@
+"""What measures and wrappers share: a ranking, a summary, and the selection of columns."""
+
+import warnings
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy.stats import rankdata
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ..data import as_frame, default_names
+from ..utils import Array, bad_option, first_few, is_integer
+from ._summary import Summary
+
+
+def rank_importances(importances: Array) -> Array:
+    """1 for the largest value along the last axis. Equal values share the better rank."""
+    return rankdata(-importances, method="min", axis=-1).astype(np.intp)
+
+
+def output_number(output: Any, names: Array) -> int:
+    """Resolve an output's name or number."""
+    if is_integer(output) and -len(names) <= output < len(names):
+        return int(output) % len(names)
+    if isinstance(output, str) and output in list(names):
+        return list(names).index(output)
+    raise bad_option("output", output, f"a number below {len(names)} or one of {first_few(names)}")
+
+
+class ImportanceSelector(SelectorMixin, BaseEstimator):
+    """Base of everything with `importances_`. A subclass's `fit` ends with `_set_importances`."""
+
+    importances_: Array
+    output_importances_: Array
+    output_names_: Array
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "importances_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.target_tags.multi_output = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _forget_fit(self) -> None:
+        """Drop an earlier fit's results, so that a fit that fails leaves none behind."""
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+
+    def _set_features(self, n_features: int, names: Array | None) -> None:
+        self.n_features_in_ = n_features
+        if names is not None:
+            self.feature_names_in_ = np.asarray(names, dtype=object)
+
+    def _set_importances(self, aggregate: Array, by_output: Array, output_names: Array) -> None:
+        self.output_names_ = output_names
+        self.output_importances_ = by_output
+        self.output_feature_importances_ = np.maximum(by_output, 0)
+        self.output_ranking_ = rank_importances(by_output)
+        self.feature_importances_ = np.maximum(aggregate, 0)
+        self.ranking_ = rank_importances(aggregate)
+        self.importances_ = aggregate
+
+    def _feature_labels(self) -> Array:
+        names = getattr(self, "feature_names_in_", None)
+        return default_names(self.n_features_in_) if names is None else names
+
+    def _value(self, name: str, output: int | None) -> Any:
+        """The attribute `name_`, or one output's row of its twin."""
+        if output is None:
+            return getattr(self, f"{name}_")
+        return getattr(self, f"output_{name}_")[output]
+
+    def _summary_columns(self, output: int | None) -> dict[str, Array]:
+        """The columns that follow `rank` in the summary."""
+        return {}
+
+    def summary(self, output: int | str | None = None) -> Summary:
+        """The results as a table with one row a feature.
+
+        Parameters
+        ----------
+        output : int or str, optional
+            One output's number or name. By default, the aggregate over all outputs.
+
+        Returns
+        -------
+        Summary
+            A mapping of column name to array, which prints as an aligned table.
+        """
+        check_is_fitted(self)
+        number = None if output is None else output_number(output, self.output_names_)
+        columns = {
+            "feature": self._feature_labels(),
+            "importance": self._value("importances", number),
+            "rank": self._value("ranking", number),
+            **self._summary_columns(number),
+        }
+        return Summary({name: np.array(column) for name, column in columns.items()})
+
+    def transform(self, X: Any) -> Any:
+        """Keep the selected columns of X.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples, n_selected)
+            Or the kind of frame that `set_output` chose. Selected polars columns that are not
+            all numbers stay a polars frame, as an array would lose their dtypes.
+        """
+        check_is_fitted(self)
+        frame = None if nw.dependencies.is_pandas_dataframe(X) else as_frame(X)
+        if frame is None:
+            return super().transform(X)
+        expected = list(getattr(self, "feature_names_in_", frame.columns))
+        if frame.columns != expected or len(expected) != self.n_features_in_:
+            raise ValueError(
+                "The feature names should match those that were passed during fit. Give the "
+                f"columns {first_few(self._feature_labels())}, in that order."
+            )
+        if not len(kept := self.get_support(indices=True)):
+            warnings.warn("No features were selected.", UserWarning, stacklevel=2)
+            return np.empty((len(frame), 0))
+        chosen = frame[:, kept.tolist()]
+        numeric = all(dtype.is_numeric() for dtype in chosen.schema.values())
+        return chosen.to_numpy() if numeric else chosen.to_native()

@@ -1,0 +1,26 @@
+"""Checks of options, messages, seeds, memory and parallelism."""
+
+from ._docs import fill_docstring
+from ._lazy import lazy
+from ._messages import FALSE_ALARMS, SensitivityWarning, first_few, import_extra, muted, warn
+from ._options import (
+    as_generator,
+    bad_option,
+    check_between,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_workers,
+    is_integer,
+    is_number,
+)
+from ._parallel import (
+    Workers,
+    count_workers,
+    items_per_block,
+    run_tasks,
+    single_threaded_blas,
+    spans,
+    working_bytes,
+)
+from ._types import Array, Seed

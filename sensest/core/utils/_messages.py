@@ -1,0 +1,71 @@
+"""The package's warning, and phrases that its messages share."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+
+class SensitivityWarning(UserWarning):
+    """A result was computed, but there is a reason to doubt it.
+
+    Examples
+    --------
+    Turn every such doubt into an error:
+
+    >>> import warnings
+    >>> from sensest import SensitivityWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", SensitivityWarning)
+    """
+
+
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def muted() -> Iterator[list[str]]:
+    """Collect this thread's messages instead of warning, with no change to the global filters."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
+def warn(message: str) -> None:
+    """Issue a `SensitivityWarning` that points at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sensest."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SensitivityWarning, stacklevel=level)
+
+
+def first_few(items: Iterable[Any], limit: int = 5) -> str:
+    """List the first `limit` items, and say how many more there are."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which comes with the {extra!r} extra: "
+            f'install sensest[{extra}], for example with pip install ".[{extra}]" in a checkout.'
+        ) from error
+
+
+#: How often a check may raise a false alarm.
+FALSE_ALARMS = 1e-5

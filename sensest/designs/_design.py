@@ -1,0 +1,144 @@
+"""Designs: a block of adjacent rows for each base point, built only when they are asked for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import Array, items_per_block
+
+
+class DesignSize(NamedTuple):
+    """The number of model runs in a design, and in the block of one base point."""
+
+    n_rows: int
+    block_size: int
+
+
+@dataclass(frozen=True)
+class Design:
+    """`A` holds the first row of each block. Categories are codes."""
+
+    A: Array
+
+    @property
+    def block_size(self) -> int:
+        raise NotImplementedError
+
+    def blocks(self, span: slice) -> Array:
+        """Some base points' rows, as a new array of shape (n, block_size, n_columns)."""
+        raise NotImplementedError
+
+    @property
+    def n_base(self) -> int:
+        return len(self.A)
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_base * self.block_size
+
+    def batches(self, size: int | None = None, first_row: int = 0) -> Iterator[Array]:
+        """The rows from `first_row` on, `size` at a time."""
+        block_size, k = self.block_size, self.A.shape[1]
+        size = size or block_size * items_per_block(8 * k * block_size)
+        held, first = np.empty((0, k)), 0
+        for start in range(first_row, self.n_rows, size):
+            rows = slice(start, min(start + size, self.n_rows))
+            if rows.stop > first + len(held):
+                points = slice(rows.start // block_size, -(-rows.stop // block_size))
+                held, first = self.blocks(points).reshape(-1, k), points.start * block_size
+            yield held[rows.start - first : rows.stop - first]
+
+    def rows(self) -> Array:
+        rows, start = np.empty((self.n_rows, self.A.shape[1])), 0
+        for batch in self.batches():
+            rows[start : start + len(batch)] = batch
+            start += len(batch)
+        return rows
+
+
+@dataclass(frozen=True)
+class PairDesign(Design):
+    """Each block leads from a point A to a point B."""
+
+    B: Array
+
+    def from_B(self, points: Array, rows: Array, column: int) -> Array:
+        """Whether this column has left A in these rows of these blocks."""
+        raise NotImplementedError
+
+    def distinct_rows(self, columns: Array) -> tuple[Array, Array]:
+        """Rows that are enough if only these columns count, and each row's twin among them."""
+        return np.arange(self.block_size), np.arange(self.block_size)
+
+
+@dataclass(frozen=True)
+class MaskDesign(PairDesign):
+    """Row r of every block takes the columns `masks[r]` from B, and the others from A."""
+
+    masks: Array
+
+    @property
+    def block_size(self) -> int:
+        return len(self.masks)
+
+    def from_B(self, points: Array, rows: Array, column: int) -> Array:
+        return self.masks[rows, column]
+
+    def distinct_rows(self, columns: Array) -> tuple[Array, Array]:
+        masks = self.masks[:, columns]
+        _, rows, twins = np.unique(masks, axis=0, return_index=True, return_inverse=True)
+        return rows, twins.ravel()
+
+    def blocks(self, span: slice) -> Array:
+        return np.where(self.masks, self.B[span, None], self.A[span, None])
+
+
+@dataclass(frozen=True)
+class ChainDesign(PairDesign):
+    """A walk from A to B: column j of block n changes at row `steps[n, j]`, and stays changed."""
+
+    steps: Array
+
+    @property
+    def block_size(self) -> int:
+        return int(self.steps[0].max()) + 1
+
+    def from_B(self, points: Array, rows: Array, column: int) -> Array:
+        return rows >= self.steps[points, column]
+
+    def moved(self, span: slice) -> Array:
+        return np.arange(self.block_size)[:, None] >= self.steps[span, None]
+
+    def blocks(self, span: slice) -> Array:
+        return np.where(self.moved(span), self.B[span, None], self.A[span, None])
+
+
+@dataclass(frozen=True)
+class StoredDesign(Design):
+    """Rows that were made elsewhere."""
+
+    stored: Array
+
+    @property
+    def block_size(self) -> int:
+        return int(self.stored.shape[1])
+
+    def blocks(self, span: slice) -> Array:
+        return self.stored[span].copy()
+
+
+def radial_masks(factor_of: Array) -> Array:
+    """A, then A with each factor changed in turn."""
+    return np.arange(-1, factor_of.max() + 1)[:, None] == factor_of
+
+
+def random_steps(points: Array, factor_of: Array) -> Array:
+    """A `ChainDesign`'s steps, from one uniform number for each factor."""
+    return (1 + points.argsort(axis=1).argsort(axis=1))[:, factor_of]
+
+
+def fold_size(n_base: int) -> int:
+    """A power of two that cuts the base points into 16 to 32 runs, each a Sobol' net itself."""
+    return 2 ** max(0, n_base.bit_length() - 5)

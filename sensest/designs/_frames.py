@@ -1,0 +1,80 @@
+"""Rows as the kind of data frame that a model was trained on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import narwhals.stable.v2 as nw
+
+from ..core import Array, as_frame
+from ..distributions import Joint
+
+
+@dataclass(frozen=True)
+class FrameLayout:
+    """The frame that a model was trained on: its column names and, if known, an empty copy."""
+
+    names: list[Any]
+    template: Any = None
+
+    @classmethod
+    def of(cls, X: Any) -> "FrameLayout | None":
+        frame = as_frame(X)
+        return None if frame is None else cls(frame.columns, frame.head(0).to_native())
+
+    def build(self, joint: Joint, rows: Array) -> Any:
+        by_name = joint.names is not None and set(joint.names) == set(self.names)
+        labels = list(joint.labels) if by_name else self.names
+        decoded = dict(zip(labels, joint.decode_columns(rows), strict=True))
+        columns = {name: decoded[name] for name in self.names}
+        if self.template is None:
+            return build_frame(columns)
+        template = nw.from_native(self.template)
+        # A cast to whole numbers would cut a continuous input's values.
+        kept = [
+            name
+            for name, marginal in zip(labels, joint.marginals, strict=True)
+            if template.schema[name].is_float() or _is_castable(marginal, template.schema[name])
+        ]
+        frame = _frame(columns, template.implementation)
+        if template.implementation.is_pandas_like():
+            return frame.to_native().astype({name: self.template.dtypes[name] for name in kept})
+        casts = [nw.col(name).cast(template.schema[name]) for name in kept]
+        return frame.with_columns(casts).to_native()
+
+
+def frame_library() -> str | None:
+    return next((name for name in ("pandas", "polars") if find_spec(name)), None)
+
+
+def build_frame(columns: Mapping[Any, Array]) -> Any:
+    """A frame of whichever library is installed."""
+    return _frame(columns, frame_library() or "pandas").to_native()
+
+
+def _is_castable(marginal: Any, dtype: Any) -> bool:
+    if not marginal.discrete or not dtype.is_integer():
+        return bool(marginal.discrete)
+    atoms = marginal.atoms()
+    values = marginal.categories if marginal.categories is not None else atoms and atoms[0]
+    return values is None or bool((values % 1 == 0).all())
+
+
+def _frame(columns: Mapping[Any, Array], backend: Any) -> Any:
+    plain = {name: c.tolist() if c.dtype == object else c for name, c in columns.items()}
+    return nw.from_dict(plain, backend=backend)
+
+
+def match_frozen(
+    model: Any, joint: Joint, layout: FrameLayout | None
+) -> tuple[Joint, FrameLayout | None]:
+    """Give a fitted model the columns, and the kind of table, that it was trained on."""
+    names = getattr(model, "feature_names_in_", None)
+    n_features = getattr(model, "n_features_in_", None)
+    in_its_order = joint.aligned(names, n_features or len(joint), "The model")
+    if names is not None:
+        template = None if layout is None or set(layout.names) != set(names) else layout.template
+        return in_its_order if joint.names is None else joint, FrameLayout(list(names), template)
+    numeric = all(marginal.categories is None for marginal in joint.marginals)
+    return joint, None if n_features and numeric else layout

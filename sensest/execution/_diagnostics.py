@@ -1,0 +1,66 @@
+"""Reasons to refuse or to doubt a set of runs, whichever measure reads them."""
+
+import numpy as np
+from scipy import stats
+
+from ..core import FALSE_ALARMS, Array, extreme_share, first_few, warn
+from ._runs import Runs
+
+
+def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
+    """Refuse failed runs, unless they are to be omitted."""
+    failed = ~np.isfinite(runs.values).all(axis=1)
+    if failed.any() and nan_policy == "raise":
+        raise ValueError(
+            f"{failed.sum()} of {failed.size} runs of the {source} gave NaN or inf, in rows "
+            f"{first_few(np.flatnonzero(failed))}. Run them again, or leave them out with "
+            'nan_policy="omit"; model="precomputed" does either with no other run repeated.'
+        )
+    if len(empty := runs.names[np.isfinite(runs.values).sum(axis=0) < 2]):
+        raise ValueError(
+            f"Fewer than 2 runs gave a value for {first_few(empty)}. Check the {source}."
+        )
+    if (infinite := np.isinf(runs.values).any(axis=1)).any():
+        warn(
+            f"{infinite.sum()} run(s) gave inf and are left out as failed. If the output "
+            "overflowed there, the indices miss its largest values: analyse its logarithm."
+        )
+
+
+def failures_are_random(runs: Runs) -> bool:
+    """Test the first row of each block, as those are independent. Warn if they are not."""
+    failed = ~np.isfinite(runs.by_block[:, 0]).all(axis=1)
+    if not 2 <= failed.sum() <= failed.size - 2:
+        return True
+    A = runs.design.A
+    pvalues = stats.ks_2samp(A[failed], A[~failed], method="asymp").pvalue
+    if len(causes := runs.inputs.joint.labels[pvalues < FALSE_ALARMS / len(pvalues)]):
+        warn(
+            f"Whether a run fails depends on {first_few(causes)}, so the indices describe only "
+            "the inputs at which the model works. Repair the model, or narrow the distributions."
+        )
+    return not len(causes)
+
+
+def warn_if_few_runs_dominate(runs: Runs) -> None:
+    """A variance that a few base points hold has not been estimated."""
+    for name, values in zip(runs.names, np.moveaxis(runs.by_block, 2, 0), strict=True):
+        # An extreme point recurs across its block, while one bad result may be anywhere in it.
+        count, share = max(extreme_share(values[:, 0]), extreme_share(values.ravel()))
+        if count:
+            warn(
+                f"{count} extreme run(s) hold {share:.0%} of the variance of output {name!r}, so "
+                "the indices are unreliable. Raise n_base, or analyse the output's logarithm."
+            )
+            return
+
+
+def printed_resolution(values: Array) -> float:
+    """The last digit's worth, if these many different values were written with 4 to 10 digits."""
+    sample = np.unique(values[np.isfinite(values)][:500])
+    if len(sample) < 8:
+        return 0.0
+    for digits in range(1, 11):
+        if all(float(f"{value:.{digits}g}") == value for value in sample):
+            return 10.0 ** (np.floor(np.log10(np.abs(sample).max())) - digits + 1) * (digits >= 4)
+    return 0.0

@@ -1,0 +1,58 @@
+"""A table of model runs that grows, for studies that decide as they go how many they need."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, default_names, read_groups, read_table
+from ..designs import FrameLayout, Inputs, StoredDesign, build_frame, frame_library, match_frozen
+from ..distributions import Joint
+from ._models import check_model, is_estimator, is_precomputed, needs_training, run_model
+from ._runner import Runner
+from ._runs import Runs, empty_runs, keeping
+
+
+class Ledger:
+    """Runs a function or a frozen estimator on ever more rows, and loses none."""
+
+    def __init__(self, model: Any, joint: Joint, response_method: str, **running: Any) -> None:
+        check_model(model, response_method)
+        if is_precomputed(model) or needs_training(model):
+            raise ValueError(
+                "model must be something that can be run now: a function, or a fitted estimator "
+                f"wrapped in FrozenEstimator; got {model!r}."
+            )
+        layout = match_frozen(model, joint, None)[1] if is_estimator(model) else None
+        self._inputs = Inputs(joint, read_groups(None, joint.names, len(joint)), layout)
+        self._model, self._runner = model, Runner(**running)
+        self._response_method = response_method
+        self.runs = self._empty(np.empty((0, len(joint))))
+
+    def _empty(self, rows: Array) -> Runs:
+        return empty_runs(self._inputs, StoredDesign(rows, rows[:, None]))
+
+    def __len__(self) -> int:
+        return self.runs.design.n_rows
+
+    def keeping(self) -> AbstractContextManager[None]:
+        """Let an error inside carry all runs so far."""
+        return keeping(self.runs)
+
+    def add(self, rows: Array) -> None:
+        """Run these rows too. Call this inside `keeping`."""
+        runs, known = self.runs, len(self)
+        codes = np.concatenate([runs.design.A, self._inputs.joint.encode(read_table(rows))])
+        runs.design = StoredDesign(codes, codes[:, None])
+        runs.values = np.concatenate([runs.values, np.full((len(rows), len(runs.names)), np.nan)])
+        run_model(self._model, runs, self._runner, self._response_method, first_point=known)
+
+    def data(self) -> tuple[Any, Any]:
+        """X and y. Each is a frame if it has names and a frame library is installed."""
+        joint, runs = self._inputs.joint, self.runs
+        X = joint.decode(runs.design.A)
+        if joint.names is not None and frame_library():
+            X = FrameLayout(list(joint.names)).build(joint, runs.design.A)
+        if list(runs.names) == list(default_names(len(runs.names), "y")) or not frame_library():
+            return X, runs.outputs
+        return X, build_frame(dict(zip(runs.names, runs.values.T, strict=True)))

@@ -1,0 +1,97 @@
+"""The kinds of `model`, and how an estimator becomes a function of the inputs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.frozen import FrozenEstimator
+
+from ..core import Array, bad_option
+from ._runner import Runner
+from ._runs import Runs
+
+RESPONSE_METHODS = ("auto", "predict_proba", "decision_function", "predict")
+
+
+def is_precomputed(model: Any) -> bool:
+    return isinstance(model, str) and model == "precomputed"
+
+
+def is_estimator(model: Any) -> bool:
+    return hasattr(model, "get_params") and hasattr(model, "fit") and not isinstance(model, type)
+
+
+def needs_training(model: Any) -> bool:
+    return is_estimator(model) and not isinstance(model, FrozenEstimator)
+
+
+def check_model(model: Any, response_method: str) -> None:
+    if is_estimator(model):
+        _method_name(model, response_method)
+    elif not (is_precomputed(model) or callable(model)) or isinstance(model, type):
+        allowed = 'a function, an estimator instance, a FrozenEstimator or "precomputed"'
+        raise bad_option("model", model, allowed)
+
+
+def _method_name(estimator: Any, response_method: str) -> str:
+    wanted: tuple[str, ...] = (response_method,)
+    if response_method == "auto":
+        wanted = RESPONSE_METHODS[1:] if is_classifier(estimator) else ("predict",)
+    for name in wanted:
+        if hasattr(estimator, name):
+            return name
+    raise ValueError(
+        f"The model has no {' or '.join(wanted)} method. Choose a response_method that it has, "
+        "or pass a function."
+    )
+
+
+@dataclass(frozen=True)
+class Response:
+    """A fitted estimator's response. Of two classes only the second is an output."""
+
+    estimator: Any
+    response_method: str
+
+    def __call__(self, rows: Any) -> Any:
+        method = _method_name(self.estimator, self.response_method)
+        values = getattr(self.estimator, method)(rows)
+        if not is_classifier(self.estimator) or method == "decision_function":
+            return values
+        classes = self.estimator.classes_
+        if method == "predict_proba":
+            if isinstance(values, list):
+                return np.hstack([_without_complement(part) for part in values])
+            multilabel = not np.allclose(values.sum(axis=1), 1, atol=1e-3)
+            return values if multilabel else _without_complement(values)
+        if not isinstance(classes, list):
+            if np.ndim(values) > 1:  # indicators already
+                return values
+            classes = [classes]
+        # Class labels have no order and no distances, so each class gets an indicator.
+        by_target = zip(np.reshape(values, (len(values), -1)).T, classes, strict=True)
+        return np.hstack([_without_complement(y[:, None] == known) for y, known in by_target])
+
+    def output_names(self, n_outputs: int) -> Array | None:
+        classes = getattr(self.estimator, "classes_", None)
+        if isinstance(classes, np.ndarray) and len(classes) == n_outputs > 2:
+            return np.array([str(label) for label in classes], dtype=object)
+        return None
+
+
+def _without_complement(by_class: Array) -> Array:
+    return by_class[:, 1:] if by_class.shape[1] == 2 else by_class
+
+
+def run_model(
+    model: Any, runs: Runs, runner: Runner, response_method: str, first_point: int = 0
+) -> None:
+    """Fill `runs` with the outputs of a function or of a fitted estimator."""
+    if not is_estimator(model):
+        runner.fill(runs, model, first_point=first_point)
+        return
+    response = Response(model, response_method)
+    replace(runner, vectorized=True).fill(runs, response, first_point=first_point)
+    if (names := response.output_names(len(runs.names))) is not None:
+        runs.names = names

@@ -1,0 +1,128 @@
+"""The runs of a design, and the errors that carry them so that none is lost."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, default_names, working_bytes
+from ..designs import Design, Inputs
+
+
+@dataclass
+class Runs:
+    """A design, and one row of `values` for each of its rows. NaN marks a missing run."""
+
+    inputs: Inputs
+    design: Design
+    values: Array
+    names: Array
+
+    @property
+    def rows(self) -> Any:
+        return self.inputs.present(self.design.rows())
+
+    @property
+    def outputs(self) -> Array:
+        return self.values[:, 0] if self.values.shape[1] == 1 else self.values
+
+    @property
+    def by_block(self) -> Array:
+        """The outputs, with shape (n_base, block_size, n_outputs)."""
+        return self.values.reshape(self.design.n_base, self.design.block_size, -1)
+
+
+def empty_runs(inputs: Inputs, design: Design, n_outputs: int = 1) -> Runs:
+    return Runs(
+        inputs, design, np.full((design.n_rows, n_outputs), np.nan), default_names(n_outputs, "y")
+    )
+
+
+class _CarriesRuns(BaseException):
+    def __init__(self, message: str, runs: Runs | None = None) -> None:
+        super().__init__(message)
+        self._runs = runs
+
+    @property
+    def design(self) -> Any:
+        """All rows of the design, run or not."""
+        return None if self._runs is None else self._runs.rows
+
+    @property
+    def outputs(self) -> Any:
+        """One output row for each of them, with NaN where there is none."""
+        return None if self._runs is None else self._runs.outputs
+
+    @property
+    def distributions(self) -> Any:
+        """The inputs' distribution, which matters if it was learned."""
+        return None if self._runs is None else self._runs.inputs.joint
+
+
+class FailedRunsError(_CarriesRuns, ValueError):
+    """Some runs failed, or the runs could not be analysed. None of them is lost.
+
+    Attributes
+    ----------
+    design : ndarray or data frame of shape (n_rows, n_features)
+        All rows of the design, run or not. Built when it is asked for.
+    outputs : ndarray of shape (n_rows,) or (n_rows, n_outputs)
+        NaN where a run failed or was not made.
+    distributions : object
+        The inputs' distribution, to pass on as `distributions` if it was learned.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from sensest import FailedRunsError, Sobol
+    >>> def model(X):
+    ...     return np.where(X[:, 0] == X[0, 0], np.nan, X[:, 0] + 2 * X[:, 1])
+    >>> inputs = [stats.uniform(), stats.uniform()]
+    >>> try:
+    ...     Sobol(model, distributions=inputs, random_state=0).fit()
+    ... except FailedRunsError as error:
+    ...     rescue = Sobol("precomputed", distributions=inputs, nan_policy="omit")
+    ...     rescue.fit(error.design, error.outputs).total_order_.round(2)
+    array([0.2, 0.8])
+    """
+
+
+class RunsInterrupted(_CarriesRuns, KeyboardInterrupt):
+    """Ctrl-C ended a fit. Like `FailedRunsError`, it has `design` and `outputs`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from sensest import RunsInterrupted, Sobol
+    >>> def model(X):
+    ...     raise KeyboardInterrupt
+    >>> try:
+    ...     Sobol(model, distributions=[stats.norm()] * 2, n_base=8).fit()
+    ... except RunsInterrupted as stop:
+    ...     stop.design.shape, stop.outputs.shape
+    ((32, 2), (32,))
+    """
+
+
+KEPT = "The runs are in this error's .design and .outputs."
+
+
+@contextmanager
+def keeping(runs: Runs) -> Iterator[None]:
+    """Let whatever goes wrong inside carry the runs."""
+    try:
+        yield
+    except Warning as warning:  # the user's filter made it an error, and expects its class
+        fits = runs.design.A.nbytes * runs.design.block_size <= working_bytes()
+        warning.__dict__.update(outputs=runs.outputs, design=runs.rows if fits else None)
+        warning.add_note(KEPT)
+        raise
+    except KeyboardInterrupt as stop:
+        raise RunsInterrupted(f"Interrupted. {KEPT}", runs) from stop
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, FailedRunsError) else error
+        reason = str(error).removesuffix(KEPT).strip() or repr(error)
+        raise FailedRunsError(f"{reason} {KEPT}", runs) from cause

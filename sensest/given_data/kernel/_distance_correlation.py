@@ -1,0 +1,75 @@
+"""Székely's distance correlation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...core import Array, Variable
+from ._base import KernelMeasure, kernel_docstring
+from ._distance_kernel import DistanceKernel
+from ._feature_kernels import IndicatorKernel
+from ._kernels import Kernel
+
+
+def _squared_distances(kernel: Kernel, rows: slice) -> Array:
+    """One member's part of a group's squared distance. Every member's averages 2."""
+    if isinstance(kernel, IndicatorKernel):
+        return 2 * (1 - kernel.entries(rows)) / kernel.diagonal.mean()
+    return kernel.entries(rows) ** 2
+
+
+@kernel_docstring
+class DistanceCorrelation(KernelMeasure):
+    """The distance correlation of each input with y: 0 only under independence, and at most 1.
+
+    Categories are all equally far apart. A group takes the Euclidean distance between its
+    standardised columns. A single column takes O(n log n) time and linear memory.
+
+    Parameters
+    ----------
+    bias_correction : bool, default=False
+        Use the signed root of the unbiased estimate of the square, which may be negative.
+    {kernel_parameters}
+    {data_parameters}
+    {common_parameters}
+
+    Attributes
+    ----------
+    {common_attributes}
+    {kernel_attributes}
+
+    Examples
+    --------
+    >>> from sensest import DistanceCorrelation, datasets
+    >>> X, y = datasets.bivariate_normal(0.9).sample(8192, random_state=0)
+    >>> DistanceCorrelation().fit(X, y).importances_.round(1)
+    array([0.9, 0.4])
+    """
+
+    def __init__(
+        self,
+        *,
+        bias_correction: bool = False,
+        rank: bool = False,
+        feature_groups: Mapping[str, Any] | None = None,
+        categorical_features: Any = "from_dtype",
+        target_type: str = "auto",
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "raise",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._set_options(locals())
+
+    def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
+        return DistanceKernel(Variable(values / values.std(), order=variable.order))
+
+    def _joint_entries(self, kernels: list[Kernel], rows: slice) -> Array:
+        return -np.sqrt(sum(_squared_distances(kernel, rows) for kernel in kernels))
+
+    def _importance(self, covariance: float, variances: float) -> float:
+        square = np.minimum(covariance / np.sqrt(variances), 1)
+        return float(np.sign(square) * np.sqrt(abs(square)))

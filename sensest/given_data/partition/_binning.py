@@ -1,0 +1,96 @@
+"""Cut a variable into classes of nearly equal count, never splitting equal values."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from ...core import Array, Partition, Variable
+
+_SMALLEST_END_CLASS = 6
+
+
+def with_parity(count: float, n: int) -> int:
+    """A number of classes near `count` that can cut n rows alike from either end."""
+    limited = min(count, n / 2)
+    return max(2, 2 * round(limited / 2) + (n % 2 and n > 5))
+
+
+def usual_classes(n: int) -> int:
+    """The cube root balances the noise within a class against the change across it."""
+    return with_parity(2.4 * n ** (1 / 3), n)
+
+
+def snap(cuts: Array, n: int, ties: Array | None) -> Array:
+    """Move each cut to the nearest place between two different values.
+
+    A cut halfway between two places goes towards the middle, so that reversing the values
+    reverses the classes.
+    """
+    if ties is None:
+        below, above = np.floor(cuts), np.ceil(cuts)
+    else:
+        place = np.searchsorted(ties, np.ceil(cuts).astype(ties.dtype)).clip(1, len(ties) - 1)
+        below, above = ties[place - 1], ties[place]
+    lean = cuts + 1e-6 * np.sign(n / 2 - cuts)
+    edges = np.where(lean - below > above - lean, above, below).astype(np.intp)
+    return edges[np.concatenate([[True], edges[1:] > edges[:-1]])]
+
+
+def equal_cuts(n: int, n_classes: int) -> Array:
+    return np.arange(n_classes + 1) * n / n_classes
+
+
+def cuts_with_fine_tails(n: int, n_classes: int) -> Array:
+    """Classes that shrink steadily towards both ends."""
+    return n * np.sin(np.linspace(0, np.pi / 2, n_classes + 1)) ** 2
+
+
+def cuts_with_halved_ends(n: int, n_classes: int) -> Array:
+    """Equal classes, with the first and last halved again and again towards the end."""
+    cuts = equal_cuts(n, n_classes)
+    ends = cuts[1] / 2 ** np.arange(1, int(np.log2(cuts[1] / _SMALLEST_END_CLASS)) + 1)
+    return np.sort(np.concatenate([cuts, ends, n - ends]))
+
+
+@lru_cache(maxsize=64)
+def untied_edges(n: int, n_classes: int, cuts: Callable[[int, int], Array] = equal_cuts) -> Array:
+    """The edges that all columns without ties share."""
+    edges = snap(cuts(n, n_classes), n, None)
+    edges.flags.writeable = False
+    return edges
+
+
+def partition(
+    x: Variable,
+    n_classes: int,
+    *,
+    most_levels: int | None = None,
+    fewest_rows: int = 2,
+    cuts: Callable[[int, int], Array] = equal_cuts,
+) -> Partition:
+    """Cut x into about `n_classes` classes, or one for each of up to `most_levels` values.
+
+    Each category is a class, but where there are many, those with under `fewest_rows` rows share
+    one.
+    """
+    n, ties = x.size, x.ties
+    if x.categorical:
+        return _by_category(x, fewest_rows if len(x.run_edges) > n_classes + 1 else 2)
+    if ties is None:
+        return Partition(x.order, untied_edges(n, n_classes, cuts))
+    if len(ties) - 1 <= min(most_levels or n_classes, max(n // 2, n_classes)):
+        return Partition(x.order, ties)
+    edges, shared = snap(cuts(n, n_classes), n, ties), untied_edges(n, n_classes, cuts)
+    return Partition(x.order, shared if np.array_equal(edges, shared) else edges)
+
+
+def _by_category(x: Variable, fewest_rows: int) -> Partition:
+    sizes = np.diff(x.run_edges)
+    rare = sizes < fewest_rows
+    if rare.sum() < 2:
+        return Partition(x.order, x.run_edges, ordered=False)
+    last = rare.repeat(sizes)
+    edges = np.concatenate([[0], sizes[~rare].cumsum(), [x.size]])
+    order = np.concatenate([x.order[~last], x.order[last]])
+    return Partition(order, edges, ordered=False, pooled=int(last.sum()))

@@ -1,0 +1,53 @@
+"""The first-order variance-based index, from given data."""
+
+from ...core import Array, Partition, Variable, standardize
+from ._base import OptionallyCorrected, partition_docstring
+from ._separation import IndicatorVariance, Separation, VarianceShare
+
+
+class _SquaredMeans(VarianceShare):
+    """The squared shift of the class mean over the variance (2013, eq. 37)."""
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self._standard = standardize(y.values)[0]
+
+    def __call__(self, classes: Partition) -> Array:
+        return (classes.sums(self._standard.take(classes.order)) / classes.sizes) ** 2
+
+
+@partition_docstring
+class CorrelationRatio(OptionallyCorrected):
+    """The share of the variance of y that the mean of y given an input explains.
+
+    This is the first-order Sobol' index, and holds for dependent inputs too. It misses an input
+    that changes only the spread of y, and needs a y of finite variance.
+
+    Parameters
+    ----------
+    {n_bins}
+    {bias_correction}
+    {data_parameters}
+    {common_parameters}
+
+    Attributes
+    ----------
+    {common_attributes}
+    {partition_attributes}
+
+    Examples
+    --------
+    >>> from sensest import CorrelationRatio, datasets
+    >>> X, y = datasets.ishigami().sample(8192, random_state=0)
+    >>> CorrelationRatio().fit(X, y).importances_.round(1)
+    array([0.3, 0.4, 0. , 0. ])
+    """
+
+    _variance_based = True
+    _resolves_tails = True
+
+    def _raw_output_remedy(self) -> str:
+        return "a rank measure such as Delta"
+
+    def _prepare_output(self, y: Variable) -> Separation:
+        return IndicatorVariance(y) if y.categorical else _SquaredMeans(y)

@@ -1,0 +1,111 @@
+"""Mutual information and its symmetric variant, from a table of counts."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import digamma
+
+from ...core import Array, Partition, Variable, check_flag
+from ._base import SeparationMeasure, partition_docstring
+from ._binning import cuts_with_fine_tails, partition, with_parity
+from ._separation import Separation
+
+
+def _cells(variable: Variable) -> Partition:
+    # Strong dependence shows most in the corners, which equal cells would blur.
+    count = with_parity(variable.size ** (1 / 3), variable.size)
+    return partition(variable, count, most_levels=2 * count, cuts=cuts_with_fine_tails)
+
+
+class _Divergence(Separation):
+    """The divergence of y in a class from y overall.
+
+    The digamma function takes the logarithm's place: of a count it is a nearly unbiased
+    logarithm, and it stays finite where a cell is empty.
+    """
+
+    ceiling = np.inf
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        cells = _cells(y)
+        self._labels, self._sizes = cells.labels(), cells.sizes
+
+    def _log_ratios(self, counts: Array, classes: Partition, shift: int) -> Array:
+        overall = digamma(self._sizes + shift) - digamma(self.y.size + shift)
+        within = digamma(np.maximum(counts + shift, 1)) - digamma(classes.sizes + shift)[:, None]
+        return within - overall
+
+    def _from_counts(self, counts: Array, classes: Partition) -> Array:
+        return np.sum(counts * self._log_ratios(counts, classes, 0), axis=1) / classes.sizes
+
+    def __call__(self, classes: Partition) -> Array:
+        return self._from_counts(classes.count(self._labels, len(self._sizes)), classes)
+
+
+class _SymmetricDivergence(_Divergence):
+    """The mean of the divergences in both directions (2013, eq. 17)."""
+
+    def _from_counts(self, counts: Array, classes: Partition) -> Array:
+        reverse = -self._log_ratios(counts, classes, 1) @ self._sizes / self.y.size
+        return (super()._from_counts(counts, classes) + reverse) / 2
+
+
+@partition_docstring
+class KullbackLeibler(SeparationMeasure):
+    """The mean Kullback-Leibler divergence between y given an input and y overall, in nats.
+
+    It depends on ranks only, and is 0 only under independence. Where an input rules out some
+    values of y the true symmetric divergence is infinite; the estimate stays finite, and grows
+    with the logarithm of the sample size.
+
+    Parameters
+    ----------
+    symmetric : bool, default=True
+        Average the divergences in both directions. False gives the mutual information.
+    {n_bins}
+    {data_parameters}
+    {common_parameters}
+
+    Attributes
+    ----------
+    {common_attributes}
+    {partition_attributes}
+
+    Examples
+    --------
+    >>> from sensest import KullbackLeibler, datasets
+    >>> X, y = datasets.bivariate_normal(0.8).sample(8192, random_state=0)
+    >>> KullbackLeibler(symmetric=False).fit(X, y).importances_.round(1)
+    array([0.5, 0.2])
+    """
+
+    _limits = (0.0, np.inf)
+
+    symmetric: bool
+
+    def __init__(
+        self,
+        *,
+        symmetric: bool = True,
+        n_bins: int | str = "auto",
+        categorical_features: Any = "from_dtype",
+        target_type: str = "auto",
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "raise",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._set_options(locals())
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_flag("symmetric", self.symmetric)
+
+    def _automatic_partition(self, x: Variable) -> Partition:
+        return _cells(x)
+
+    def _prepare_output(self, y: Variable) -> Separation:
+        return _SymmetricDivergence(y) if self.symmetric else _Divergence(y)

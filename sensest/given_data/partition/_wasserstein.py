@@ -1,0 +1,78 @@
+"""The optimal-transport distance between the distribution of y in a class and overall."""
+
+import numpy as np
+
+from ...core import Array, Partition, Variable, standardize
+from ._base import OptionallyCorrected, partition_docstring
+from ._cdf_distances import upper_ranks
+from ._separation import Separation, TotalVariation
+
+
+class _QuantileGaps(Separation):
+    """The squared distance between the quantile functions, over twice the variance."""
+
+    rank_based = False
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self._ranks = upper_ranks(y) - 1
+        self._quantiles = standardize(y.sorted_values)[0]
+        self._integral = np.concatenate([[0], self._quantiles.cumsum()]) / y.size
+
+    def __call__(self, classes: Partition) -> Array:
+        n = self.y.size
+        values = self._quantiles.take(classes.sort_within(self._ranks))
+        # Where each point's stretch of the class's quantile function begins, in overall ranks.
+        begins = (np.arange(n) - classes.spread(classes.edges[:-1])) * classes.spread(
+            n / classes.sizes
+        )
+        whole = begins.astype(np.intp)
+        integrals = self._integral.take(whole) + (begins - whole) * self._quantiles.take(whole) / n
+        # A centred integral is 0 at both ends, so one class's end is the next one's beginning.
+        products = classes.sums(values * np.diff(integrals, append=0))
+        return (classes.sums(values**2) / classes.sizes + 1) / 2 - products
+
+
+class _IndicatorTransport(TotalVariation):
+    """Moving mass between two classes' indicators has squared cost 2."""
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self._variance, self.ceiling = self.ceiling, 1.0
+
+    def __call__(self, classes: Partition) -> Array:
+        return super().__call__(classes) / self._variance
+
+
+@partition_docstring
+class Wasserstein(OptionallyCorrected):
+    """The mean squared 2-Wasserstein distance that an input moves y, over twice its variance.
+
+    It is 0 only under independence, 1 when the input determines y, and at least half the
+    correlation ratio. It works on the values of y, so it needs a finite variance.
+
+    Parameters
+    ----------
+    {n_bins}
+    {bias_correction}
+    {data_parameters}
+    {common_parameters}
+
+    Attributes
+    ----------
+    {common_attributes}
+    {partition_attributes}
+
+    Examples
+    --------
+    >>> from sensest import Wasserstein, datasets
+    >>> X, y = datasets.bivariate_normal(0.8).sample(8192, random_state=0)
+    >>> Wasserstein().fit(X, y).importances_.round(1)
+    array([0.4, 0.2])
+    """
+
+    def _raw_output_remedy(self) -> str:
+        return "a rank measure such as CramerVonMises"
+
+    def _prepare_output(self, y: Variable) -> Separation:
+        return _IndicatorTransport(y) if y.categorical else _QuantileGaps(y)

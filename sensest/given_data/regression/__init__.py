@@ -1,0 +1,4 @@
+"""The measures that fit all inputs at once."""
+
+from ._linear import LinearSensitivity
+from ._polynomial import PolynomialSobol

@@ -1,0 +1,76 @@
+"""Train an estimator to stand in for y, and judge it on rows that it did not see."""
+
+from typing import Any
+
+import numpy as np
+from sklearn import clone
+from sklearn.base import is_classifier
+from sklearn.model_selection import train_test_split
+from sklearn.utils import _safe_indexing, get_tags
+
+from ..core import Array, Outputs, Table, bad_values, check_pairing, read_outputs, warn
+
+# Below these, a surrogate misses more of y than it explains, or hardly beats a constant guess.
+_POOR_R2, _POOR_GAIN = 0.5, 0.2
+
+
+def training_data(
+    estimator: Any, X: Any, y: Any, table: Table | None, nan_policy: str
+) -> tuple[Any, Any, Outputs]:
+    """The rows that the estimator can learn from, and y as it was read."""
+    if table is None or y is None:
+        raise ValueError(
+            "An estimator is trained here, which requires y to be passed, but the target y is "
+            "None, or X is. Call fit(X, y), or wrap a fitted model in FrozenEstimator."
+        )
+    outputs = read_outputs(y)
+    check_pairing(X, y, table, outputs)
+    values = outputs.to_matrix()
+    for word, found in (("inf", np.isinf(values)), ("NaN", np.isnan(values))):
+        if found.any() and (word == "inf" or nan_policy == "raise"):
+            raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
+    usable = ~np.isnan(values).any(axis=1)
+    if not get_tags(estimator).input_tags.allow_nan:
+        for j in table.suspect_columns():
+            usable &= ~np.isnan(table.column(j))
+    X, y = (data if hasattr(data, "shape") else np.asarray(data) for data in (X, y))
+    if not usable.all():
+        X, y = (_safe_indexing(data, np.flatnonzero(usable)) for data in (X, y))
+    return X, y, outputs
+
+
+def train(estimator: Any, X: Any, y: Any, rng: np.random.Generator) -> tuple[Any, float]:
+    """A clone trained on all rows, and the score of another on a fifth that it did not see."""
+    seed = int(rng.integers(2**31))
+    unseeded = [
+        name
+        for name, value in estimator.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    ]
+    seeded = clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
+    model = clone(seeded).fit(X, y)
+    try:
+        X_train, X_test, y_train, y_test = train_test_split(
+            X, y, test_size=max(2, len(y) // 5), random_state=seed
+        )
+        score = float(seeded.fit(X_train, y_train).score(X_test, y_test))
+    except (ValueError, AttributeError) as error:
+        warn(
+            f"The model could not be scored on held-out rows ({error}). The indices describe "
+            "the model: check that it describes y."
+        )
+        return model, np.nan
+    _warn_if_poor(model, score, np.asarray(y_test))
+    return model, score
+
+
+def _warn_if_poor(model: Any, score: float, y: Array) -> None:
+    enough = _POOR_R2
+    if is_classifier(model):
+        guess = np.unique(y.astype(str), axis=0, return_counts=True)[1].max() / len(y)
+        enough = guess + _POOR_GAIN * (1 - guess)
+    if not score >= enough:
+        warn(
+            f"The model's held-out score is only {score:.2f}, so its indices may say little about "
+            "y. Use a better model or more rows, or a given-data measure such as Delta."
+        )
