@@ -10,6 +10,10 @@ from typing import Any
 # Each line is a module of an earlier release, the package that has its names now, and those names.
 # A name that has changed is written old=new.
 _MOVED = """
+core                               core  Group=FeatureGroup NullJudge=MonteCarloTest
+core                               core  group_numbers=factor_numbers muted=collect_warnings
+core                               core  items_per_block=items_per_chunk
+core                               core  read_groups=read_feature_groups
 model_based                        .  FailedRunsError RunsInterrupted
 model_based                        .  blocks_lower_bound covering_blocks greedy_blocks
 report                             files  FORMULA_STARTS atomic_writer inert

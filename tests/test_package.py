@@ -11,6 +11,7 @@ import pytest
 
 import sensest
 from sensest import datasets, plotting
+from tests.measures import MEASURES
 
 ROOT = Path(sensest.__file__).parent
 MODULES = sorted(ROOT.rglob("*.py"))
@@ -113,3 +114,9 @@ def test_public_names_are_documented_with_an_example(item):
     if hasattr(item, "get_params") or inspect.isfunction(item):
         missing = [name for name in inspect.signature(item).parameters if name not in item.__doc__]
         assert not missing
+
+
+@pytest.mark.parametrize("measure", MEASURES, ids=repr)
+def test_a_given_data_measure_has_few_ancestors(measure):
+    ancestors = [base for base in type(measure).__mro__[1:] if "sensest" in base.__module__]
+    assert 3 <= len(ancestors) <= 5

@@ -16,7 +16,7 @@ from ..files import (
     Sheet,
     check_room,
     join_results,
-    read_design,
+    read_design_file,
     read_inputs,
     read_sheet,
     write_runs,
@@ -133,7 +133,7 @@ def _analyze_design(args: Namespace, options: ReadOptions, settings: dict[str, A
     arguments, marginals = read_inputs(args.inputs)
     measure = make_measure(args.method, arguments, {})
     sheet = read_sheet(args.table, options)
-    ids, inputs = read_design(sheet, marginals)
+    ids, inputs = read_design_file(sheet, marginals)
     results = sheet if args.results is None else read_sheet(args.results, options)
     for flag in ("target", "exclude"):
         results.check_names(getattr(args, flag), f"--{flag}")

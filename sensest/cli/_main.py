@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..core import muted
+from ..core import collect_warnings
 from ..distributions import SAMPLERS
 from ..report import MEASURES
 from ._commands import EXAMPLES, analyze_command, design
@@ -134,7 +134,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = parser.parse_args(argv)
-        with muted() as messages:
+        with collect_warnings() as messages:
             args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Seed, check_integer, items_per_block, spans
+from ..core import Array, Seed, check_integer, items_per_chunk, spans
 from ..distributions import Nataf, read_distributions, unit_points
 
 
@@ -86,7 +86,7 @@ class Problem:
         joint = read_distributions(self.distributions)
         X, y = np.empty((n, len(joint)), dtype=dtype), np.empty(n)
         draw = unit_points(n, len(joint), sampler, random_state)
-        for rows in spans(n, items_per_block(8 * len(joint))):
+        for rows in spans(n, items_per_chunk(8 * len(joint))):
             X[rows] = joint.from_unit(draw(rows.stop - rows.start))
             y[rows] = self.function(X[rows].astype(np.float64))
         return X, y

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Array, items_per_block, spans
+from ..core import Array, items_per_chunk, spans
 from ..distributions import Joint, multiply_rows, normal_scores
 from ._design import ChainDesign, Design
 
@@ -135,7 +135,7 @@ def are_redrawn(joint: Joint, blocks: Array, moved: Array, backward: Array | boo
     moved = np.broadcast_to(moved, blocks.shape)
     backward = np.broadcast_to(backward, blocks.shape[1])
     kept, source = np.where(backward, -1, 0), np.where(backward, 0, -1)
-    for span in spans(len(blocks), items_per_block(4 * blocks[0].nbytes)):
+    for span in spans(len(blocks), items_per_chunk(4 * blocks[0].nbytes)):
         middle, radius = _score_ranges(joint, blocks[span])
         residual = np.abs((middle - middle[:, source]) @ joint.precision)
         redrawn = residual <= (radius + radius[:, source]) @ np.abs(joint.precision)

@@ -1,7 +1,7 @@
-"""Few blocks whose pairs differ in every set of factors.
+"""Few patterns whose pairs differ in every set of factors.
 
-A block is an integer whose bit j says that factor j comes from B. Two blocks give the total
-variance of the set where they differ, so their XORs must cover all patterns. The pattern of all
+A pattern is an integer whose bit j says that factor j comes from B. Two patterns give the total
+variance of the set where they differ, so their XORs must cover all sets. The set of all
 factors may be missing, as its total is the variance itself.
 """
 
@@ -15,8 +15,8 @@ from ..core import Array, bad_option, check_integer, first_few, is_integer
 MOST_FACTORS = 16
 
 # fmt: off
-# An 8-bit cover in five classes. Each pattern is the XOR of two blocks of different classes.
-_CLASSES = (
+# An 8-bit cover in five families. Each set is the XOR of two patterns of different families.
+_FAMILIES = (
     (29, 32, 152, 223, 226), (2, 7, 96, 157, 250),
     (25, 101, 103, 124, 188, 217), (44, 46, 63, 116, 118), (0, 16, 47, 136, 167, 183),
 )
@@ -28,7 +28,7 @@ _FOUND = {
     4: (0, 1, 2, 4, 8, 15),
     5: (0, 1, 2, 4, 8, 15, 16, 17, 18, 19),
     6: (0, 2, 3, 4, 17, 20, 28, 31, 45, 52, 55, 56, 62),
-    8: sum(_CLASSES, ()),
+    8: sum(_FAMILIES, ()),
     10: (
         0, 1, 2, 4, 8, 15, 16, 32, 52, 60, 64, 65, 86, 128, 173, 183, 212, 247, 256, 285, 297,
         320, 341, 366, 391, 403, 419, 438, 460, 502, 512, 520, 559, 572, 596, 628, 653, 662, 738,
@@ -59,20 +59,20 @@ def _odd_cover(bits: int) -> list[int]:
 
 
 def _even_cover(bits: int) -> list[int]:
-    """For 8 + 2 * bits factors: a line through the origin of that plane for each 8-bit block.
+    """For 8 + 2 * bits factors: a line through the origin of that plane for each 8-bit pattern.
 
-    Blocks of different classes get different slopes, so their two lines span the plane. Every
+    Patterns of different families get different slopes, so their two lines span the plane. Every
     slope is used, so the lines also cover it where the 8 bits agree.
     """
     table, size = _multiplication_table(bits), 2**bits
-    spare = iter(range(len(_CLASSES), size + 1))
-    blocks = []
-    for number, members in enumerate(_CLASSES):
+    spare = iter(range(len(_FAMILIES), size + 1))
+    patterns = []
+    for number, members in enumerate(_FAMILIES):
         for place, seed in enumerate(members):
             slope = next(spare, number) if place else number
             line = ((0, x) if slope == size else (x, table[slope, x]) for x in range(size))
-            blocks += [int((seed * size + x) * size + y) for x, y in line]
-    return blocks
+            patterns += [int((seed * size + x) * size + y) for x, y in line]
+    return patterns
 
 
 def check_factor_count(n_factors: int) -> None:
@@ -86,7 +86,7 @@ def check_factor_count(n_factors: int) -> None:
 
 
 def covering_blocks(n_factors: int) -> list[int]:
-    """The blocks that `SobolDecomposition` runs by default.
+    """The patterns that `SobolDecomposition` runs by default.
 
     Parameters
     ----------
@@ -96,7 +96,7 @@ def covering_blocks(n_factors: int) -> list[int]:
     Returns
     -------
     list of int
-        Bit j of a block says that factor j comes from the second sample.
+        Bit j of a pattern says that factor j comes from the second sample.
 
     Examples
     --------
@@ -113,10 +113,10 @@ def covering_blocks(n_factors: int) -> list[int]:
 
 
 def greedy_blocks(n_factors: int) -> list[int]:
-    """Blocks by a greedy search, which needs more of them than `covering_blocks` from 6 factors.
+    """Patterns by a greedy search, which needs more of them than `covering_blocks` from 6 factors.
 
-    It starts from A and the blocks that change one factor, and keeps adding the block that gives
-    the most new patterns.
+    It starts from A and the patterns that change one factor, and keeps adding the one that gives
+    the most new sets.
 
     Parameters
     ----------
@@ -134,22 +134,22 @@ def greedy_blocks(n_factors: int) -> list[int]:
     [0, 1, 2, 4, 8, 15, 16, 17, 18, 19]
     """
     check_factor_count(n_factors)
-    patterns = np.arange(2**n_factors)
-    missing, gains = patterns > 0, np.zeros(len(patterns), dtype=np.int32)
+    sets = np.arange(2**n_factors)
+    missing, gains = sets > 0, np.zeros(len(sets), dtype=np.int32)
     start = [0, *(1 << j for j in range(n_factors))]
-    blocks = np.zeros(0, dtype=int)
-    while len(blocks) < len(start) or missing[:-1].any():
-        block = start[len(blocks)] if len(blocks) < len(start) else int(gains.argmax())
-        covered = (blocks ^ block)[missing[blocks ^ block]]
+    patterns = np.zeros(0, dtype=int)
+    while len(patterns) < len(start) or missing[:-1].any():
+        pattern = start[len(patterns)] if len(patterns) < len(start) else int(gains.argmax())
+        covered = (patterns ^ pattern)[missing[patterns ^ pattern]]
         missing[covered] = False
-        gains -= np.bincount((covered[:, None] ^ blocks).ravel(), minlength=len(gains))
-        gains += missing[patterns ^ block]
-        blocks = np.append(blocks, block)
-    return sorted(blocks.tolist())
+        gains -= np.bincount((covered[:, None] ^ patterns).ravel(), minlength=len(gains))
+        gains += missing[sets ^ pattern]
+        patterns = np.append(patterns, pattern)
+    return sorted(patterns.tolist())
 
 
 def blocks_lower_bound(n_factors: int) -> int:
-    """The number of blocks below which there are fewer pairs than patterns.
+    """The number of patterns below which there are fewer pairs than sets.
 
     Parameters
     ----------
@@ -166,31 +166,41 @@ def blocks_lower_bound(n_factors: int) -> int:
     [4, 12, 65]
     """
     check_integer("n_factors", n_factors, 1)
-    n_patterns = 2 ** int(n_factors) - 2
-    count = (1 + isqrt(1 + 8 * n_patterns)) // 2
-    return count + (count * (count - 1) // 2 < n_patterns)
+    n_sets = 2 ** int(n_factors) - 2
+    count = (1 + isqrt(1 + 8 * n_sets)) // 2
+    return count + (count * (count - 1) // 2 < n_sets)
 
 
-def missing_patterns(blocks: Array, n_factors: int) -> Array:
+def uncovered_sets(patterns: Array, n_factors: int) -> Array:
     covered = np.zeros(2**n_factors, dtype=bool)
-    for block in blocks:
-        covered[blocks ^ block] = True
+    for pattern in patterns:
+        covered[patterns ^ pattern] = True
     return np.flatnonzero(~covered[:-1])
 
 
-def read_blocks(blocks: Any, n_factors: int) -> Array:
+def read_patterns(patterns: Any, n_factors: int) -> Array:
     """What the `blocks` option stands for."""
     check_factor_count(n_factors)
-    if blocks is None or (isinstance(blocks, str) and blocks == "greedy"):
-        return np.array(covering_blocks(n_factors) if blocks is None else greedy_blocks(n_factors))
-    valid = np.iterable(blocks) and all(is_integer(b) and 0 <= b < 2**n_factors for b in blocks)
-    if not valid or not 2 <= len(blocks) == len(set(blocks)):
+    if patterns is None or (isinstance(patterns, str) and patterns == "greedy"):
+        return np.array(
+            covering_blocks(n_factors) if patterns is None else greedy_blocks(n_factors)
+        )
+    valid = np.iterable(patterns) and all(is_integer(b) and 0 <= b < 2**n_factors for b in patterns)
+    if not valid or not 2 <= len(patterns) == len(set(patterns)):
         allowed = f'None, "greedy", or a list of distinct integers from 0 to {2**n_factors - 1}'
-        raise bad_option("blocks", blocks, allowed)
-    chosen = np.array(list(blocks), dtype=int)
-    if len(missing := missing_patterns(chosen, n_factors)):
+        raise bad_option("blocks", patterns, allowed)
+    chosen = np.array(list(patterns), dtype=int)
+    if len(missing := uncovered_sets(chosen, n_factors)):
         raise ValueError(
             f"No two of these blocks differ in exactly the pattern(s) {first_few(missing)}, so "
             "some terms cannot be told apart. Add blocks, or leave the option at None."
         )
     return chosen
+
+
+def as_bits(patterns: Array, n_factors: int) -> Array:
+    return (patterns[:, None] >> np.arange(n_factors) & 1).astype(bool)
+
+
+def as_patterns(bits: Array) -> Array:
+    return bits @ (1 << np.arange(bits.shape[1]))

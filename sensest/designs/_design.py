@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, items_per_block
+from ..core import Array, items_per_chunk
 
 
 class DesignSize(NamedTuple):
@@ -41,7 +41,7 @@ class Design:
     def batches(self, size: int | None = None, first_row: int = 0) -> Iterator[Array]:
         """The rows from `first_row` on, `size` at a time."""
         block_size, k = self.block_size, self.A.shape[1]
-        size = size or block_size * items_per_block(8 * k * block_size)
+        size = size or block_size * items_per_chunk(8 * k * block_size)
         held, first = np.empty((0, k)), 0
         for start in range(first_row, self.n_rows, size):
             rows = slice(start, min(start + size, self.n_rows))
@@ -68,6 +68,10 @@ class PairDesign(Design):
         """Whether this column has left A in these rows of these blocks."""
         raise NotImplementedError
 
+    def changes(self, y: Array, span: slice) -> Array:
+        """For some blocks' outputs y, the change at the first row in which each column moves."""
+        raise NotImplementedError
+
     def distinct_rows(self, columns: Array) -> tuple[Array, Array]:
         """Rows that are enough if only these columns count, and each row's twin among them."""
         return np.arange(self.block_size), np.arange(self.block_size)
@@ -85,6 +89,9 @@ class MaskDesign(PairDesign):
 
     def from_B(self, points: Array, rows: Array, column: int) -> Array:
         return self.masks[rows, column]
+
+    def changes(self, y: Array, span: slice) -> Array:
+        return y[:, self.masks.argmax(axis=0)] - y[:, :1]
 
     def distinct_rows(self, columns: Array) -> tuple[Array, Array]:
         masks = self.masks[:, columns]
@@ -107,6 +114,9 @@ class ChainDesign(PairDesign):
 
     def from_B(self, points: Array, rows: Array, column: int) -> Array:
         return rows >= self.steps[points, column]
+
+    def changes(self, y: Array, span: slice) -> Array:
+        return np.take_along_axis(np.diff(y, axis=1), self.steps[span, :, None] - 1, axis=1)
 
     def moved(self, span: slice) -> Array:
         return np.arange(self.block_size)[:, None] >= self.steps[span, None]

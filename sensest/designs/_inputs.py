@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, group_numbers, lazy
+from ..core import Array, factor_numbers, lazy
 from ..distributions import Joint
 from ._frames import FrameLayout
 
@@ -26,7 +26,7 @@ class Inputs:
     @lazy
     def factor_of(self) -> Array:
         """Each column's factor."""
-        return group_numbers(self.factors)
+        return factor_numbers(self.factors)
 
     @lazy
     def leaders(self) -> Array:

@@ -6,9 +6,8 @@ such a pair supplies one input's A and B, that input's total index can be four t
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.stats import rankdata
 
-from ..core import Array, first_few, spans, warn
+from ..core import Array, spans
 
 #: The largest correlation allowed over so many leading points. The choice of dimensions must
 #: not depend on `n_base`, or a larger design would not start with the smaller one.
@@ -25,20 +24,3 @@ def pairing_order(points: Array, k: int) -> Array:
         cost = np.where(excess > 1, excess, 0) - 1e-3 * np.eye(len(excess))
         order[k:][span] = k + span.start + linear_sum_assignment(cost)[1]
     return order
-
-
-def check_pairs(A: Array, B: Array, labels: Array) -> None:
-    """For a design made elsewhere."""
-    first, second = (rankdata(half, axis=0) - (len(A) + 1) / 2 for half in (A, B))
-    norms = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0))
-    correlations = np.abs((first * second).sum(axis=0)) / np.maximum(norms, 1e-300)
-    if len(A) >= 32 and np.median(correlations) > 0.9:
-        raise ValueError(
-            "The rows of each block of X are too close together for a variance-based design. If "
-            "they are finite differences, analyse them with DGSM or Morris."
-        )
-    if len(alike := labels[correlations > max(0.15, 5 / np.sqrt(len(A)))]):
-        warn(
-            f"The two values that each block gives {first_few(alike)} are correlated, which biases "
-            "the indices. Add base points, or make the design with make_design()."
-        )

@@ -1,57 +1,39 @@
-"""Read back a design that was run elsewhere, and check it against the inputs' distribution."""
+"""Read back a design that was run elsewhere."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from ..core import FALSE_ALARMS, Array, first_few, warn
-from ..distributions import Joint, score_correlation
+from ..core import Table, check_choice, first_few
+from ..distributions import is_learned, read_distributions
 from ._design import Design, PairDesign
+from ._diagnostics import check_pairs
 from ._inputs import Inputs
+from ._scheme import Scheme
 
 
-def follows_marginals(joint: Joint, A: Array) -> bool:
-    """Kolmogorov's test of a design's base points. Warn if they come from other marginals."""
-    n, distances = len(A), []
-    shares = np.arange(n + 1) / n
-    for marginal, x in zip(joint.marginals, np.sort(A, axis=0).T, strict=True):
-        below, through = marginal.quantile_range(x)
-        distances.append(max((shares[1:] - through).max(), (below - shares[:-1]).max()))
-    limit = stats.kstwobign.isf(FALSE_ALARMS / len(joint)) / np.sqrt(n)
-    if len(strangers := joint.labels[np.array(distances) > limit]):
-        warn(
-            f"The values of {first_few(strangers)} in X do not follow the given distributions, so "
-            "the results describe other inputs. Pass the distributions that the design was made "
-            "with, and keep the rows of failed runs."
+def read_design(scheme: Scheme, table: Table, distributions: Any) -> tuple[Inputs, Design]:
+    """The inputs and the design behind a table's rows."""
+    if suspects := [j for j in table.suspect_columns() if not np.isfinite(table.column(j)).all()]:
+        raise ValueError(
+            f"The design holds NaN or inf in {first_few(table.labels[suspects])}. Keep a "
+            "failed run's inputs, and give NaN as its output. make_design() gives finite "
+            "rows for unbounded inputs too."
         )
-    return not len(strangers)
-
-
-def follows_correlations(inputs: Inputs, design: Design) -> bool:
-    """Warn if a group's members are correlated otherwise than given, which no block shows."""
-    joint = inputs.joint
-    if not isinstance(design, PairDesign) or design.n_base < 32:
-        return True
-    limit = stats.norm.isf(FALSE_ALARMS / len(joint) ** 2) / np.sqrt(design.n_base)
-    for group in inputs.factors.values():
-        if len(columns := [j for j in group if not joint.marginals[j].is_constant]) < 2:
-            continue
-        members = joint.take(columns)
-        # Ties weaken the scores' correlation, so of tied inputs only independence is tested.
-        tied = np.array([marginal.has_atoms for marginal in members.marginals])
-        testable = ~(tied | tied[:, None]) | (members.normal_correlation == 0)
-        excess = [
-            (score_correlation(members, X[:, columns]) - members.normal_correlation) * testable
-            for X in (design.A, design.B)
-        ]
-        # A few of a Sobol' sequence's dimensions are correlated, but far more often in one of the
-        # samples than in both.
-        evident = np.maximum(np.minimum(*excess), -np.maximum(*excess))
-        if (evident > max(limit, 0.05)).sum() > (np.ptp(excess, axis=0) > 1.5 * limit).sum():
-            pair = list(np.unravel_index(evident.argmax(), evident.shape))
-            warn(
-                f"The correlation of {first_few(joint.labels[columns][pair])} in X is not that of "
-                "the given distributions, so the results describe other inputs. Pass the "
-                "distributions that the design was made with."
-            )
-            return False
-    return True
+    if is_learned(distributions):
+        check_choice("distributions", distributions, (None, "independent"))
+        joint = scheme.learn_marginals(table)
+    else:  # the design's rows follow the order of the distributions, not that of X
+        joint = read_distributions(distributions)
+        names = joint.aligned(table.names, table.n_columns).names
+        if joint.names is None:
+            joint = replace(joint, names=names)
+        elif names is not None and list(names) != list(joint.names):
+            table = table.part([list(names).index(name) for name in joint.names])
+    inputs, rows = scheme.inputs(joint), joint.encode(table)
+    design = scheme.read(inputs, rows)
+    joint.check_support(rows)
+    if scheme.independent_pairs and isinstance(design, PairDesign):
+        check_pairs(design.A, design.B, joint.labels)
+    return inputs, design

@@ -1,6 +1,7 @@
 """Read the structure of a design that was run elsewhere, or refuse its rows."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -126,3 +127,8 @@ def two_level_length(X: Array, most: int) -> int:
     _, B, differs = _two_levels(X[None, : most + 1])
     third = (differs[0] & (X[: most + 1] != B)).any(axis=1)
     return int(third.argmax()) if third.any() else min(len(X), most)
+
+
+def radial_reader(factor_of: Array) -> Callable[[Array], MaskDesign]:
+    """Reads blocks that change each factor in turn, always from the first row."""
+    return partial(read_masks, factor_of=factor_of, complete=one_at_a_time)

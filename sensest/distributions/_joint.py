@@ -66,8 +66,8 @@ class Joint:
         """The inverse of the correlation, exactly 0 between independent columns."""
         precision = np.eye(len(self))
         for columns in self.dependent_sets:
-            block = np.ix_(columns, columns)
-            precision[block] = np.linalg.inv(self.normal_correlation[block])
+            square = np.ix_(columns, columns)
+            precision[square] = np.linalg.inv(self.normal_correlation[square])
         return precision
 
     @lazy

@@ -230,6 +230,11 @@ def _finite_table(X: Any) -> Table:
     return table
 
 
+def is_learned(distributions: Any) -> bool:
+    """Whether a `distributions` option leaves everything to be learned from X."""
+    return distributions is None or isinstance(distributions, str)
+
+
 def read_distributions(distributions: Any, table: Table | None = None) -> Joint:
     """What a `distributions` option stands for, with the missing parts learned from `table`.
 
@@ -238,7 +243,7 @@ def read_distributions(distributions: Any, table: Table | None = None) -> Joint:
     """
     if isinstance(distributions, FrozenEstimator):
         distributions = distributions.estimator
-    if distributions is None or isinstance(distributions, str):
+    if is_learned(distributions):
         if distributions not in (None, "independent"):
             allowed = 'a list or dict of frozen scipy distributions, a Nataf, "independent" or None'
             raise bad_option("distributions", distributions, allowed)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, default_names, read_groups, read_table
+from ..core import Array, default_names, read_feature_groups, read_table
 from ..designs import FrameLayout, Inputs, StoredDesign, build_frame, frame_library, match_frozen
 from ..distributions import Joint
 from ._models import check_model, is_estimator, is_precomputed, needs_training, run_model
 from ._runner import Runner
-from ._runs import Runs, empty_runs, keeping
+from ._runs import Runs, attach_runs_to_errors, empty_runs
 
 
-class Ledger:
+class GrowingRuns:
     """Runs a function or a frozen estimator on ever more rows, and loses none."""
 
     def __init__(self, model: Any, joint: Joint, response_method: str, **running: Any) -> None:
@@ -24,7 +24,7 @@ class Ledger:
                 f"wrapped in FrozenEstimator; got {model!r}."
             )
         layout = match_frozen(model, joint, None)[1] if is_estimator(model) else None
-        self._inputs = Inputs(joint, read_groups(None, joint.names, len(joint)), layout)
+        self._inputs = Inputs(joint, read_feature_groups(None, joint.names, len(joint)), layout)
         self._model, self._runner = model, Runner(**running)
         self._response_method = response_method
         self.runs = self._empty(np.empty((0, len(joint))))
@@ -35,12 +35,12 @@ class Ledger:
     def __len__(self) -> int:
         return self.runs.design.n_rows
 
-    def keeping(self) -> AbstractContextManager[None]:
+    def attach_to_errors(self) -> AbstractContextManager[None]:
         """Let an error inside carry all runs so far."""
-        return keeping(self.runs)
+        return attach_runs_to_errors(self.runs)
 
     def add(self, rows: Array) -> None:
-        """Run these rows too. Call this inside `keeping`."""
+        """Run these rows too. Call this inside `attach_to_errors`."""
         runs, known = self.runs, len(self)
         codes = np.concatenate([runs.design.A, self._inputs.joint.encode(read_table(rows))])
         runs.design = StoredDesign(codes, codes[:, None])

@@ -1,5 +1,6 @@
 """The kinds of `model`, and how an estimator becomes a function of the inputs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +9,9 @@ from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 
 from ..core import Array, bad_option
+from ._diagnostics import check_failures
 from ._runner import Runner
-from ._runs import Runs
+from ._runs import Runs, empty_runs
 
 RESPONSE_METHODS = ("auto", "predict_proba", "decision_function", "predict")
 
@@ -95,3 +97,30 @@ def run_model(
     replace(runner, vectorized=True).fill(runs, response, first_point=first_point)
     if (names := response.output_names(len(runs.names))) is not None:
         runs.names = names
+
+
+@dataclass(frozen=True)
+class _FlatGradient:
+    """The user's gradient with one row a run, as the runner wants it."""
+
+    gradient: Callable[[Any], Any]
+    shape: tuple[int, int]
+    vectorized: bool
+
+    def __call__(self, rows: Any) -> Array:
+        values = np.asarray(self.gradient(rows), dtype=np.float64)
+        leading = (len(rows),) if self.vectorized else ()
+        n_outputs, k = self.shape
+        allowed = [(*leading, n_outputs, k)] + [(*leading, k)] * (n_outputs == 1)
+        if values.shape not in allowed:
+            raise ValueError(f"gradient must return shape {allowed[-1]}; got {values.shape}")
+        return values.reshape(*leading, -1)
+
+
+def run_gradient(gradient: Callable[[Any], Any], runs: Runs, runner: Runner) -> Array:
+    """The gradient at each row of the design, as (row, output, input); NaN where it fails."""
+    shape = runs.values.shape[1], len(runs.inputs.joint)
+    flat = empty_runs(runs.inputs, runs.design, shape[0] * shape[1])
+    runner.fill(flat, _FlatGradient(gradient, shape, runner.vectorized), "gradient")
+    check_failures(flat, runner.nan_policy, "gradient")
+    return np.where(np.isinf(flat.values), np.nan, flat.values).reshape(-1, *shape)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, as_frame, default_names, items_per_block, run_tasks, spans, warn
+from ..core import Array, as_frame, default_names, items_per_chunk, run_tasks, spans, warn
 from ..designs import Design
 from ._runs import FailedRunsError, Runs
 
@@ -121,7 +121,7 @@ class Runner:
         if not self.vectorized:
             # A run may take long, and Ctrl-C loses the batches that other workers still hold.
             return -(-design.n_rows // 4096)
-        most = items_per_block(8 * design.A.shape[1])
+        most = items_per_chunk(8 * design.A.shape[1])
         if most < design.block_size:
             return most
         return design.block_size * min(most // design.block_size, -(-design.n_base // 16))
@@ -129,7 +129,7 @@ class Runner:
     def fill(
         self, runs: Runs, model: Callable[[Any], Any], source: str = "model", first_point: int = 0
     ) -> None:
-        """Run the design, from a base point on, into `runs`. Call this inside `keeping(runs)`."""
+        """Run the design, from a base point on, into `runs`, inside `attach_runs_to_errors`."""
         size, omit = self._batch_size(runs.design), self.nan_policy == "omit"
         first_row = first_point * runs.design.block_size
         raised: list[_Batch] = []

@@ -19,6 +19,8 @@ class Runs:
     design: Design
     values: Array
     names: Array
+    #: From the user's own gradient, as (row, output, input).
+    gradients: Array | None = None
 
     @property
     def rows(self) -> Any:
@@ -107,22 +109,22 @@ class RunsInterrupted(_CarriesRuns, KeyboardInterrupt):
     """
 
 
-KEPT = "The runs are in this error's .design and .outputs."
+WHERE_THE_RUNS_ARE = "The runs are in this error's .design and .outputs."
 
 
 @contextmanager
-def keeping(runs: Runs) -> Iterator[None]:
+def attach_runs_to_errors(runs: Runs) -> Iterator[None]:
     """Let whatever goes wrong inside carry the runs."""
     try:
         yield
     except Warning as warning:  # the user's filter made it an error, and expects its class
         fits = runs.design.A.nbytes * runs.design.block_size <= working_bytes()
         warning.__dict__.update(outputs=runs.outputs, design=runs.rows if fits else None)
-        warning.add_note(KEPT)
+        warning.add_note(WHERE_THE_RUNS_ARE)
         raise
     except KeyboardInterrupt as stop:
-        raise RunsInterrupted(f"Interrupted. {KEPT}", runs) from stop
+        raise RunsInterrupted(f"Interrupted. {WHERE_THE_RUNS_ARE}", runs) from stop
     except Exception as error:
         cause = error.__cause__ if isinstance(error, FailedRunsError) else error
-        reason = str(error).removesuffix(KEPT).strip() or repr(error)
-        raise FailedRunsError(f"{reason} {KEPT}", runs) from cause
+        reason = str(error).removesuffix(WHERE_THE_RUNS_ARE).strip() or repr(error)
+        raise FailedRunsError(f"{reason} {WHERE_THE_RUNS_ARE}", runs) from cause

@@ -93,7 +93,7 @@ def _input_column(sheet: Sheet, name: str, marginal: Any) -> Array:
     )
 
 
-def read_design(sheet: Sheet, marginals: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
+def read_design_file(sheet: Sheet, marginals: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
     """The run ids in ascending order, and each input's values in that order."""
     sheet.check_names(marginals, "--inputs")
     ids = _run_ids(sheet)

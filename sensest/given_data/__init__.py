@@ -8,6 +8,8 @@ from .partition import (
     KolmogorovSmirnov,
     Kuiper,
     KullbackLeibler,
+    PartitionMeasure,
+    Separation,
     ValueOfInformation,
     Wasserstein,
 )
@@ -23,7 +25,9 @@ __all__ = [
     "Kuiper",
     "KullbackLeibler",
     "LinearSensitivity",
+    "PartitionMeasure",
     "PolynomialSobol",
+    "Separation",
     "ValueOfInformation",
     "Wasserstein",
 ]

@@ -115,27 +115,27 @@ class Bootstrap(Wrapper):
         check_between("confidence_level", self.confidence_level, 0, 1)
         check_choice("method", self.method, ("auto", "basic"))
         rng = as_generator(self.random_state)
-        subject = self._open(X, y)
-        plan, basic = subject.plan(), self.method == "basic"
+        fitted = self._open(X, y)
+        plan, basic = fitted.plan(), self.method == "basic"
         if basic and not plan.tolerates_repeats:
             warn(
-                f"{type(subject.measure).__name__} takes the repeated rows of the basic bootstrap "
+                f"{type(fitted.measure).__name__} takes the repeated rows of the basic bootstrap "
                 'for dependence, so these intervals will miss the true value. Use method="auto".'
             )
         plan = replace(plan, replace=plan.replace or basic)
-        replicates = subject.replicate(
+        replicates = fitted.replicate(
             draw_resamples(plan, self.n_resamples, rng), self.n_jobs, self.verbose
         )
-        by_output = Resampled(subject.estimates, replicates, plan, self.confidence_level, basic)
+        by_output = Resampled(fitted.estimates, replicates, plan, self.confidence_level, basic)
         self._describe(by_output, "output_")
-        self._describe(by_output.averaged(subject), "")
+        self._describe(by_output.averaged(fitted), "")
         if (unknown := np.isnan(self.output_standard_error_).any(axis=0)).any():
             warn(
                 "Most resamples were too small to score "
                 f"{first_few(self.measured_names_[unknown])}, so their intervals span every "
                 "possible value. Add runs."
             )
-        self._close(subject)
+        self._close(fitted)
         return self
 
     def convergence_curve(self, X: Any = None, y: Any = None) -> ConvergenceCurve:

@@ -16,13 +16,14 @@ from ..core import (
     check_between,
     check_integer,
     check_workers,
+    collect_warnings,
     is_integer,
-    muted,
     rank_importances,
+    take_rows,
 )
+from ._fitted import FittedMeasure
 from ._intervals import Resampled, draw_resamples
-from ._subject import Subject, take_rows
-from ._wrapper import fit_subject
+from ._wrapper import fit_measure
 
 _FEWEST_UNITS, _MOST_SIZES = 32, 6
 
@@ -177,28 +178,28 @@ def convergence_curve(
     check_between("confidence_level", confidence_level, 0, 1)
     check_workers(n_jobs, 0)
     rng = as_generator(random_state)
-    whole = fit_subject(estimator, X, y)[1]
+    whole = fit_measure(estimator, X, y)[1]
     plan = whole.plan()
     units = _check_sizes(sizes, plan.n_units)
     order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
     template, measured = whole.template()
 
     def resample(size: int) -> Resampled:
-        subject: Subject = whole
+        fitted: FittedMeasure = whole
         part, estimates = (
-            replace(plan, n_units=size, block=max(1, plan.block * size // plan.n_units)),
+            replace(plan, n_units=size, fold_size=max(1, plan.fold_size * size // plan.n_units)),
             whole.estimates,
         )
         if size < plan.n_units and plan.unit == "row":
-            with muted():
-                subject = fit_subject(
+            with collect_warnings():
+                fitted = fit_measure(
                     template, take_rows(measured, order[:size]), take_rows(y, order[:size])
                 )[1]
-            estimates = subject.estimates
+            estimates = fitted.estimates
         elif size < plan.n_units:
             estimates = whole.replicate(_FirstUnits(part, np.zeros(1)), n_jobs, 0).first()
-        replicates = subject.replicate(draw_resamples(part, n_resamples, rng), n_jobs, 0)
-        return Resampled(estimates, replicates, part, confidence_level).averaged(subject)
+        replicates = fitted.replicate(draw_resamples(part, n_resamples, rng), n_jobs, 0)
+        return Resampled(estimates, replicates, part, confidence_level).averaged(fitted)
 
     steps = [resample(size) for size in units]
     importances = np.array([step.estimates.indices["importances"] for step in steps])

@@ -16,7 +16,7 @@ from ..core import (
     as_generator,
     rank_importances,
 )
-from ._subject import Subject
+from ._fitted import FittedMeasure
 
 
 class Interval(NamedTuple):
@@ -82,11 +82,11 @@ class Resampled:
     level: float
     basic: bool = False
 
-    def averaged(self, subject: Subject) -> "Resampled":
+    def averaged(self, fitted: FittedMeasure) -> "Resampled":
         """The same for the aggregate over outputs. Each replicate has its own weights."""
 
         def average(sample: Estimates) -> Estimates:
-            weights = subject.weights(sample.deviations)
+            weights = fitted.weights(sample.deviations)
             indices = {name: aggregate(values, weights) for name, values in sample.indices.items()}
             if sample.bracket is None:
                 return Estimates(indices, sample.deviations)
@@ -101,7 +101,7 @@ class Resampled:
         if self.basic:
             high, low = 2 * estimate - quantiles(replicates, self.level)
             return within(low, high, limits)
-        factor = margin_factor(self.level, min(self.plan.n_blocks, len(replicates)) - 1)
+        factor = margin_factor(self.level, min(self.plan.n_folds, len(replicates)) - 1)
         mean, error = mean_and_deviation(replicates)
         low, high = estimate - factor * error, estimate + factor * error
         if (

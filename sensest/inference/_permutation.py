@@ -8,16 +8,25 @@ import numpy as np
 from sklearn import clone
 from sklearn.utils.validation import check_is_fitted
 
-from ..core import Array, Seed, aggregate, as_generator, check_between, check_choice, check_integer
-from ._pvalues import CORRECTIONS, SequentialJudge, adjust_pvalues, combine_pvalues
-from ._subject import unwrap
+from ..core import (
+    Array,
+    Seed,
+    aggregate,
+    as_generator,
+    capabilities_of,
+    check_between,
+    check_choice,
+    check_integer,
+    unwrap,
+)
+from ._pvalues import CORRECTIONS, SequentialMonteCarloTest, adjust_pvalues, combine_pvalues
 from ._wrapper import Wrapper
 
 
 class PermutationTest(Wrapper):
     """Test each input for independence from y, and keep the significant ones.
 
-    Inputs with the same class sizes share one null sample, and a fitted tail gives p-values far
+    Inputs with the same bin sizes share one null sample, and a fitted tail gives p-values far
     below one over the number of permutations, so thousands of columns can be screened.
 
     Parameters
@@ -86,7 +95,7 @@ class PermutationTest(Wrapper):
         check_choice("correction", self.correction, CORRECTIONS)
         check_integer("min_features", self.min_features, 0)
         check_integer("n_permutations", self.n_permutations, 19, also=("auto",))
-        if hasattr(measure := unwrap(self.estimator, fitted=False)[1], "make_design"):
+        if capabilities_of(measure := unwrap(self.estimator, fitted=False).measure).makes_design:
             raise ValueError(
                 f"PermutationTest is for given-data measures, and {type(measure).__name__} is "
                 "model-based: shuffling would break its design. Use Bootstrap for its intervals."
@@ -107,24 +116,24 @@ class PermutationTest(Wrapper):
         self._forget_fit()
         self._check_options()
         seed = int(as_generator(self.random_state).integers(2**63))
-        subject = self._open(X, y)
-        judge = SequentialJudge(self.alpha, self.n_permutations)
-        self.output_pvalues_, self.output_noise_floor_ = subject.test_independence(
-            judge, seed, self.n_jobs, self.verbose
+        fitted = self._open(X, y)
+        test = SequentialMonteCarloTest(self.alpha, self.n_permutations)
+        self.output_pvalues_, self.output_noise_floor_ = fitted.test_independence(
+            test, seed, self.n_jobs, self.verbose
         )
-        weights = subject.weights(subject.estimates.deviations)
-        counted = (weights > 0) & (subject.estimates.deviations > 0)
+        weights = fitted.weights(fitted.estimates.deviations)
+        counted = (weights > 0) & (fitted.estimates.deviations > 0)
         self.pvalues_ = combine_pvalues(
             self.output_pvalues_[counted if counted.any() else ~counted]
         )
         self.noise_floor_ = aggregate(self.output_noise_floor_, weights)
         # A group is one test, however many columns it has.
-        self._tests = getattr(subject.measure, "feature_group_", np.arange(subject.n_measured))
+        self._tests = getattr(fitted.measure, "feature_group_", np.arange(fitted.n_measured))
         self.adjusted_pvalues_ = self._adjust(self.pvalues_)
         self.output_adjusted_pvalues_ = np.array(
             [self._adjust(row) for row in self.output_pvalues_]
         )
-        self._close(subject)
+        self._close(fitted)
         return self
 
     def _adjust(self, pvalues: Array) -> Array:

@@ -59,7 +59,7 @@ def permutation_pvalues(statistics: Array, draws: Array, smooth_tail: bool) -> t
 
 
 @dataclass(frozen=True)
-class SequentialJudge:
+class SequentialMonteCarloTest:
     """Draws until each statistic is clearly ordinary or clearly not, or the budget is spent."""
 
     alpha: float

@@ -2,37 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
 from ..core import (
     Array,
     Seed,
     as_generator,
+    capabilities_of,
     check_between,
     check_flag,
     check_integer,
     check_workers,
+    unwrap,
 )
 from ..distributions import Joint, read_distributions, unit_points
-from ..execution import Ledger
+from ..execution import GrowingRuns
 
 # With fewer, two poor estimates agree by chance too often.
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
-
-
-@runtime_checkable
-class Designer(Protocol):
-    """A measure that chooses its own rows, and can read them back as "precomputed"."""
-
-    def make_design(self) -> Any: ...
-
-    def design_size(self) -> tuple[int, int]: ...
-
-    def set_params(self, **params: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -89,7 +79,7 @@ class _Source:
     first_size: int
 
 
-def _designed_rows(measure: Designer) -> _Source:
+def _designed_rows(measure: Any) -> _Source:
     def design(n_base: int) -> Array:
         return np.asarray(measure.set_params(n_base=n_base).make_design())
 
@@ -128,24 +118,25 @@ def _has_settled(sizes: list[int], history: list[Array], tol: float) -> bool:
 
 
 def _run_rounds(
-    estimator: Any, source: _Source, ledger: Ledger, sizes: list[int], tol: float
+    estimator: Any, source: _Source, growing: GrowingRuns, sizes: list[int], tol: float
 ) -> SequentialResult:
     history: list[Array] = []
-    with ledger.keeping():
+    with growing.attach_to_errors():
         for size in sizes:
-            ledger.add(source.rows(len(ledger) // source.rows_per_unit, size))
-            X, y = ledger.data()
+            growing.add(source.rows(len(growing) // source.rows_per_unit, size))
+            X, y = growing.data()
             estimator.fit(X, y)
-            last = estimator[-1] if isinstance(estimator, Pipeline) else estimator
-            history.append(last.importances_)
+            history.append(unwrap(estimator).outermost.importances_)
             # An output that has not varied yet, as before a rare event, has settled on nothing.
-            varies = (np.fmax.reduce(ledger.runs.values) > np.fmin.reduce(ledger.runs.values)).any()
+            varies = (
+                np.fmax.reduce(growing.runs.values) > np.fmin.reduce(growing.runs.values)
+            ).any()
             if converged := bool(varies) and _has_settled(sizes, history, tol):
                 break
     change = float(np.abs(history[-1] - history[-2]).max()) if history[1:] else np.inf
     runs = source.rows_per_unit * np.array(sizes[: len(history)])
     return SequentialResult(
-        estimator, converged, len(ledger), change, runs, np.array(history), X, y
+        estimator, converged, len(growing), change, runs, np.array(history), X, y
     )
 
 
@@ -212,7 +203,9 @@ def run_until_converged(
     check_integer("max_runs", max_runs, 2)
     check_integer("n_start", n_start, 2, also=[None])
     estimator, joint = clone(estimator), read_distributions(distributions)
-    parts = [estimator, *(p for p in estimator.get_params().values() if hasattr(p, "fit"))]
+    nesting = unwrap(estimator, fitted=False)
+    measure = nesting.measure
+    parts = [*nesting.steps, *nesting.wrappers, measure]
 
     def option(name: str, given: Any = None, default: Any = None) -> Any:
         """As given here, or else by the innermost estimator that has it."""
@@ -222,7 +215,7 @@ def run_until_converged(
     vectorized, n_jobs = option("vectorized", vectorized, True), option("n_jobs", n_jobs)
     check_flag("vectorized", vectorized)
     check_workers(n_jobs, 0)
-    ledger = Ledger(
+    growing = GrowingRuns(
         model,
         joint,
         option("response_method", default="auto"),
@@ -233,10 +226,11 @@ def run_until_converged(
         verbose=option("verbose", default=0),
     )
     seed = int(as_generator(option("random_state", random_state)).integers(2**63))
-    measure = next((part for part in parts if isinstance(part, Designer)), None)
-    if measure is None:
+    if not capabilities_of(measure).makes_design:
         source = _sampled_rows(joint, sampler or "random", max_runs, seed)
     else:
         measure.set_params(model="precomputed", distributions=distributions, random_state=seed)
         source = _designed_rows(measure.set_params(sampler=option("sampler", sampler)))
-    return _run_rounds(estimator, source, ledger, _round_sizes(source, n_start, int(max_runs)), tol)
+    return _run_rounds(
+        estimator, source, growing, _round_sizes(source, n_start, int(max_runs)), tol
+    )

@@ -1,27 +1,34 @@
 """What `Bootstrap` and `PermutationTest` share: fitting their measure, and standing in for it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import clone
 from sklearn.base import MetaEstimatorMixin
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..core import Array, ImportanceSelector, aggregate, bad_option, check_workers
-from ._subject import Subject, unwrap
+from ..core import (
+    Array,
+    Capabilities,
+    ImportanceSelector,
+    aggregate,
+    bad_option,
+    check_workers,
+    unwrap,
+)
+from ._fitted import FittedMeasure
 
 
-def fit_subject(estimator: Any, X: Any, y: Any) -> tuple[Any, Subject]:
+def fit_measure(estimator: Any, X: Any, y: Any) -> tuple[Any, FittedMeasure]:
     """A fitted clone of the estimator, and the wrappers' view of it."""
     if isinstance(estimator, type) or not hasattr(estimator, "fit"):
         raise bad_option(
             "estimator", estimator, "a measure such as Delta(), or a pipeline that ends in one"
         )
-    fitted = clone(estimator, safe=False)
-    fitted.fit(X, y)
-    return fitted, Subject(fitted, X, y)
+    twin = clone(estimator, safe=False)
+    twin.fit(X, y)
+    return twin, FittedMeasure(twin, X, y)
 
 
 class Wrapper(MetaEstimatorMixin, ImportanceSelector):
@@ -30,36 +37,34 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
     estimator: Any
     n_jobs: int | None
     verbose: int
-    _wraps_measure = True
+    capabilities: ClassVar = Capabilities(wraps=True)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        steps, measure = unwrap(self.estimator, fitted=False)
+        nesting = unwrap(self.estimator, fitted=False)
+        steps, measure = nesting.steps, nesting.measure
         if hasattr(measure, "__sklearn_tags__") and not isinstance(measure, type):
             tags.target_tags = get_tags(measure).target_tags
             tags.input_tags.allow_nan = get_tags([*steps, measure][0]).input_tags.allow_nan
         return tags
 
-    def _open(self, X: Any, y: Any) -> Subject:
+    def _open(self, X: Any, y: Any) -> FittedMeasure:
         check_workers(self.n_jobs, self.verbose)
-        self.estimator_, subject = fit_subject(self.estimator, X, y)
-        self._set_features(subject.n_features, subject.names)
-        self.measured_names_ = subject.labels
-        self._derived = subject.derived_names is not None
-        return subject
+        self.estimator_, fitted = fit_measure(self.estimator, X, y)
+        self._set_features(fitted.n_features, fitted.names)
+        self.measured_names_ = fitted.labels
+        self._derived = fitted.derived_names is not None
+        return fitted
 
-    def _close(self, subject: Subject) -> None:
-        by_output = subject.estimates.indices["importances"]
-        overall = aggregate(by_output, subject.weights(subject.estimates.deviations))
-        self._set_importances(overall, by_output, subject.output_names)
+    def _close(self, fitted: FittedMeasure) -> None:
+        by_output = fitted.estimates.indices["importances"]
+        overall = aggregate(by_output, fitted.weights(fitted.estimates.deviations))
+        self._set_importances(overall, by_output, fitted.output_names)
 
     @property
     def _inner(self) -> Any:
         """The fitted measure or wrapper just inside this one."""
-        inner = self.estimator_
-        while isinstance(inner, Pipeline):
-            inner = inner[-1]
-        return inner
+        return unwrap(self.estimator_).outermost
 
     def _feature_labels(self) -> Array:
         return self.measured_names_
@@ -90,9 +95,7 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         check_is_fitted(self)
         if not self._derived:
             return super().transform(X)
-        for step in unwrap(self)[0]:
-            X = step.transform(X)
-        return np.asarray(X)[:, self.get_support()]
+        return np.asarray(unwrap(self).transform(X))[:, self.get_support()]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the selected columns.

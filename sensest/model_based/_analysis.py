@@ -1,14 +1,26 @@
 """Estimators as sums over base points, so that a resample only weights stored sums."""
 
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..core import Array, Estimates, Resamples, count_workers, items_per_block, run_tasks, spans
+from ..core import (
+    Array,
+    Estimates,
+    Resamples,
+    count_workers,
+    items_per_chunk,
+    run_tasks,
+    single_threaded_blas,
+    spans,
+)
 from ..designs import Design, Inputs
+from ..execution import Runs
 
 #: Named totals over some base points. Each has the outputs along its last axis.
 Sums = dict[str, Array]
+Kind = TypeVar("Kind", bound=Design)
 
 
 @dataclass(frozen=True)
@@ -41,7 +53,7 @@ class Standardised:
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(Generic[Kind]):
     """Runs that are ready for analysis.
 
     `representative` says that the base points which survive follow the inputs' distribution, as
@@ -49,7 +61,7 @@ class Study:
     """
 
     inputs: Inputs
-    design: Design
+    design: Kind
     outputs: Standardised
     representative: bool
 
@@ -98,6 +110,9 @@ class Analysis:
         """The indices by name, each with the outputs along its first axis."""
         raise NotImplementedError
 
+    def diagnose(self, runs: Runs, estimates: Estimates) -> None:
+        """Warn about the estimates from all runs, if there is a reason."""
+
     def by_column(self, by_factor: Array) -> Array:
         """From shape (n_factors, n_outputs) to (n_outputs, n_columns)."""
         return by_factor[self.factor_of].T
@@ -115,7 +130,7 @@ class Analysis:
         """The sums over these base points, or over all, a few at a time."""
         points = np.arange(len(self.outputs.values)) if points is None else points
         total: Sums = {}
-        for span in spans(len(points), items_per_block(4 * self.outputs.values[0].nbytes)):
+        for span in spans(len(points), items_per_chunk(4 * self.outputs.values[0].nbytes)):
             part = self.sums(points[span])
             total = {name: total.get(name, 0) + values for name, values in part.items()}
         return total
@@ -123,14 +138,15 @@ class Analysis:
     def _estimates(self, sums: Sums) -> Estimates:
         return Estimates(self.indices(sums), self.outputs.deviations)
 
+    @single_threaded_blas()
     def estimate(self) -> Estimates:
         return self._estimates(self._total())
 
     def replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
-        block = resamples.plan.block
-        parts = [self._total(points) for points in self.resampled_folds(block)]
+        size = resamples.plan.fold_size
+        parts = [self._total(points) for points in self.resampled_folds(size)]
         stacked = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
-        counts = [np.bincount(u[u % block == 0] // block, minlength=len(parts)) for u in resamples]
+        counts = [np.bincount(u[u % size == 0] // size, minlength=len(parts)) for u in resamples]
         chunks = spans(len(counts), -(-len(counts) // (4 * count_workers(n_jobs))))
         done = run_tasks(
             _weighted_estimates,

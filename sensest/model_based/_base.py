@@ -1,8 +1,6 @@
 """The base class of the measures that choose where the model is run."""
 
-import copy
-from collections.abc import Callable
-from dataclasses import replace
+from copy import deepcopy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
 from ..core import (
-    Array,
+    Capabilities,
     Estimates,
     Measure,
     Resamples,
@@ -22,40 +20,26 @@ from ..core import (
     check_flag,
     check_inputs_finite,
     check_integer,
-    check_pairing,
+    collect_warnings,
     first_few,
-    read_groups,
-    read_outputs,
+    lazy,
+    read_sample,
     read_table,
-    single_threaded_blas,
     warn,
 )
-from ..designs import (
-    ALLOWED,
-    Design,
-    DesignSize,
-    FrameLayout,
-    Inputs,
-    PairDesign,
-    check_pairs,
-    fold_size,
-    follows_correlations,
-    follows_marginals,
-    match_frozen,
-    pairing_order,
-)
-from ..distributions import SAMPLERS, Joint, read_distributions, unit_points
+from ..designs import DesignSize, FrameLayout, Inputs, Scheme, fold_size, match_frozen, read_design
+from ..distributions import SAMPLERS, is_learned, read_distributions
 from ..execution import (
     RESPONSE_METHODS,
     Runner,
     Runs,
+    attach_runs_to_errors,
     check_failures,
     check_model,
     empty_runs,
     failures_are_random,
     is_estimator,
     is_precomputed,
-    keeping,
     needs_training,
     run_model,
     warn_if_few_runs_dominate,
@@ -63,21 +47,12 @@ from ..execution import (
 from ..surrogates import train, training_data
 from ._analysis import Analysis, Standardised, Study
 
-#: Gives each base point's uniform numbers, in so many dimensions.
-Draw = Callable[[int], Array]
-
-# A weaker correlation of normal scores changes an index by little more than its sampling error.
-_CLEARLY_DEPENDENT = 0.1
-
 
 class ModelMeasure(Measure):
-    """A subclass says how its design is made, how it is read back, and how it is analysed."""
+    """A subclass names the `Scheme` of its design, and the `Analysis` of the runs."""
 
-    #: The range of each index's true value.
-    _limits: ClassVar[dict[str, tuple[float, float]]] = {}
+    capabilities: ClassVar = Capabilities(resamplable=True, makes_design=True)
     _unit: ClassVar[str] = "base point"
-    #: Whether a block mixes two independent samples, from the first 2k uniform numbers.
-    _independent_pairs: ClassVar[bool] = False
 
     model: Any
     distributions: Any
@@ -88,38 +63,14 @@ class ModelMeasure(Measure):
     response_method: str
     random_state: Seed
 
-    def _block_size(self, inputs: Inputs) -> int:
+    def _scheme(self) -> Scheme:
         raise NotImplementedError
 
-    def _build_design(self, inputs: Inputs, draw: Draw) -> Design:
+    def _analyse(self, study: Study[Any]) -> Analysis:
         raise NotImplementedError
 
-    def _read_design(self, inputs: Inputs, X: Array) -> Design:
-        raise NotImplementedError
-
-    def _analyse(self, study: Study) -> Analysis:
-        raise NotImplementedError
-
-    def _needs_independence(self) -> str | None:
-        """What cannot take dependent inputs, as a message names it."""
-        return None
-
-    def _prepare(self, inputs: Inputs) -> Inputs:
-        """Refuse or adapt the inputs, before any run is made."""
-        return inputs
-
-    def _learn_from_design(self, table: Table) -> Joint:
-        """The marginals of a precomputed design that came without them."""
-        return read_distributions("independent", table)
-
-    def _follows_distributions(self, inputs: Inputs, design: Design) -> bool:
-        return follows_marginals(inputs.joint, design.A) and follows_correlations(inputs, design)
-
-    def _n_points(self) -> int:
-        return self.n_base
-
-    def _finish(self, study: Study, estimates: Estimates) -> None:
-        """Set further attributes, and warn if there is a reason."""
+    def _finish(self, runs: Runs, estimates: Estimates) -> None:
+        """Set further attributes."""
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -140,7 +91,7 @@ class ModelMeasure(Measure):
         check_choice("response_method", self.response_method, RESPONSE_METHODS)
         check_model(self.model, self.response_method)
 
-    def _read_sample(self, X: Any) -> Table | None:
+    def _read_table(self, X: Any) -> Table | None:
         if X is None:
             return None
         table = read_table(X)
@@ -152,55 +103,13 @@ class ModelMeasure(Measure):
         layout = FrameLayout.of(X) if is_estimator(self.model) else None
         if is_estimator(self.model) and not needs_training(self.model):
             joint, layout = match_frozen(self.model, joint, layout)
-        return self._with_factors(joint, layout)
-
-    def _with_factors(self, joint: Joint, layout: FrameLayout | None = None) -> Inputs:
-        groups = read_groups(getattr(self, "feature_groups", None), joint.names, len(joint))
-        inputs = Inputs(joint, groups, layout)
-        if inputs.linked_columns and (subject := self._needs_independence()):
-            inputs = self._without_dependence(inputs, subject)
-        return self._prepare(inputs)
-
-    def _without_dependence(self, inputs: Inputs, subject: str) -> Inputs:
-        joint, apart = inputs.joint, inputs.factor_of != inputs.factor_of[:, None]
-        between = np.abs(joint.normal_correlation) * apart
-        pair = list(np.unravel_index(between.argmax(), between.shape))
-        problem = (
-            f"{subject} needs independent inputs, and {first_few(joint.labels[pair])} have a "
-            f"correlation of {joint.normal_correlation[tuple(pair)]:.2f}."
-        )
-        remedy = "Use the first-order and total indices of Sobol, or ShapleyEffects"
-        if hasattr(self, "feature_groups"):
-            remedy += ", or put dependent inputs in one of the feature_groups"
-        if self.distributions is not None:
-            raise ValueError(f"{problem} {remedy}.")
-        if between.max() > _CLEARLY_DEPENDENT:
-            warn(
-                f"{problem} It is ignored, so the model runs on rows unlike those of X. {remedy}; "
-                'distributions="independent" accepts it.'
-            )
-        return replace(inputs, joint=replace(joint, correlation=joint.normal_correlation * ~apart))
-
-    def _design(self, inputs: Inputs, rng: np.random.Generator) -> Design:
-        n = self._n_points()
-
-        def draw(n_dimensions: int) -> Array:
-            if not (self._independent_pairs and self.sampler in ("sobol", "halton")):
-                return unit_points(n, n_dimensions, self.sampler, rng)(n)
-            enough = max(n, *ALLOWED)
-            points = unit_points(enough, n_dimensions, self.sampler, rng)(enough)
-            return points[:n, pairing_order(points, len(inputs.joint))]
-
-        return self._build_design(inputs, draw)
+        return self._scheme().inputs(joint, layout, learned=self.distributions is None)
 
     def _planned_inputs(self, X: Any) -> Inputs:
         self._check_options()
-        if X is None and self._learns_inputs() and self.__sklearn_is_fitted__():
+        if X is None and is_learned(self.distributions) and self.__sklearn_is_fitted__():
             return self._runs.inputs
-        return self._read_inputs(X, self._read_sample(X))
-
-    def _learns_inputs(self) -> bool:
-        return self.distributions is None or isinstance(self.distributions, str)
+        return self._read_inputs(X, self._read_table(X))
 
     def design_size(self, X: Any = None) -> DesignSize:
         """Count the model runs, with no design built.
@@ -216,7 +125,8 @@ class ModelMeasure(Measure):
         block_size : int
             The number of adjacent rows that belong to one base point.
         """
-        block_size = self._block_size(self._planned_inputs(X))
+        inputs = self._planned_inputs(X)
+        block_size = self._scheme().block_size(inputs)
         return DesignSize(int(self.n_base) * block_size, block_size)
 
     def make_design(self, X: Any = None) -> Any:
@@ -236,13 +146,13 @@ class ModelMeasure(Measure):
             Floats; objects if a category is text; a frame for a model that was trained on one.
         """
         inputs = self._planned_inputs(X)
-        if is_precomputed(self.model) and self._learns_inputs() and inputs.linked_columns:
+        if is_precomputed(self.model) and is_learned(self.distributions) and inputs.linked_columns:
             warn(
                 "The inputs in X depend on each other, and the design can be analysed only with "
                 "the very distribution that it was made with. Before you run it, pass "
                 "distributions=Nataf().fit(X), here and in the analysis."
             )
-        design = self._design(inputs, as_generator(copy.deepcopy(self.random_state)))
+        design = self._scheme().make(inputs, as_generator(deepcopy(self.random_state)))
         return inputs.present(design.rows())
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
@@ -265,17 +175,12 @@ class ModelMeasure(Measure):
             If runs fail and `nan_policy` is "raise", or if they cannot be analysed.
         """
         self._start_fit()
-        representative = True
         if is_precomputed(self.model):
-            runs = self._read_runs(X, y)
-            representative = not self._learns_inputs() and self._follows_distributions(
-                runs.inputs, runs.design
-            )
-            self._keep(runs)
+            self._read_runs(X, y)
         else:
-            runs = self._make_runs(X, y)
-        with keeping(runs):
-            self._estimate(runs, representative)
+            self._make_runs(X, y)
+        with attach_runs_to_errors(self._runs):
+            self._estimate(self._runs)
         return self
 
     def _keep(self, runs: Runs) -> None:
@@ -284,82 +189,77 @@ class ModelMeasure(Measure):
         self.outputs_ = runs.outputs
         self.n_evaluations_ = runs.design.n_rows
 
-    def _read_runs(self, X: Any, y: Any) -> Runs:
+    def _read_runs(self, X: Any, y: Any) -> None:
         if X is None or y is None:
             raise ValueError(
                 'model="precomputed" requires y to be passed, but the target y is None, or X is. '
                 "Call fit(design, outputs) with the rows of make_design() and their results."
             )
-        table, outputs = read_table(X), read_outputs(y, "numeric")
-        check_pairing(X, y, table, outputs)
-        if suspects := [
-            j for j in table.suspect_columns() if not np.isfinite(table.column(j)).all()
-        ]:
-            raise ValueError(
-                f"The design holds NaN or inf in {first_few(table.labels[suspects])}. Keep a "
-                "failed run's inputs, and give NaN as its output. make_design() gives finite "
-                "rows for unbounded inputs too."
-            )
-        if self._learns_inputs():
-            check_choice("distributions", self.distributions, (None, "independent"))
-            joint = self._learn_from_design(table)
-        else:  # the design's rows follow the order of the distributions, not that of X
-            joint = read_distributions(self.distributions)
-            names = joint.aligned(table.names, table.n_columns).names
-            if joint.names is None:
-                joint = replace(joint, names=names)
-            elif names is not None and list(names) != list(joint.names):
-                table = table.part([list(names).index(name) for name in joint.names])
-        inputs, rows = self._with_factors(joint), joint.encode(table)
-        design = self._read_design(inputs, rows)
-        joint.check_support(rows)
-        if self._independent_pairs and isinstance(design, PairDesign):
-            check_pairs(design.A, design.B, joint.labels)
-        return Runs(inputs, design, outputs.to_matrix(), outputs.names)
+        sample = read_sample(X, y, target_type="numeric")
+        inputs, design = read_design(self._scheme(), sample.table, self.distributions)
+        self._keep(Runs(inputs, design, sample.outputs.to_matrix(), sample.outputs.names))
 
     def _runner(self) -> Runner:
         return Runner(self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose)
 
-    def _make_runs(self, X: Any, y: Any) -> Runs:
-        table, model, names = self._read_sample(X), self.model, None
+    def _make_runs(self, X: Any, y: Any) -> None:
+        table, model, names = self._read_table(X), self.model, None
         if needs_training(model):
             X_train, y_train, targets = training_data(model, X, y, table, self.nan_policy)
             names = targets.names
         inputs, rng = self._read_inputs(X, table), as_generator(self.random_state)
-        runs = empty_runs(inputs, self._design(inputs, rng))
+        runs = empty_runs(inputs, self._scheme().make(inputs, rng))
         if needs_training(model):
             model, self.model_score_ = train(model, X_train, y_train, rng)
         if is_estimator(model):
             self.model_ = model
         try:
-            with keeping(runs):
+            with attach_runs_to_errors(runs):
                 run_model(model, runs, self._runner(), self.response_method)
         finally:
             self._keep(runs)
         if names is not None and len(names) == len(runs.names):
             runs.names = names
-        return runs
 
-    def _estimate(self, runs: Runs, representative: bool) -> None:
+    def _study(self, runs: Runs) -> Study[Any]:
+        representative = not is_precomputed(self.model) or (
+            not is_learned(self.distributions) and self._scheme().follows(runs.inputs, runs.design)
+        )
         check_failures(runs, self.nan_policy)
         representative &= failures_are_random(runs)
-        joint = runs.inputs.joint
-        study = Study(runs.inputs, runs.design, Standardised.of(runs.by_block), representative)
-        self._analysis = self._analyse(study)
-        with single_threaded_blas():
-            estimates = self._analysis.estimate()
-        gaps = [np.isnan(v) for v in estimates.indices.values() if v.shape[1:] == (len(joint),)]
-        if len(unknown := joint.labels[np.any(gaps, axis=(0, 1))]):
+        return Study(runs.inputs, runs.design, Standardised.of(runs.by_block), representative)
+
+    def _estimate(self, runs: Runs) -> None:
+        joint, self._analysis = runs.inputs.joint, self._analyse(self._study(runs))
+        estimates = self._declare(self._analysis.estimate())
+        gaps = np.isnan(list(estimates.by_column().values()))
+        if len(unknown := joint.labels[gaps.any(axis=(0, 1))]):
             raise ValueError(
                 f"Too few runs are left to judge {first_few(unknown)}: at least 2 base points "
                 "must have the runs that an index compares. Add runs, or repeat the failed ones."
             )
         if self._variance_based:
             warn_if_few_runs_dominate(runs)
+        self._analysis.diagnose(runs, estimates)
         self._set_features(len(joint), joint.names)
-        self._finish(study, estimates)
-        grouped = getattr(self, "feature_groups", None) is not None
+        self._finish(runs, estimates)
+        grouped = self._scheme().feature_groups is not None
         self._store(estimates, runs.names, runs.inputs.factors if grouped else None)
+
+    @lazy
+    def _analysis(self) -> Analysis:
+        """Made again from the runs after unpickling, so that a pickle holds no working state."""
+        with collect_warnings():
+            analysis = self._analyse(self._study(self._runs))
+        analysis.estimate()
+        return analysis
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: v for name, v in super().__getstate__().items() if name != "_analysis"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_analysis", None)  # version 0.1 stored it
+        super().__setstate__(state)
 
     @property
     def design_(self) -> Any:
@@ -378,10 +278,10 @@ class ModelMeasure(Measure):
             themselves, and for any other sampler they are as valid as single points.
         """
         n_base = self._runs.design.n_base
-        block = fold_size(n_base)
+        size = fold_size(n_base)
         if self.sampler == "random" and not is_precomputed(self.model):
-            block = max(1, block // 4)
-        return ResamplingPlan(self._unit, n_base, True, block, limits=self._limits)
+            size = max(1, size // 4)
+        return ResamplingPlan(self._unit, n_base, True, size, limits=self._index_ranges())
 
     def replicate(
         self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0

@@ -1,4 +1,4 @@
-"""For one continuous input: a small step inside its support, and how derivatives bound its effect.
+"""How the derivatives in one continuous input bound its effect.
 
 For any function u and a standard normal Z, Var u(Z) <= E u'(Z)^2. An input is a function of its
 normal score, so its total variance is at most E (f' dx/dz)^2. A uniform input has the sharper
@@ -13,50 +13,14 @@ from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
 from ..core import Array
-from ..distributions import Interpolated, Marginal, ScipyMarginal
+from ..distributions import Marginal, ScipyMarginal
 
 _SCORES = np.linspace(-7, 7, 701)
 _DENSITY = stats.norm.pdf(_SCORES)
-# One straight piece out to a sample's extreme would inflate the variance many times over.
-_TAIL = 2.0 ** np.arange(-24, -4.1, 0.5)
-_KNOTS = np.r_[0, _TAIL, np.arange(2, 31) / 32, 1 - _TAIL[::-1], 1]
 
 
 def _is_uniform(marginal: Marginal) -> bool:
     return isinstance(marginal, ScipyMarginal) and marginal.family == "uniform"
-
-
-def smoothed(marginal: Marginal) -> Marginal:
-    """A learned marginal with a density that does not follow every gap in the sample."""
-    if marginal.is_constant:
-        return marginal
-    values, first, counts = np.unique(
-        marginal.quantile(_KNOTS), return_index=True, return_counts=True
-    )
-    middles = (_KNOTS[first] + _KNOTS[first + counts - 1]) / 2
-    middles[[0, -1]] = 0, 1
-    return Interpolated(middles, values)
-
-
-def has_gap(marginal: Marginal) -> bool:
-    """Whether the density is 0 somewhere between two values that the input can take."""
-    if not isinstance(marginal, ScipyMarginal) or _is_uniform(marginal):
-        return False
-    values = marginal.from_normal(_SCORES[np.abs(_SCORES) < 4])
-    between = values[:-1] + np.diff(values) * np.array([[0.3], [0.5], [0.7]])
-    inside = (between > values[:-1]) & (between < values[1:])
-    return bool((marginal.distribution.pdf(between[inside]) == 0).any())
-
-
-def nudged(marginal: Marginal, x: Array, step: float) -> Array:
-    """x moved towards the median, by `step` times the input's scale there."""
-    low, median, high = marginal.quantile(np.array([0.16, 0.5, 0.84]))
-    direction = np.where(x < median, 1.0, -1.0)
-    by_score = marginal.from_normal(marginal.to_normal(x) + direction * step)
-    # Near a bound that step all but vanishes, and would not survive a text file.
-    plain = x + direction * step * np.minimum((high - low) / 2, 10 * np.abs(x))
-    inside = (plain > marginal.support[0]) & (plain < marginal.support[1])
-    return np.where(inside & (direction * (plain - by_score) > 0), plain, by_score)
 
 
 def bound_weights(marginal: Marginal, x: Array) -> tuple[Array, Array, float]:

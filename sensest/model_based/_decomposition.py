@@ -1,26 +1,24 @@
-"""Every term of the variance decomposition, from the pairs of a few blocks."""
+"""Every term of the variance decomposition, from the pairs of rows in each block."""
 
-from functools import partial
 from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Estimates, Seed, aggregate, check_choice
-from ..designs import (
-    Design,
-    Inputs,
-    MaskDesign,
-    Mismatch,
-    check_factor_count,
-    missing_patterns,
-    read_any,
-    read_blocks,
-    read_masks,
-    two_level_length,
+from ..core import (
+    SHARE,
+    Array,
+    Estimates,
+    Index,
+    Seed,
+    aggregate,
+    check_choice,
+    single_threaded_blas,
 )
+from ..designs import DecompositionScheme, MaskDesign, Scheme, as_bits, as_patterns
+from ..execution import Runs
 from ._analysis import Analysis, Study, Sums, mean_of, moments, variance_of
-from ._base import Draw, ModelMeasure
+from ._base import ModelMeasure
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
 from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms
@@ -29,39 +27,30 @@ from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from
 _SMALL_TOTAL = 0.01
 
 
-def as_bits(patterns: Array, n_factors: int) -> Array:
-    return (patterns[:, None] >> np.arange(n_factors) & 1).astype(bool)
-
-
-def as_patterns(bits: Array) -> Array:
-    return bits @ (1 << np.arange(bits.shape[1]))
-
-
 def ordered_sets(n_factors: int) -> Array:
     """The patterns of all non-empty sets: single factors first, then pairs, and so on."""
     bits = [1 << j for j in range(n_factors)]
     return np.array([sum(c) for size in range(n_factors) for c in combinations(bits, size + 1)])
 
 
-def total_sums(y: Array, blocks: Array, n_factors: int) -> Array:
+def total_sums(y: Array, patterns: Array, n_factors: int) -> Array:
     """For each set, the tally of half the squared differences of the runs that differ in it."""
-    first, second = np.triu_indices(len(blocks), 1)
-    patterns, tallied = blocks[first] ^ blocks[second], np.empty((2, 2**n_factors, y.shape[2]))
+    first, second = np.triu_indices(len(patterns), 1)
+    sets, tallied = patterns[first] ^ patterns[second], np.empty((2, 2**n_factors, y.shape[2]))
     for output, runs in enumerate(np.moveaxis(y, 2, 0)):
         present, values = (~np.isnan(runs)).astype(float), np.nan_to_num(runs)
         squares = (values**2).T @ present
         halved = (squares + squares.T) / 2 - values.T @ values
         for part, by_pair in enumerate((halved, present.T @ present)):
-            tallied[part, :, output] = np.bincount(patterns, by_pair[first, second], 2**n_factors)
+            tallied[part, :, output] = np.bincount(sets, by_pair[first, second], 2**n_factors)
     return tallied
 
 
 class _DecompositionAnalysis(ControlledAnalysis):
-    def __init__(self, study: Study, method: str, variance_reduction: Any) -> None:
+    def __init__(self, study: Study[MaskDesign], method: str, variance_reduction: Any) -> None:
         super().__init__(study.outputs, study.inputs)
-        assert isinstance(study.design, MaskDesign)
         self.method, self.sets = method, ordered_sets(self.n_factors)
-        self.blocks = as_patterns(study.design.masks[:, study.inputs.leaders])
+        self.patterns = as_patterns(study.design.masks[:, study.inputs.leaders])
         self.moving = np.array([self._moves(j) for j in range(self.n_factors)])
         self.misfit: Array | float = 0.0
         if variance_reduction and study.representative:
@@ -73,15 +62,15 @@ class _DecompositionAnalysis(ControlledAnalysis):
     def _moves(self, factor: int) -> Array:
         """For each output, whether any two runs that differ in this factor alone differ."""
         y, moves = self.outputs.values, np.zeros(len(self.outputs.rounding), dtype=bool)
-        for a, b in np.argwhere(np.triu(self.blocks ^ self.blocks[:, None] == 1 << factor)):
+        for a, b in np.argwhere(np.triu(self.patterns ^ self.patterns[:, None] == 1 << factor)):
             largest = np.fmax.reduce(np.abs(y[:, a] - y[:, b]))
             moves |= ~(largest <= self.outputs.rounding)
         return moves
 
     def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
-        totals = total_sums(f, self.blocks, self.n_factors)
+        totals = total_sums(f, self.patterns, self.n_factors)
         if g is not None:
-            totals[0] -= total_sums(g, self.blocks, self.n_factors)[0]
+            totals[0] -= total_sums(g, self.patterns, self.n_factors)[0]
         return moments(f, g) | {"totals": totals}
 
     def shares(self, sums: Sums) -> Array:
@@ -111,6 +100,7 @@ class _DecompositionAnalysis(ControlledAnalysis):
         terms[places] = fitted / fitted.sum()
         return terms
 
+    @single_threaded_blas()
     def estimate(self) -> Estimates:
         """Also centres later resamples on the fitted totals.
 
@@ -141,19 +131,11 @@ class _DecompositionAnalysis(ControlledAnalysis):
         }
 
 
-def _observed_patterns(seen: Array) -> Array:
-    """Take the patterns as they are seen, if they are enough for the factors that change."""
-    changing = seen[:, seen.any(axis=0)]
-    if len(missing_patterns(as_patterns(changing), changing.shape[1])) or len(seen) < 2:
-        raise Mismatch(f"no two rows of a block of {len(seen)} differ in some sets of factors")
-    return seen
-
-
 @document
 class SobolDecomposition(ModelMeasure):
     """All 2^k - 1 main effects and interactions of up to 16 independent factors.
 
-    Every pair of blocks measures the set of factors in which the two differ, so a base point
+    Every pair of a base point's rows measures the set of factors in which the two differ, so it
     costs about 2^(k/2 + 1) model runs, not 2^k: 4 for 3 factors, 27 for 8, 432 for 16.
 
     Parameters
@@ -163,8 +145,8 @@ class SobolDecomposition(ModelMeasure):
         How the terms follow from the sets' totals: by non-negative least squares, or by exact
         inversion, whose noise doubles with each order of interaction.
     blocks : list of int or "greedy", optional
-        Bit j of a block says that factor j comes from the second sample. By default
-        `covering_blocks`. A precomputed design's blocks are read from its rows.
+        One pattern for each row of a base point: its bit j says that factor j comes from the
+        second sample. By default `covering_blocks`. A precomputed design shows its own.
     {feature_groups}
     {variance_reduction}
     {common_parameters}
@@ -181,6 +163,7 @@ class SobolDecomposition(ModelMeasure):
     first_order_, total_order_, shapley_ : ndarray of shape (n_features,)
         `importances_` is the total order.
     n_blocks_ : int
+        The number of patterns.
     {common_attributes}
     {model_attributes}
 
@@ -195,15 +178,11 @@ class SobolDecomposition(ModelMeasure):
     {(0,): 0.31, (1,): 0.44, (0, 2): 0.24}
     """
 
-    _variance_based = _independent_pairs = True
-    _limits: ClassVar = dict.fromkeys(
-        ["importances", "first_order", "total_order", "shapley", "terms", "closed_terms"],
-        (0.0, 1.0),
-    )
-
-    method: str
-    blocks: Any
-    variance_reduction: bool | str
+    _variance_based = True
+    _results: ClassVar = {
+        **dict.fromkeys(["importances", "first_order", "total_order", "shapley"], SHARE),
+        **dict.fromkeys(["terms", "closed_terms"], Index(("term",), (0.0, 1.0))),
+    }
 
     def __init__(
         self,
@@ -227,45 +206,43 @@ class SobolDecomposition(ModelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.model = model
+        self.distributions = distributions
+        self.n_base = n_base
+        self.sampler = sampler
+        self.vectorized = vectorized
+        self.batch_size = batch_size
+        self.response_method = response_method
+        self.random_state = random_state
+        self.method = method
+        self.blocks = blocks
+        self.feature_groups = feature_groups
+        self.variance_reduction = variance_reduction
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
         check_choice("method", self.method, ("nonnegative", "moebius"))
         check_variance_reduction(self.variance_reduction)
 
-    def _needs_independence(self) -> str:
-        return "SobolDecomposition"
+    def _scheme(self) -> Scheme:
+        return DecompositionScheme(
+            n_base=self.n_base,
+            sampler=self.sampler,
+            feature_groups=self.feature_groups,
+            patterns=self.blocks,
+        )
 
-    def _prepare(self, inputs: Inputs) -> Inputs:
-        check_factor_count(inputs.n_factors)
-        return inputs
-
-    def _patterns(self, inputs: Inputs) -> Array:
-        """One row a block. The first is A, since swapping a column of A and B changes nothing."""
-        blocks = read_blocks(self.blocks, inputs.n_factors)
-        return as_bits(blocks ^ blocks[0], inputs.n_factors)
-
-    def _block_size(self, inputs: Inputs) -> int:
-        return len(self._patterns(inputs))
-
-    def _build_design(self, inputs: Inputs, draw: Draw) -> Design:
-        masks = self._patterns(inputs)[:, inputs.factor_of]
-        return MaskDesign(*inputs.sample_pair(draw(2 * len(inputs.joint))), masks)
-
-    def _read_design(self, inputs: Inputs, X: Array) -> Design:
-        expected, read = self._patterns(inputs), partial(read_masks, factor_of=inputs.factor_of)
-        layouts = [
-            (len(expected), partial(read, complete=lambda _: expected)),
-            (two_level_length(X, 2**inputs.n_factors), partial(read, complete=_observed_patterns)),
-        ]
-        return read_any(X, "SobolDecomposition", layouts)
-
-    def _analyse(self, study: Study) -> Analysis:
+    def _analyse(self, study: Study[MaskDesign]) -> Analysis:
         return _DecompositionAnalysis(study, self.method, self.variance_reduction)
 
-    def _finish(self, study: Study, estimates: Estimates) -> None:
-        inputs, weights = study.inputs, self.output_weights(estimates.deviations)
+    def _finish(self, runs: Runs, estimates: Estimates) -> None:
+        inputs, weights = runs.inputs, self.output_weights(estimates.deviations)
         members = as_bits(ordered_sets(inputs.n_factors), inputs.n_factors)[:, inputs.factor_of]
         keys = [tuple(np.flatnonzero(row).tolist()) for row in members]
 
@@ -277,7 +254,4 @@ class SobolDecomposition(ModelMeasure):
         self.closed_indices_ = by_set(aggregate(closed, weights))
         self.output_indices_ = list(map(by_set, terms))
         self.output_closed_indices_ = list(map(by_set, closed))
-        self.n_blocks_ = study.design.block_size
-
-    def _summary_columns(self, output: int | None) -> dict[str, Array]:
-        return {n: self._value(n, output) for n in ("first_order", "total_order", "shapley")}
+        self.n_blocks_ = runs.design.block_size

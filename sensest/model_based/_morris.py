@@ -1,95 +1,30 @@
 """Morris' elementary effects, on trajectories or radial designs."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
-from scipy.spatial.distance import cdist
 
 from ..core import (
+    MAGNITUDE,
+    SIGNED,
     Array,
     Seed,
-    Table,
     bad_option,
     check_choice,
     check_integer,
-    first_few,
     is_number,
-    warn,
 )
-from ..designs import (
-    ChainDesign,
-    Design,
-    Inputs,
-    MaskDesign,
-    radial_masks,
-    random_steps,
-    read_any,
-    read_chains,
-)
-from ..distributions import Joint, Marginal, read_distributions
+from ..designs import MorrisScheme, PairDesign, Scheme
 from ._analysis import Analysis, Study, Sums, mean_of, tally
-from ._base import Draw, ModelMeasure
+from ._base import ModelMeasure
 from ._docs import document
-from ._effects import output_changes, quotients, radial_reader
-
-# Shorter random steps would let one jump of the output outweigh all other effects.
-_SHORTEST_RANDOM_STEP = 0.1
-
-
-def grid_moves(points: Array, n_levels: int, jump: int) -> tuple[Array, Array]:
-    """Start and end levels `jump` apart, each such move as likely as any other."""
-    n_starts = n_levels - jump
-    downward, low = np.divmod((2 * n_starts * points).astype(int), n_starts)
-    return low + jump * downward, low + jump * (1 - downward)
-
-
-def most_spread(start: Array, end: Array, share_moved: Array, count: int) -> Array:
-    """Choose blocks that lie far apart, by dropping the one nearest to the rest again and again.
-
-    Two blocks' distance is the root mean square over all pairs of their rows, which follows from
-    the blocks' means and variances. `share_moved` is the share of the rows at `end`.
-    """
-    means = start + share_moved * (end - start)
-    variances = (share_moved * (1 - share_moved) * (end - start) ** 2).sum(axis=1)
-
-    def distances(block: int) -> Array:
-        squares = cdist(means[block, None], means, "sqeuclidean")[0] + variances + variances[block]
-        squares[block] = 0
-        return np.sqrt(squares)
-
-    remoteness = np.array([distances(block).sum() for block in range(len(means))])
-    for _ in range(len(means) - count):
-        nearest = int(remoteness.argmin())
-        remoteness -= distances(nearest)
-        remoteness[nearest] = np.inf
-    return np.flatnonzero(np.isfinite(remoteness))
-
-
-def _leave_atom(marginal: Marginal, x: Array, step: Array) -> Array:
-    """The next value in the step's direction, or in the other one at the end of the range."""
-    below, through = marginal.cdf_range(x)
-    upward = np.where(step > 0, x < marginal.support[1], x <= marginal.support[0])
-    reach = 1e-9 if marginal.discrete else np.abs(step)
-    u = np.where(upward, through + reach * (1 - through), below * (1 - reach))
-    return marginal.quantile(u)
-
-
-def _to_values(joint: Joint, start: Array, end: Array) -> tuple[Array, Array]:
-    """Quantiles to inputs, such that each step changes its input, unless that is constant."""
-    A, B = joint.from_unit(start), joint.from_unit(end)
-    for j in np.flatnonzero((A == B).any(axis=0) & ~joint.dependent).tolist():
-        stuck = A[:, j] == B[:, j]
-        B[stuck, j] = _leave_atom(joint.marginals[j], A[stuck, j], (end - start)[stuck, j])
-    return A, B
+from ._effects import output_changes, quotients
 
 
 class _MorrisAnalysis(Analysis):
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study[PairDesign]) -> None:
         super().__init__(study.outputs, study.inputs.factor_of)
         design, joint = study.design, study.inputs.joint
-        assert isinstance(design, ChainDesign | MaskDesign)
         steps = np.where(design.A == design.B, 0, joint.to_unit(design.B) - joint.to_unit(design.A))
         # A group's step is the root mean square of its members'. Each keeps its own sign.
         lengths = np.sqrt(self._group_mean(np.where(steps == 0, np.nan, steps**2).T)).T
@@ -142,7 +77,7 @@ class Morris(ModelMeasure):
     {model_parameters}
     n_levels : int, default=4
         The size of the trajectories' grid of quantiles. It reaches both ends of a bounded
-        input, and lies at the middles of equally likely classes of any other.
+        input, and lies at the middles of equally likely bins of any other.
     step : float, optional
         For trajectories a multiple of 1 / (n_levels - 1), by default the one nearest above a
         half. For the radial design a change of quantile up to 0.5, by default a random one.
@@ -175,12 +110,12 @@ class Morris(ModelMeasure):
     """
 
     _unit = "trajectory"
-    _limits: ClassVar = dict.fromkeys(["importances", "mu_star", "sigma"], (0.0, np.inf))
-
-    n_levels: int
-    step: float | None
-    n_candidates: int | None
-    design: str
+    _results: ClassVar = {
+        "importances": MAGNITUDE,
+        "mu_star": MAGNITUDE,
+        "mu": SIGNED,
+        "sigma": MAGNITUDE,
+    }
 
     def __init__(
         self,
@@ -205,7 +140,25 @@ class Morris(ModelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.model = model
+        self.distributions = distributions
+        self.n_base = n_base
+        self.sampler = sampler
+        self.vectorized = vectorized
+        self.batch_size = batch_size
+        self.response_method = response_method
+        self.random_state = random_state
+        self.n_levels = n_levels
+        self.step = step
+        self.n_candidates = n_candidates
+        self.design = design
+        self.feature_groups = feature_groups
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -227,80 +180,16 @@ class Morris(ModelMeasure):
             raise bad_option("step", self.step, allowed)
         return round(jump)
 
-    def _needs_independence(self) -> str:
-        return "Morris"
-
-    def _block_size(self, inputs: Inputs) -> int:
-        return inputs.n_factors + 1
-
-    def _n_points(self) -> int:
-        return self.n_candidates or self.n_base
-
-    def _build_design(self, inputs: Inputs, draw: Draw) -> Design:
-        joint, k = inputs.joint, len(inputs.joint)
-        if self.design == "radial":
-            start, end = self._radial_moves(k, draw)
-            kept = self._choose(start, end, np.array(1 / (inputs.n_factors + 1)))
-            A, B = _to_values(joint, start[kept], end[kept])
-            return MaskDesign(A, B, radial_masks(inputs.factor_of))
-        points, orders = np.hsplit(draw(k + inputs.n_factors), [k])
-        steps = random_steps(orders, inputs.factor_of)
-        closed = np.array([m.is_bounded and not m.learned for m in joint.marginals])
-        start, end = (
-            np.where(
-                closed & ~joint.dependent,
-                level / (self.n_levels - 1),
-                (level + 0.5) / self.n_levels,
-            )
-            for level in grid_moves(points, self.n_levels, self._jump())
+    def _scheme(self) -> Scheme:
+        return MorrisScheme(
+            n_base=self.n_base,
+            sampler=self.sampler,
+            feature_groups=self.feature_groups,
+            n_levels=self.n_levels,
+            jump=None if self.design == "radial" else self._jump(),
+            step=self.step,
+            n_candidates=self.n_candidates,
         )
-        kept = self._choose(start, end, 1 - steps / (inputs.n_factors + 1))
-        return ChainDesign(*_to_values(joint, start[kept], end[kept]), steps[kept])
 
-    def _radial_moves(self, k: int, draw: Draw) -> tuple[Array, Array]:
-        if self.step is not None:
-            start = draw(k)
-            return start, start + np.where(start < 0.5, self.step, -self.step)
-        start, shift = np.hsplit(draw(2 * k), 2)
-        end = (start + _SHORTEST_RANDOM_STEP + (1 - 2 * _SHORTEST_RANDOM_STEP) * shift) % 1
-        return start, np.maximum(end, np.finfo(float).eps)
-
-    def _choose(self, start: Array, end: Array, share_moved: Array) -> Array | slice:
-        if self.n_candidates is None:
-            return slice(None)
-        return most_spread(start, end, share_moved, self.n_base)
-
-    def _learn_from_design(self, table: Table) -> Joint:
-        """Levels at equal distances are those of a uniform input. Others could be anything's."""
-        marginals = []
-        for label, column in zip(table.labels, table.to_matrix().T, strict=True):
-            levels = np.unique(column)
-            gaps = np.diff(levels)
-            if len(gaps) < self.n_levels - 1 or np.ptp(gaps) > 1e-4 * gaps.mean():
-                raise ValueError(
-                    f"Morris' steps are quantiles, and X does not show those of {label!r}, which "
-                    "is not on a full and even grid. Pass the design's distributions. For a plain "
-                    "table of runs, use a given-data measure such as Delta."
-                )
-            marginals.append(stats.uniform(levels[0], levels[-1] - levels[0]))
-        return read_distributions(marginals, table)
-
-    def _follows_distributions(self, inputs: Inputs, design: Design) -> bool:
-        """A grid does not, and nothing here relies on it. But it should span each input's range."""
-        joint = inputs.joint
-        spans = np.ptp(joint.to_unit(design.rows()), axis=0)
-        narrow = (spans < 0.4) & [not marginal.has_atoms for marginal in joint.marginals]
-        if design.n_base >= 16 and narrow.any():
-            warn(
-                f"X covers little of the given distribution of {first_few(joint.labels[narrow])}, "
-                "so the effects are on another scale. Pass the distributions that the design was "
-                "made with."
-            )
-        return False
-
-    def _read_design(self, inputs: Inputs, X: Array) -> Design:
-        readers = [partial(read_chains, factor_of=inputs.factor_of), radial_reader(inputs)]
-        return read_any(X, "Morris", [(inputs.n_factors + 1, read) for read in readers])
-
-    def _analyse(self, study: Study) -> Analysis:
+    def _analyse(self, study: Study[PairDesign]) -> Analysis:
         return _MorrisAnalysis(study)

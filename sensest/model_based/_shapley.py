@@ -4,24 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Seed, first_few
-from ..designs import (
-    ChainDesign,
-    ConditionalChains,
-    Design,
-    Inputs,
-    StoredChains,
-    are_redrawn,
-    draw_pair,
-    random_steps,
-    read_any,
-    read_chains,
-    read_steps,
-    require_blocks,
-)
+from ..core import SHARE, Array, Seed
+from ..designs import ChainDesign, Scheme, ShapleyScheme
 from ..execution import is_precomputed
 from ._analysis import Analysis, Study, Sums, mean_of, tally
-from ._base import Draw, ModelMeasure
+from ._base import ModelMeasure
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
 from .control_variates import fit_linear
@@ -37,10 +24,9 @@ def shapley_terms(start: Array, before: Array, after: Array) -> Array:
 
 
 class _ShapleyAnalysis(ControlledAnalysis):
-    def __init__(self, study: Study, variance_reduction: Any) -> None:
+    def __init__(self, study: Study[ChainDesign], variance_reduction: Any) -> None:
         super().__init__(study.outputs, study.inputs)
         design, inputs = study.design, study.inputs
-        assert isinstance(design, ChainDesign)
         self._steps = design.steps[:, inputs.leaders, None]
         self.independent = not inputs.linked_columns
         if variance_reduction and study.representative:
@@ -77,33 +63,6 @@ class _ShapleyAnalysis(ControlledAnalysis):
         return {"importances": self.by_column(np.where(unknown, np.nan, shares))}
 
 
-def _telling_columns(inputs: Inputs) -> Array:
-    """The columns whose first change marks their factor's step, in a design for linked inputs.
-
-    A discrete column may keep its value at its own step, and change at a later one. One such
-    factor takes the step that is left over; more cannot be told apart.
-    """
-    joint = inputs.joint
-    smooth = np.array([not marginal.has_atoms for marginal in joint.marginals])
-    stepwise = ~np.isin(inputs.factor_of, inputs.factor_of[smooth])
-    if not (stepwise & joint.dependent).any():
-        return smooth | ~joint.dependent
-    if len(set(inputs.factor_of[stepwise])) > 1:
-        raise ValueError(
-            f"The rows of a precomputed design would not show in which order the discrete inputs "
-            f"{first_few(joint.labels[stepwise])} were redrawn, as some depend on other inputs. "
-            "Join them in one of the feature_groups, pass the model as a function, or use Sobol."
-        )
-    return smooth
-
-
-def _read_dependent(blocks: Array, inputs: Inputs) -> Design:
-    steps = read_steps(blocks, inputs.factor_of, _telling_columns(inputs))
-    design = StoredChains(blocks[:, 0], blocks[:, -1], steps, blocks)
-    require_blocks(are_redrawn(inputs.joint, blocks, design.moved(slice(None))), blocks.shape[1])
-    return design
-
-
 @document
 class ShapleyEffects(ModelMeasure):
     """Shares of the variance that sum to 1, with dependent inputs too.
@@ -137,10 +96,8 @@ class ShapleyEffects(ModelMeasure):
     array([0.6, 0.4])
     """
 
-    _variance_based = _independent_pairs = True
-    _limits: ClassVar = {"importances": (0.0, 1.0)}
-
-    variance_reduction: bool | str
+    _variance_based = True
+    _results: ClassVar = {"importances": SHARE}
 
     def __init__(
         self,
@@ -162,37 +119,34 @@ class ShapleyEffects(ModelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.model = model
+        self.distributions = distributions
+        self.n_base = n_base
+        self.sampler = sampler
+        self.vectorized = vectorized
+        self.batch_size = batch_size
+        self.response_method = response_method
+        self.random_state = random_state
+        self.feature_groups = feature_groups
+        self.variance_reduction = variance_reduction
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
         check_variance_reduction(self.variance_reduction)
 
-    def _prepare(self, inputs: Inputs) -> Inputs:
-        if is_precomputed(self.model) and inputs.linked_columns:
-            _telling_columns(inputs)  # refuse now what could not be read after the runs
-        return inputs
+    def _scheme(self) -> Scheme:
+        return ShapleyScheme(
+            n_base=self.n_base,
+            sampler=self.sampler,
+            feature_groups=self.feature_groups,
+            precomputed=is_precomputed(self.model),
+        )
 
-    def _block_size(self, inputs: Inputs) -> int:
-        return inputs.n_factors + 1
-
-    def _build_design(self, inputs: Inputs, draw: Draw) -> Design:
-        joint = inputs.joint
-        pairs, orders = np.hsplit(draw(2 * len(joint) + inputs.n_factors), [2 * len(joint)])
-        steps = random_steps(orders, inputs.factor_of)
-        if not inputs.linked_columns:
-            return ChainDesign(*inputs.sample_pair(pairs), steps)
-        scores = draw_pair(joint, pairs)
-        A, B = map(joint.from_normal, scores)
-        return ConditionalChains(A, B, steps, joint, scores)
-
-    def _read_design(self, inputs: Inputs, X: Array) -> Design:
-        def read(blocks: Array) -> Design:
-            if inputs.linked_columns:
-                return _read_dependent(blocks, inputs)
-            return read_chains(blocks, inputs.factor_of)
-
-        return read_any(X, "ShapleyEffects", [(inputs.n_factors + 1, read)])
-
-    def _analyse(self, study: Study) -> Analysis:
+    def _analyse(self, study: Study[ChainDesign]) -> Analysis:
         return _ShapleyAnalysis(study, self.variance_reduction)

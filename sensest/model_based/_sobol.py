@@ -1,36 +1,23 @@
 """Sobol' indices by pick and freeze, for independent and for dependent inputs (Most 2012)."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Seed, check_flag
-from ..designs import (
-    Design,
-    Inputs,
-    MaskDesign,
-    MoveDesign,
-    StoredDesign,
-    are_redrawn,
-    correlated_move,
-    draw_pair,
-    one_at_a_time,
-    radial_masks,
-    read_any,
-    read_masks,
-    require_blocks,
-    uncorrelated_move,
-)
+from ..core import SHARE, Array, Index, Seed, check_flag
+from ..designs import Design, MaskDesign, Scheme, SobolScheme
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
-from ._base import Draw, ModelMeasure
+from ._base import ModelMeasure
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
 
-
-def saltelli_masks(radial: Array, second_order: bool) -> Array:
-    """From the masks of A and AB_1..AB_k: those, BA_1..BA_k if wanted, and B."""
-    return np.vstack([radial, *[~radial[1:]] * second_order, ~radial[:1]])
+_BY_FACTOR = (
+    "importances",
+    "first_order",
+    "total_order",
+    "first_order_uncorrelated",
+    "total_order_correlated",
+)
 
 
 def first_order_terms(A: Array, AB: Array, B: Array) -> Array:
@@ -54,7 +41,7 @@ def second_order_sums(A: Array, AB: Array, BA: Array, B: Array) -> Array:
 class _SobolAnalysis(ControlledAnalysis):
     """`rows` has each factor's AB row; under dependence, its correlated and uncorrelated rows."""
 
-    def __init__(self, study: Study, variance_reduction: Any) -> None:
+    def __init__(self, study: Study[Design], variance_reduction: Any) -> None:
         super().__init__(study.outputs, study.inputs)
         design = study.design
         self.rows, self.second_order = np.arange(1, design.block_size - 1), False
@@ -121,21 +108,6 @@ class _SobolAnalysis(ControlledAnalysis):
         return indices
 
 
-def _read_independent(blocks: Array, factor_of: Array, second_order: bool) -> Design:
-    return read_masks(
-        blocks, factor_of, lambda seen: saltelli_masks(one_at_a_time(seen), second_order)
-    )
-
-
-def _read_dependent(blocks: Array, inputs: Inputs) -> Design:
-    # A correlated row is B with everything but its factor redrawn from A.
-    radial, n_factors = radial_masks(inputs.factor_of), inputs.n_factors
-    moved = np.vstack([radial[:1], ~radial[1:], radial[1:], ~radial[:1]])
-    backward = np.isin(np.arange(len(moved)), np.arange(1, n_factors + 1))
-    require_blocks(are_redrawn(inputs.joint, blocks, moved, backward), len(moved))
-    return StoredDesign(blocks[:, 0], blocks)
-
-
 @document
 class Sobol(ModelMeasure):
     """The shares of the output's variance that each input explains, alone and in all.
@@ -179,21 +151,11 @@ class Sobol(ModelMeasure):
     array([0.56, 0.44, 0.24, 0.  ])
     """
 
-    _variance_based = _independent_pairs = True
-    _limits: ClassVar = dict.fromkeys(
-        [
-            "importances",
-            "first_order",
-            "total_order",
-            "first_order_uncorrelated",
-            "total_order_correlated",
-            "second_order",
-        ],
-        (0.0, 1.0),
-    )
-
-    second_order: bool
-    variance_reduction: bool | str
+    _variance_based = True
+    _results: ClassVar = {
+        **dict.fromkeys(_BY_FACTOR, SHARE),
+        "second_order": Index(("column", "column"), (0.0, 1.0)),
+    }
 
     def __init__(
         self,
@@ -216,42 +178,36 @@ class Sobol(ModelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.model = model
+        self.distributions = distributions
+        self.n_base = n_base
+        self.sampler = sampler
+        self.vectorized = vectorized
+        self.batch_size = batch_size
+        self.response_method = response_method
+        self.random_state = random_state
+        self.second_order = second_order
+        self.feature_groups = feature_groups
+        self.variance_reduction = variance_reduction
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
         check_flag("second_order", self.second_order)
         check_variance_reduction(self.variance_reduction)
 
-    def _needs_independence(self) -> str | None:
-        return "second_order=True" if self.second_order else None
+    def _scheme(self) -> Scheme:
+        return SobolScheme(
+            n_base=self.n_base,
+            sampler=self.sampler,
+            feature_groups=self.feature_groups,
+            second_order=bool(self.second_order),
+        )
 
-    def _block_size(self, inputs: Inputs) -> int:
-        return inputs.n_factors * (2 if self.second_order or inputs.linked_columns else 1) + 2
-
-    def _build_design(self, inputs: Inputs, draw: Draw) -> Design:
-        joint = inputs.joint
-        points = draw(2 * len(joint))
-        if not inputs.linked_columns:
-            masks = saltelli_masks(radial_masks(inputs.factor_of), bool(self.second_order))
-            return MaskDesign(*inputs.sample_pair(points), masks)
-        scores = draw_pair(joint, points)
-        moves = [
-            move(joint, np.array(columns))
-            for move in (correlated_move, uncorrelated_move)
-            for columns in inputs.factors.values()
-        ]
-        return MoveDesign(joint.from_normal(scores[0]), joint, scores, moves)
-
-    def _read_design(self, inputs: Inputs, X: Array) -> Design:
-        k = inputs.n_factors
-        if inputs.linked_columns:
-            return read_any(X, "Sobol'", [(2 * k + 2, partial(_read_dependent, inputs=inputs))])
-        read = partial(_read_independent, factor_of=inputs.factor_of)
-        layouts = [(2 * k + 2, partial(read, second_order=True))]
-        if self.second_order:
-            return read_any(X, "second-order Sobol'", layouts)
-        return read_any(X, "Sobol'", [(k + 2, partial(read, second_order=False)), *layouts])
-
-    def _analyse(self, study: Study) -> Analysis:
+    def _analyse(self, study: Study[Design]) -> Analysis:
         return _SobolAnalysis(study, self.variance_reduction)

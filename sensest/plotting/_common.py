@@ -6,26 +6,20 @@ from typing import Any
 import numpy as np
 from sklearn import clone
 
-from ..core import Array, import_extra, output_number
+from ..core import Array, import_extra, output_number, unwrap
 
 _LONGEST_LABEL = 36
 
 
 def fitted(estimator: Any, X: Any, y: Any) -> Any:
-    """The estimator if it is fitted, or else a clone fitted to X and y."""
-    if hasattr(last_step(estimator), "importances_"):
-        return last_step(estimator)
-    return last_step(clone(estimator).fit(X, y))
-
-
-def last_step(estimator: Any) -> Any:
-    return last_step(estimator.steps[-1][1]) if hasattr(estimator, "steps") else estimator
+    """The measure or wrapper if it is fitted, or else that of a clone fitted to X and y."""
+    if not hasattr(unwrap(estimator, fitted=False).outermost, "importances_"):
+        estimator = clone(estimator).fit(X, y)
+    return unwrap(estimator).outermost
 
 
 def measure_of(estimator: Any) -> Any:
-    """The measure inside any fitted wrappers."""
-    estimator = last_step(estimator)
-    return measure_of(estimator.estimator_) if hasattr(estimator, "estimator_") else estimator
+    return unwrap(estimator).measure
 
 
 def attribute(estimator: Any, name: str, output: int | str | None, needs: str) -> Any:

@@ -1,4 +1,4 @@
-"""The distribution of y in each class of one input (2013 paper, fig. 1)."""
+"""The distribution of y in each bin of one input (Plischke et al. 2013, fig. 1)."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -29,14 +29,14 @@ def _margins(ax: Any) -> dict[str, float]:
 
 @dataclass(eq=False)
 class ConditionalDisplay(Display):
-    """The densities or CDFs of y in the classes of one input, and the separation in each class.
+    """The densities or CDFs of y in the bins of one input, and the separation in each bin.
 
     An output with extreme or infinite values is shown by its ranks.
 
     Parameters
     ----------
     samples : list of (ndarray, ndarray)
-        Each class's values of the input and of the output.
+        Each bin's values of the input and of the output.
     separations : ndarray
     feature, output : str
     kind : {"density", "cdf"}, default="density"
@@ -107,7 +107,7 @@ class ConditionalDisplay(Display):
             f"{value:.2g}" if isinstance(value, float | np.floating) else value for value in middles
         ]
         bars.set_xticks(ticks, shorten(labels), parse_math=False, fontsize="small")
-        bars.set_xlabel(f"{self.feature}, by class", parse_math=False)
+        bars.set_xlabel(f"{self.feature}, by bin", parse_math=False)
         bars.set_ylabel("Separation")
         self._title(f"{self.output} given {self.feature}")
         return self
@@ -140,7 +140,7 @@ class ConditionalDisplay(Display):
         for m in range(0, len(parts), -(-len(parts) // _MOST_CURVES)):
             line = draw(parts[m], color=colours[m], linewidth=1, alpha=0.85)
         self._legend(
-            [draw(everything, color="black", linewidth=2.2), line], ["all runs", "one class"]
+            [draw(everything, color="black", linewidth=2.2), line], ["all runs", "one bin"]
         )
         if discrete:
             self.ax_.set_xticks(levels)

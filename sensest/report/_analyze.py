@@ -1,4 +1,4 @@
-"""Several measures, their intervals and tests, and the doubts about them, in one call."""
+"""Several measures, their intervals and tests, and their diagnostics, in one call."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,11 +17,10 @@ from ..core import (
     check_between,
     check_choice,
     check_integer,
-    check_pairing,
     check_workers,
-    muted,
+    collect_warnings,
     read_outputs,
-    read_table,
+    read_sample,
 )
 from ..inference import Bootstrap, PermutationTest, adjust_pvalues, combine_pvalues
 from . import _findings as findings
@@ -112,9 +111,8 @@ def analyze(
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
     rng = as_generator(random_state)
-    table, outputs = read_table(X, categorical_features), read_outputs(y, target_type)
-    check_pairing(X, y, table, outputs)
-    table = table.presorted(n_jobs)
+    sample = read_sample(X, y, categorical_features, target_type)
+    table, outputs = sample.table.presorted(n_jobs), sample.outputs
     notes = []
     if measures is None and any(np.isinf(output.values).any() for output in outputs.variables):
         del chosen["correlation_ratio"]
@@ -124,7 +122,9 @@ def analyze(
         label: clone(m).set_params(nan_policy=nan_policy, n_jobs=n_jobs)
         for label, m in chosen.items()
     }
-    with muted() as raised:  # plain fits are cheap, and refuse bad data before the long work starts
+    with (
+        collect_warnings() as raised
+    ):  # plain fits are cheap, and refuse bad data before the long work starts
         for measure in chosen.values():
             measure.fit(table, outputs)
     results = {}
@@ -135,7 +135,7 @@ def analyze(
             bootstrap = Bootstrap(
                 test, n_resamples=n_resamples, confidence_level=confidence_level, **settings
             )
-            with muted() as messages:
+            with collect_warnings() as messages:
                 results[label] = bootstrap.fit(table, outputs)
             raised += messages
             bar.update()
@@ -205,7 +205,7 @@ def analyze_design(
         verbose=verbose,
         random_state=random_state,
     )
-    with muted() as messages:
+    with collect_warnings() as messages:
         bootstrap.fit(design, outputs)
     read = read_outputs(outputs, "numeric")
     notes = [findings.failure_note(*pattern) for pattern in findings.failure_patterns(read)[:5]]

@@ -1,4 +1,4 @@
-"""Reasons to doubt a ranking, each in plain words."""
+"""Diagnostics of a ranking, each as a note in plain words."""
 
 from collections.abc import Iterator
 from itertools import combinations, pairwise
@@ -12,9 +12,9 @@ from ..core import (
     Rows,
     Table,
     Variable,
+    collect_warnings,
     extreme_share,
     first_few,
-    muted,
     standardize,
 )
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
@@ -88,7 +88,7 @@ def failure_notes(table: Table, outputs: Outputs, **settings: Any) -> Iterator[s
         yield failure_note(failed, names)
         # One test sees failures in a narrow range of an input, and the other a gradual trend.
         tests = CorrelationRatio(nan_policy="omit"), HSIC(rank=True, nan_policy="omit")
-        with muted():
+        with collect_warnings():
             pvalues = [
                 PermutationTest(test, correction="holm", **settings)
                 .fit(table, failed)
@@ -120,7 +120,7 @@ def _strong_predictors(sample: Table, columns: list[Variable]) -> Array:
         shared = np.array([np.sum(~(column.missing() | other.missing())) for other in columns])
         if len(usable := np.flatnonzero(shared >= 10)):
             target = _alone(Variable(column.values.astype(float), categorical=column.categorical))
-            with muted():
+            with collect_warnings():
                 measure = CramerVonMises(nan_policy="omit").fit(
                     sample.part(usable.tolist()), target
                 )
@@ -162,7 +162,7 @@ def variance_notes(table: Table, output: Variable, name: str, drivers: Array) ->
             "delta there, not variance-based ones."
         )
     elif drivers.any() and not np.isinf(output.values).any():
-        with muted():
+        with collect_warnings():
             ratios = CorrelationRatio(nan_policy="omit").fit(
                 table.part(np.flatnonzero(drivers).tolist()),
                 _alone(output),
@@ -179,18 +179,18 @@ def settling_notes(bootstrap: Any, output: int, name: str, n_drivers: int) -> It
     estimate = bootstrap.output_importances_[output]
     replicates = bootstrap.output_bootstrap_distribution_[output]
     order, names = np.argsort(-estimate, kind="stable"), bootstrap.measured_names_
-    doubts = []
+    open_points = []
     for upper, lower in pairwise(order[: min(_TOP, max(n_drivers, 1)) + 1]):
         tied = np.array_equal(
             replicates[:, upper], replicates[:, lower]
         )  # as a group's members are
         if not tied and np.mean(replicates[:, upper] > replicates[:, lower]) < _SETTLED:
-            doubts.append(f"{names[upper]!r} and {names[lower]!r} may yet change places")
+            open_points.append(f"{names[upper]!r} and {names[lower]!r} may yet change places")
     low, high = (end[output, order[0]] for end in bootstrap.output_confidence_interval_)
-    if not doubts and high - low > max(_WIDE, estimate[order[0]] / 2):
-        doubts.append(f"the interval of {names[order[0]]!r} is still wide")
-    if doubts:
+    if not open_points and high - low > max(_WIDE, estimate[order[0]] / 2):
+        open_points.append(f"the interval of {names[order[0]]!r} is still wide")
+    if open_points:
         yield (
-            f"The top ranks for {name!r} have not settled: {'; '.join(doubts)}. More runs would "
-            "decide, unless the effects are equal."
+            f"The top ranks for {name!r} have not settled: {'; '.join(open_points)}. More runs "
+            "would decide, unless the effects are equal."
         )

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from .. import given_data as g
-from ..core import bad_option
+from ..core import bad_option, capabilities_of
 
 MEASURES: dict[str, Callable[[], Any]] = {
     "delta": g.Delta,
@@ -68,7 +68,7 @@ def read_measures(measures: Any) -> dict[str, Any]:
             measures[_label(measure, measures)] = measure
     chosen = {label: _by_name(m) if isinstance(m, str) else m for label, m in measures.items()}
     if not chosen or any(
-        isinstance(m, type) or not hasattr(m, "test_independence") for m in chosen.values()
+        isinstance(m, type) or not capabilities_of(m).permutable for m in chosen.values()
     ):
         raise bad_option(
             "measures", list(chosen.values()), 'given-data measures, such as ["delta", Kuiper()]'

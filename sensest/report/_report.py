@@ -79,7 +79,7 @@ class Report:
         for section in self._sections:
             for label, summary in section.summaries.items():
                 result, none = self.results[label], np.full(len(section.features), np.nan)
-                blocks = {
+                by_measure = {
                     label: (
                         summary["importance"],
                         summary["low"],
@@ -91,8 +91,8 @@ class Report:
                 for name in other_indices(summary) if all_indices else ():
                     ends = result.output_intervals_.get(f"{name}_")
                     low, high = (none, none) if ends is None else (end[number] for end in ends)
-                    blocks[f"{label}.{name}"] = (summary[name], low, high, none)
-                for measure, numbers in blocks.items():
+                    by_measure[f"{label}.{name}"] = (summary[name], low, high, none)
+                for measure, numbers in by_measure.items():
                     cells = zip(section.features, np.transpose(numbers).tolist(), strict=True)
                     rows += [
                         (section.output, measure, feature, *values) for feature, values in cells

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Summary, lazy
+from ..core import Array, Summary, lazy, unwrap
 from ..inference import rank_agreement
 
 _MOST_INTERACTIONS = 5
@@ -49,7 +49,7 @@ def format_column(summary: Summary, name: str) -> list[str]:
 
 def interaction_terms(bootstrap: Any, output: int) -> Summary | None:
     """The terms of several factors, largest first, if the measure has any."""
-    measure, intervals = bootstrap.estimator_, bootstrap.output_intervals_
+    measure, intervals = unwrap(bootstrap).measure, bootstrap.output_intervals_
     factor_of = getattr(measure, "feature_group_", np.arange(len(bootstrap.importances_)))
     place: Any
     if "terms_" in intervals:

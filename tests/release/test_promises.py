@@ -1,5 +1,6 @@
 """Programs written against a release, and whatever it stored, keep working."""
 
+import io
 import json
 import lzma
 import pickle
@@ -116,6 +117,21 @@ def test_pickles_open_whole(data, expected):
         snapshots.assert_holds(snapshots.behaviour(opened, X), expected)
     if hasattr(stored, "get_params") and not hasattr(stored, "model_"):  # that is scikit-learn's
         assert type(clone(stored)) is type(stored)
+
+
+@pytest.mark.parametrize(("data", "expected"), PICKLES)
+def test_new_pickles_name_public_paths(data, expected):
+    modules = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("sensest"):
+                modules.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps(pickle.loads(data)))).load()
+    assert modules
+    assert not [path for path in modules if "._" in path]
 
 
 class RankSmoothness(ColumnMeasure):

@@ -1,8 +1,8 @@
 """Reading X and y into tables, variables and samples."""
 
-from ._containers import as_frame
+from ._containers import as_frame, count_rows, take_rows
 from ._diagnostics import extreme_share, warn_if_dominated, warn_if_repeated
-from ._factors import group_numbers, read_groups
+from ._factors import factor_numbers, read_feature_groups
 from ._outputs import (
     TARGET_TYPES,
     Outputs,
@@ -13,5 +13,6 @@ from ._outputs import (
     read_outputs,
 )
 from ._partition import Partition
+from ._sample import Sample, read_sample
 from ._table import Table, column_numbers, default_names, read_table
-from ._variable import Factor, Group, Rows, Variable, standardize
+from ._variable import Factor, FeatureGroup, Rows, Variable, standardize

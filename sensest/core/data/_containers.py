@@ -36,3 +36,18 @@ def as_array(data: Any, what: str) -> Array:
     if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
         return np.asarray(data, dtype=object)  # numpy would turn a list's numbers into text
     return array
+
+
+def take_rows(data: Any, rows: Array) -> Any:
+    """Some rows of an array, frame or series, in a container of the same kind."""
+    if data is None:
+        return None
+    if hasattr(data, "iloc"):
+        return data.iloc[rows].reset_index(drop=True)
+    if hasattr(data, "take_rows"):
+        return data.take_rows(rows)
+    return (data if hasattr(data, "shape") else np.asarray(data))[rows]
+
+
+def count_rows(data: Any) -> int:
+    return int(data.shape[0]) if hasattr(data, "shape") else len(np.asarray(data))

@@ -9,7 +9,7 @@ from ._variable import standardize
 # With fewer rows than this, any one of them may hold much of the variance by chance.
 _FEWEST_ROWS_TO_JUDGE = 50
 _SCANNED_ROWS, _SCANNED_COLUMNS = 256, 32
-# Repeats of up to this many values fill a class each, and say nothing of the rows.
+# Repeats of up to this many values fill a bin each, and say nothing of the rows.
 _FEW_VALUES = 30
 
 

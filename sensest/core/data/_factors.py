@@ -9,7 +9,9 @@ from ..utils import Array, bad_option
 from ._table import column_numbers, default_names
 
 
-def read_groups(feature_groups: Any, names: Array | None, n_columns: int) -> dict[str, list[int]]:
+def read_feature_groups(
+    feature_groups: Any, names: Array | None, n_columns: int
+) -> dict[str, list[int]]:
     """The factors that `feature_groups` defines: its groups, then each other column alone."""
     if feature_groups is not None and not isinstance(feature_groups, Mapping):
         raise bad_option("feature_groups", feature_groups, "a dict of {name: [columns]}, or None")
@@ -35,7 +37,7 @@ def read_groups(feature_groups: Any, names: Array | None, n_columns: int) -> dic
     return groups
 
 
-def group_numbers(groups: Mapping[str, Sequence[int]]) -> Array:
+def factor_numbers(groups: Mapping[str, Sequence[int]]) -> Array:
     """For each column, the place of its group in `groups`."""
     numbers = np.empty(sum(map(len, groups.values())), dtype=np.intp)
     for number, columns in enumerate(groups.values()):

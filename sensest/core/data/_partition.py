@@ -12,17 +12,24 @@ _MOST_CELLS = 2**24
 
 @dataclass(frozen=True)
 class Partition:
-    """Class m holds the rows `order[edges[m]:edges[m + 1]]`.
+    """Bin m holds the rows `order[edges[m]:edges[m + 1]]`.
 
-    `ordered` says that neighbouring classes hold neighbouring values. `pooled` counts the rows of
-    the rare categories that were put together in the last class.
+    `ordered` says that neighbouring bins hold neighbouring values. `pooled` counts the rows of
+    the rare categories that were put together in the last bin.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sensest.core import Partition
+    >>> Partition(np.array([2, 0, 1]), np.array([0, 2, 3])).means(np.array([1.0, 5.0, 3.0]))
+    array([2., 5.])
     """
 
     order: Array
     edges: Array
     ordered: bool = True
     pooled: int = 0
-    #: The edges before the end classes were halved, if they were.
+    #: The edges before the end bins were halved, if they were.
     even_edges: Array | None = None
 
     def __len__(self) -> int:
@@ -36,25 +43,30 @@ class Partition:
     def shares(self) -> Array:
         return self.sizes / len(self.order)
 
-    def spread(self, by_class: Array) -> Array:
-        """One value a class, repeated for each of its rows in `order`."""
-        return by_class.repeat(self.sizes)
+    def spread(self, by_bin: Array) -> Array:
+        """One value a bin, repeated for each of its rows in `order`."""
+        return by_bin.repeat(self.sizes)
 
     def members(self) -> list[Array]:
-        """Each class's rows."""
+        """Each bin's rows."""
         return np.split(self.order, self.edges[1:-1])
 
     def labels(self) -> Array:
-        """Each row's class."""
+        """Each row's bin."""
         labels = np.empty(len(self.order), dtype=np.int32)
         labels[self.order] = self.spread(np.arange(len(self), dtype=np.int32))
         return labels
 
     def sums(self, in_order: Array) -> Array:
+        """Each bin's sum of values that are given in `order`."""
         return np.add.reduceat(in_order, self.edges[:-1])
 
+    def means(self, by_row: Array) -> Array:
+        """Each bin's mean of one value a row."""
+        return self.sums(by_row.take(self.order)) / self.sizes
+
     def sort_within(self, ranks: Array) -> Array:
-        """Each class's ranks in ascending order, class after class, by one sort of the lot."""
+        """Each bin's ranks in ascending order, bin after bin, by one sort of the lot."""
         stride = len(ranks) + 1
         dtype = np.int32 if len(self) * stride < 2**31 else np.int64
         offsets = self.spread(np.arange(len(self), dtype=dtype) * stride)
@@ -64,10 +76,10 @@ class Partition:
         return keys
 
     def count(self, labels: Array, n_labels: int) -> Array:
-        """The table of counts, with a row for each class and a column for each label."""
+        """The table of counts, with a row for each bin and a column for each label."""
         if len(self) * n_labels > _MOST_CELLS:
             raise ValueError(
-                f"{len(self)} classes of an input by {n_labels} classes of y is too large a table "
+                f"{len(self)} bins of an input by {n_labels} classes of y is too large a table "
                 f"(the limit is {_MOST_CELLS} cells). Merge rare categories, or pass "
                 'target_type="numeric" if y is a quantity.'
             )

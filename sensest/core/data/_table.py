@@ -1,4 +1,4 @@
-"""Read X once, and hand out its columns a block at a time."""
+"""Read X once, and hand out its columns a chunk at a time."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ from ..utils import (
     bad_option,
     first_few,
     is_integer,
-    items_per_block,
+    items_per_chunk,
     spans,
     working_bytes,
 )
@@ -81,10 +81,10 @@ class Table:
 
     def variables(self) -> list[Variable]:
         """Every column as a contiguous variable. This copies, so call it on a `part`."""
-        block = self.data if isinstance(self.data, list) else _transpose(self.data)
+        chunk = self.data if isinstance(self.data, list) else _transpose(self.data)
         variables = []
         for j in range(self.n_columns):
-            values = self.recoded[j].values if j in self.recoded else block[j]
+            values = self.recoded[j].values if j in self.recoded else chunk[j]
             dtype = np.float32 if values.dtype == np.float32 else np.float64
             variables.append(
                 Variable(
@@ -112,11 +112,11 @@ class Table:
         """Sort each column once for all later fits, if the orders fit in `working_memory`."""
         if self.orders is not None or 4 * self.n_rows * self.n_columns > working_bytes():
             return self
-        blocks = spans(self.n_columns, items_per_block(8 * self.n_rows))
-        done = Workers(n_jobs).map(_orders, blocks, lambda b: (self.part(range(b.start, b.stop)),))
+        chunks = spans(self.n_columns, items_per_chunk(8 * self.n_rows))
+        done = Workers(n_jobs).map(_orders, chunks, lambda b: (self.part(range(b.start, b.stop)),))
         orders = np.empty((self.n_columns, self.n_rows), dtype=np.int32)
-        for block, block_orders in zip(blocks, done, strict=True):
-            orders[block] = block_orders
+        for chunk, chunk_orders in zip(chunks, done, strict=True):
+            orders[chunk] = chunk_orders
         return replace(self, orders=orders)
 
     def suspect_columns(self) -> list[int]:
@@ -137,13 +137,13 @@ def _orders(table: Table) -> Array:
     return np.array([variable.order for variable in table.variables()], dtype=np.int32)
 
 
-def _transpose(block: Array) -> Array:
+def _transpose(chunk: Array) -> Array:
     """Columns as contiguous rows. One strided pass a column would miss the cache on every row."""
-    if block.strides[0] == block.itemsize:
-        return block.T
-    transposed = np.empty(block.shape[::-1], dtype=block.dtype)
-    for rows in spans(len(block), max(64, _TILE_BYTES // block[0].nbytes)):
-        transposed[:, rows] = block[rows].copy().T
+    if chunk.strides[0] == chunk.itemsize:
+        return chunk.T
+    transposed = np.empty(chunk.shape[::-1], dtype=chunk.dtype)
+    for rows in spans(len(chunk), max(64, _TILE_BYTES // chunk[0].nbytes)):
+        transposed[:, rows] = chunk[rows].copy().T
     return transposed
 
 

@@ -31,7 +31,16 @@ class Rows:
 
 
 class Variable:
-    """The values of one input or output. Categories are codes, and NaN is a missing value."""
+    """The values of one input or output. Categories are codes, and NaN is a missing value.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sensest.core import Variable
+    >>> x = Variable(np.array([7.0, 2.0, 7.0, 5.0]))
+    >>> x.sorted_values, x.midranks()
+    (array([2., 5., 7., 7.]), array([0.75 , 0.125, 0.75 , 0.375]))
+    """
 
     def __init__(
         self, values: Array, *, categorical: bool = False, order: Array | None = None
@@ -149,7 +158,7 @@ class _Shuffled(Variable):
         return self.unsort(self.sorted_values)
 
 
-class Group:
+class FeatureGroup:
     """Several variables that count as one."""
 
     def __init__(self, members: Sequence[Variable]) -> None:
@@ -167,14 +176,14 @@ class Group:
     def missing(self) -> Array:
         return np.any([member.missing() for member in self.members], axis=0)
 
-    def take(self, rows: Rows) -> "Group":
-        return Group([member.take(rows) for member in self.members])
+    def take(self, rows: Rows) -> "FeatureGroup":
+        return FeatureGroup([member.take(rows) for member in self.members])
 
-    def shuffle(self, permutation: Array) -> "Group":
+    def shuffle(self, permutation: Array) -> "FeatureGroup":
         return self.take(Rows(permutation, self.size, repeats=True))
 
 
-Factor: TypeAlias = Variable | Group
+Factor: TypeAlias = Variable | FeatureGroup
 
 
 def standardize(values: Array) -> tuple[Array, float]:

@@ -2,4 +2,4 @@
 
 from ._columnwise import ColumnMeasure
 from ._joint import JointMeasure, TooFewRowsError
-from ._scoring import Score
+from ._scoring import NullLaw, Score

@@ -1,12 +1,12 @@
 """The base class of the given-data measures that fit all columns at once, as regressions do."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from ..data import Outputs, Table, Variable, extreme_share
-from ..estimator import Estimates, GivenDataMeasure, NullJudge, Resamples, ResamplingPlan
-from ..utils import Array, Workers, first_few, items_per_block, spans
+from ..data import Outputs, Sample, Variable, extreme_share
+from ..estimator import Estimates, GivenDataMeasure, MonteCarloTest, Resamples, ResamplingPlan
+from ..utils import Array, Workers, first_few, items_per_chunk, spans
 
 
 class TooFewRowsError(ValueError):
@@ -15,9 +15,6 @@ class TooFewRowsError(ValueError):
 
 class JointMeasure(GivenDataMeasure):
     """A measure defined by `_indices`. With "omit", a row needs all of its inputs to count."""
-
-    #: The range of each index's true value, besides the importances'.
-    _index_limits: ClassVar[dict[str, tuple[float, float]]] = {}
 
     def _indices(self, X: Array, y: Array) -> dict[str, Array]:
         """The indices by name, each with the outputs along its first axis.
@@ -32,12 +29,12 @@ class JointMeasure(GivenDataMeasure):
         """What a permutation test compares, in the shape of the importances."""
         return self._indices(X, y)["importances"]
 
-    def _review(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
+    def _diagnose(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
         """Warn about the fit to the whole sample, if there is a reason. X may have gaps."""
 
-    def _matrices(self, table: Table, outputs: Outputs) -> tuple[Array, Array]:
+    def _matrices(self, sample: Sample) -> tuple[Array, Array]:
         """X and y as numbers. Two categories are a 0/1 variable; more have no such reading."""
-        name = type(self).__name__
+        name, table, outputs = type(self).__name__, sample.table, sample.outputs
         many = [j for j, c in table.recoded.items() if c.levels is not None and len(c.levels) > 2]
         unordered = [f"column {first_few([table.labels[j]])}" for j in sorted(many)] + [
             outputs.label(j)
@@ -68,21 +65,18 @@ class JointMeasure(GivenDataMeasure):
         indices = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
         return Estimates(indices, deviations)
 
-    def _fit(self, table: Table, outputs: Outputs) -> None:
-        X, y = self._matrices(table, outputs)
+    def _fit(self, sample: Sample) -> None:
+        X, y = self._matrices(sample)
         estimates = self._estimate(X, y)
-        self._review(X, estimates, outputs)
-        self._store(estimates, outputs.names)
+        self._diagnose(X, estimates, sample.outputs)
+        self._store(estimates, sample.outputs.names)
 
     def resampling_plan(self) -> ResamplingPlan:
         """For `Bootstrap`: all rows, with replacement."""
-        limits = {"importances": self._limits, **self._index_limits}
-        return ResamplingPlan("row", self.n_samples_, True, limits=limits)
+        return ResamplingPlan("row", self.n_samples_, True, limits=self._index_ranges())
 
-    def _replicate(
-        self, table: Table, outputs: Outputs, resamples: Resamples, workers: Workers
-    ) -> Estimates:
-        X, y = self._matrices(table, outputs)
+    def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
+        X, y = self._matrices(sample)
         done = workers.map(
             self._refit, workers.chunks(len(resamples)), lambda chunk: (X, y, resamples[chunk])
         )
@@ -97,18 +91,16 @@ class JointMeasure(GivenDataMeasure):
                 refits.append(self.estimates_.unknown())
         return refits
 
-    def _test(
-        self, table: Table, outputs: Outputs, judge: NullJudge, seed: int, workers: Workers
-    ) -> Array:
-        X, y = self._matrices(table, outputs)
+    def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
+        X, y = self._matrices(sample)
 
         def arguments(j: int) -> tuple[Any, ...]:
-            return *self._complete(X, y[:, [j]]), self.output_importances_[j], judge, (seed, j)
+            return *self._complete(X, y[:, [j]]), self.output_importances_[j], test, (seed, j)
 
         return np.stack(list(workers.map(self._permute, range(y.shape[1]), arguments)), axis=1)
 
     def _permute(
-        self, X: Array, y: Array, importances: Array, judge: NullJudge, seed: tuple[int, int]
+        self, X: Array, y: Array, importances: Array, test: MonteCarloTest, seed: tuple[int, int]
     ) -> Array:
         rng = np.random.default_rng(seed)
         statistics = self._statistics(X, y)[0]
@@ -118,12 +110,12 @@ class JointMeasure(GivenDataMeasure):
 
         def draw(count: int) -> Array:
             # Many shuffles at once, as if they were outputs: X is then factorised once for all.
-            chunks = spans(count, items_per_block(8 * len(y)))
+            chunks = spans(count, items_per_chunk(8 * len(y)))
             shuffles = (rng.permuted(y.repeat(c.stop - c.start, axis=1), axis=0) for c in chunks)
             null = np.concatenate([self._statistics(X, shuffled) for shuffled in shuffles])
             return np.stack([null, null * scale])
 
-        result = judge(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])
+        result = test(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])
         least = np.array(
             [Variable(column[~np.isnan(column)]).least_pvalue for column in (*X.T, y[:, 0])]
         )

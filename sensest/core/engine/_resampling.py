@@ -6,20 +6,20 @@ import numpy as np
 
 from ..data import Factor, Rows
 from ..estimator import Resamples
-from ..utils import Array, Workers, items_per_block, spans
-from ._scoring import Block, Pairs, PreparedOutputs, Scorer, score_arrays
+from ..utils import Array, Workers, items_per_chunk, spans
+from ._scoring import ColumnChunk, Pairs, PreparedOutputs, Scorer, score_arrays
 
 # The values that one task scores: enough to repay its sorts, and few enough for a prompt Ctrl-C.
 _TASK_CELLS = 2**26
 
 
-def _replicate_block(
-    scorer: Scorer, block: Block, targets: Sequence[Factor], resamples: Resamples
+def _replicate_chunk(
+    scorer: Scorer, chunk: ColumnChunk, targets: Sequence[Factor], resamples: Resamples
 ) -> tuple[Array, Array]:
-    factors = list(block.factors())
+    factors = list(chunk.factors())
     numbers, deviations = [], np.ones((len(resamples), len(targets)))
     for draw, index in enumerate(resamples):
-        rows = Rows(index, block.table.n_rows, repeats=resamples.plan.replace)
+        rows = Rows(index, chunk.table.n_rows, repeats=resamples.plan.replace)
         drawn = [target.take(rows) for target in targets]
         prepared = PreparedOutputs(scorer, drawn)
         pairs = (prepared.pairs(factor.take(rows)) for factor in factors)
@@ -32,24 +32,24 @@ def _replicate_block(
 def replicate_pairs(pairs: Pairs, resamples: Resamples, workers: Workers) -> tuple[Array, Array]:
     """For each resample, the `score_arrays` of all pairs, and the outputs' deviations."""
     n_rows, n_factors, n_targets = pairs.table.n_rows, len(pairs.factors), len(pairs.targets)
-    # Wide blocks, since each of them prepares every resample of y again.
-    width = min(items_per_block(8 * n_rows), n_factors)
+    # Wide chunks, since each of them prepares every resample of y again.
+    width = min(items_per_chunk(8 * n_rows), n_factors)
     if workers.count > 1:
         width = min(width, -(-n_factors // 2), max(8, workers.chunks(n_factors)[0].stop))
-    fewest_chunks = max(workers.count, 4 * workers.verbose)
-    depth = min(_TASK_CELLS // (width * n_rows * n_targets), -(-len(resamples) // fewest_chunks))
+    fewest_tasks = max(workers.count, 4 * workers.verbose)
+    depth = min(_TASK_CELLS // (width * n_rows * n_targets), -(-len(resamples) // fewest_tasks))
     jobs = [
-        (block, chunk)
-        for block in spans(n_factors, width)
-        for chunk in spans(len(resamples), max(1, depth))
+        (chunk, draws)
+        for chunk in spans(n_factors, width)
+        for draws in spans(len(resamples), max(1, depth))
     ]
     done = workers.map(
-        _replicate_block,
+        _replicate_chunk,
         jobs,
-        lambda job: (pairs.scorer, pairs.block(job[0]), pairs.targets, resamples[job[1]]),
+        lambda job: (pairs.scorer, pairs.chunk(job[0]), pairs.targets, resamples[job[1]]),
     )
     numbers = np.empty((len(resamples), 3, n_targets, n_factors))
     deviations = np.empty((len(resamples), n_targets))
-    for (block, chunk), result in zip(jobs, done, strict=True):
-        numbers[chunk, ..., block], deviations[chunk] = result
+    for (chunk, draws), result in zip(jobs, done, strict=True):
+        numbers[draws, ..., chunk], deviations[draws] = result
     return numbers, deviations

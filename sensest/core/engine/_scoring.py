@@ -1,4 +1,4 @@
-"""Score blocks of columns against outputs, leaving out only the rows that must go."""
+"""Score chunks of columns against outputs, leaving out only the rows that must go."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..data import Factor, Group, Rows, Table
-from ..utils import Array, Workers, items_per_block, single_threaded_blas, spans
+from ..data import Factor, FeatureGroup, Rows, Table
+from ..utils import Array, Workers, items_per_chunk, single_threaded_blas, spans
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +16,12 @@ class Score:
 
     `statistic` is what a permutation test compares, where clipping makes `value` too coarse.
     `bracket` holds estimates that err low and high. `details` become per-feature attributes.
+
+    Examples
+    --------
+    >>> from sensest.core import Score
+    >>> Score(0.0, statistic=-0.02).test_statistic
+    -0.02
     """
 
     value: float
@@ -26,6 +32,38 @@ class Score:
     @property
     def test_statistic(self) -> float:
         return self.value if self.statistic is None else self.statistic
+
+
+@dataclass(frozen=True, slots=True)
+class NullLaw:
+    """How one column would score against one output if it had no effect.
+
+    By default the law is drawn by shuffling that column, and is shared with no other.
+
+    Parameters
+    ----------
+    key : hashable, optional
+        Columns with equal keys have one law, and share one sample of it.
+    smooth_tail : bool, default=True
+        Whether a tail may be fitted beyond the shuffles. False for a law that may have jumps.
+    score : callable, optional
+        Takes the place of the measure's `_score` in the test.
+    closed_form : callable, optional
+        Maps a `Score` and alpha to the p-value and the noise floor, so that nothing is shuffled.
+
+    Examples
+    --------
+    All columns without ties have one law under a rank measure:
+
+    >>> from sensest.core import NullLaw
+    >>> NullLaw(key="no ties").smooth_tail
+    True
+    """
+
+    key: Hashable | None = None
+    smooth_tail: bool = True
+    score: Callable[[Any, Any], Score] | None = None
+    closed_form: Callable[[Score, float], Array] | None = None
 
 
 class Scorer(Protocol):
@@ -39,13 +77,7 @@ class Scorer(Protocol):
 
     def _score(self, column: Any, output: Any) -> Score: ...
 
-    def _test_score(self, column: Any, output: Any) -> Score: ...
-
-    def _null_key(self, column: Any, y: Any) -> Hashable | None: ...
-
-    def _known_null(self, column: Any, output: Any, score: Score, alpha: float) -> Array | None: ...
-
-    def _has_smooth_null(self, column: Any, output: Any) -> bool: ...
+    def _null_law(self, column: Any, output: Any, y: Any) -> NullLaw: ...
 
     def _target_deviations(self, targets: Sequence[Factor]) -> Array: ...
 
@@ -64,8 +96,12 @@ class Pair:
     output: Any
     own_rows: bool
 
+    @property
+    def is_constant(self) -> bool:
+        return self.column is None or self.output is None
+
     def score(self, score: Callable[[Any, Any], Score]) -> Score:
-        if self.column is None or self.output is None:
+        if self.is_constant:
             return Score(0.0 if self.factor.size > 1 else np.nan, statistic=-np.inf)
         return score(self.column, self.output)
 
@@ -115,7 +151,7 @@ class PreparedOutputs:
 
 
 @dataclass(frozen=True)
-class Block:
+class ColumnChunk:
     """A few factors, with only their own columns: what one task carries."""
 
     table: Table
@@ -126,11 +162,13 @@ class Block:
         variables = self.table.variables()[::-1]
         for size in self.sizes:
             members = [variables.pop() for _ in range(size)]
-            yield members[0] if size == 1 else Group(members)
+            yield members[0] if size == 1 else FeatureGroup(members)
 
 
-def _visit_block(visit: Callable[[Pair], Any], block: Block, outputs: PreparedOutputs) -> list[Any]:
-    return [[visit(pair) for pair in outputs.pairs(factor)] for factor in block.factors()]
+def _visit_chunk(
+    visit: Callable[[Pair], Any], chunk: ColumnChunk, outputs: PreparedOutputs
+) -> list[Any]:
+    return [[visit(pair) for pair in outputs.pairs(factor)] for factor in chunk.factors()]
 
 
 @dataclass(frozen=True)
@@ -142,21 +180,21 @@ class Pairs:
     factors: Sequence[Sequence[int]]
     targets: Sequence[Factor]
 
-    def block(self, span: slice) -> Block:
+    def chunk(self, span: slice) -> ColumnChunk:
         columns = [j for factor in self.factors[span] for j in factor]
-        return Block(self.table.part(columns), [len(factor) for factor in self.factors[span]])
+        return ColumnChunk(self.table.part(columns), [len(factor) for factor in self.factors[span]])
 
     def visit(self, visit: Callable[[Pair], Any], workers: Workers) -> list[list[Any]]:
         """`visit` of every pair, by factor and then by output."""
         with single_threaded_blas():
             prepared = PreparedOutputs(self.scorer, self.targets)
         width = min(
-            items_per_block(8 * self.table.n_rows), workers.chunks(len(self.factors))[0].stop
+            items_per_chunk(8 * self.table.n_rows), workers.chunks(len(self.factors))[0].stop
         )
         done = workers.map(
-            _visit_block,
+            _visit_chunk,
             spans(len(self.factors), width),
-            lambda span: (visit, self.block(span), prepared),
+            lambda span: (visit, self.chunk(span), prepared),
         )
         return [row for rows in done for row in rows]
 

@@ -6,21 +6,18 @@ import numpy as np
 
 from ..data import (
     TARGET_TYPES,
-    Outputs,
-    Table,
+    Sample,
     Variable,
     bad_values,
     check_inputs_finite,
     check_outputs_present,
-    check_pairing,
-    read_outputs,
-    read_table,
+    read_sample,
     standardize,
     warn_if_dominated,
     warn_if_repeated,
 )
 from ..utils import Array, Workers, check_choice
-from ._interface import NullJudge
+from ._interface import Capabilities, MonteCarloTest
 from ._measure import Measure
 from ._resamples import Resamples, ResamplingPlan
 from ._results import Estimates
@@ -44,11 +41,7 @@ def deviation(output: Variable) -> float:
 class GivenDataMeasure(Measure):
     """Base of the given-data measures: reads and checks X and y, then calls `_fit`."""
 
-    #: The range of the true importance.
-    _limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
-
-    categorical_features: Any
-    target_type: str
+    capabilities: ClassVar = Capabilities(resamplable=True, permutable=True)
 
     def __init__(
         self,
@@ -62,19 +55,22 @@ class GivenDataMeasure(Measure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
-    def _fit(self, table: Table, outputs: Outputs) -> None:
+    def _fit(self, sample: Sample) -> None:
         raise NotImplementedError
 
-    def _replicate(
-        self, table: Table, outputs: Outputs, resamples: Resamples, workers: Workers
-    ) -> Estimates:
+    def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
         raise NotImplementedError
 
-    def _test(
-        self, table: Table, outputs: Outputs, judge: NullJudge, seed: int, workers: Workers
-    ) -> Array:
+    def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         raise NotImplementedError
 
     def _raw_output_remedy(self) -> str | None:
@@ -89,11 +85,8 @@ class GivenDataMeasure(Measure):
         super()._check_options()
         check_choice("target_type", self.target_type, TARGET_TYPES)
 
-    def _read(self, X: Any, y: Any) -> tuple[Table, Outputs]:
-        table = read_table(X, self.categorical_features)
-        outputs = read_outputs(y, self.target_type)
-        check_pairing(X, y, table, outputs)
-        return table, outputs
+    def _read(self, X: Any, y: Any) -> Sample:
+        return read_sample(X, y, self.categorical_features, self.target_type)
 
     def fit(self, X: Any, y: Any) -> Self:
         """Measure how much each column of X matters to y.
@@ -110,17 +103,18 @@ class GivenDataMeasure(Measure):
         self
         """
         self._start_fit()
-        table, outputs = self._read(X, y)
-        check_inputs_finite(table, self.nan_policy)
-        check_outputs_present(outputs, self.nan_policy)
-        self._check_extremes(table, outputs)
-        warn_if_repeated(table)
-        self._set_features(table.n_columns, table.names)
-        self.n_samples_ = table.n_rows
-        self._fit(table, outputs)
+        sample = self._read(X, y)
+        check_inputs_finite(sample.table, self.nan_policy)
+        check_outputs_present(sample.outputs, self.nan_policy)
+        self._check_extremes(sample)
+        warn_if_repeated(sample.table)
+        self._set_features(sample.table.n_columns, sample.table.names)
+        self.n_samples_ = sample.n_rows
+        self._fit(sample)
         return self
 
-    def _check_extremes(self, table: Table, outputs: Outputs) -> None:
+    def _check_extremes(self, sample: Sample) -> None:
+        table, outputs = sample.table, sample.outputs
         numeric = {
             outputs.label(j): v.values for j, v in enumerate(outputs.variables) if not v.categorical
         }
@@ -147,24 +141,24 @@ class GivenDataMeasure(Measure):
 
     def resampling_plan(self) -> ResamplingPlan:
         """For `Bootstrap`: half of the rows, since repeated rows look like dependence."""
-        limits = {"importances": self._limits}
+        limits = self._index_ranges()
         return ResamplingPlan("row", self.n_samples_, False, tolerates_repeats=False, limits=limits)
 
     def replicate(
         self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
     ) -> Estimates:
         """For `Bootstrap`: what `fit` would give on each resample of its X and y."""
-        return self._replicate(*self._read(X, y), resamples, Workers(n_jobs, verbose, "Resamples"))
+        return self._replicate(self._read(X, y), resamples, Workers(n_jobs, verbose, "Resamples"))
 
     def test_independence(
         self,
         X: Any,
         y: Any,
-        judge: NullJudge,
+        judge: MonteCarloTest,
         seed: int,
         *,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> Array:
         """For `PermutationTest`: p-values and noise floors for the X and y that `fit` saw."""
-        return self._test(*self._read(X, y), judge, seed, Workers(n_jobs, verbose, "Permutations"))
+        return self._test(self._read(X, y), judge, seed, Workers(n_jobs, verbose, "Permutations"))

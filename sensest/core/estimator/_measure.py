@@ -1,13 +1,14 @@
 """The base class of every measure: its common options, and how its results are stored."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..data import group_numbers
+from ..data import factor_numbers
 from ..utils import (
     Array,
     bad_option,
@@ -18,7 +19,7 @@ from ..utils import (
     is_number,
     warn,
 )
-from ._results import Estimates, aggregate
+from ._results import MAGNITUDE, Estimates, Index, aggregate
 from ._selector import ImportanceSelector
 
 _AVERAGES = ("auto", "uniform_average", "variance_weighted")
@@ -29,6 +30,8 @@ class Measure(ImportanceSelector):
 
     #: Whether `multioutput="auto"` weights the outputs by their variance.
     _variance_based: ClassVar[bool] = False
+    #: Every index that `fit` may store, by attribute name less its underscore.
+    _results: ClassVar[Mapping[str, Index]] = {"importances": MAGNITUDE}
 
     max_features: float | None
     threshold: float | None
@@ -37,14 +40,22 @@ class Measure(ImportanceSelector):
     n_jobs: int | None
     verbose: int
 
-    def _set_options(self, arguments: dict[str, Any]) -> None:
-        """Store `locals()` of an `__init__`, whose signature scikit-learn needs spelled out."""
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.nan_policy == "omit"
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "estimates_" in state:  # version 0.1 stored no axes
+            self.estimates_ = self._declare(state["estimates_"])
+
+    def _declare(self, estimates: Estimates) -> Estimates:
+        """The estimates with their axes."""
+        return replace(estimates, axes={name: index.axes for name, index in self._results.items()})
+
+    def _index_ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: index.limits for name, index in self._results.items()}
 
     def _start_fit(self) -> None:
         self._forget_fit()
@@ -117,7 +128,7 @@ class Measure(ImportanceSelector):
     ) -> None:
         """Set `name_` and `output_name_` for each index, and mark the measure as fitted.
 
-        `groups` is what `read_groups` gave, if the user named any groups. The indices still have
+        `groups` is what `read_feature_groups` gave, if the user named any. The indices still have
         one value a column, the same for all of a group's members.
         """
         importances = estimates.indices["importances"]
@@ -128,14 +139,14 @@ class Measure(ImportanceSelector):
                 "overflow. Rescale the data, or use a rank measure such as Delta."
             )
         self._warn_if_constant(estimates.deviations, output_names)
-        self.estimates_ = estimates
+        self.estimates_ = self._declare(estimates)
         self.output_weights_ = self.output_weights(estimates.deviations)
         for name, by_output in estimates.indices.items():
             if name != "importances":
                 self._set_attribute(name, by_output)
         if groups is not None:
             self.group_names_ = np.array(list(groups), dtype=object)
-            self.feature_group_ = group_numbers(groups)
+            self.feature_group_ = factor_numbers(groups)
             leaders = [columns[0] for columns in groups.values()]
             self._set_attribute("group_importances", importances[:, leaders])
         overall = aggregate(importances, self.output_weights_)
@@ -154,8 +165,8 @@ class Measure(ImportanceSelector):
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         return {
             name: self._value(name, output)
-            for name, by_output in self.estimates_.indices.items()
-            if name != "importances" and by_output.shape[1:] == (self.n_features_in_,)
+            for name in self.estimates_.by_column()
+            if name != "importances"
         }
 
     def _get_support_mask(self) -> Array:

@@ -1,14 +1,14 @@
 """Which units a resample draws."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..utils import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class ResamplingPlan:
     """How a fitted measure asks to be resampled.
 
@@ -20,7 +20,7 @@ class ResamplingPlan:
     replace : bool
         Draw all units with replacement, or half of them without. Either way the replicates
         spread about as widely as the estimate from the whole sample does.
-    block : int
+    fold_size : int
         Draw runs of this many consecutive units together, as a Sobol' sequence needs.
     tolerates_repeats : bool
         False if repeated units look like dependence, so that the plain bootstrap misleads.
@@ -31,13 +31,36 @@ class ResamplingPlan:
     unit: str
     n_units: int
     replace: bool
-    block: int = 1
-    tolerates_repeats: bool = True
-    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    fold_size: int
+    tolerates_repeats: bool
+    limits: Mapping[str, tuple[float, float]]
+
+    def __init__(
+        self,
+        unit: str,
+        n_units: int,
+        replace: bool,
+        fold_size: int = 1,
+        tolerates_repeats: bool = True,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        *,
+        block: int | None = None,
+    ) -> None:
+        vars(self).update(
+            unit=unit,
+            n_units=n_units,
+            replace=replace,
+            fold_size=block or fold_size,
+            tolerates_repeats=tolerates_repeats,
+            limits=limits or {},
+        )
 
     @property
-    def n_blocks(self) -> int:
-        return -(-self.n_units // self.block)
+    def n_folds(self) -> int:
+        return -(-self.n_units // self.fold_size)
+
+    # The first release's names.
+    block, n_blocks = property(lambda self: self.fold_size), n_folds
 
 
 @dataclass(frozen=True)
@@ -59,13 +82,13 @@ class Resamples:
         for seed in self.seeds:
             rng = np.random.default_rng(seed)
             if plan.replace:
-                blocks = np.sort(rng.integers(plan.n_blocks, size=plan.n_blocks))
+                folds = np.sort(rng.integers(plan.n_folds, size=plan.n_folds))
             else:
-                blocks = _random_half(plan.n_blocks, rng)
-            if plan.block == 1:
-                yield blocks
+                folds = _random_half(plan.n_folds, rng)
+            if plan.fold_size == 1:
+                yield folds
             else:
-                units = (blocks[:, None] * plan.block + np.arange(plan.block)).ravel()
+                units = (folds[:, None] * plan.fold_size + np.arange(plan.fold_size)).ravel()
                 yield units[units < plan.n_units]
 
 

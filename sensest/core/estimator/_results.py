@@ -1,11 +1,39 @@
 """A measure's numbers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..utils import Array
+
+BY_COLUMN = ("column",)
+
+
+@dataclass(frozen=True)
+class Index:
+    """The declaration of one of a measure's results.
+
+    Parameters
+    ----------
+    axes : tuple of str, default=("column",)
+        What it has a value for, after the outputs: each "column", each pair of columns (the word
+        twice), each "term" of a decomposition, or nothing for a single number.
+    limits : (float, float), optional
+        The range of its true value. Intervals are cut to it.
+
+    Examples
+    --------
+    >>> from sensest.core import Index
+    >>> Index(("column", "column"), limits=(0, 1)).axes
+    ('column', 'column')
+    """
+
+    axes: tuple[str, ...] = BY_COLUMN
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
+SHARE, MAGNITUDE, SIGNED = Index(limits=(0.0, 1.0)), Index(limits=(0.0, np.inf)), Index()
 
 
 @dataclass(frozen=True)
@@ -21,23 +49,37 @@ class Estimates:
         Each output's standard deviation: 0 if it is constant, and else 1 for a rank measure.
     bracket : array of shape (2, n_outputs, n_features), optional
         Estimates of the importances that err low and high, from a measure whose bias is unknown.
+    axes : dict of tuple of str
+        By the same names, the `Index.axes`. An index that is not listed has one value a column.
     """
 
     indices: Mapping[str, Array]
     deviations: Array
     bracket: Array | None = None
+    axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def by_column(self) -> dict[str, Array]:
+        """The indices that have one value for each column."""
+        return {
+            name: values
+            for name, values in self.indices.items()
+            if self.axes.get(name, BY_COLUMN) == BY_COLUMN
+        }
 
     def unknown(self) -> "Estimates":
         """NaN in the same shapes, for a resample that gives no estimate."""
         indices = {name: np.full(values.shape, np.nan) for name, values in self.indices.items()}
         bracket = None if self.bracket is None else np.full(self.bracket.shape, np.nan)
-        return Estimates(indices, self.deviations, bracket)
+        return replace(self, indices=indices, bracket=bracket)
 
     def first(self) -> "Estimates":
         """The first of many samples' estimates."""
         indices = {name: values[0] for name, values in self.indices.items()}
         return Estimates(
-            indices, self.deviations[0], None if self.bracket is None else self.bracket[0]
+            indices,
+            self.deviations[0],
+            None if self.bracket is None else self.bracket[0],
+            self.axes,
         )
 
     @classmethod
@@ -51,6 +93,7 @@ class Estimates:
             },
             np.stack([sample.deviations for sample in samples]),
             np.stack(brackets) if brackets else None,
+            first.axes,
         )
 
 

@@ -2,7 +2,14 @@
 
 from ._docs import fill_docstring
 from ._lazy import lazy
-from ._messages import FALSE_ALARMS, SensitivityWarning, first_few, import_extra, muted, warn
+from ._messages import (
+    FALSE_ALARMS,
+    SensitivityWarning,
+    collect_warnings,
+    first_few,
+    import_extra,
+    warn,
+)
 from ._options import (
     as_generator,
     bad_option,
@@ -17,7 +24,7 @@ from ._options import (
 from ._parallel import (
     Workers,
     count_workers,
-    items_per_block,
+    items_per_chunk,
     run_tasks,
     single_threaded_blas,
     spans,

@@ -24,24 +24,24 @@ class SensitivityWarning(UserWarning):
     """
 
 
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
-def muted() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[str]]:
     """Collect this thread's messages instead of warning, with no change to the global filters."""
     messages: list[str] = []
-    token = _held.set(messages)
+    token = _collected.set(messages)
     try:
         yield messages
     finally:
-        _held.reset(token)
+        _collected.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a `SensitivityWarning` that points at the first caller outside the package."""
-    if (held := _held.get()) is not None:
-        held.append(message)
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("sensest."):

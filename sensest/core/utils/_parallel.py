@@ -14,8 +14,8 @@ from tqdm.auto import tqdm
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# Larger blocks leave the processor's cache and make Ctrl-C wait; they gain nothing.
-_BLOCK_BYTES = 16 * 2**20
+# Larger chunks leave the processor's cache and make Ctrl-C wait; they gain nothing.
+_CHUNK_BYTES = 16 * 2**20
 
 _controller = cache(ThreadpoolController)
 
@@ -32,9 +32,9 @@ def working_bytes() -> int:
     return int(get_config()["working_memory"] * 2**20)
 
 
-def items_per_block(bytes_per_item: int) -> int:
-    """How many columns or rows of this size one block holds: at least one."""
-    return max(1, min(_BLOCK_BYTES, working_bytes()) // max(1, bytes_per_item))
+def items_per_chunk(bytes_per_item: int) -> int:
+    """How many columns or rows of this size one chunk holds: at least one."""
+    return max(1, min(_CHUNK_BYTES, working_bytes()) // max(1, bytes_per_item))
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -76,7 +76,7 @@ def run_tasks(
     # Some BLAS builds have one limit a process and others one a thread, so both sides set it.
     with single_threaded_blas(limit_blas):
         results = parallel(delayed(_call)(function, task, limit_blas) for task in tasks)
-        yield from tqdm(results, total=n_tasks, desc=label, unit="block") if verbose else results
+        yield from tqdm(results, total=n_tasks, desc=label, unit="chunk") if verbose else results
 
 
 @dataclass(frozen=True)

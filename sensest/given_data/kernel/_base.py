@@ -1,11 +1,21 @@
 """The base class of HSIC and distance correlation, which differ only in their kernels."""
 
-from collections.abc import Hashable
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ...core import Array, ColumnMeasure, Factor, Score, Variable, check_flag, fill_docstring
+from ...core import (
+    SHARE,
+    Array,
+    ColumnMeasure,
+    Factor,
+    NullLaw,
+    Score,
+    Variable,
+    check_flag,
+    fill_docstring,
+)
 from ._feature_kernels import IndicatorKernel
 from ._kernels import Kernel, PairwiseKernel, null_tail
 
@@ -39,6 +49,8 @@ def centred_on_median(values: Array) -> Array:
 
 class KernelMeasure(ColumnMeasure):
     """A normalised inner product of the centred kernel matrices of an input and of y."""
+
+    _results: ClassVar = {"importances": SHARE}
 
     bias_correction: bool
     rank: bool
@@ -79,9 +91,6 @@ class KernelMeasure(ColumnMeasure):
             kernel.identity = variable.size
         return kernel
 
-    def _null_key(self, column: Kernel, y: Any) -> Hashable | None:
-        return column.identity
-
     def _prepare_column(self, x: Factor) -> Kernel:
         kernels = [self._member_kernel(member) for member in x.members if not member.is_constant]
         if len(kernels) == 1:
@@ -108,16 +117,29 @@ class KernelMeasure(ColumnMeasure):
         bracket = min(value, corrected), max(value, corrected)
         return Score(value, statistic=statistics[column.size >= 4], bracket=bracket)
 
-    def _known_null(
-        self, column: Kernel, output: Kernel, score: Score, alpha: float
-    ) -> Array | None:
+    def _null_law(self, column: Kernel, output: Kernel, y: Any) -> NullLaw:
+        kurtosis, n = column.kurtosis * output.kurtosis, column.size
+        if (
+            kurtosis <= _NEARLY_ASYMPTOTIC * n
+            and column.variances[1] * output.variances[1] > 0
+            and column.spectrum is not None
+            and output.spectrum is not None
+        ):
+            tail = null_tail(column.spectrum, output.spectrum)
+            return NullLaw(closed_form=partial(self._asymptotic_test, column, output, *tail))
+        return NullLaw(column.identity, smooth_tail=kurtosis < _JUMPY * n)
+
+    def _asymptotic_test(
+        self,
+        column: Kernel,
+        output: Kernel,
+        values: Array,
+        log_tails: Array,
+        score: Score,
+        alpha: float,
+    ) -> Array:
         n, variances = column.size, column.variances[1] * output.variances[1]
-        if column.kurtosis * output.kurtosis > _NEARLY_ASYMPTOTIC * n or not variances > 0:
-            return None
-        if column.spectrum is None or output.spectrum is None:
-            return None
-        values, log_tails = null_tail(column.spectrum, output.spectrum)
-        values *= np.sqrt(2 * variances / (n * (n - 3)))  # the exact standard deviation
+        values = values * np.sqrt(2 * variances / (n * (n - 3)))  # the exact standard deviation
         pvalue = np.exp(np.interp(score.test_statistic, values, log_tails, left=0))
         unbiased = float(np.interp(-np.log(alpha), -log_tails, values))
         biased = (
@@ -125,6 +147,3 @@ class KernelMeasure(ColumnMeasure):
         ) / n**2
         floor = self._importances((biased, unbiased), column, output)[int(self.bias_correction)]
         return np.array([max(pvalue, np.finfo(float).tiny), floor])
-
-    def _has_smooth_null(self, column: Kernel, output: Kernel) -> bool:
-        return column.kurtosis * output.kurtosis < _JUMPY * column.size

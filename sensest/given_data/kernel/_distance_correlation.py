@@ -62,7 +62,17 @@ class DistanceCorrelation(KernelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.bias_correction = bias_correction
+        self.rank = rank
+        self.feature_groups = feature_groups
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
         return DistanceKernel(Variable(values / values.std(), order=variable.order))

@@ -79,9 +79,9 @@ class DistanceKernel(Kernel):
 
     def _within(self, other: IndicatorKernel) -> float:
         """The sum of |x_i - x_j| over all ordered pairs that share a category."""
-        classes = other.classes
-        values = self._variable.sorted_values.take(classes.sort_within(self._ranks))
-        ends = classes.spread(classes.edges[:-1] + classes.edges[1:])
+        bins = other.bins
+        values = self._variable.sorted_values.take(bins.sort_within(self._ranks))
+        ends = bins.spread(bins.edges[:-1] + bins.edges[1:])
         return float(2 * values @ (2 * np.arange(self.size) + 1 - ends))
 
     def _fast_inner(self, other: Kernel) -> float | None:

@@ -1,7 +1,7 @@
 """The Gaussian and indicator kernels, as inner products of a few features for each row.
 
 A Gaussian is the integral of the product of two narrower ones, and the trapezoidal rule gives that
-integral to 1e-12 with 28 nodes around each value. Rows near the median share one dense block of
+integral to 1e-12 with 28 nodes around each value. Rows near the median share one dense matrix of
 features. The others are kept sparse, so that heavy tails cost no more memory than light ones.
 """
 
@@ -207,11 +207,11 @@ class IndicatorKernel(FeatureKernel):
 
     def __init__(self, variable: Variable) -> None:
         self.size = variable.size
-        self.classes = Partition(variable.order, variable.run_edges, ordered=False)
+        self.bins = Partition(variable.order, variable.run_edges, ordered=False)
         # The commonest categories come first, so that they are the dense ones.
-        by_size = np.argsort(np.argsort(-self.classes.sizes, kind="stable"))
-        self.starts = by_size[self.classes.labels()]
-        self.dense = slice(0, min(len(self.classes), _MOST_DENSE))
+        by_size = np.argsort(np.argsort(-self.bins.sizes, kind="stable"))
+        self.starts = by_size[self.bins.labels()]
+        self.dense = slice(0, min(len(self.bins), _MOST_DENSE))
 
     def features(self, rows: Array | slice, numbers: Array) -> Array:
         return (self.starts[rows] == numbers).astype(float)

@@ -79,9 +79,6 @@ class HSIC(KernelMeasure):
     array([2, 7])
     """
 
-    bandwidth: str | float
-    normalize: bool
-
     def __init__(
         self,
         *,
@@ -99,7 +96,19 @@ class HSIC(KernelMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.bandwidth = bandwidth
+        self.normalize = normalize
+        self.bias_correction = bias_correction
+        self.rank = rank
+        self.feature_groups = feature_groups
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from scipy.special import log_ndtr
 
-from ...core import Array, items_per_block, lazy, spans
+from ...core import Array, items_per_chunk, lazy, spans
 
 MOST_QUADRATIC_ROWS = 30_000
 
@@ -30,18 +30,18 @@ class Kernel:
         """The leading eigenvalues up to a factor, if they are cheap to find."""
         return None
 
-    def _blocks(self) -> list[slice]:
+    def _chunks(self) -> list[slice]:
         if self.size > MOST_QUADRATIC_ROWS:
             raise ValueError(
                 "A group of columns, or a very narrow bandwidth, takes time quadratic in the rows: "
                 f"the limit is {MOST_QUADRATIC_ROWS} and there are {self.size}. Use a subsample, "
                 "single columns, or a wider bandwidth."
             )
-        return spans(self.size, items_per_block(128 * self.size))
+        return spans(self.size, items_per_chunk(128 * self.size))
 
     @lazy
     def row_means(self) -> Array:
-        return np.concatenate([self.entries(rows).mean(axis=1) for rows in self._blocks()])
+        return np.concatenate([self.entries(rows).mean(axis=1) for rows in self._chunks()])
 
     @lazy
     def diagonal(self) -> Array:
@@ -57,9 +57,9 @@ class Kernel:
             if (fast := first._fast_inner(second)) is not None:
                 return fast
         if other is self:
-            return float(sum(np.sum(self._centred(rows) ** 2) for rows in self._blocks()))
+            return float(sum(np.sum(self._centred(rows) ** 2) for rows in self._chunks()))
         return float(
-            sum(np.vdot(self._centred(rows), other._centred(rows)) for rows in self._blocks())
+            sum(np.vdot(self._centred(rows), other._centred(rows)) for rows in self._chunks())
         )
 
     def statistics(self, other: "Kernel") -> tuple[float, float]:
@@ -82,7 +82,7 @@ class Kernel:
 
 
 class PairwiseKernel(Kernel):
-    """Any kernel, by blocks of rows."""
+    """Any kernel, by chunks of rows."""
 
     def __init__(self, size: int, entries: Callable[[slice], Array]) -> None:
         self.size, self._entries = size, entries

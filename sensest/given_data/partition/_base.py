@@ -1,4 +1,4 @@
-"""The base classes of the measures that average a separation over the classes of an input."""
+"""The base class of the measures that average a separation over the bins of an input."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -10,6 +10,7 @@ from ...core import (
     Array,
     ColumnMeasure,
     Factor,
+    NullLaw,
     Partition,
     Rows,
     Score,
@@ -23,31 +24,30 @@ from ...core import (
     output_number,
     warn,
 )
-from ._binning import cuts_with_halved_ends, partition, usual_classes
-from ._separation import Separation
+from ._binning import cuts_with_halved_ends, partition, usual_bins
 
 partition_docstring = fill_docstring(
     n_bins="""
         n_bins : int or "auto", default="auto"
-            The number of classes that a continuous input is cut into. "auto" grows slowly with
-            the sample. Equal values always share a class.
+            The number of bins that a continuous input is cut into. "auto" grows slowly with
+            the sample. Equal values always share a bin.
         """,
     bias_correction="""
         bias_correction : bool, default=True
-            Remove the noise floor, which grows with the number of classes. False gives the plain
+            Remove the noise floor, which grows with the number of bins. False gives the plain
             estimator of the literature.
         """,
     partition_attributes="""
         separations_ : list of ndarray
-            For each input, the value in each of its classes. Weighted by `class_sizes_`, they
+            For each input, the value in each of its bins. Weighted by `class_sizes_`, they
             average to the importance.
         class_sizes_ : list of ndarray
-            For each input, the number of rows in each class.
+            For each input, the number of rows in each bin.
         """,
 )
 
-# A null law has no large steps if every class has this many rows with untied outputs, or if three
-# classes have this many outside the commonest output.
+# A null law has no large steps if every bin has this many rows with untied outputs, or if three
+# bins have this many outside the commonest output.
 _SMOOTH_NULL_ROWS = 5
 
 
@@ -59,162 +59,81 @@ def _varied_shares(y: Variable) -> tuple[float, float]:
     return float(shares[shares < 0.01].sum()), float(1 - shares.max())
 
 
-def class_score(value: float, separations: Array, classes: Partition, **others: Any) -> Score:
+def _null_key(column: Partition, y: Factor) -> Hashable:
+    sizes = column.sizes
+    untied, uncommon = max(map(_varied_shares, y.members))
+    if (
+        sizes.min() * untied < _SMOOTH_NULL_ROWS
+        and np.sum(sizes * uncommon >= _SMOOTH_NULL_ROWS) < 3
+    ):
+        return column.ordered, sizes.tobytes()
+    # The law is smooth in the sizes here, so nearly equal ones can share a null sample.
+    outline = (
+        5 * np.log(sizes.min()),
+        5 * np.log(sizes.max()),
+        20 * np.sqrt(column.shares).sum(),
+    )
+    return column.ordered, len(sizes), *map(round, outline)
+
+
+def bin_score(value: float, separations: Array, bins: Partition, **others: Any) -> Score:
     """A score whose separations are scaled to average to its value."""
     separations = np.maximum(separations, 0)
-    total = separations @ classes.shares
+    total = separations @ bins.shares
     details = {
         "separations": separations * (value / total if total > 0 else 0),
-        "class_sizes": classes.sizes,
-        "pooled": classes.pooled,
+        "class_sizes": bins.sizes,
+        "pooled": bins.pooled,
     }
     return Score(value, details=details | others.pop("details", {}), **others)
 
 
-def _on_classes_of(reference: Array, sizes: Array, separations: Array) -> Array:
-    """Separations moved onto other classes, for outputs whose gaps gave an input different ones."""
+def _on_bins_of(reference: Array, sizes: Array, separations: Array) -> Array:
+    """Separations moved onto other bins, for outputs whose gaps gave an input different ones."""
     if len(sizes) == len(reference):
         return separations
     middles = (reference.cumsum() - reference / 2) / reference.sum()
     return separations[np.searchsorted(sizes.cumsum() / sizes.sum(), middles)]
 
 
+@partition_docstring
 class PartitionMeasure(ColumnMeasure):
-    """A measure on the classes of each input."""
+    """The mean of a `Separation` over the bins of each input, less its noise floor.
+
+    A subclass's `_prepare_output` returns the separation. One that prepares y otherwise has its
+    own `_score`, which gets each input as a `Partition`.
+
+    Parameters
+    ----------
+    {n_bins}
+    {bias_correction}
+    {data_parameters}
+    {common_parameters}
+
+    Attributes
+    ----------
+    {common_attributes}
+    {partition_attributes}
+
+    Examples
+    --------
+    >>> from sensest import datasets
+    >>> from sensest.given_data import PartitionMeasure, Separation
+    >>> class SquaredShift(Separation):
+    ...     def __call__(self, bins):
+    ...         return (bins.means(self.y.values) - self.y.values.mean()) ** 2
+    >>> class ExplainedVariance(PartitionMeasure):
+    ...     def _prepare_output(self, y):
+    ...         return SquaredShift(y)
+    >>> X, y = datasets.ishigami().sample(8192, random_state=0)
+    >>> ExplainedVariance().fit(X, y).importances_.round()
+    array([4., 6., 0., 0.])
+    """
 
     #: A rare event or a long tail can put most of a variance into one input's last few rows.
     _resolves_tails: ClassVar[bool] = False
-
-    n_bins: int | str
-
-    def __init__(
-        self,
-        *,
-        n_bins: int | str = "auto",
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self._set_options(locals())
-
-    def _check_options(self) -> None:
-        super()._check_options()
-        check_integer("n_bins", self.n_bins, 2, also=("auto",))
-
-    def _automatic_partition(self, x: Variable) -> Partition:
-        count = usual_classes(x.size)
-        classes = partition(x, count, most_levels=2 * count)
-        if not self._resolves_tails:
-            return classes
-        finer = partition(x, count, most_levels=2 * count, cuts=cuts_with_halved_ends)
-        return replace(finer, even_edges=classes.edges) if len(finer) > len(classes) else classes
-
-    def _test_score(self, column: Partition, output: Any) -> Score:
-        score = self._score(column, output)
-        if column.even_edges is None:
-            return score
-        # Tiny classes give a skewed y a null law with jumps that no fitted tail can foresee.
-        even = self._score(Partition(column.order, column.even_edges), output)
-        return replace(score, statistic=even.test_statistic)
-
-    def _prepare_column(self, x: Variable) -> Partition:
-        if isinstance(self.n_bins, str):
-            return self._automatic_partition(x)
-        return partition(x, min(int(self.n_bins), x.size))
-
-    def conditional_samples(
-        self, X: Any, y: Any, feature: int | str, output: int | str = 0
-    ) -> list[tuple[Array, Array]]:
-        """The data in each class of one input, in the order of `separations_`.
-
-        Parameters
-        ----------
-        X, y : array-like
-            The data that `fit` saw.
-        feature : int or str
-        output : int or str, default=0
-
-        Returns
-        -------
-        list of (ndarray, ndarray)
-            For each class, its values of the input and of the output. Classes of y are numbered.
-        """
-        table, outputs = self._read(X, y)
-        (j,) = column_numbers([feature], table.names, table.n_columns, "feature")
-        (x,), target = (
-            table.part([j]).variables(),
-            outputs.variables[output_number(output, outputs.names)],
-        )
-        rows = Rows.where(~(x.missing() | target.missing()))
-        x, target, levels = x.take(rows), target.take(rows), table.levels(j)
-        values = x.values if levels is None else levels[x.values.astype(np.intp)]
-        return [
-            (values[members], target.values[members])
-            for members in self._prepare_column(x).members()
-        ]
-
-    def _null_key(self, column: Partition, y: Factor) -> Hashable:
-        sizes = column.sizes
-        untied, uncommon = max(map(_varied_shares, y.members))
-        if (
-            sizes.min() * untied < _SMOOTH_NULL_ROWS
-            and np.sum(sizes * uncommon >= _SMOOTH_NULL_ROWS) < 3
-        ):
-            return column.ordered, sizes.tobytes()
-        # The law is smooth in the sizes here, so nearly equal ones can share a null sample.
-        outline = (
-            5 * np.log(sizes.min()),
-            5 * np.log(sizes.max()),
-            20 * np.sqrt(column.shares).sum(),
-        )
-        return column.ordered, len(sizes), *map(round, outline)
-
-    def _store_details(self, scores: list[list[Score]], table: Table) -> None:
-        whole = {"separations": np.zeros(1), "class_sizes": np.array([table.n_rows])}
-        for name, default in whole.items():
-            by_input = ([score.details.get(name, default) for score in row] for row in scores)
-            setattr(self, f"output_{name}_", [list(row) for row in zip(*by_input, strict=True)])
-        self.class_sizes_, self.separations_ = [], []
-        for j in range(len(scores)):
-            sizes = [row[j] for row in self.output_class_sizes_]
-            reference = max(sizes, key=len)
-            parts = zip(sizes, self.output_separations_, strict=True)
-            aligned = [_on_classes_of(reference, own, row[j]) for own, row in parts]
-            self.class_sizes_.append(reference)
-            self.separations_.append(self.output_weights_ @ np.array(aligned))
-        pooled = np.array([row[0].details.get("pooled", 0) for row in scores])
-        if len(sparse := table.labels[pooled > table.n_rows / 2]):
-            warn(
-                f"Most rows of {first_few(sparse)} are in categories too rare to say anything of, "
-                "which were pooled, so a low score there means little. Drop an id column; "
-                "convert numbers that were read as text; or merge rare categories."
-            )
-
-
-class SeparationMeasure(PartitionMeasure):
-    """The mean of a `Separation` over the classes, less its noise floor."""
-
+    #: For the measures that have no such option.
     bias_correction = True
-
-    def _score(self, column: Partition, output: Separation) -> Score:
-        separations = output(column)
-        plain = float(separations @ column.shares)
-        if len(column) == 1:
-            return class_score(0.0, separations, column, statistic=-np.inf)
-        excess, (low, corrected, high) = output.correct(plain, column)
-        value = float(corrected) if self.bias_correction else max(plain, 0.0)
-        return class_score(
-            value, separations, column, statistic=excess, bracket=(low, max(high, value))
-        )
-
-
-class OptionallyCorrected(SeparationMeasure):
-    """A separation measure whose plain estimator is of interest too."""
 
     def __init__(
         self,
@@ -230,8 +149,106 @@ class OptionallyCorrected(SeparationMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.n_bins = n_bins
+        self.bias_correction = bias_correction
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
+        check_integer("n_bins", self.n_bins, 2, also=("auto",))
         check_flag("bias_correction", self.bias_correction)
+
+    def _automatic_partition(self, x: Variable) -> Partition:
+        count = usual_bins(x.size)
+        bins = partition(x, count, most_levels=2 * count)
+        if not self._resolves_tails:
+            return bins
+        finer = partition(x, count, most_levels=2 * count, cuts=cuts_with_halved_ends)
+        return replace(finer, even_edges=bins.edges) if len(finer) > len(bins) else bins
+
+    def _prepare_column(self, x: Variable) -> Partition:
+        if isinstance(self.n_bins, str):
+            return self._automatic_partition(x)
+        return partition(x, min(int(self.n_bins), x.size))
+
+    def _score(self, column: Partition, output: Any) -> Score:
+        separations = output(column)
+        plain = float(separations @ column.shares)
+        if len(column) == 1:
+            return bin_score(0.0, separations, column, statistic=-np.inf)
+        excess, (low, corrected, high) = output.correct(plain, column)
+        value = float(corrected) if self.bias_correction else max(plain, 0.0)
+        return bin_score(
+            value, separations, column, statistic=excess, bracket=(low, max(high, value))
+        )
+
+    def _null_law(self, column: Partition, output: Any, y: Factor) -> NullLaw:
+        return NullLaw(_null_key(column, y), score=self._score_on_even_bins)
+
+    def _score_on_even_bins(self, column: Partition, output: Any) -> Score:
+        score = self._score(column, output)
+        if column.even_edges is None:
+            return score
+        # Tiny bins give a skewed y a null law with jumps that no fitted tail can foresee.
+        even = self._score(Partition(column.order, column.even_edges), output)
+        return replace(score, statistic=even.test_statistic)
+
+    def conditional_samples(
+        self, X: Any, y: Any, feature: int | str, output: int | str = 0
+    ) -> list[tuple[Array, Array]]:
+        """The data in each bin of one input, in the order of `separations_`.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The data that `fit` saw.
+        feature : int or str
+        output : int or str, default=0
+
+        Returns
+        -------
+        list of (ndarray, ndarray)
+            For each bin, its values of the input and of the output. Classes of y are numbered.
+        """
+        sample = self._read(X, y)
+        table, outputs = sample.table, sample.outputs
+        (j,) = column_numbers([feature], table.names, table.n_columns, "feature")
+        (x,), target = (
+            table.part([j]).variables(),
+            outputs.variables[output_number(output, outputs.names)],
+        )
+        rows = Rows.where(~(x.missing() | target.missing()))
+        x, target, levels = x.take(rows), target.take(rows), table.levels(j)
+        values = x.values if levels is None else levels[x.values.astype(np.intp)]
+        return [
+            (values[members], target.values[members])
+            for members in self._prepare_column(x).members()
+        ]
+
+    def _store_details(self, scores: list[list[Score]], table: Table) -> None:
+        whole = {"separations": np.zeros(1), "class_sizes": np.array([table.n_rows])}
+        for name, default in whole.items():
+            by_input = ([score.details.get(name, default) for score in row] for row in scores)
+            setattr(self, f"output_{name}_", [list(row) for row in zip(*by_input, strict=True)])
+        self.class_sizes_, self.separations_ = [], []
+        for j in range(len(scores)):
+            sizes = [row[j] for row in self.output_class_sizes_]
+            reference = max(sizes, key=len)
+            parts = zip(sizes, self.output_separations_, strict=True)
+            aligned = [_on_bins_of(reference, own, row[j]) for own, row in parts]
+            self.class_sizes_.append(reference)
+            self.separations_.append(self.output_weights_ @ np.array(aligned))
+        pooled = np.array([row[0].details.get("pooled", 0) for row in scores])
+        if len(sparse := table.labels[pooled > table.n_rows / 2]):
+            warn(
+                f"Most rows of {first_few(sparse)} are in categories too rare to say anything of, "
+                "which were pooled, so a low score there means little. Drop an id column; "
+                "convert numbers that were read as text; or merge rare categories."
+            )

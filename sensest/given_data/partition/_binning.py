@@ -1,4 +1,4 @@
-"""Cut a variable into classes of nearly equal count, never splitting equal values."""
+"""Cut a variable into bins of nearly equal count, never splitting equal values."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -7,17 +7,17 @@ import numpy as np
 
 from ...core import Array, Partition, Variable
 
-_SMALLEST_END_CLASS = 6
+_SMALLEST_END_BIN = 6
 
 
 def with_parity(count: float, n: int) -> int:
-    """A number of classes near `count` that can cut n rows alike from either end."""
+    """A number of bins near `count` that can cut n rows alike from either end."""
     limited = min(count, n / 2)
     return max(2, 2 * round(limited / 2) + (n % 2 and n > 5))
 
 
-def usual_classes(n: int) -> int:
-    """The cube root balances the noise within a class against the change across it."""
+def usual_bins(n: int) -> int:
+    """The cube root balances the noise within a bin against the change across it."""
     return with_parity(2.4 * n ** (1 / 3), n)
 
 
@@ -25,7 +25,7 @@ def snap(cuts: Array, n: int, ties: Array | None) -> Array:
     """Move each cut to the nearest place between two different values.
 
     A cut halfway between two places goes towards the middle, so that reversing the values
-    reverses the classes.
+    reverses the bins.
     """
     if ties is None:
         below, above = np.floor(cuts), np.ceil(cuts)
@@ -37,51 +37,51 @@ def snap(cuts: Array, n: int, ties: Array | None) -> Array:
     return edges[np.concatenate([[True], edges[1:] > edges[:-1]])]
 
 
-def equal_cuts(n: int, n_classes: int) -> Array:
-    return np.arange(n_classes + 1) * n / n_classes
+def equal_cuts(n: int, n_bins: int) -> Array:
+    return np.arange(n_bins + 1) * n / n_bins
 
 
-def cuts_with_fine_tails(n: int, n_classes: int) -> Array:
-    """Classes that shrink steadily towards both ends."""
-    return n * np.sin(np.linspace(0, np.pi / 2, n_classes + 1)) ** 2
+def cuts_with_fine_tails(n: int, n_bins: int) -> Array:
+    """Bins that shrink steadily towards both ends."""
+    return n * np.sin(np.linspace(0, np.pi / 2, n_bins + 1)) ** 2
 
 
-def cuts_with_halved_ends(n: int, n_classes: int) -> Array:
-    """Equal classes, with the first and last halved again and again towards the end."""
-    cuts = equal_cuts(n, n_classes)
-    ends = cuts[1] / 2 ** np.arange(1, int(np.log2(cuts[1] / _SMALLEST_END_CLASS)) + 1)
+def cuts_with_halved_ends(n: int, n_bins: int) -> Array:
+    """Equal bins, with the first and last halved again and again towards the end."""
+    cuts = equal_cuts(n, n_bins)
+    ends = cuts[1] / 2 ** np.arange(1, int(np.log2(cuts[1] / _SMALLEST_END_BIN)) + 1)
     return np.sort(np.concatenate([cuts, ends, n - ends]))
 
 
 @lru_cache(maxsize=64)
-def untied_edges(n: int, n_classes: int, cuts: Callable[[int, int], Array] = equal_cuts) -> Array:
+def untied_edges(n: int, n_bins: int, cuts: Callable[[int, int], Array] = equal_cuts) -> Array:
     """The edges that all columns without ties share."""
-    edges = snap(cuts(n, n_classes), n, None)
+    edges = snap(cuts(n, n_bins), n, None)
     edges.flags.writeable = False
     return edges
 
 
 def partition(
     x: Variable,
-    n_classes: int,
+    n_bins: int,
     *,
     most_levels: int | None = None,
     fewest_rows: int = 2,
     cuts: Callable[[int, int], Array] = equal_cuts,
 ) -> Partition:
-    """Cut x into about `n_classes` classes, or one for each of up to `most_levels` values.
+    """Cut x into about `n_bins` bins, or one for each of up to `most_levels` values.
 
-    Each category is a class, but where there are many, those with under `fewest_rows` rows share
+    Each category is a bin, but where there are many, those with under `fewest_rows` rows share
     one.
     """
     n, ties = x.size, x.ties
     if x.categorical:
-        return _by_category(x, fewest_rows if len(x.run_edges) > n_classes + 1 else 2)
+        return _by_category(x, fewest_rows if len(x.run_edges) > n_bins + 1 else 2)
     if ties is None:
-        return Partition(x.order, untied_edges(n, n_classes, cuts))
-    if len(ties) - 1 <= min(most_levels or n_classes, max(n // 2, n_classes)):
+        return Partition(x.order, untied_edges(n, n_bins, cuts))
+    if len(ties) - 1 <= min(most_levels or n_bins, max(n // 2, n_bins)):
         return Partition(x.order, ties)
-    edges, shared = snap(cuts(n, n_classes), n, ties), untied_edges(n, n_classes, cuts)
+    edges, shared = snap(cuts(n, n_bins), n, ties), untied_edges(n, n_bins, cuts)
     return Partition(x.order, shared if np.array_equal(edges, shared) else edges)
 
 

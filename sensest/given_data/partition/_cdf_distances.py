@@ -1,11 +1,11 @@
-"""Measures of how far the CDF of y in a class lies from its overall CDF."""
+"""Measures of how far the CDF of y in a bin lies from its overall CDF."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ...core import Array, Partition, Variable
-from ._base import OptionallyCorrected, partition_docstring
+from ...core import SHARE, Array, Partition, Variable
+from ._base import PartitionMeasure, partition_docstring
 from ._separation import IndicatorVariance, Separation, TotalVariation, VarianceShare
 
 
@@ -20,11 +20,11 @@ class _LargestGaps(Separation):
     """The largest gaps between the two CDFs, in either direction.
 
     Noise lifts the maximum of a smooth curve more than it lifts a point mass. In theory `power`
-    tends to 4/3 for the first and is 2 for the second; the subclasses' values suit classes of 20
+    tends to 4/3 for the first and is 2 for the second; the subclasses' values suit bins of 20
     to 500 rows.
     """
 
-    degree = 1
+    degree, ceiling, rank_based = 1, 1.0, True
     _last_cdfs: tuple[Any, Any] = None, None
 
     def __init__(self, y: Variable) -> None:
@@ -37,13 +37,13 @@ class _LargestGaps(Separation):
             self._ties_at_rank = np.zeros(y.size + 1)
             self._ties_at_rank[y.ties[1:]] = np.diff(y.ties)
 
-    def gaps(self, classes: Partition) -> tuple[Array, Array]:
-        """By class, how far its CDF rises above the overall one, and how far it falls below.
+    def gaps(self, bins: Partition) -> tuple[Array, Array]:
+        """By bin, how far its CDF rises above the overall one, and how far it falls below.
 
-        The first peaks at one of the class's own points, and the second just before one.
+        The first peaks at one of the bin's own points, and the second just before one.
         """
-        n, starts = self.y.size, classes.edges[:-1]
-        ranks, (ramp, steps) = classes.sort_within(self._ranks), self._own_cdfs(classes)
+        n, starts = self.y.size, bins.edges[:-1]
+        ranks, (ramp, steps) = bins.sort_within(self._ranks), self._own_cdfs(bins)
         gap = ramp - ranks
         above = np.maximum.reduceat(gap, starts) / n
         if self.y.ties is None:
@@ -53,14 +53,14 @@ class _LargestGaps(Separation):
             lowest = np.minimum.reduceat(gap, starts) / n
         return above, steps - lowest
 
-    def _own_cdfs(self, classes: Partition) -> tuple[Array, Array]:
-        """n times each class's CDF at its own points, and its step. Most columns share the last."""
+    def _own_cdfs(self, bins: Partition) -> tuple[Array, Array]:
+        """n times each bin's CDF at its own points, and its step. Most columns share the last."""
         edges, result = self._last_cdfs
-        if edges is not classes.edges:
-            steps = 1 / classes.sizes
-            ramp = np.arange(1.0, self.y.size + 1) - classes.spread(classes.edges[:-1])
-            ramp *= classes.spread(steps * self.y.size)
-            self._last_cdfs = classes.edges, (result := (ramp, steps))
+        if edges is not bins.edges:
+            steps = 1 / bins.sizes
+            ramp = np.arange(1.0, self.y.size + 1) - bins.spread(bins.edges[:-1])
+            ramp *= bins.spread(steps * self.y.size)
+            self._last_cdfs = bins.edges, (result := (ramp, steps))
         return result
 
 
@@ -75,8 +75,8 @@ class _KolmogorovSmirnov(_LargestGaps):
                 np.diff(y.ties) @ np.maximum(y.ties[:-1], y.size - y.ties[1:]) / y.size**2
             )
 
-    def __call__(self, classes: Partition) -> Array:
-        return np.maximum(*self.gaps(classes))
+    def __call__(self, bins: Partition) -> Array:
+        return np.maximum(*self.gaps(bins))
 
 
 class _Kuiper(_LargestGaps):
@@ -87,8 +87,8 @@ class _Kuiper(_LargestGaps):
         if y.ties is not None:
             self.ceiling = 1 - np.sum((np.diff(y.ties) / y.size) ** 2)
 
-    def __call__(self, classes: Partition) -> Array:
-        return np.add(*self.gaps(classes))
+    def __call__(self, bins: Partition) -> Array:
+        return np.add(*self.gaps(bins))
 
 
 class _SquaredGaps(VarianceShare):
@@ -101,17 +101,17 @@ class _SquaredGaps(VarianceShare):
         self._cumulative = np.concatenate([[0], survival.cumsum()])
         self._squares = survival @ survival
 
-    def __call__(self, classes: Partition) -> Array:
-        ranks, sizes = classes.sort_within(self._ranks), classes.sizes
-        # Each point is the smaller one in so many ordered pairs of its class.
-        pairs = 2.0 * (classes.spread(classes.edges[1:]) - np.arange(self.y.size)) - 1
-        own = classes.sums(pairs * ranks) / sizes**2
-        cross = classes.sums(self._cumulative.take(ranks)) / sizes
+    def __call__(self, bins: Partition) -> Array:
+        ranks, sizes = bins.sort_within(self._ranks), bins.sizes
+        # Each point is the smaller one in so many ordered pairs of its bin.
+        pairs = 2.0 * (bins.spread(bins.edges[1:]) - np.arange(self.y.size)) - 1
+        own = bins.sums(pairs * ranks) / sizes**2
+        cross = bins.sums(self._cumulative.take(ranks)) / sizes
         return (own - 2 * cross + self._squares) / (self._cumulative[-1] - self._squares)
 
 
 @partition_docstring
-class KolmogorovSmirnov(OptionallyCorrected):
+class KolmogorovSmirnov(PartitionMeasure):
     """The mean largest gap between the CDF of y given an input and its overall CDF.
 
     It depends on ranks only, and is 0 only under independence. An input that determines a
@@ -137,12 +137,14 @@ class KolmogorovSmirnov(OptionallyCorrected):
     array([0.2, 0.4, 0.1, 0. ])
     """
 
+    _results: ClassVar = {"importances": SHARE}
+
     def _prepare_output(self, y: Variable) -> Separation:
         return TotalVariation(y) if y.categorical else _KolmogorovSmirnov(y)
 
 
 @partition_docstring
-class Kuiper(OptionallyCorrected):
+class Kuiper(PartitionMeasure):
     """The mean of the largest gap above plus the largest gap below the overall CDF of y.
 
     It depends on ranks only, and sees a change of spread as well as a shift. It equals delta
@@ -168,12 +170,14 @@ class Kuiper(OptionallyCorrected):
     array([0.3, 0.5])
     """
 
+    _results: ClassVar = {"importances": SHARE}
+
     def _prepare_output(self, y: Variable) -> Separation:
         return TotalVariation(y) if y.categorical else _Kuiper(y)
 
 
 @partition_docstring
-class CramerVonMises(OptionallyCorrected):
+class CramerVonMises(PartitionMeasure):
     """The mean squared gap between the CDF of y given an input and its overall CDF.
 
     It is scaled to equal Chatterjee's xi in the limit: 0 only under independence, and 1 when the
@@ -199,6 +203,7 @@ class CramerVonMises(OptionallyCorrected):
     array([0.6, 0.1])
     """
 
+    _results: ClassVar = {"importances": SHARE}
     _resolves_tails = True
 
     def _prepare_output(self, y: Variable) -> Separation:

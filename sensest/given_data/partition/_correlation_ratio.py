@@ -1,23 +1,25 @@
 """The first-order variance-based index, from given data."""
 
-from ...core import Array, Partition, Variable, standardize
-from ._base import OptionallyCorrected, partition_docstring
+from typing import ClassVar
+
+from ...core import SHARE, Array, Partition, Variable, standardize
+from ._base import PartitionMeasure, partition_docstring
 from ._separation import IndicatorVariance, Separation, VarianceShare
 
 
 class _SquaredMeans(VarianceShare):
-    """The squared shift of the class mean over the variance (2013, eq. 37)."""
+    """The squared shift of the bin mean over the variance (Plischke et al. 2013, eq. 37)."""
 
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
         self._standard = standardize(y.values)[0]
 
-    def __call__(self, classes: Partition) -> Array:
-        return (classes.sums(self._standard.take(classes.order)) / classes.sizes) ** 2
+    def __call__(self, bins: Partition) -> Array:
+        return bins.means(self._standard) ** 2
 
 
 @partition_docstring
-class CorrelationRatio(OptionallyCorrected):
+class CorrelationRatio(PartitionMeasure):
     """The share of the variance of y that the mean of y given an input explains.
 
     This is the first-order Sobol' index, and holds for dependent inputs too. It misses an input
@@ -43,6 +45,7 @@ class CorrelationRatio(OptionallyCorrected):
     array([0.3, 0.4, 0. , 0. ])
     """
 
+    _results: ClassVar = {"importances": SHARE}
     _variance_based = True
     _resolves_tails = True
 

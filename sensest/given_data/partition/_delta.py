@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...core import (
+    SHARE,
     Array,
     Partition,
     ResamplingPlan,
@@ -17,13 +18,13 @@ from ...core import (
     check_choice,
 )
 from ._base import PartitionMeasure, partition_docstring
-from ._binning import partition, usual_classes
+from ._binning import partition, usual_bins
 from ._delta_cdf import MovingAverageDelta
 from ._delta_kde import KERNELS, KernelDelta, KernelOptions
 from ._delta_scheffe import ScheffeDelta, grid
 
-# The papers' estimators have no bias correction, so they need large classes.
-_PAPER_CLASS_ROWS, _PAPER_CATEGORY_ROWS = 64, 32
+# The papers' estimators have no bias correction, so they need large bins.
+_PAPER_BIN_ROWS, _PAPER_CATEGORY_ROWS = 64, 32
 
 
 @partition_docstring
@@ -43,12 +44,12 @@ class Delta(PartitionMeasure):
     kernel : {"gaussian", "epanechnikov", "box"}, default="gaussian"
         For "kde".
     bandwidth : {"class", "common"} or float, default="class"
-        For "kde": a rule of thumb in each class, the whole sample's in all, or a number in the
-        units of `output_scale`.
+        For "kde": a rule of thumb in each bin (the paper's class), the whole sample's in all, or a
+        number in the units of `output_scale`.
     output_scale : {"rank", "raw"}, default="rank"
         For "kde": smooth the ranks of y, scaled into (0, 1), or its values.
     ks_level : float or "dummy", optional
-        For "kde": zero each class that a Kolmogorov-Smirnov test at this confidence, such as
+        For "kde": zero each bin that a Kolmogorov-Smirnov test at this confidence, such as
         0.95, cannot tell from the whole. "dummy" sets the level from inputs known to be inert.
     ks_test : {"cdf", "separation"}, default="cdf"
         For "kde": the filter tests the gap between the CDFs (eq. 28) or the separation (eq. 29).
@@ -70,12 +71,7 @@ class Delta(PartitionMeasure):
     array([2, 1, 3, 4])
     """
 
-    method: str
-    kernel: str
-    bandwidth: str | float
-    output_scale: str
-    ks_level: float | str | None
-    ks_test: str
+    _results: ClassVar = {"importances": SHARE}
 
     def __init__(
         self,
@@ -96,7 +92,21 @@ class Delta(PartitionMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.method = method
+        self.n_bins = n_bins
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.output_scale = output_scale
+        self.ks_level = ks_level
+        self.ks_test = ks_test
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -119,7 +129,7 @@ class Delta(PartitionMeasure):
     def _automatic_partition(self, x: Variable) -> Partition:
         if self.method == "scheffe":
             return grid(x)
-        count = max(2, min(x.size // _PAPER_CLASS_ROWS, 2 * usual_classes(x.size) // 3))
+        count = max(2, min(x.size // _PAPER_BIN_ROWS, 2 * usual_bins(x.size) // 3))
         return partition(x, count, most_levels=2 * count, fewest_rows=_PAPER_CATEGORY_ROWS)
 
     def _prepare_output(self, y: Variable) -> list[Callable[[Partition], Score]]:

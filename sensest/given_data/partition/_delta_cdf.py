@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core import Array, Partition, Score, Variable
-from ._base import class_score
+from ._base import bin_score
 from ._cdf_distances import upper_ranks
 from ._separation import TotalVariation
 
@@ -38,10 +38,10 @@ class MovingAverageDelta:
         gap = n * at_most - size * self._sorted_ranks
         return summed_run_extremes(moving_sums(gap, reach)) / (n * size * (2 * reach + 1))
 
-    def __call__(self, classes: Partition) -> Score:
+    def __call__(self, bins: Partition) -> Score:
         if self._classes_of_y is not None:
-            separations = self._classes_of_y(classes)
+            separations = self._classes_of_y(bins)
         else:
-            members = classes.members()
-            separations = np.array([self._separation(rows, 3 * len(classes)) for rows in members])
-        return class_score(float(separations @ classes.shares), separations, classes)
+            members = bins.members()
+            separations = np.array([self._separation(rows, 3 * len(bins)) for rows in members])
+        return bin_score(float(separations @ bins.shares), separations, bins)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import kstwobign
 
 from ...core import Array, Partition, Rows, Score, Variable, spans, standardize
-from ._base import class_score
+from ._base import bin_score
 from ._separation import canonical_order, fixed_shuffles
 
 _FEWEST_NODES, _MOST_NODES = 110, 4096
@@ -129,9 +129,9 @@ class KernelDelta:
             total[near] += kernel(np.square(points[chunk, None] - scaled[near])).sum(axis=0)
         return total / bandwidth
 
-    def _density_gaps(self, classes: Partition) -> tuple[Array, Array]:
-        """The nodes, and at each the density of every class less the overall one (eq. 24)."""
-        members = [self._points[rows[self._smoothed[rows]]] for rows in classes.members()]
+    def _density_gaps(self, bins: Partition) -> tuple[Array, Array]:
+        """The nodes, and at each the density of every bin less the overall one (eq. 24)."""
+        members = [self._points[rows[self._smoothed[rows]]] for rows in bins.members()]
         own = self._options.bandwidth == "class"
         least = (self._span[1] - self._span[0]) / _MOST_NODES if self._options.on_ranks else 0
         bandwidths = [
@@ -145,7 +145,7 @@ class KernelDelta:
         densities = np.array(
             [self._density(*pair, nodes) for pair in zip(members, bandwidths, strict=True)]
         )
-        gaps = densities / classes.sizes[:, None] - self._overall[steps, margin] / self._y.size
+        gaps = densities / bins.sizes[:, None] - self._overall[steps, margin] / self._y.size
         if not self._options.on_ranks:
             return nodes, gaps
         # Ranks end at 0 and 1: reflect what the kernels spill over, or it counts as a difference.
@@ -155,13 +155,13 @@ class KernelDelta:
         folded[[0, -1]] *= 2
         return nodes[margin : margin + steps + 1], folded.T
 
-    def _separations(self, classes: Partition) -> tuple[Array, Array]:
-        """Half of eq. 25 in each class, and the filter's statistic on Kolmogorov's scale."""
-        counts = classes.count(self._mass_labels, len(self._mass_shares) + 1)[:, 1:]
-        increments, places = counts / classes.sizes[:, None] - self._mass_shares, self._mass_places
+    def _separations(self, bins: Partition) -> tuple[Array, Array]:
+        """Half of eq. 25 in each bin, and the filter's statistic on Kolmogorov's scale."""
+        counts = bins.count(self._mass_labels, len(self._mass_shares) + 1)[:, 1:]
+        increments, places = counts / bins.sizes[:, None] - self._mass_shares, self._mass_places
         separations = np.abs(increments).sum(axis=1) / 2
         if self._smoothed.any():
-            nodes, gaps = self._density_gaps(classes)
+            nodes, gaps = self._density_gaps(bins)
             separations += np.trapezoid(np.abs(gaps), nodes) / 2
             increments = np.hstack([increments, (gaps[:, 1:] + gaps[:, :-1]) / 2 * np.diff(nodes)])
             places = np.concatenate([places, nodes[1:]])
@@ -170,24 +170,24 @@ class KernelDelta:
             distances = np.abs(increments[:, np.argsort(places, kind="stable")].cumsum(axis=1)).max(
                 axis=1
             )
-        return np.minimum(separations, 1), distances / np.sqrt(1 / self._y.size + 1 / classes.sizes)
+        return np.minimum(separations, 1), distances / np.sqrt(1 / self._y.size + 1 / bins.sizes)
 
-    def _limit(self, classes: Partition) -> float:
-        """The statistic up to which a class counts as noise."""
+    def _limit(self, bins: Partition) -> float:
+        """The statistic up to which a bin counts as noise."""
         level = self._options.ks_level
         if level != "dummy":
             return -np.inf if level is None else float(kstwobign.ppf(level))
-        sizes = np.sort(classes.sizes)
+        sizes = np.sort(bins.sizes)
         if (key := sizes.tobytes()) not in self._dummy_limits:
             order, edges = canonical_order(self._y), np.concatenate([[0], sizes.cumsum()])
             dummies = (Partition(order[s], edges) for s in fixed_shuffles(self._y.size, _DUMMIES))
             self._dummy_limits[key] = max(self._separations(dummy)[1].max() for dummy in dummies)
         return self._dummy_limits[key]
 
-    def __call__(self, classes: Partition) -> Score:
-        separations, statistics = self._separations(classes)
-        unfiltered = float(separations @ classes.shares)
-        separations[(statistics <= self._limit(classes)) | (len(classes) == 1)] = 0
+    def __call__(self, bins: Partition) -> Score:
+        separations, statistics = self._separations(bins)
+        unfiltered = float(separations @ bins.shares)
+        separations[(statistics <= self._limit(bins)) | (len(bins) == 1)] = 0
         level = {"acceptance_level": float(kstwobign.cdf(statistics.max()))}
-        value = float(separations @ classes.shares)
-        return class_score(value, separations, classes, statistic=unfiltered, details=level)
+        value = float(separations @ bins.shares)
+        return bin_score(value, separations, bins, statistic=unfiltered, details=level)

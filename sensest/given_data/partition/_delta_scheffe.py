@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from ...core import Array, Partition, Score, Variable, spans
-from ._base import class_score
-from ._binning import partition, usual_classes, with_parity
+from ._base import bin_score
+from ._binning import partition, usual_bins, with_parity
 
 _WIDEST_BANDWIDTH, _MOST_BANDWIDTHS = 0.32, 6
 # The next three are in units of the low estimate's noise, about 1 / sqrt(n).
@@ -77,20 +77,20 @@ class ScheffeDelta:
         if cells.ordered and len(cells) > 1:
             self._smoother = _kernels(cells.sizes.tobytes()).T.reshape(len(cells), -1)
 
-    def _estimates(self, classes: Partition) -> tuple[Array, Array]:
-        """The low and high estimates, by class of x and pair of bandwidths."""
-        n, width = len(classes.order), len(self._cells)
-        counts = classes.count(self._labels, width)
+    def _estimates(self, bins: Partition) -> tuple[Array, Array]:
+        """The low and high estimates, by bin of x and pair of bandwidths."""
+        n, width = len(bins.order), len(self._cells)
+        counts = bins.count(self._labels, width)
         # Single precision halves the time. Categories keep double, since renaming them reorders
         # the sums, and that must not show.
-        dtype = np.float32 if classes.ordered and self._cells.ordered else np.float64
-        excess = (counts - np.outer(classes.sizes, self._cells.shares)).astype(dtype)
+        dtype = np.float32 if bins.ordered and self._cells.ordered else np.float64
+        excess = (counts - np.outer(bins.sizes, self._cells.shares)).astype(dtype)
         # Stein's identity for a table with fixed margins weighs each cell's points so.
-        free = (counts * np.outer(1 - classes.shares, 1 - self._cells.shares)).astype(dtype)
+        free = (counts * np.outer(1 - bins.shares, 1 - self._cells.shares)).astype(dtype)
         both = np.stack([excess, free], axis=-1)
         highs, gaps = [], []
-        for rows in spans(len(classes), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
-            smooth = _smooth_rows(excess, classes, rows)
+        for rows in spans(len(bins), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
+            smooth = _smooth_rows(excess, bins, rows)
             if self._smoother is not None:
                 smooth = (smooth.reshape(-1, width) @ self._smoother).reshape(
                     len(smooth), -1, width
@@ -104,24 +104,24 @@ class ScheffeDelta:
         high, gap = (np.concatenate(parts, dtype=float) / n for parts in (highs, gaps))
         return high - gap, high
 
-    def __call__(self, classes: Partition) -> Score:
-        if len(classes) == 1 or len(self._cells) == 1:
-            return class_score(0.0, np.zeros(len(classes)), classes, statistic=-np.inf)
-        n = len(classes.order)
-        noise = _noise_scale(classes) * _noise_scale(self._cells) / np.sqrt(n)
-        class_lows, class_highs = self._estimates(classes)
-        lows, highs = class_lows.sum(axis=0), class_highs.sum(axis=0)
+    def __call__(self, bins: Partition) -> Score:
+        if len(bins) == 1 or len(self._cells) == 1:
+            return bin_score(0.0, np.zeros(len(bins)), bins, statistic=-np.inf)
+        n = len(bins.order)
+        noise = _noise_scale(bins) * _noise_scale(self._cells) / np.sqrt(n)
+        bin_lows, bin_highs = self._estimates(bins)
+        lows, highs = bin_lows.sum(axis=0), bin_highs.sum(axis=0)
         merit = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
         weights = np.exp(merit - merit.max())
         weights /= weights.sum()
         low, high = float(weights @ lows), float(weights @ highs)
 
-        floor = noise * (_CHANCE_GAIN + _NOISE_DEVIATION * classes.surplus(usual_classes(n)))
+        floor = noise * (_CHANCE_GAIN + _NOISE_DEVIATION * bins.surplus(usual_bins(n)))
         sure = float(np.sqrt(max(max(low, 0) ** 2 - floor**2, 0)))
         # The geometric mean of the two is exact for a Gaussian signal, and 0 for no signal.
         # A gap as wide as the signal is mostly noise, and counts for less.
         gap = min(max(high - low, 0), sure**2 / (sure + floor))
         value = min(float(np.sqrt(sure * (sure + _GAP_WEIGHT * gap))), 1.0)
         bracket = sure, max(min(high, 1.5 * low), value)
-        separations = class_highs @ weights / classes.shares
-        return class_score(value, separations, classes, statistic=low, bracket=bracket)
+        separations = bin_highs @ weights / bins.shares
+        return bin_score(value, separations, bins, statistic=low, bracket=bracket)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma
 
 from ...core import Array, Partition, Variable, check_flag
-from ._base import SeparationMeasure, partition_docstring
+from ._base import PartitionMeasure, partition_docstring
 from ._binning import cuts_with_fine_tails, partition, with_parity
 from ._separation import Separation
 
@@ -18,41 +18,41 @@ def _cells(variable: Variable) -> Partition:
 
 
 class _Divergence(Separation):
-    """The divergence of y in a class from y overall.
+    """The divergence of y in a bin from y overall.
 
     The digamma function takes the logarithm's place: of a count it is a nearly unbiased
     logarithm, and it stays finite where a cell is empty.
     """
 
-    ceiling = np.inf
+    rank_based = takes_classes = True
 
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
         cells = _cells(y)
         self._labels, self._sizes = cells.labels(), cells.sizes
 
-    def _log_ratios(self, counts: Array, classes: Partition, shift: int) -> Array:
+    def _log_ratios(self, counts: Array, bins: Partition, shift: int) -> Array:
         overall = digamma(self._sizes + shift) - digamma(self.y.size + shift)
-        within = digamma(np.maximum(counts + shift, 1)) - digamma(classes.sizes + shift)[:, None]
+        within = digamma(np.maximum(counts + shift, 1)) - digamma(bins.sizes + shift)[:, None]
         return within - overall
 
-    def _from_counts(self, counts: Array, classes: Partition) -> Array:
-        return np.sum(counts * self._log_ratios(counts, classes, 0), axis=1) / classes.sizes
+    def _from_counts(self, counts: Array, bins: Partition) -> Array:
+        return np.sum(counts * self._log_ratios(counts, bins, 0), axis=1) / bins.sizes
 
-    def __call__(self, classes: Partition) -> Array:
-        return self._from_counts(classes.count(self._labels, len(self._sizes)), classes)
+    def __call__(self, bins: Partition) -> Array:
+        return self._from_counts(bins.count(self._labels, len(self._sizes)), bins)
 
 
 class _SymmetricDivergence(_Divergence):
-    """The mean of the divergences in both directions (2013, eq. 17)."""
+    """The mean of the divergences in both directions (Plischke et al. 2013, eq. 17)."""
 
-    def _from_counts(self, counts: Array, classes: Partition) -> Array:
-        reverse = -self._log_ratios(counts, classes, 1) @ self._sizes / self.y.size
-        return (super()._from_counts(counts, classes) + reverse) / 2
+    def _from_counts(self, counts: Array, bins: Partition) -> Array:
+        reverse = -self._log_ratios(counts, bins, 1) @ self._sizes / self.y.size
+        return (super()._from_counts(counts, bins) + reverse) / 2
 
 
 @partition_docstring
-class KullbackLeibler(SeparationMeasure):
+class KullbackLeibler(PartitionMeasure):
     """The mean Kullback-Leibler divergence between y given an input and y overall, in nats.
 
     It depends on ranks only, and is 0 only under independence. Where an input rules out some
@@ -80,10 +80,6 @@ class KullbackLeibler(SeparationMeasure):
     array([0.5, 0.2])
     """
 
-    _limits = (0.0, np.inf)
-
-    symmetric: bool
-
     def __init__(
         self,
         *,
@@ -98,7 +94,16 @@ class KullbackLeibler(SeparationMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.symmetric = symmetric
+        self.n_bins = n_bins
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()

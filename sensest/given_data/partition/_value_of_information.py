@@ -1,11 +1,12 @@
 """What it is worth to learn an input before choosing between decisions."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ...core import Array, Factor, Group, Outputs, Partition, Score, Table
-from ._base import PartitionMeasure, class_score, partition_docstring
+from ...core import Array, Factor, FeatureGroup, Outputs, Partition, Sample, Score
+from ._base import PartitionMeasure, bin_score, partition_docstring
 from ._separation import VarianceShare
 
 
@@ -27,15 +28,15 @@ class _Gains:
         self._to_gains = lengths[kept, None] * right[kept] / np.sqrt(y.size)
         self._anova = VarianceShare(y.members[0])
 
-    def best_by_class(self, classes: Partition) -> tuple[Array, float]:
-        """The best mean gain in each class, and the share of variance between the classes.
+    def best_by_bin(self, bins: Partition) -> tuple[Array, float]:
+        """The best mean gain in each bin, and the share of variance between the bins.
 
         The maximum of noisy means is too high, so the means are first drawn in until they vary
         only as much as the analysis of variance says that the true ones do.
         """
-        means = classes.sums(self._scores[classes.order]) / classes.sizes[:, None]
-        shares, axes = np.linalg.eigh(means.T @ (means * classes.shares[:, None]))
-        real = np.array([self._anova.correct(share, classes)[1][1] for share in shares])
+        means = bins.sums(self._scores[bins.order]) / bins.sizes[:, None]
+        shares, axes = np.linalg.eigh(means.T @ (means * bins.shares[:, None]))
+        real = np.array([self._anova.correct(share, bins)[1][1] for share in shares])
         shrunk = means @ (axes * np.sqrt(real / np.maximum(shares, 1e-300))) @ axes.T
         return (self._means + shrunk @ self._to_gains).max(axis=1), float(shares.sum())
 
@@ -69,8 +70,30 @@ class ValueOfInformation(PartitionMeasure):
     (array([0.3, 0.2]), 0.4)
     """
 
-    _limits = (0.0, np.inf)
     _resolves_tails = True
+
+    def __init__(
+        self,
+        *,
+        n_bins: int | str = "auto",
+        categorical_features: Any = "from_dtype",
+        target_type: str = "auto",
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "raise",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_bins = n_bins
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _raw_output_remedy(self) -> str:
         return "more runs, or a rank measure such as Delta"
@@ -81,17 +104,18 @@ class ValueOfInformation(PartitionMeasure):
                 "ValueOfInformation needs net benefits, and y holds classes. Pass a number for "
                 "each decision, or use Delta to rank the inputs of a class."
             )
-        return [Group(outputs.variables)], np.array(["net benefit"], dtype=object)
+        return [FeatureGroup(outputs.variables)], np.array(["net benefit"], dtype=object)
 
     def _prepare_output(self, y: Factor) -> _Gains:
         return _Gains(y)
 
     def _score(self, column: Partition, output: _Gains) -> Score:
-        best, explained = output.best_by_class(column)
+        best, explained = output.best_by_bin(column)
         value = float(np.clip(best @ column.shares, 0, output.perfect))
-        return class_score(value, best, column, statistic=explained)
+        return bin_score(value, best, column, statistic=explained)
 
-    def _fit(self, table: Table, outputs: Outputs) -> None:
-        super()._fit(table, outputs)
-        complete = outputs.take_rows(~Group(outputs.variables).missing())
-        self.evpi_ = _Gains(Group(complete.variables)).perfect
+    def _fit(self, sample: Sample) -> None:
+        super()._fit(sample)
+        outputs = sample.outputs
+        complete = outputs.take_rows(~FeatureGroup(outputs.variables).missing())
+        self.evpi_ = _Gains(FeatureGroup(complete.variables)).perfect

@@ -1,9 +1,11 @@
-"""The optimal-transport distance between the distribution of y in a class and overall."""
+"""The optimal-transport distance between the distribution of y in a bin and overall."""
+
+from typing import ClassVar
 
 import numpy as np
 
-from ...core import Array, Partition, Variable, standardize
-from ._base import OptionallyCorrected, partition_docstring
+from ...core import SHARE, Array, Partition, Variable, standardize
+from ._base import PartitionMeasure, partition_docstring
 from ._cdf_distances import upper_ranks
 from ._separation import Separation, TotalVariation
 
@@ -11,7 +13,7 @@ from ._separation import Separation, TotalVariation
 class _QuantileGaps(Separation):
     """The squared distance between the quantile functions, over twice the variance."""
 
-    rank_based = False
+    ceiling = 1.0
 
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
@@ -19,18 +21,16 @@ class _QuantileGaps(Separation):
         self._quantiles = standardize(y.sorted_values)[0]
         self._integral = np.concatenate([[0], self._quantiles.cumsum()]) / y.size
 
-    def __call__(self, classes: Partition) -> Array:
+    def __call__(self, bins: Partition) -> Array:
         n = self.y.size
-        values = self._quantiles.take(classes.sort_within(self._ranks))
-        # Where each point's stretch of the class's quantile function begins, in overall ranks.
-        begins = (np.arange(n) - classes.spread(classes.edges[:-1])) * classes.spread(
-            n / classes.sizes
-        )
+        values = self._quantiles.take(bins.sort_within(self._ranks))
+        # Where each point's stretch of the bin's quantile function begins, in overall ranks.
+        begins = (np.arange(n) - bins.spread(bins.edges[:-1])) * bins.spread(n / bins.sizes)
         whole = begins.astype(np.intp)
         integrals = self._integral.take(whole) + (begins - whole) * self._quantiles.take(whole) / n
-        # A centred integral is 0 at both ends, so one class's end is the next one's beginning.
-        products = classes.sums(values * np.diff(integrals, append=0))
-        return (classes.sums(values**2) / classes.sizes + 1) / 2 - products
+        # A centred integral is 0 at both ends, so one bin's end is the next one's beginning.
+        products = bins.sums(values * np.diff(integrals, append=0))
+        return (bins.sums(values**2) / bins.sizes + 1) / 2 - products
 
 
 class _IndicatorTransport(TotalVariation):
@@ -40,12 +40,12 @@ class _IndicatorTransport(TotalVariation):
         super().__init__(y)
         self._variance, self.ceiling = self.ceiling, 1.0
 
-    def __call__(self, classes: Partition) -> Array:
-        return super().__call__(classes) / self._variance
+    def __call__(self, bins: Partition) -> Array:
+        return super().__call__(bins) / self._variance
 
 
 @partition_docstring
-class Wasserstein(OptionallyCorrected):
+class Wasserstein(PartitionMeasure):
     """The mean squared 2-Wasserstein distance that an input moves y, over twice its variance.
 
     It is 0 only under independence, 1 when the input determines y, and at least half the
@@ -70,6 +70,8 @@ class Wasserstein(OptionallyCorrected):
     >>> Wasserstein().fit(X, y).importances_.round(1)
     array([0.4, 0.2])
     """
+
+    _results: ClassVar = {"importances": SHARE}
 
     def _raw_output_remedy(self) -> str:
         return "a rank measure such as CramerVonMises"

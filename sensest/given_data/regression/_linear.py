@@ -5,8 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...core import (
+    MAGNITUDE,
+    SIGNED,
     Array,
     Estimates,
+    Index,
     JointMeasure,
     Outputs,
     TooFewRowsError,
@@ -69,11 +72,11 @@ class LinearSensitivity(JointMeasure):
     (array([-0.4,  0.6]), 0.98)
     """
 
-    _limits = (0.0, np.inf)
-    _index_limits: ClassVar = {"r2": (0.0, 1.0)}
-
-    kind: str
-    rank: bool
+    _results: ClassVar = {
+        "importances": MAGNITUDE,
+        "coefficients": SIGNED,
+        "r2": Index((), (0.0, 1.0)),
+    }
 
     def __init__(
         self,
@@ -89,7 +92,16 @@ class LinearSensitivity(JointMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.kind = kind
+        self.rank = rank
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -150,7 +162,7 @@ class LinearSensitivity(JointMeasure):
         # does not, so shuffling y gives its null law.
         return np.abs(partial_correlations(self._regression(X, y)).T) * (np.ptp(X, axis=0) > 0)
 
-    def _review(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
+    def _diagnose(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
         r2 = estimates.indices["r2"]
         if len(poor := np.flatnonzero((r2 < _TRUSTED_R2) & (estimates.deviations > 0))):
             warn(

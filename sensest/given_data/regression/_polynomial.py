@@ -8,8 +8,12 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
 from ...core import (
+    BY_COLUMN,
+    SHARE,
+    SIGNED,
     Array,
     Estimates,
+    Index,
     JointMeasure,
     Outputs,
     TooFewRowsError,
@@ -21,7 +25,8 @@ from ...core import (
 )
 from ._least_squares import LeastSquares, standard_columns
 
-_INDICES = ("first_order", "total_order", "first_order_uncorrelated", "total_order_correlated")
+_SHARES = ("first_order", "total_order", "first_order_uncorrelated", "total_order_correlated")
+_COEFFICIENT_INDICES = ("first_order_coefficient", "total_order_coefficient")
 _MOST_TERMS = 2000
 _MOST_UNEXPLAINED = 0.3
 
@@ -88,7 +93,7 @@ def regression_indices(Z: Array, y: Array, degree: int, interactions: bool) -> d
                 full.r2 - (monomials[:, ~involved] @ coefficients[~involved]).var(axis=0),  # eq. 45
             )
         )
-    names = (*_INDICES, "first_order_coefficient", "total_order_coefficient")
+    names = (*_SHARES, *_COEFFICIENT_INDICES)
     indices = dict(zip(names, np.transpose(rows, (1, 2, 0)), strict=True))
     return indices | {"unexplained": (1 - full.r2) * y.any(axis=0)}
 
@@ -132,10 +137,11 @@ class PolynomialSobol(JointMeasure):
     """
 
     _variance_based = True
-    _index_limits: ClassVar = dict.fromkeys((*_INDICES, "unexplained"), (0.0, 1.0))
-
-    degree: int
-    interactions: bool
+    _results: ClassVar = {
+        **dict.fromkeys(("importances", *_SHARES), SHARE),
+        **dict.fromkeys(_COEFFICIENT_INDICES, SIGNED),
+        "unexplained": Index((), (0.0, 1.0)),
+    }
 
     def __init__(
         self,
@@ -151,7 +157,16 @@ class PolynomialSobol(JointMeasure):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self._set_options(locals())
+        self.degree = degree
+        self.interactions = interactions
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -187,15 +202,15 @@ class PolynomialSobol(JointMeasure):
             Z[:, used], standard_columns(y), self.degree, self.interactions
         )
         for name, values in indices.items():
-            if values.ndim == 2:
+            if self._results[name].axes == BY_COLUMN:
                 indices[name] = np.zeros((y.shape[1], X.shape[1]))
-                indices[name][:, used] = values.clip(min=0) if name in _INDICES else values
+                indices[name][:, used] = values.clip(min=0) if name in _SHARES else values
         return {
             "importances": np.maximum(indices["total_order"], indices["total_order_correlated"]),
             **indices,
         }
 
-    def _review(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
+    def _diagnose(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
         n_terms = count_terms(
             int(np.sum(np.nanmax(X, axis=0) > np.nanmin(X, axis=0))),
             self.degree,

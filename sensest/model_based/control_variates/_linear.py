@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core import Array, items_per_block, single_threaded_blas, spans
+from ...core import Array, items_per_chunk, single_threaded_blas, spans
 from ...designs import Design, Inputs, chain_roots, fold_size, random_steps
 from ...distributions import unit_points
 from ._control import FEWEST_POINTS, Control, cross_fit
@@ -11,7 +11,7 @@ from ._control import FEWEST_POINTS, Control, cross_fit
 def linear_shapley(inputs: Inputs, coefficients: Array, orders: Array) -> Array:
     """Each column's step along a walk, which is exact for a linear model, averaged over orders."""
     total, k = np.zeros(coefficients.shape), len(coefficients)
-    for span in spans(len(orders), items_per_block(8 * k * (k + coefficients.shape[1]))):
+    for span in spans(len(orders), items_per_chunk(8 * k * (k + coefficients.shape[1]))):
         steps = random_steps(orders[span], inputs.factor_of)
         order, roots = chain_roots(inputs.joint.normal_correlation, steps)
         np.add.at(total, order, (roots.swapaxes(1, 2) @ coefficients[order]) ** 2)
@@ -28,7 +28,7 @@ def fit_linear(inputs: Inputs, design: Design, outputs: Array) -> Control | None
     complete = ~np.isnan(ends).any(axis=1)
     if not exact.any() or complete.sum() < max(2 * FEWEST_POINTS, 8 * exact.sum()):
         return None
-    chunk = min(size, items_per_block(8 * design.block_size * len(joint)))
+    chunk = min(size, items_per_chunk(8 * design.block_size * len(joint)))
     pairs = np.concatenate([design.blocks(span)[:, [0, -1]] for span in spans(n_base, chunk)])
     scores = joint.to_normal(pairs).reshape(2 * n_base, -1)[complete][:, exact]
     terms = np.vstack([np.ones(len(scores)), scores.T])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core import Array, items_per_block, single_threaded_blas, spans
+from ...core import Array, items_per_chunk, single_threaded_blas, spans
 from ...designs import PairDesign, fold_size
 from ...distributions import Joint
 from ...surrogates import missed_share, orthonormal_values
@@ -130,7 +130,7 @@ def _training_rows(basis: _Basis, outputs: Array) -> tuple[Array, Array]:
 def _evaluate(basis: _Basis, terms: list[Term], coefficients: Array, n_base: int) -> Array:
     n_patterns, size = len(basis.rows), fold_size(n_base)
     values = np.empty((n_base, n_patterns, coefficients.shape[2]))
-    chunk = items_per_block(8 * n_patterns * (len(terms) + len(basis.column_of)))
+    chunk = items_per_chunk(8 * n_patterns * (len(terms) + len(basis.column_of)))
     for fold, span in enumerate(spans(n_base, size)):
         for start in range(span.start, span.stop, chunk):
             points = np.arange(start, min(start + chunk, span.stop))

@@ -5,53 +5,28 @@ from typing import Any
 
 import numpy as np
 from sklearn import clone
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.pipeline import make_pipeline
 from sklearn.utils import get_tags
 
 from ..core import (
     Array,
     Estimates,
-    NullJudge,
-    Permutable,
-    Resamplable,
+    MonteCarloTest,
     Resamples,
     ResamplingPlan,
     Workers,
     as_frame,
+    capabilities_of,
+    collect_warnings,
+    count_rows,
     default_names,
-    muted,
+    take_rows,
+    unwrap,
 )
 
 
-def take_rows(data: Any, rows: Array) -> Any:
-    """Some rows of an array, frame or series, in a container of the same kind."""
-    if data is None:
-        return None
-    if hasattr(data, "iloc"):
-        return data.iloc[rows].reset_index(drop=True)
-    if hasattr(data, "take_rows"):
-        return data.take_rows(rows)
-    return (data if hasattr(data, "shape") else np.asarray(data))[rows]
-
-
-def count_rows(data: Any) -> int:
-    return int(data.shape[0]) if hasattr(data, "shape") else len(np.asarray(data))
-
-
-def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], Any]:
-    """The transformers on the way to the measure, and the measure."""
-    if isinstance(estimator, Pipeline):
-        steps, measure = unwrap(estimator[-1], fitted=fitted)
-        return [
-            step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")
-        ] + steps, measure
-    if getattr(estimator, "_wraps_measure", False):
-        return unwrap(estimator.estimator_ if fitted else estimator.estimator, fitted=fitted)
-    return [], estimator
-
-
 def estimates_of(measure: Any) -> Estimates:
-    if isinstance(measure, Resamplable):
+    if capabilities_of(measure).resamplable:
         return measure.estimates_
     if not hasattr(measure, "importances_"):
         raise TypeError(
@@ -63,9 +38,9 @@ def estimates_of(measure: Any) -> Estimates:
 
 def _refit(template: Any, X: Any, y: Any) -> Estimates:
     estimator = clone(template, safe=False)
-    with muted():  # the fit to the whole sample has said it all
+    with collect_warnings():  # the fit to the whole sample has said it all
         estimator.fit(X, y)
-    return estimates_of(unwrap(estimator)[1])
+    return estimates_of(unwrap(estimator).measure)
 
 
 def _refit_resamples(template: Any, X: Any, y: Any, resamples: Resamples) -> list[Estimates]:
@@ -78,7 +53,7 @@ def _refit_shuffles(template: Any, X: Any, y: Any, seeds: Array) -> list[Estimat
     return [_refit(template, X, take_rows(y, rows)) for rows in shuffles]
 
 
-class Subject:
+class FittedMeasure:
     """A fitted estimator with the data it saw.
 
     Steps that map column to column are fitted again on each resample. Any others, such as a PCA,
@@ -86,7 +61,9 @@ class Subject:
     """
 
     def __init__(self, estimator: Any, X: Any, y: Any) -> None:
-        self.steps, self.measure = unwrap(estimator)
+        self.nesting = unwrap(estimator)
+        self.steps, self.measure = self.nesting.steps, self.nesting.measure
+        self.can = capabilities_of(self.measure)
         self.estimates = estimates_of(self.measure)
         self.n_measured = self.estimates.indices["importances"].shape[1]
         self.output_names = getattr(self.measure, "output_names_", default_names(1, "y"))
@@ -120,30 +97,24 @@ class Subject:
             return default_names(self.n_measured, "z")
         return None if list(names) == list(given) else np.asarray(names, dtype=object)
 
-    def _measured_X(self) -> Any:
-        X = self._X
-        for step in self.steps:
-            X = step.transform(X)
-        return X
-
     def template(self) -> tuple[Any, Any]:
         """An unfitted estimator to refit, and the X to give it."""
         measure = clone(self.measure, safe=False)
-        if isinstance(self.measure, Resamplable):
+        if self.can.resamplable:
             measure.set_params(n_jobs=1, verbose=0)
         if self.steps and self.derived_names is None:
             return make_pipeline(*map(clone, self.steps), measure), self._X
-        return measure, self._measured_X()
+        return measure, self.nesting.transform(self._X)
 
     def plan(self) -> ResamplingPlan:
-        if isinstance(self.measure, Resamplable):
+        if self.can.resamplable:
             return self.measure.resampling_plan()
         if self._X is None:
             raise TypeError(f"{type(self.measure).__name__} can only be resampled by rows. Pass X.")
         return ResamplingPlan("row", count_rows(self._X), replace=False)
 
     def weights(self, deviations: Array) -> Array:
-        if isinstance(self.measure, Resamplable):
+        if self.can.resamplable:
             return self.measure.output_weights(deviations)
         return np.ones_like(deviations)
 
@@ -151,9 +122,9 @@ class Subject:
         refit_steps = (
             bool(self.steps) and self.derived_names is None and resamples.plan.unit == "row"
         )
-        if isinstance(self.measure, Resamplable) and not refit_steps:
+        if self.can.resamplable and not refit_steps:
             return self.measure.replicate(
-                self._measured_X(), self._y, resamples, n_jobs=n_jobs, verbose=verbose
+                self.nesting.transform(self._X), self._y, resamples, n_jobs=n_jobs, verbose=verbose
             )
         refits = self._refits(_refit_resamples, resamples, n_jobs, verbose)
         return Estimates.stack(list(refits))
@@ -169,7 +140,7 @@ class Subject:
             yield from done
 
     def test_independence(
-        self, judge: NullJudge, seed: int, n_jobs: int | None, verbose: int
+        self, test: MonteCarloTest, seed: int, n_jobs: int | None, verbose: int
     ) -> Array:
         """P-values and noise floors, as an array of shape (2, n_outputs, n_measured)."""
         supervised = [step for step in self.steps if get_tags(step).target_tags.required]
@@ -178,9 +149,9 @@ class Subject:
                 f"{type(supervised[0]).__name__} makes new columns with the help of y, so p-values "
                 "for them would be too small. Put it after PermutationTest, or leave it out."
             )
-        if isinstance(self.measure, Permutable) and not supervised:
+        if self.can.permutable and not supervised:
             return self.measure.test_independence(
-                self._measured_X(), self._y, judge, seed, n_jobs=n_jobs, verbose=verbose
+                self.nesting.transform(self._X), self._y, test, seed, n_jobs=n_jobs, verbose=verbose
             )
         rng, observed = np.random.default_rng(seed), self.estimates.indices["importances"]
 
@@ -189,4 +160,4 @@ class Subject:
             null = np.array([refit.indices["importances"].ravel() for refit in refits])
             return np.stack([null, null])
 
-        return judge(observed.ravel(), draw).reshape(2, *observed.shape)
+        return test(observed.ravel(), draw).reshape(2, *observed.shape)

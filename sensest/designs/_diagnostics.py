@@ -1,0 +1,75 @@
+"""Check the rows of a design that was made elsewhere against the inputs' distribution."""
+
+import numpy as np
+from scipy import stats
+from scipy.stats import rankdata
+
+from ..core import FALSE_ALARMS, Array, first_few, warn
+from ..distributions import Joint, score_correlation
+from ._design import Design, PairDesign
+from ._inputs import Inputs
+
+
+def follows_marginals(joint: Joint, A: Array) -> bool:
+    """Kolmogorov's test of a design's base points. Warn if they come from other marginals."""
+    n, distances = len(A), []
+    shares = np.arange(n + 1) / n
+    for marginal, x in zip(joint.marginals, np.sort(A, axis=0).T, strict=True):
+        below, through = marginal.quantile_range(x)
+        distances.append(max((shares[1:] - through).max(), (below - shares[:-1]).max()))
+    limit = stats.kstwobign.isf(FALSE_ALARMS / len(joint)) / np.sqrt(n)
+    if len(strangers := joint.labels[np.array(distances) > limit]):
+        warn(
+            f"The values of {first_few(strangers)} in X do not follow the given distributions, so "
+            "the results describe other inputs. Pass the distributions that the design was made "
+            "with, and keep the rows of failed runs."
+        )
+    return not len(strangers)
+
+
+def follows_correlations(inputs: Inputs, design: Design) -> bool:
+    """Warn if a group's members are correlated otherwise than given, which no block shows."""
+    joint = inputs.joint
+    if not isinstance(design, PairDesign) or design.n_base < 32:
+        return True
+    limit = stats.norm.isf(FALSE_ALARMS / len(joint) ** 2) / np.sqrt(design.n_base)
+    for group in inputs.factors.values():
+        if len(columns := [j for j in group if not joint.marginals[j].is_constant]) < 2:
+            continue
+        members = joint.take(columns)
+        # Ties weaken the scores' correlation, so of tied inputs only independence is tested.
+        tied = np.array([marginal.has_atoms for marginal in members.marginals])
+        testable = ~(tied | tied[:, None]) | (members.normal_correlation == 0)
+        excess = [
+            (score_correlation(members, X[:, columns]) - members.normal_correlation) * testable
+            for X in (design.A, design.B)
+        ]
+        # A few of a Sobol' sequence's dimensions are correlated, but far more often in one of the
+        # samples than in both.
+        evident = np.maximum(np.minimum(*excess), -np.maximum(*excess))
+        if (evident > max(limit, 0.05)).sum() > (np.ptp(excess, axis=0) > 1.5 * limit).sum():
+            pair = list(np.unravel_index(evident.argmax(), evident.shape))
+            warn(
+                f"The correlation of {first_few(joint.labels[columns][pair])} in X is not that of "
+                "the given distributions, so the results describe other inputs. Pass the "
+                "distributions that the design was made with."
+            )
+            return False
+    return True
+
+
+def check_pairs(A: Array, B: Array, labels: Array) -> None:
+    """For a design made elsewhere."""
+    first, second = (rankdata(half, axis=0) - (len(A) + 1) / 2 for half in (A, B))
+    norms = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0))
+    correlations = np.abs((first * second).sum(axis=0)) / np.maximum(norms, 1e-300)
+    if len(A) >= 32 and np.median(correlations) > 0.9:
+        raise ValueError(
+            "The rows of each block of X are too close together for a variance-based design. If "
+            "they are finite differences, analyse them with DGSM or Morris."
+        )
+    if len(alike := labels[correlations > max(0.15, 5 / np.sqrt(len(A)))]):
+        warn(
+            f"The two values that each block gives {first_few(alike)} are correlated, which biases "
+            "the indices. Add base points, or make the design with make_design()."
+        )

@@ -1,0 +1,109 @@
+"""A kind of design, and the making of one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..core import Array, Table, first_few, read_feature_groups, warn
+from ..distributions import Joint, read_distributions, unit_points
+from ._design import Design
+from ._diagnostics import follows_correlations, follows_marginals
+from ._frames import FrameLayout
+from ._inputs import Inputs
+from ._pairs import ALLOWED, pairing_order
+
+#: Gives each base point's uniform numbers, in so many dimensions.
+Draw = Callable[[int], Array]
+
+# A weaker correlation of normal scores changes an index by little more than its sampling error.
+_CLEARLY_DEPENDENT = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """A subclass says how its blocks are built, and how they are recognised in stored rows."""
+
+    #: Whether a block mixes two independent samples, from the first 2k uniform numbers.
+    independent_pairs: ClassVar[bool] = False
+    takes_groups: ClassVar[bool] = True
+
+    n_base: int
+    sampler: str
+    feature_groups: Any = None
+
+    def block_size(self, inputs: Inputs) -> int:
+        raise NotImplementedError
+
+    def build(self, inputs: Inputs, draw: Draw) -> Design:
+        raise NotImplementedError
+
+    def read(self, inputs: Inputs, X: Array) -> Design:
+        """The design that these rows are, or an error that says why they are none."""
+        raise NotImplementedError
+
+    @property
+    def n_points(self) -> int:
+        """How many base points are drawn, of which `n_base` are run."""
+        return self.n_base
+
+    @property
+    def needs_independence(self) -> str | None:
+        """What cannot take dependent inputs, as a message names it."""
+        return None
+
+    def adapt(self, inputs: Inputs) -> Inputs:
+        """Refuse or adapt the inputs, before any run is made."""
+        return inputs
+
+    def learn_marginals(self, table: Table) -> Joint:
+        """Those of a precomputed design that came without them."""
+        return read_distributions("independent", table)
+
+    def follows(self, inputs: Inputs, design: Design) -> bool:
+        """Whether the base points follow the inputs' distribution. Warns if they should."""
+        return follows_marginals(inputs.joint, design.A) and follows_correlations(inputs, design)
+
+    def inputs(
+        self, joint: Joint, layout: FrameLayout | None = None, *, learned: bool = False
+    ) -> Inputs:
+        """The factors. A dependence that the design cannot hold is dropped only if `learned`."""
+        factors = read_feature_groups(self.feature_groups, joint.names, len(joint))
+        inputs = Inputs(joint, factors, layout)
+        if inputs.linked_columns and self.needs_independence:
+            inputs = self._without_dependence(inputs, learned)
+        return self.adapt(inputs)
+
+    def _without_dependence(self, inputs: Inputs, learned: bool) -> Inputs:
+        joint, apart = inputs.joint, inputs.factor_of != inputs.factor_of[:, None]
+        between = np.abs(joint.normal_correlation) * apart
+        pair = list(np.unravel_index(between.argmax(), between.shape))
+        problem = (
+            f"{self.needs_independence} needs independent inputs, and "
+            f"{first_few(joint.labels[pair])} have a correlation of "
+            f"{joint.normal_correlation[tuple(pair)]:.2f}."
+        )
+        remedy = "Use the first-order and total indices of Sobol, or ShapleyEffects"
+        if self.takes_groups:
+            remedy += ", or put dependent inputs in one of the feature_groups"
+        if not learned:
+            raise ValueError(f"{problem} {remedy}.")
+        if between.max() > _CLEARLY_DEPENDENT:
+            warn(
+                f"{problem} It is ignored, so the model runs on rows unlike those of X. {remedy}; "
+                'distributions="independent" accepts it.'
+            )
+        return replace(inputs, joint=replace(joint, correlation=joint.normal_correlation * ~apart))
+
+    def make(self, inputs: Inputs, rng: np.random.Generator) -> Design:
+        n = self.n_points
+
+        def draw(n_dimensions: int) -> Array:
+            if not (self.independent_pairs and self.sampler in ("sobol", "halton")):
+                return unit_points(n, n_dimensions, self.sampler, rng)(n)
+            enough = max(n, *ALLOWED)
+            points = unit_points(enough, n_dimensions, self.sampler, rng)(enough)
+            return points[:n, pairing_order(points, len(inputs.joint))]
+
+        return self.build(inputs, draw)
