@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Seed, check_integer, items_per_chunk, spans
-from ..distributions import Nataf, read_distributions, unit_points
+from ..core import Array, Seed, check_integer, check_memory, items_per_chunk, spans
+from ..distributions import Nataf, read_distributions, sampler_generator, unit_points
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,8 +84,10 @@ class Problem:
         """
         check_integer("n", n, 1)
         joint = read_distributions(self.distributions)
+        n_bytes = int(n) * (len(joint) * np.dtype(dtype).itemsize + 8)
+        check_memory(n_bytes, f"A sample of n={n:,} rows", "Lower n.")
         X, y = np.empty((n, len(joint)), dtype=dtype), np.empty(n)
-        draw = unit_points(n, len(joint), sampler, random_state)
+        draw = unit_points(n, len(joint), sampler, sampler_generator(random_state, sampler))
         for rows in spans(n, items_per_chunk(8 * len(joint))):
             X[rows] = joint.from_unit(draw(rows.stop - rows.start))
             y[rows] = self.function(X[rows].astype(np.float64))

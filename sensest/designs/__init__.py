@@ -13,7 +13,7 @@ from ._design import (
     fold_size,
     random_steps,
 )
-from ._frames import FrameLayout, build_frame, frame_library, match_frozen
+from ._frames import FrameLayout, match_frozen
 from ._inputs import Inputs
 from ._morris import MorrisScheme
 from ._pick_freeze import DecompositionScheme, ShapleyScheme, SobolScheme

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 
-from ..core import Array, as_frame
+from ..core import Array, as_container, as_frame, build_frame, first_few
 from ..distributions import Joint
 
 
@@ -20,7 +20,7 @@ class FrameLayout:
 
     @classmethod
     def of(cls, X: Any) -> "FrameLayout | None":
-        frame = as_frame(X)
+        frame = as_frame(as_container(X))
         return None if frame is None else cls(frame.columns, frame.head(0).to_native())
 
     def build(self, joint: Joint, rows: Array) -> Any:
@@ -37,20 +37,15 @@ class FrameLayout:
             for name, marginal in zip(labels, joint.marginals, strict=True)
             if template.schema[name].is_float() or _is_castable(marginal, template.schema[name])
         ]
-        frame = _frame(columns, template.implementation)
         if template.implementation.is_pandas_like():
-            return frame.to_native().astype({name: self.template.dtypes[name] for name in kept})
+            dtypes = {name: self.template.dtypes[name] for name in kept}
+            for name, dtype in dtypes.items():
+                if hasattr(dtype, "categories"):
+                    columns[name] = _as_categories(columns[name], dtype, name)
+            return _frame(columns, template.implementation).to_native().astype(dtypes)
+        frame = _frame(columns, template.implementation)
         casts = [nw.col(name).cast(template.schema[name]) for name in kept]
         return frame.with_columns(casts).to_native()
-
-
-def frame_library() -> str | None:
-    return next((name for name in ("pandas", "polars") if find_spec(name)), None)
-
-
-def build_frame(columns: Mapping[Any, Array]) -> Any:
-    """A frame of whichever library is installed."""
-    return _frame(columns, frame_library() or "pandas").to_native()
 
 
 def _is_castable(marginal: Any, dtype: Any) -> bool:
@@ -59,6 +54,18 @@ def _is_castable(marginal: Any, dtype: Any) -> bool:
     atoms = marginal.atoms()
     values = marginal.categories if marginal.categories is not None else atoms and atoms[0]
     return values is None or bool((values % 1 == 0).all())
+
+
+def _as_categories(labels: Array, dtype: Any, name: str) -> Array:
+    """The dtype's own categories for these labels. pandas would cast any other to NaN."""
+    known = {key: category for category in dtype.categories for key in (str(category), category)}
+    given = labels.tolist()
+    if unknown := [label for label in dict.fromkeys(given) if label not in known]:
+        raise ValueError(
+            f"The distribution of {name!r} has {first_few(unknown)}, and that column of X has only "
+            f"the categories {first_few(dtype.categories)}. Use those in its Categorical."
+        )
+    return np.fromiter(map(known.__getitem__, given), dtype=object, count=len(given))
 
 
 def _frame(columns: Mapping[Any, Array], backend: Any) -> Any:

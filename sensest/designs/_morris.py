@@ -1,5 +1,6 @@
 """Morris' trajectories (1991), spread out as by Campolongo et al. (2007), and radial steps."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,8 @@ from ._scheme import Draw, Scheme
 
 # Shorter random steps would let one jump of the output outweigh all other effects.
 _SHORTEST_RANDOM_STEP = 0.1
+# Pairs of candidates times inputs, of which fewer than 8 are no faster: about half an hour's work.
+_MOST_DIFFERENCES = 10**12
 
 
 def grid_moves(points: Array, n_levels: int, jump: int) -> tuple[Array, Array]:
@@ -85,6 +88,16 @@ class MorrisScheme(Scheme):
 
     def block_size(self, inputs: Inputs) -> int:
         return inputs.n_factors + 1
+
+    def check_size(self, inputs: Inputs, values_per_row: int) -> None:
+        most = math.isqrt(_MOST_DIFFERENCES // max(len(inputs.joint), 8))
+        if self.n_candidates is not None and self.n_candidates > most:
+            raise ValueError(
+                f"Choosing among n_candidates={self.n_candidates:,} takes time quadratic in their "
+                f"number, and for these inputs the limit is {most:,}. Lower n_candidates: ten "
+                "times n_base is plenty."
+            )
+        super().check_size(inputs, values_per_row)
 
     def build(self, inputs: Inputs, draw: Draw) -> Design:
         joint, k = inputs.joint, len(inputs.joint)

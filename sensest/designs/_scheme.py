@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Table, first_few, read_feature_groups, warn
+from ..core import Array, Table, check_memory, first_few, read_feature_groups, warn
 from ..distributions import Joint, read_distributions, unit_points
 from ._design import Design
 from ._diagnostics import follows_correlations, follows_marginals
@@ -95,6 +95,14 @@ class Scheme:
                 'distributions="independent" accepts it.'
             )
         return replace(inputs, joint=replace(joint, correlation=joint.normal_correlation * ~apart))
+
+    def check_size(self, inputs: Inputs, values_per_row: int) -> None:
+        """Refuse a design if memory cannot hold its base points and so many numbers a row."""
+        n_rows = int(self.n_base) * self.block_size(inputs)
+        # Two samples of the inputs, and the uniform numbers behind them.
+        n_values = 4 * int(self.n_points) * len(inputs.joint) + n_rows * values_per_row
+        subject = f"A design of {n_rows:,} runs (n_base={self.n_base:,})"
+        check_memory(8 * n_values, subject, "Lower n_base, or screen the inputs first.")
 
     def make(self, inputs: Inputs, rng: np.random.Generator) -> Design:
         n = self.n_points

@@ -5,7 +5,7 @@ from ._learning import score_correlation
 from ._marginals import Categorical, Interpolated, Marginal, ScipyMarginal, Steps, normal_scores
 from ._nataf import Nataf, is_learned, read_distributions
 from ._salib import from_salib
-from ._samplers import SAMPLERS, unit_points
+from ._samplers import SAMPLERS, sampler_generator, unit_points
 
 # The names for users. The others serve the package's upper floors.
 __all__ = ["Categorical", "Nataf", "from_salib"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -183,12 +184,13 @@ class Joint:
         ]
 
     def decode(self, X: Array) -> Array:
-        """A float array, or an object array if any category is text."""
+        """A float array, or an object array if any category is no number."""
         if all(marginal.categories is None for marginal in self.marginals):
             return X
         columns = self.decode_columns(X)
-        has_text = any(isinstance(v, str) for m in self.marginals for v in _categories(m))
-        return np.array(columns, dtype=object if has_text else np.float64).T
+        labels = (label for marginal in self.marginals for label in _categories(marginal))
+        numeric = all(isinstance(label, Number | np.bool_) for label in labels)
+        return np.array(columns, dtype=np.float64 if numeric else object).T
 
 
 def _categories(marginal: Marginal) -> Sequence[Any] | Array:
@@ -206,7 +208,7 @@ def _level_values(levels: Array, categories: Array | None, label: str) -> Array:
     if categories is None:
         try:
             return levels.astype(np.float64)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(
                 f"Column {label!r} holds text ({first_few(levels, 3)}), but its distribution is "
                 "numeric. Replace the text by numbers, or give the column a Categorical."

@@ -240,8 +240,9 @@ def _categorical(given: Categorical, what: str) -> Steps:
             f"{what} needs one probability above 0 for each of {first_few(labels)}, and they must "
             f"sum to 1; got {given.probabilities!r}."
         )
-    numeric = np.asarray(labels).dtype.kind in "biuf"
-    categories = np.array(labels, dtype=None if numeric else object)
+    categories = np.fromiter(labels, dtype=object)  # so that a tuple stays one label
+    if all(map(np.isscalar, labels)) and np.asarray(labels).dtype.kind in "biuf":
+        categories = np.array(labels)
     return Steps(np.arange(len(labels), dtype=float), weights, categories)
 
 

@@ -17,6 +17,7 @@ from ..core import (
     check_flag,
     check_inputs_finite,
     check_integer,
+    check_memory,
     default_names,
     first_few,
     read_table,
@@ -24,14 +25,15 @@ from ..core import (
 from ._correlation import CORRELATION_TYPES, read_correlation, to_normal_correlation
 from ._joint import Joint, read_marginals
 from ._learning import learn_correlation, learn_marginals
-from ._samplers import unit_points
+from ._samplers import sampler_generator, unit_points
 
 
 class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Dependent inputs with any marginals, whose normal scores are jointly normal.
 
     Pass it as the `distributions` of a model-based measure, or put it before `PolynomialSobol`
-    in a pipeline. What is not given is learned in `fit`.
+    in a pipeline. What is not given is learned in `fit`. As `distributions` and in `sample`, a
+    parameter that was set after `fit` takes effect, and the rest stays as it was learned.
 
     Parameters
     ----------
@@ -88,32 +90,54 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "joint_")
 
-    def _build(self, table: Table | None, *, drop_noise: bool = False) -> Joint:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "joint_" in state and "_learned" not in state:  # from version 0.1
+            self._learned = self._to_learn()
+
+    def _to_learn(self) -> set[str]:
+        return {name for name in ("marginals", "correlation") if getattr(self, name) is None}
+
+    def _given(self, marginals: Joint, names: Array | None, n_columns: int) -> Joint:
+        """These marginals with the given correlation, if any, in the order of so many columns."""
         check_choice("correlation_type", self.correlation_type, CORRELATION_TYPES)
         check_flag("whiten", self.whiten)
+        joint = marginals if marginals.names is not None else marginals.aligned(names, n_columns)
+        if self.correlation is not None:
+            given = read_correlation(self.correlation, joint.labels)
+            normal = to_normal_correlation(
+                given, joint.marginals, joint.labels, self.correlation_type
+            )
+            joint = replace(joint, correlation=normal)
+        return joint.aligned(names, n_columns)
+
+    def _build(self, table: Table | None, *, drop_noise: bool = False) -> Joint:
         if self.marginals is not None:
             joint = read_marginals(self.marginals, "marginals")
         elif table is not None:
             joint = Joint(learn_marginals(table), table.names)
         else:
             raise ValueError("Nataf has no marginals. Give them, or pass X to learn them from.")
-        if self.correlation is not None:
-            if joint.names is None and table is not None:
-                joint = joint.aligned(table.names, table.n_columns)
-            given = read_correlation(self.correlation, joint.labels)
-            normal = to_normal_correlation(
-                given, joint.marginals, joint.labels, self.correlation_type
-            )
-            joint = replace(joint, correlation=normal)
         if table is None:
-            return joint
-        joint = joint.aligned(table.names, table.n_columns)
+            return self._given(joint, None, len(joint))
+        joint = self._given(joint, table.names, table.n_columns)
         if self.correlation is not None:
             return joint
         X = joint.encode(table)
         joint.check_support(X)
         learned = learn_correlation(joint, X, drop_noise=drop_noise)
         return replace(joint, correlation=learned)
+
+    def _current(self, table: Table | None) -> Joint:
+        """The distribution for the parameters as they are now. A fit supplies what it learned."""
+        if not hasattr(self, "joint_") or not self._learned >= self._to_learn():
+            return self._build(table, drop_noise=True)
+        fitted = self.joint_
+        joint = replace(fitted, correlation=None)
+        if self.marginals is not None:
+            joint = read_marginals(self.marginals, "marginals")
+        joint = self._given(joint, fitted.names, len(fitted))
+        return replace(joint, correlation=fitted.correlation) if self.correlation is None else joint
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Learn what was not given, and convert the correlation to that of the normal scores.
@@ -135,7 +159,7 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if joint.names is not None:
             self.feature_names_in_ = joint.names
         self.normal_correlation_ = joint.normal_correlation
-        self.joint_ = joint
+        self._learned, self.joint_ = self._to_learn(), joint
         return self
 
     def _read(self, X: Any, names: Array | None) -> Table:
@@ -221,7 +245,9 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self.marginals is None:
             check_is_fitted(self)
         joint = read_distributions(self)
-        return joint.decode(joint.from_unit(unit_points(n, len(joint), sampler, random_state)(n)))
+        check_memory(16 * int(n) * len(joint), f"A sample of n={n:,} rows", "Lower n.")
+        draw = unit_points(n, len(joint), sampler, sampler_generator(random_state, sampler))
+        return joint.decode(joint.from_unit(draw(n)))
 
 
 def _finite_table(X: Any) -> Table:
@@ -259,8 +285,6 @@ def read_distributions(distributions: Any, table: Table | None = None) -> Joint:
         joint = distributions
     elif not isinstance(distributions, Nataf):
         joint = read_marginals(distributions, "distributions")
-    elif hasattr(distributions, "joint_"):
-        joint = distributions.joint_
     else:
-        joint = distributions._build(table, drop_noise=True)
+        joint = distributions._current(table)
     return joint if table is None else joint.aligned(table.names, table.n_columns)

@@ -13,10 +13,24 @@ SAMPLERS = ("sobol", "halton", "lhs", "random")
 MARGIN = 2.0**-53
 
 
+def sampler_generator(random_state: Seed, sampler: str) -> np.random.Generator:
+    """A user's `random_state` as a generator whose state alone decides the points.
+
+    scipy's samplers ignore a generator's state and read the seed that it was made from, which one
+    that was restored, jumped or given a key does not have.
+    """
+    if isinstance(random_state, np.random.Generator) and sampler != "random":
+        return np.random.default_rng(random_state.integers(2**32, size=4))
+    return as_generator(random_state)
+
+
 def unit_points(
     n: int, n_dimensions: int, sampler: str, random_state: Seed
 ) -> Callable[[int], Array]:
-    """A function that returns the next so many of `n` points, so that few are held at a time."""
+    """A function that returns the next so many of `n` points, so that few are held at a time.
+
+    A generator from a user must come through `sampler_generator`.
+    """
     check_choice("sampler", sampler, SAMPLERS)
     rng = as_generator(random_state)
     draw: Callable[[int], Array]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, default_names, read_feature_groups, read_table
-from ..designs import FrameLayout, Inputs, StoredDesign, build_frame, frame_library, match_frozen
+from ..core import Array, build_frame, default_names, frame_library, read_feature_groups, read_table
+from ..designs import FrameLayout, Inputs, StoredDesign, match_frozen
 from ..distributions import Joint
 from ._models import check_model, is_estimator, is_precomputed, needs_training, run_model
 from ._runner import Runner

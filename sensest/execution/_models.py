@@ -8,7 +8,8 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 
-from ..core import Array, bad_option
+from ..core import Array, bad_option, unwrap
+from ..surrogates import is_clusterer
 from ._diagnostics import check_failures
 from ._runner import Runner
 from ._runs import Runs, empty_runs
@@ -36,10 +37,33 @@ def check_model(model: Any, response_method: str) -> None:
         raise bad_option("model", model, allowed)
 
 
+def _predicts_labels(estimator: Any) -> bool:
+    return is_classifier(estimator) or is_clusterer(estimator) or hasattr(estimator, "classes_")
+
+
+def _labels(estimator: Any) -> Any:
+    """All the classes or clusters that a fitted estimator can predict."""
+    if hasattr(estimator, "classes_"):
+        return estimator.classes_
+    last = unwrap(estimator).measure
+    if hasattr(last, "best_estimator_"):
+        return _labels(last.best_estimator_)
+    for name in ("cluster_centers_", "means_"):
+        if hasattr(last, name):
+            return np.arange(len(getattr(last, name)))
+    for name in ("subcluster_labels_", "labels_"):
+        if hasattr(last, name):
+            return np.unique(getattr(last, name))
+    raise ValueError(
+        f"{type(last).__name__} predicts labels, and does not list them in classes_ or labels_. "
+        "Pass a function that returns one 0/1 column for each label."
+    )
+
+
 def _method_name(estimator: Any, response_method: str) -> str:
     wanted: tuple[str, ...] = (response_method,)
     if response_method == "auto":
-        wanted = RESPONSE_METHODS[1:] if is_classifier(estimator) else ("predict",)
+        wanted = RESPONSE_METHODS[1:] if _predicts_labels(estimator) else ("predict",)
     for name in wanted:
         if hasattr(estimator, name):
             return name
@@ -59,14 +83,14 @@ class Response:
     def __call__(self, rows: Any) -> Any:
         method = _method_name(self.estimator, self.response_method)
         values = getattr(self.estimator, method)(rows)
-        if not is_classifier(self.estimator) or method == "decision_function":
+        if not _predicts_labels(self.estimator) or method == "decision_function":
             return values
-        classes = self.estimator.classes_
         if method == "predict_proba":
             if isinstance(values, list):
                 return np.hstack([_without_complement(part) for part in values])
             multilabel = not np.allclose(values.sum(axis=1), 1, atol=1e-3)
             return values if multilabel else _without_complement(values)
+        classes = _labels(self.estimator)
         if not isinstance(classes, list):
             if np.ndim(values) > 1:  # indicators already
                 return values
@@ -76,7 +100,7 @@ class Response:
         return np.hstack([_without_complement(y[:, None] == known) for y, known in by_target])
 
     def output_names(self, n_outputs: int) -> Array | None:
-        classes = getattr(self.estimator, "classes_", None)
+        classes = _labels(self.estimator) if _predicts_labels(self.estimator) else None
         if isinstance(classes, np.ndarray) and len(classes) == n_outputs > 2:
             return np.array([str(label) for label in classes], dtype=object)
         return None

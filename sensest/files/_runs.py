@@ -1,7 +1,6 @@
 """Design files: write one, read it back, and join results to it by run id."""
 
 import csv
-import os
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, first_few, spans
+from ..core import Array, check_memory, first_few, spans
 from ..distributions import Categorical
 from ._sheet import Sheet
 from ._writing import atomic_writer, inert
@@ -20,31 +19,16 @@ RUN_ID = "run_id"
 _MEMORY_PER_CELL, _DISK_PER_CELL = 32, 25
 
 
-def _available_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (
-        AttributeError,
-        ValueError,
-        OSError,
-    ):  # Windows cannot say; numpy then refuses for itself
-        return np.inf
-
-
 def check_room(n_rows: int, n_columns: int, path: Path) -> None:
     """Refuse a design that memory or the disk cannot hold, before any of it is made."""
-    cells = n_rows * (n_columns + 1)
-    room = {
-        "memory": (_MEMORY_PER_CELL * cells, _available_memory()),
-        "disk": (_DISK_PER_CELL * cells, shutil.disk_usage(path.resolve().parent).free),
-    }
-    for kind, (needed, available) in room.items():
-        if needed > available:
-            raise ValueError(
-                f"A design of {n_rows:,} runs needs about {needed / 1e9:,.1f} GB of {kind}, and "
-                f"there is {available / 1e9:,.1f} GB. Lower --n-base, or screen the inputs with "
-                "--method morris."
-            )
+    cells, subject = n_rows * (n_columns + 1), f"A design of {n_rows:,} runs"
+    remedy = "Lower --n-base, or screen the inputs with --method morris."
+    check_memory(_MEMORY_PER_CELL * cells, subject, remedy)
+    if (needed := _DISK_PER_CELL * cells) > (free := shutil.disk_usage(path.resolve().parent).free):
+        raise ValueError(
+            f"{subject} needs about {needed / 1e9:,.1f} GB of disk, and there is "
+            f"{free / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 def write_runs(path: Path, names: Iterable[str], ids: Sequence[int] | Array, rows: Array) -> None:

@@ -1,6 +1,5 @@
 """Confidence intervals for any measure."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +10,20 @@ from ..core import (
     as_generator,
     check_between,
     check_choice,
-    check_integer,
+    check_draws,
     first_few,
     warn,
 )
 from ._convergence import ConvergenceCurve, convergence_curve
-from ._intervals import Interval, Resampled, draw_resamples, mean_and_deviation, rank_interval
+from ._intervals import (
+    INTERVAL_METHODS,
+    Interval,
+    Resampled,
+    draw_resamples,
+    mean_and_deviation,
+    plan_for,
+    rank_interval,
+)
 from ._wrapper import Wrapper
 
 
@@ -111,18 +118,12 @@ class Bootstrap(Wrapper):
         self
         """
         self._forget_fit()
-        check_integer("n_resamples", self.n_resamples, 2)
+        check_draws("n_resamples", self.n_resamples, 2)
         check_between("confidence_level", self.confidence_level, 0, 1)
-        check_choice("method", self.method, ("auto", "basic"))
+        check_choice("method", self.method, INTERVAL_METHODS)
         rng = as_generator(self.random_state)
         fitted = self._open(X, y)
-        plan, basic = fitted.plan(), self.method == "basic"
-        if basic and not plan.tolerates_repeats:
-            warn(
-                f"{type(fitted.measure).__name__} takes the repeated rows of the basic bootstrap "
-                'for dependence, so these intervals will miss the true value. Use method="auto".'
-            )
-        plan = replace(plan, replace=plan.replace or basic)
+        plan, basic = plan_for(fitted, self.method), self.method == "basic"
         replicates = fitted.replicate(
             draw_resamples(plan, self.n_resamples, rng), self.n_jobs, self.verbose
         )
@@ -149,7 +150,7 @@ class Bootstrap(Wrapper):
         -------
         ConvergenceCurve
         """
-        names = ("n_resamples", "confidence_level", "n_jobs", "random_state")
+        names = ("n_resamples", "confidence_level", "method", "n_jobs", "verbose", "random_state")
         return convergence_curve(
             self.estimator, X, y, **{name: getattr(self, name) for name in names}
         )

@@ -14,6 +14,8 @@ from ..core import (
     as_generator,
     bad_option,
     check_between,
+    check_choice,
+    check_draws,
     check_integer,
     check_workers,
     collect_warnings,
@@ -22,7 +24,7 @@ from ..core import (
     take_rows,
 )
 from ._fitted import FittedMeasure
-from ._intervals import Resampled, draw_resamples
+from ._intervals import INTERVAL_METHODS, Resampled, draw_resamples, plan_for
 from ._wrapper import fit_measure
 
 _FEWEST_UNITS, _MOST_SIZES = 32, 6
@@ -137,7 +139,9 @@ def convergence_curve(
     shuffle: bool = True,
     n_resamples: int = 100,
     confidence_level: float = 0.95,
+    method: str = "auto",
     n_jobs: int | None = None,
+    verbose: int = 0,
     random_state: Seed = None,
 ) -> ConvergenceCurve:
     """Estimates and intervals over growing subsamples, to judge whether there were enough runs.
@@ -156,7 +160,11 @@ def convergence_curve(
         Take rows in random order. Pass False to keep a quasi-random sample's order.
     n_resamples : int, default=100
     confidence_level : float, default=0.95
+    method : {"auto", "basic"}, default="auto"
+        As for `Bootstrap`.
     n_jobs : int, optional
+    verbose : int, default=0
+        1 shows a progress bar for each size.
     random_state : None, int, RandomState or Generator
 
     Returns
@@ -174,12 +182,13 @@ def convergence_curve(
     (True, True)
     """
     check_integer("top", top, 1)
-    check_integer("n_resamples", n_resamples, 2)
+    check_draws("n_resamples", n_resamples, 2)
     check_between("confidence_level", confidence_level, 0, 1)
-    check_workers(n_jobs, 0)
+    check_choice("method", method, INTERVAL_METHODS)
+    check_workers(n_jobs, verbose)
     rng = as_generator(random_state)
     whole = fit_measure(estimator, X, y)[1]
-    plan = whole.plan()
+    plan = plan_for(whole, method)
     units = _check_sizes(sizes, plan.n_units)
     order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
     template, measured = whole.template()
@@ -198,8 +207,10 @@ def convergence_curve(
             estimates = fitted.estimates
         elif size < plan.n_units:
             estimates = whole.replicate(_FirstUnits(part, np.zeros(1)), n_jobs, 0).first()
-        replicates = fitted.replicate(draw_resamples(part, n_resamples, rng), n_jobs, 0)
-        return Resampled(estimates, replicates, part, confidence_level).averaged(fitted)
+        replicates = fitted.replicate(draw_resamples(part, n_resamples, rng), n_jobs, verbose)
+        return Resampled(estimates, replicates, part, confidence_level, method == "basic").averaged(
+            fitted
+        )
 
     steps = [resample(size) for size in units]
     importances = np.array([step.estimates.indices["importances"] for step in steps])

@@ -1,6 +1,7 @@
 """A fitted measure as the wrappers see it, whether bare, in a pipeline, wrapped, or foreign."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,15 @@ from ..core import (
     Workers,
     as_frame,
     capabilities_of,
+    check_memory,
     collect_warnings,
     count_rows,
     default_names,
+    row_index,
     take_rows,
     unwrap,
 )
+from ._lineage import trace_columns
 
 
 def estimates_of(measure: Any) -> Estimates:
@@ -48,7 +52,7 @@ def _refit_resamples(template: Any, X: Any, y: Any, resamples: Resamples) -> lis
 
 
 def _refit_shuffles(template: Any, X: Any, y: Any, seeds: Array) -> list[Estimates]:
-    X = take_rows(X, np.arange(count_rows(X))) if hasattr(X, "iloc") else X
+    X = X if row_index(X) is None else take_rows(X, np.arange(count_rows(X)))
     shuffles = (np.random.default_rng(seed).permutation(count_rows(y)) for seed in seeds)
     return [_refit(template, X, take_rows(y, rows)) for rows in shuffles]
 
@@ -64,20 +68,31 @@ class FittedMeasure:
         self.nesting = unwrap(estimator)
         self.steps, self.measure = self.nesting.steps, self.nesting.measure
         self.can = capabilities_of(self.measure)
-        self.estimates = estimates_of(self.measure)
-        self.n_measured = self.estimates.indices["importances"].shape[1]
-        self.output_names = getattr(self.measure, "output_names_", default_names(1, "y"))
         self._X, self._y = X, y
+        estimates = estimates_of(self.measure)
+        self.n_measured = estimates.indices["importances"].shape[1]
+        self.output_names = getattr(self.measure, "output_names_", default_names(1, "y"))
         self.n_features, self.names = self._columns()
-        self.derived_names = self._derived_names()
+        given = default_names(self.n_features) if self.names is None else self.names
+        lineage = trace_columns(self.steps, X, given, self.n_measured)
+        self.labels, self.derived = lineage.names, lineage.order is None
+        #: The measured column behind each column of the results.
+        self.order = np.arange(self.n_measured) if lineage.order is None else lineage.order
+        self.estimates = estimates.take_columns(self.order)
+        if self.nesting.frozen and self.can.permutable:
+            self._check_same_rows()
 
-    @property
-    def labels(self) -> Array:
-        """The names of the measured columns."""
-        return self._given_labels() if self.derived_names is None else self.derived_names
-
-    def _given_labels(self) -> Array:
-        return default_names(self.n_features) if self.names is None else self.names
+    def _check_same_rows(self) -> None:
+        """A frozen measure's estimates and these rows' resamples must belong together."""
+        if self._X is not None:
+            refit = _refit(self.measure, self.nesting.transform(self._X), self._y)
+            now, before = (e.indices["importances"] for e in (refit, self.measure.estimates_))
+            if now.shape == before.shape and np.allclose(now, before, rtol=1e-3, atol=1e-4):
+                return
+        raise ValueError(
+            f"The frozen {type(self.measure).__name__} was fitted to other data than this X and y. "
+            "Pass the data that it saw, or leave FrozenEstimator out."
+        )
 
     def _columns(self) -> tuple[int, Array | None]:
         if not self.steps and hasattr(self.measure, "n_features_in_"):
@@ -87,22 +102,12 @@ class FittedMeasure:
             return len(frame.columns), np.array(frame.columns, dtype=object)
         return (self.n_measured if self._X is None else np.shape(self._X)[1]), None
 
-    def _derived_names(self) -> Array | None:
-        """The measured columns' names, or None if they stand for the columns of X one for one."""
-        given = names = self._given_labels()
-        for step in self.steps:
-            if hasattr(step, "get_feature_names_out"):
-                names = step.get_feature_names_out(getattr(step, "feature_names_in_", names))
-        if len(names) != self.n_measured:
-            return default_names(self.n_measured, "z")
-        return None if list(names) == list(given) else np.asarray(names, dtype=object)
-
     def template(self) -> tuple[Any, Any]:
         """An unfitted estimator to refit, and the X to give it."""
         measure = clone(self.measure, safe=False)
         if self.can.resamplable:
             measure.set_params(n_jobs=1, verbose=0)
-        if self.steps and self.derived_names is None:
+        if self.steps and not self.derived:
             return make_pipeline(*map(clone, self.steps), measure), self._X
         return measure, self.nesting.transform(self._X)
 
@@ -119,9 +124,14 @@ class FittedMeasure:
         return np.ones_like(deviations)
 
     def replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
-        refit_steps = (
-            bool(self.steps) and self.derived_names is None and resamples.plan.unit == "row"
-        )
+        n_values = sum(values.size for values in self.estimates.indices.values())
+        subject = f"Keeping the indices of n_resamples={len(resamples):,}"
+        check_memory(24 * n_values * len(resamples), subject, "Lower n_resamples.")
+        replicates = self._replicate(resamples, n_jobs, verbose)
+        return replace(replicates, axes=self.estimates.axes).take_columns(self.order)
+
+    def _replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
+        refit_steps = bool(self.steps) and not self.derived and resamples.plan.unit == "row"
         if self.can.resamplable and not refit_steps:
             return self.measure.replicate(
                 self.nesting.transform(self._X), self._y, resamples, n_jobs=n_jobs, verbose=verbose
@@ -144,7 +154,7 @@ class FittedMeasure:
     ) -> Array:
         """P-values and noise floors, as an array of shape (2, n_outputs, n_measured)."""
         supervised = [step for step in self.steps if get_tags(step).target_tags.required]
-        if supervised and self.derived_names is not None:
+        if supervised and self.derived:
             raise ValueError(
                 f"{type(supervised[0]).__name__} makes new columns with the help of y, so p-values "
                 "for them would be too small. Put it after PermutationTest, or leave it out."
@@ -152,12 +162,14 @@ class FittedMeasure:
         if self.can.permutable and not supervised:
             return self.measure.test_independence(
                 self.nesting.transform(self._X), self._y, test, seed, n_jobs=n_jobs, verbose=verbose
-            )
+            )[..., self.order]
         rng, observed = np.random.default_rng(seed), self.estimates.indices["importances"]
 
         def draw(count: int) -> Array:
             refits = self._refits(_refit_shuffles, rng.integers(2**63, size=count), n_jobs, verbose)
-            null = np.array([refit.indices["importances"].ravel() for refit in refits])
+            null = np.array(
+                [refit.indices["importances"][:, self.order].ravel() for refit in refits]
+            )
             return np.stack([null, null])
 
         return test(observed.ravel(), draw).reshape(2, *observed.shape)

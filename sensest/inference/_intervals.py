@@ -15,8 +15,11 @@ from ..core import (
     aggregate,
     as_generator,
     rank_importances,
+    warn,
 )
 from ._fitted import FittedMeasure
+
+INTERVAL_METHODS = ("auto", "basic")
 
 
 class Interval(NamedTuple):
@@ -120,6 +123,19 @@ class Resampled:
         low, high = within(low, high, limits)
         # An unbiased estimate may lie outside the range of the true value.
         return Interval(np.fmin(low, estimate), np.fmax(high, estimate))
+
+
+def plan_for(fitted: FittedMeasure, method: str) -> ResamplingPlan:
+    """The measure's own plan, but with replacement for the basic bootstrap."""
+    plan = fitted.plan()
+    if method != "basic":
+        return plan
+    if not plan.tolerates_repeats:
+        warn(
+            f"{type(fitted.measure).__name__} takes the repeated rows of the basic bootstrap "
+            'for dependence, so these intervals will miss the true value. Use method="auto".'
+        )
+    return replace(plan, replace=True)
 
 
 def draw_resamples(plan: ResamplingPlan, count: int, random_state: Seed) -> Resamples:

@@ -16,6 +16,7 @@ from ..core import (
     capabilities_of,
     check_between,
     check_choice,
+    check_draws,
     check_integer,
     unwrap,
 )
@@ -94,7 +95,7 @@ class PermutationTest(Wrapper):
         check_between("alpha", self.alpha, 0, 1)
         check_choice("correction", self.correction, CORRECTIONS)
         check_integer("min_features", self.min_features, 0)
-        check_integer("n_permutations", self.n_permutations, 19, also=("auto",))
+        check_draws("n_permutations", self.n_permutations, 19, also=("auto",))
         if capabilities_of(measure := unwrap(self.estimator, fitted=False).measure).makes_design:
             raise ValueError(
                 f"PermutationTest is for given-data measures, and {type(measure).__name__} is "
@@ -128,7 +129,8 @@ class PermutationTest(Wrapper):
         )
         self.noise_floor_ = aggregate(self.output_noise_floor_, weights)
         # A group is one test, however many columns it has.
-        self._tests = getattr(fitted.measure, "feature_group_", np.arange(fitted.n_measured))
+        factors = getattr(fitted.measure, "feature_group_", np.arange(fitted.n_measured))
+        self._tests = factors[fitted.order]
         self.adjusted_pvalues_ = self._adjust(self.pvalues_)
         self.output_adjusted_pvalues_ = np.array(
             [self._adjust(row) for row in self.output_pvalues_]

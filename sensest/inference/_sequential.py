@@ -1,6 +1,7 @@
 """Double the sample until a measure's estimates settle, or the budget is spent."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..core import (
     check_between,
     check_flag,
     check_integer,
+    check_memory,
     check_workers,
     unwrap,
 )
@@ -94,6 +96,9 @@ def _designed_rows(measure: Any) -> _Source:
 
 
 def _sampled_rows(joint: Joint, sampler: str, max_runs: int, seed: int) -> _Source:
+    if sampler == "lhs":  # which is drawn whole, however few of its rows are run
+        subject = f"A Latin hypercube of max_runs={max_runs:,} rows"
+        check_memory(16 * int(max_runs) * len(joint), subject, "Lower max_runs, or change sampler.")
     draw = unit_points(max_runs, len(joint), sampler, seed)
     return _Source(lambda done, n: joint.decode(joint.from_unit(draw(n - done))), 1, _FIRST_ROWS)
 
@@ -204,6 +209,10 @@ def run_until_converged(
     check_integer("n_start", n_start, 2, also=[None])
     estimator, joint = clone(estimator), read_distributions(distributions)
     nesting = unwrap(estimator, fitted=False)
+    if nesting.frozen:
+        raise ValueError(
+            "A frozen measure cannot be fitted to the new runs. Pass it without FrozenEstimator."
+        )
     measure = nesting.measure
     parts = [*nesting.steps, *nesting.wrappers, measure]
 
@@ -229,8 +238,11 @@ def run_until_converged(
     if not capabilities_of(measure).makes_design:
         source = _sampled_rows(joint, sampler or "random", max_runs, seed)
     else:
-        measure.set_params(model="precomputed", distributions=distributions, random_state=seed)
+        measure.set_params(
+            model="precomputed", distributions=deepcopy(distributions), random_state=seed
+        )
         source = _designed_rows(measure.set_params(sampler=option("sampler", sampler)))
-    return _run_rounds(
-        estimator, source, growing, _round_sizes(source, n_start, int(max_runs)), tol
-    )
+    sizes = _round_sizes(source, n_start, int(max_runs))
+    n_bytes = 16 * sizes[0] * source.rows_per_unit * len(joint)
+    check_memory(n_bytes, f"A first round of n_start={sizes[0]:,}", "Lower n_start.")
+    return _run_rounds(estimator, source, growing, sizes, tol)

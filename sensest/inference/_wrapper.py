@@ -13,8 +13,11 @@ from ..core import (
     Capabilities,
     ImportanceSelector,
     aggregate,
+    as_container,
     bad_option,
+    capabilities_of,
     check_workers,
+    select_columns,
     unwrap,
 )
 from ._fitted import FittedMeasure
@@ -27,6 +30,9 @@ def fit_measure(estimator: Any, X: Any, y: Any) -> tuple[Any, FittedMeasure]:
             "estimator", estimator, "a measure such as Delta(), or a pipeline that ends in one"
         )
     twin = clone(estimator, safe=False)
+    nesting = unwrap(twin, fitted=False)
+    if nesting.steps or not capabilities_of(nesting.measure).resamplable:
+        X, y = as_container(X), as_container(y, "y")
     twin.fit(X, y)
     return twin, FittedMeasure(twin, X, y)
 
@@ -38,6 +44,8 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
     n_jobs: int | None
     verbose: int
     capabilities: ClassVar = Capabilities(wraps=True)
+    #: The measured column behind each column of the results. Version 0.1 stored none.
+    _order: Array | slice = slice(None)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -53,7 +61,7 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         self.estimator_, fitted = fit_measure(self.estimator, X, y)
         self._set_features(fitted.n_features, fitted.names)
         self.measured_names_ = fitted.labels
-        self._derived = fitted.derived_names is not None
+        self._derived, self._order = fitted.derived, fitted.order
         return fitted
 
     def _close(self, fitted: FittedMeasure) -> None:
@@ -66,17 +74,29 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         """The fitted measure or wrapper just inside this one."""
         return unwrap(self.estimator_).outermost
 
+    def _in_measure_order(self, by_column: Array) -> Array:
+        restored = np.empty_like(by_column)
+        restored[..., self._order] = by_column
+        return restored
+
+    def _from_inner(self, by_column: Array) -> Array:
+        """The inner estimator's values, in the order of this one's results."""
+        if isinstance(inner := self._inner, ImportanceSelector):
+            by_column = inner._in_measure_order(by_column)
+        return by_column[self._order]
+
     def _feature_labels(self) -> Array:
         return self.measured_names_
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         inner = self._inner
-        return inner._summary_columns(output) if isinstance(inner, ImportanceSelector) else {}
+        columns = inner._summary_columns(output) if isinstance(inner, ImportanceSelector) else {}
+        return {name: self._from_inner(column) for name, column in columns.items()}
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
         if hasattr(self._inner, "get_support"):
-            return self._inner.get_support()
+            return self._from_inner(self._inner.get_support())
         return np.ones(len(self.importances_), dtype=bool)
 
     def transform(self, X: Any) -> Any:
@@ -95,7 +115,8 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         check_is_fitted(self)
         if not self._derived:
             return super().transform(X)
-        return np.asarray(unwrap(self).transform(X))[:, self.get_support()]
+        measured = as_container(unwrap(self).transform(as_container(X)))
+        return select_columns(measured, self.get_support(indices=True), self._output_library())
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the selected columns.

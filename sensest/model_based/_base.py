@@ -1,6 +1,6 @@
 """The base class of the measures that choose where the model is run."""
 
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +15,6 @@ from ..core import (
     ResamplingPlan,
     Seed,
     Table,
-    as_generator,
     check_choice,
     check_flag,
     check_inputs_finite,
@@ -28,7 +27,7 @@ from ..core import (
     warn,
 )
 from ..designs import DesignSize, FrameLayout, Inputs, Scheme, fold_size, match_frozen, read_design
-from ..distributions import SAMPLERS, is_learned, read_distributions
+from ..distributions import SAMPLERS, is_learned, read_distributions, sampler_generator
 from ..execution import (
     RESPONSE_METHODS,
     Runner,
@@ -78,8 +77,10 @@ class ModelMeasure(Measure):
         return tags
 
     def __sklearn_clone__(self) -> Self:
-        twin = super().__sklearn_clone__()
-        twin.distributions = self.distributions  # cloning would make a Nataf forget its fit
+        bare = copy(self)
+        bare.distributions = None
+        twin = super(ModelMeasure, bare).__sklearn_clone__()
+        twin.distributions = deepcopy(self.distributions)  # a cloned Nataf would forget its fit
         return twin
 
     def _check_options(self) -> None:
@@ -152,7 +153,9 @@ class ModelMeasure(Measure):
                 "the very distribution that it was made with. Before you run it, pass "
                 "distributions=Nataf().fit(X), here and in the analysis."
             )
-        design = self._scheme().make(inputs, as_generator(deepcopy(self.random_state)))
+        scheme = self._scheme()
+        scheme.check_size(inputs, values_per_row=len(inputs.joint))
+        design = scheme.make(inputs, sampler_generator(deepcopy(self.random_state), self.sampler))
         return inputs.present(design.rows())
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
@@ -207,8 +210,10 @@ class ModelMeasure(Measure):
         if needs_training(model):
             X_train, y_train, targets = training_data(model, X, y, table, self.nan_policy)
             names = targets.names
-        inputs, rng = self._read_inputs(X, table), as_generator(self.random_state)
-        runs = empty_runs(inputs, self._scheme().make(inputs, rng))
+        inputs, scheme = self._read_inputs(X, table), self._scheme()
+        scheme.check_size(inputs, values_per_row=3)  # an output, and the analysis' two copies
+        rng = sampler_generator(self.random_state, self.sampler)
+        runs = empty_runs(inputs, scheme.make(inputs, rng))
         if needs_training(model):
             model, self.model_score_ = train(model, X_train, y_train, rng)
         if is_estimator(model):

@@ -20,8 +20,8 @@ document = fill_docstring(
             The most rows in one call or task. By default there are at least 16 batches, and with
             `vectorized=False` up to 4,096.
         response_method : {"auto", "predict_proba", "decision_function", "predict"}
-            "auto" takes the first of these that a classifier has. Predicted classes count as
-            one indicator each.
+            "auto" takes the first of these that a classifier has. Predicted classes and
+            clusters count as one indicator each.
         random_state : None, int, RandomState or Generator
             Seeds the design, and an estimator whose own `random_state` is None.
         """,
@@ -46,6 +46,6 @@ document = fill_docstring(
         model_ : estimator
             The fitted model, if it is an estimator.
         model_score_ : float
-            If it was trained here, its score on a held-out fifth of the rows.
+            If it was trained here, its R² or accuracy on a held-out fifth of the rows.
         """,
 )

@@ -11,11 +11,21 @@ from ..core import Array, import_extra, output_number, unwrap
 _LONGEST_LABEL = 36
 
 
+def fitted_whole(estimator: Any, X: Any, y: Any) -> Any:
+    """The estimator if it is fitted, or else a clone fitted to X and y."""
+    if hasattr(unwrap(estimator, fitted=False).outermost, "importances_"):
+        return estimator
+    return clone(estimator).fit(X, y)
+
+
 def fitted(estimator: Any, X: Any, y: Any) -> Any:
-    """The measure or wrapper if it is fitted, or else that of a clone fitted to X and y."""
-    if not hasattr(unwrap(estimator, fitted=False).outermost, "importances_"):
-        estimator = clone(estimator).fit(X, y)
-    return unwrap(estimator).outermost
+    """The outermost measure or wrapper of `fitted_whole`."""
+    return unwrap(fitted_whole(estimator, X, y)).outermost
+
+
+def measured_names(estimator: Any) -> Array:
+    """The names that go with the measure's own attributes."""
+    return estimator._in_measure_order(estimator.summary()["feature"])
 
 
 def measure_of(estimator: Any) -> Any:

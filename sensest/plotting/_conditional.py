@@ -7,8 +7,17 @@ import numpy as np
 from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
-from ..core import Array, check_choice, column_numbers, extreme_share, import_extra, read_outputs
-from ._common import Display, attribute, fitted, measure_of, shorten
+from ..core import (
+    Array,
+    as_container,
+    check_choice,
+    column_numbers,
+    extreme_share,
+    import_extra,
+    read_outputs,
+    unwrap,
+)
+from ._common import Display, attribute, fitted_whole, measured_names, shorten
 
 _MOST_CURVES, _MOST_TICKS, _NODES = 24, 12, 200
 
@@ -74,11 +83,12 @@ class ConditionalDisplay(Display):
         ax: Any = None,
     ) -> Self:
         """Draw one `feature` of a partition measure. One that is not fitted is fitted first."""
-        measure = measure_of(fitted(estimator, X, y))
+        nesting = unwrap(fitted_whole(estimator, X, y))
+        measure, X = nesting.measure, nesting.transform(as_container(X))
         separations = attribute(
             measure, "separations_", output, "a partition measure such as Delta"
         )
-        names = measure.summary()["feature"]
+        names = measured_names(nesting.outermost)
         (j,) = column_numbers([feature], names, len(names), "feature")
         label = output if isinstance(output, str) else read_outputs(y).names[output]
         return cls(

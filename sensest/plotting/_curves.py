@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core import Array, bad_option
-from ._common import Display, attribute, fitted, leaders, measure_of
+from ._common import Display, attribute, fitted, leaders, measure_of, measured_names
 
 
 @dataclass(eq=False)
@@ -126,7 +126,8 @@ class SeriesDisplay(_Curves):
         if len(positions) != len(values):
             raise bad_option("times", times, f"one value for each of the {len(values)} outputs")
         interval = getattr(estimator, "output_intervals_", {}).get(index)
-        return cls(positions, values, estimator.summary()["feature"], interval, top).plot(ax)
+        interval = interval and tuple(map(estimator._in_measure_order, interval))
+        return cls(positions, values, measured_names(estimator), interval, top).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core import Array
-from ._common import Display, attribute, fitted, leaders, measure_of, shorten
+from ._common import Display, attribute, fitted, leaders, measure_of, measured_names, shorten
 
 _MOST_ANNOTATED = 10
 
@@ -52,7 +52,7 @@ class InteractionDisplay(Display):
         """Draw `Sobol(second_order=True)` or `SobolDecomposition`, fitting it first if need be."""
         estimator = fitted(estimator, X, y)
         names, needs = (
-            estimator.summary()["feature"],
+            measured_names(estimator),
             "Sobol(second_order=True) or SobolDecomposition",
         )
         if not hasattr(measure_of(estimator), "indices_"):

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core import Array
-from ._common import Display, attribute, fitted, leaders, measure_of
+from ._common import Display, attribute, fitted, leaders, measure_of, measured_names
 
 
 @dataclass(eq=False)
@@ -53,7 +53,7 @@ class MorrisDisplay(Display):
         mu_star, sigma = (
             attribute(estimator, name, output, "Morris") for name in ("mu_star_", "sigma_")
         )
-        return cls(mu_star, sigma, estimator.summary()["feature"], top).plot(ax)
+        return cls(mu_star, sigma, measured_names(estimator), top).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""

@@ -16,7 +16,7 @@ from ..core import (
     as_generator,
     check_between,
     check_choice,
-    check_integer,
+    check_draws,
     check_workers,
     collect_warnings,
     read_outputs,
@@ -107,7 +107,7 @@ def analyze(
     chosen = read_measures(DEFAULT_MEASURES if measures is None else measures)
     check_choice("target_type", target_type, TARGET_TYPES)
     check_workers(n_jobs, verbose)
-    check_integer("n_resamples", n_resamples, 2)
+    check_draws("n_resamples", n_resamples, 2)
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
     rng = as_generator(random_state)

@@ -5,13 +5,29 @@ from typing import Any
 import numpy as np
 from sklearn import clone
 from sklearn.base import is_classifier
+from sklearn.metrics import r2_score
 from sklearn.model_selection import train_test_split
-from sklearn.utils import _safe_indexing, get_tags
+from sklearn.utils import get_tags
 
-from ..core import Array, Outputs, Table, bad_values, check_pairing, read_outputs, warn
+from ..core import (
+    Array,
+    Outputs,
+    Table,
+    as_container,
+    bad_values,
+    check_pairing,
+    read_outputs,
+    take_rows,
+    warn,
+)
 
 # Below these, a surrogate misses more of y than it explains, or hardly beats a constant guess.
 _POOR_R2, _POOR_GAIN = 0.5, 0.2
+
+
+def is_clusterer(estimator: Any) -> bool:
+    """Whether it predicts the number of a cluster, or of a mixture's component."""
+    return get_tags(estimator).estimator_type in ("clusterer", "density_estimator")
 
 
 def training_data(
@@ -33,9 +49,9 @@ def training_data(
     if not get_tags(estimator).input_tags.allow_nan:
         for j in table.suspect_columns():
             usable &= ~np.isnan(table.column(j))
-    X, y = (data if hasattr(data, "shape") else np.asarray(data) for data in (X, y))
+    X, y = as_container(X), as_container(y, "y")
     if not usable.all():
-        X, y = (_safe_indexing(data, np.flatnonzero(usable)) for data in (X, y))
+        X, y = (take_rows(data, np.flatnonzero(usable)) for data in (X, y))
     return X, y, outputs
 
 
@@ -49,19 +65,31 @@ def train(estimator: Any, X: Any, y: Any, rng: np.random.Generator) -> tuple[Any
     ]
     seeded = clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
     model = clone(seeded).fit(X, y)
+    if is_clusterer(model):  # it does not predict y
+        return model, np.nan
     try:
-        X_train, X_test, y_train, y_test = train_test_split(
-            X, y, test_size=max(2, len(y) // 5), random_state=seed
+        seen, unseen = train_test_split(
+            np.arange(len(y)), test_size=max(2, len(y) // 5), random_state=seed
         )
-        score = float(seeded.fit(X_train, y_train).score(X_test, y_test))
+        seeded.fit(take_rows(X, seen), take_rows(y, seen))
+        y_test = np.asarray(take_rows(y, unseen))
+        score = _held_out_score(seeded, take_rows(X, unseen), y_test)
     except (ValueError, AttributeError) as error:
         warn(
             f"The model could not be scored on held-out rows ({error}). The indices describe "
             "the model: check that it describes y."
         )
         return model, np.nan
-    _warn_if_poor(model, score, np.asarray(y_test))
+    _warn_if_poor(model, score, y_test)
     return model, score
+
+
+def _held_out_score(model: Any, X: Any, y: Array) -> float:
+    """Accuracy or R². The model's own `score` may be any loss, as a grid search's is."""
+    predicted = np.reshape(np.asarray(model.predict(X)), y.shape)
+    if is_classifier(model):
+        return float((predicted == y).reshape(len(y), -1).all(axis=1).mean())
+    return float(r2_score(y, predicted))
 
 
 def _warn_if_poor(model: Any, score: float, y: Array) -> None:

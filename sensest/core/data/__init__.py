@@ -1,6 +1,15 @@
 """Reading X and y into tables, variables and samples."""
 
-from ._containers import as_frame, count_rows, take_rows
+from ._columns import Source, select_columns
+from ._containers import (
+    as_container,
+    as_frame,
+    build_frame,
+    count_rows,
+    frame_library,
+    row_index,
+    take_rows,
+)
 from ._diagnostics import extreme_share, warn_if_dominated, warn_if_repeated
 from ._factors import factor_numbers, read_feature_groups
 from ._outputs import (

@@ -1,6 +1,5 @@
 """Turn the columns of arrays and data frames into numbers or category codes."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from decimal import Decimal
@@ -9,10 +8,17 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from scipy import sparse
 
 from ..utils import Array, first_few, warn
-from ._containers import as_array, as_frame
+from ._containers import (
+    as_array,
+    as_frame,
+    build_frame,
+    is_gap,
+    is_mapping,
+    series_values,
+    split_columns,
+)
 
 _NUMBER = (Real, Decimal, np.bool_)
 _DATE = (date, time, timedelta, np.datetime64, np.timedelta64)
@@ -31,15 +37,13 @@ class Source:
 
     def __init__(self, data: Any, what: str) -> None:
         self._frame = as_frame(data)
-        self._columns: Any
+        self._columns: Any = None
         labels: list[Any] = []
         if self._frame is not None:
             labels, self.shape = self._frame.columns, self._frame.shape
-        elif isinstance(data, Mapping) and not sparse.issparse(data):
-            labels, self._columns = list(data), [as_array(c, what) for c in data.values()]
-            if len(shapes := {column.shape for column in self._columns}) != 1:
-                raise ValueError(f"{what} needs columns of one length; got the shapes {shapes}.")
-            self.shape = (*shapes.pop(), len(labels))
+        elif is_mapping(data):
+            labels, self._columns = list(data), list(split_columns(data, what).values())
+            self.shape = (*self._columns[0].shape, len(labels))
         else:
             array = as_array(data, what)
             self.shape, self._columns = array.shape, np.atleast_2d(array.T)
@@ -49,26 +53,47 @@ class Source:
     @property
     def numbers(self) -> Array | None:
         """The data itself, if it is an array of numbers."""
-        is_array = self._frame is None and isinstance(self._columns, np.ndarray)
+        is_array = isinstance(self._columns, np.ndarray)
         return self._columns.T if is_array and self._columns.dtype.kind in "iuf" else None
 
+    def raw(self, number: int) -> Any:
+        """One column as it was given: a narwhals series or an array."""
+        return self._columns[number] if self._frame is None else self._frame[:, number]
+
     def column(self, number: int, what: str, categorical: bool | None) -> Column:
-        if self._frame is None:
-            return array_column(self._columns[number], what, categorical)
-        return _frame_column(self._frame[:, number], what, categorical)
+        raw = self.raw(number)
+        read = array_column if isinstance(raw, np.ndarray) else _series_column
+        return read(raw, what, categorical)
 
 
-def _frame_column(series: Any, what: str, categorical: bool | None) -> Column:
+def select_columns(X: Any, kept: Array, library: str | None) -> Any:
+    """Some columns of an array or frame, as a frame of that library, or else as an array."""
+    source, frame = Source(X, "X"), as_frame(X)
+    if not len(kept):
+        return np.empty((source.shape[0], 0))
+    if library is not None:
+        labels = range(source.shape[1]) if source.names is None else source.names
+        return build_frame({labels[j]: source.raw(j) for j in kept.tolist()}, library)
+    if frame is None:
+        return X[:, kept]
+    chosen = frame[:, kept.tolist()]
+    if all(dtype.is_numeric() for dtype in chosen.schema.values()):
+        return np.column_stack([series_values(source.raw(j)) for j in kept.tolist()])
+    return (
+        chosen.to_native().to_numpy(object)
+        if chosen.implementation.is_pandas()
+        else chosen.to_native()
+    )
+
+
+def _series_column(series: Any, what: str, categorical: bool | None) -> Column:
     """Read one narwhals series. `categorical=None` lets its dtype decide."""
     dtype = series.dtype
     if dtype.is_temporal():
         raise _date_error(what)
     if dtype in (nw.Categorical, nw.Enum, nw.Boolean) and categorical is None:
         categorical = True
-    values = series.to_numpy()
-    if values.dtype.kind == "O":
-        values = np.where(series.is_null().to_numpy(), np.array(None), values)
-    return array_column(values, what, categorical)
+    return array_column(series_values(series), what, categorical)
 
 
 def array_column(values: Array, what: str, categorical: bool | None) -> Column:
@@ -101,10 +126,11 @@ def _encode(values: Array, present: Array) -> Column:
     return Column(encoded, levels)
 
 
-def _is_gap(value: Any) -> bool:
-    if value is None or type(value).__name__ in ("NAType", "NaTType"):
-        return True
-    return isinstance(value, _NUMBER) and value != value
+def _encode_by_text(values: Array, present: Array) -> Column:
+    """For labels that do not sort. The levels are still the labels, as a model expects them."""
+    codes = _encode(np.array([str(value) for value in values], dtype=object), present).values
+    first_rows = np.unique(codes[present], return_index=True)[1]
+    return Column(codes, values[present][first_rows])
 
 
 def _parses(value: Any) -> bool:
@@ -125,7 +151,7 @@ def _warn_if_numbers(words: Array, what: str) -> None:
 
 
 def _object_column(values: Array, what: str, categorical: bool | None) -> Column:
-    present = ~np.fromiter(map(_is_gap, values), dtype=bool, count=len(values))
+    present = ~np.fromiter(map(is_gap, values), dtype=bool, count=len(values))
     kinds = set(map(type, values[present]))
     if any(issubclass(kind, _DATE) for kind in kinds):
         raise _date_error(what)
@@ -141,8 +167,8 @@ def _object_column(values: Array, what: str, categorical: bool | None) -> Column
     if categorical is None and kinds and (kinds <= text or kinds <= {bool, np.bool_}):
         categorical = True
     if categorical:
-        if odd or (text and len(kinds) > 1):  # these do not sort, so go by how they print
-            return _encode(np.array([str(value) for value in values], dtype=object), present)
+        if odd or (text and len(kinds) > 1):
+            return _encode_by_text(values, present)
         return _encode(values, present)
     words = [row for row in np.flatnonzero(present) if not _parses(values[row])] if text else []
     if words:

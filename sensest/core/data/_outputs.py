@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from ..utils import Array, first_few, warn
 from ._columns import Source
+from ._containers import row_index
 from ._table import Table, default_names
 from ._variable import Variable
 
@@ -76,18 +76,16 @@ def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
             f"X has {table.n_rows} rows and y has {outputs.n_rows}: inconsistent numbers of "
             "samples. Give one output row for each input row, with NaN for a failed run."
         )
-    is_pandas = (nw.dependencies.is_pandas_dataframe, nw.dependencies.is_pandas_series)
-    if not all(any(test(data) for test in is_pandas) for data in (X, y)):
+    first, second = row_index(X), row_index(y)
+    if first is None or second is None or first.equals(second):
         return
-    if X.index.equals(y.index):
-        return
-    if set(X.index) == set(y.index):
+    if set(first) == set(second):
         raise ValueError(
             "X and y hold the same index labels in different orders, so pairing them by position "
             "would mix up the runs. Pass y.loc[X.index], or y.to_numpy() if position is meant."
         )
-    renumbered = any(list(index) == list(range(len(index))) for index in (X.index, y.index))
-    if not renumbered and set(X.index) & set(y.index):
+    renumbered = any(list(index) == list(range(len(index))) for index in (first, second))
+    if not renumbered and set(first) & set(second):
         warn(
             "X and y have different index labels, as if other rows were dropped from each, and are "
             "paired by position. Align them with X.align(y, join='inner', axis=0)."

@@ -7,4 +7,4 @@ from ._resamples import Resamples, ResamplingPlan
 from ._results import BY_COLUMN, MAGNITUDE, SHARE, SIGNED, Estimates, Index, aggregate
 from ._selector import ImportanceSelector, output_number, rank_importances
 from ._summary import Summary
-from ._unwrap import unwrap
+from ._unwrap import Nesting, unwrap

@@ -66,6 +66,16 @@ class Estimates:
             if self.axes.get(name, BY_COLUMN) == BY_COLUMN
         }
 
+    def take_columns(self, order: Array) -> "Estimates":
+        """The same, with the columns in this order."""
+        indices = dict(self.indices)
+        for name in indices:
+            for place, axis in enumerate(reversed(self.axes.get(name, BY_COLUMN)), start=1):
+                if axis == "column":
+                    indices[name] = indices[name].take(order, axis=-place)
+        bracket = None if self.bracket is None else self.bracket[..., order]
+        return replace(self, indices=indices, bracket=bracket)
+
     def unknown(self) -> "Estimates":
         """NaN in the same shapes, for a resample that gives no estimate."""
         indices = {name: np.full(values.shape, np.nan) for name, values in self.indices.items()}

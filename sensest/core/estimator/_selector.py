@@ -6,12 +6,13 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 from scipy.stats import rankdata
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..data import as_frame, default_names
+from ..data import Source, as_container, as_frame, default_names, select_columns
 from ..utils import Array, bad_option, first_few, is_integer
 from ._summary import Summary
 
@@ -28,6 +29,14 @@ def output_number(output: Any, names: Array) -> int:
     if isinstance(output, str) and output in list(names):
         return list(names).index(output)
     raise bad_option("output", output, f"a number below {len(names)} or one of {first_few(names)}")
+
+
+def _keeps_its_dtypes(X: Any, library: str | None) -> bool:
+    """Whether scikit-learn's own `transform` can select from X and lose nothing."""
+    if not nw.dependencies.is_pandas_dataframe(X):
+        return as_frame(X) is None and (library is None or X.dtype != object)
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in X.dtypes)
+    return library == "pandas" or (library is None and plain)
 
 
 class ImportanceSelector(SelectorMixin, BaseEstimator):
@@ -69,6 +78,10 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
     def _feature_labels(self) -> Array:
         names = getattr(self, "feature_names_in_", None)
         return default_names(self.n_features_in_) if names is None else names
+
+    def _in_measure_order(self, by_column: Array) -> Array:
+        """Values along the last axis, in the order of the innermost measure's own columns."""
+        return by_column
 
     def _value(self, name: str, output: int | None) -> Any:
         """The attribute `name_`, or one output's row of its twin."""
@@ -113,22 +126,37 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
         Returns
         -------
         array of shape (n_samples, n_selected)
-            Or the kind of frame that `set_output` chose. Selected polars columns that are not
-            all numbers stay a polars frame, as an array would lose their dtypes.
+            Or the kind of frame that `set_output` chose. Selected polars or pyarrow columns that
+            are not all numbers stay a frame, as an array would lose their dtypes.
         """
         check_is_fitted(self)
-        frame = None if nw.dependencies.is_pandas_dataframe(X) else as_frame(X)
-        if frame is None:
+        X, library = as_container(X), self._output_library()
+        if _keeps_its_dtypes(X, library):
             return super().transform(X)
-        expected = list(getattr(self, "feature_names_in_", frame.columns))
-        if frame.columns != expected or len(expected) != self.n_features_in_:
-            raise ValueError(
-                "The feature names should match those that were passed during fit. Give the "
-                f"columns {first_few(self._feature_labels())}, in that order."
-            )
+        self._check_columns(Source(X, "X"))
         if not len(kept := self.get_support(indices=True)):
             warnings.warn("No features were selected.", UserWarning, stacklevel=2)
-            return np.empty((len(frame), 0))
-        chosen = frame[:, kept.tolist()]
-        numeric = all(dtype.is_numeric() for dtype in chosen.schema.values())
-        return chosen.to_numpy() if numeric else chosen.to_native()
+        return select_columns(X, kept, library)
+
+    def _output_library(self) -> str | None:
+        """The kind of frame that `set_output` or scikit-learn's configuration asks for."""
+        own = getattr(self, "_sklearn_output_config", {})
+        choice = own.get("transform", get_config()["transform_output"])
+        return choice if choice in ("pandas", "polars") else None
+
+    def _check_columns(self, source: Source) -> None:
+        expected = getattr(self, "feature_names_in_", None)
+        if (
+            expected is not None
+            and source.names is not None
+            and list(source.names) != list(expected)
+        ):
+            raise ValueError(
+                "The feature names should match those that were passed during fit. Give the "
+                f"columns {first_few(expected)}, in that order."
+            )
+        if source.shape[1:] != (self.n_features_in_,):
+            raise ValueError(
+                f"X has shape {source.shape}, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input. Reshape your data like that of fit."
+            )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ._interface import capabilities_of
@@ -15,6 +16,8 @@ class Nesting:
     measure: Any
     steps: tuple[Any, ...] = ()
     wrappers: tuple[Any, ...] = ()
+    #: Whether a `FrozenEstimator` on the way keeps the measure from being fitted again.
+    frozen: bool = False
 
     @property
     def outermost(self) -> Any:
@@ -30,6 +33,8 @@ class Nesting:
 
 def unwrap(estimator: Any, *, fitted: bool = True) -> Nesting:
     """With `fitted`, a wrapper leads to the clone that it fitted, and else to its parameter."""
+    if isinstance(estimator, FrozenEstimator):
+        return replace(unwrap(estimator.estimator, fitted=fitted), frozen=True)
     if isinstance(estimator, Pipeline):
         inner = unwrap(estimator[-1], fitted=fitted)
         steps = (step for _, step in estimator.steps[:-1] if step not in (None, "passthrough"))

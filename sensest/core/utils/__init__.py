@@ -2,6 +2,7 @@
 
 from ._docs import fill_docstring
 from ._lazy import lazy
+from ._memory import check_memory, items_per_chunk, spans, working_bytes
 from ._messages import (
     FALSE_ALARMS,
     SensitivityWarning,
@@ -15,19 +16,12 @@ from ._options import (
     bad_option,
     check_between,
     check_choice,
+    check_draws,
     check_flag,
     check_integer,
     check_workers,
     is_integer,
     is_number,
 )
-from ._parallel import (
-    Workers,
-    count_workers,
-    items_per_chunk,
-    run_tasks,
-    single_threaded_blas,
-    spans,
-    working_bytes,
-)
+from ._parallel import Workers, count_workers, run_tasks, single_threaded_blas
 from ._types import Array, Seed

@@ -8,6 +8,9 @@ import numpy as np
 
 from ._types import Seed
 
+# At a millisecond each, the fastest that any measure is, this many take three hours.
+_MOST_DRAWS = 10**7
+
 
 def is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
@@ -45,6 +48,16 @@ def check_integer(name: str, value: Any, minimum: int, also: Collection[str | No
     """Allow an integer from `minimum` up, or one of the words in `also`."""
     if not (_is_among(value, also) or (is_integer(value) and value >= minimum)):
         raise bad_option(name, value, f"an integer of at least {minimum}{_or_else(also)}")
+
+
+def check_draws(name: str, value: Any, minimum: int, also: Collection[str | None] = ()) -> None:
+    """`check_integer` for a number of resamples or permutations, which has an upper limit too."""
+    check_integer(name, value, minimum, also)
+    if is_integer(value) and value > _MOST_DRAWS:
+        raise ValueError(
+            f"{name}={value:,} would take days, and the limit is {_MOST_DRAWS:,}. Lower {name}: "
+            "a few thousand leave hardly any error of their own."
+        )
 
 
 def check_between(

@@ -1,21 +1,26 @@
 """Run tasks under joblib, in order, with a progress bar."""
 
+import mmap
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
-from sklearn import get_config
+from joblib.externals.loky.backend.reduction import dumps
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
+
+from ._memory import spans
+from ._types import Array
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# Larger chunks leave the processor's cache and make Ctrl-C wait; they gain nothing.
-_CHUNK_BYTES = 16 * 2**20
 
 _controller = cache(ThreadpoolController)
 
@@ -27,30 +32,79 @@ def single_threaded_blas(active: bool = True) -> Iterator[None]:
         yield
 
 
-def working_bytes() -> int:
-    """scikit-learn's `working_memory` setting, in bytes."""
-    return int(get_config()["working_memory"] * 2**20)
-
-
-def items_per_chunk(bytes_per_item: int) -> int:
-    """How many columns or rows of this size one chunk holds: at least one."""
-    return max(1, min(_CHUNK_BYTES, working_bytes()) // max(1, bytes_per_item))
-
-
 def count_workers(n_jobs: int | None) -> int:
     """The number of workers that `run_tasks` would use here."""
     with parallel_config(prefer="threads"):
         return int(effective_n_jobs(n_jobs))
 
 
-def spans(n_items: int, size: int) -> list[slice]:
-    """Cut `range(n_items)` into consecutive slices of at most `size`."""
-    return [slice(start, min(start + size, n_items)) for start in range(0, n_items, size)]
+@dataclass(frozen=True)
+class _Settings:
+    """The caller's settings that are local to its thread, and that a worker would lack.
+
+    `sklearn.utils.parallel` carries the first too, but it resets the warning filters around each
+    task, which corrupts them when tasks run in threads.
+    """
+
+    config: dict[str, Any] = field(default_factory=get_config)
+    float_errors: Any = field(default_factory=np.geterr)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        with config_context(**self.config), np.errstate(**self.float_errors):
+            yield
 
 
-def _call(function: Callable[..., Result], arguments: Sequence[Any], limit_blas: bool) -> Result:
-    with single_threaded_blas(limit_blas):
-        return function(*arguments)
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+def _holds_mapped_array(contents: Any) -> bool:
+    """Find out by pickling everything but the arrays, as only that reaches into a model."""
+    mapped = []
+
+    def skip(array: Array) -> tuple[Any, ...]:
+        mapped.append(_is_mapped(array))
+        return tuple, ()
+
+    dumps(contents, reducers={np.ndarray: skip, np.memmap: skip})
+    return any(mapped)
+
+
+@dataclass(frozen=True)
+class _Task:
+    function: Callable[..., Any]
+    arguments: Sequence[Any]
+    settings: _Settings
+    limit_blas: bool
+
+    def run(self) -> Any:
+        with self.settings.applied(), single_threaded_blas(self.limit_blas):
+            return self.function(*self.arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        contents = self.function, self.arguments, self.settings, self.limit_blas
+        if not _holds_mapped_array(contents):
+            return _Task, contents
+        # joblib would reopen the file in the worker, and it gets transposed, reversed and edited
+        # views wrong. Pickled beforehand, the arrays travel by value.
+        return _unpack_task, (bytes(dumps(contents)),)
+
+
+def _unpack_task(pickled: bytes) -> _Task:
+    return _Task(*pickle.loads(pickled))
+
+
+def _prepared(tasks: Iterator[Sequence[Any]], settings: _Settings) -> Iterator[Sequence[Any]]:
+    """joblib asks for later tasks from a thread of its own, which needs the settings too."""
+    while True:
+        with settings.applied():
+            arguments = next(tasks, None)
+        if arguments is None:
+            return
+        yield arguments
 
 
 def run_tasks(
@@ -73,9 +127,13 @@ def run_tasks(
         parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # the "multiprocessing" backend cannot stream its results
         parallel = Parallel(n_jobs)
+    settings = _Settings()
     # Some BLAS builds have one limit a process and others one a thread, so both sides set it.
     with single_threaded_blas(limit_blas):
-        results = parallel(delayed(_call)(function, task, limit_blas) for task in tasks)
+        results = parallel(
+            delayed(_Task.run)(_Task(function, arguments, settings, limit_blas))
+            for arguments in _prepared(iter(tasks), settings)
+        )
         yield from tqdm(results, total=n_tasks, desc=label, unit="chunk") if verbose else results
 
 

@@ -5,13 +5,21 @@ import pickle
 import signal
 import threading
 import time
+from functools import partial
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
-from sklearn import config_context
+from scipy import stats
+from sklearn import config_context, get_config
+from sklearn.compose import make_column_transformer
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sensest as s
@@ -99,7 +107,7 @@ def test_blas_is_held_to_one_thread_and_then_released():
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_an_interrupt_stops_the_remaining_blocks(n_jobs):
+def test_an_interrupt_stops_the_remaining_chunks(n_jobs, request):
     scored = []
 
     class Interrupted(s.Kuiper):
@@ -110,8 +118,85 @@ def test_an_interrupt_stops_the_remaining_blocks(n_jobs):
             time.sleep(0.02)
             return super()._score(column, output)
 
+    # A shell's background job starts with the signal ignored.
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     measure = Interrupted(n_jobs=n_jobs)
     with config_context(working_memory=0.01), pytest.raises(KeyboardInterrupt):
         measure.fit(np.tile(X, 20), y)
     assert len(scored) < 100
     assert not hasattr(measure, "importances_")
+
+
+def edited(path):
+    mapped = np.load(path, mmap_mode="c")
+    mapped[:] = mapped[::-1, ::-1].copy()
+    return mapped
+
+
+VIEWS = {
+    "transposed": lambda path: np.load(path, mmap_mode="r").T,
+    "rows reversed": lambda path: np.load(path, mmap_mode="r")[::-1],
+    "columns reversed": lambda path: np.load(path, mmap_mode="r")[:, ::-1],
+    "edited": edited,
+    "in a frame": lambda path: pd.DataFrame(np.load(path, mmap_mode="r").T, copy=False),
+}
+
+
+def first_row_weights(X, table):
+    return X @ np.asarray(table)[:2, 1]
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_processes_see_a_memmap_as_threads_do(view, tmp_path):
+    stored = X[:300, :4]
+    np.save(
+        path := tmp_path / "X.npy",
+        stored.T.copy() if view in ("transposed", "in a frame") else stored,
+    )
+    mapped = VIEWS[view](path)
+    output = np.asarray(mapped)[:, 1]
+
+    def results(n_jobs):
+        options = {"n_jobs": n_jobs, "random_state": 0}
+        pipeline = make_pipeline(StandardScaler(), s.Kuiper())
+        model = partial(first_row_weights, table=mapped)
+        return [
+            *s.Delta(n_jobs=n_jobs).fit(mapped, output).importances_,
+            *s.Bootstrap(pipeline, n_resamples=2, **options).fit(mapped, output).bias_reduced_,
+            *s.Morris(model, distributions=[stats.norm()] * 2, n_base=4, **options).fit().mu_,
+        ]
+
+    with joblib.parallel_config(backend="loky"):
+        assert_array_equal(results(2), results(1))
+
+
+def settings_seen():
+    config = get_config()
+    return config["transform_output"], config["working_memory"], np.geterr()["divide"]
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_settings_reach_the_workers_and_the_making_of_tasks(backend):
+    def tasks():
+        for _ in range(40):
+            yield (settings_seen(),)
+
+    with (
+        joblib.parallel_config(backend=backend),
+        config_context(transform_output="pandas", working_memory=3),
+        np.errstate(divide="ignore"),
+    ):
+        options = {"n_tasks": 40, "n_jobs": 2, "verbose": 0, "label": ""}
+        seen = run_tasks(lambda made: (made, settings_seen()), tasks(), **options)
+        assert set(seen) == {(("pandas", 3, "ignore"),) * 2}
+
+
+def test_a_model_that_needs_frames_between_its_steps():
+    frame = pd.DataFrame(X[:, :2], columns=["a", "b"])
+    with config_context(transform_output="pandas"):
+        by_name = make_column_transformer(("passthrough", ["a"]))
+        model = make_pipeline(StandardScaler(), by_name, LinearRegression()).fit(frame, frame["a"])
+        sobol = s.Sobol(FrozenEstimator(model), n_base=64, random_state=0)
+        expected = sobol.fit(frame).outputs_
+        assert_array_equal(sobol.set_params(n_jobs=2).fit(frame).outputs_, expected)

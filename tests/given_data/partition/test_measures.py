@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sensest as s
-from sensest import datasets
+from sensest import Bootstrap, datasets
+from sensest.given_data import PartitionMeasure, Separation
 from tests.measures import each, fit, importances
 
 DEFAULTS = [s.Delta(), s.KolmogorovSmirnov(), s.Kuiper()]
@@ -233,3 +234,28 @@ def test_correlation_ratio_resolves_the_tails():
     x = np.random.default_rng(0).random(2000)
     for y in (x > 0.99, np.maximum(x - 0.98, 0), np.exp(stats.norm.ppf(x))):
         assert s.CorrelationRatio().fit(x[:, None], y).importances_[0] > 0.75
+
+
+class SquaredShift(Separation):
+    """In the units of y squared, and with nothing declared."""
+
+    def __call__(self, bins):
+        return (bins.means(self.y.values) - self.y.values.mean()) ** 2
+
+
+class ExplainedVariance(PartitionMeasure):
+    def _prepare_output(self, y):
+        return SquaredShift(y)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_a_separation_alone_makes_a_measure(scale):
+    X = np.random.default_rng(0).normal(size=(4000, 3))
+    y = scale * (3 * X[:, 0] + X[:, 1])
+    result = Bootstrap(ExplainedVariance(), n_resamples=30, random_state=0).fit(X, y)
+    slopes = X.T @ (y - y.mean()) / len(y)  # squared, what each input explains in this sample
+    assert_allclose(result.importances_ / scale**2, (slopes / scale) ** 2, rtol=0.05, atol=0.15)
+    low, high = np.divide(result.confidence_interval_, scale**2)[:, 0]
+    assert 7 < low < result.importances_[0] / scale**2 - 0.2 < high - 0.4 < 11
+    with pytest.raises(ValueError, match="class labels"):
+        ExplainedVariance().fit(X, y > 0)
