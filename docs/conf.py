@@ -17,5 +17,6 @@ autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator, SelectorMixin, TransformerMixin, OneToOneFeatureMixin, "
     "_SetOutputMixin, _MetadataRequester, dict, tuple, BaseException",
-    "exclude-members": "output_weights, replicate, resampling_plan, test_independence",
+    "exclude-members": "capabilities, output_weights, replicate, resampling_plan, "
+    "test_independence",
 }
