@@ -41,6 +41,11 @@ def each(measures):
     return pytest.mark.parametrize("measure", measures, ids=repr)
 
 
+def expected_failures(estimator):
+    reason = "Weights are probability weights: a weight of 2 is not a repeated row."
+    return {"check_sample_weight_equivalence_on_dense_data": reason}
+
+
 def importances(measure, X, y, **options):
     return fit(measure, X, y, **options).importances_
 

@@ -8,12 +8,14 @@ from .data import (
     Partition,
     Rows,
     Sample,
+    Sampling,
     Table,
     Variable,
     as_container,
     as_frame,
     bad_values,
     build_frame,
+    check_indexes,
     check_inputs_finite,
     check_pairing,
     column_numbers,
@@ -22,7 +24,9 @@ from .data import (
     extreme_share,
     factor_numbers,
     frame_library,
+    given_metadata,
     read_feature_groups,
+    read_metadata,
     read_outputs,
     read_sample,
     read_table,
@@ -31,7 +35,7 @@ from .data import (
     standardize,
     take_rows,
 )
-from .engine import ColumnMeasure, JointMeasure, NullLaw, Score, TooFewRowsError
+from .engine import ColumnMeasure, GroupShuffles, JointMeasure, NullLaw, Score, TooFewRowsError
 from .estimator import (
     BY_COLUMN,
     MAGNITUDE,

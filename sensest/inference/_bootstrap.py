@@ -105,13 +105,17 @@ class Bootstrap(Wrapper):
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: Any = None, y: Any = None) -> Self:
+    def fit(
+        self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
         """Fit the measure, then resample.
 
         Parameters
         ----------
         X, y : array-like, optional
             Whatever the measure's own `fit` takes.
+        sample_weight, groups : array-like of shape (n_samples,), optional
+            As for a given-data measure's `fit`. Rows of one group are resampled together.
 
         Returns
         -------
@@ -122,7 +126,7 @@ class Bootstrap(Wrapper):
         check_between("confidence_level", self.confidence_level, 0, 1)
         check_choice("method", self.method, INTERVAL_METHODS)
         rng = as_generator(self.random_state)
-        fitted = self._open(X, y)
+        fitted = self._open(X, y, sample_weight, groups)
         plan, basic = plan_for(fitted, self.method), self.method == "basic"
         replicates = fitted.replicate(
             draw_resamples(plan, self.n_resamples, rng), self.n_jobs, self.verbose
@@ -139,12 +143,14 @@ class Bootstrap(Wrapper):
         self._close(fitted)
         return self
 
-    def convergence_curve(self, X: Any = None, y: Any = None) -> ConvergenceCurve:
+    def convergence_curve(
+        self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> ConvergenceCurve:
         """The `convergence_curve` of the measure, with this wrapper's settings.
 
         Parameters
         ----------
-        X, y : array-like, optional
+        X, y, sample_weight, groups : array-like, optional
 
         Returns
         -------
@@ -152,7 +158,12 @@ class Bootstrap(Wrapper):
         """
         names = ("n_resamples", "confidence_level", "method", "n_jobs", "verbose", "random_state")
         return convergence_curve(
-            self.estimator, X, y, **{name: getattr(self, name) for name in names}
+            self.estimator,
+            X,
+            y,
+            sample_weight=sample_weight,
+            groups=groups,
+            **{name: getattr(self, name) for name in names},
         )
 
     def _describe(self, resampled: Resampled, prefix: str) -> None:

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..core import (
     Array,
+    Estimates,
     Resamples,
+    ResamplingPlan,
     Seed,
     Summary,
     as_generator,
@@ -21,13 +23,15 @@ from ..core import (
     collect_warnings,
     is_integer,
     rank_importances,
-    take_rows,
 )
 from ._fitted import FittedMeasure
+from ._fitting import FitArguments
 from ._intervals import INTERVAL_METHODS, Resampled, draw_resamples, plan_for
-from ._wrapper import fit_measure
 
+# The default sizes stop where intervals are too wide to draw, and span a factor of 32.
 _FEWEST_UNITS, _MOST_SIZES = 32, 6
+# Each half of a subsample needs two units.
+_FEWEST_TO_HALVE = 4
 
 
 def top_stability(estimate: Array, replicates: Array, top: int) -> float:
@@ -123,10 +127,51 @@ def _check_sizes(sizes: Sequence[int] | None, n_units: int) -> list[int]:
     if not (
         np.iterable(sizes)
         and len(sizes)
-        and all(is_integer(s) and 4 <= s <= n_units for s in sizes)
+        and all(is_integer(s) and _FEWEST_TO_HALVE <= s <= n_units for s in sizes)
     ):
-        raise bad_option("sizes", sizes, f"None, or a list of integers from 4 to {n_units}")
+        raise bad_option(
+            "sizes", sizes, f"None, or a list of integers from {_FEWEST_TO_HALVE} to {n_units}"
+        )
     return sorted(set(map(int, sizes)))
+
+
+#: A subsample's number of runs, what can resample it, its estimates, and the plan for that.
+_Subsample = tuple[int, FittedMeasure, Estimates, ResamplingPlan]
+
+
+def _row_subsamples(
+    whole: FittedMeasure, plan: ResamplingPlan, order: Array, sizes: Sequence[int] | None
+) -> Iterator[_Subsample]:
+    """Refit to the first rows, or groups of rows, in `order`."""
+    template, data = whole.template()
+    totals = (
+        np.arange(1, len(order) + 1) if plan.groups is None else plan.groups.sizes[order].cumsum()
+    )
+    counts = 1 + np.searchsorted(totals, _check_sizes(sizes, int(totals[-1])))
+    for count in np.unique(counts.clip(min=min(_FEWEST_TO_HALVE, len(order)))).tolist():
+        fitted, units = whole, order[:count]
+        if count < len(order):
+            rows = units if plan.groups is None else plan.groups.rows_of(units)
+            with collect_warnings():
+                fitted = FittedMeasure(template, data.take_rows(rows))
+        yield (
+            totals[count - 1],
+            fitted,
+            fitted.estimates,
+            replace(fitted.plan(), replace=plan.replace),
+        )
+
+
+def _first_base_points(
+    whole: FittedMeasure, plan: ResamplingPlan, sizes: Sequence[int] | None, n_jobs: int | None
+) -> Iterator[_Subsample]:
+    runs_per_unit = getattr(whole.measure, "n_evaluations_", plan.n_units) // plan.n_units
+    for size in _check_sizes(sizes, plan.n_units):
+        part = replace(plan, n_units=size, fold_size=max(1, plan.fold_size * size // plan.n_units))
+        estimates = whole.estimates
+        if size < plan.n_units:
+            estimates = whole.replicate(_FirstUnits(part, np.zeros(1)), n_jobs, 0).first()
+        yield size * runs_per_unit, whole, estimates, part
 
 
 def convergence_curve(
@@ -134,6 +179,8 @@ def convergence_curve(
     X: Any = None,
     y: Any = None,
     *,
+    sample_weight: Any = None,
+    groups: Any = None,
     sizes: Sequence[int] | None = None,
     top: int = 3,
     shuffle: bool = True,
@@ -152,6 +199,8 @@ def convergence_curve(
         A model-based measure is run once, and its first base points are the subsamples.
     X, y : array-like, optional
         Whatever the measure's `fit` takes.
+    sample_weight, groups : array-like of shape (n_samples,), optional
+        As for a given-data measure's `fit`. A subsample takes whole groups, until it has its size.
     sizes : list of int, optional
         Numbers of rows or base points. By default all of them, halved up to five times.
     top : int, default=3
@@ -187,41 +236,32 @@ def convergence_curve(
     check_choice("method", method, INTERVAL_METHODS)
     check_workers(n_jobs, verbose)
     rng = as_generator(random_state)
-    whole = fit_measure(estimator, X, y)[1]
+    whole = FittedMeasure(estimator, FitArguments.read(estimator, X, y, sample_weight, groups))
     plan = plan_for(whole, method)
-    units = _check_sizes(sizes, plan.n_units)
-    order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
-    template, measured = whole.template()
 
-    def resample(size: int) -> Resampled:
-        fitted: FittedMeasure = whole
-        part, estimates = (
-            replace(plan, n_units=size, fold_size=max(1, plan.fold_size * size // plan.n_units)),
-            whole.estimates,
-        )
-        if size < plan.n_units and plan.unit == "row":
-            with collect_warnings():
-                fitted = fit_measure(
-                    template, take_rows(measured, order[:size]), take_rows(y, order[:size])
-                )[1]
-            estimates = fitted.estimates
-        elif size < plan.n_units:
-            estimates = whole.replicate(_FirstUnits(part, np.zeros(1)), n_jobs, 0).first()
+    def resample(fitted: FittedMeasure, estimates: Estimates, part: ResamplingPlan) -> Resampled:
         replicates = fitted.replicate(draw_resamples(part, n_resamples, rng), n_jobs, verbose)
-        return Resampled(estimates, replicates, part, confidence_level, method == "basic").averaged(
-            fitted
-        )
+        resampled = Resampled(estimates, replicates, part, confidence_level, method == "basic")
+        return resampled.averaged(fitted)
 
-    steps = [resample(size) for size in units]
+    order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
+    if plan.unit == "row":
+        parts = _row_subsamples(whole, plan, order, sizes)
+    else:
+        parts = _first_base_points(whole, plan, sizes, n_jobs)
+    runs, steps = zip(*((part[0], resample(*part[1:])) for part in parts), strict=True)
     importances = np.array([step.estimates.indices["importances"] for step in steps])
     low, high = np.moveaxis(np.array([step.interval("importances") for step in steps]), 1, 0)
     stability = [
         top_stability(importances[-1], step.replicates.indices["importances"], top)
         for step in steps
     ]
-    runs = np.array(units) * (
-        getattr(whole.measure, "n_evaluations_", plan.n_units) // plan.n_units
-    )
     return ConvergenceCurve(
-        runs, importances, low, high, np.array(stability), min(top, whole.n_measured), whole.labels
+        np.array(runs),
+        importances,
+        low,
+        high,
+        np.array(stability),
+        min(top, whole.n_measured),
+        whole.labels,
     )

@@ -12,6 +12,8 @@ from sklearn.utils import get_tags
 from ..core import (
     Array,
     Estimates,
+    FeatureGroup,
+    GroupShuffles,
     MonteCarloTest,
     Resamples,
     ResamplingPlan,
@@ -22,10 +24,12 @@ from ..core import (
     collect_warnings,
     count_rows,
     default_names,
+    read_outputs,
     row_index,
     take_rows,
     unwrap,
 )
+from ._fitting import FitArguments
 from ._lineage import trace_columns
 
 
@@ -40,41 +44,49 @@ def estimates_of(measure: Any) -> Estimates:
     return Estimates({"importances": np.array([measure.importances_], dtype=float)}, np.ones(1))
 
 
-def _refit(template: Any, X: Any, y: Any) -> Estimates:
-    estimator = clone(template, safe=False)
+def _refit(template: Any, data: FitArguments) -> Estimates:
     with collect_warnings():  # the fit to the whole sample has said it all
-        estimator.fit(X, y)
-    return estimates_of(unwrap(estimator).measure)
+        return estimates_of(unwrap(data.fit(template)).measure)
 
 
-def _refit_resamples(template: Any, X: Any, y: Any, resamples: Resamples) -> list[Estimates]:
-    return [_refit(template, take_rows(X, rows), take_rows(y, rows)) for rows in resamples]
+def _refit_resamples(template: Any, data: FitArguments, resamples: Resamples) -> list[Estimates]:
+    return [_refit(template, data.take_rows(rows)) for rows in resamples]
 
 
-def _refit_shuffles(template: Any, X: Any, y: Any, seeds: Array) -> list[Estimates]:
-    X = X if row_index(X) is None else take_rows(X, np.arange(count_rows(X)))
-    shuffles = (np.random.default_rng(seed).permutation(count_rows(y)) for seed in seeds)
-    return [_refit(template, X, take_rows(y, rows)) for rows in shuffles]
+def _refit_shuffles(template: Any, data: FitArguments, seeds: Array) -> list[Estimates]:
+    """Shuffle y, which takes its weights along. Groups stay with X, and trade their outputs."""
+    n, groups = count_rows(data.y), data.sampling.groups
+    X = data.X if row_index(data.X) is None else take_rows(data.X, np.arange(n))
+    by_group = None
+    if groups is not None:
+        outputs = [y.with_gaps_as_a_value() for y in read_outputs(data.y).variables]
+        by_group = GroupShuffles(FeatureGroup(outputs), groups)
+    refits = []
+    for rng in map(np.random.default_rng, seeds):
+        rows = rng.permutation(n) if by_group is None else by_group.sources(rng)
+        sampling = replace(data.sampling, weights=data.sampling.take(rows).weights)
+        refits.append(_refit(template, FitArguments(X, take_rows(data.y, rows), sampling)))
+    return refits
 
 
 class FittedMeasure:
-    """A fitted estimator with the data it saw.
+    """A fitted clone of an estimator, with the data it saw.
 
     Steps that map column to column are fitted again on each resample. Any others, such as a PCA,
     stay as they are, since a refit would change what the measured columns mean.
     """
 
-    def __init__(self, estimator: Any, X: Any, y: Any) -> None:
-        self.nesting = unwrap(estimator)
+    def __init__(self, estimator: Any, data: FitArguments) -> None:
+        self.estimator, self.data = data.fit(estimator), data
+        self.nesting = unwrap(self.estimator)
         self.steps, self.measure = self.nesting.steps, self.nesting.measure
         self.can = capabilities_of(self.measure)
-        self._X, self._y = X, y
         estimates = estimates_of(self.measure)
         self.n_measured = estimates.indices["importances"].shape[1]
         self.output_names = getattr(self.measure, "output_names_", default_names(1, "y"))
         self.n_features, self.names = self._columns()
         given = default_names(self.n_features) if self.names is None else self.names
-        lineage = trace_columns(self.steps, X, given, self.n_measured)
+        lineage = trace_columns(self.steps, data.X, given, self.n_measured)
         self.labels, self.derived = lineage.names, lineage.order is None
         #: The measured column behind each column of the results.
         self.order = np.arange(self.n_measured) if lineage.order is None else lineage.order
@@ -84,8 +96,8 @@ class FittedMeasure:
 
     def _check_same_rows(self) -> None:
         """A frozen measure's estimates and these rows' resamples must belong together."""
-        if self._X is not None:
-            refit = _refit(self.measure, self.nesting.transform(self._X), self._y)
+        if self.data.X is not None:
+            refit = _refit(self.measure, self._measured())
             now, before = (e.indices["importances"] for e in (refit, self.measure.estimates_))
             if now.shape == before.shape and np.allclose(now, before, rtol=1e-3, atol=1e-4):
                 return
@@ -97,26 +109,32 @@ class FittedMeasure:
     def _columns(self) -> tuple[int, Array | None]:
         if not self.steps and hasattr(self.measure, "n_features_in_"):
             return self.measure.n_features_in_, getattr(self.measure, "feature_names_in_", None)
-        frame = as_frame(self._X)
+        frame = as_frame(self.data.X)
         if frame is not None and all(isinstance(name, str) for name in frame.columns):
             return len(frame.columns), np.array(frame.columns, dtype=object)
-        return (self.n_measured if self._X is None else np.shape(self._X)[1]), None
+        return (self.n_measured if self.data.X is None else np.shape(self.data.X)[1]), None
 
-    def template(self) -> tuple[Any, Any]:
-        """An unfitted estimator to refit, and the X to give it."""
+    def _measured(self) -> FitArguments:
+        return replace(self.data, X=self.nesting.transform(self.data.X))
+
+    def template(self) -> tuple[Any, FitArguments]:
+        """An unfitted estimator to refit, and the data to give it."""
         measure = clone(self.measure, safe=False)
         if self.can.resamplable:
             measure.set_params(n_jobs=1, verbose=0)
         if self.steps and not self.derived:
-            return make_pipeline(*map(clone, self.steps), measure), self._X
-        return measure, self.nesting.transform(self._X)
+            return make_pipeline(*map(clone, self.steps), measure), self.data
+        return measure, self._measured()
 
     def plan(self) -> ResamplingPlan:
         if self.can.resamplable:
-            return self.measure.resampling_plan()
-        if self._X is None:
+            plan = self.measure.resampling_plan()
+        elif self.data.X is None:
             raise TypeError(f"{type(self.measure).__name__} can only be resampled by rows. Pass X.")
-        return ResamplingPlan("row", count_rows(self._X), replace=False)
+        else:
+            plan = ResamplingPlan("row", count_rows(self.data.X), replace=False)
+        groups = self.data.sampling.groups
+        return plan if groups is None else replace(plan, n_units=len(groups), groups=groups)
 
     def weights(self, deviations: Array) -> Array:
         if self.can.resamplable:
@@ -134,7 +152,12 @@ class FittedMeasure:
         refit_steps = bool(self.steps) and not self.derived and resamples.plan.unit == "row"
         if self.can.resamplable and not refit_steps:
             return self.measure.replicate(
-                self.nesting.transform(self._X), self._y, resamples, n_jobs=n_jobs, verbose=verbose
+                self.nesting.transform(self.data.X),
+                self.data.y,
+                resamples,
+                n_jobs=n_jobs,
+                verbose=verbose,
+                **self.data.sampling.metadata,
             )
         refits = self._refits(_refit_resamples, resamples, n_jobs, verbose)
         return Estimates.stack(list(refits))
@@ -142,10 +165,10 @@ class FittedMeasure:
     def _refits(
         self, refit: Any, draws: Any, n_jobs: int | None, verbose: int
     ) -> Iterator[Estimates]:
-        template, X = self.template()
+        template, data = self.template()
         workers = Workers(n_jobs, verbose, "Refits")
         for done in workers.map(
-            refit, workers.chunks(len(draws)), lambda chunk: (template, X, self._y, draws[chunk])
+            refit, workers.chunks(len(draws)), lambda chunk: (template, data, draws[chunk])
         ):
             yield from done
 
@@ -161,7 +184,13 @@ class FittedMeasure:
             )
         if self.can.permutable and not supervised:
             return self.measure.test_independence(
-                self.nesting.transform(self._X), self._y, test, seed, n_jobs=n_jobs, verbose=verbose
+                self.nesting.transform(self.data.X),
+                self.data.y,
+                test,
+                seed,
+                n_jobs=n_jobs,
+                verbose=verbose,
+                **self.data.sampling.metadata,
             )[..., self.order]
         rng, observed = np.random.default_rng(seed), self.estimates.indices["importances"]
 

@@ -102,13 +102,15 @@ class PermutationTest(Wrapper):
                 "model-based: shuffling would break its design. Use Bootstrap for its intervals."
             )
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the measure, then test each input.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+        sample_weight, groups : array-like of shape (n_samples,), optional
+            As for a given-data measure's `fit`. Rows of one group are shuffled together.
 
         Returns
         -------
@@ -117,7 +119,7 @@ class PermutationTest(Wrapper):
         self._forget_fit()
         self._check_options()
         seed = int(as_generator(self.random_state).integers(2**63))
-        fitted = self._open(X, y)
+        fitted = self._open(X, y, sample_weight, groups)
         test = SequentialMonteCarloTest(self.alpha, self.n_permutations)
         self.output_pvalues_, self.output_noise_floor_ = fitted.test_independence(
             test, seed, self.n_jobs, self.verbose

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn import clone
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
@@ -14,27 +13,12 @@ from ..core import (
     ImportanceSelector,
     aggregate,
     as_container,
-    bad_option,
-    capabilities_of,
     check_workers,
     select_columns,
     unwrap,
 )
 from ._fitted import FittedMeasure
-
-
-def fit_measure(estimator: Any, X: Any, y: Any) -> tuple[Any, FittedMeasure]:
-    """A fitted clone of the estimator, and the wrappers' view of it."""
-    if isinstance(estimator, type) or not hasattr(estimator, "fit"):
-        raise bad_option(
-            "estimator", estimator, "a measure such as Delta(), or a pipeline that ends in one"
-        )
-    twin = clone(estimator, safe=False)
-    nesting = unwrap(twin, fitted=False)
-    if nesting.steps or not capabilities_of(nesting.measure).resamplable:
-        X, y = as_container(X), as_container(y, "y")
-    twin.fit(X, y)
-    return twin, FittedMeasure(twin, X, y)
+from ._fitting import FitArguments
 
 
 class Wrapper(MetaEstimatorMixin, ImportanceSelector):
@@ -44,6 +28,7 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
     n_jobs: int | None
     verbose: int
     capabilities: ClassVar = Capabilities(wraps=True)
+    __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
     #: The measured column behind each column of the results. Version 0.1 stored none.
     _order: Array | slice = slice(None)
 
@@ -56,9 +41,26 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
             tags.input_tags.allow_nan = get_tags([*steps, measure][0]).input_tags.allow_nan
         return tags
 
-    def _open(self, X: Any, y: Any) -> FittedMeasure:
+    def get_metadata_routing(self) -> Any:
+        """What `fit` requests: what this wrapper was told to, or else what its measure does.
+
+        Returns
+        -------
+        MetadataRequest
+        """
+        request = super().get_metadata_routing()
+        inner = unwrap(self.estimator, fitted=False).outermost
+        if isinstance(inner, ImportanceSelector):
+            for name, alias in inner.get_metadata_routing().fit.requests.items():
+                if alias and request.fit.requests.get(name) is False:
+                    request.fit.add_request(param=name, alias=alias)
+        return request
+
+    def _open(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> FittedMeasure:
         check_workers(self.n_jobs, self.verbose)
-        self.estimator_, fitted = fit_measure(self.estimator, X, y)
+        data = FitArguments.read(self.estimator, X, y, sample_weight, groups)
+        fitted = FittedMeasure(self.estimator, data)
+        self.estimator_ = fitted.estimator
         self._set_features(fitted.n_features, fitted.names)
         self.measured_names_ = fitted.labels
         self._derived, self._order = fitted.derived, fitted.order

@@ -24,6 +24,7 @@ from tests.measures import (
     RANK_MEASURES,
     REGRESSIONS,
     each,
+    expected_failures,
     fit,
     importances,
     mixed_frame,
@@ -41,7 +42,8 @@ ONE_OF_EACH = [
 
 @quietly
 @parametrize_with_checks(
-    [*ONE_OF_EACH, s.Delta(method="kde"), s.Delta(method="cdf"), s.Kuiper(nan_policy="omit")]
+    [*ONE_OF_EACH, s.Delta(method="kde"), s.Delta(method="cdf"), s.Kuiper(nan_policy="omit")],
+    expected_failed_checks=expected_failures,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import sensest as s
 from sensest import Bootstrap, PermutationTest, datasets
 from sensest.core import Resamples, ResamplingPlan
-from tests.measures import MEASURES, each, fit, table
+from tests.measures import MEASURES, each, expected_failures, fit, table
 
 X, y = table()
 
@@ -28,7 +28,8 @@ class Foreign:
     [
         Bootstrap(s.Delta(), n_resamples=4),
         PermutationTest(s.Kuiper(), n_permutations=19, min_features=1),
-    ]
+    ],
+    expected_failed_checks=expected_failures,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -16,12 +16,14 @@ from ._outputs import (
     TARGET_TYPES,
     Outputs,
     bad_values,
+    check_indexes,
     check_inputs_finite,
     check_outputs_present,
     check_pairing,
     read_outputs,
 )
 from ._partition import Partition
-from ._sample import Sample, read_sample
+from ._sample import Sample, read_metadata, read_sample
+from ._sampling import RowGroups, Sampling, given_metadata
 from ._table import Table, column_numbers, default_names, read_table
 from ._variable import Factor, FeatureGroup, Rows, Variable, standardize

@@ -76,19 +76,25 @@ def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
             f"X has {table.n_rows} rows and y has {outputs.n_rows}: inconsistent numbers of "
             "samples. Give one output row for each input row, with NaN for a failed run."
         )
-    first, second = row_index(X), row_index(y)
+    check_indexes(X, y, "y")
+
+
+def check_indexes(X: Any, other: Any, name: str) -> None:
+    """Rows are paired by position, which pandas' labels must not contradict."""
+    first, second = row_index(X), row_index(other)
     if first is None or second is None or first.equals(second):
         return
     if set(first) == set(second):
         raise ValueError(
-            "X and y hold the same index labels in different orders, so pairing them by position "
-            "would mix up the runs. Pass y.loc[X.index], or y.to_numpy() if position is meant."
+            f"X and {name} hold the same index labels in different orders, so pairing them by "
+            f"position would mix up the runs. Pass {name}.loc[X.index], or {name}.to_numpy() if "
+            "position is meant."
         )
     renumbered = any(list(index) == list(range(len(index))) for index in (first, second))
     if not renumbered and set(first) & set(second):
         warn(
-            "X and y have different index labels, as if other rows were dropped from each, and are "
-            "paired by position. Align them with X.align(y, join='inner', axis=0)."
+            f"X and {name} have different index labels, as if other rows were dropped from each, "
+            f"and are paired by position. Align them with X.align({name}, join='inner', axis=0)."
         )
 
 

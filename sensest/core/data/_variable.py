@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from typing import TypeAlias
 
 import numpy as np
 from scipy.special import gammaln
 
 from ..utils import Array, lazy
+from ._sampling import Sampling
 
 _SPARE_BITS = 2**29
 
@@ -42,6 +44,10 @@ class Variable:
     (array([2., 5., 7., 7.]), array([0.75 , 0.125, 0.75 , 0.375]))
     """
 
+    sampling = Sampling()
+    #: The value above all others that stands for a missing one, under `nan_policy="keep"`.
+    gap_value: float | None = None
+
     def __init__(
         self, values: Array, *, categorical: bool = False, order: Array | None = None
     ) -> None:
@@ -58,6 +64,54 @@ class Variable:
     @property
     def members(self) -> Sequence["Variable"]:
         return (self,)
+
+    @property
+    def weights(self) -> Array | None:
+        """Each row's weight, with mean 1. None if they are equal."""
+        return self.sampling.weights
+
+    @property
+    def effective_size(self) -> int:
+        """The number of independent rows of equal weight that would tell as much."""
+        return min(max(round(self.size / self.sampling.inflation), 2), self.size)
+
+    @lazy
+    def cumulative_weights(self) -> Array:
+        """The weight before each place in the sorted order, from 0 up to `size`."""
+        if self.weights is None:
+            return np.arange(self.size + 1)
+        return np.concatenate([[0], self.weights.take(self.order).cumsum()])
+
+    @property
+    def n_gaps(self) -> int:
+        """How many rows, the last in `order`, hold `gap_value`."""
+        if self.gap_value is None:
+            return 0
+        return self.size - int(np.searchsorted(self.sorted_values, self.gap_value))
+
+    def sampled(self, sampling: Sampling) -> "Variable":
+        """The same values, in rows that were sampled so."""
+        if sampling is self.sampling:
+            return self
+        twin = copy(self)
+        twin.sampling = sampling
+        vars(twin).pop("cumulative_weights", None)
+        return twin
+
+    def with_gaps_as_a_value(self) -> "Variable":
+        """NaN becomes one more category, or a number as far above the rest as they are wide."""
+        if not (missing := self.missing()).any():
+            return self
+        present = self.values[~missing].astype(np.float64)
+        low, high = (present.min(), present.max()) if len(present) else (0.0, 0.0)
+        with np.errstate(over="ignore"):
+            gap = high + (1 if self.categorical else max(high - low, 1e-9 * abs(high)) or 1)
+        gap = min(gap, np.finfo(float).max)
+        filled = Variable(
+            np.where(missing, np.float64(gap), self.values), categorical=self.categorical
+        )
+        filled.gap_value = None if self.categorical else float(gap)
+        return filled
 
     @lazy
     def order(self) -> Array:
@@ -111,14 +165,18 @@ class Variable:
         return by_row
 
     def midranks(self) -> Array:
-        """Ranks scaled into (0, 1). Equal values share the middle of their run."""
+        """Ranks scaled into (0, 1), by weight. Equal values share the middle of their run."""
         edges = self.run_edges
-        return self.unsort(np.repeat((edges[:-1] + edges[1:]) / (2 * self.size), np.diff(edges)))
+        ends = edges if self.weights is None else self.cumulative_weights[edges]
+        return self.unsort(np.repeat((ends[:-1] + ends[1:]) / (2 * self.size), np.diff(edges)))
 
     def take(self, rows: Rows) -> "Variable":
-        if rows.repeats:
-            return Variable(self.values.take(rows.index), categorical=self.categorical)
-        return _Subsample(self, rows)
+        """Some rows, with no `sampling` of their own yet."""
+        if not rows.repeats:
+            return _Subsample(self, rows)
+        taken = Variable(self.values.take(rows.index), categorical=self.categorical)
+        taken.gap_value = self.gap_value
+        return taken
 
     def shuffle(self, permutation: Array) -> "Variable":
         """The same values, with the i-th smallest moved to row `permutation[i]`."""
@@ -131,6 +189,7 @@ class _Subsample(Variable):
     def __init__(self, parent: Variable, rows: Rows) -> None:
         self._parent, self._rows = parent, rows
         self.categorical, self.size = parent.categorical, len(rows.index)
+        self.gap_value = parent.gap_value
 
     @lazy
     def values(self) -> Array:
@@ -149,6 +208,7 @@ class _Subsample(Variable):
 class _Shuffled(Variable):
     def __init__(self, parent: Variable, permutation: Array) -> None:
         self.categorical, self.size = parent.categorical, parent.size
+        self.gap_value = parent.gap_value
         self.__dict__.update(
             order=permutation, sorted_values=parent.sorted_values, ties=parent.ties
         )
@@ -176,6 +236,16 @@ class FeatureGroup:
     def missing(self) -> Array:
         return np.any([member.missing() for member in self.members], axis=0)
 
+    @property
+    def sampling(self) -> Sampling:
+        return self.members[0].sampling
+
+    def sampled(self, sampling: Sampling) -> "FeatureGroup":
+        return FeatureGroup([member.sampled(sampling) for member in self.members])
+
+    def with_gaps_as_a_value(self) -> "FeatureGroup":
+        return FeatureGroup([member.with_gaps_as_a_value() for member in self.members])
+
     def take(self, rows: Rows) -> "FeatureGroup":
         return FeatureGroup([member.take(rows) for member in self.members])
 
@@ -186,17 +256,19 @@ class FeatureGroup:
 Factor: TypeAlias = Variable | FeatureGroup
 
 
-def standardize(values: Array) -> tuple[Array, float]:
+def standardize(values: Array, weights: Array | None = None) -> tuple[Array, float]:
     """Centre and scale finite values to variance 1, without overflow or loss to a large shift.
 
-    Also returns the standard deviation. Constant values give zeros and 0.
+    Also returns the standard deviation. Constant values give zeros and 0. Weights have mean 1.
     """
     # A power of two rescales exactly, and brings every square into range.
     exponent = int(np.frexp(max(abs(float(values.max())), abs(float(values.min()))))[1])
     scaled = np.ldexp(values, -exponent, dtype=np.float64)
     scaled -= scaled[0]
-    scaled -= scaled.mean()
-    deviation = float(np.sqrt(scaled @ scaled / len(scaled)))
+    scaled -= scaled.mean() if weights is None else weights @ scaled / len(scaled)
+    deviation = float(
+        np.sqrt((scaled if weights is None else weights * scaled) @ scaled / len(scaled))
+    )
     if deviation > 0:
         scaled /= deviation
     return scaled, float(np.ldexp(deviation, exponent))

@@ -3,3 +3,4 @@
 from ._columnwise import ColumnMeasure
 from ._joint import JointMeasure, TooFewRowsError
 from ._scoring import NullLaw, Score
+from ._shuffles import GroupShuffles

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data import Factor, Outputs, Sample, Table, factor_numbers, read_feature_groups
+from ..data import Factor, Outputs, Sample, factor_numbers, read_feature_groups
 from ..estimator import Estimates, GivenDataMeasure, MonteCarloTest, Resamples
 from ..utils import Array, Workers, first_few
 from ._permuting import permute_pairs
@@ -47,12 +47,16 @@ class ColumnMeasure(GivenDataMeasure):
         """Score one prepared column against one prepared output."""
         raise NotImplementedError
 
+    def _score_pair(self, column: Any, output: Any, y: Any) -> Score:
+        """`_score`, for a measure that needs the unprepared output too."""
+        return self._score(column, output)
+
     def _null_law(self, column: Any, output: Any, y: Any) -> NullLaw:
         """How this pair would score if the column had no effect. `y` is the unprepared output."""
         return NullLaw()
 
-    def _store_details(self, scores: list[list[Score]], table: Table) -> None:
-        """Turn the scores' details, given by factor and then by output, into attributes."""
+    def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
+        """Turn the scores' details, given by column and then by output, into attributes."""
 
     def _targets(self, outputs: Outputs) -> tuple[Sequence[Factor], Array]:
         """What counts as one output, and the names of those."""
@@ -61,6 +65,10 @@ class ColumnMeasure(GivenDataMeasure):
     def _target_deviations(self, targets: Sequence[Factor]) -> Array:
         return np.array([self._deviations(list(y.members)).max() for y in targets])
 
+    def _target_indices(self, targets: Sequence[Factor]) -> dict[str, Array]:
+        """Results that involve no input, each with one value a target."""
+        return {}
+
     def _pairs(self, sample: Sample) -> tuple[Pairs, dict[str, list[int]]]:
         table = sample.table
         groups = read_feature_groups(
@@ -68,14 +76,15 @@ class ColumnMeasure(GivenDataMeasure):
         )
         scorer = copy(self)  # it travels with every task, so it leaves the results behind
         scorer._forget_fit()
-        return Pairs(scorer, table, list(groups.values()), self._targets(sample.outputs)[0]), groups
+        targets = [y.sampled(sample.sampling) for y in self._targets(sample.outputs)[0]]
+        return Pairs(scorer, table, list(groups.values()), targets, sample.sampling), groups
 
     def _fit(self, sample: Sample) -> None:
         pairs, groups = self._pairs(sample)
         deviations = self._target_deviations(pairs.targets)
         self.output_weights_ = self.output_weights(deviations)
         workers = Workers(self.n_jobs, self.verbose, type(self).__name__)
-        scores = pairs.visit(partial(Pair.score, score=pairs.scorer._score), workers)
+        scores = pairs.visit(partial(Pair.score, scorer=pairs.scorer), workers)
         numbers = score_arrays(scores)[..., factor_numbers(groups)]
         if (empty := np.isnan(numbers[0]).any(axis=0)).any():
             raise ValueError(
@@ -83,16 +92,24 @@ class ColumnMeasure(GivenDataMeasure):
                 "input and an output to say anything of them. Add runs, fill the gaps in, or drop "
                 "the columns."
             )
-        self._store_details(scores, sample.table)
-        estimates = Estimates({"importances": numbers[0]}, deviations, numbers[1:])
+        self._store_details([scores[factor] for factor in factor_numbers(groups)], sample)
+        estimates = Estimates(
+            {"importances": numbers[0], **self._target_indices(pairs.targets)},
+            deviations,
+            numbers[1:],
+        )
         named = groups if getattr(self, "feature_groups", None) else None
         self._store(estimates, self._targets(sample.outputs)[1], named)
 
     def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
         pairs, groups = self._pairs(sample)
-        numbers, deviations = replicate_pairs(pairs, resamples, workers)
+        numbers, of_targets = replicate_pairs(pairs, resamples, workers)
         numbers = numbers[..., factor_numbers(groups)]
-        return Estimates({"importances": numbers[:, 0]}, deviations, numbers[:, 1:])
+        return Estimates(
+            {"importances": numbers[:, 0], **of_targets.indices},
+            of_targets.deviations,
+            numbers[:, 1:],
+        )
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         pairs, groups = self._pairs(sample)

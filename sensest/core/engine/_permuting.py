@@ -6,18 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from ..data import Factor
+from ..data import Factor, Sampling
 from ..estimator import MonteCarloTest
 from ..utils import Array, Workers
-from ._scoring import ColumnChunk, NullLaw, Pair, Pairs, PreparedOutputs, Scorer
+from ._scoring import ColumnChunk, NullLaw, Pair, Pairs, PreparedOutputs, Score, Scorer
+from ._shuffles import Shuffles, weight_trend
+
+# Fewer groups have under a million arrangements, and a null law in steps.
+_FEWEST_GROUPS_FOR_A_TAIL = 10
 
 
 def _observe(scorer: Scorer, alpha: float, pair: Pair) -> tuple[Array | None, Hashable, float]:
     """The test's result if it needs no permutations; whose null it shares; its statistic."""
     law = NullLaw() if pair.is_constant else scorer._null_law(pair.column, pair.output, pair.target)
-    score = pair.score(law.score or scorer._score)
+    score = pair.score(scorer, law.score)
     if score.test_statistic == -np.inf:
         return np.array([1.0, 0.0]), None, -np.inf
+    if pair.factor.sampling.groups is not None or weight_trend(pair.factor) is not None:
+        return None, None, score.test_statistic
     known = None if law.closed_form is None else law.closed_form(score, alpha)
     return known, None if pair.own_rows else law.key, score.test_statistic
 
@@ -26,21 +32,33 @@ def _permute(
     scorer: Scorer,
     chunk: ColumnChunk,
     target: Factor,
+    sampling: Sampling,
     statistics: Array,
     test: MonteCarloTest,
     seed: Sequence[int],
 ) -> Array:
-    (pair,) = PreparedOutputs(scorer, [target]).pairs(next(chunk.factors()))
+    (pair,) = PreparedOutputs(scorer, [target], sampling).pairs(next(chunk.factors()))
     law = scorer._null_law(pair.column, pair.output, pair.target)
-    rng, rescore = np.random.default_rng(seed), law.score or scorer._score
+    rng, shuffles = np.random.default_rng(seed), Shuffles(pair.factor)
+
+    def score(x: Factor) -> Score:
+        y, output = pair.target, pair.output
+        if shuffles.moves_weights:
+            output = scorer._prepare_output(y := y.sampled(x.sampling))
+        column = None if x.is_constant else scorer._prepare_column(x)
+        return Pair(x, y, column, output, True).score(scorer, law.score)
 
     def draw(count: int) -> Array:
-        shuffles = (pair.factor.shuffle(rng.permutation(pair.factor.size)) for _ in range(count))
-        scores = (rescore(scorer._prepare_column(x), pair.output) for x in shuffles)
-        return np.array([(score.test_statistic, score.value) for score in scores]).T
+        scores = (score(shuffles.draw(rng)) for _ in range(count))
+        draws = np.array([(score.test_statistic, score.value) for score in scores]).T
+        # A shuffle of unequal groups can leave nothing to score.
+        draws[0, np.isinf(draws[0])] = draws[0].min(where=np.isfinite(draws[0]), initial=0)
+        return draws
 
-    result = test(statistics, draw, smooth_tail=law.smooth_tail)
-    result[0] = result[0].clip(min=max(pair.factor.least_pvalue, pair.target.least_pvalue), max=1)
+    groups = pair.factor.sampling.groups
+    smooth = law.smooth_tail and (groups is None or len(groups) >= _FEWEST_GROUPS_FOR_A_TAIL)
+    result = test(statistics, draw, smooth_tail=smooth)
+    result[0] = result[0].clip(min=max(shuffles.least_pvalue, pair.target.least_pvalue), max=1)
     return result
 
 
@@ -58,7 +76,8 @@ def permute_pairs(pairs: Pairs, test: MonteCarloTest, seed: int, workers: Worker
     def arguments(null: tuple[int, Hashable]) -> tuple[Any, ...]:
         output, first, statistics = null[0], min(sharing[null]), np.array([*sharing[null].values()])
         chunk = pairs.chunk(slice(first, first + 1))
-        return pairs.scorer, chunk, pairs.targets[output], statistics, test, (seed, output, first)
+        target, own_seed = pairs.targets[output], (seed, output, first)
+        return pairs.scorer, chunk, target, pairs.sampling, statistics, test, own_seed
 
     for null, result in zip(sharing, workers.map(_permute, list(sharing), arguments), strict=True):
         results[:, null[0], list(sharing[null])] = result

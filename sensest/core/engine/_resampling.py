@@ -1,11 +1,12 @@
 """Score all pairs on resamples of the rows, sorting each column once for many of them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ..data import Factor, Rows
-from ..estimator import Resamples
+from ..data import Factor, Rows, Sampling
+from ..estimator import Estimates, Resamples
 from ..utils import Array, Workers, items_per_chunk, spans
 from ._scoring import ColumnChunk, Pairs, PreparedOutputs, Scorer, score_arrays
 
@@ -14,23 +15,31 @@ _TASK_CELLS = 2**26
 
 
 def _replicate_chunk(
-    scorer: Scorer, chunk: ColumnChunk, targets: Sequence[Factor], resamples: Resamples
-) -> tuple[Array, Array]:
-    factors = list(chunk.factors())
-    numbers, deviations = [], np.ones((len(resamples), len(targets)))
-    for draw, index in enumerate(resamples):
-        rows = Rows(index, chunk.table.n_rows, repeats=resamples.plan.replace)
-        drawn = [target.take(rows) for target in targets]
-        prepared = PreparedOutputs(scorer, drawn)
+    scorer: Scorer,
+    chunk: ColumnChunk,
+    targets: Sequence[Factor],
+    sampling: Sampling,
+    resamples: Resamples,
+) -> tuple[Array, Estimates]:
+    factors, numbers, of_targets = list(chunk.factors()), [], []
+    for index in resamples:
+        rows, own = (
+            Rows(index, chunk.table.n_rows, repeats=resamples.plan.replace),
+            sampling.take(index),
+        )
+        drawn = [target.take(rows).sampled(own) for target in targets]
+        prepared = PreparedOutputs(scorer, drawn, own)
         pairs = (prepared.pairs(factor.take(rows)) for factor in factors)
-        numbers.append(score_arrays([[pair.score(scorer._score) for pair in row] for row in pairs]))
-        if len(targets) > 1:
-            deviations[draw] = scorer._target_deviations(drawn)
-    return np.array(numbers), deviations
+        numbers.append(score_arrays([[pair.score(scorer) for pair in row] for row in pairs]))
+        deviations = scorer._target_deviations(drawn) if len(targets) > 1 else np.ones(1)
+        of_targets.append(Estimates(scorer._target_indices(drawn), deviations))
+    return np.array(numbers), Estimates.stack(of_targets)
 
 
-def replicate_pairs(pairs: Pairs, resamples: Resamples, workers: Workers) -> tuple[Array, Array]:
-    """For each resample, the `score_arrays` of all pairs, and the outputs' deviations."""
+def replicate_pairs(
+    pairs: Pairs, resamples: Resamples, workers: Workers
+) -> tuple[Array, Estimates]:
+    """By resample, the `score_arrays` of all pairs, and what belongs to the outputs alone."""
     n_rows, n_factors, n_targets = pairs.table.n_rows, len(pairs.factors), len(pairs.targets)
     # Wide chunks, since each of them prepares every resample of y again.
     width = min(items_per_chunk(8 * n_rows), n_factors)
@@ -43,13 +52,15 @@ def replicate_pairs(pairs: Pairs, resamples: Resamples, workers: Workers) -> tup
         for chunk in spans(n_factors, width)
         for draws in spans(len(resamples), max(1, depth))
     ]
-    done = workers.map(
-        _replicate_chunk,
-        jobs,
-        lambda job: (pairs.scorer, pairs.chunk(job[0]), pairs.targets, resamples[job[1]]),
-    )
-    numbers = np.empty((len(resamples), 3, n_targets, n_factors))
-    deviations = np.empty((len(resamples), n_targets))
-    for (chunk, draws), result in zip(jobs, done, strict=True):
-        numbers[draws, ..., chunk], deviations[draws] = result
-    return numbers, deviations
+
+    def arguments(job: tuple[slice, slice]) -> tuple[Any, ...]:
+        return pairs.scorer, pairs.chunk(job[0]), pairs.targets, pairs.sampling, resamples[job[1]]
+
+    numbers, of_targets = np.empty((len(resamples), 3, n_targets, n_factors)), []
+    for (chunk, draws), result in zip(
+        jobs, workers.map(_replicate_chunk, jobs, arguments), strict=True
+    ):
+        numbers[draws, ..., chunk] = result[0]
+        if chunk.start == 0:
+            of_targets.append(result[1])
+    return numbers, Estimates.stack(of_targets, join=np.concatenate)

@@ -1,13 +1,14 @@
 """Score chunks of columns against outputs, leaving out only the rows that must go."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..data import Factor, FeatureGroup, Rows, Table
+from ..data import Factor, FeatureGroup, Rows, Sampling, Table
 from ..utils import Array, Workers, items_per_chunk, single_threaded_blas, spans
+from ._dependence import Lags
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +51,7 @@ class NullLaw:
         Takes the place of the measure's `_score` in the test.
     closed_form : callable, optional
         Maps a `Score` and alpha to the p-value and the noise floor, so that nothing is shuffled.
+        Rows in groups, and columns that the weights depend on, use neither this nor the key.
 
     Examples
     --------
@@ -75,11 +77,13 @@ class Scorer(Protocol):
 
     def _prepare_column(self, x: Any) -> Any: ...
 
-    def _score(self, column: Any, output: Any) -> Score: ...
+    def _score_pair(self, column: Any, output: Any, y: Any) -> Score: ...
 
     def _null_law(self, column: Any, output: Any, y: Any) -> NullLaw: ...
 
     def _target_deviations(self, targets: Sequence[Factor]) -> Array: ...
+
+    def _target_indices(self, targets: Sequence[Factor]) -> dict[str, Array]: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,7 +91,7 @@ class Pair:
     """One factor and one output, cut to the rows that have both, and prepared for scoring.
 
     `column` and `output` are the prepared forms, or None for a constant. `own_rows` says that the
-    factor has gaps, so that it shares its rows with no other.
+    factor has gaps or comes in groups, so that it shares its null law with no other.
     """
 
     factor: Factor
@@ -100,54 +104,83 @@ class Pair:
     def is_constant(self) -> bool:
         return self.column is None or self.output is None
 
-    def score(self, score: Callable[[Any, Any], Score]) -> Score:
+    def score(self, scorer: Scorer, instead: Callable[[Any, Any], Score] | None = None) -> Score:
         if self.is_constant:
             return Score(0.0 if self.factor.size > 1 else np.nan, statistic=-np.inf)
-        return score(self.column, self.output)
+        if instead is not None:
+            return instead(self.column, self.output)
+        return scorer._score_pair(self.column, self.output, self.target)
+
+
+class _SharedRows:
+    """The outputs that have the same rows, so that they share the work on a column."""
+
+    def __init__(self, scorer: Scorer, outputs: Sequence[Factor], sampling: Sampling) -> None:
+        self._scorer, self._sampling = scorer, sampling
+        self._targets = [y.sampled(sampling) for y in outputs]
+        if sampling.groups is not None:
+            self._lags = Lags(sampling.groups)
+            self._correlations = [self._lags.correlations(y) for y in outputs]
+        else:
+            self._prepared = [self._prepare(y) for y in self._targets]
+
+    def _prepare(self, y: Factor) -> Any:
+        return None if y.is_constant else self._scorer._prepare_output(y)
+
+    def _column(self, x: Factor) -> Any:
+        return None if x.is_constant else self._scorer._prepare_column(x)
+
+    def pairs(self, factor: Factor) -> list[Pair]:
+        if self._scorer.nan_policy == "keep":
+            factor = factor.with_gaps_as_a_value()
+        elif (rows := _present(self._scorer, factor)) is not None:
+            targets = [y.take(rows) for y in self._targets]
+            own = _SharedRows(self._scorer, targets, self._sampling.take(rows.index))
+            return [replace(pair, own_rows=True) for pair in own.pairs(factor.take(rows))]
+        if self._sampling.groups is not None:
+            return self._grouped_pairs(factor)
+        column = self._column(factor := factor.sampled(self._sampling))
+        outputs = zip(self._targets, self._prepared, strict=True)
+        return [Pair(factor, y, column, output, False) for y, output in outputs]
+
+    def _grouped_pairs(self, factor: Factor) -> list[Pair]:
+        """Groups cost information only as far as both the input and the output persist in them."""
+        pairs, own = [], self._lags.correlations(factor)
+        for target, others in zip(self._targets, self._correlations, strict=True):
+            sampling = replace(self._sampling, design_effect=self._lags.design_effect(own * others))
+            x, y = factor.sampled(sampling), target.sampled(sampling)
+            pairs.append(Pair(x, y, self._column(x), self._prepare(y), True))
+        return pairs
+
+
+def _present(scorer: Scorer, factor: Factor) -> Rows | None:
+    if scorer.nan_policy != "raise" and (missing := factor.missing()).any():
+        return Rows.where(~missing)
+    return None
 
 
 class PreparedOutputs:
-    """The outputs, each prepared once. Those that lack the same rows share a column's work."""
+    """The outputs, each cut to the rows that have it, and prepared once."""
 
-    def __init__(self, scorer: Scorer, outputs: Sequence[Factor]) -> None:
-        self._scorer, self._has_gaps = scorer, scorer.nan_policy == "omit"
-        patterns: dict[bytes, tuple[Rows | None, list[int]]] = {}
-        self._outputs = list(outputs)
+    def __init__(self, scorer: Scorer, outputs: Sequence[Factor], sampling: Sampling) -> None:
+        by_gaps: dict[bytes, tuple[Rows | None, list[int]]] = {}
         for j, output in enumerate(outputs):
-            rows = self._present(output)
+            rows = _present(scorer, output)
             key = b"" if rows is None else rows.index.tobytes() + b"."
-            patterns.setdefault(key, (rows, []))[1].append(j)
-            if rows is not None:
-                self._outputs[j] = output.take(rows)
-        self._patterns = list(patterns.values())
-        self._prepared = [self._prepare(output) for output in self._outputs]
-
-    def _present(self, factor: Factor) -> Rows | None:
-        if self._has_gaps and (missing := factor.missing()).any():
-            return Rows.where(~missing)
-        return None
-
-    def _prepare(self, output: Factor) -> Any:
-        return None if output.is_constant else self._scorer._prepare_output(output)
-
-    def __len__(self) -> int:
-        return len(self._outputs)
+            by_gaps.setdefault(key, (rows, []))[1].append(j)
+        self._parts = []
+        for rows, members in by_gaps.values():
+            targets = [outputs[j] if rows is None else outputs[j].take(rows) for j in members]
+            own = sampling if rows is None else sampling.take(rows.index)
+            self._parts.append((rows, members, _SharedRows(scorer, targets, own)))
 
     def pairs(self, whole: Factor) -> list[Pair]:
         """This factor with each output."""
         pairs: dict[int, Pair] = {}
-        for rows, members in self._patterns:
-            factor = whole if rows is None else whole.take(rows)
-            if (own := self._present(factor)) is not None:
-                factor = factor.take(own)
-            column = None if factor.is_constant else self._scorer._prepare_column(factor)
-            for j in members:
-                target, output = self._outputs[j], self._prepared[j]
-                if own is not None and column is not None:
-                    target = target.take(own)
-                    output = self._prepare(target)
-                pairs[j] = Pair(factor, target, column, output, own is not None)
-        return [pairs[j] for j in range(len(self))]
+        for rows, members, part in self._parts:
+            found = part.pairs(whole if rows is None else whole.take(rows))
+            pairs.update(zip(members, found, strict=True))
+        return [pairs[j] for j in range(len(pairs))]
 
 
 @dataclass(frozen=True)
@@ -179,6 +212,7 @@ class Pairs:
     table: Table
     factors: Sequence[Sequence[int]]
     targets: Sequence[Factor]
+    sampling: Sampling
 
     def chunk(self, span: slice) -> ColumnChunk:
         columns = [j for factor in self.factors[span] for j in factor]
@@ -187,7 +221,7 @@ class Pairs:
     def visit(self, visit: Callable[[Pair], Any], workers: Workers) -> list[list[Any]]:
         """`visit` of every pair, by factor and then by output."""
         with single_threaded_blas():
-            prepared = PreparedOutputs(self.scorer, self.targets)
+            prepared = PreparedOutputs(self.scorer, self.targets, self.sampling)
         width = min(
             items_per_chunk(8 * self.table.n_rows), workers.chunks(len(self.factors))[0].stop
         )

@@ -7,6 +7,7 @@ import numpy as np
 from ..data import (
     TARGET_TYPES,
     Sample,
+    Sampling,
     Variable,
     bad_values,
     check_inputs_finite,
@@ -23,25 +24,31 @@ from ._resamples import Resamples, ResamplingPlan
 from ._results import Estimates
 
 
-def class_shares(codes: Array) -> Array:
-    return np.bincount(codes.astype(np.intp)) / len(codes)
+def class_shares(codes: Array, weights: Array | None = None) -> Array:
+    return np.bincount(codes.astype(np.intp), weights) / len(codes)
 
 
 def deviation(output: Variable) -> float:
     """The standard deviation of what is present; for classes, the root of the summed variances."""
-    values = output.values[~output.missing()]
+    present = np.flatnonzero(~output.missing())
+    values, weights = output.values[present], Sampling(output.weights).take(present).weights
     if not len(values):
         return 0.0
     if output.categorical:
-        shares = class_shares(values)
+        shares = class_shares(values, weights)
         return float(np.sqrt(shares @ (1 - shares)))
-    return standardize(values)[1]
+    return standardize(values, weights)[1]
 
 
 class GivenDataMeasure(Measure):
     """Base of the given-data measures: reads and checks X and y, then calls `_fit`."""
 
     capabilities: ClassVar = Capabilities(resamplable=True, permutable=True)
+    _nan_policies: ClassVar = ("raise", "omit", "keep")
+    #: Whether the measure reads the rows' weights. One that does not refuses them.
+    _takes_weights: ClassVar[bool] = False
+    # Not None, which would make a pipeline raise that routes them to other steps only.
+    __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
     def __init__(
         self,
@@ -85,10 +92,16 @@ class GivenDataMeasure(Measure):
         super()._check_options()
         check_choice("target_type", self.target_type, TARGET_TYPES)
 
-    def _read(self, X: Any, y: Any) -> Sample:
-        return read_sample(X, y, self.categorical_features, self.target_type)
+    def _read(self, X: Any, y: Any, **metadata: Any) -> Sample:
+        sample = read_sample(X, y, self.categorical_features, self.target_type, **metadata)
+        if sample.sampling.weights is not None and not self._takes_weights:
+            raise ValueError(
+                f"{type(self).__name__} does not read sample_weight. Use a measure that does, or "
+                "make its hooks use each variable's weights and set _takes_weights = True."
+            )
+        return sample
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Measure how much each column of X matters to y.
 
         Parameters
@@ -97,13 +110,19 @@ class GivenDataMeasure(Measure):
             The inputs, one row a run.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             The outputs: numbers or class labels.
+        sample_weight : array-like of shape (n_samples,), optional
+            Probability weights, as from importance sampling or a survey. Their scale does not
+            matter, and 0 drops a row. A weight of 2 is not a repeated row.
+        groups : array-like of shape (n_samples,), optional
+            Rows with one label are not independent: replicates of a point, steps of a run, or a
+            stretch of time.
 
         Returns
         -------
         self
         """
         self._start_fit()
-        sample = self._read(X, y)
+        sample = self._read(X, y, sample_weight=sample_weight, groups=groups)
         check_inputs_finite(sample.table, self.nan_policy)
         check_outputs_present(sample.outputs, self.nan_policy)
         self._check_extremes(sample)
@@ -145,10 +164,19 @@ class GivenDataMeasure(Measure):
         return ResamplingPlan("row", self.n_samples_, False, tolerates_repeats=False, limits=limits)
 
     def replicate(
-        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
+        self,
+        X: Any,
+        y: Any,
+        resamples: Resamples,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        **metadata: Any,
     ) -> Estimates:
-        """For `Bootstrap`: what `fit` would give on each resample of its X and y."""
-        return self._replicate(self._read(X, y), resamples, Workers(n_jobs, verbose, "Resamples"))
+        """For `Bootstrap`: what `fit` would give on each resample of its arguments."""
+        return self._replicate(
+            self._read(X, y, **metadata), resamples, Workers(n_jobs, verbose, "Resamples")
+        )
 
     def test_independence(
         self,
@@ -159,6 +187,9 @@ class GivenDataMeasure(Measure):
         *,
         n_jobs: int | None = None,
         verbose: int = 0,
+        **metadata: Any,
     ) -> Array:
-        """For `PermutationTest`: p-values and noise floors for the X and y that `fit` saw."""
-        return self._test(self._read(X, y), judge, seed, Workers(n_jobs, verbose, "Permutations"))
+        """For `PermutationTest`: p-values and noise floors for the arguments that `fit` saw."""
+        return self._test(
+            self._read(X, y, **metadata), judge, seed, Workers(n_jobs, verbose, "Permutations")
+        )

@@ -39,9 +39,19 @@ class Resamplable(Protocol):
     def resampling_plan(self) -> ResamplingPlan: ...
 
     def replicate(
-        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None, verbose: int
+        self,
+        X: Any,
+        y: Any,
+        resamples: Resamples,
+        *,
+        n_jobs: int | None,
+        verbose: int,
+        **metadata: Any,
     ) -> Estimates:
-        """The estimates on each resample of the data that `fit` saw; NaN where there is none."""
+        """The estimates on each resample of the data that `fit` saw; NaN where there is none.
+
+        `metadata` holds `sample_weight` and `groups`, if `fit` was given them.
+        """
         ...
 
     def output_weights(self, deviations: Array) -> Array:
@@ -74,7 +84,15 @@ class Permutable(Protocol):
     """A fitted measure that can tell how it scores an input that has no effect."""
 
     def test_independence(
-        self, X: Any, y: Any, judge: MonteCarloTest, seed: int, *, n_jobs: int | None, verbose: int
+        self,
+        X: Any,
+        y: Any,
+        judge: MonteCarloTest,
+        seed: int,
+        *,
+        n_jobs: int | None,
+        verbose: int,
+        **metadata: Any,
     ) -> Array:
         """P-values and noise floors, as an array of shape (2, n_outputs, n_features)."""
         ...

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from inspect import signature
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +31,7 @@ class Measure(ImportanceSelector):
 
     #: Whether `multioutput="auto"` weights the outputs by their variance.
     _variance_based: ClassVar[bool] = False
+    _nan_policies: ClassVar[tuple[str, ...]] = ("raise", "omit")
     #: Every index that `fit` may store, by attribute name less its underscore.
     _results: ClassVar[Mapping[str, Index]] = {"importances": MAGNITUDE}
 
@@ -42,11 +44,13 @@ class Measure(ImportanceSelector):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        tags.input_tags.allow_nan = self.nan_policy != "raise"
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        options = signature(type(self).__init__).parameters.values()
+        added = {p.name: p.default for p in options if p.default is not p.empty}
+        super().__setstate__(added | state)  # an option that came after the pickle has its default
         if "estimates_" in state:  # version 0.1 stored no axes
             self.estimates_ = self._declare(state["estimates_"])
 
@@ -64,7 +68,7 @@ class Measure(ImportanceSelector):
     def _check_options(self) -> None:
         """Refuse a bad option before any work is done. Subclasses add their own."""
         self._check_selection()
-        check_choice("nan_policy", self.nan_policy, ("raise", "omit"))
+        check_choice("nan_policy", self.nan_policy, self._nan_policies)
         check_workers(self.n_jobs, self.verbose)
         self._given_weights()
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data import RowGroups
 from ..utils import Array
 
 
@@ -26,6 +27,8 @@ class ResamplingPlan:
         False if repeated units look like dependence, so that the plain bootstrap misleads.
     limits : mapping of index name to (low, high)
         The range of an index's true value. Intervals are cut to it.
+    groups : RowGroups, optional
+        The units are then these groups of rows.
     """
 
     unit: str
@@ -34,6 +37,7 @@ class ResamplingPlan:
     fold_size: int
     tolerates_repeats: bool
     limits: Mapping[str, tuple[float, float]]
+    groups: RowGroups | None
 
     def __init__(
         self,
@@ -44,6 +48,7 @@ class ResamplingPlan:
         tolerates_repeats: bool = True,
         limits: Mapping[str, tuple[float, float]] | None = None,
         *,
+        groups: RowGroups | None = None,
         block: int | None = None,
     ) -> None:
         vars(self).update(
@@ -53,6 +58,7 @@ class ResamplingPlan:
             fold_size=block or fold_size,
             tolerates_repeats=tolerates_repeats,
             limits=limits or {},
+            groups=groups,
         )
 
     @property
@@ -77,7 +83,7 @@ class Resamples:
         return Resamples(self.plan, self.seeds[span])
 
     def __iter__(self) -> Iterator[Array]:
-        """Each resample's unit numbers, ascending."""
+        """Each resample's unit numbers, or the rows of its groups, ascending."""
         plan = self.plan
         for seed in self.seeds:
             rng = np.random.default_rng(seed)
@@ -85,7 +91,9 @@ class Resamples:
                 folds = np.sort(rng.integers(plan.n_folds, size=plan.n_folds))
             else:
                 folds = _random_half(plan.n_folds, rng)
-            if plan.fold_size == 1:
+            if plan.groups is not None:
+                yield plan.groups.rows_of(folds)
+            elif plan.fold_size == 1:
                 yield folds
             else:
                 units = (folds[:, None] * plan.fold_size + np.arange(plan.fold_size)).ravel()

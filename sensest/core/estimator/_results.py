@@ -1,6 +1,6 @@
 """A measure's numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -93,16 +93,16 @@ class Estimates:
         )
 
     @classmethod
-    def stack(cls, samples: Sequence["Estimates"]) -> "Estimates":
+    def stack(
+        cls, samples: Sequence["Estimates"], join: Callable[..., Array] = np.stack
+    ) -> "Estimates":
+        """Many samples' estimates as one. `np.concatenate` joins those that are many already."""
         first = samples[0]
         brackets = [sample.bracket for sample in samples if sample.bracket is not None]
         return cls(
-            {
-                name: np.stack([sample.indices[name] for sample in samples])
-                for name in first.indices
-            },
-            np.stack([sample.deviations for sample in samples]),
-            np.stack(brackets) if brackets else None,
+            {name: join([sample.indices[name] for sample in samples]) for name in first.indices},
+            join([sample.deviations for sample in samples]),
+            join(brackets) if brackets else None,
             first.axes,
         )
 

@@ -19,8 +19,9 @@ _PASSAGES = {
             `transform` keeps at most this many columns, or this fraction of them.
         threshold : float, optional
             `transform` keeps the columns whose importance is at least this.
-        nan_policy : {"raise", "omit"}, default="raise"
-            "omit" leaves missing values out, and only where they are needed.
+        nan_policy : {"raise", "omit", "keep"}, default="raise"
+            "omit" leaves missing values out, and only where they are needed. "keep", for
+            given-data measures, makes a missing input a value of its own instead.
         multioutput : {"auto", "uniform_average", "variance_weighted"} or array, default="auto"
             How the outputs are combined. "auto" weights by variance for a variance-based measure,
             and equally for any other.

@@ -13,8 +13,8 @@ from ...core import (
     NullLaw,
     Partition,
     Rows,
+    Sample,
     Score,
-    Table,
     Variable,
     check_flag,
     check_integer,
@@ -232,7 +232,8 @@ class PartitionMeasure(ColumnMeasure):
             for members in self._prepare_column(x).members()
         ]
 
-    def _store_details(self, scores: list[list[Score]], table: Table) -> None:
+    def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
+        table = sample.table
         whole = {"separations": np.zeros(1), "class_sizes": np.array([table.n_rows])}
         for name, default in whole.items():
             by_input = ([score.details.get(name, default) for score in row] for row in scores)

@@ -11,8 +11,8 @@ from ...core import (
     Array,
     Partition,
     ResamplingPlan,
+    Sample,
     Score,
-    Table,
     Variable,
     check_between,
     check_choice,
@@ -150,8 +150,8 @@ class Delta(PartitionMeasure):
         ends = [scores[0].value, *(scores[-1].bracket or ())]
         return replace(scores[0], bracket=(min(ends), max(ends)))
 
-    def _store_details(self, scores: list[list[Score]], table: Table) -> None:
-        super()._store_details(scores, table)
+    def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
+        super()._store_details(scores, sample)
         if self.method == "kde":
             levels = [
                 [score.details.get("acceptance_level", 0.0) for score in row] for row in scores

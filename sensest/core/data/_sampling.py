@@ -1,0 +1,104 @@
+"""How the rows were sampled: their weights, and which of them belong together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..utils import Array, lazy
+
+
+class RowGroups:
+    """Sets of rows that are not independent, numbered by their first rows."""
+
+    def __init__(self, labels: Array) -> None:
+        _, first_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
+        self.codes = first_rows.argsort().argsort()[codes]
+        self.sizes = np.bincount(self.codes)
+        self.starts = self.sizes.cumsum() - self.sizes
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @lazy
+    def order(self) -> Array:
+        """The rows group by group, each group's in their given order."""
+        return np.argsort(self.codes, kind="stable")
+
+    @lazy
+    def positions(self) -> Array:
+        """Each row's place in its group."""
+        positions = np.empty_like(self.codes)
+        positions[self.order] = np.arange(len(positions)) - self.starts.repeat(self.sizes)
+        return positions
+
+    def rows_of(self, numbers: Array) -> Array:
+        """The rows of these groups in ascending order, as often as their group is listed."""
+        return np.arange(len(self.codes)).repeat(
+            np.bincount(numbers, minlength=len(self))[self.codes]
+        )
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What sets some rows apart from a plain random sample.
+
+    Attributes
+    ----------
+    weights : ndarray or None
+        Above 0, with mean 1. None if they are equal.
+    groups : RowGroups or None
+        None if no two rows share a group.
+    quasi_random : bool
+        Whether the rows are spread more evenly than random ones.
+    design_effect : float
+        For one input and one output, how many rows of a group are worth one independent row.
+    """
+
+    weights: Array | None = None
+    groups: RowGroups | None = None
+    quasi_random: bool = False
+    design_effect: float = 1.0
+
+    @classmethod
+    def of(
+        cls, weights: Array | None, labels: Array | None, quasi_random: bool = False
+    ) -> "Sampling":
+        if weights is not None and len(weights) and weights.min() < weights.max():
+            weights = weights / weights.max()
+            weights /= weights.mean()
+        else:
+            weights = None
+        groups = None if labels is None else RowGroups(labels)
+        if groups is not None and len(groups) == len(groups.codes):
+            groups = None
+        return cls(weights, groups, quasi_random)
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the rows are independent, and count alike."""
+        return self.weights is None and self.groups is None
+
+    @property
+    def metadata(self) -> dict[str, Array]:
+        """The keyword arguments that tell `fit` of it."""
+        return given_metadata(self.weights, None if self.groups is None else self.groups.codes)
+
+    @lazy
+    def inflation(self) -> float:
+        """The number of rows over their effective number (Kish 1965)."""
+        squares = 1.0 if self.weights is None else float(np.mean(self.weights**2))
+        return squares * self.design_effect
+
+    def take(self, rows: Array) -> "Sampling":
+        if self.is_simple:
+            return self
+        weights = None if self.weights is None else self.weights[rows]
+        labels = None if self.groups is None else self.groups.codes[rows]
+        return Sampling.of(weights, labels, self.quasi_random)
+
+
+def given_metadata(sample_weight: Any, groups: Any) -> dict[str, Any]:
+    """Those of the two that are there, as keyword arguments."""
+    both = {"sample_weight": sample_weight, "groups": groups}
+    return {name: value for name, value in both.items() if value is not None}

@@ -1,0 +1,135 @@
+"""Shuffles that part an input from y, and leave the rest of the rows' structure as it is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+from scipy.special import gammaln, ndtri
+
+from ..data import Factor, RowGroups, Rows, Sampling, Variable, standardize
+from ..utils import Array
+
+# Groups trade values with others of nearly their size. A stratum of 6 has 720 arrangements.
+_FEWEST_IN_STRATUM, _SIZE_RATIO = 6, 1.1
+# Past this design effect, splitting a group's values costs more than repeating a few.
+_CLUSTERED = 2.0
+# A dependence of the weights on an input that this test misses is too weak to move its null law.
+_TREND_LEVEL = 1e-3
+_TREND_KNOTS = np.linspace(-2.5, 2.5, 9)
+
+
+def _strata(sizes: Array) -> Array:
+    """A number for each group, shared by groups of similar size."""
+    levels, codes, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+    strata, number, held, largest = np.zeros(len(levels), dtype=np.intp), 0, 0, levels[-1]
+    for level in reversed(range(len(levels))):
+        enough = min(held, counts[: level + 1].sum()) >= _FEWEST_IN_STRATUM
+        if enough and levels[level] * _SIZE_RATIO < largest:
+            number, held, largest = number + 1, 0, levels[level]
+        strata[level], held = number, held + counts[level]
+    return strata[codes]
+
+
+def _follows_a_course(x: Variable, groups: RowGroups) -> bool:
+    """Whether x moves alike within all groups, as a step's number does."""
+    ranks = x.midranks()
+    within = ranks - (np.bincount(groups.codes, ranks) / groups.sizes)[groups.codes]
+    sums, squares, counts = (np.bincount(groups.positions, v) for v in (within, within**2, None))
+    # The correlation between two groups' values at one place, whose noise is about 1 / groups.
+    limit = np.clip(3 / len(groups), 0.05, 0.75)
+    return bool(np.sum(sums**2 - squares) > limit * (counts - 1) @ squares + 1e-12)
+
+
+class GroupShuffles:
+    """Each group takes an input's values from another group, in their order."""
+
+    def __init__(self, factor: Factor, groups: RowGroups) -> None:
+        self._groups, leaders = groups, groups.order[groups.starts]
+        members = factor.members
+        constant = all((x.values == x.values[leaders][groups.codes]).all() for x in members)
+        self._strata = np.zeros(len(groups), dtype=np.intp) if constant else _strata(groups.sizes)
+        self._by_stratum = np.argsort(self._strata, kind="stable")
+        # Trading groups would leave a common course where it is, so each is also rotated.
+        self._rotates = not constant and any(_follows_a_course(x, groups) for x in members)
+        self._repeats = constant or self._rotates or self._is_clustered(members)
+        if constant:
+            self.least_pvalue = factor.take(Rows(leaders, factor.size, repeats=True)).least_pvalue
+        else:
+            log_count = gammaln(np.bincount(self._strata) + 1).sum()
+            self.least_pvalue = math.exp(-log_count - self._rotates * np.log(groups.sizes).sum())
+
+    def _is_clustered(self, members: Sequence[Variable]) -> bool:
+        scores = (standardize(x.midranks())[0] for x in members)
+        effects = (np.sum(np.bincount(self._groups.codes, z) ** 2) / len(z) for z in scores)
+        return bool(max(effects) > _CLUSTERED)
+
+    def sources(self, rng: np.random.Generator) -> Array:
+        """For each row, the row whose value it takes."""
+        groups, donors = self._groups, np.empty_like(self._strata)
+        donors[self._by_stratum] = np.lexsort((rng.random(len(groups)), self._strata))
+        places, sizes = groups.positions, groups.sizes[donors]
+        if self._rotates:
+            places = places + rng.integers(sizes)[groups.codes]
+        # A group that is longer than its donor starts over, or takes what shorter ones left.
+        sources = groups.order[groups.starts[donors][groups.codes] + places % sizes[groups.codes]]
+        if not self._repeats and (beyond := places >= sizes[groups.codes]).any():
+            unused = np.ones(len(sources), dtype=bool)
+            unused[sources[~beyond]] = False
+            sources[groups.order[beyond[groups.order]]] = groups.order[unused[groups.order]]
+        return sources
+
+
+def _trend_basis(x: Variable) -> Array:
+    """Indicators of a few values, or else a broken line in the normal score."""
+    sizes = np.diff(x.run_edges)
+    if x.categorical or len(sizes) <= len(_TREND_KNOTS):
+        commonest = np.argsort(-sizes, kind="stable")[:64]
+        return (x.unsort(np.arange(len(sizes)).repeat(sizes))[:, None] == commonest).astype(float)
+    scores = ndtri(x.sampled(Sampling()).midranks())
+    return np.column_stack([scores, np.maximum(scores[:, None] - _TREND_KNOTS, 0)])
+
+
+def weight_trend(factor: Factor) -> Array | None:
+    """The part of the weights that goes with this input, if they clearly have one.
+
+    Importance weights are often a product over the inputs. An input's own part must be shuffled
+    with it, as it decides how noisy each of its bins is.
+    """
+    if (weights := factor.sampling.weights) is None:
+        return None
+    logs = np.log(weights) - np.log(weights).mean()
+    basis = np.hstack([_trend_basis(x) for x in factor.members])
+    basis -= basis.mean(axis=0)
+    coefficients, _, rank, _ = np.linalg.lstsq(basis.T @ basis, basis.T @ logs, rcond=1e-10)
+    fitted, degrees = basis @ coefficients, len(logs) - rank - 1
+    if not rank or degrees < 1:
+        return None
+    noise = np.sum((logs - fitted) ** 2) / degrees
+    evident = fitted @ fitted / rank > noise * stats.f.isf(_TREND_LEVEL, rank, degrees)
+    return np.exp(fitted) if evident else None
+
+
+class Shuffles:
+    """Copies of an input that have no effect on y."""
+
+    def __init__(self, factor: Factor) -> None:
+        self._factor, sampling = factor, factor.sampling
+        self._by_group = None if sampling.groups is None else GroupShuffles(factor, sampling.groups)
+        self._trend = weight_trend(factor)
+        self.least_pvalue = (self._by_group or factor).least_pvalue
+
+    @property
+    def moves_weights(self) -> bool:
+        return self._trend is not None
+
+    def draw(self, rng: np.random.Generator) -> Factor:
+        factor, sampling = self._factor, self._factor.sampling
+        if self._by_group is None and self._trend is None:
+            return factor.shuffle(rng.permutation(factor.size)).sampled(sampling)
+        sources = self._by_group.sources(rng) if self._by_group else rng.permutation(factor.size)
+        if self._trend is not None and sampling.weights is not None:
+            weights = sampling.weights / self._trend * self._trend[sources]
+            sampling = replace(sampling, weights=weights / weights.mean())
+        return factor.take(Rows(sources, factor.size, repeats=True)).sampled(sampling)

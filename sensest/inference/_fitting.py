@@ -1,0 +1,100 @@
+"""Fit any estimator that ends in a measure, on all rows or on some."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sklearn import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from ..core import (
+    Array,
+    Sampling,
+    as_container,
+    bad_option,
+    capabilities_of,
+    check_indexes,
+    count_rows,
+    given_metadata,
+    read_metadata,
+    row_index,
+    take_rows,
+    unwrap,
+)
+
+
+@dataclass(frozen=True)
+class FitArguments:
+    """What `fit` is given, in the containers that the estimator takes."""
+
+    X: Any
+    y: Any
+    sampling: Sampling = field(default_factory=Sampling)
+
+    @classmethod
+    def read(
+        cls, estimator: Any, X: Any, y: Any, sample_weight: Any, groups: Any
+    ) -> "FitArguments":
+        """Rows of weight 0 are dropped here, so that no step of a pipeline sees them."""
+        nesting = unwrap(estimator, fitted=False)
+        can = capabilities_of(nesting.measure)
+        if nesting.steps or not can.resamplable:
+            X, y = as_container(X), as_container(y, "y")
+        if not (names := list(given_metadata(sample_weight, groups))):
+            return cls(X, y)
+        if X is None or can.makes_design:
+            raise ValueError(
+                f"{names[0]} describes the rows of a table, and {type(nesting.measure).__name__} "
+                "chooses its own. Leave it out, or use a given-data measure."
+            )
+        labelled = y if row_index(X) is None else X
+        kept, sampling = read_metadata(labelled, count_rows(X), sample_weight, groups)
+        if kept is not None and y is not None and count_rows(y) == count_rows(X):
+            check_indexes(X, y, "y")
+            X, y = take_rows(X, kept), take_rows(y, kept)
+        return cls(X, y, sampling)
+
+    def take_rows(self, rows: Array) -> "FitArguments":
+        return FitArguments(
+            take_rows(self.X, rows), take_rows(self.y, rows), self.sampling.take(rows)
+        )
+
+    def fit(self, estimator: Any) -> Any:
+        """A fitted clone."""
+        if isinstance(estimator, type) or not hasattr(estimator, "fit"):
+            allowed = "a measure such as Delta(), or a pipeline that ends in one"
+            raise bad_option("estimator", estimator, allowed)
+        twin = clone(estimator, safe=False)
+        _fit_in_place(twin, self.X, self.y, self.sampling.metadata)
+        return twin
+
+
+def _accepted(estimator: Any, metadata: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: v for name, v in metadata.items() if has_fit_parameter(estimator, name)}
+
+
+def _fit_in_place(estimator: Any, X: Any, y: Any, metadata: Mapping[str, Array]) -> None:
+    """Each step gets the metadata that it takes, whether or not routing is switched on."""
+    if not metadata or isinstance(estimator, FrozenEstimator):
+        estimator.fit(X, y)
+    elif isinstance(estimator, Pipeline):
+        for _, step in estimator.steps[:-1]:
+            if step not in (None, "passthrough"):
+                X = _fit_transform(step, X, y, _accepted(step, metadata))
+        _fit_in_place(estimator[-1], X, y, metadata)
+    else:
+        # Any measure can be resampled by groups, but only the measure itself can apply weights.
+        if "sample_weight" in metadata and not has_fit_parameter(estimator, "sample_weight"):
+            raise ValueError(
+                f"The fit of {type(estimator).__name__} takes no sample_weight. Leave the weights "
+                "out, or use a measure that does."
+            )
+        estimator.fit(X, y, **_accepted(estimator, metadata))
+
+
+def _fit_transform(step: Any, X: Any, y: Any, metadata: Mapping[str, Array]) -> Any:
+    if hasattr(step, "fit_transform"):
+        return step.fit_transform(X, y, **metadata)
+    return step.fit(X, y, **metadata).transform(X)
