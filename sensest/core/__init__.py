@@ -6,6 +6,7 @@ from .data import (
     FeatureGroup,
     Outputs,
     Partition,
+    RowGroups,
     Rows,
     Sample,
     Sampling,
@@ -35,7 +36,15 @@ from .data import (
     standardize,
     take_rows,
 )
-from .engine import ColumnMeasure, GroupShuffles, JointMeasure, NullLaw, Score, TooFewRowsError
+from .engine import (
+    ColumnMeasure,
+    GroupShuffles,
+    JointMeasure,
+    NullLaw,
+    PreparedOutputs,
+    Score,
+    TooFewRowsError,
+)
 from .estimator import (
     BY_COLUMN,
     MAGNITUDE,

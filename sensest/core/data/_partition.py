@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..utils import Array, lazy
+from ._variable import Variable
 
 _MOST_CELLS = 2**24
 
@@ -31,6 +32,19 @@ class Partition:
     pooled: int = 0
     #: The edges before the end bins were halved, if they were.
     even_edges: Array | None = None
+    #: Each row's weight, with mean 1, unless they are equal.
+    weights: Array | None = None
+    #: Whether the last bin holds the missing values, and is no neighbour of the others.
+    gap_bin: bool = False
+    #: The variable that was cut, if some bin holds several of its values.
+    source: Variable | None = None
+
+    @classmethod
+    def of(cls, labels: Array, weights: Array | None = None) -> "Partition":
+        """One unordered bin for each label that occurs. Labels are numbers from 0 up."""
+        sizes = np.bincount(labels)
+        order = np.argsort(labels.astype(np.min_scalar_type(len(sizes))), kind="stable")
+        return cls(order, np.concatenate([[0], sizes[sizes > 0].cumsum()]), False, weights=weights)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -40,8 +54,25 @@ class Partition:
         return self.edges[1:] - self.edges[:-1]
 
     @lazy
+    def masses(self) -> Array:
+        """Each bin's weight, which is its size if the rows weigh the same."""
+        return self.sizes if self.weights is None else self.sums(self.weights.take(self.order))
+
+    @lazy
     def shares(self) -> Array:
-        return self.sizes / len(self.order)
+        return self.masses / len(self.order)
+
+    @lazy
+    def noise_ratios(self) -> Array:
+        """The variance of each bin's mean about the overall mean, over that of the overall mean.
+
+        For m equal bins of independent rows it is m - 1.
+        """
+        if self.weights is None:
+            return len(self.order) / self.sizes - 1
+        squares = self.sums(self.weights.take(self.order) ** 2)
+        inside = squares / squares.sum()
+        return inside * (1 / self.shares - 1) ** 2 + (1 - inside)
 
     def spread(self, by_bin: Array) -> Array:
         """One value a bin, repeated for each of its rows in `order`."""
@@ -62,8 +93,10 @@ class Partition:
         return np.add.reduceat(in_order, self.edges[:-1])
 
     def means(self, by_row: Array) -> Array:
-        """Each bin's mean of one value a row."""
-        return self.sums(by_row.take(self.order)) / self.sizes
+        """Each bin's weighted mean of one value, or one row of values, for each row."""
+        if self.weights is not None:
+            by_row = (by_row.T * self.weights).T
+        return (self.sums(by_row.take(self.order, axis=0)).T / self.masses).T
 
     def sort_within(self, ranks: Array) -> Array:
         """Each bin's ranks in ascending order, bin after bin, by one sort of the lot."""
@@ -75,8 +108,8 @@ class Partition:
         keys -= offsets
         return keys
 
-    def count(self, labels: Array, n_labels: int) -> Array:
-        """The table of counts, with a row for each bin and a column for each label."""
+    def count(self, labels: Array, n_labels: int, power: int = 1) -> Array:
+        """The sums of this power of the weights: a row for each bin, a column for each label."""
         if len(self) * n_labels > _MOST_CELLS:
             raise ValueError(
                 f"{len(self)} bins of an input by {n_labels} classes of y is too large a table "
@@ -85,7 +118,8 @@ class Partition:
             )
         cells = self.spread(np.arange(len(self)) * n_labels)
         cells += labels.take(self.order)
-        return np.bincount(cells, minlength=len(self) * n_labels).reshape(-1, n_labels)
+        weights = None if self.weights is None else self.weights.take(self.order) ** power
+        return np.bincount(cells, weights, minlength=len(self) * n_labels).reshape(-1, n_labels)
 
     def surplus(self, usual_count: int) -> float:
         """Standard errors to add to the noise floor of an input with very many categories.

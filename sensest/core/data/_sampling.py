@@ -80,6 +80,10 @@ class Sampling:
         return self.weights is None and self.groups is None
 
     @property
+    def is_plain(self) -> bool:
+        return self.is_simple and not self.quasi_random
+
+    @property
     def metadata(self) -> dict[str, Array]:
         """The keyword arguments that tell `fit` of it."""
         return given_metadata(self.weights, None if self.groups is None else self.groups.codes)

@@ -91,7 +91,7 @@ class Variable:
 
     def sampled(self, sampling: Sampling) -> "Variable":
         """The same values, in rows that were sampled so."""
-        if sampling is self.sampling:
+        if sampling is self.sampling or (sampling.is_plain and self.sampling.is_plain):
             return self
         twin = copy(self)
         twin.sampling = sampling

@@ -117,7 +117,7 @@ class Shuffles:
     def __init__(self, factor: Factor) -> None:
         self._factor, sampling = factor, factor.sampling
         self._by_group = None if sampling.groups is None else GroupShuffles(factor, sampling.groups)
-        self._trend = weight_trend(factor)
+        self._trend, self._sampling = weight_trend(factor), replace(sampling, quasi_random=False)
         self.least_pvalue = (self._by_group or factor).least_pvalue
 
     @property
@@ -125,7 +125,7 @@ class Shuffles:
         return self._trend is not None
 
     def draw(self, rng: np.random.Generator) -> Factor:
-        factor, sampling = self._factor, self._factor.sampling
+        factor, sampling = self._factor, self._sampling
         if self._by_group is None and self._trend is None:
             return factor.shuffle(rng.permutation(factor.size)).sampled(sampling)
         sources = self._by_group.sources(rng) if self._by_group else rng.permutation(factor.size)

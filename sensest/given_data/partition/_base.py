@@ -1,6 +1,6 @@
 """The base class of the measures that average a separation over the bins of an input."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -12,8 +12,9 @@ from ...core import (
     Factor,
     NullLaw,
     Partition,
-    Rows,
+    PreparedOutputs,
     Sample,
+    Sampling,
     Score,
     Variable,
     check_flag,
@@ -22,9 +23,17 @@ from ...core import (
     fill_docstring,
     first_few,
     output_number,
+    read_feature_groups,
     warn,
 )
-from ._binning import cuts_with_halved_ends, partition, usual_bins
+from .bins import (
+    MOST_MEMBERS,
+    JointBins,
+    cuts_with_halved_ends,
+    is_quasi_random,
+    partition,
+    usual_bins,
+)
 
 partition_docstring = fill_docstring(
     n_bins="""
@@ -37,18 +46,25 @@ partition_docstring = fill_docstring(
             Remove the noise floor, which grows with the number of bins. False gives the plain
             estimator of the literature.
         """,
+    feature_groups="""
+        feature_groups : dict of {name: [columns]}, optional
+            Score up to four columns together, as what knowing all of them tells. Each member gets
+            its group's value, and `group_importances_` has one value a factor.
+        """,
     partition_attributes="""
         separations_ : list of ndarray
             For each input, the value in each of its bins. Weighted by `class_sizes_`, they
             average to the importance.
         class_sizes_ : list of ndarray
-            For each input, the number of rows in each bin.
+            For each input, the number of rows in each bin, or their weight, which averages 1.
         """,
 )
 
 # A null law has no large steps if every bin has this many rows with untied outputs, or if three
 # bins have this many outside the commonest output.
 _SMOOTH_NULL_ROWS = 5
+# Below the first, delta's floor is as high as its ceiling. From the second on, no measure's is.
+_FEWEST_ROWS, _FEW_ROWS = 5, 16
 
 
 def _varied_shares(y: Variable) -> tuple[float, float]:
@@ -82,7 +98,7 @@ def bin_score(value: float, separations: Array, bins: Partition, **others: Any) 
     total = separations @ bins.shares
     details = {
         "separations": separations * (value / total if total > 0 else 0),
-        "class_sizes": bins.sizes,
+        "class_sizes": bins.masses,
         "pooled": bins.pooled,
     }
     return Score(value, details=details | others.pop("details", {}), **others)
@@ -107,6 +123,7 @@ class PartitionMeasure(ColumnMeasure):
     ----------
     {n_bins}
     {bias_correction}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -134,12 +151,15 @@ class PartitionMeasure(ColumnMeasure):
     _resolves_tails: ClassVar[bool] = False
     #: For the measures that have no such option.
     bias_correction = True
+    #: For a subclass whose constructor has no such option.
+    feature_groups: Mapping[str, Any] | None = None
 
     def __init__(
         self,
         *,
         n_bins: int | str = "auto",
         bias_correction: bool = True,
+        feature_groups: Mapping[str, Any] | None = None,
         categorical_features: Any = "from_dtype",
         target_type: str = "auto",
         max_features: float | None = None,
@@ -151,6 +171,7 @@ class PartitionMeasure(ColumnMeasure):
     ) -> None:
         self.n_bins = n_bins
         self.bias_correction = bias_correction
+        self.feature_groups = feature_groups
         self.categorical_features = categorical_features
         self.target_type = target_type
         self.max_features = max_features
@@ -165,31 +186,85 @@ class PartitionMeasure(ColumnMeasure):
         check_integer("n_bins", self.n_bins, 2, also=("auto",))
         check_flag("bias_correction", self.bias_correction)
 
+    def _read(self, X: Any, y: Any, **metadata: Any) -> Sample:
+        sample = super()._read(X, y, **metadata)
+        table = sample.table
+        groups = (
+            read_feature_groups(self.feature_groups, table.names, table.n_columns)
+            if self.feature_groups
+            else {}
+        )
+        if large := [name for name, columns in groups.items() if len(columns) > MOST_MEMBERS]:
+            raise ValueError(
+                f"A partition measure takes feature_groups of up to {MOST_MEMBERS} columns, and "
+                f"{first_few(large)} has more. Split it, or use HSIC or DistanceCorrelation."
+            )
+        if sample.sampling.groups is None and is_quasi_random(table):
+            return replace(sample, sampling=replace(sample.sampling, quasi_random=True))
+        return sample
+
     def _automatic_partition(self, x: Variable) -> Partition:
-        count = usual_bins(x.size)
+        count = usual_bins(x.effective_size)
         bins = partition(x, count, most_levels=2 * count)
         if not self._resolves_tails:
             return bins
         finer = partition(x, count, most_levels=2 * count, cuts=cuts_with_halved_ends)
         return replace(finer, even_edges=bins.edges) if len(finer) > len(bins) else bins
 
-    def _prepare_column(self, x: Variable) -> Partition:
+    def _prepare_column(self, x: Factor) -> Partition | JointBins:
+        members = [member for member in x.members if not member.is_constant]
+        if len(members) > 1:
+            return JointBins(members, None if isinstance(self.n_bins, str) else int(self.n_bins))
+        return self._bins(members[0])
+
+    def _bins(self, x: Variable) -> Partition:
         if isinstance(self.n_bins, str):
             return self._automatic_partition(x)
         return partition(x, min(int(self.n_bins), x.size))
 
-    def _score(self, column: Partition, output: Any) -> Score:
-        separations = output(column)
-        plain = float(separations @ column.shares)
-        if len(column) == 1:
-            return bin_score(0.0, separations, column, statistic=-np.inf)
-        excess, (low, corrected, high) = output.correct(plain, column)
-        value = float(corrected) if self.bias_correction else max(plain, 0.0)
-        return bin_score(
-            value, separations, column, statistic=excess, bracket=(low, max(high, value))
+    def _predicted_bins(self, group: JointBins, y: Any, output: Any) -> Partition:
+        """Bins of what a feature group predicts."""
+        return self._bins(group.prediction(y, on_ranks=self._raw_output_remedy() is None))
+
+    def _score_pair(self, column: Partition | JointBins, output: Any, y: Any) -> Score:
+        if isinstance(column, Partition):
+            return self._score(column, output)
+        candidates = [self._bins(column.grid)]
+        if not column.is_exact:
+            candidates += [
+                self._predicted_bins(column, y, output),
+                *map(self._bins, column.members),
+            ]
+        scores = [self._score(bins, output) for bins in candidates]
+        best = max(scores, key=lambda score: score.value)
+        highest = max((score.bracket or (0, score.value))[1] for score in scores)
+        return replace(
+            best,
+            statistic=max(score.test_statistic for score in scores),
+            bracket=((best.bracket or (best.value,))[0], highest),
         )
 
-    def _null_law(self, column: Partition, output: Any, y: Factor) -> NullLaw:
+    def _score(self, column: Partition, output: Any) -> Score:
+        separations = output(column)
+        plain, x = float(separations @ column.shares), column.source
+        if len(column) == 1:
+            return bin_score(0.0, separations, column, statistic=-np.inf)
+        # Other bins of rows in groups would each need shuffles of their own.
+        if x is not None and isinstance(self.n_bins, str) and x.sampling.groups is None:
+            excess, low, corrected, high = output.refine(plain, column, x)
+        else:
+            excess, low, corrected, high = output.correct(plain, column)
+        value = float(corrected) if self.bias_correction else max(plain, 0.0)
+        statistic = excess if output.y.sampling.groups is None else plain
+        return bin_score(
+            value, separations, column, statistic=statistic, bracket=(low, max(high, value))
+        )
+
+    def _null_law(self, column: Partition | JointBins, output: Any, y: Factor) -> NullLaw:
+        if isinstance(column, JointBins):
+            return NullLaw()
+        if column.weights is not None and column.source is not None:  # sizes follow the weights
+            column = self._bins(column.source.sampled(Sampling()))
         return NullLaw(_null_key(column, y), score=self._score_on_even_bins)
 
     def _score_on_even_bins(self, column: Partition, output: Any) -> Score:
@@ -197,11 +272,11 @@ class PartitionMeasure(ColumnMeasure):
         if column.even_edges is None:
             return score
         # Tiny bins give a skewed y a null law with jumps that no fitted tail can foresee.
-        even = self._score(Partition(column.order, column.even_edges), output)
+        even = self._score(replace(column, edges=column.even_edges, even_edges=None), output)
         return replace(score, statistic=even.test_statistic)
 
     def conditional_samples(
-        self, X: Any, y: Any, feature: int | str, output: int | str = 0
+        self, X: Any, y: Any, feature: int | str, output: int | str = 0, **metadata: Any
     ) -> list[tuple[Array, Array]]:
         """The data in each bin of one input, in the order of `separations_`.
 
@@ -211,28 +286,63 @@ class PartitionMeasure(ColumnMeasure):
             The data that `fit` saw.
         feature : int or str
         output : int or str, default=0
+        **metadata
+            The `sample_weight` and `groups` that `fit` saw.
 
         Returns
         -------
         list of (ndarray, ndarray)
             For each bin, its values of the input and of the output. Classes of y are numbered.
         """
-        sample = self._read(X, y)
+        sample = self._read(X, y, **metadata)
         table, outputs = sample.table, sample.outputs
         (j,) = column_numbers([feature], table.names, table.n_columns, "feature")
-        (x,), target = (
-            table.part([j]).variables(),
-            outputs.variables[output_number(output, outputs.names)],
+        groups = read_feature_groups(self.feature_groups, table.names, table.n_columns)
+        if any(j in columns and len(columns) > 1 for columns in groups.values()):
+            raise ValueError(
+                f"{table.labels[j]!r} is in one of the feature_groups, and has no bins of its own. "
+                "Fit the measure without that group."
+            )
+        target = outputs.variables[output_number(output, outputs.names)]
+        (pair,) = PreparedOutputs(self, [target], sample.sampling).pairs(
+            table.part([j]).variables()[0]
         )
-        rows = Rows.where(~(x.missing() | target.missing()))
-        x, target, levels = x.take(rows), target.take(rows), table.levels(j)
-        values = x.values if levels is None else levels[x.values.astype(np.intp)]
-        return [
-            (values[members], target.values[members])
-            for members in self._prepare_column(x).members()
-        ]
+        (x,), (y,), levels = pair.factor.members, pair.target.members, table.levels(j)
+        values = np.where(x.values == x.gap_value, np.nan, x.values)
+        if levels is not None:
+            codes = values.astype(np.intp)
+            values = (
+                levels if codes.max() < len(levels) else np.array([*levels, None], dtype=object)
+            )[codes]
+        return [(values[members], y.values[members]) for members in self._bins(x).members()]
+
+    def _check_resolution(self, scores: list[list[Score]], sample: Sample) -> None:
+        """Refuse a score of 0 that even an input which determined y would get."""
+        blind = []
+        for j, row in enumerate(scores):
+            sizes = next((s.details["class_sizes"] for s in row if s.details), ())
+            few_rows = len(sizes) > 1 and np.sum(sizes) < max(_FEW_ROWS, 2 * len(sizes))
+            if few_rows and not any(s.value for s in row) and j not in sample.table.recoded:
+                x = Variable(np.arange(float(round(np.sum(sizes)))))
+                itself = self._prepare_output(Variable(x.midranks() - 0.5))
+                if (
+                    len(bins := self._bins(x)) == x.size
+                    or not self._score(bins, itself).value > 1e-9
+                ):
+                    blind.append(j)
+        if blind:
+            problem = (
+                f"{type(self).__name__} could not see an effect of "
+                f"{first_few(sample.table.labels[blind])} in {sample.n_rows} samples with "
+                f"n_bins={self.n_bins!r}: it needs at least {_FEWEST_ROWS} rows, and n_bins of at "
+                "most half the rows. Add runs, or lower n_bins."
+            )
+            if not any(score.value for row in scores for score in row):
+                raise ValueError(problem)
+            warn(problem)
 
     def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
+        self._check_resolution(scores, sample)
         table = sample.table
         whole = {"separations": np.zeros(1), "class_sizes": np.array([table.n_rows])}
         for name, default in whole.items():
@@ -246,7 +356,7 @@ class PartitionMeasure(ColumnMeasure):
             aligned = [_on_bins_of(reference, own, row[j]) for own, row in parts]
             self.class_sizes_.append(reference)
             self.separations_.append(self.output_weights_ @ np.array(aligned))
-        pooled = np.array([row[0].details.get("pooled", 0) for row in scores])
+        pooled = np.array([max(s.details.get("pooled", 0) for s in row) for row in scores])
         if len(sparse := table.labels[pooled > table.n_rows / 2]):
             warn(
                 f"Most rows of {first_few(sparse)} are in categories too rare to say anything of, "

@@ -1,94 +1,14 @@
 """Measures of how far the CDF of y in a bin lies from its overall CDF."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from ...core import SHARE, Array, Partition, Variable
 from ._base import PartitionMeasure, partition_docstring
+from ._largest_gaps import GapRange, LargestGap
 from ._separation import IndicatorVariance, Separation, TotalVariation, VarianceShare
-
-
-def upper_ranks(y: Variable) -> Array:
-    """For each row, the number of values that are at most its own."""
-    if y.ties is None:
-        return y.unsort(np.arange(1, y.size + 1, dtype=np.int32))
-    return y.unsort(y.ties[1:].astype(np.int32).repeat(np.diff(y.ties)))
-
-
-class _LargestGaps(Separation):
-    """The largest gaps between the two CDFs, in either direction.
-
-    Noise lifts the maximum of a smooth curve more than it lifts a point mass. In theory `power`
-    tends to 4/3 for the first and is 2 for the second; the subclasses' values suit bins of 20
-    to 500 rows.
-    """
-
-    degree, ceiling, rank_based = 1, 1.0, True
-    _last_cdfs: tuple[Any, Any] = None, None
-
-    def __init__(self, y: Variable) -> None:
-        super().__init__(y)
-        self._ranks = upper_ranks(y)
-        if y.ties is not None:
-            masses = np.diff(y.ties) / y.size
-            discreteness = float(masses @ np.minimum(10 * masses, 1))
-            self.power += (TotalVariation.power - self.power) * discreteness
-            self._ties_at_rank = np.zeros(y.size + 1)
-            self._ties_at_rank[y.ties[1:]] = np.diff(y.ties)
-
-    def gaps(self, bins: Partition) -> tuple[Array, Array]:
-        """By bin, how far its CDF rises above the overall one, and how far it falls below.
-
-        The first peaks at one of the bin's own points, and the second just before one.
-        """
-        n, starts = self.y.size, bins.edges[:-1]
-        ranks, (ramp, steps) = bins.sort_within(self._ranks), self._own_cdfs(bins)
-        gap = ramp - ranks
-        above = np.maximum.reduceat(gap, starts) / n
-        if self.y.ties is None:
-            lowest = (np.minimum.reduceat(gap, starts) + 1) / n
-        else:
-            gap += self._ties_at_rank.take(ranks)
-            lowest = np.minimum.reduceat(gap, starts) / n
-        return above, steps - lowest
-
-    def _own_cdfs(self, bins: Partition) -> tuple[Array, Array]:
-        """n times each bin's CDF at its own points, and its step. Most columns share the last."""
-        edges, result = self._last_cdfs
-        if edges is not bins.edges:
-            steps = 1 / bins.sizes
-            ramp = np.arange(1.0, self.y.size + 1) - bins.spread(bins.edges[:-1])
-            ramp *= bins.spread(steps * self.y.size)
-            self._last_cdfs = bins.edges, (result := (ramp, steps))
-        return result
-
-
-class _KolmogorovSmirnov(_LargestGaps):
-    power = 3 / 2
-
-    def __init__(self, y: Variable) -> None:
-        super().__init__(y)
-        self.ceiling = 0.75
-        if y.ties is not None:
-            self.ceiling = (
-                np.diff(y.ties) @ np.maximum(y.ties[:-1], y.size - y.ties[1:]) / y.size**2
-            )
-
-    def __call__(self, bins: Partition) -> Array:
-        return np.maximum(*self.gaps(bins))
-
-
-class _Kuiper(_LargestGaps):
-    power = 5 / 3
-
-    def __init__(self, y: Variable) -> None:
-        super().__init__(y)
-        if y.ties is not None:
-            self.ceiling = 1 - np.sum((np.diff(y.ties) / y.size) ** 2)
-
-    def __call__(self, bins: Partition) -> Array:
-        return np.add(*self.gaps(bins))
+from .bins import WeightedCDF, upper_ranks
 
 
 class _SquaredGaps(VarianceShare):
@@ -110,6 +30,21 @@ class _SquaredGaps(VarianceShare):
         return (own - 2 * cross + self._squares) / (self._cumulative[-1] - self._squares)
 
 
+class _WeightedSquaredGaps(VarianceShare):
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self._overall = overall = WeightedCDF(y)
+        survival, sizes = 1 - overall.below, np.diff(y.run_edges)
+        self._cumulative = (overall.masses * survival).cumsum()[y.run_edges[1:] - 1].repeat(sizes)
+        self._squares = overall.masses @ survival**2
+
+    def __call__(self, bins: Partition) -> Array:
+        places, steps, own = self._overall.within(bins)
+        pairs = steps * (2 * (1 - own) + steps)  # the chance of being the smaller of two points
+        terms = pairs * self._overall.through[places] - 2 * steps * self._cumulative[places]
+        return (bins.sums(terms) + self._squares) / (self._cumulative[-1] - self._squares)
+
+
 @partition_docstring
 class KolmogorovSmirnov(PartitionMeasure):
     """The mean largest gap between the CDF of y given an input and its overall CDF.
@@ -121,6 +56,7 @@ class KolmogorovSmirnov(PartitionMeasure):
     ----------
     {n_bins}
     {bias_correction}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -138,9 +74,10 @@ class KolmogorovSmirnov(PartitionMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
 
     def _prepare_output(self, y: Variable) -> Separation:
-        return TotalVariation(y) if y.categorical else _KolmogorovSmirnov(y)
+        return TotalVariation(y) if y.categorical else LargestGap(y)
 
 
 @partition_docstring
@@ -154,6 +91,7 @@ class Kuiper(PartitionMeasure):
     ----------
     {n_bins}
     {bias_correction}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -171,9 +109,10 @@ class Kuiper(PartitionMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
 
     def _prepare_output(self, y: Variable) -> Separation:
-        return TotalVariation(y) if y.categorical else _Kuiper(y)
+        return TotalVariation(y) if y.categorical else GapRange(y)
 
 
 @partition_docstring
@@ -187,6 +126,7 @@ class CramerVonMises(PartitionMeasure):
     ----------
     {n_bins}
     {bias_correction}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -204,7 +144,10 @@ class CramerVonMises(PartitionMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
     _resolves_tails = True
 
     def _prepare_output(self, y: Variable) -> Separation:
-        return IndicatorVariance(y) if y.categorical else _SquaredGaps(y)
+        if y.categorical:
+            return IndicatorVariance(y)
+        return _SquaredGaps(y) if y.weights is None else _WeightedSquaredGaps(y)

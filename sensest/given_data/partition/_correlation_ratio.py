@@ -2,20 +2,9 @@
 
 from typing import ClassVar
 
-from ...core import SHARE, Array, Partition, Variable, standardize
+from ...core import SHARE, Variable
 from ._base import PartitionMeasure, partition_docstring
-from ._separation import IndicatorVariance, Separation, VarianceShare
-
-
-class _SquaredMeans(VarianceShare):
-    """The squared shift of the bin mean over the variance (Plischke et al. 2013, eq. 37)."""
-
-    def __init__(self, y: Variable) -> None:
-        super().__init__(y)
-        self._standard = standardize(y.values)[0]
-
-    def __call__(self, bins: Partition) -> Array:
-        return bins.means(self._standard) ** 2
+from ._separation import IndicatorVariance, Separation, SquaredMeans
 
 
 @partition_docstring
@@ -29,6 +18,7 @@ class CorrelationRatio(PartitionMeasure):
     ----------
     {n_bins}
     {bias_correction}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -46,6 +36,7 @@ class CorrelationRatio(PartitionMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
     _variance_based = True
     _resolves_tails = True
 
@@ -53,4 +44,4 @@ class CorrelationRatio(PartitionMeasure):
         return "a rank measure such as Delta"
 
     def _prepare_output(self, y: Variable) -> Separation:
-        return IndicatorVariance(y) if y.categorical else _SquaredMeans(y)
+        return IndicatorVariance(y) if y.categorical else SquaredMeans(y)

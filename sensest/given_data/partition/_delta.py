@@ -1,6 +1,6 @@
 """Borgonovo's delta: the estimator class over its three methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -18,10 +18,10 @@ from ...core import (
     check_choice,
 )
 from ._base import PartitionMeasure, partition_docstring
-from ._binning import partition, usual_bins
 from ._delta_cdf import MovingAverageDelta
 from ._delta_kde import KERNELS, KernelDelta, KernelOptions
 from ._delta_scheffe import ScheffeDelta, grid
+from .bins import partition, usual_bins
 
 # The papers' estimators have no bias correction, so they need large bins.
 _PAPER_BIN_ROWS, _PAPER_CATEGORY_ROWS = 64, 32
@@ -53,6 +53,7 @@ class Delta(PartitionMeasure):
         0.95, cannot tell from the whole. "dummy" sets the level from inputs known to be inert.
     ks_test : {"cdf", "separation"}, default="cdf"
         For "kde": the filter tests the gap between the CDFs (eq. 28) or the separation (eq. 29).
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -72,6 +73,7 @@ class Delta(PartitionMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
 
     def __init__(
         self,
@@ -83,6 +85,7 @@ class Delta(PartitionMeasure):
         output_scale: str = "rank",
         ks_level: float | str | None = None,
         ks_test: str = "cdf",
+        feature_groups: Mapping[str, Any] | None = None,
         categorical_features: Any = "from_dtype",
         target_type: str = "auto",
         max_features: float | None = None,
@@ -99,6 +102,7 @@ class Delta(PartitionMeasure):
         self.output_scale = output_scale
         self.ks_level = ks_level
         self.ks_test = ks_test
+        self.feature_groups = feature_groups
         self.categorical_features = categorical_features
         self.target_type = target_type
         self.max_features = max_features
@@ -129,7 +133,9 @@ class Delta(PartitionMeasure):
     def _automatic_partition(self, x: Variable) -> Partition:
         if self.method == "scheffe":
             return grid(x)
-        count = max(2, min(x.size // _PAPER_BIN_ROWS, 2 * usual_bins(x.size) // 3))
+        count = max(
+            2, min(x.effective_size // _PAPER_BIN_ROWS, 2 * usual_bins(x.effective_size) // 3)
+        )
         return partition(x, count, most_levels=2 * count, fewest_rows=_PAPER_CATEGORY_ROWS)
 
     def _prepare_output(self, y: Variable) -> list[Callable[[Partition], Score]]:

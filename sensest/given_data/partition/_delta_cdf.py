@@ -4,8 +4,8 @@ import numpy as np
 
 from ...core import Array, Partition, Score, Variable
 from ._base import bin_score
-from ._cdf_distances import upper_ranks
 from ._separation import TotalVariation
+from .bins import upper_ranks
 
 
 def moving_sums(values: Array, reach: int) -> Array:
@@ -28,14 +28,16 @@ class MovingAverageDelta:
 
     def __init__(self, y: Variable) -> None:
         self._classes_of_y = TotalVariation(y) if y.categorical else None
-        self._ranks = upper_ranks(y)
+        self._ranks, self._weights = upper_ranks(y), y.weights
         self._sorted_ranks = self._ranks[y.order].astype(np.int64)
+        self._overall = y.cumulative_weights[self._sorted_ranks]
 
     def _separation(self, rows: Array, reach: int) -> float:
-        n, size = len(self._ranks), len(rows)
-        at_most = np.bincount(self._ranks[rows], minlength=n + 1).cumsum()[self._sorted_ranks]
-        # The CDF gap in whole numbers, so that its sign is exact.
-        gap = n * at_most - size * self._sorted_ranks
+        n, weights = len(self._ranks), None if self._weights is None else self._weights[rows]
+        at_most = np.bincount(self._ranks[rows], weights, n + 1).cumsum()[self._sorted_ranks]
+        size = at_most[-1]
+        # Without weights the CDF gap is in whole numbers, so that its sign is exact.
+        gap = n * at_most - size * self._overall
         return summed_run_extremes(moving_sums(gap, reach)) / (n * size * (2 * reach + 1))
 
     def __call__(self, bins: Partition) -> Score:

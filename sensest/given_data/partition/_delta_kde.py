@@ -9,6 +9,7 @@ from scipy.stats import kstwobign
 from ...core import Array, Partition, Rows, Score, Variable, spans, standardize
 from ._base import bin_score
 from ._separation import canonical_order, fixed_shuffles
+from .bins import run_shares
 
 _FEWEST_NODES, _MOST_NODES = 110, 4096
 _CACHED_CELLS = 2**15
@@ -37,13 +38,24 @@ KERNELS: dict[str, tuple[Callable[[Array], Array], float, float]] = {
 }
 
 
-def rule_of_thumb(values: Array) -> float:
+def rule_of_thumb(values: Array, weights: Array | None = None) -> float:
     """min(sd, IQR / 1.349) · (3n / 4)^(-1/5), or 0 for values that do not vary."""
     if len(values) < 2 or values.min() == values.max():
         return 0.0
-    deviation, quartiles = values.std(ddof=1), np.percentile(values, [25, 75])
+    if weights is None:
+        n, deviation, quartiles = (
+            float(len(values)),
+            values.std(ddof=1),
+            np.percentile(values, [25, 75]),
+        )
+    else:
+        n, deviation = (
+            weights.sum() ** 2 / (weights @ weights),
+            standardize(values, weights / weights.mean())[1],
+        )
+        quartiles = np.percentile(values, [25, 75], weights=weights, method="inverted_cdf")
     robust = (quartiles[1] - quartiles[0]) / 1.349
-    return float(min(deviation, robust or deviation) * (0.75 * len(values)) ** -0.2)
+    return float(min(deviation, robust or deviation) * (0.75 * n) ** -0.2)
 
 
 @dataclass(frozen=True)
@@ -68,28 +80,31 @@ class KernelDelta:
         sizes = np.diff(y.run_edges)
         discrete = y.categorical or len(sizes) <= min(10, y.size / 2)
         is_mass = discrete | (sizes >= max(10, y.size / 50))
-        self._mass_shares = sizes[is_mass] / y.size
+        self._mass_shares = run_shares(y)[is_mass]
         # 0 marks the rows that are smoothed.
         self._mass_labels = y.unsort((is_mass.cumsum() * is_mass).repeat(sizes))
         self._smoothed = self._mass_labels == 0
         self._points = np.zeros(y.size)
         self._mass_places = np.zeros(is_mass.sum())
         self._bandwidth = 0.0
-        rest = y.take(Rows.where(self._smoothed))
+        rows = Rows.where(self._smoothed)
+        rest = y.take(rows).sampled(y.sampling.take(rows.index))
         if rest.size:
             self._scale(rest, y.sorted_values[y.run_edges[:-1][is_mass]])
         self._overall: dict[tuple[int, int], Array] = {}
 
     def _scale(self, rest: Variable, masses: Array) -> None:
         points, unit = (
-            (rest.midranks(), 1.0) if self._options.on_ranks else standardize(rest.values)
+            (rest.midranks(), 1.0)
+            if self._options.on_ranks
+            else standardize(rest.values, rest.weights)
         )
         self._points[self._smoothed] = points
         following = np.searchsorted(rest.sorted_values, masses)
         self._mass_places = np.concatenate([[-np.inf], points[rest.order][1:], [np.inf]])[following]
         given = self._options.bandwidth
         self._bandwidth = (
-            rule_of_thumb(points) if isinstance(given, str) else given / (unit or 1)
+            rule_of_thumb(points, rest.weights) if isinstance(given, str) else given / (unit or 1)
         ) or 0.1
         self._span = (
             (0.0, 1.0)
@@ -116,9 +131,17 @@ class KernelDelta:
         margin = min(8 * int(np.ceil(reach * max(bandwidths) / step / 8)), 4 * steps)
         return low + step * np.arange(-margin, steps + margin + 1), steps, margin
 
-    def _density(self, points: Array, bandwidth: float, nodes: Array) -> Array:
+    def _weighted_points(self, rows: Array) -> tuple[Array, Array | None]:
+        """Those of these rows that are smoothed."""
+        rows, weights = rows[self._smoothed[rows]], self._y.weights
+        return self._points[rows], None if weights is None else weights[rows]
+
+    def _density(
+        self, points: Array, weights: Array | None, bandwidth: float, nodes: Array
+    ) -> Array:
         """The sum of one kernel at each point (eq. 23), skipping the nodes out of its reach."""
         kernel, reach, _ = KERNELS[self._options.kernel]
+        weights = np.ones(len(points)) if weights is None else weights[np.argsort(points)]
         total, scaled, points = np.zeros(len(nodes)), nodes / bandwidth, np.sort(points) / bandwidth
         for chunk in spans(len(points), max(64, _CACHED_CELLS // len(nodes))):
             near = slice(
@@ -126,26 +149,29 @@ class KernelDelta:
                     scaled, points[[chunk.start, chunk.stop - 1]] + [-2 * reach, 2 * reach]
                 )
             )
-            total[near] += kernel(np.square(points[chunk, None] - scaled[near])).sum(axis=0)
+            total[near] += weights[chunk] @ kernel(np.square(points[chunk, None] - scaled[near]))
         return total / bandwidth
 
     def _density_gaps(self, bins: Partition) -> tuple[Array, Array]:
         """The nodes, and at each the density of every bin less the overall one (eq. 24)."""
-        members = [self._points[rows[self._smoothed[rows]]] for rows in bins.members()]
+        members = [self._weighted_points(rows) for rows in bins.members()]
         own = self._options.bandwidth == "class"
         least = (self._span[1] - self._span[0]) / _MOST_NODES if self._options.on_ranks else 0
         bandwidths = [
-            max((own and rule_of_thumb(points)) or self._bandwidth, least) for points in members
+            max((own and rule_of_thumb(*points)) or self._bandwidth, least) for points in members
         ]
         nodes, steps, margin = self._nodes([*bandwidths, self._bandwidth])
         if (steps, margin) not in self._overall:
             self._overall[steps, margin] = self._density(
-                self._points[self._smoothed], self._bandwidth, nodes
+                *self._weighted_points(np.arange(self._y.size)), self._bandwidth, nodes
             )
         densities = np.array(
-            [self._density(*pair, nodes) for pair in zip(members, bandwidths, strict=True)]
+            [
+                self._density(*points, width, nodes)
+                for points, width in zip(members, bandwidths, strict=True)
+            ]
         )
-        gaps = densities / bins.sizes[:, None] - self._overall[steps, margin] / self._y.size
+        gaps = densities / bins.masses[:, None] - self._overall[steps, margin] / self._y.size
         if not self._options.on_ranks:
             return nodes, gaps
         # Ranks end at 0 and 1: reflect what the kernels spill over, or it counts as a difference.
@@ -158,7 +184,7 @@ class KernelDelta:
     def _separations(self, bins: Partition) -> tuple[Array, Array]:
         """Half of eq. 25 in each bin, and the filter's statistic on Kolmogorov's scale."""
         counts = bins.count(self._mass_labels, len(self._mass_shares) + 1)[:, 1:]
-        increments, places = counts / bins.sizes[:, None] - self._mass_shares, self._mass_places
+        increments, places = counts / bins.masses[:, None] - self._mass_shares, self._mass_places
         separations = np.abs(increments).sum(axis=1) / 2
         if self._smoothed.any():
             nodes, gaps = self._density_gaps(bins)
@@ -170,7 +196,9 @@ class KernelDelta:
             distances = np.abs(increments[:, np.argsort(places, kind="stable")].cumsum(axis=1)).max(
                 axis=1
             )
-        return np.minimum(separations, 1), distances / np.sqrt(1 / self._y.size + 1 / bins.sizes)
+        return np.minimum(separations, 1), distances / np.sqrt(
+            (bins.noise_ratios + 2) * self._y.sampling.inflation / self._y.size
+        )
 
     def _limit(self, bins: Partition) -> float:
         """The statistic up to which a bin counts as noise."""
@@ -180,7 +208,10 @@ class KernelDelta:
         sizes = np.sort(bins.sizes)
         if (key := sizes.tobytes()) not in self._dummy_limits:
             order, edges = canonical_order(self._y), np.concatenate([[0], sizes.cumsum()])
-            dummies = (Partition(order[s], edges) for s in fixed_shuffles(self._y.size, _DUMMIES))
+            dummies = (
+                Partition(order[s], edges, weights=self._y.weights)
+                for s in fixed_shuffles(self._y.size, _DUMMIES)
+            )
             self._dummy_limits[key] = max(self._separations(dummy)[1].max() for dummy in dummies)
         return self._dummy_limits[key]
 

@@ -11,9 +11,12 @@ import numpy as np
 
 from ...core import Array, Partition, Score, Variable, spans
 from ._base import bin_score
-from ._binning import partition, usual_bins, with_parity
+from .bins import NoiseMeter, partition, run_shares, usual_bins, with_parity
 
+# A wider kernel than a third of the range leaves only a trend. Six steps down from it reach a cell.
 _WIDEST_BANDWIDTH, _MOST_BANDWIDTHS = 0.32, 6
+# The rest were chosen by simulation: study `partition_constants`.
+_GRID_FACTOR, _GRID_POWER = 16, 0.16
 # The next three are in units of the low estimate's noise, about 1 / sqrt(n).
 _SHARPNESS = 2.0  # how strongly the best bandwidths outweigh the others
 _CHANCE_GAIN = 0.9  # what choosing among bandwidths gains on pure noise
@@ -22,30 +25,43 @@ _GAP_PENALTY = 0.25  # prefers bandwidths whose two estimates agree
 # 1 would allow for noise alone. At the best bandwidth, smoothing loses half as much again on a
 # smooth density, and more on a peaked one.
 _GAP_WEIGHT = 1.75
+# A strong effect loses more still: this share of the gap, and a share of what one step wider loses,
+# which grows with the effect from `_BLUR_START` on.
+_STRONG_GAP, _BLUR_START, _BLUR_SLOPE, _MOST_BLUR = 0.3, 0.52, 1.6, 0.9
+_WEAK, _STRONG = 0.2, 0.4
+# A table of this many single-precision values stays in the processor's cache.
 _CACHED_CELLS = 200_000
 
 
 def grid(variable: Variable) -> Partition:
     """Both axes are cut alike, which makes the estimate symmetric in x and y."""
-    count = with_parity(16 * variable.size**0.16, variable.size)
+    count = with_parity(
+        _GRID_FACTOR * variable.effective_size**_GRID_POWER, variable.effective_size
+    )
     return partition(variable, count, most_levels=count)
 
 
-@lru_cache(maxsize=32)
-def _kernels(sizes_bytes: bytes) -> Array:
-    """Smoothers of shape (cell, bandwidth, source cell), on the scale of an unsmoothed count."""
-    sizes = np.frombuffer(sizes_bytes, dtype=np.intp)
-    shares = sizes / sizes.sum()
-    middles = shares.cumsum() - shares / 2
+def _bandwidths(shares: Array) -> Array:
     # The narrowest leaves a typical cell as it is, which an input that determines y calls for.
     narrowest = max(np.median(shares), 1 / 512) / 4
-    n_bandwidths = min(len(sizes) - 1, _MOST_BANDWIDTHS)
-    bandwidths = np.geomspace(narrowest, _WIDEST_BANDWIDTH, n_bandwidths)[:, None]
+    return np.geomspace(narrowest, _WIDEST_BANDWIDTH, min(len(shares) - 1, _MOST_BANDWIDTHS))
+
+
+@lru_cache(maxsize=32)
+def _cached_kernels(shares_bytes: bytes, gap_bin: bool) -> Array:
+    """Smoothers of shape (cell, bandwidth, source cell), on the scale of an unsmoothed count."""
+    shares = np.frombuffer(shares_bytes)
+    middles = shares.cumsum() - shares / 2
+    bandwidths = _bandwidths(shares)[:, None]
+    end = 1 - gap_bin * shares[-1]
     # Mirror images at both ends, or the corners would look emptier than they are.
     exponents = [
-        (middles[:, None, None] - image) / bandwidths for image in (middles, -middles, 2 - middles)
+        (middles[:, None, None] - image) / bandwidths
+        for image in (middles, -middles, 2 * end - middles)
     ]
     weights = np.exp(-np.minimum(np.square(exponents) / 2, 50)).sum(axis=0)
+    if gap_bin:
+        weights[-1, :, :-1] = weights[:-1, :, -1] = 0
     # The margins are fixed, so a point also lowers the rest of its row and column.
     weights = weights / (weights @ shares)[..., None] - 1
     own = np.maximum(np.einsum("ibi->ib", weights), 1e-9)
@@ -53,11 +69,15 @@ def _kernels(sizes_bytes: bytes) -> Array:
     return weights.astype(np.float32)
 
 
+def _kernels(cells: Partition) -> Array:
+    return _cached_kernels(cells.shares.tobytes(), cells.gap_bin)
+
+
 def _smooth_rows(table: Array, cells: Partition, rows: slice) -> Array:
     """Some rows of the table at each bandwidth, as (row, bandwidth, column)."""
     if not cells.ordered:
         return table[rows, None].copy()
-    kernels = _kernels(cells.sizes.tobytes())[rows]
+    kernels = _kernels(cells)[rows]
     return (kernels.reshape(-1, len(cells)) @ table).reshape(*kernels.shape[:2], -1)
 
 
@@ -71,11 +91,12 @@ class ScheffeDelta:
     """An output, prepared for the default estimator."""
 
     def __init__(self, y: Variable) -> None:
+        self._y, self._meter = y, NoiseMeter(y)
         self._cells = cells = grid(y)
         self._labels = cells.labels()
         self._smoother = None
         if cells.ordered and len(cells) > 1:
-            self._smoother = _kernels(cells.sizes.tobytes()).T.reshape(len(cells), -1)
+            self._smoother = _kernels(cells).T.reshape(len(cells), -1)
 
     def _estimates(self, bins: Partition) -> tuple[Array, Array]:
         """The low and high estimates, by bin of x and pair of bandwidths."""
@@ -87,7 +108,13 @@ class ScheffeDelta:
         excess = (counts - np.outer(bins.sizes, self._cells.shares)).astype(dtype)
         # Stein's identity for a table with fixed margins weighs each cell's points so.
         free = (counts * np.outer(1 - bins.shares, 1 - self._cells.shares)).astype(dtype)
-        both = np.stack([excess, free], axis=-1)
+        both, unit = np.stack([excess, free], axis=-1), self._y.sampling.inflation
+        heavier = None
+        if unit != 1:  # count in effective rows, of which a cell's own may weigh more or less
+            excess /= unit
+            if bins.weights is not None:
+                squares = bins.count(self._labels, width, power=2) * self._y.sampling.design_effect
+                heavier = (squares / np.maximum(counts * unit, 1e-300) - 1).astype(dtype)[:, None]
         highs, gaps = [], []
         for rows in spans(len(bins), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
             smooth = _smooth_rows(excess, bins, rows)
@@ -98,30 +125,69 @@ class ScheffeDelta:
             # The set's edge is a ramp one point wide, so that no rounding can flip a cell.
             # Lowering `smooth` by 1 takes a point out: what the set loses then, it owed to chance.
             sums = smooth.clip(-0.5, 0.5) @ both[rows]
+            if heavier is not None:
+                smooth -= heavier[rows]
             without = (smooth.clip(0.5, 1.5, out=smooth) @ free[rows, :, None])[..., 0]
             highs.append(sums[..., 0])
             gaps.append(sums[..., 1] - without + free[rows].sum(axis=1, keepdims=True))
         high, gap = (np.concatenate(parts, dtype=float) / n for parts in (highs, gaps))
         return high - gap, high
 
+    def _blur(
+        self, bins: Partition, lows: Array, weights: Array, value: float, gap: float
+    ) -> float:
+        """What smoothing across a sharp edge has cost, judged by the loss one step wider."""
+        strength = min((value - _WEAK) / (_STRONG - _WEAK), 1)
+        axes = [cells.source is not None for cells in (bins, self._cells)]  # levels have no edges
+        if strength <= 0 or not any(axes):
+            return 0.0
+        steps = [_bandwidths(c.shares) if c.ordered else np.ones(1) for c in (bins, self._cells)]
+        table, ratios = lows.reshape(len(steps[0]), -1), []
+        for axis in np.flatnonzero(axes):
+            if (count := len(steps[axis])) > 1:
+                table = table.take(np.minimum(np.arange(count) + 1, count - 1), axis=axis)
+                ratios.append(steps[axis][1] / steps[axis][0])
+        slope = max(float(weights @ (lows - table.ravel())), 0) / np.log(max([*ratios, 1.5]))
+        share = min(max((value + slope - _BLUR_START) * _BLUR_SLOPE, 0), _MOST_BLUR)
+        return float(strength * _STRONG_GAP * gap * sum(axes) / 2 + share * slope)
+
+    def _ceiling(self, bins: Partition) -> float:
+        """The value if one variable determined the other, as far as their ties allow."""
+        variables = (cells.source for cells in (bins, self._cells))
+        shares = (
+            c.shares if v is None else run_shares(v)
+            for c, v in zip((bins, self._cells), variables, strict=True)
+        )
+        return 1 - max(float(each @ each) for each in shares)
+
     def __call__(self, bins: Partition) -> Score:
         if len(bins) == 1 or len(self._cells) == 1:
             return bin_score(0.0, np.zeros(len(bins)), bins, statistic=-np.inf)
-        n = len(bins.order)
+        n = len(bins.order) / self._y.sampling.inflation
         noise = _noise_scale(bins) * _noise_scale(self._cells) / np.sqrt(n)
         bin_lows, bin_highs = self._estimates(bins)
         lows, highs = bin_lows.sum(axis=0), bin_highs.sum(axis=0)
         merit = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
         weights = np.exp(merit - merit.max())
         weights /= weights.sum()
-        low, high = float(weights @ lows), float(weights @ highs)
+        statistic, high = float(weights @ lows), float(weights @ highs)
 
-        floor = noise * (_CHANCE_GAIN + _NOISE_DEVIATION * bins.surplus(usual_bins(n)))
+        share = self._noise_share(bins)
+        low = high - share * (high - statistic)
+        surplus = bins.surplus(usual_bins(self._y.effective_size))
+        floor = noise * np.sqrt(share) * (_CHANCE_GAIN + _NOISE_DEVIATION * surplus)
         sure = float(np.sqrt(max(max(low, 0) ** 2 - floor**2, 0)))
         # The geometric mean of the two is exact for a Gaussian signal, and 0 for no signal.
         # A gap as wide as the signal is mostly noise, and counts for less.
         gap = min(max(high - low, 0), sure**2 / (sure + floor))
         value = min(float(np.sqrt(sure * (sure + _GAP_WEIGHT * gap))), 1.0)
-        bracket = sure, max(min(high, 1.5 * low), value)
+        if blur := self._blur(bins, lows, weights, value, high - statistic):
+            blur = max(min(blur, self._ceiling(bins) - value), 0)
+        bracket = sure + blur / 2, min(max(min(high, 1.5 * low), value) + 2 * blur, 1.0)
         separations = bin_highs @ weights / bins.shares
-        return bin_score(value, separations, bins, statistic=low, bracket=bracket)
+        return bin_score(value + blur, separations, bins, statistic=statistic, bracket=bracket)
+
+    def _noise_share(self, bins: Partition) -> float:
+        if (x := bins.source) is None or not x.sampling.quasi_random:
+            return 1.0
+        return max(self._meter.variance_share(partition(x, usual_bins(x.effective_size))), 1e-3)

@@ -1,5 +1,6 @@
 """Mutual information and its symmetric variant, from a table of counts."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,13 @@ from scipy.special import digamma
 
 from ...core import Array, Partition, Variable, check_flag
 from ._base import PartitionMeasure, partition_docstring
-from ._binning import cuts_with_fine_tails, partition, with_parity
 from ._separation import Separation
+from .bins import cuts_with_fine_tails, partition, with_parity
 
 
 def _cells(variable: Variable) -> Partition:
     # Strong dependence shows most in the corners, which equal cells would blur.
-    count = with_parity(variable.size ** (1 / 3), variable.size)
+    count = with_parity(variable.effective_size ** (1 / 3), variable.effective_size)
     return partition(variable, count, most_levels=2 * count, cuts=cuts_with_fine_tails)
 
 
@@ -29,25 +30,29 @@ class _Divergence(Separation):
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
         cells = _cells(y)
-        self._labels, self._sizes = cells.labels(), cells.sizes
+        self._unit = y.sampling.inflation  # the weight that tells as much as one plain row
+        self._labels, self._sizes = cells.labels(), cells.masses / self._unit
 
     def _log_ratios(self, counts: Array, bins: Partition, shift: int) -> Array:
-        overall = digamma(self._sizes + shift) - digamma(self.y.size + shift)
-        within = digamma(np.maximum(counts + shift, 1)) - digamma(bins.sizes + shift)[:, None]
+        overall = digamma(np.maximum(self._sizes + shift, 1)) - digamma(
+            self.y.size / self._unit + shift
+        )
+        sizes = np.maximum(bins.masses / self._unit + shift, 1)
+        within = digamma(np.maximum(counts + shift, 1)) - digamma(sizes)[:, None]
         return within - overall
 
     def _from_counts(self, counts: Array, bins: Partition) -> Array:
-        return np.sum(counts * self._log_ratios(counts, bins, 0), axis=1) / bins.sizes
+        return np.sum(counts * self._log_ratios(counts, bins, 0), axis=1) * self._unit / bins.masses
 
     def __call__(self, bins: Partition) -> Array:
-        return self._from_counts(bins.count(self._labels, len(self._sizes)), bins)
+        return self._from_counts(bins.count(self._labels, len(self._sizes)) / self._unit, bins)
 
 
 class _SymmetricDivergence(_Divergence):
     """The mean of the divergences in both directions (Plischke et al. 2013, eq. 17)."""
 
     def _from_counts(self, counts: Array, bins: Partition) -> Array:
-        reverse = -self._log_ratios(counts, bins, 1) @ self._sizes / self.y.size
+        reverse = -self._log_ratios(counts, bins, 1) @ self._sizes * self._unit / self.y.size
         return (super()._from_counts(counts, bins) + reverse) / 2
 
 
@@ -64,6 +69,7 @@ class KullbackLeibler(PartitionMeasure):
     symmetric : bool, default=True
         Average the divergences in both directions. False gives the mutual information.
     {n_bins}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -80,11 +86,14 @@ class KullbackLeibler(PartitionMeasure):
     array([0.5, 0.2])
     """
 
+    _takes_weights = True
+
     def __init__(
         self,
         *,
         symmetric: bool = True,
         n_bins: int | str = "auto",
+        feature_groups: Mapping[str, Any] | None = None,
         categorical_features: Any = "from_dtype",
         target_type: str = "auto",
         max_features: float | None = None,
@@ -96,6 +105,7 @@ class KullbackLeibler(PartitionMeasure):
     ) -> None:
         self.symmetric = symmetric
         self.n_bins = n_bins
+        self.feature_groups = feature_groups
         self.categorical_features = categorical_features
         self.target_type = target_type
         self.max_features = max_features

@@ -3,15 +3,27 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core import Array, Partition, Variable, lazy
-from ._binning import untied_edges, usual_bins
+from ...core import Array, GroupShuffles, Partition, RowGroups, Variable, lazy, standardize
+from .bins import (
+    NoiseMeter,
+    cuts_with_halved_ends,
+    partition,
+    untied_edges,
+    usual_bins,
+    with_parity,
+)
 
 # The floor's own error is then a third of the noise in the estimate that it corrects.
 _SHUFFLES = 8
+# A floor that is kept for later fits can afford more, up to this many values in all.
+_MOST_SHARED_SHUFFLES, _SHARED_VALUES = 32, 2**16
+# Bins of 16 / share rows blur next to nothing, and add about 2% to the share's sampling error.
+_ROWS_PER_FINE_BIN = 16
+_MOST_REFINEMENT, _MOST_REFINED_CELLS = 32, 2**22
 
 
 def fixed_shuffles(n: int, count: int) -> list[Array]:
@@ -26,6 +38,18 @@ def canonical_order(y: Variable) -> Array:
         return y.order
     sizes = np.diff(y.run_edges)
     return y.order[np.argsort(sizes.repeat(sizes), kind="stable")]
+
+
+class Corrected(NamedTuple):
+    """An estimate less its noise floor, between values that err low and high.
+
+    `excess` is what a permutation test compares: it may be negative.
+    """
+
+    excess: float
+    low: float
+    value: float
+    high: float
 
 
 class Separation:
@@ -71,6 +95,7 @@ class Separation:
     ceiling = np.inf
     rank_based = False
     takes_classes = False
+    _n_shuffles = _SHUFFLES
 
     def __init__(self, y: Variable) -> None:
         if y.categorical and not self.takes_classes:
@@ -80,6 +105,7 @@ class Separation:
             )
         self.y = y
         self._chance: dict[int, Array] = {}
+        self._chance_by_group: dict[tuple[int, bool], tuple[float, float]] = {}
 
     def __call__(self, bins: Partition) -> Array:
         raise NotImplementedError
@@ -89,14 +115,18 @@ class Separation:
         # Each shuffle and its mirror image, so that reversing y leaves the floor as it was.
         order = canonical_order(self.y)
         return [
-            rows[s] for s in fixed_shuffles(self.y.size, _SHUFFLES) for rows in (order, order[::-1])
+            rows[s]
+            for s in fixed_shuffles(self.y.size, self._n_shuffles)
+            for rows in (order, order[::-1])
         ]
 
     @lazy
     def _nearly_untied(self) -> bool:
         ties = self.y.ties
-        return not self.y.categorical and (
-            ties is None or np.diff(ties).max() <= 2 + self.y.size / 1000
+        return (
+            self.y.weights is None
+            and not self.y.categorical
+            and (ties is None or np.diff(ties).max() <= 2 + self.y.size / 1000)
         )
 
     def by_chance(self, n_bins: int) -> Array:
@@ -110,49 +140,93 @@ class Separation:
         return self._chance[n_bins]
 
     def _simulate(self, n_bins: int) -> Array:
-        edges = untied_edges(self.y.size, n_bins)
-        draws = np.array([self(Partition(order, edges)) for order in self._shuffles])
-        return np.array([draws.mean(axis=0) @ np.diff(edges) / self.y.size, draws.std()])
+        edges, weights = untied_edges(self.y.size, n_bins), self.y.weights
+        shuffled = [Partition(order, edges, weights=weights) for order in self._shuffles]
+        draws = np.array([self(bins) for bins in shuffled])
+        if weights is None:
+            return np.array([draws.mean(axis=0) @ np.diff(edges) / self.y.size, draws.std()])
+        # Bins of one size differ in their noise, so each is scaled to what equal weights give.
+        shares, ratios = np.array([[bins.shares, bins.noise_ratios] for bins in shuffled]).swapaxes(
+            0, 1
+        )
+        scales = (ratios / (n_bins - 1)) ** (self.degree / 2)
+        mean = np.sum(shares * draws) / np.sum(shares * scales)
+        squares = np.sum((shares * (draws - mean * scales)) ** 2) / np.sum((shares * scales) ** 2)
+        return np.array([mean, np.sqrt(squares)])
+
+    def _noise_in_groups(self, bins: Partition, groups: RowGroups) -> tuple[float, float]:
+        """From shuffles of whole groups, which the shuffled copies of an input then share."""
+        if (key := (len(bins), bins.ordered)) not in self._chance_by_group:
+            labels, rng = bins.labels(), np.random.default_rng(len(groups))
+            shuffles = GroupShuffles(Variable(labels.astype(float)), groups)
+            shuffled = (
+                Partition.of(labels[shuffles.sources(rng)], bins.weights) for _ in range(_SHUFFLES)
+            )
+            draws = np.array([self(each) @ each.shares for each in shuffled])
+            self._chance_by_group[key] = float(draws.mean()), float(draws.std(ddof=1))
+        return self._chance_by_group[key]
 
     def noise(self, bins: Partition) -> tuple[float, float]:
         """The mean and standard deviation of the plain estimate for an input with no effect."""
         n, sizes = self.y.size, bins.sizes
-        if sizes.max() <= 1.05 * sizes.min() + 1:
+        if (groups := self.y.sampling.groups) is not None:
+            return self._noise_in_groups(bins, groups)
+        if bins.weights is None and sizes.max() <= 1.05 * sizes.min() + 1:
             mean, deviation = self.by_chance(len(bins))
             return float(mean), float(deviation / np.sqrt(len(bins)))
         # Unequal bins: interpolate between equal partitions, in units of the standard error.
-        octaves = np.log2(n / sizes).clip(min=1)
+        octaves = np.log2(bins.noise_ratios + 1).clip(min=1)
         counts = np.unique(np.minimum(2 ** np.concatenate([octaves // 1, np.ceil(octaves)]), n))
         known = np.array([self.by_chance(int(count)) for count in counts]).T
         known /= (counts - 1) ** (self.degree / 2)
-        weights = bins.shares * (n / sizes - 1) ** (self.degree / 2)
+        weights = bins.shares * bins.noise_ratios ** (self.degree / 2)
         means, deviations = (weights * np.interp(octaves, np.log2(counts), row) for row in known)
         return float(means.sum()), float(np.linalg.norm(deviations))
 
-    def correct(self, plain: float, bins: Partition) -> tuple[float, list[float]]:
-        """Take the noise floor out of a plain estimate.
+    @lazy
+    def _meter(self) -> NoiseMeter:
+        return NoiseMeter(self.y)
 
-        Returns the excess over the floor, which may be negative, and three corrected values: for
-        the estimate less one standard deviation of the noise, as it is, and plus one.
+    def _noise_share(self, bins: Partition) -> float:
+        """The share of the floor of random rows that these bins have."""
+        return 1.0
+
+    def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
+        """Take the noise floor, raised by `margin` standard deviations, out of a plain estimate.
+
+        The low and high values are for the estimate less and plus one standard deviation.
         """
-        mean, deviation = self.noise(bins)
-        floor = mean + bins.surplus(usual_bins(self.y.size)) * deviation
-        *raised, raised_floor = (
-            math.copysign(abs(value) ** self.power, value)
-            for value in (plain - deviation, plain, plain + deviation, floor)
+        (mean, deviation), share = self.noise(bins), self._noise_share(bins)
+        floor = mean + bins.surplus(usual_bins(self.y.effective_size)) * deviation
+        excess = self._excess(plain, share * floor)
+        low, high = (self._excess(plain + step, share * floor) for step in (-deviation, deviation))
+        middle = self._excess(plain, share * (floor + margin * deviation)) if margin else excess
+        if self.y.sampling.quasi_random and bins.source is None:  # so its noise was not measured
+            high = self._excess(plain, floor / 2)
+        low, value, high = (
+            min(max(e, 0.0) ** (1 / self.power), self.ceiling) for e in (low, middle, high)
+        )
+        return Corrected(excess, min(low, value), value, high)
+
+    def _excess(self, plain: float, floor: float) -> float:
+        raised, raised_floor = (
+            math.copysign(abs(plain) ** self.power, plain),
+            math.copysign(abs(floor) ** self.power, floor),
         )
         # An input that determines y leaves no noise, so the ceiling must map to itself. The lower
         # limit keeps this from blowing up noise where chance alone nearly reaches the ceiling.
-        room = max(1 - raised_floor / self.ceiling**self.power, 0.5)
-        excess = [(value - raised_floor) / room for value in raised]
-        return excess[1], [
-            min(max(value, 0.0) ** (1 / self.power), self.ceiling) for value in excess
-        ]
+        return (raised - raised_floor) / max(1 - raised_floor / self.ceiling**self.power, 0.5)
+
+    def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
+        """`correct`, where the measure is free to cut x into other bins as well."""
+        return self.correct(plain, bins)
 
 
 @lru_cache(maxsize=256)
 def _untied_chance(kind: Callable[[Variable], Separation], n: int, n_bins: int) -> Array:
-    return kind(Variable(np.arange(float(n))))._simulate(n_bins)
+    separation = kind(Variable(np.arange(float(n))))
+    separation._n_shuffles = min(max(_SHARED_VALUES // n, _SHUFFLES), _MOST_SHARED_SHUFFLES)
+    return separation._simulate(n_bins)
 
 
 class VarianceShare(Separation):
@@ -161,21 +235,52 @@ class VarianceShare(Separation):
     ceiling = 1.0
 
     def noise(self, bins: Partition) -> tuple[float, float]:
+        if not self.y.sampling.is_simple:
+            return super().noise(bins)
         mean = (len(bins) - 1) / (self.y.size - 1)
         return mean, float(np.sqrt(2 * mean * (1 - mean) / (self.y.size + 1)))
+
+    def _noise_share(self, bins: Partition) -> float:
+        return self._meter.variance_share(bins)
+
+    def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
+        corrected = super().correct(plain, bins, margin)
+        if not self.y.sampling.quasi_random:
+            return corrected
+        # The measured noise is too rough a guide for a test, which keeps the floor of random rows.
+        floor, _ = self.noise(bins)
+        return corrected._replace(excess=self._excess(plain, floor))
+
+    def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
+        """The floor is known for any bins, so a large share can afford narrow ones."""
+        usual = self.correct(plain, bins)
+        count = min(
+            usual.value * x.effective_size / _ROWS_PER_FINE_BIN, _MOST_REFINEMENT * len(bins)
+        )
+        if self.y.categorical:
+            count = min(count, _MOST_REFINED_CELLS / len(self.y.run_edges))
+        if count < len(bins) + 1:
+            return usual
+        fine = partition(x, with_parity(count, x.size), cuts=cuts_with_halved_ends)
+        refined = self.correct(float(self(fine) @ fine.shares), fine)
+        # What is still blurred is at most in proportion to the width of the bins.
+        left = max(refined.value - usual.value, 0) * min(
+            len(bins) / max(len(fine) - len(bins), 1), 1
+        )
+        return refined._replace(excess=usual.excess, high=min(refined.high + left, 1.0))
 
 
 class ClassFrequencies:
     """An output of unordered classes."""
 
     def __init__(self, y: Variable) -> None:
-        levels = Partition(y.order, y.run_edges, ordered=False)
+        levels = Partition(y.order, y.run_edges, ordered=False, weights=y.weights)
         self.labels, self.shares = levels.labels(), levels.shares
         self.variance = float(1 - self.shares @ self.shares)
 
     def differences(self, bins: Partition) -> Array:
         """Each bin's frequencies of y, less the overall ones."""
-        return bins.count(self.labels, len(self.shares)) / bins.sizes[:, None] - self.shares
+        return bins.count(self.labels, len(self.shares)) / bins.masses[:, None] - self.shares
 
 
 class TotalVariation(Separation):
@@ -187,6 +292,9 @@ class TotalVariation(Separation):
         super().__init__(y)
         self._frequencies = ClassFrequencies(y)
         self.ceiling = self._frequencies.variance
+
+    def _noise_share(self, bins: Partition) -> float:
+        return math.sqrt(self._meter.variance_share(bins))
 
     def __call__(self, bins: Partition) -> Array:
         return np.abs(self._frequencies.differences(bins)).sum(axis=1) / 2
@@ -204,3 +312,14 @@ class IndicatorVariance(VarianceShare):
     def __call__(self, bins: Partition) -> Array:
         squares = self._frequencies.differences(bins) ** 2
         return squares.sum(axis=1) / self._frequencies.variance
+
+
+class SquaredMeans(VarianceShare):
+    """The squared shift of the bin mean over the variance (Plischke et al. 2013, eq. 37)."""
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self._standard = standardize(y.values, y.weights)[0]
+
+    def __call__(self, bins: Partition) -> Array:
+        return bins.means(self._standard) ** 2

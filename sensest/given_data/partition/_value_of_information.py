@@ -1,44 +1,77 @@
 """What it is worth to learn an input before choosing between decisions."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ...core import Array, Factor, FeatureGroup, Outputs, Partition, Sample, Score
+from ...core import (
+    MAGNITUDE,
+    Array,
+    Factor,
+    FeatureGroup,
+    Index,
+    Outputs,
+    Partition,
+    Rows,
+    Sample,
+    Score,
+    Variable,
+)
 from ._base import PartitionMeasure, bin_score, partition_docstring
-from ._separation import VarianceShare
+from ._separation import SquaredMeans
+from .bins import JointBins
 
 
-class _Gains:
+def _gains(y: Factor) -> Array:
     """Each decision's net benefit, less that of the decision that is best on average."""
+    benefits = np.column_stack([member.values for member in y.members])
+    if benefits.shape[1] == 1:
+        benefits = np.column_stack([np.zeros(y.size), benefits])
+    gains = benefits - benefits[:, :1]
+    return gains - gains[:, [np.average(gains, axis=0, weights=y.sampling.weights).argmax()]]
+
+
+def _perfect_information(y: Factor) -> float:
+    return float(np.average(_gains(y).max(axis=1), weights=y.sampling.weights))
+
+
+class _Decisions:
+    """The net benefits, prepared for any input."""
 
     def __init__(self, y: Factor) -> None:
-        benefits = np.column_stack([member.values for member in y.members])
-        if benefits.shape[1] == 1:
-            benefits = np.column_stack([np.zeros(y.size), benefits])
-        gains = benefits - benefits[:, :1]
-        gains -= gains[:, [gains.mean(axis=0).argmax()]]
-        self.perfect = float(gains.max(axis=1).mean())
-        self._means = gains.mean(axis=0)
+        gains, weights = _gains(y), y.sampling.weights
+        self.perfect, self._means = (
+            _perfect_information(y),
+            np.average(gains, axis=0, weights=weights),
+        )
         # Uncorrelated scores of variance 1, and the map from them back to the gains.
-        left, lengths, right = np.linalg.svd(gains - self._means, full_matrices=False)
+        roots = np.sqrt((np.ones(y.size) if weights is None else weights) / y.size)[:, None]
+        left, lengths, right = np.linalg.svd(roots * (gains - self._means), full_matrices=False)
         kept = lengths > 1e-9 * lengths[0]
-        self._scores = left[:, kept] * np.sqrt(y.size)
-        self._to_gains = lengths[kept, None] * right[kept] / np.sqrt(y.size)
-        self._anova = VarianceShare(y.members[0])
+        self._scores = left[:, kept] / roots
+        self._to_gains = lengths[kept, None] * right[kept]
+        # The gains are constant if the benefits differ only by constants.
+        leading = Variable(self._scores[:, 0]) if kept.any() else y.members[0]
+        self._anova = SquaredMeans(leading.sampled(y.sampling))
 
     def best_by_bin(self, bins: Partition) -> tuple[Array, float]:
-        """The best mean gain in each bin, and the share of variance between the bins.
+        """The best mean gain in each bin, and the variance between the bins beyond chance.
 
         The maximum of noisy means is too high, so the means are first drawn in until they vary
         only as much as the analysis of variance says that the true ones do.
         """
-        means = bins.sums(self._scores[bins.order]) / bins.sizes[:, None]
+        means = bins.means(self._scores)
         shares, axes = np.linalg.eigh(means.T @ (means * bins.shares[:, None]))
-        real = np.array([self._anova.correct(share, bins)[1][1] for share in shares])
+        corrected = [self._anova.correct(share, bins) for share in shares]
+        real = np.array([each.value for each in corrected])
         shrunk = means @ (axes * np.sqrt(real / np.maximum(shares, 1e-300))) @ axes.T
-        return (self._means + shrunk @ self._to_gains).max(axis=1), float(shares.sum())
+        best = (self._means + shrunk @ self._to_gains).max(axis=1)
+        return best, sum(each.excess for each in corrected)
+
+    def predicted_choices(self, group: JointBins) -> Array:
+        """For each row, the decision that the other rows say is best at its inputs."""
+        return (self._means + group.predict(self._scores) @ self._to_gains).argmax(axis=1)
 
 
 @partition_docstring
@@ -51,6 +84,7 @@ class ValueOfInformation(PartitionMeasure):
     Parameters
     ----------
     {n_bins}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -59,6 +93,7 @@ class ValueOfInformation(PartitionMeasure):
     {common_attributes}
     evpi_ : float
         The expected gain from learning everything, which no single input's can exceed.
+        `Bootstrap` gives it an interval, in `intervals_`.
     {partition_attributes}
 
     Examples
@@ -70,12 +105,16 @@ class ValueOfInformation(PartitionMeasure):
     (array([0.3, 0.2]), 0.4)
     """
 
-    _resolves_tails = True
+    _results: ClassVar = {"importances": MAGNITUDE, "evpi": Index((), (0.0, np.inf))}
+    _resolves_tails = _takes_weights = True
+
+    output_evpi_: Array
 
     def __init__(
         self,
         *,
         n_bins: int | str = "auto",
+        feature_groups: Mapping[str, Any] | None = None,
         categorical_features: Any = "from_dtype",
         target_type: str = "auto",
         max_features: float | None = None,
@@ -86,6 +125,7 @@ class ValueOfInformation(PartitionMeasure):
         verbose: int = 0,
     ) -> None:
         self.n_bins = n_bins
+        self.feature_groups = feature_groups
         self.categorical_features = categorical_features
         self.target_type = target_type
         self.max_features = max_features
@@ -106,16 +146,24 @@ class ValueOfInformation(PartitionMeasure):
             )
         return [FeatureGroup(outputs.variables)], np.array(["net benefit"], dtype=object)
 
-    def _prepare_output(self, y: Factor) -> _Gains:
-        return _Gains(y)
+    def _prepare_output(self, y: Factor) -> _Decisions:
+        return _Decisions(y)
 
-    def _score(self, column: Partition, output: _Gains) -> Score:
+    def _score(self, column: Partition, output: _Decisions) -> Score:
         best, explained = output.best_by_bin(column)
         value = float(np.clip(best @ column.shares, 0, output.perfect))
         return bin_score(value, best, column, statistic=explained)
 
+    def _predicted_bins(self, group: JointBins, y: Any, output: _Decisions) -> Partition:
+        """Only the choice matters, so one bin for each decision blurs nothing."""
+        return Partition.of(output.predicted_choices(group), y.sampling.weights)
+
+    def _target_indices(self, targets: Sequence[Factor]) -> dict[str, Array]:
+        (y,) = targets
+        rows = Rows.where(~y.missing())
+        complete = y.take(rows).sampled(y.sampling.take(rows.index))
+        return {"evpi": np.array([_perfect_information(complete) if complete.size else np.nan])}
+
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
-        outputs = sample.outputs
-        complete = outputs.take_rows(~FeatureGroup(outputs.variables).missing())
-        self.evpi_ = _Gains(FeatureGroup(complete.variables)).perfect
+        self.evpi_ = float(self.output_evpi_[0])

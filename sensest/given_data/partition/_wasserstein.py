@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core import SHARE, Array, Partition, Variable, standardize
 from ._base import PartitionMeasure, partition_docstring
-from ._cdf_distances import upper_ranks
 from ._separation import Separation, TotalVariation
+from .bins import WeightedCDF, upper_ranks
 
 
 class _QuantileGaps(Separation):
@@ -33,6 +33,23 @@ class _QuantileGaps(Separation):
         return (bins.sums(values**2) / bins.sizes + 1) / 2 - products
 
 
+class _WeightedQuantileGaps(Separation):
+    ceiling = 1.0
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self._overall, self._levels = WeightedCDF(y), y.cumulative_weights / y.size
+        self._quantiles = standardize(y.values, y.weights)[0].take(y.order)
+        self._integral = np.concatenate([[0], (self._overall.masses * self._quantiles).cumsum()])
+
+    def __call__(self, bins: Partition) -> Array:
+        places, steps, own = self._overall.within(bins)
+        values = self._quantiles.take(places)
+        integrals = np.interp(own, self._levels, self._integral)
+        products = bins.sums(values * np.diff(integrals, prepend=0))
+        return (bins.sums(steps * values**2) + 1) / 2 - products
+
+
 class _IndicatorTransport(TotalVariation):
     """Moving mass between two classes' indicators has squared cost 2."""
 
@@ -55,6 +72,7 @@ class Wasserstein(PartitionMeasure):
     ----------
     {n_bins}
     {bias_correction}
+    {feature_groups}
     {data_parameters}
     {common_parameters}
 
@@ -72,9 +90,12 @@ class Wasserstein(PartitionMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
 
     def _raw_output_remedy(self) -> str:
         return "a rank measure such as CramerVonMises"
 
     def _prepare_output(self, y: Variable) -> Separation:
-        return _IndicatorTransport(y) if y.categorical else _QuantileGaps(y)
+        if y.categorical:
+            return _IndicatorTransport(y)
+        return _QuantileGaps(y) if y.weights is None else _WeightedQuantileGaps(y)

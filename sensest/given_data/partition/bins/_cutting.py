@@ -1,13 +1,17 @@
 """Cut a variable into bins of nearly equal count, never splitting equal values."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from ...core import Array, Partition, Variable
+from ....core import Array, Partition, Variable
 
+# A mean of fewer rows is mostly noise, and its floor hangs on single outliers.
 _SMALLEST_END_BIN = 6
+# Chosen by simulation: study `partition_constants`.
+_BINS_PER_CUBE_ROOT = 2.4
 
 
 def with_parity(count: float, n: int) -> int:
@@ -18,7 +22,7 @@ def with_parity(count: float, n: int) -> int:
 
 def usual_bins(n: int) -> int:
     """The cube root balances the noise within a bin against the change across it."""
-    return with_parity(2.4 * n ** (1 / 3), n)
+    return with_parity(_BINS_PER_CUBE_ROOT * n ** (1 / 3), n)
 
 
 def snap(cuts: Array, n: int, ties: Array | None) -> Array:
@@ -74,15 +78,42 @@ def partition(
     Each category is a bin, but where there are many, those with under `fewest_rows` rows share
     one.
     """
-    n, ties = x.size, x.ties
+    n, ties, weights = x.size, x.ties, x.weights
     if x.categorical:
-        return _by_category(x, fewest_rows if len(x.run_edges) > n_bins + 1 else 2)
-    if ties is None:
-        return Partition(x.order, untied_edges(n, n_bins, cuts))
-    if len(ties) - 1 <= min(most_levels or n_bins, max(n // 2, n_bins)):
-        return Partition(x.order, ties)
-    edges, shared = snap(cuts(n, n_bins), n, ties), untied_edges(n, n_bins, cuts)
-    return Partition(x.order, shared if np.array_equal(edges, shared) else edges)
+        bins = _by_category(x, fewest_rows if len(x.run_edges) > n_bins + 1 else 2)
+        return bins if weights is None else replace(bins, weights=weights)
+    gap_bin = x.n_gaps > 0
+    if ties is not None and len(ties) - 1 <= min(most_levels or n_bins, max(n // 2, n_bins)):
+        return Partition(x.order, ties, weights=weights, gap_bin=gap_bin)
+    if gap_bin or not x.sampling.is_simple:
+        edges = _edges_by_weight(x, n_bins, cuts)
+    else:
+        edges = untied_edges(n, n_bins, cuts)
+        if ties is not None and not np.array_equal(own := snap(cuts(n, n_bins), n, ties), edges):
+            edges = own
+    return Partition(x.order, edges, weights=weights, gap_bin=gap_bin, source=x)
+
+
+def _edges_by_weight(x: Variable, n_bins: int, cuts: Callable[[int, int], Array]) -> Array:
+    """Cut the weight of the values that are present. The missing ones get a bin of their own."""
+    present = x.size - x.n_gaps
+    cumulative, size = x.cumulative_weights[: present + 1], x.effective_size
+    if x.n_gaps:
+        n_bins = max(2, round(n_bins * cumulative[-1] / x.size))
+    places = np.interp(
+        cuts(size, n_bins) * cumulative[-1] / size, cumulative, np.arange(present + 1)
+    )
+    places[-1] = present
+    return np.union1d(snap(places, present, x.ties), [0, present, x.size])
+
+
+def interleaved_halves(bins: Partition, x: Variable) -> Partition:
+    """Each bin's values of x, dealt out in turn: half the rows, over the same range."""
+    runs = (
+        np.arange(x.size) if x.ties is None else np.arange(len(x.ties) - 1).repeat(np.diff(x.ties))
+    )
+    halves = Partition.of(bins.spread(2 * np.arange(len(bins))) + runs % 2)
+    return Partition(bins.order.take(halves.order), halves.edges, weights=bins.weights)
 
 
 def _by_category(x: Variable, fewest_rows: int) -> Partition:

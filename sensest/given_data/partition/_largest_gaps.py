@@ -1,0 +1,140 @@
+"""The Kolmogorov-Smirnov and Kuiper distances between a bin's CDF and the overall one."""
+
+import numpy as np
+
+from ...core import Array, Partition, Variable
+from ._separation import Corrected, Separation, TotalVariation
+from .bins import WeightedCDF, interleaved_halves, partition, run_shares, upper_ranks, with_parity
+
+# All chosen by simulation: study `partition_constants`.
+_KS_POWER, _KUIPER_POWER = 3 / 2, 5 / 3
+# A weak effect is the larger of two estimates, whose floors are raised by so many of their standard
+# deviations: one on the usual bins, and one on bins so many times as wide.
+_FINE_MARGIN, _COARSE_MARGIN, _WIDENING = 1.5, 0.6, 3
+# Between these shares of the ceiling, an effect passes from weak to strong.
+_WEAK, _STRONG = 0.25, 0.4
+# How much of the modelled noise gives way to the measured noise, and the weight of the latter.
+_MODELLED_NOISE, _MEASURED_NOISE = 0.7, 0.92
+# Blur counts from this share of the ceiling on, and in full (twice what halving gains) near 1.
+_BLUR_START, _BLUR_SLOPE = 0.59, 5.7
+# The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
+_ROUGHNESS_FACTOR = 1.08
+
+
+class _LargestGaps(Separation):
+    """The largest gaps between the two CDFs, in either direction.
+
+    Noise lifts the maximum of a smooth curve more than it lifts a point mass. In theory `power`
+    tends to 4/3 for the first and is 2 for the second; the subclasses' values suit bins of 20
+    to 500 rows.
+    """
+
+    degree, ceiling, rank_based = 1, 1.0, True
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self._ranks = upper_ranks(y)
+        self._known_cdfs: dict[bytes, tuple[Array, Array]] = {}
+        self._weighted = None if y.weights is None else WeightedCDF(y)
+        if y.ties is not None:
+            masses = run_shares(y)
+            discreteness = float(masses @ np.minimum(10 * masses, 1))
+            self.power += (TotalVariation.power - self.power) * discreteness
+            self._ties_at_rank = np.zeros(y.size + 1)
+            self._ties_at_rank[y.ties[1:]] = np.diff(y.ties)
+
+    def gaps(self, bins: Partition) -> tuple[Array, Array]:
+        """By bin, how far its CDF rises above the overall one, and how far it falls below.
+
+        The first peaks at one of the bin's own points, and the second just before one.
+        """
+        n, starts = self.y.size, bins.edges[:-1]
+        if (overall := self._weighted) is not None:
+            places, steps, own = overall.within(bins)
+            rises, falls = own - overall.through[places], overall.below[places] - own + steps
+            return np.maximum.reduceat(rises, starts), np.maximum.reduceat(falls, starts)
+        ranks, (ramp, steps) = bins.sort_within(self._ranks), self._own_cdfs(bins)
+        gap = ramp - ranks
+        above = np.maximum.reduceat(gap, starts) / n
+        if self.y.ties is None:
+            lowest = (np.minimum.reduceat(gap, starts) + 1) / n
+        else:
+            gap += self._ties_at_rank.take(ranks)
+            lowest = np.minimum.reduceat(gap, starts) / n
+        return above, steps - lowest
+
+    def _own_cdfs(self, bins: Partition) -> tuple[Array, Array]:
+        """n times each bin's CDF at its own points, and its step. Most columns share these."""
+        if (known := self._known_cdfs.get(key := bins.edges.tobytes())) is None:
+            steps = 1 / bins.sizes
+            ramp = np.arange(1.0, self.y.size + 1) - bins.spread(bins.edges[:-1])
+            known = ramp * bins.spread(steps * self.y.size), steps
+            if len(self._known_cdfs) >= 4:  # one for each resolution of an untied column
+                self._known_cdfs = {}
+            self._known_cdfs[key] = known
+        return known
+
+    def _noise_share(self, bins: Partition) -> float:
+        return min(_ROUGHNESS_FACTOR * self._meter.range_share(bins), 1.0)
+
+    def _plain(self, bins: Partition) -> float:
+        return float(self(bins) @ bins.shares)
+
+    def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
+        """Wide bins suit a weak effect, which drowns in noise, and narrow ones a strong effect."""
+        usual = self.correct(plain, bins)
+        strength = min(max((usual.value / self.ceiling - _WEAK) / (_STRONG - _WEAK), 0), 1)
+        if strength == 0:
+            return self._weak(plain, bins, x, usual)
+        strong = self._strong(plain, bins, x, usual)
+        if strength == 1:
+            return strong
+        both = np.array([self._weak(plain, bins, x, usual), strong])
+        return Corrected(*np.average(both, axis=0, weights=[1 - strength, strength]).tolist())
+
+    def _weak(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
+        fine = self.correct(plain, bins, _FINE_MARGIN)
+        if usual.high == 0 or len(bins) < 2 * _WIDENING:  # wider bins would find nothing either
+            return usual
+        wide = partition(x, with_parity(len(bins) / _WIDENING, x.size))
+        coarse = self.correct(self._plain(wide), wide, _COARSE_MARGIN)
+        ends = map(max, fine[1:], coarse[1:])
+        return Corrected(usual.excess, *ends)
+
+    def _strong(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
+        """Halve the bins in two ways: side by side, and interleaved. Both add the same noise."""
+        interleaved = self._plain(interleaved_halves(bins, x))
+        noise, modelled = interleaved - plain, plain - usual.value
+        blur = self._plain(partition(x, 2 * len(bins))) - interleaved
+        factor = min(max((usual.value / self.ceiling - _BLUR_START) * _BLUR_SLOPE, 0), 2)
+        value = usual.value + factor * blur - _MEASURED_NOISE * noise + _MODELLED_NOISE * modelled
+        # A smooth law's blur falls with the square of the width, and a sharp one's with the width.
+        doubt = 0.5 * abs(blur) + 0.25 * abs(noise)
+        ends = np.clip([value - doubt, value, value + doubt], 0, self.ceiling)
+        return Corrected(usual.excess, *ends.tolist())
+
+
+class LargestGap(_LargestGaps):
+    power = _KS_POWER
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        self.ceiling = 0.75
+        if y.ties is not None:
+            ends = y.cumulative_weights[y.ties] / y.size
+            self.ceiling = float(np.diff(ends) @ np.maximum(ends[:-1], 1 - ends[1:]))
+
+    def __call__(self, bins: Partition) -> Array:
+        return np.maximum(*self.gaps(bins))
+
+
+class GapRange(_LargestGaps):
+    power = _KUIPER_POWER
+
+    def __init__(self, y: Variable) -> None:
+        super().__init__(y)
+        if y.ties is not None:
+            self.ceiling = 1 - np.sum(run_shares(y) ** 2)
+
+    def __call__(self, bins: Partition) -> Array:
+        return np.add(*self.gaps(bins))

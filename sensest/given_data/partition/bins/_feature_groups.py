@@ -1,0 +1,161 @@
+"""Bins for a feature group: a grid over its members, and bins of what they predict.
+
+Any bins give a lower bound of the group's importance. A grid can follow any effect, but in several
+dimensions its cells are wide. Bins of a prediction are narrow in the direction that matters.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.special import ndtri
+
+from ....core import Array, Partition, Variable, lazy, standardize, working_bytes
+from ._cutting import partition, usual_bins
+
+MOST_MEMBERS = 4
+# A prediction uses only as many terms as leave this many rows for each.
+_ROWS_PER_TERM = 10
+# These follow two waves in one member, and a cubic in each of two.
+_DEGREE, _PAIR_DEGREE, _MOST_CATEGORIES = 8, 3, 12
+# A set of terms is shrunk as by James and Stein, but half as much again, so that noise drops out.
+_SHRINKAGE = 1.5
+
+
+def _member_terms(x: Variable) -> tuple[Array, Array]:
+    """A member's simplest terms, and polynomials of its rank."""
+    sizes = np.diff(x.run_edges)
+    if x.categorical:
+        codes = x.unsort(np.arange(len(sizes)).repeat(sizes))
+        # Categories of one size are kept or left together, so that their names do not matter.
+        kept = (
+            sizes > np.sort(sizes)[::-1][_MOST_CATEGORIES]
+            if len(sizes) > _MOST_CATEGORIES
+            else sizes > 0
+        )
+        return (codes[:, None] == np.flatnonzero(kept)).astype(float), np.empty((x.size, 0))
+    ranks = x.midranks().clip(1e-9, 1 - 1e-9)
+    scores = ndtri(ranks)
+    simplest = np.column_stack([scores, *[x.values == x.gap_value] * bool(x.n_gaps)])
+    return simplest, np.column_stack(
+        [legvander(2 * ranks - 1, _DEGREE)[:, 1:], scores**2, scores**3]
+    )
+
+
+def _products(*factors: Array) -> Array:
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), factors)
+
+
+def _term_sets(members: Sequence[Variable]) -> Iterator[tuple[int, list[tuple[Array, ...]]]]:
+    """From the simplest up, each set's number of terms, and the factors that multiply to them."""
+    simplest, curves = zip(*map(_member_terms, members), strict=True)
+    low = [c[:, :_PAIR_DEGREE] if c.size else s for s, c in zip(simplest, curves, strict=True)]
+    sets: list[list[tuple[Array, ...]]] = [
+        [(terms,) for terms in simplest],
+        [(terms,) for terms in curves],
+        list(combinations(simplest, 2)),
+        [*combinations(low, 2), *combinations(simplest, 3), *combinations(simplest, 4)],
+    ]
+    for products in sets:
+        yield sum(math.prod(f.shape[1] for f in factors) for factors in products), products
+
+
+class JointBins:
+    """A feature group, prepared for any output. No member is constant."""
+
+    def __init__(self, members: Sequence[Variable], n_bins: int | None) -> None:
+        self.members, self._n_bins = members, n_bins
+        self._sampling, self._size = members[0].sampling, members[0].size
+
+    @lazy
+    def _axes(self) -> list[Partition]:
+        n, k = self.members[0].effective_size, len(self.members)
+        n_cells = n / 4 if self._n_bins else min(usual_bins(n) * 2 ** (k - 1), n / 8)
+        count = max(min(int(n_cells ** (1 / k)), self._n_bins or n), 2)
+        return [partition(x, count, most_levels=2 * count) for x in self.members]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each cell of the grid holds one combination of values, in many rows."""
+        few = math.prod(map(len, self._axes)) <= self._size / _ROWS_PER_TERM
+        return few and all(axis.source is None for axis in self._axes)
+
+    @lazy
+    def grid(self) -> Variable:
+        """Each row's cell, as a category."""
+        cells: Array = np.zeros(self._size)
+        for axis in self._axes:
+            cells = np.unique(cells * len(axis) + axis.labels(), return_inverse=True)[1]
+        return Variable(cells.astype(float), categorical=True).sampled(self._sampling)
+
+    @lazy
+    def _weights(self) -> Array:
+        weights = self._sampling.weights
+        return (np.ones(self._size) if weights is None else weights)[:, None] / self._size
+
+    @lazy
+    def _bases(self) -> list[Array]:
+        """Each set of terms, orthonormal, and orthogonal to the constant and the sets before it."""
+        bases = [np.ones((self._size, 1))]
+        room = min(
+            self.members[0].effective_size // _ROWS_PER_TERM, working_bytes() // (16 * self._size)
+        )
+        for count, products in _term_sets(self.members):
+            if count and (count <= room or len(bases) == 1):
+                terms, room = np.hstack([_products(*factors) for factors in products]), room - count
+                for basis in bases:
+                    terms -= basis @ ((basis * self._weights).T @ terms)
+                variances, axes = np.linalg.eigh((terms * self._weights).T @ terms)
+                bases.append(
+                    terms @ (axes[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9]))
+                )
+        return [basis for basis in bases[1:] if basis.size]
+
+    def predict(self, targets: Array) -> Array:
+        """Each row's centred targets, as predicted without that row or its group."""
+        weights, groups = self._weights, self._sampling.groups
+        centred = targets - weights.T @ targets
+        if not self._bases:
+            return np.zeros_like(centred)
+        fits = [basis.T @ (weights * centred) for basis in self._bases]
+        explained = np.array([np.sum(fit**2) for fit in fits])
+        counts, n = np.array([len(fit) for fit in fits]), self.members[0].effective_size
+        noise = max(np.sum(weights * centred**2) - explained.sum(), 0) / max(
+            n - counts.sum() - 1, 1
+        )
+        shrinks = np.maximum(1 - _SHRINKAGE * counts * noise / np.maximum(explained, 1e-300), 0)
+        shrinks[0] = max(shrinks[0], 1e-3)  # so that there is always an order to cut
+        roots = np.sqrt(shrinks.repeat(counts))
+        basis = (np.hstack(self._bases) * roots)[:, roots > 0]
+        fitted = basis @ (np.vstack(fits) * roots[:, None])[roots > 0]
+        residuals = weights * (centred - fitted)
+        leverages = weights[:, 0] * np.sum(basis**2, axis=1)
+        if groups is None:
+            own = np.sum(basis**2, axis=1, keepdims=True) * residuals
+        else:
+            sums = (
+                np.add.reduceat((basis * r[:, None])[groups.order], groups.starts)
+                for r in residuals.T
+            )
+            own = np.column_stack([np.sum(basis * total[groups.codes], axis=1) for total in sums])
+            leverages = np.bincount(groups.codes, leverages)[groups.codes]
+        return fitted - own / np.maximum(1 - leverages, 0.1)[:, None]
+
+    def prediction(self, y: Variable, *, on_ranks: bool) -> Variable:
+        """The best single number that the members give for y."""
+        if y.categorical:
+            targets = _member_terms(y)[0]
+        else:
+            values = (
+                ndtri(y.midranks().clip(1e-9, 1 - 1e-9)) if on_ranks else standardize(y.values)[0]
+            )
+            targets = values[:, None]
+        if not targets.size:
+            return Variable(np.zeros(y.size))
+        predicted = self.predict(targets)
+        direction = np.linalg.eigh(predicted.T @ predicted)[1][:, -1]
+        return Variable(predicted @ direction).sampled(replace(self._sampling, quasi_random=False))
