@@ -5,9 +5,8 @@ from joblib import Parallel, delayed
 
 from sensest import Bootstrap, CorrelationRatio
 
-from ._cases import accuracy_suite, other_shapes
 from ._tools import report
-from .accuracy import MEASURES
+from .accuracy import MEASURES, accuracy_suite, other_shapes
 
 
 def _interval(kind, case, seed, n_resamples):
