@@ -30,6 +30,7 @@ EXAMPLES = {
     "cauchy": datasets.cauchy,
     "lognormal": datasets.lognormal_product,
 }
+# A judgement: more runs narrow an example's intervals, and make it slower.
 _EXAMPLE_RUNS = 4096
 
 

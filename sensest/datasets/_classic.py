@@ -12,6 +12,7 @@ from scipy import stats
 from ..core import Array, bad_option
 from ._problem import Problem
 
+# As many as `SobolDecomposition` takes. The list of terms doubles with each input.
 _MOST_LISTED_INPUTS = 16
 
 

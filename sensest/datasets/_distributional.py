@@ -28,6 +28,7 @@ def _roots(a: Array, half_b: Array, c: Array) -> Array:
     return (-half_b + np.array([[-1], [1]]) * np.sqrt(half_b**2 - a * c)) / a
 
 
+# The midpoint rule over an input's quantiles. More nodes would buy digits with time.
 _QUANTILES = (np.arange(2**16) + 0.5) / 2**16
 
 

@@ -9,6 +9,7 @@ from ._problem import Problem
 # The upper half of the letter, with the waist at height 0. The lower half is its mirror image.
 _STROKE, _BOWL_X, _BOWL_Y, _RADIUS = 0.2, 0.55, 0.45, 0.55
 _WIDTH = _BOWL_X + _RADIUS
+# Cells along each side in the quadrature of the true delta. An array of them takes 34 MB.
 _GRID = 2048
 
 

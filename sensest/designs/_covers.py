@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core import Array, bad_option, check_integer, first_few, is_integer
 
+#: A limit on time and memory: the terms double with each factor, and 16 have 65,535.
 MOST_FACTORS = 16
 
 # fmt: off

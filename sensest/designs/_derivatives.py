@@ -12,12 +12,18 @@ from ._reading import radial_reader, read_any
 from ._scheme import Draw, Scheme
 
 OTHER_MEASURES = "Use Sobol or Morris, which need no derivative."
-# A learned input with no more values than this is nothing like a continuous one.
+# A judgement: a learned input with no more values than this is nothing like a continuous one.
 _FEW_VALUES = 8
+# Where to look for a gap in a density: normal scores that span all but about 1e-4 of the mass.
 _SCORES = np.linspace(-4, 4, 401)[1:-1]
 # One straight piece out to a sample's extreme would inflate the variance many times over.
 _TAIL = 2.0 ** np.arange(-24, -4.1, 0.5)
+# Between the tails, 32nds. A judgement: more knots follow the sample's noise, fewer lose its shape.
 _KNOTS = np.r_[0, _TAIL, np.arange(2, 31) / 32, 1 - _TAIL[::-1], 1]
+# A judgement: smoothing may change the log of a tied input's deviation by this without a warning.
+_MOST_DISTORTION = 0.15
+# A judgement: a median step of more quantiles than this, over so many points, is no derivative's.
+_LONGEST_STEP, _FEWEST_POINTS = 0.1, 16
 
 
 def smoothed(marginal: Marginal) -> Marginal:
@@ -44,6 +50,7 @@ def has_gap(marginal: Marginal) -> bool:
 
 def nudged(marginal: Marginal, x: Array, step: float) -> Array:
     """x moved towards the median, by `step` times the input's scale there."""
+    # For a normal input, one standard deviation to each side of the median.
     low, median, high = marginal.quantile(np.array([0.16, 0.5, 0.84]))
     direction = np.where(x < median, 1.0, -1.0)
     by_score = marginal.from_normal(marginal.to_normal(x) + direction * step)
@@ -59,7 +66,7 @@ def _heavy_ties(marginal: Marginal) -> str | None:
         return f"takes only {len(atoms[0])} values"
     if (
         marginal.has_atoms
-        and abs(np.log(smoothed(marginal).deviation() / marginal.deviation())) > 0.15
+        and abs(np.log(smoothed(marginal).deviation() / marginal.deviation())) > _MOST_DISTORTION
     ):
         return "repeats some values very often"
     return None
@@ -130,7 +137,7 @@ class DerivativeScheme(Scheme):
             X, "DGSM", [(inputs.n_factors + 1, radial_reader(inputs.factor_of))]
         )
         steps = np.abs(inputs.joint.to_unit(design.B) - inputs.joint.to_unit(design.A))
-        if design.n_base >= 16 and np.median(steps) > max(0.1, self.step):
+        if design.n_base >= _FEWEST_POINTS and np.median(steps) > max(_LONGEST_STEP, self.step):
             raise ValueError(
                 "X changes one input at a time, but by steps too long for a derivative. Analyse "
                 "it with Morris, or pass the step that the design was made with."

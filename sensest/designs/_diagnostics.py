@@ -9,6 +9,14 @@ from ..distributions import Joint, score_correlation
 from ._design import Design, PairDesign
 from ._inputs import Inputs
 
+# A judgement: with fewer base points, a sample correlation is too noisy to act on.
+_FEWEST_POINTS = 32
+# Judgements: a correlation that is off by less, in a group or between A and B, draws no warning
+# however significant it is. Lower limits would catch slighter biases, and flag more sound designs.
+_HARMLESS_EXCESS, _HARMLESS_PAIRING = 0.05, 0.15
+# A and B have a rank correlation near 1 in finite differences, and near 0 in independent samples.
+_NEARLY_EQUAL = 0.9
+
 
 def follows_marginals(joint: Joint, A: Array) -> bool:
     """Kolmogorov's test of a design's base points. Warn if they come from other marginals."""
@@ -30,7 +38,7 @@ def follows_marginals(joint: Joint, A: Array) -> bool:
 def follows_correlations(inputs: Inputs, design: Design) -> bool:
     """Warn if a group's members are correlated otherwise than given, which no block shows."""
     joint = inputs.joint
-    if not isinstance(design, PairDesign) or design.n_base < 32:
+    if not isinstance(design, PairDesign) or design.n_base < _FEWEST_POINTS:
         return True
     limit = stats.norm.isf(FALSE_ALARMS / len(joint) ** 2) / np.sqrt(design.n_base)
     for group in inputs.factors.values():
@@ -47,7 +55,9 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
         # A few of a Sobol' sequence's dimensions are correlated, but far more often in one of the
         # samples than in both.
         evident = np.maximum(np.minimum(*excess), -np.maximum(*excess))
-        if (evident > max(limit, 0.05)).sum() > (np.ptp(excess, axis=0) > 1.5 * limit).sum():
+        if (evident > max(limit, _HARMLESS_EXCESS)).sum() > (
+            np.ptp(excess, axis=0) > 1.5 * limit
+        ).sum():
             pair = list(np.unravel_index(evident.argmax(), evident.shape))
             warn(
                 f"The correlation of {first_few(joint.labels[columns][pair])} in X is not that of "
@@ -63,12 +73,13 @@ def check_pairs(A: Array, B: Array, labels: Array) -> None:
     first, second = (rankdata(half, axis=0) - (len(A) + 1) / 2 for half in (A, B))
     norms = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0))
     correlations = np.abs((first * second).sum(axis=0)) / np.maximum(norms, 1e-300)
-    if len(A) >= 32 and np.median(correlations) > 0.9:
+    if len(A) >= _FEWEST_POINTS and np.median(correlations) > _NEARLY_EQUAL:
         raise ValueError(
             "The rows of each block of X are too close together for a variance-based design. If "
             "they are finite differences, analyse them with DGSM or Morris."
         )
-    if len(alike := labels[correlations > max(0.15, 5 / np.sqrt(len(A)))]):
+    # Five standard errors, which independent samples pass less than once in a million.
+    if len(alike := labels[correlations > max(_HARMLESS_PAIRING, 5 / np.sqrt(len(A)))]):
         warn(
             f"The two values that each block gives {first_few(alike)} are correlated, which biases "
             "the indices. Add base points, or make the design with make_design()."

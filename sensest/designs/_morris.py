@@ -20,6 +20,9 @@ from ._scheme import Draw, Scheme
 _SHORTEST_RANDOM_STEP = 0.1
 # Pairs of candidates times inputs, of which fewer than 8 are no faster: about half an hour's work.
 _MOST_DIFFERENCES = 10**12
+# Even a grid of two levels spans half of an input's quantiles, and so many base points all but
+# surely show that.
+_NARROW_SPAN, _FEWEST_POINTS = 0.4, 16
 
 
 def grid_moves(points: Array, n_levels: int, jump: int) -> tuple[Array, Array]:
@@ -152,8 +155,8 @@ class MorrisScheme(Scheme):
         """A grid does not, and nothing here relies on it. But it should span each input's range."""
         joint = inputs.joint
         spans = np.ptp(joint.to_unit(design.rows()), axis=0)
-        narrow = (spans < 0.4) & [not marginal.has_atoms for marginal in joint.marginals]
-        if design.n_base >= 16 and narrow.any():
+        narrow = (spans < _NARROW_SPAN) & [not marginal.has_atoms for marginal in joint.marginals]
+        if design.n_base >= _FEWEST_POINTS and narrow.any():
             warn(
                 f"X covers little of the given distribution of {first_few(joint.labels[narrow])}, "
                 "so the effects are on another scale. Pass the distributions that the design was "

@@ -80,6 +80,7 @@ def _require_change(A: Array, B: Array) -> None:
     """A column that varies between the blocks must vary within them, or it would score 0."""
     still = np.flatnonzero((A == B).all(axis=0))
     n_unusual = (A[:, still] != np.sort(A[:, still], axis=0)[len(A) // 2]).sum(axis=0)
+    # A judgement: with fewer unusual values, a nearly constant column may stay still by chance.
     if len(idle := still[n_unusual >= 4]):
         raise Mismatch(f"column(s) {first_few(idle)} never change within a block")
 

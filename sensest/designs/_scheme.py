@@ -17,7 +17,8 @@ from ._pairs import ALLOWED, pairing_order
 #: Gives each base point's uniform numbers, in so many dimensions.
 Draw = Callable[[int], Array]
 
-# A weaker correlation of normal scores changes an index by little more than its sampling error.
+# A judgement: a weaker correlation of normal scores changes an index by little more than its
+# sampling error.
 _CLEARLY_DEPENDENT = 0.1
 
 

@@ -16,7 +16,10 @@ from ._marginals import SCORE_GRID, SCORE_WEIGHTS, Marginal, normal_scores
 
 CORRELATION_TYPES = ("pearson", "spearman", "normal")
 
+# Of the Hermite series, whose terms fall at least like rho^degree: 0.9^400 is below rounding.
+# Nearer to 1, `_tail_share` adds the rest for step functions.
 _DEGREE = 400
+# Floating point: a smaller eigenvalue is too near rounding to tell the matrix from a singular one.
 _SMALLEST_EIGENVALUE = 1e-12
 
 

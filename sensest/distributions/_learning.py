@@ -12,15 +12,20 @@ from ._correlation import hermite_coefficients, solve_series
 from ._joint import Joint
 from ._marginals import Interpolated, Marginal, Steps
 
-# How often a test here may see dependence in a sample of independent inputs.
+# How often a test here may see dependence in a sample of independent inputs. A judgement: a lower
+# rate would drop more correlations that are real.
 _FALSE_ALARMS = 1e-3
 # Duplicate columns stay duplicates for every practical purpose, and the matrix can be inverted.
 _SMALLEST_EIGENVALUE = 1e-8
+# Judgements that trade missed curves for false warnings: scores are tested up to this skewness, and
+# their curvature must pass both a floor and a multiple of the normal limit.
+_MOST_SKEW, _LEAST_CURVATURE, _NOISE_MARGIN = 0.1, 0.25, 2.5
 
 
 def _numeric_marginal(values: Array) -> Marginal:
     """Whole numbers and much-repeated values stay as they are; others are interpolated."""
     levels, counts = np.unique(values, return_counts=True)
+    # A judgement: if nine rows in ten repeat a value, a new row would most likely repeat one too.
     mostly_repeated = np.count_nonzero(counts == 1) <= len(values) / 10
     if len(levels) == 1 or mostly_repeated or (levels == np.round(levels)).all():
         return Steps(levels, counts, learned=True)
@@ -141,13 +146,13 @@ def _evident_pairs(correlation: Array, counts: Array) -> Array:
 
 def _warn_if_curved(scores: Array, labels: Array) -> None:
     """Under a normal copula, no score goes with the square of another."""
-    symmetric = np.flatnonzero((np.abs((scores**3).mean(axis=0)) < 0.1) & scores.any(axis=0))
+    symmetric = np.flatnonzero((np.abs((scores**3).mean(axis=0)) < _MOST_SKEW) & scores.any(axis=0))
     if len(symmetric) < 2:  # ties make the others lopsided
         return
     linear = scores[:, symmetric]
     curvature = np.abs((linear**2 - 1).T @ linear) / (np.sqrt(2) * len(scores))
-    noise = 2.5 * stats.norm.isf(_FALSE_ALARMS / curvature.size) / np.sqrt(len(scores))
-    if curvature.max() > max(0.25, noise):
+    noise = _NOISE_MARGIN * stats.norm.isf(_FALSE_ALARMS / curvature.size) / np.sqrt(len(scores))
+    if curvature.max() > max(_LEAST_CURVATURE, noise):
         pair = symmetric[list(np.unravel_index(curvature.argmax(), curvature.shape))]
         warn(
             f"{first_few(labels[pair])} depend on each other in a way that no correlation "

@@ -14,10 +14,12 @@ from ._samplers import MARGIN
 SCORE_GRID = np.linspace(-20, 20, 4001)
 SCORE_WEIGHTS = stats.norm.pdf(SCORE_GRID) / stats.norm.pdf(SCORE_GRID).sum()
 
-#: The relative error allowed in a value that went through a text file or through float32.
+#: The relative error allowed in a value that went through a text file or through float32, whose
+#: spacing is up to 1.2e-7.
 ROUNDING = 2e-7
 
-# A discrete distribution with more values than this is integrated like a continuous one.
+# A discrete distribution with more values than this is integrated like a continuous one. A
+# judgement: exact sums take longer with each value, while the steps matter less.
 _MOST_ATOMS = 10_000
 
 

@@ -9,7 +9,8 @@ from ..core import Array, Seed, as_generator, check_choice
 
 SAMPLERS = ("sobol", "halton", "lhs", "random")
 
-# Keeps a quantile function finite at a point that falls on the cube's face.
+#: Keeps a quantile function finite at a point that falls on the cube's face. It is the gap between
+#: 1 and the float below.
 MARGIN = 2.0**-53
 
 

@@ -11,7 +11,8 @@ from ..core import Array, as_frame, default_names, items_per_chunk, run_tasks, s
 from ..designs import Design
 from ._runs import FailedRunsError, Runs
 
-# A model that raises on this many rows of a batch, and on no row does better, is simply broken.
+# A model that raises on this many rows of a batch, and on no row does better, is simply broken. A
+# judgement: fewer would give up on a model that fails often, and more would waste runs.
 _MOST_FAILURES = 256
 
 

@@ -27,6 +27,7 @@ _NUMBER = {
 _DATE = re.compile(
     r"(\d{4}-\d\d-\d\d|\d{1,4}([./-])\d\d?\2\d{1,4})([ t,]+\d\d?:\d\d.*)?|\d\d?:\d\d(:\d\d.*)?"
 )
+# A judgement: so many different numbers among words can still be labels, and more are measurements.
 _FEW_NUMBERS = 10
 
 

@@ -17,6 +17,7 @@ Row = tuple[int, Sequence[Any]]
 
 # Where several split the lines equally well, the first wins: commas may be decimal marks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+# A judgement: enough rows to outvote a title block, and few enough to split by every delimiter.
 _SNIFFED_ROWS = 300
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,6 +25,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A judgement: a delimiter that fits this well beside the best ties with it, despite a few odd rows.
+_NEARLY_BEST = 0.9
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
@@ -88,7 +91,7 @@ def _choose_delimiter(text: str) -> str:
     if fits[" "] == best > fits[","] > 0 and max(fits["\t"], fits[";"]) == 0:
         return " "
     return (
-        next(delimiter for delimiter in _DELIMITERS if fits[delimiter] >= 0.9 * best)
+        next(delimiter for delimiter in _DELIMITERS if fits[delimiter] >= _NEARLY_BEST * best)
         if best
         else "\t"
     )

@@ -12,6 +12,7 @@ from ..core import first_few, is_number
 from ..distributions import Categorical, Nataf, from_salib
 from ._grid import decode
 
+#: The version of the format of `inputs.toml`.
 FORMAT = 1
 _KEYS = ("format", "inputs", "correlations", "correlation_type", "groups")
 # Names are looked up here, so that nothing in the file can reach any other part of scipy.

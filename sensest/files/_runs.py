@@ -17,6 +17,9 @@ RUN_ID = "run_id"
 
 # Building a design holds a few copies of it, and a float takes up to 24 characters and a comma.
 _MEMORY_PER_CELL, _DISK_PER_CELL = 32, 25
+# How far a repeated input may be from the design's. A judgement: loose enough for a solver that
+# prints few digits, and tight enough to tell another design.
+_SLACK_OF_RANGE, _SLACK_OF_VALUE = 0.02, 1e-4
 
 
 def check_room(n_rows: int, n_columns: int, path: Path) -> None:
@@ -100,7 +103,7 @@ def _check_inputs_match(
         if name not in results.cells or planned.dtype.kind != "f":
             continue
         run = results.column(name)
-        rounding = 0.02 * np.ptp(planned) + 1e-4 * np.abs(planned[places])
+        rounding = _SLACK_OF_RANGE * np.ptp(planned) + _SLACK_OF_VALUE * np.abs(planned[places])
         if run.dtype.kind in "iuf" and (off := np.abs(run - planned[places]) > rounding).any():
             raise ValueError(
                 f"Run {ids[off][0]} has another {name!r} in {results.path} than in the design. "

@@ -15,7 +15,10 @@ from ._cells import CellReader, decimal_marks, is_number_or_gap, is_numeric, loo
 from ._grid import Row, is_blank, parquet_columns, text_rows, workbook_rows
 from ._writing import FORMULA_STARTS
 
+# A judgement: enough rows to show the columns' kinds and the decimal mark without reading them all.
 _SAMPLED_ROWS = 200
+# A judgement: looking further down finds the header under a longer title, but may take a run for
+# it.
 _MOST_TITLE_ROWS = 50
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 

@@ -10,10 +10,13 @@ from ..core import Array
 
 CORRECTIONS = ("fdr_bh", "fdr_by", "holm", None)
 
+# Judgements that trade time for resolution: the first batch, and the range of the budget.
 _FIRST_DRAWS, _FEWEST_AT_MOST, _MOST_DRAWS = 200, 1000, 10_000
 # A statistic that so many draws reach has its p-value to a fifth, and needs no more draws.
 _ENOUGH_EXCEEDANCES = 25
+# A count of so many has a relative error of a third. With fewer, the fitted tail takes over.
 _FEWEST_TO_COUNT = 10
+# A judgement: this is still significant after a correction for a billion tests, so the draws stop.
 _BEYOND_DOUBT = 1e-12
 _TAIL_SHARE = 0.1
 

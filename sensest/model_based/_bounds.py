@@ -15,6 +15,8 @@ from scipy.integrate import cumulative_trapezoid
 from ..core import Array
 from ..distributions import Marginal, ScipyMarginal
 
+# The quadrature's normal scores. They leave out 3e-12 of the mass, and pass the 6 at which x is
+# cut.
 _SCORES = np.linspace(-7, 7, 701)
 _DENSITY = stats.norm.pdf(_SCORES)
 

@@ -26,6 +26,13 @@ from ._bounds import bound_weights
 from ._docs import document
 from ._effects import output_changes, quotients
 
+# A finite difference is about `step` deviations. Judgements: it should be so many times the last
+# printed digit, and the rounding of a float. Higher factors would warn of slighter errors.
+_STEP_OVER_PRINTED, _STEP_OVER_ROUNDING = 4, 20
+# In theory the upper bounds sum to at least 1. The margin for sampling error, and the points that
+# it needs, are judgements.
+_LEAST_SUM, _FEWEST_POINTS = 0.6, 64
+
 
 class _DerivativeAnalysis(Analysis):
     """`derivatives` are those of the standardised outputs, with shape (n, k, n_outputs).
@@ -82,8 +89,8 @@ class _DerivativeAnalysis(Analysis):
         if self.step is None:
             return False
         printed = np.array([printed_resolution(values) for values in runs.values.T])
-        too_few_digits = np.any(printed > self.step / 4 * self.outputs.deviations)
-        return bool(too_few_digits or self.outputs.rounding.max() > self.step / 20)
+        too_few_digits = np.any(printed > self.step / _STEP_OVER_PRINTED * self.outputs.deviations)
+        return bool(too_few_digits or self.outputs.rounding.max() > self.step / _STEP_OVER_ROUNDING)
 
     def _sign_of_jumps(self, A: Array, labels: Array, upper_bounds: Array) -> str | None:
         """A sign that the model changes by jumps, which derivatives do not see."""
@@ -101,7 +108,7 @@ class _DerivativeAnalysis(Analysis):
                 ]
             ):
                 return f"the output depends on {first_few(labels[hidden])}, with derivative 0"
-            if len(y) >= 64 and (total := upper_bounds[output].sum()) < 0.6:
+            if len(y) >= _FEWEST_POINTS and (total := upper_bounds[output].sum()) < _LEAST_SUM:
                 return f"the bounds sum to {total:.2f}, and total indices sum to at least 1"
         return None
 

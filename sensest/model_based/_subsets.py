@@ -6,7 +6,8 @@ from scipy.optimize import nnls
 
 from ..core import Array
 
-# No more terms than this are above 0 at once. Only noise needs as many, in 12 factors or more.
+# No more terms than this are above 0 at once, which holds their Gram matrix to 34 MB. Only noise
+# needs as many, in 12 factors or more.
 _MOST_ACTIVE = 2048
 
 

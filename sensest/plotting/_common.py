@@ -8,6 +8,7 @@ from sklearn import clone
 
 from ..core import Array, import_extra, output_number, unwrap
 
+# Layout: longer names would crowd out the axes.
 _LONGEST_LABEL = 36
 
 

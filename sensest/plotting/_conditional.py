@@ -19,6 +19,7 @@ from ..core import (
 )
 from ._common import Display, attribute, fitted_whole, measured_names, shorten
 
+# Layout: as many curves and ticks as stay legible, and enough nodes for a curve to look smooth.
 _MOST_CURVES, _MOST_TICKS, _NODES = 24, 12, 200
 
 

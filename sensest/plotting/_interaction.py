@@ -8,6 +8,7 @@ import numpy as np
 from ..core import Array
 from ._common import Display, attribute, fitted, leaders, measure_of, measured_names, shorten
 
+# Layout: with more inputs, the cells are too small for their numbers.
 _MOST_ANNOTATED = 10
 
 

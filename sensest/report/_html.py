@@ -9,6 +9,7 @@ import numpy as np
 from ..core import Array
 from ._sections import Section
 
+# Layout: the inputs above the fold, enough for context and no more than about a screen.
 _FEWEST_SHOWN, _MOST_SHOWN = 8, 25
 
 

@@ -15,6 +15,8 @@ from . import _html
 from ._sections import Section, interaction_terms, other_indices
 
 COLUMNS = ("output", "measure", "feature", "importance", "low", "high", "pvalue")
+# Layout: the inputs that are printed, enough for context and no more than about a terminal's
+# height.
 _FEWEST_PRINTED, _MOST_PRINTED = 12, 40
 
 

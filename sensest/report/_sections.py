@@ -9,6 +9,7 @@ import numpy as np
 from ..core import Array, Summary, lazy, unwrap
 from ..inference import rank_agreement
 
+# Layout: as many as one sentence can list.
 _MOST_INTERACTIONS = 5
 _OF_THE_WRAPPERS = (
     "feature",

@@ -6,9 +6,11 @@ from scipy.special import softmax
 from ..core import Array
 from ..distributions import Marginal
 
+# A judgement: higher degrees follow sharper features, and add candidates that can join by chance.
 _DEGREE = 12
-# Where an input is unbounded, higher degrees live in tails that no sample reaches.
+# A judgement: where an input is unbounded, higher degrees live in tails that no sample reaches.
 _UNBOUNDED_DEGREE = 5
+# In standard deviations. A judgement: rare values beyond it would dominate the high degrees.
 _FARTHEST = 6.0
 
 

@@ -21,7 +21,8 @@ from ..core import (
     warn,
 )
 
-# Below these, a surrogate misses more of y than it explains, or hardly beats a constant guess.
+# Judgements: below these, a surrogate misses more of y than it explains, or hardly beats a constant
+# guess.
 _POOR_R2, _POOR_GAIN = 0.5, 0.2
 
 
@@ -68,6 +69,7 @@ def train(estimator: Any, X: Any, y: Any, rng: np.random.Generator) -> tuple[Any
     if is_clusterer(model):  # it does not predict y
         return model, np.nan
     try:
+        # By convention, a fifth of the rows is held out.
         seen, unseen = train_test_split(
             np.arange(len(y)), test_size=max(2, len(y) // 5), random_state=seed
         )

@@ -67,5 +67,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-#: How often a check may raise a false alarm.
+#: How often a check may raise a false alarm. A judgement: every fit runs such checks, so they give
+#: up power against slight faults to stay silent on sound input.
 FALSE_ALARMS = 1e-5

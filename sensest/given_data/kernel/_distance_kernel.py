@@ -6,7 +6,9 @@ from ...core import Array, Variable, lazy
 from ._feature_kernels import IndicatorKernel
 from ._kernels import Kernel
 
+# The ranks and two columns of so many rows take 1.3 MB, about the size of a core's own cache.
 _CACHED_ROWS = 2**16
+# A judgement: over twice the 20 eigenvalues that are kept, for an eigenproblem that stays small.
 _SPECTRUM_CELLS = 48
 
 

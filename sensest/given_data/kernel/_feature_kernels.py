@@ -13,11 +13,18 @@ from scipy import sparse
 from ...core import Array, Partition, Variable, lazy, spans
 from ._kernels import Kernel
 
+# From the trapezoidal rule's error, 2 exp(-pi² / (2 spacing²)), and the mass outside the window.
 _SPACING, _WINDOW = 0.4, 28  # the nodes' distance in bandwidths, and their number around a value
+# Floating point: the kernel is exp(-72) there, far below rounding.
 _FAR = 12.0  # values this many bandwidths apart do not see each other
+# These features span 38 bandwidths. A judgement: dense products cost the square of their number,
+# and with fewer, more rows take the slower sparse path.
 _MOST_DENSE = 96
+# Floating point: nearly half of -708, the logarithm of the smallest normal number.
 _LEAST_EXPONENT = -340  # below it a product of two features is subnormal, which is very slow
+# Cache and memory: a chunk of dense features takes up to 0.8 MB, and those that are kept 6 MB.
 _CHUNK_ROWS, _CACHED_ROWS = 1024, 8192
+# Memory: a sparse matrix of so many entries takes about 300 MB.
 _MOST_SPARSE_ENTRIES = 2 * 10**7
 
 

@@ -7,6 +7,7 @@ from scipy.special import log_ndtr
 
 from ...core import Array, items_per_chunk, lazy, spans
 
+#: A judgement about time: one pass over such a matrix computes nearly a billion entries.
 MOST_QUADRATIC_ROWS = 30_000
 
 

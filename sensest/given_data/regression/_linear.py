@@ -24,6 +24,8 @@ from ._least_squares import LeastSquares, standard_columns
 
 # Below this R² a ranking by a linear model is commonly held to be unreliable.
 _TRUSTED_R2 = 0.7
+# This variance inflation makes a coefficient's error tenfold. A judgement: the usual rule of thumb,
+# 10, would warn of inputs that a large sample still tells apart.
 _LARGEST_INFLATION = 100
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from ...core import Array
 from ...designs import fold_size
 
+#: A judgement: the fewest base points that give each fold more than one.
 FEWEST_POINTS = 32
 #: This share of f stays uncontrolled, and with it a hundredth of the plain error. Resampling can
 #: see that error, and it hides those that it cannot see: of rounding and of the exact values.

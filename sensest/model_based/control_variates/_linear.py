@@ -26,6 +26,7 @@ def fit_linear(inputs: Inputs, design: Design, outputs: Array) -> Control | None
     exact = np.array([not (m.has_atoms or m.learned) for m in joint.marginals])
     ends = outputs[:, [0, -1]].reshape(2 * n_base, -1)
     complete = ~np.isnan(ends).any(axis=1)
+    # A judgement: at least eight runs for each coefficient, or the fit adds much noise of its own.
     if not exact.any() or complete.sum() < max(2 * FEWEST_POINTS, 8 * exact.sum()):
         return None
     chunk = min(size, items_per_chunk(8 * design.block_size * len(joint)))
@@ -39,7 +40,7 @@ def fit_linear(inputs: Inputs, design: Design, outputs: Array) -> Control | None
     for span in spans(n_base, chunk):
         folds = np.arange(span.start, span.stop) // size
         values[span] = joint.to_normal(design.blocks(span)) @ coefficients[folds]
-    # Orders cost no model run. Each fold gets its own, so that resampling sees their error too.
+    # A judgement about time: an order costs a factorisation, which is cheap for few inputs.
     n_orders = 8 * size if len(joint) <= 32 else size
     draw = unit_points(len(fitted) * n_orders, inputs.n_factors, "sobol", 0)
     squares = np.array([linear_shapley(inputs, fold, draw(n_orders)) for fold in coefficients])

@@ -8,12 +8,16 @@ from ...distributions import Joint
 from ...surrogates import missed_share, orthonormal_values
 from ._control import FEWEST_POINTS, UNCONTROLLED, Control, cross_fit, least_squares
 
+# Judgements that cap the fit's time and memory: all terms at all rows take 39 MB.
 _MOST_COLUMNS, _MOST_TERMS, _MOST_ROWS = 24, 400, 12_288
+# A round adds one input to a term, so this caps the order of interactions. A judgement about time.
 _ROUNDS = 6
 # A term joins when its squared coefficient is this many times its sampling variance.
 _EVIDENCE = 6.0
 # Measured on lognormal and Student inputs: with less, intervals miss; with more, errors grow.
 _TAIL_MARGIN, _MOST_LEFT = 6.0, 0.25
+# Judgements: with less data for each term, the coefficients' noise would undo what the terms gain.
+_POINTS_PER_TERM, _ROWS_PER_TERM = 2, 6
 
 #: A product of one-input polynomials, as their rows in a `_Basis`.
 Term = tuple[int, ...]
@@ -64,7 +68,7 @@ def _leading(residuals: Array) -> Array:
 
 def _select_terms(basis: _Basis, polynomials: Array, y: Array, n_points: int) -> list[Term]:
     """Grow the terms in rounds: each candidate is a chosen term times one more polynomial."""
-    most = min(_MOST_TERMS, n_points // 2, len(y) // 6)
+    most = min(_MOST_TERMS, n_points // _POINTS_PER_TERM, len(y) // _ROWS_PER_TERM)
     # An interaction may have no main effect below it, so the lowest degrees always count.
     seeds = [(int(number),) for number in np.flatnonzero(basis.degree_of <= 2)]
     single = polynomials.astype(np.float32)
