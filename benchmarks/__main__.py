@@ -16,6 +16,7 @@ STUDIES = (
     "papers",
     "scale",
     "model_based",
+    "constants",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
