@@ -17,6 +17,7 @@ from ._reading import radial_reader, read_any, read_chains
 from ._scheme import Draw, Scheme
 
 # Shorter random steps would let one jump of the output outweigh all other effects.
+# Chosen by simulation: study `constants`. A value of 0.2 ranks better there.
 _SHORTEST_RANDOM_STEP = 0.1
 # Pairs of candidates times inputs, of which fewer than 8 are no faster: about half an hour's work.
 _MOST_DIFFERENCES = 10**12

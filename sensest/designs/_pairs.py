@@ -11,6 +11,7 @@ from ..core import Array, spans
 
 #: The largest correlation allowed over so many leading points. The choice of dimensions must
 #: not depend on `n_base`, or a larger design would not start with the smaller one.
+#: Chosen by simulation: study `constants`. Tighter limits do better there.
 ALLOWED = {32: 0.45, 64: 0.25, 128: 0.25, 256: 0.1, 1024: 0.05}
 
 

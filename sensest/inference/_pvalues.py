@@ -18,6 +18,8 @@ _ENOUGH_EXCEEDANCES = 25
 _FEWEST_TO_COUNT = 10
 # A judgement: this is still significant after a correction for a billion tests, so the draws stop.
 _BEYOND_DOUBT = 1e-12
+# The share of the draws to which the tail is fitted: fewer cost power, and more give too many small
+# p-values. Chosen by simulation: study `constants`.
 _TAIL_SHARE = 0.1
 
 

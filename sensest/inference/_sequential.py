@@ -24,6 +24,7 @@ from ..distributions import Joint, read_distributions, unit_points
 from ..execution import GrowingRuns
 
 # With fewer, two poor estimates agree by chance too often.
+# Chosen by simulation: study `constants`.
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
 
 

@@ -13,6 +13,7 @@ from .control_variates import Control, fit_polynomial
 
 # The control variate is kept for an output if it cuts the error's variance to this share. The
 # folds overrate it a little, as they miss what a whole Sobol' net gains on its own.
+# Chosen by simulation: study `constants`.
 _WORTHWHILE = 0.4
 
 

@@ -24,6 +24,7 @@ from ._docs import document
 from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms
 
 # A total's error is about proportional to it, down to this share of the variance.
+# Chosen by simulation: study `constants`, in which it matters little up to 0.1.
 _SMALL_TOTAL = 0.01
 
 

@@ -36,6 +36,7 @@ kernel_docstring = fill_docstring(
 
 # Limits on the product of the two kernels' kurtoses, over n. Below the first, the statistic is
 # near its limiting law. Above the second, single coincidences of outliers make its tail jump.
+# Chosen by simulation: study `constants`. A lower second limit is better calibrated there.
 _NEARLY_ASYMPTOTIC, _JUMPY = 0.02, 0.5
 # Columns with fewer values are compared, to share a null sample. A judgement about time: with more
 # values, two columns are seldom alike.

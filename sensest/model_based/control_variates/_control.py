@@ -18,6 +18,7 @@ from ...designs import fold_size
 FEWEST_POINTS = 32
 #: This share of f stays uncontrolled, and with it a hundredth of the plain error. Resampling can
 #: see that error, and it hides those that it cannot see: of rounding and of the exact values.
+#: Chosen by simulation: study `constants`.
 UNCONTROLLED = 5e-3
 
 

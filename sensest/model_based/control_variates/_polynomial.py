@@ -12,9 +12,11 @@ from ._control import FEWEST_POINTS, UNCONTROLLED, Control, cross_fit, least_squ
 _MOST_COLUMNS, _MOST_TERMS, _MOST_ROWS = 24, 400, 12_288
 # A round adds one input to a term, so this caps the order of interactions. A judgement about time.
 _ROUNDS = 6
-# A term joins when its squared coefficient is this many times its sampling variance.
+# A term joins when its squared coefficient is this many times its sampling variance. Chosen by
+# simulation: study `constants`. Lower values do somewhat better there.
 _EVIDENCE = 6.0
-# Measured on lognormal and Student inputs: with less, intervals miss; with more, errors grow.
+# With less, intervals miss on lognormal and Student inputs; with more, errors grow. Chosen by
+# simulation: study `constants`. A higher cap covers better there.
 _TAIL_MARGIN, _MOST_LEFT = 6.0, 0.25
 # Judgements: with less data for each term, the coefficients' noise would undo what the terms gain.
 _POINTS_PER_TERM, _ROWS_PER_TERM = 2, 6
