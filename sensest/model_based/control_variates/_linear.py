@@ -40,7 +40,8 @@ def fit_linear(inputs: Inputs, design: Design, outputs: Array) -> Control | None
     for span in spans(n_base, chunk):
         folds = np.arange(span.start, span.stop) // size
         values[span] = joint.to_normal(design.blocks(span)) @ coefficients[folds]
-    # A judgement about time: an order costs a factorisation, which is cheap for few inputs.
+    # Orders cost no model run. Each fold gets its own, so that resampling sees their error too.
+    # Their number is a judgement about time: each takes a factorisation, cheap for few inputs.
     n_orders = 8 * size if len(joint) <= 32 else size
     draw = unit_points(len(fitted) * n_orders, inputs.n_factors, "sobol", 0)
     squares = np.array([linear_shapley(inputs, fold, draw(n_orders)) for fold in coefficients])
