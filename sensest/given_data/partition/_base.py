@@ -1,6 +1,6 @@
 """The base class of the measures that average a separation over the bins of an input."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ from ...core import (
     Array,
     ColumnMeasure,
     Factor,
+    MonteCarloTest,
     NullLaw,
     Partition,
     PreparedOutputs,
@@ -17,6 +18,7 @@ from ...core import (
     Sampling,
     Score,
     Variable,
+    Workers,
     check_flag,
     check_integer,
     column_numbers,
@@ -26,6 +28,7 @@ from ...core import (
     read_feature_groups,
     warn,
 )
+from ._testing import aliased_columns, null_key, wide_bins
 from .bins import (
     MOST_MEMBERS,
     JointBins,
@@ -60,36 +63,8 @@ partition_docstring = fill_docstring(
         """,
 )
 
-# A null law has no large steps if every bin has this many rows with untied outputs, or if three
-# bins have this many outside the commonest output.
-_SMOOTH_NULL_ROWS = 5
 # Below the first, delta's floor is as high as its ceiling. From the second on, no measure's is.
 _FEWEST_ROWS, _FEW_ROWS = 5, 16
-
-
-def _varied_shares(y: Variable) -> tuple[float, float]:
-    """The share of rows whose value is rare, and the share that do not have the commonest."""
-    if y.ties is None:
-        return 1.0, 1.0
-    shares = np.diff(y.ties) / y.size
-    return float(shares[shares < 0.01].sum()), float(1 - shares.max())
-
-
-def _null_key(column: Partition, y: Factor) -> Hashable:
-    sizes = column.sizes
-    untied, uncommon = max(map(_varied_shares, y.members))
-    if (
-        sizes.min() * untied < _SMOOTH_NULL_ROWS
-        and np.sum(sizes * uncommon >= _SMOOTH_NULL_ROWS) < 3
-    ):
-        return column.ordered, sizes.tobytes()
-    # The law is smooth in the sizes here, so nearly equal ones can share a null sample.
-    outline = (
-        5 * np.log(sizes.min()),
-        5 * np.log(sizes.max()),
-        20 * np.sqrt(column.shares).sum(),
-    )
-    return column.ordered, len(sizes), *map(round, outline)
 
 
 def bin_score(value: float, separations: Array, bins: Partition, **others: Any) -> Score:
@@ -265,7 +240,14 @@ class PartitionMeasure(ColumnMeasure):
             return NullLaw()
         if column.weights is not None and column.source is not None:  # sizes follow the weights
             column = self._bins(column.source.sampled(Sampling()))
-        return NullLaw(_null_key(column, y), score=self._score_on_even_bins)
+        score = self._score_on_wide_bins if y.sampling.quasi_random else self._score_on_even_bins
+        return NullLaw(null_key(column, y), score=score)
+
+    def _score_on_wide_bins(self, column: Partition, output: Any) -> Score:
+        score, x = self._score(column, output), column.source
+        if x is None:
+            return score
+        return replace(score, statistic=self._score(wide_bins(x), output).test_statistic)
 
     def _score_on_even_bins(self, column: Partition, output: Any) -> Score:
         score = self._score(column, output)
@@ -274,6 +256,23 @@ class PartitionMeasure(ColumnMeasure):
         # Tiny bins give a skewed y a null law with jumps that no fitted tail can foresee.
         even = self._score(replace(column, edges=column.even_edges, even_edges=None), output)
         return replace(score, statistic=even.test_statistic)
+
+    def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
+        results = super()._test(sample, test, seed, workers)
+        if not sample.sampling.quasi_random or self.feature_groups:
+            return results
+        targets, labels, pairs = self._targets(sample.outputs)[0], sample.table.labels, {}
+        for pvalues, y in zip(results[0], targets, strict=True):
+            suspects = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= test.alpha)]
+            for j, leader in aliased_columns(sample.table, y.members[-1], suspects):
+                pvalues[j], pairs[f"{labels[j]!r} with {labels[leader]!r}"] = 1.0, None
+        if pairs:
+            warn(
+                f"These quasi-random rows confound {'; '.join(list(pairs)[:5])}: the first of each "
+                "pair tells more about the second than about y, and so gets a p-value of 1. More "
+                "rows, or random ones, would part them."
+            )
+        return results
 
     def conditional_samples(
         self, X: Any, y: Any, feature: int | str, output: int | str = 0, **metadata: Any

@@ -9,9 +9,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...core import Array, Partition, Score, Variable, spans
+from ...core import Array, Partition, Score, Variable, lazy, spans
 from ._base import bin_score
-from .bins import NoiseMeter, partition, run_shares, usual_bins, with_parity
+from ._largest_gaps import GapRange
+from ._separation import Corrected, Separation, TotalVariation
+from .bins import partition, run_shares, usual_bins, with_parity
 
 # A wider kernel than a third of the range leaves only a trend. Six steps down from it reach a cell.
 _WIDEST_BANDWIDTH, _MOST_BANDWIDTHS = 0.32, 6
@@ -24,11 +26,14 @@ _NOISE_DEVIATION = 0.5  # the standard deviation of the low estimate on pure noi
 _GAP_PENALTY = 0.25  # prefers bandwidths whose two estimates agree
 # 1 would allow for noise alone. At the best bandwidth, smoothing loses half as much again on a
 # smooth density, and more on a peaked one.
-_GAP_WEIGHT = 1.75
+_GAP_WEIGHT = 1.4
 # A strong effect loses more still: this share of the gap, and a share of what one step wider loses,
 # which grows with the effect from `_BLUR_START` on.
-_STRONG_GAP, _BLUR_START, _BLUR_SLOPE, _MOST_BLUR = 0.3, 0.52, 1.6, 0.9
+_STRONG_GAP, _BLUR_START, _BLUR_SLOPE, _MOST_BLUR = 0.7, 0.56, 1.7, 0.95
 _WEAK, _STRONG = 0.2, 0.4
+# On quasi-random rows: the low estimates, in units of the noise, over which the holes come to count;
+# their weight and largest depth; and how often the densities are taken to cross at most.
+_EVIDENCE, _HOLE_WEIGHT, _DEEPEST_HOLE, _MOST_CROSSINGS = (1.4, 7.0), 1.7, 1.5, 8
 # A table of this many single-precision values stays in the processor's cache.
 _CACHED_CELLS = 200_000
 
@@ -91,7 +96,7 @@ class ScheffeDelta:
     """An output, prepared for the default estimator."""
 
     def __init__(self, y: Variable) -> None:
-        self._y, self._meter = y, NoiseMeter(y)
+        self._y = y
         self._cells = cells = grid(y)
         self._labels = cells.labels()
         self._smoother = None
@@ -160,6 +165,35 @@ class ScheffeDelta:
         )
         return 1 - max(float(each @ each) for each in shares)
 
+    @lazy
+    def _kuiper(self) -> Separation:
+        return TotalVariation(self._y) if self._y.categorical else GapRange(self._y)
+
+    def _on_quasi_random_rows(
+        self, found: Corrected, bins: Partition, lows: Array, gap: float, noise: float
+    ) -> Corrected:
+        """Taking a point out of such rows leaves a hole, so the low estimate is too low.
+
+        Their columns may also share a fine pattern, which looks like an effect. Kuiper's measure
+        suffers from neither, and equals delta unless the densities cross more than twice.
+        """
+        low, statistic = found.excess, found.excess
+        if self._cells.source is not None:  # only the two widest kernels of y count in a test
+            statistic = float(lows.reshape(-1, len(_bandwidths(self._cells.shares)))[:, -2:].max())
+        if (x := bins.source) is None or not x.sampling.quasi_random:
+            return found._replace(excess=statistic, high=min(found.high + noise, 1.0))
+        usual = partition(x, usual_bins(x.effective_size))
+        kuiper = self._kuiper.refine(float(self._kuiper(usual) @ usual.shares), usual, x)
+        evidence = np.interp(low / noise, _EVIDENCE, [0, 1])
+        evenness = 1 - self._kuiper.meter.variance_share(usual)
+        raised = found.value + evidence * evenness * _HOLE_WEIGHT * min(gap, _DEEPEST_HOLE * noise)
+        most = min(_MOST_CROSSINGS / 2 * kuiper.value + noise / 2, self._ceiling(bins))
+        value = float(max(min(raised, most), kuiper.value))
+        lowest = max(found.low if raised <= most else 0.0, kuiper.low)
+        return Corrected(
+            statistic, lowest, value, min(max(raised, found.high, kuiper.high) + noise, 1.0)
+        )
+
     def __call__(self, bins: Partition) -> Score:
         if len(bins) == 1 or len(self._cells) == 1:
             return bin_score(0.0, np.zeros(len(bins)), bins, statistic=-np.inf)
@@ -170,24 +204,21 @@ class ScheffeDelta:
         merit = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
         weights = np.exp(merit - merit.max())
         weights /= weights.sum()
-        statistic, high = float(weights @ lows), float(weights @ highs)
+        low, high = float(weights @ lows), float(weights @ highs)
 
-        share = self._noise_share(bins)
-        low = high - share * (high - statistic)
         surplus = bins.surplus(usual_bins(self._y.effective_size))
-        floor = noise * np.sqrt(share) * (_CHANCE_GAIN + _NOISE_DEVIATION * surplus)
+        floor = noise * (_CHANCE_GAIN + _NOISE_DEVIATION * surplus)
         sure = float(np.sqrt(max(max(low, 0) ** 2 - floor**2, 0)))
         # The geometric mean of the two is exact for a Gaussian signal, and 0 for no signal.
         # A gap as wide as the signal is mostly noise, and counts for less.
         gap = min(max(high - low, 0), sure**2 / (sure + floor))
         value = min(float(np.sqrt(sure * (sure + _GAP_WEIGHT * gap))), 1.0)
-        if blur := self._blur(bins, lows, weights, value, high - statistic):
+        if blur := self._blur(bins, lows, weights, value, high - low):
             blur = max(min(blur, self._ceiling(bins) - value), 0)
-        bracket = sure + blur / 2, min(max(min(high, 1.5 * low), value) + 2 * blur, 1.0)
+        highest = max(min(high, 1.5 * low), value)
+        found = Corrected(low, sure + blur / 2, value + blur, min(highest + 2 * blur, 1.0))
+        if self._y.sampling.quasi_random:
+            found = self._on_quasi_random_rows(found, bins, lows, high - low, noise)
         separations = bin_highs @ weights / bins.shares
-        return bin_score(value + blur, separations, bins, statistic=statistic, bracket=bracket)
-
-    def _noise_share(self, bins: Partition) -> float:
-        if (x := bins.source) is None or not x.sampling.quasi_random:
-            return 1.0
-        return max(self._meter.variance_share(partition(x, usual_bins(x.effective_size))), 1e-3)
+        bracket = found.low, found.high
+        return bin_score(found.value, separations, bins, statistic=found.excess, bracket=bracket)

@@ -13,8 +13,9 @@ _KS_POWER, _KUIPER_POWER = 3 / 2, 5 / 3
 _FINE_MARGIN, _COARSE_MARGIN, _WIDENING = 1.5, 0.6, 3
 # Between these shares of the ceiling, an effect passes from weak to strong.
 _WEAK, _STRONG = 0.25, 0.4
-# How much of the modelled noise gives way to the measured noise, and the weight of the latter.
-_MODELLED_NOISE, _MEASURED_NOISE = 0.7, 0.92
+# The weight of the measured noise, and how much of the modelled noise gives way to it. Interleaving
+# spoils the evenness of quasi-random rows, so it overstates their noise.
+_NOISE_WEIGHTS, _QUASI_RANDOM_WEIGHTS = (0.92, 0.7), (0.25, 0.38)
 # Blur counts from this share of the ceiling on, and in full (twice what halving gains) near 1.
 _BLUR_START, _BLUR_SLOPE = 0.59, 5.7
 # The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
@@ -75,7 +76,7 @@ class _LargestGaps(Separation):
         return known
 
     def _noise_share(self, bins: Partition) -> float:
-        return min(_ROUGHNESS_FACTOR * self._meter.range_share(bins), 1.0)
+        return min(_ROUGHNESS_FACTOR * self.meter.range_share(bins), 1.0)
 
     def _plain(self, bins: Partition) -> float:
         return float(self(bins) @ bins.shares)
@@ -107,7 +108,10 @@ class _LargestGaps(Separation):
         noise, modelled = interleaved - plain, plain - usual.value
         blur = self._plain(partition(x, 2 * len(bins))) - interleaved
         factor = min(max((usual.value / self.ceiling - _BLUR_START) * _BLUR_SLOPE, 0), 2)
-        value = usual.value + factor * blur - _MEASURED_NOISE * noise + _MODELLED_NOISE * modelled
+        measured_weight, modelled_weight = (
+            _QUASI_RANDOM_WEIGHTS if x.sampling.quasi_random else _NOISE_WEIGHTS
+        )
+        value = usual.value + factor * blur - measured_weight * noise + modelled_weight * modelled
         # A smooth law's blur falls with the square of the width, and a sharp one's with the width.
         doubt = 0.5 * abs(blur) + 0.25 * abs(noise)
         ends = np.clip([value - doubt, value, value + doubt], 0, self.ceiling)

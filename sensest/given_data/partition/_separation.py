@@ -184,7 +184,7 @@ class Separation:
         return float(means.sum()), float(np.linalg.norm(deviations))
 
     @lazy
-    def _meter(self) -> NoiseMeter:
+    def meter(self) -> NoiseMeter:
         return NoiseMeter(self.y)
 
     def _noise_share(self, bins: Partition) -> float:
@@ -241,7 +241,7 @@ class VarianceShare(Separation):
         return mean, float(np.sqrt(2 * mean * (1 - mean) / (self.y.size + 1)))
 
     def _noise_share(self, bins: Partition) -> float:
-        return self._meter.variance_share(bins)
+        return self.meter.variance_share(bins)
 
     def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
         corrected = super().correct(plain, bins, margin)
@@ -294,7 +294,7 @@ class TotalVariation(Separation):
         self.ceiling = self._frequencies.variance
 
     def _noise_share(self, bins: Partition) -> float:
-        return math.sqrt(self._meter.variance_share(bins))
+        return math.sqrt(self.meter.variance_share(bins))
 
     def __call__(self, bins: Partition) -> Array:
         return np.abs(self._frequencies.differences(bins)).sum(axis=1) / 2

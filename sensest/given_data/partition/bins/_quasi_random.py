@@ -20,11 +20,11 @@ _SLICE_ROWS = 1500
 # Three pairs of columns are enough from about 100 rows, and cost a fraction of a fit.
 _MOST_SCANNED, _MOST_COMPARED = 12, 3
 # A false alarm costs little: the noise is then measured, and found to be that of random rows.
-_LEVEL = 0.002
+_LEVEL = 0.001
 # Overlapping differences of two-by-two squares have 1 / 1.5² as many degrees of freedom as cells.
 _OVERLAP = 2.25
 # In smaller cells any sample's counts look random; a grid needs four cells a side.
-_ROWS_PER_CELL, _FEWEST_ROWS = 3, 48
+_ROWS_PER_CELL, _FEWEST_ROWS = 4, 64
 # Cells of y: as wide as delta's smoothing, and as narrow as the rows of a bin lie apart.
 _SMOOTH_CELLS, _SHARP_CELLS = 8, 64
 # These put the roughness of random rows within 2%.
@@ -51,15 +51,23 @@ def is_quasi_random(table: Table) -> bool:
         if (n := len(inside)) < _FEWEST_ROWS:
             return False
         columns = [column[inside] for column in columns]
+    ranks = np.empty((len(columns), n), dtype=np.intp)
+    for row, column in zip(ranks, columns, strict=True):
+        row[np.argsort(column)] = np.arange(n)
     side = math.isqrt(n // _ROWS_PER_CELL)
-    cells = np.empty((len(columns), n), dtype=np.intp)
-    for row, column in zip(cells, columns, strict=True):
-        row[np.argsort(column)] = np.arange(n) * side // n
-    pairs = [np.bincount(a * side + b, minlength=side**2) for a, b in combinations(cells, 2)]
+    pairs = [
+        np.bincount(a * side + b, minlength=side**2) for a, b in combinations(ranks * side // n, 2)
+    ]
     counts = np.reshape(pairs, (-1, side, side))
-    contrasts = np.diff(np.diff(counts, axis=1), axis=2)  # blind to a smooth dependence
-    degrees = contrasts.size / _OVERLAP
-    return bool(chdtr(degrees, degrees * np.mean(contrasts**2) / (4 * n / side**2)) < _LEVEL)
+    expected = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / n
+    plain, degrees = np.sum((counts - expected) ** 2 / expected, axis=(1, 2)), (side - 1) ** 2
+    # These are blind to a smooth dependence between the columns.
+    contrasts = np.sum(np.diff(np.diff(counts, axis=1), axis=2) ** 2, axis=(1, 2)) / (
+        4 * n / side**2
+    )
+    # Each pair is tried alone too, since some of a Sobol' sequence's are far from even.
+    tests = [(degrees, plain), (degrees / _OVERLAP, contrasts / _OVERLAP)]
+    return any(min(chdtr(d, x).min(), chdtr(d * len(x), x.sum())) < _LEVEL for d, x in tests)
 
 
 class NoiseMeter:
