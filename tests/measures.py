@@ -36,6 +36,10 @@ REGRESSIONS = [
 ]
 MEASURES = [*COLUMN_MEASURES, *REGRESSIONS, s.ValueOfInformation()]
 
+# At the usual 0.05, one sample in fourteen would keep a dummy of `table`, as it should. Its
+# drivers pass a level at which chance has no say.
+STRICT_ALPHA = 1e-4
+
 
 def each(measures):
     return pytest.mark.parametrize("measure", measures, ids=repr)

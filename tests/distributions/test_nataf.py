@@ -185,8 +185,11 @@ def test_categories_keep_their_frequencies_and_their_link_to_a_number(library):
 
 def test_measures_learn_no_correlation_from_noise_but_keep_many_weak_ones():
     rng = np.random.default_rng(0)
-    X = np.column_stack([correlated_normals(1000, 0.5), rng.normal(size=(1000, 4))])
-    assert [s.tolist() for s in read_distributions(None, read_table(X)).dependent_sets] == [[0, 1]]
+    found = []
+    for seed in range(1, 11):
+        X = np.column_stack([correlated_normals(1000, 0.5, seed), rng.normal(size=(1000, 4))])
+        found.append([s.tolist() for s in read_distributions(None, read_table(X)).dependent_sets])
+    assert found.count([[0, 1]]) >= 9  # a false alarm is due in two samples of a thousand
     weak = rng.normal(size=(300, 30)) + 0.25 * rng.normal(size=(300, 1))
     assert read_distributions(None, read_table(weak)).dependent.all()
 

@@ -137,6 +137,8 @@ def test_layouts_and_dtypes(measure, tmp_path):
 @each([*COLUMN_MEASURES, s.LinearSensitivity(kind="pearson")])
 def test_ten_rows_and_more_columns(measure):
     wide = np.random.default_rng(0).random((10, 30))
+    # Uneven values may fall into tighter bins under another column than under their own.
+    wide[:, 7] = wide[:, 7].argsort()
     values = importances(measure, wide, wide[:, 7])
     assert values[7] == pytest.approx(values.max())
 

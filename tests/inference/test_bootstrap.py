@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import sensest as s
 from sensest import Bootstrap, PermutationTest, datasets
 from sensest.core import Resamples, ResamplingPlan
-from tests.measures import MEASURES, each, fit, table
+from tests.measures import MEASURES, STRICT_ALPHA, each, fit, table
 
 X, y = table()
 
@@ -56,12 +56,14 @@ def test_half_samples_are_uniform():
 
 @each(MEASURES)
 def test_intervals_separate_drivers_from_dummies(measure):
-    result = Bootstrap(measure, n_resamples=20, random_state=0).fit(X, y)
+    # Both of the table's own dummies may miss 0 by chance, which most of six will not.
+    wide = np.column_stack([X, np.random.default_rng(100).normal(size=(len(y), 4))])
+    result = Bootstrap(measure, n_resamples=20, random_state=0).fit(wide, y)
     low, high = result.confidence_interval_
-    assert_array_equal(result.importances_, fit(measure, X, y).importances_)
+    assert_array_equal(result.importances_, fit(measure, wide, y).importances_)
     assert np.all((low <= result.importances_) & (result.importances_ <= high))
     assert low[1] > 0
-    assert low[2:4].min() <= 0
+    assert np.mean(np.delete(low, [0, 1, 4]) <= 0) >= 0.5
     assert low[4] == high[4] == 0
     assert result.rank_interval_.low[0] == result.rank_interval_.high[0] == 1
     assert_array_equal(result.summary()["high"], high)
@@ -173,10 +175,12 @@ def test_derived_columns_keep_their_own_names():
 
 def test_wrappers_nest():
     inside = Bootstrap(
-        PermutationTest(s.Kuiper(), random_state=1), n_resamples=10, random_state=0
+        PermutationTest(s.Kuiper(), alpha=STRICT_ALPHA, random_state=1),
+        n_resamples=10,
+        random_state=0,
     ).fit(X, y)
     outside = PermutationTest(
-        Bootstrap(s.Kuiper(), n_resamples=10, random_state=0), random_state=1
+        Bootstrap(s.Kuiper(), n_resamples=10, random_state=0), alpha=STRICT_ALPHA, random_state=1
     ).fit(X, y)
     for column in ("importance", "low", "high", "pvalue"):
         assert_array_equal(inside.summary()[column], outside.summary()[column])

@@ -13,14 +13,16 @@ from sklearn.preprocessing import StandardScaler
 import sensest as s
 from sensest import PermutationTest
 from sensest.inference._pvalues import adjust_pvalues, permutation_pvalues
-from tests.measures import MEASURES, each, table
+from tests.measures import MEASURES, STRICT_ALPHA, each, table
 
 X, y = table()
 
 
 @each(MEASURES)
 def test_drivers_are_kept(measure):
-    test = PermutationTest(measure, alpha=0.01, n_permutations=100, random_state=0).fit(X, y)
+    test = PermutationTest(measure, alpha=STRICT_ALPHA, n_permutations=100, random_state=0).fit(
+        X, y
+    )
     assert list(test.get_support(indices=True)) == [0, 1]
     assert test.pvalues_[:2].max() < 1e-3
     assert test.pvalues_[4] == 1
@@ -76,6 +78,19 @@ def test_ties_with_the_null_count_against_significance():
     )
 
 
+def test_the_sample_counts_as_one_of_its_permutations():
+    test = PermutationTest(s.Kuiper(), n_permutations=19, random_state=0).fit(X, y)
+    assert test.pvalues_[0] == pytest.approx(1 / 20)
+
+
+def test_outputs_are_combined_by_simes_rule():
+    rng = np.random.default_rng(0)
+    test = PermutationTest(s.Kuiper(), n_permutations=50, random_state=0)
+    test.fit(rng.random((100, 40)), rng.random((100, 3)))
+    # Simes' p-value is the smallest of Benjamini and Hochberg's adjusted ones.
+    assert_allclose(test.pvalues_, stats.false_discovery_control(test.output_pvalues_).min(axis=0))
+
+
 def test_corrections():
     pvalues = np.array([0.04, 0.01, 0.03, 0.5])
     assert_allclose(adjust_pvalues(pvalues, "holm"), [0.09, 0.04, 0.09, 0.5])
@@ -100,7 +115,10 @@ def test_an_effect_on_spread_is_found_among_many_columns():
 
 def test_min_features_and_the_measures_own_limit():
     assert (
-        PermutationTest(s.Kuiper(), min_features=3, random_state=0).fit(X, y).get_support().sum()
+        PermutationTest(s.Kuiper(), alpha=STRICT_ALPHA, min_features=3, random_state=0)
+        .fit(X, y)
+        .get_support()
+        .sum()
         == 3
     )
     assert list(
@@ -111,7 +129,9 @@ def test_min_features_and_the_measures_own_limit():
 def test_several_outputs_and_workers():
     outputs = np.column_stack([y, X[:, 2]])
     one, two = (
-        PermutationTest(s.Kuiper(), n_jobs=n_jobs, random_state=0).fit(X, outputs)
+        PermutationTest(s.Kuiper(), alpha=STRICT_ALPHA, n_jobs=n_jobs, random_state=0).fit(
+            X, outputs
+        )
         for n_jobs in (1, 2)
     )
     assert_array_equal(one.output_pvalues_, two.output_pvalues_)
@@ -135,8 +155,11 @@ class Foreign:
 
 
 def test_foreign_measures_and_pipelines():
-    assert list(PermutationTest(Foreign(), random_state=0).fit(X, y).get_support(True)) == [0, 1]
-    piped = PermutationTest(make_pipeline(StandardScaler(), s.Kuiper()), random_state=0).fit(X, y)
+    foreign, piped = (
+        PermutationTest(estimator, alpha=STRICT_ALPHA, random_state=0).fit(X, y)
+        for estimator in (Foreign(), make_pipeline(StandardScaler(), s.Kuiper()))
+    )
+    assert list(foreign.get_support(True)) == [0, 1]
     assert_array_equal(piped.transform(X), X[:, :2])
     with pytest.raises(ValueError, match="with the help of y"):
         PermutationTest(make_pipeline(s.Kuiper(max_features=2), s.Kuiper())).fit(X, y)
@@ -160,7 +183,7 @@ def test_screening_in_scikit_learn(model, target):
     )
     assert list(search.best_estimator_[0].get_support(True)) == [0, 1]
     score = pickle.loads(pickle.dumps(s.score_func(s.Kuiper())))
-    for selector in (SelectFdr(score, alpha=0.01), SelectKBest(score, k=2)):
+    for selector in (SelectFdr(score, alpha=STRICT_ALPHA), SelectKBest(score, k=2)):
         assert list(selector.fit(X, target).get_support(True)) == [0, 1]
 
 

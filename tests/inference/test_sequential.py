@@ -42,7 +42,11 @@ def run(estimator, model=PROBLEM.function, distributions=PROBLEM.marginals, **op
 )
 def test_it_settles_near_the_truth_and_runs_no_row_twice(estimator, truth):
     seen = []
-    result = run(estimator, lambda X: seen.append(X) or PROBLEM.function(X), tol=0.01)
+    # DGSM's bound is near 4, and its first few small rounds may agree by chance on a wrong one.
+    n_start = 512 if isinstance(estimator, DGSM) else None
+    result = run(
+        estimator, lambda X: seen.append(X) or PROBLEM.function(X), tol=0.01, n_start=n_start
+    )
     assert (result.converged, result.reason) == (True, "converged")
     assert result.change <= 0.01
     assert_allclose(result.importances[-1], PROBLEM.true_values[truth], atol=0.03)

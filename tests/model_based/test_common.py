@@ -103,7 +103,7 @@ def test_shift_and_scale(make, shift, scale):
 
 
 def test_unused_and_constant_inputs_score_exactly_zero(make):
-    fitted = make().fit()
+    fitted = make(n_base=2048).fit()  # enough to tell the weakest input, near 0.02, from 0
     assert fitted.importances_[3] == 0
     assert (fitted.importances_[:3] > 0.005).all()
     assert list(fitted.summary()["feature"]) == list(MARGINALS)

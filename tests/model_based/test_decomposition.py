@@ -58,6 +58,7 @@ def test_the_fast_solvers_equal_dense_ones(k):
     assert_allclose(moebius_terms(touches @ terms), terms, atol=1e-10)
     totals = touches @ terms * rng.normal(1, 0.02, 2**k)
     weights = 1 / (totals + 0.01)
+    weights[0] = 0  # the empty set constrains no term, and its huge weight would only cost digits
     dense = optimize.nnls(touches * weights[:, None], totals * weights, maxiter=10**5)[0]
     assert_allclose(nonnegative_terms(totals, weights), dense, atol=1e-6)
 

@@ -150,6 +150,14 @@ def test_jumps_warn(model):
         study(model, UNIT, n_base=512).fit()
 
 
+@pytest.mark.xfail(strict=True, reason="a difference across the jump hides that the rest is flat")
+def test_a_jump_inside_a_finite_difference_warns():
+    design = study("precomputed", UNIT, n_base=512).make_design()
+    start, moved, _ = next(block for block in design.reshape(512, 3, 2) if 0.3 < block[0, 0] < 0.7)
+    with pytest.warns(SensitivityWarning, match="piecewise constant"):
+        study(lambda X: X[:, 0] > (start[0] + moved[0]) / 2, UNIT, n_base=512).fit()
+
+
 def test_differences_that_drown_in_rounding_warn():
     with pytest.warns(SensitivityWarning, match="drown in rounding"):
         study(lambda X: 1e11 + X[:, 0] + X[:, 1] / 10, UNIT).fit()

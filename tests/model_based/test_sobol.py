@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sensest import Bootstrap, Nataf, SensitivityWarning, Sobol, datasets, from_salib
+from sensest.model_based.control_variates._control import cross_fit
 
 FOUR = ["first_order", "total_order", "first_order_uncorrelated", "total_order_correlated"]
 ISHIGAMI = datasets.ishigami()
@@ -91,19 +92,30 @@ def test_second_order_and_groups(variance_reduction, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("problem", "gain"), [(ISHIGAMI, 10), (datasets.wing_weight(), 10), (datasets.g_function(), 2)]
+    ("problem", "gain", "n_studies"),
+    [(ISHIGAMI, 10, 4), (datasets.wing_weight(), 10, 4), (datasets.g_function(), 2, 16)],
 )
-def test_the_control_variate_cuts_the_error(problem, gain):
+def test_the_control_variate_cuts_the_error(problem, gain, n_studies):
     plain, controlled = (
         np.linalg.norm(
             [
                 errors(study(problem, variance_reduction=v, random_state=s).fit(), problem)
-                for s in range(4)
+                for s in range(n_studies)
             ]
         )
         for v in (False, "auto")
     )
     assert controlled < plain / gain
+
+
+def test_a_folds_control_variate_owes_nothing_to_its_own_runs():
+    rng = np.random.default_rng(0)
+    terms, y = np.vstack([np.ones(128), rng.normal(size=(2, 128))]), rng.normal(size=(128, 1))
+    changed = y.copy()
+    changed[0] += 100
+    before, after = (cross_fit(terms, values, np.arange(128), 128)[1] for values in (y, changed))
+    assert_allclose(after[0], before[0], atol=1e-10)
+    assert np.abs(after - before)[1:].max(axis=1).min() > 1e-6
 
 
 def test_the_control_variate_stays_off_where_it_would_hurt():

@@ -144,7 +144,8 @@ VIEWS = {
 
 
 def first_row_weights(X, table):
-    return X @ np.asarray(table)[:2, 1]
+    # A copy, since a product rounds differently for the strides that a worker's table has.
+    return X @ np.asarray(table)[:2, 1].copy()
 
 
 @pytest.mark.parametrize("view", VIEWS)
@@ -193,7 +194,7 @@ def test_settings_reach_the_workers_and_the_making_of_tasks(backend):
 
 
 def test_a_model_that_needs_frames_between_its_steps():
-    frame = pd.DataFrame(X[:, :2], columns=["a", "b"])
+    frame = pd.DataFrame(np.log(X[:, :2]), columns=["a", "b"])  # no tail for a few runs to rule
     with config_context(transform_output="pandas"):
         by_name = make_column_transformer(("passthrough", ["a"]))
         model = make_pipeline(StandardScaler(), by_name, LinearRegression()).fit(frame, frame["a"])

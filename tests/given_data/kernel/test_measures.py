@@ -151,6 +151,15 @@ def test_categories_and_groups(n_levels, unbiased):
             assert list(fitted.group_names_) == ["pair", "x0"]
 
 
+def test_two_categories_weigh_in_a_group_as_their_indicator_does():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.random(200) < 0.3, rng.normal(size=200)])
+    y = X[:, 0] * X[:, 1] + rng.normal(size=200)
+    fitted = DistanceCorrelation(feature_groups={"g": [0, 1]}, categorical_features=[0]).fit(X, y)
+    expected = np.sqrt(normalised(distance(X / X.std(axis=0)), distance(y), False))
+    assert_allclose(fitted.importances_, expected, atol=1e-8)
+
+
 def test_selection_keeps_a_group_whole():
     X = np.random.default_rng(0).normal(size=(300, 4))
     selector = HSIC(feature_groups={"g": [1, 3]}, max_features=1).fit(X, X[:, 1] * X[:, 3])

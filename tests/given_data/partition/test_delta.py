@@ -110,11 +110,26 @@ def test_moving_average_equals_the_naive_one(decimals):
 
 def test_letter_b():
     problem = datasets.letter_b()
-    X, y = problem.sample(8192, random_state=0)
+    # Smoothing rounds the letter's edges, which costs 0.02 on 8192 rows and half of that here.
+    X, y = problem.sample(2**17, random_state=0)
     forward, backward = Delta().fit(X[:, :1], y), Delta().fit(y[:, None], X[:, 0])
     assert forward.importances_ == pytest.approx(backward.importances_, abs=1e-5)
     assert forward.importances_[0] == pytest.approx(problem.true_values["delta"][0], abs=0.02)
     assert CorrelationRatio().fit(X, y).importances_[0] < 0.005
+
+
+def test_a_small_sample_makes_up_for_what_smoothing_loses():
+    problem = datasets.ishigami()
+    samples = (problem.sample(1024, random_state=seed) for seed in range(150))
+    found = [Delta().fit(X[:, :1], y).importances_[0] for X, y in samples]
+    assert np.mean(found) == pytest.approx(problem.true_values["delta"][0], abs=0.014)
+
+
+def test_most_inputs_with_no_effect_score_zero():
+    rng = np.random.default_rng(0)
+    found = Delta().fit(rng.random((1000, 300)), rng.random(1000)).importances_
+    assert np.median(found) == 0
+    assert found.mean() < 0.015
 
 
 def test_a_fixed_partition_has_its_known_limit():

@@ -112,7 +112,7 @@ def test_bivariate_normal(rho):
 
 @each(DEFAULTS)
 def test_binary_output(measure):
-    X = np.random.default_rng(0).random((4000, 3))
+    X = np.random.default_rng(0).random((40_000, 3))
     for y in (1.0 * (X[:, 0] > 0.5), np.where(X[:, 0] > 0.5, "high", "low")):
         assert_allclose(importances(measure, X, y), [0.5, 0, 0], atol=0.02)
 
@@ -178,7 +178,7 @@ def test_continuous_noise_does_not_outrank_a_weak_binary_driver(measure):
     assert fit(measure, X, y, bias_correction=False).ranking_[0] > 1
 
 
-@each([s.KolmogorovSmirnov(), s.Kuiper(), s.CorrelationRatio()])
+@each([s.KolmogorovSmirnov(), s.Kuiper(), s.CorrelationRatio(), s.Wasserstein()])
 def test_classes_of_y(measure):
     rng = np.random.default_rng(0)
     x = rng.integers(3, size=500)
@@ -187,6 +187,8 @@ def test_classes_of_y(measure):
     by_class = table.abs().sum(axis=1) / 2
     if isinstance(measure, s.CorrelationRatio):
         by_class = (table**2).sum(axis=1) / np.eye(4)[y].var(axis=0).sum()
+    if isinstance(measure, s.Wasserstein):  # the mass that moves goes a squared distance of 2
+        by_class = 2 * by_class / (2 * np.eye(4)[y].var(axis=0).sum())
     value = importances(measure, x[:, None], y, target_type="categorical", bias_correction=False)
     assert_allclose(value, np.average(by_class, weights=np.bincount(x)))
 
@@ -218,6 +220,14 @@ def test_value_of_information_closed_form(mean):
     benefits = np.column_stack([gain, 0 * gain, gain - 1]) + 50 * X[:, 2:]
     several = s.ValueOfInformation().fit(X, benefits)
     assert_allclose(several.output_importances_, fitted.output_importances_, atol=1e-9)
+
+
+def test_value_of_information_of_weak_inputs_is_right_on_average():
+    rng, rho = np.random.default_rng(0), 0.18
+    gain = stats.zscore(rng.normal(size=1000))
+    X = rho * gain[:, None] + np.sqrt(1 - rho**2) * rng.normal(size=(1000, 400))
+    found = s.ValueOfInformation().fit(X, gain).importances_
+    assert found.mean() == pytest.approx(normal_gain(0, rho), rel=0.1)
 
 
 def test_value_of_information_with_three_decisions():

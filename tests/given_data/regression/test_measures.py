@@ -9,9 +9,12 @@ from sklearn.pipeline import make_pipeline
 from sensest import LinearSensitivity, Nataf, PolynomialSobol, SensitivityWarning
 
 
+def covariance(rho):
+    return [[1, 0, 0], [0, 1, 2 * rho], [0, 2 * rho, 4]]
+
+
 def correlated(n, rho, seed=0):
-    covariance = [[1, 0, 0], [0, 1, 2 * rho], [0, 2 * rho, 4]]
-    return np.random.default_rng(seed).multivariate_normal(np.zeros(3), covariance, n)
+    return np.random.default_rng(seed).multivariate_normal(np.zeros(3), covariance(rho), n)
 
 
 def residual(target, columns):
@@ -104,7 +107,7 @@ COUPLED = {
     [(False, rho) for rho in (0, 0.8, 0.99999, -0.8, -0.5)] + [(True, 0), (True, 0.8)],
 )
 def test_tables_of_the_paper(coupled, rho):
-    X = correlated(20_000, rho)
+    X = stats.qmc.MultivariateNormalQMC(np.zeros(3), covariance(rho), rng=0).random(2**14)
     y = X.sum(axis=1) + coupled * (2 * X[:, 0] ** 2 + X[:, 1] * X[:, 2])
     fitted = make_pipeline(Nataf(), PolynomialSobol()).fit(X, y)[-1]
     found, expected = (
