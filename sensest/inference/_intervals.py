@@ -107,19 +107,17 @@ class Resampled:
         factor = margin_factor(self.level, min(self.plan.n_folds, len(replicates)) - 1)
         mean, error = mean_and_deviation(replicates)
         low, high = estimate - factor * error, estimate + factor * error
-        if (
-            name == "importances"
-            and self.estimates.bracket is not None
-            and self.replicates.bracket is not None
-        ):
-            low_error, high_error = mean_and_deviation(self.replicates.bracket)[1]
-            low = np.minimum(low, self.estimates.bracket[0] - factor * low_error)
-            high = np.maximum(high, self.estimates.bracket[1] + factor * high_error)
-        # An estimate with no sampling error still has rounding error.
-        low, high = low - 1e-9 * np.abs(estimate), high + 1e-9 * np.abs(estimate)
         if self.plan.unit == "row":
             # What the estimate moved between half the data and all of it, it may yet move again.
             low, high = low - np.maximum(mean - estimate, 0), high + np.maximum(estimate - mean, 0)
+        ends, their_replicates = self.estimates.bracket, self.replicates.bracket
+        if name == "importances" and ends is not None and their_replicates is not None:
+            # The bracket allows for the same bias, so the wider of the two counts, not their sum.
+            low_error, high_error = mean_and_deviation(their_replicates)[1]
+            low = np.minimum(low, ends[0] - factor * low_error)
+            high = np.maximum(high, ends[1] + factor * high_error)
+        # An estimate with no sampling error still has rounding error.
+        low, high = low - 1e-9 * np.abs(estimate), high + 1e-9 * np.abs(estimate)
         low, high = within(low, high, limits)
         # An unbiased estimate may lie outside the range of the true value.
         return Interval(np.fmin(low, estimate), np.fmax(high, estimate))

@@ -261,7 +261,8 @@ class PartitionMeasure(ColumnMeasure):
         results = super()._test(sample, test, seed, workers)
         if not sample.sampling.quasi_random or self.feature_groups:
             return results
-        targets, labels, pairs = self._targets(sample.outputs)[0], sample.table.labels, {}
+        targets, labels = self._targets(sample.outputs)[0], sample.table.labels
+        pairs: dict[str, None] = {}
         for pvalues, y in zip(results[0], targets, strict=True):
             suspects = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= test.alpha)]
             for j, leader in aliased_columns(sample.table, y.members[-1], suspects):

@@ -31,7 +31,11 @@ _GAP_WEIGHT = 1.4
 # which grows with the effect from `_BLUR_START` on.
 _STRONG_GAP, _BLUR_START, _BLUR_SLOPE, _MOST_BLUR = 0.7, 0.56, 1.7, 0.95
 _WEAK, _STRONG = 0.2, 0.4
-# On quasi-random rows: the low estimates, in units of the noise, over which the holes come to count;
+# The bracket reaches this share of the way to the low and the high estimate.
+_REACH = 0.7
+# On quasi-random rows: a kernel over fewer rows than this serves only an effect above the next.
+_LATTICE_ROWS, _NEEDS_DETAIL = 12, 0.4
+# The low estimates, in units of the noise, over which the holes in such rows come to count;
 # their weight and largest depth; and how often the densities are taken to cross at most.
 _EVIDENCE, _HOLE_WEIGHT, _DEEPEST_HOLE, _MOST_CROSSINGS = (1.4, 7.0), 1.7, 1.5, 8
 # A table of this many single-precision values stays in the processor's cache.
@@ -169,6 +173,14 @@ class ScheffeDelta:
     def _kuiper(self) -> Separation:
         return TotalVariation(self._y) if self._y.categorical else GapRange(self._y)
 
+    def _lattice_bandwidths(self, bins: Partition, lows: Array) -> Array:
+        """The pairs of bandwidths that could follow the rows' lattice, unless they are needed."""
+        if bins.source is None or self._cells.source is None:
+            return np.zeros(len(lows), dtype=bool)
+        areas = 4 * np.pi * np.outer(_bandwidths(bins.shares), _bandwidths(self._cells.shares))
+        narrow = self._y.effective_size * areas.ravel() < _LATTICE_ROWS
+        return narrow & (lows.max(where=~narrow, initial=-1) < _NEEDS_DETAIL) & ~narrow.all()
+
     def _on_quasi_random_rows(
         self, found: Corrected, bins: Partition, lows: Array, gap: float, noise: float
     ) -> Corrected:
@@ -189,7 +201,7 @@ class ScheffeDelta:
         raised = found.value + evidence * evenness * _HOLE_WEIGHT * min(gap, _DEEPEST_HOLE * noise)
         most = min(_MOST_CROSSINGS / 2 * kuiper.value + noise / 2, self._ceiling(bins))
         value = float(max(min(raised, most), kuiper.value))
-        lowest = max(found.low if raised <= most else 0.0, kuiper.low)
+        lowest = max(found.low, kuiper.low) if raised <= most else kuiper.low
         return Corrected(
             statistic, lowest, value, min(max(raised, found.high, kuiper.high) + noise, 1.0)
         )
@@ -202,6 +214,8 @@ class ScheffeDelta:
         bin_lows, bin_highs = self._estimates(bins)
         lows, highs = bin_lows.sum(axis=0), bin_highs.sum(axis=0)
         merit = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
+        if self._y.sampling.quasi_random:
+            merit[self._lattice_bandwidths(bins, lows)] = -np.inf
         weights = np.exp(merit - merit.max())
         weights /= weights.sum()
         low, high = float(weights @ lows), float(weights @ highs)
@@ -216,7 +230,8 @@ class ScheffeDelta:
         if blur := self._blur(bins, lows, weights, value, high - low):
             blur = max(min(blur, self._ceiling(bins) - value), 0)
         highest = max(min(high, 1.5 * low), value)
-        found = Corrected(low, sure + blur / 2, value + blur, min(highest + 2 * blur, 1.0))
+        lowest, highest = (value + _REACH * (end - value) for end in (sure, highest))
+        found = Corrected(low, lowest + blur / 3, value + blur, min(highest + 1.7 * blur, 1.0))
         if self._y.sampling.quasi_random:
             found = self._on_quasi_random_rows(found, bins, lows, high - low, noise)
         separations = bin_highs @ weights / bins.shares

@@ -18,6 +18,8 @@ _WEAK, _STRONG = 0.25, 0.4
 _NOISE_WEIGHTS, _QUASI_RANDOM_WEIGHTS = (0.92, 0.7), (0.25, 0.38)
 # Blur counts from this share of the ceiling on, and in full (twice what halving gains) near 1.
 _BLUR_START, _BLUR_SLOPE = 0.59, 5.7
+# How far the bracket of a strong effect reaches, in units of the blur and of the measured noise.
+_BLUR_REACH, _NOISE_REACH = 0.7, 0.25
 # The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
 _ROUGHNESS_FACTOR = 1.08
 
@@ -113,8 +115,8 @@ class _LargestGaps(Separation):
         )
         value = usual.value + factor * blur - measured_weight * noise + modelled_weight * modelled
         # A smooth law's blur falls with the square of the width, and a sharp one's with the width.
-        doubt = 0.5 * abs(blur) + 0.25 * abs(noise)
-        ends = np.clip([value - doubt, value, value + doubt], 0, self.ceiling)
+        reach = _BLUR_REACH * abs(blur) + _NOISE_REACH * abs(noise)
+        ends = np.clip([value - reach, value, value + reach], 0, self.ceiling)
         return Corrected(usual.excess, *ends.tolist())
 
 

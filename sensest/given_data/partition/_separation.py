@@ -23,6 +23,9 @@ _SHUFFLES = 8
 _MOST_SHARED_SHUFFLES, _SHARED_VALUES = 32, 2**16
 # Bins of 16 / share rows blur next to nothing, and add about 2% to the share's sampling error.
 _ROWS_PER_FINE_BIN = 16
+# An exact floor needs less room in the bracket. Chosen by simulation: study `partition_constants`.
+_EXACT_REACH = 0.25
+# More bins than this gain nothing, and a larger table of classes takes too much memory.
 _MOST_REFINEMENT, _MOST_REFINED_CELLS = 32, 2**22
 
 
@@ -95,7 +98,7 @@ class Separation:
     ceiling = np.inf
     rank_based = False
     takes_classes = False
-    _n_shuffles = _SHUFFLES
+    _n_shuffles, _reach = _SHUFFLES, 1.0
 
     def __init__(self, y: Variable) -> None:
         if y.categorical and not self.takes_classes:
@@ -194,12 +197,12 @@ class Separation:
     def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
         """Take the noise floor, raised by `margin` standard deviations, out of a plain estimate.
 
-        The low and high values are for the estimate less and plus one standard deviation.
+        The low and high values are for the estimate less and plus `_reach` standard deviations.
         """
         (mean, deviation), share = self.noise(bins), self._noise_share(bins)
         floor = mean + bins.surplus(usual_bins(self.y.effective_size)) * deviation
-        excess = self._excess(plain, share * floor)
-        low, high = (self._excess(plain + step, share * floor) for step in (-deviation, deviation))
+        excess, reach = self._excess(plain, share * floor), self._reach * deviation
+        low, high = (self._excess(plain + step, share * floor) for step in (-reach, reach))
         middle = self._excess(plain, share * (floor + margin * deviation)) if margin else excess
         if self.y.sampling.quasi_random and bins.source is None:  # so its noise was not measured
             high = self._excess(plain, floor / 2)
@@ -232,7 +235,7 @@ def _untied_chance(kind: Callable[[Variable], Separation], n: int, n_bins: int) 
 class VarianceShare(Separation):
     """A between-bin share of a variance, whose floor is known from the analysis of variance."""
 
-    ceiling = 1.0
+    ceiling, _reach = 1.0, _EXACT_REACH
 
     def noise(self, bins: Partition) -> tuple[float, float]:
         if not self.y.sampling.is_simple:

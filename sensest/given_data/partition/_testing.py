@@ -1,4 +1,4 @@
-"""What a test of a partition measure needs: shared null laws, and a guard against aliased columns."""
+"""For the tests of a partition measure: shared null laws, and a guard against aliased columns."""
 
 from collections.abc import Hashable
 
@@ -62,7 +62,8 @@ def aliased_columns(table: Table, y: Variable, suspects: Array) -> list[tuple[in
     columns = {j: x for j, whole in columns.items() if not (x := whole.take(rows)).is_constant}
     bins, output = {j: wide_bins(x) for j, x in columns.items()}, GapRange(y.take(rows))
     effects = {j: output(own) @ own.shares for j, own in bins.items()}
-    order, found = sorted(effects, key=effects.__getitem__, reverse=True), {}
+    order = sorted(effects, key=effects.__getitem__, reverse=True)
+    found: dict[int, int] = {}
     for place, leader in enumerate(order[:_MOST_LEADERS]):
         distance, ranks = GapRange(columns[leader]), columns[leader].midranks() - 0.5
         for j in order[place + 1 :]:
