@@ -18,11 +18,13 @@ from .data import (
     check_indexes,
     check_inputs_finite,
     check_pairing,
+    check_structure,
     column_numbers,
     count_rows,
     default_names,
     extreme_share,
     factor_numbers,
+    failure_codes,
     frame_library,
     given_metadata,
     read_feature_groups,
@@ -34,6 +36,7 @@ from .data import (
     select_columns,
     standardize,
     take_rows,
+    without_rounding,
 )
 from .engine import ColumnMeasure, GroupShuffles, JointMeasure, NullLaw, Score, TooFewRowsError
 from .estimator import (

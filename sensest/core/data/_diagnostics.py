@@ -1,35 +1,48 @@
 """Features of a sample that make a given-data measure mislead."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.special import ndtri
 
 from ..utils import Array, first_few, warn
+from ._columns import Column
+from ._outputs import flatten_rounding, rounding_limit
+from ._sample import Sample
 from ._table import Table
-from ._variable import standardize
+from ._variable import Variable, standardize
 
 # With fewer rows than this, any one of them may hold much of the variance by chance.
 _FEWEST_ROWS_TO_JUDGE = 50
-_SCANNED_ROWS, _SCANNED_COLUMNS = 256, 32
-# Repeats of up to this many values fill a bin each, and say nothing of the rows.
-_FEW_VALUES = 30
+# So many rows of a fair binary column agree once in 128, and then it is read in full.
+_PROBES = 8
+# A tenth of the 1% of plain samples that may get a warning: see `benchmarks/structure.py`.
+_GAP_LEVEL = 1e-3
+# Gaps with a weaker correlation explain under 0.25% of the variance of the output's ranks.
+_WEAKEST_LINK = 0.05
+# Limits on the work. At this many rows the weakest link is 6 standard errors.
+_MOST_ROWS, _MOST_HOLED, _MOST_OUTPUTS, _MOST_CLASSES = 2**14, 256, 8, 8
 
 
-def extreme_share(values: Array) -> tuple[int, float]:
+def extreme_share(values: Array, weights: Array | None = None) -> tuple[int, float]:
     """The fewest rows that hold over half of the variance and their share, if they are very few.
 
     Very few is one row, or up to one in a thousand. Otherwise the result is (0, 0).
     """
-    finite = values[np.isfinite(values)]
+    finite = values[present := np.isfinite(values)]
     if len(finite) < _FEWEST_ROWS_TO_JUDGE:
         return 0, 0.0
     few = max(1, min(len(finite) // 1000, 10))
-    squares = standardize(finite)[0] ** 2
+    if weights is not None:
+        weights = weights[present] / weights[present].mean()
+    squares = standardize(finite, weights)[0] ** 2 * (1 if weights is None else weights)
     shares = np.cumsum(np.sort(np.partition(squares, -few)[-few:])[::-1]) / len(finite)
     count = int(np.searchsorted(shares, 0.5, side="right")) + 1
     return (count, float(shares[count - 1])) if count <= few else (0, 0.0)
 
 
-def warn_if_dominated(columns: dict[str, Array], remedy: str) -> None:
-    found = {label: extreme_share(values) for label, values in columns.items()}
+def warn_if_dominated(columns: dict[str, Array], remedy: str, weights: Array | None = None) -> None:
+    found = {label: extreme_share(values, weights) for label, values in columns.items()}
     if dominated := [label for label, (count, _) in found.items() if count]:
         count, share = found[dominated[0]]
         others = f" The same goes for {first_few(dominated[1:], 3)}." if dominated[1:] else ""
@@ -39,35 +52,53 @@ def warn_if_dominated(columns: dict[str, Array], remedy: str) -> None:
         )
 
 
-def _equal_pairs(values: Array) -> tuple[float, int]:
-    """The number of pairs of equal values, and of distinct values."""
-    counts = np.unique(values, return_counts=True, equal_nan=False)[1].astype(float)
-    return float(counts @ (counts - 1) / 2), len(counts)
+def without_rounding(table: Table) -> Table:
+    """The table, with each column that is constant but for rounding made constant."""
+    seen = table.to_matrix(np.arange(_PROBES) * table.n_rows // _PROBES)
+    low, high = np.fmin.reduce(seen), np.fmax.reduce(seen)
+    # Single precision has the wider limit. A column with no value among the probes stays suspect.
+    with np.errstate(all="ignore"):
+        cleared = high - low >= rounding_limit(np.dtype(np.float32)) * np.abs(high)
+    flat = {}
+    for j in np.flatnonzero(~cleared).tolist():
+        column = table.column(j)
+        if table.levels(j) is None and (values := flatten_rounding(column)) is not column:
+            flat[j] = Column(values)
+    return replace(table, recoded={**table.recoded, **flat}) if flat else table
 
 
-def warn_if_repeated(table: Table) -> None:
-    """Warn if the two most varied columns repeat their values together, far beyond chance."""
-    n, rows = table.n_rows, slice(None, None, max(1, table.n_rows // _SCANNED_ROWS))
-    numeric = [j for j in range(min(table.n_columns, _SCANNED_COLUMNS)) if j not in table.recoded]
-    leaders = sorted(numeric, key=lambda j: -len(np.unique(table.column(j)[rows])))[:2]
-    if len(leaders) < 2:
-        return
-    first, second = (table.column(j).astype(np.float64) for j in leaders)
-    mixed = (
-        first.view(np.uint64) ^ (second.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).byteswap()
-    )
-    mixed = np.sort(mixed[~(np.isnan(first) | np.isnan(second))])
-    if (n_repeats := np.count_nonzero(mixed[1:] == mixed[:-1])) < max(5, n / 100):
-        return
-    (first_pairs, first_values), (second_pairs, second_values) = map(_equal_pairs, (first, second))
-    by_chance = first_pairs * second_pairs / (n * (n - 1) / 2)
-    if (
-        min(first_values, second_values) > _FEW_VALUES
-        and _equal_pairs(mixed)[0] > 10 * by_chance + 5
-    ):
-        warn(
-            f"{n_repeats} of {n} rows repeat another row's values of "
-            f"{first_few(table.labels[leaders])}. Repeated runs, replicates and Sobol' designs "
-            "make inert inputs look important. Keep one row for each point, or average its "
-            "replicates."
-        )
+def _features(y: Variable) -> Array:
+    """The commonest classes, or else the rank and its distance from the middle."""
+    if y.categorical:
+        classes, counts = np.unique(y.values, return_counts=True)
+        return (y.values == classes[np.argsort(-counts)[:_MOST_CLASSES], None]).astype(float)
+    ranks = y.midranks() - 0.5
+    return np.array([ranks, np.abs(ranks)])
+
+
+def linked_gaps(sample: Sample) -> list[int]:
+    """The columns whose being missing says something about an output."""
+    holed, linked = sample.table.suspect_columns()[:_MOST_HOLED], set()
+    outputs = sample.outputs.variables[:_MOST_OUTPUTS] if holed else []
+    for y in outputs:
+        rows = np.flatnonzero(~y.missing())
+        if len(rows) > _MOST_ROWS:
+            rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
+        if len(rows) < 2:
+            continue
+        sampling = sample.sampling.take(rows)
+        weights, groups = sampling.weights, sampling.groups
+        features = _features(Variable(y.values[rows], categorical=y.categorical))
+        scores = np.array([standardize(feature, weights)[0] for feature in features])
+        scores *= 1 if weights is None else weights
+        limit = -ndtri(_GAP_LEVEL / (2 * len(holed) * len(outputs) * len(scores)))
+        for j in holed:
+            gaps = np.isnan(sample.table.column(j)[rows]).astype(float)
+            terms = scores * standardize(gaps, weights)[0]
+            if groups is not None:
+                terms = np.array([np.bincount(groups.codes, row) for row in terms])
+            # A sum over the root of its squared terms has tails no heavier than a normal's.
+            noise = limit * np.linalg.norm(terms, axis=1)
+            if (np.abs(terms.sum(axis=1)) > np.maximum(noise, _WEAKEST_LINK * len(rows))).any():
+                linked.add(j)
+    return sorted(linked)

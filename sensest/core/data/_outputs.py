@@ -13,6 +13,9 @@ from ._variable import Variable
 
 _AS_CLASSES = {"auto": None, "categorical": True, "numeric": False}
 TARGET_TYPES = tuple(_AS_CLASSES)
+# An operation errs by up to half an epsilon either way, so four in a row spread a constant over
+# 4 epsilons at most. A step of 1 on 1e15 is 4.5 of them, and survives.
+_ROUNDING_EPSILONS = 4
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,21 @@ class Outputs:
     def take_rows(self, rows: Array) -> "Outputs":
         taken = [Variable(v.values[rows], categorical=v.categorical) for v in self.variables]
         return Outputs(taken, self.names)
+
+
+def rounding_limit(dtype: np.dtype) -> float:
+    """The widest range, relative to their size, that rounding alone gives to equal numbers."""
+    return _ROUNDING_EPSILONS * float(np.finfo(np.float32 if dtype == np.float32 else float).eps)
+
+
+def flatten_rounding(values: Array) -> Array:
+    """One value throughout, gaps aside, if they differ only by rounding. Else the same array."""
+    if values.dtype.kind != "f":
+        return values
+    low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    if not 0 < high - low < rounding_limit(values.dtype) * min(abs(low), abs(high)):
+        return values
+    return np.where(np.isnan(values), values, low)
 
 
 def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
@@ -64,7 +82,7 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
     for j in range(n_outputs):
         what = "y" if n_outputs == 1 else f"Output {names[j]!r}"
         column = source.column(j, what, _AS_CLASSES[target_type])
-        values = np.ascontiguousarray(column.values, dtype=np.float64)
+        values = np.ascontiguousarray(flatten_rounding(column.values), dtype=np.float64)
         variables.append(Variable(values, categorical=column.levels is not None))
     return Outputs(variables, names)
 

@@ -1,5 +1,6 @@
 """The base class of the measures that need only a table of runs."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,12 +13,13 @@ from ..data import (
     bad_values,
     check_inputs_finite,
     check_outputs_present,
+    check_structure,
     read_sample,
     standardize,
     warn_if_dominated,
-    warn_if_repeated,
+    without_rounding,
 )
-from ..utils import Array, Workers, check_choice
+from ..utils import Array, Workers, check_choice, warn
 from ._interface import Capabilities, MonteCarloTest
 from ._measure import Measure
 from ._resamples import Resamples, ResamplingPlan
@@ -47,6 +49,8 @@ class GivenDataMeasure(Measure):
     _nan_policies: ClassVar = ("raise", "omit", "keep")
     #: Whether the measure reads the rows' weights. One that does not refuses them.
     _takes_weights: ClassVar[bool] = False
+    #: Whether a tiny effect counts in full on a grid, as it does where densities are compared.
+    _misled_by_grids: ClassVar[bool] = False
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
@@ -99,7 +103,7 @@ class GivenDataMeasure(Measure):
                 f"{type(self).__name__} does not read sample_weight. Use a measure that does, or "
                 "make its hooks use each variable's weights and set _takes_weights = True."
             )
-        return sample
+        return replace(sample, table=without_rounding(sample.table))
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Measure how much each column of X matters to y.
@@ -125,15 +129,21 @@ class GivenDataMeasure(Measure):
         sample = self._read(X, y, sample_weight=sample_weight, groups=groups)
         check_inputs_finite(sample.table, self.nan_policy)
         check_outputs_present(sample.outputs, self.nan_policy)
+        self._check_structure(sample)
         self._check_extremes(sample)
-        warn_if_repeated(sample.table)
         self._set_features(sample.table.n_columns, sample.table.names)
         self.n_samples_ = sample.n_rows
         self._fit(sample)
         return self
 
+    def _check_structure(self, sample: Sample) -> None:
+        harmless = ("factorial",) if self._misled_by_grids else ("factorial", "grid")
+        for finding in check_structure(sample, self.nan_policy):
+            if finding.kind not in harmless:
+                warn(finding.message)
+
     def _check_extremes(self, sample: Sample) -> None:
-        table, outputs = sample.table, sample.outputs
+        table, outputs, weights = sample.table, sample.outputs, sample.sampling.weights
         numeric = {
             outputs.label(j): v.values for j, v in enumerate(outputs.variables) if not v.categorical
         }
@@ -145,11 +155,12 @@ class GivenDataMeasure(Measure):
                     reason = f"A variance needs finite values: fix them, or use {advice}."
                     raise bad_values(label, "inf", int(infinite.sum()), infinite, reason)
         if remedy:
-            warn_if_dominated(numeric, remedy)
+            warn_if_dominated(numeric, remedy, weights)
         if remedy := self._raw_input_remedy():
             labels = table.labels
             columns = np.flatnonzero(~table.categorical).tolist()
-            warn_if_dominated({f"column {labels[j]!r}": table.column(j) for j in columns}, remedy)
+            inputs = {f"column {labels[j]!r}": table.column(j) for j in columns}
+            warn_if_dominated(inputs, remedy, weights)
 
     def _deviations(self, outputs: list[Variable]) -> Array:
         """The outputs' standard deviations where they are weights; else just 0 or 1."""
