@@ -1,6 +1,7 @@
 """Several measures, their intervals and tests, and their diagnostics, in one call."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,23 @@ from tqdm.auto import tqdm
 from ..core import (
     TARGET_TYPES,
     Array,
-    Outputs,
+    Sample,
+    Sampling,
     Seed,
-    Table,
     as_generator,
     check_between,
     check_choice,
     check_draws,
+    check_inputs_finite,
+    check_structure,
     check_workers,
     collect_warnings,
+    count_rows,
+    failure_codes,
+    read_metadata,
     read_outputs,
     read_sample,
+    without_rounding,
 )
 from ..inference import Bootstrap, PermutationTest, adjust_pvalues, combine_pvalues
 from . import _findings as findings
@@ -41,16 +48,35 @@ def _drivers(results: dict[str, Any], alpha: float) -> dict[str, Array]:
 
 
 def _output_notes(
-    table: Table, outputs: Outputs, results: dict[str, Any], drivers: dict[str, Array]
+    sample: Sample,
+    results: dict[str, Any],
+    drivers: dict[str, Array],
+    nan_policy: str,
+    kept: Array | None,
 ) -> Iterator[str]:
-    for output, name in zip(outputs.variables, outputs.names, strict=True):
+    for output, name in enumerate(sample.outputs.names):
         lead = next((result for result in results.values() if name in result.output_names_), None)
         if (
             lead is not None
             and lead.output_importances_[number := list(lead.output_names_).index(name)].any()
         ):
-            yield from findings.variance_notes(table, output, name, drivers[name])
+            yield from findings.variance_notes(sample, output, drivers[name], nan_policy, kept)
             yield from findings.settling_notes(lead, number, name, int(drivers[name].sum()))
+
+
+def _structure_notes(sample: Sample, nan_policy: str, may_group: bool) -> tuple[Sample, list[str]]:
+    """The sample, with its replicates in groups if it may have them, and what its rows show."""
+    found, notes = check_structure(sample, nan_policy), []
+    for replicates in found if may_group else ():
+        if replicates.points is not None:
+            groups = Sampling.of(None, replicates.points).groups
+            grouped = replace(sample, sampling=replace(sample.sampling, groups=groups))
+            n_points = int(replicates.points.max()) + 1
+            notes = [findings.replicate_note(grouped, n_points, replicates.others)]
+            sample, found = grouped, check_structure(grouped, nan_policy)
+    # A code leads, since it spoils all else. Its second mention goes with the other repeats.
+    codes = [finding.message for finding in found if finding.kind == "code"]
+    return sample, [*codes, *notes, *(finding.message for finding in found)]
 
 
 def analyze(
@@ -58,6 +84,8 @@ def analyze(
     y: Any,
     measures: Any = None,
     *,
+    sample_weight: Any = None,
+    groups: Any = None,
     categorical_features: Any = "from_dtype",
     target_type: str = "auto",
     nan_policy: str = "omit",
@@ -77,10 +105,17 @@ def analyze(
     measures : str, measure, or a list or dict of them, optional
         Given-data measures, or names such as "delta", "ks" and "hsic". The first one orders the
         tables. By default "delta", "kuiper" and "correlation_ratio".
+    sample_weight : array-like of shape (n_samples,), optional
+        Probability weights, as for a measure's `fit`. Every result and note follows them.
+    groups : array-like of shape (n_samples,), optional
+        Rows with one label are not independent, and are resampled and shuffled together. By
+        default, replicates are grouped where a column's values identify their points. A label
+        for each row, such as `range(n_samples)`, turns that off.
     categorical_features : "from_dtype", or list of names or numbers, or mask
     target_type : {"auto", "categorical", "numeric"}, default="auto"
-    nan_policy : {"omit", "raise"}, default="omit"
-        Failed runs and missing values are left out and counted, or refused.
+    nan_policy : {"omit", "keep", "raise"}, default="omit"
+        Failed runs and missing values are left out and counted, or refused. With "keep", a
+        missing input is a value of its own.
     n_resamples : int, default=100
     confidence_level : float, default=0.95
     alpha : float, default=0.05
@@ -111,9 +146,16 @@ def analyze(
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
     rng = as_generator(random_state)
-    sample = read_sample(X, y, categorical_features, target_type)
-    table, outputs = sample.table.presorted(n_jobs), sample.outputs
-    notes = []
+    sample = read_sample(
+        X, y, categorical_features, target_type, sample_weight=sample_weight, groups=groups
+    )
+    kept = None
+    if sample_weight is not None:
+        kept = read_metadata(None, count_rows(sample_weight), sample_weight, None)[0]
+    check_inputs_finite(sample.table, nan_policy)
+    sample = replace(sample, table=without_rounding(sample.table).presorted(n_jobs))
+    sample, notes = _structure_notes(sample, nan_policy, may_group=groups is None)
+    table, outputs, metadata = sample.table, sample.outputs, sample.sampling.metadata
     if measures is None and any(np.isinf(output.values).any() for output in outputs.variables):
         del chosen["correlation_ratio"]
         notes.append("The correlation ratio is left out, since an output has infinite values.")
@@ -126,7 +168,7 @@ def analyze(
         collect_warnings() as raised
     ):  # plain fits are cheap, and refuse bad data before the long work starts
         for measure in chosen.values():
-            measure.fit(table, outputs)
+            measure.fit(table, outputs, **metadata)
     results = {}
     with tqdm(total=len(chosen) + 1, disable=not verbose, unit="step") as bar:
         for label, measure in chosen.items():
@@ -136,7 +178,7 @@ def analyze(
                 test, n_resamples=n_resamples, confidence_level=confidence_level, **settings
             )
             with collect_warnings() as messages:
-                results[label] = bootstrap.fit(table, outputs)
+                results[label] = bootstrap.fit(table, outputs, **metadata)
             raised += messages
             bar.update()
         bar.set_description("checks")
@@ -144,14 +186,13 @@ def analyze(
         largest = np.max(
             [result.output_importances_.max(axis=0) for result in results.values()], axis=0
         )
-        notes += findings.failure_notes(table, outputs, **settings)
-        notes += findings.input_notes(table)
-        notes += findings.dependence_notes(table, largest, rng)
-        notes += _output_notes(table, outputs, results, drivers)
+        notes += findings.failure_notes(sample, nan_policy, **settings)
+        notes += findings.input_notes(table, nan_policy)
+        notes += findings.dependence_notes(sample, largest, rng)
+        notes += _output_notes(sample, results, drivers, nan_policy, kept)
         bar.update()
-    return Report(
-        results, table.n_rows, [*notes, *dict.fromkeys(raised), findings.ONE_AT_A_TIME], drivers
-    )
+    notes = list(dict.fromkeys([*notes, *raised, findings.ONE_AT_A_TIME]))
+    return Report(results, table.n_rows, notes, drivers)
 
 
 def analyze_design(
@@ -208,8 +249,13 @@ def analyze_design(
     with collect_warnings() as messages:
         bootstrap.fit(design, outputs)
     read = read_outputs(outputs, "numeric")
-    notes = [findings.failure_note(*pattern) for pattern in findings.failure_patterns(read)[:5]]
-    # An index that is 0 but for rounding can have an interval of the same size.
+    patterns = findings.failure_patterns(read)[: findings.LISTED]
+    notes = [
+        *(f.message for f in failure_codes(read)),
+        *(findings.failure_note(*p) for p in patterns),
+    ]
+    # An index that is 0 but for rounding can have an interval of the same size. The limit is a
+    # choice, far above double precision and far below any effect that a design resolves.
     clear = bootstrap.output_confidence_interval_.low > 1e-9 * bootstrap.output_importances_.max(
         axis=1, keepdims=True
     )

@@ -1,6 +1,6 @@
 """Diagnostics of a ranking, each as a note in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -10,6 +10,8 @@ from ..core import (
     Array,
     Outputs,
     Rows,
+    Sample,
+    Sampling,
     Table,
     Variable,
     collect_warnings,
@@ -20,12 +22,21 @@ from ..core import (
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
 from ..inference import PermutationTest
 
-_FAILURE_LEVEL = 0.01
+# Each check may cry wolf in 1% of plain samples, the rate that the check of structure is held to.
+_NOTE_LEVEL = 0.01
 # The rank correlation and Chatterjee's xi of two normals with a correlation of 0.5.
 _STRONG_CORRELATION, _STRONG_XI = 0.48, 0.145
+# Fitted by simulation: 12 / n**0.8 is over ten standard errors of xi, from 30 rows to 2,000.
+# See `benchmarks/structure.py`. Below 10 rows it is over 1.9, which no pair reaches.
+_XI_NOISE, _XI_DECAY, _FEWEST_PAIRED = 12, 0.8, 10
+# Limits on the work: 1,770 pairs, and rows enough for a rank correlation to within 0.02.
 _MOST_PAIRED, _PAIRED_ROWS = 60, 2000
+# A choice: a quarter of the variance is worth a remark. Ishigami's interaction is 24%.
 _MOSTLY_ADDITIVE = 0.75
+# Choices: the usual 95%, the three places that a reader quotes, and a fifth of an index's range.
 _SETTLED, _TOP, _WIDE = 0.95, 3, 0.2
+# For the reader: a note lists as many items as `first_few`, and decimals only under 1%.
+LISTED, _ROUND_SHARE = 5, 0.01
 
 ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
@@ -38,28 +49,54 @@ def _varying(table: Table) -> Array:
     return np.array([np.fmin.reduce(column) < np.fmax.reduce(column) for column in columns])
 
 
-def _is_grid(table: Table) -> bool:
-    """Whether there are several inputs, and each takes a few values equally often."""
-    counts = (np.unique(table.column(j), return_counts=True)[1] for j in range(table.n_columns))
-    regular = (len(each) <= np.sqrt(table.n_rows) and each.min() == each.max() for each in counts)
-    return table.n_columns > 1 and all(regular)
-
-
-def input_notes(table: Table) -> Iterator[str]:
+def input_notes(table: Table, nan_policy: str) -> Iterator[str]:
     if len(constant := table.labels[~_varying(table)]):
         yield f"Constant in these runs, so their effect is unknown: {first_few(constant)}."
-    if _is_grid(table):
-        yield (
-            "The runs form a regular grid, and these measures expect a random sample. On a grid, "
-            "delta counts even a tiny effect in full, and the noise floor hides weak ones. "
-            "Prefer the correlation ratio."
-        )
     gaps = {j: int(np.isnan(table.column(j)).sum()) for j in table.suspect_columns()}
     if holed := [j for j, count in gaps.items() if count]:
+        fate = "Those runs are left out for those inputs."
         yield (
             f"{sum(gaps.values())} input value(s) are missing, in "
-            f"{first_few(table.labels[holed])}. Those runs are left out for those inputs."
+            f"{first_few(table.labels[holed])}. "
+            + ("A gap counts as a value of its own." if nan_policy == "keep" else fate)
         )
+
+
+def _noise_share(output: Variable, sampling: Sampling) -> float | None:
+    """The variance among the runs of a group less its bias, as a share of the whole."""
+    rows = np.flatnonzero(~output.missing())
+    sampling, values = sampling.take(rows), output.values[rows]
+    if sampling.groups is None or output.categorical or np.isinf(values).any():
+        return None
+    codes, scores = sampling.groups.codes, standardize(values, sampling.weights)[0]
+    weights = np.ones(len(rows)) if sampling.weights is None else sampling.weights
+    totals = np.bincount(codes, weights)
+    residuals = scores - (np.bincount(codes, weights * scores) / totals)[codes]
+    degrees = len(rows) - np.sum(np.bincount(codes, weights**2) / totals)
+    if not scores.any() or degrees <= 0:
+        return None
+    return min(float(weights @ residuals**2 / degrees), 1.0)
+
+
+def replicate_note(sample: Sample, n_points: int, others: Sequence[str]) -> str:
+    """What `analyze` says of the groups that it has made."""
+    outputs = zip(sample.outputs.names, sample.outputs.variables, strict=True)
+    shares = {name: _noise_share(output, sample.sampling) for name, output in outputs}
+    known = [
+        f"{share:.{0 if share == 0 or share >= _ROUND_SHARE else 2}%} of the variance of {name!r}"
+        for name, share in shares.items()
+        if share is not None
+    ]
+    apart = f", apart from {first_few(others)}" if others else ""
+    note = (
+        f"The {sample.n_rows} runs are replicates of {n_points} points{apart}. Each point's runs "
+        f"are kept together as a group, so the evidence is that of {n_points} points."
+    )
+    if not known:
+        return note
+    subject = "Run-to-run noise" + ", with any effect of the columns named," * bool(others)
+    listed = ", ".join(known[:LISTED]) + ", and so on" * (len(known) > LISTED)
+    return f"{note} {subject} is {listed}."
 
 
 def failure_patterns(outputs: Outputs) -> list[tuple[Array, str]]:
@@ -74,57 +111,68 @@ def failure_patterns(outputs: Outputs) -> list[tuple[Array, str]]:
     ]
 
 
-def failure_note(failed: Array, names: str) -> str:
-    count = f"{failed.sum()} of {len(failed)} runs ({failed.mean():.1%})"
+def failure_note(failed: Array, names: str, weights: Array | None = None) -> str:
+    share = f"{np.average(failed, weights=weights):.1%}" + " of the weight" * (weights is not None)
+    count = f"{failed.sum()} of {len(failed)} runs ({share})"
     return f"{count} failed or are missing for {names}, and are left out."
 
 
-def failure_notes(table: Table, outputs: Outputs, **settings: Any) -> Iterator[str]:
-    patterns = failure_patterns(outputs)
-    if len(patterns) > 5:
+def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[str]:
+    table, patterns = sample.table, failure_patterns(sample.outputs)
+    if len(patterns) > LISTED:
         failed = np.any([failed for failed, _ in patterns], axis=0)
         patterns = [(failed, "at least one output")]
     for failed, names in patterns:
-        yield failure_note(failed, names)
+        yield failure_note(failed, names, sample.sampling.weights)
         # One test sees failures in a narrow range of an input, and the other a gradual trend.
-        tests = CorrelationRatio(nan_policy="omit"), HSIC(rank=True, nan_policy="omit")
+        tests = CorrelationRatio(nan_policy=nan_policy), HSIC(rank=True, nan_policy=nan_policy)
         with collect_warnings():
             pvalues = [
                 PermutationTest(test, correction="holm", **settings)
-                .fit(table, failed)
+                .fit(table, failed, **sample.sampling.metadata)
                 .adjusted_pvalues_
                 for test in tests
             ]
-        if len(causes := table.labels[np.min(pvalues, axis=0) < _FAILURE_LEVEL / len(tests)]):
+        if len(causes := table.labels[np.min(pvalues, axis=0) < _NOTE_LEVEL / len(tests)]):
             yield (
                 f"Whether a run fails depends on {first_few(causes)}. The results for {names} "
                 "describe only the runs that succeed, and may understate those inputs."
             )
 
 
-def _strong_correlations(columns: list[Variable]) -> Array:
+def _strong_correlations(columns: list[Variable], sampling: Sampling) -> Array:
     """Which pairs of numeric columns have a rank correlation that is strong and not by chance."""
     scores = np.zeros((len(columns), columns[0].size))
     for row, column in zip(scores, columns, strict=True):
         if not column.categorical and (present := Rows.where(~column.missing())).index.size:
-            row[present.index] = standardize(column.take(present).midranks())[0]
+            x = column.take(present).sampled(sampling.take(present.index))
+            row[present.index] = standardize(x.midranks(), x.weights)[0]
+    if sampling.weights is not None:
+        scores *= np.sqrt(sampling.weights)
     lengths = np.linalg.norm(scores, axis=1).clip(min=1)
-    chance = np.sqrt(2 * np.log(100 * len(columns) ** 2) / scores.shape[1])
+    # By the normal tail bound, chance takes any pair this far in at most `_NOTE_LEVEL` of samples.
+    n_effective = scores.shape[1] / sampling.inflation
+    chance = np.sqrt(2 * np.log(len(columns) ** 2 / _NOTE_LEVEL) / n_effective)
     return np.abs(scores @ scores.T) / np.outer(lengths, lengths) > max(_STRONG_CORRELATION, chance)
 
 
-def _strong_predictors(sample: Table, columns: list[Variable]) -> Array:
+def xi_noise(n_rows: Array) -> Array:
+    """What Chatterjee's xi of two independent inputs stays below."""
+    return _XI_NOISE / n_rows**_XI_DECAY
+
+
+def _strong_predictors(table: Table, columns: list[Variable], sampling: Sampling) -> Array:
     """Which columns explain which others in any way, also categories and curves."""
     strong = np.zeros((len(columns), len(columns)), dtype=bool)
     for j, column in enumerate(columns):
         shared = np.array([np.sum(~(column.missing() | other.missing())) for other in columns])
-        if len(usable := np.flatnonzero(shared >= 10)):
+        if len(usable := np.flatnonzero(shared >= _FEWEST_PAIRED)):
             target = _alone(Variable(column.values.astype(float), categorical=column.categorical))
             with collect_warnings():
                 measure = CramerVonMises(nan_policy="omit").fit(
-                    sample.part(usable.tolist()), target
+                    table.part(usable.tolist()), target, **sampling.metadata
                 )
-            noise = 12 / shared[usable] ** 0.8  # about five standard errors
+            noise = xi_noise(shared[usable] / sampling.inflation)
             strong[j, usable] = measure.importances_ > np.maximum(_STRONG_XI, noise)
     return strong | strong.T
 
@@ -133,15 +181,31 @@ def _alone(output: Variable) -> Outputs:
     return Outputs([output], np.array(["y"], dtype=object))
 
 
-def dependence_notes(table: Table, importances: Array, rng: np.random.Generator) -> Iterator[str]:
+def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sampling]:
+    """Some rows, at most one of each group, and their weights."""
+    weights, groups = sample.sampling.weights, sample.sampling.groups
+    if groups is None:
+        rows = np.sort(rng.permutation(sample.n_rows)[:_PAIRED_ROWS])
+        return rows, sample.sampling.take(rows)
+    # The row whose exponential clock rings first is a draw by weight.
+    clocks = rng.exponential(size=sample.n_rows) / (1 if weights is None else weights)
+    chosen = rng.permutation(len(groups))[:_PAIRED_ROWS]
+    rows = np.lexsort((clocks, groups.codes))[groups.starts[chosen]]
+    if weights is not None:
+        weights = (np.bincount(groups.codes, weights) / groups.sizes)[chosen]
+    return rows, Sampling.of(weights, None)
+
+
+def dependence_notes(sample: Sample, importances: Array, rng: np.random.Generator) -> Iterator[str]:
     leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
-    sample = table.part(leaders).take_rows(np.sort(rng.permutation(table.n_rows)[:_PAIRED_ROWS]))
-    columns, names = sample.variables(), table.labels[leaders]
-    strong = _strong_correlations(columns) | _strong_predictors(sample, columns)
+    rows, sampling = _independent_rows(sample, rng)
+    table = sample.table.part(leaders).take_rows(rows)
+    columns, names = table.variables(), sample.table.labels[leaders]
+    strong = _strong_correlations(columns, sampling) | _strong_predictors(table, columns, sampling)
     pairs = [pair for pair in combinations(range(len(names)), 2) if strong[pair]]
     if pairs:
-        listed = "; ".join(f"{names[i]!r} and {names[j]!r}" for i, j in pairs[:5]) + (
-            f"; {len(pairs) - 5} more pairs" * (len(pairs) > 5)
+        listed = "; ".join(f"{names[i]!r} and {names[j]!r}" for i, j in pairs[:LISTED]) + (
+            f"; {len(pairs) - LISTED} more pairs" * (len(pairs) > LISTED)
         )
         yield (
             f"Some inputs are strongly dependent: {listed}. An input may score only through its "
@@ -149,11 +213,18 @@ def dependence_notes(table: Table, importances: Array, rng: np.random.Generator)
         )
 
 
-def variance_notes(table: Table, output: Variable, name: str, drivers: Array) -> Iterator[str]:
-    count, share = (0, 0.0) if output.categorical else extreme_share(output.values)
+def variance_notes(
+    sample: Sample, number: int, drivers: Array, nan_policy: str, kept: Array | None
+) -> Iterator[str]:
+    """`kept` holds the given numbers of the sample's rows, if some had no weight."""
+    output, name = sample.outputs.variables[number], sample.outputs.names[number]
+    weights = sample.sampling.weights
+    count, share = (0, 0.0) if output.categorical else extreme_share(output.values, weights)
     if count:
         finite = np.where(np.isfinite(output.values), output.values, np.nan)
-        row = np.nanargmax(np.abs(finite - np.nanmedian(finite)))
+        distances = np.abs(finite - np.nanmedian(finite))
+        row = np.nanargmax(distances if weights is None else distances * np.sqrt(weights))
+        row = row if kept is None else kept[row]
         subject = (
             f"One run (row {row}, counting from 0) holds" if count == 1 else f"{count} runs hold"
         )
@@ -163,9 +234,10 @@ def variance_notes(table: Table, output: Variable, name: str, drivers: Array) ->
         )
     elif drivers.any() and not np.isinf(output.values).any():
         with collect_warnings():
-            ratios = CorrelationRatio(nan_policy="omit").fit(
-                table.part(np.flatnonzero(drivers).tolist()),
+            ratios = CorrelationRatio(nan_policy=nan_policy).fit(
+                sample.table.part(np.flatnonzero(drivers).tolist()),
                 _alone(output),
+                **sample.sampling.metadata,
             )
         if (total := ratios.importances_.sum()) < _MOSTLY_ADDITIVE:
             yield (
