@@ -1,0 +1,164 @@
+"""Reports on replicated, clustered, weighted and designed rows."""
+
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import structure as study
+from sensest import Kuiper, Sobol, analyze, analyze_design, datasets
+from sensest.core import read_sample
+from sensest.report._findings import replicate_note
+
+quick = partial(analyze, measures="kuiper", n_resamples=5)
+COARSE = Kuiper(n_bins=3)  # so that a bin holds several points
+
+
+def text(report):
+    return " ".join(report.notes)
+
+
+def test_replicates_name_only_real_drivers():
+    X, y, _ = study.replicates(np.random.default_rng(0))
+    assert analyze(X, y, n_resamples=5, alpha=0.01).drivers["y0"] in (["x0"], ["x0", "x1"])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [study.replicates, study.shuffled(study.numbered(study.replicates, "run", "replicate"))],
+)
+def test_replicates_are_grouped_and_their_noise_is_told(make):
+    X, y, _ = make(np.random.default_rng(0))
+    report = quick(X, y, measures=COARSE, alpha=0.01)
+    a, b = (f"x{X.shape[1] - 5 + j}" for j in range(2))
+    assert {a} <= set(report.drivers["y0"]) <= {a, b}
+    assert "600 runs are replicates of 30 points" in report.notes[0]
+    share = float(re.search(r"([\d.]+)% of the variance", report.notes[0])[1])
+    assert share == pytest.approx(100 * 0.13**2 / y.var(), abs=1)
+    assert not re.search("dependent|rows repeat", text(report))
+
+
+def test_found_groups_act_as_given_ones():
+    X, y, groups = study.replicates(np.random.default_rng(0), n_points=20, n_runs=3, n_inputs=2)
+    found, given = quick(X, y), quick(X, y, groups=groups)
+    assert (given.to_csv(), given.notes) == (found.to_csv(), found.notes[1:])
+
+
+def test_a_label_for_each_row_turns_the_grouping_off():
+    X, y, _ = study.replicates(np.random.default_rng(0))
+    assert text(quick(X, y, groups=range(600))).count("rows repeat") == 1
+
+
+@pytest.mark.parametrize("factorial", [True, False])
+def test_factorials_and_discrete_samples_are_not_grouped(factorial):
+    rng = np.random.default_rng(0)
+    X = np.indices((3, 3, 3)).reshape(3, -1).T.repeat(20, axis=0)
+    X = X if factorial else rng.integers(3, size=X.shape)
+    y = 3 * X[:, 0] + X[:, 1] + rng.normal(size=len(X))
+    report = quick(X, y, alpha=0.001)
+    assert report.drivers == {"y0": ["x0", "x1"]}
+    assert report.to_csv() == quick(X, y, alpha=0.001, groups=range(len(X))).to_csv()
+
+
+@pytest.mark.parametrize("make", [study.subjects, study.series])
+def test_groups_give_inert_columns_their_nominal_rate(make):
+    X, y, groups = make(np.random.default_rng(0), n_columns=10)
+    report = quick(X[::2], y[::2], groups=groups[::2], alpha=0.01, n_resamples=2)
+    assert np.mean(report.summary()["pvalue"] < 0.05) <= 0.3
+    assert report.drivers == {"y0": []}
+    assert "Neighbouring" not in text(report)
+
+
+def test_groups_keep_an_unused_input_of_logged_runs_out():
+    X, y, groups = study.logged_runs(np.random.default_rng(0))
+    drivers = quick(X, y, groups=groups, alpha=0.01).drivers["y0"]
+    assert {"x0"} <= set(drivers) <= {"x0", "x1", "x5"}
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (study.one_at_a_time, "one input at a time"),
+        (partial(study.grid, n_dropped=1), "regular grid"),
+        (study.numbered(study.grid, "run"), "regular grid"),
+        (partial(study.series, n_columns=3), "time series"),
+        (study.telling_gaps, 'nan_policy="keep"'),
+    ],
+)
+def test_each_finding_is_one_note(make, words):
+    X, y, _ = make(np.random.default_rng(0))
+    assert text(quick(X, y, measures=["kuiper", "correlation_ratio"])).count(words) == 1
+
+
+@pytest.mark.parametrize(("code", "n_outputs"), [(-9999, 1), (-1, 3)])
+def test_a_code_for_failed_runs_leads_the_notes(code, n_outputs):
+    X, y, _ = study.failed_runs(np.random.default_rng(0), code, n_outputs)
+    rows = np.arange(150).repeat(2 if n_outputs == 1 else 1)  # replicates have a note too
+    report = quick(X[rows], y[rows], n_resamples=2)
+    assert f"replace {code} by NaN" in report.notes[0]
+    assert text(report).count("looks like a code") == 1
+
+
+def test_a_code_in_the_results_of_a_design_leads_too():
+    problem = datasets.ishigami()
+    sobol = Sobol("precomputed", distributions=problem.marginals, n_base=64, random_state=0)
+    y = problem.function(design := sobol.make_design())
+    y[[5, 80]] = -9999
+    assert "value -9999" in analyze_design(sobol, design, y, n_resamples=5).notes[0]
+
+
+def test_kept_gaps_can_be_a_driver():
+    rng = np.random.default_rng(0)
+    X, gaps = rng.random((400, 2)), rng.random(400) < 0.3
+    X[gaps, 1] = np.nan
+    report = quick(X, 3 * gaps + rng.normal(size=400), nan_policy="keep", alpha=0.001)
+    assert report.drivers == {"y0": ["x1"]}
+    assert "a value of its own" in text(report)
+    assert not re.search("left out|linked", text(report))
+
+
+def test_rounding_is_no_effect():
+    a, b = 1 + np.random.default_rng(0).random((2, 300))
+    report = analyze({"a": a, "flat": 7.3 * b / b}, {"y": 7.3 * a / a}, n_resamples=2)
+    assert report.drivers == {"y": []}
+    assert not report.summary()["importance"].any()
+    assert "unknown: 'flat'" in text(report)
+    assert text(report).count("y is constant") == 1
+
+
+def test_rows_of_weight_0_are_dropped_and_keep_their_numbers():
+    rng = np.random.default_rng(0)
+    X, kept = pd.DataFrame(rng.random((300, 2))), np.arange(300) >= 100
+    y = X[0].where(X.index != 150, 1e4)
+    report = quick(X, y, sample_weight=pd.Series(2.0 * kept))
+    assert report.to_csv() == quick(X[kept], y[kept]).to_csv()
+    assert "One run (row 150," in text(report)
+
+
+def test_the_noise_share_follows_the_weights():
+    rng, groups = np.random.default_rng(0), np.arange(200).repeat(10)
+    noisy = groups % 2
+    y = (groups // 2 % 2) * 2 + rng.normal(size=2000) * np.where(noisy, 5, 1)
+    sample = read_sample(groups[:, None], y, sample_weight=1e-6**noisy, groups=groups)
+    assert 44 <= int(re.search(r"(\d+)%", replicate_note(sample, 200, ()))[1]) <= 56
+
+
+def test_weights_reach_every_number_and_note():
+    # The rows are drawn with a correlation of 0.6, and weighted to be independent.
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 2))
+    tied = rng.random(2000) < 2 / 3
+    X[tied, 1] = 0.9 * X[tied, 0] + 0.19**0.5 * X[tied, 1]
+    weights, y = np.where(tied, 0.01, 1), X[:, 0] + 0.3 * rng.normal(size=2000)
+    assert np.corrcoef(X.T)[0, 1] == pytest.approx(0.6, abs=0.08)
+    y[tied & (rng.random(2000) < 0.3)] = np.nan
+    assert "strongly dependent" in text(quick(X, y))
+    report = quick(X, y, sample_weight=weights, alpha=0.001)
+    assert report.drivers == {"y0": ["x0"]}
+    assert "dependent" not in text(report)
+    assert re.search(r"\(0\.\d% of the weight\)", text(report))
+    alone = Kuiper(nan_policy="omit").fit(X, y, sample_weight=weights)
+    assert_allclose(report.results["kuiper"].importances_, alone.importances_)
