@@ -7,17 +7,24 @@ import time
 from importlib import import_module
 from importlib.metadata import version
 
-STUDIES = (
-    "accuracy",
-    "coverage",
-    "calibration",
-    "given_data",
-    "analyst",
-    "papers",
-    "scale",
-    "model_based",
-    "constants",
-)
+# Each study's module.
+STUDIES = {
+    "accuracy": "accuracy",
+    "coverage": "coverage",
+    "random_problems": "random_problems",
+    "calibration": "calibration",
+    "weights": "rows.weights",
+    "groups": "rows.groups",
+    "structure": "rows.structure",
+    "feature_groups": "feature_groups",
+    "given_data": "given_data",
+    "analyst": "analyst",
+    "papers": "papers",
+    "scale": "scale",
+    "model_based": "model_based",
+    "constants": "constants.general",
+    "partition_constants": "constants.partition",
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
@@ -37,5 +44,5 @@ print(
 for study in args.studies or STUDIES:
     print(f"\n## {study}", flush=True)
     start = time.perf_counter()
-    import_module(f"benchmarks.{study}").run(args.quick)
+    import_module(f"benchmarks.{STUDIES[study]}").run(args.quick)
     print(f"\n({time.perf_counter() - start:.0f} s)")

@@ -14,7 +14,7 @@ from ._outputs import Outputs
 from ._sample import Sample
 from .patterns import Levels
 
-# These limits keep the check within 8% of a fit: see `benchmarks/structure.py`. Among 32 sqrt(n)
+# These limits keep the check within 8% of a fit: see study `structure`. Among 32 sqrt(n)
 # random rows of n, 50 pairs show up if one row in 20 is a repeat.
 _MOST_COLUMNS, _MOST_OUTPUTS, _FEWEST_ROWS, _ROWS_PER_ROOT = 32, 8, 2048, 32
 # Each stretch of neighbouring rows then has at least 64.

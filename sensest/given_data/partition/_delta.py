@@ -73,7 +73,7 @@ class Delta(PartitionMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
-    _takes_weights = True
+    _takes_weights = _misled_by_grids = True
 
     def __init__(
         self,

@@ -86,7 +86,7 @@ class KullbackLeibler(PartitionMeasure):
     array([0.5, 0.2])
     """
 
-    _takes_weights = True
+    _takes_weights = _misled_by_grids = True
 
     def __init__(
         self,

@@ -98,7 +98,7 @@ def test_transform_checks_the_names_in_a_dict():
 
 
 def test_a_mask_survives_transform():
-    X = np.ma.masked_greater(FRAME[["rain"]].to_numpy(), 0.9)
+    X = np.ma.masked_array(FRAME[["rain"]].to_numpy(), np.arange(300) % 10 == 0)
     assert_array_equal(np.isnan(s.Kuiper(nan_policy="omit").fit_transform(X, y)), X.mask)
 
 

@@ -21,8 +21,8 @@ from sensest.inference import _pvalues, _sequential
 from sensest.model_based import _controlled, _decomposition
 from sensest.model_based.control_variates import _control, _polynomial
 
-from ._tools import report
-from .model_based import ORDERS, _errors, _fit, _noisy_ishigami, _steps
+from .._tools import report
+from ..model_based import ORDERS, _errors, _fit, _noisy_ishigami, _steps
 
 #: True tail probabilities, at which a null law's quantiles are tested.
 LEVELS = np.geomspace(0.1, 1e-7, 241)

@@ -14,7 +14,7 @@ import sensest as s
 from sensest.core import check_structure, read_sample, without_rounding
 from sensest.report import _findings as notes
 
-from ._tools import report, uniform_table
+from .._tools import report, uniform_table
 
 SIZES = (8, 12, 16, 25, 32, 50, 64, 100, 128, 256, 500, 1024, 2048, 5000)
 WIDTHS = (2, 3, 4, 5, 8, 12, 20, 50)

@@ -1,0 +1,1 @@
+"""Studies that derive the constants which were chosen by simulation."""

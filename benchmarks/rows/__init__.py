@@ -1,0 +1,1 @@
+"""Studies of rows that are no plain random sample."""
