@@ -1,5 +1,7 @@
 """The base class of HSIC and distance correlation, which differ only in their kernels."""
 
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,14 +12,21 @@ from ...core import (
     Array,
     ColumnMeasure,
     Factor,
+    MonteCarloTest,
     NullLaw,
+    Rows,
+    Sample,
+    Sampling,
     Score,
     Variable,
+    Workers,
     check_flag,
+    factor_numbers,
     fill_docstring,
 )
 from ._feature_kernels import IndicatorKernel
 from ._kernels import Kernel, PairwiseKernel, null_tail
+from ._sampled_null import is_reliable, sampled_null
 
 kernel_docstring = fill_docstring(
     kernel_parameters="""
@@ -51,15 +60,21 @@ class KernelMeasure(ColumnMeasure):
     """A normalised inner product of the centred kernel matrices of an input and of y."""
 
     _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
 
     bias_correction: bool
     rank: bool
+    feature_groups: Any
 
     def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
         """The kernel of one numeric column, whose centred values or ranks are `values`."""
         raise NotImplementedError
 
-    def _joint_entries(self, kernels: list[Kernel], rows: slice) -> Array:
+    def _kernel_with_gaps(self, present: Variable, values: Array, gaps: Variable) -> Kernel:
+        """The same for a column whose `values` are those of the rows where `gaps` is 0."""
+        raise NotImplementedError
+
+    def _joint_entries(self, kernels: list[Kernel], first: Array, second: Array) -> Array:
         """A group's kernel, from its members'."""
         raise NotImplementedError
 
@@ -76,6 +91,9 @@ class KernelMeasure(ColumnMeasure):
 
     _raw_input_remedy = _raw_output_remedy
 
+    def _values(self, variable: Variable) -> Array:
+        return variable.midranks() - 0.5 if self.rank else centred_on_median(variable.values)
+
     def _member_kernel(self, variable: Variable) -> Kernel:
         kernel: Kernel
         edges = variable.run_edges
@@ -83,7 +101,17 @@ class KernelMeasure(ColumnMeasure):
             kernel = IndicatorKernel(variable)
             kernel.identity = np.sort(np.diff(edges)).tobytes()
             return kernel
-        values = variable.midranks() - 0.5 if self.rank else centred_on_median(variable.values)
+        if variable.n_gaps:
+            missing = variable.values == variable.sorted_values[-1]
+            gaps, rows = Variable(1.0 * missing).sampled(variable.sampling), Rows.where(~missing)
+            present = variable.take(rows).sampled(Sampling(variable.weights).take(rows.index))
+            if present.is_constant:
+                return self._member_kernel(gaps)
+            kernel = self._kernel_with_gaps(present, self._values(present), gaps)
+            if self.rank and present.ties is None:
+                kernel.identity = variable.size, present.size
+            return kernel
+        values = self._values(variable)
         kernel = self._numeric_kernel(variable, values)
         if len(edges) <= _FEW_VALUES:
             kernel.identity = edges.tobytes(), values[variable.order[edges[:-1]]].tobytes()
@@ -95,7 +123,7 @@ class KernelMeasure(ColumnMeasure):
         kernels = [self._member_kernel(member) for member in x.members if not member.is_constant]
         if len(kernels) == 1:
             return kernels[0]
-        return PairwiseKernel(x.size, lambda rows: self._joint_entries(kernels, rows))
+        return PairwiseKernel(x.size, partial(self._joint_entries, kernels), x.sampling)
 
     def _prepare_output(self, y: Any) -> Kernel:
         return self._prepare_column(y)
@@ -114,18 +142,31 @@ class KernelMeasure(ColumnMeasure):
         statistics = column.statistics(output)
         plain, corrected = self._importances(statistics, column, output)
         value = corrected if self.bias_correction else plain
+        if np.isnan(statistics[1]):
+            # Too few groups to tell an effect from chance.
+            bracket = None if column.sampling.groups is None else (0.0, plain)
+            return Score(value, statistic=statistics[0], bracket=bracket)
         bracket = min(value, corrected), max(value, corrected)
-        return Score(value, statistic=statistics[column.size >= 4], bracket=bracket)
+        return Score(value, statistic=statistics[1], bracket=bracket)
+
+    def _plain_score(self, column: Kernel, output: Kernel) -> Score:
+        """For shuffles of groups, where the U-statistic costs several times as much."""
+        trace, squares = max(column.inner(output), 0), column.square * output.square
+        return Score(self._importance(trace / column.size**2, squares / column.size**4))
 
     def _null_law(self, column: Kernel, output: Kernel, y: Any) -> NullLaw:
         kurtosis, n = column.kurtosis * output.kurtosis, column.size
+        if not column.sampling.is_simple:
+            cheaper = column.sampling.groups is not None and not self.bias_correction
+            smooth_tail = kurtosis < _JUMPY * y.members[0].effective_size
+            return NullLaw(column.identity, smooth_tail, self._plain_score if cheaper else None)
         if (
             kurtosis <= _NEARLY_ASYMPTOTIC * n
             and column.variances[1] * output.variances[1] > 0
             and column.spectrum is not None
             and output.spectrum is not None
         ):
-            tail = null_tail(column.spectrum, output.spectrum)
+            tail = null_tail(np.outer(column.spectrum, output.spectrum).ravel())
             return NullLaw(closed_form=partial(self._asymptotic_test, column, output, *tail))
         return NullLaw(column.identity, smooth_tail=kurtosis < _JUMPY * n)
 
@@ -147,3 +188,39 @@ class KernelMeasure(ColumnMeasure):
         ) / n**2
         floor = self._importances((biased, unbiased), column, output)[int(self.bias_correction)]
         return np.array([max(pvalue, np.finfo(float).tiny), floor])
+
+    def _sampled_test(self, alpha: float, pair: Any) -> tuple[float, float]:
+        """The p-value and the noise floor under weights or groups, or NaN if it takes shuffles."""
+        if pair.is_constant:
+            return 1.0, 0.0
+        column, output = pair.column, pair.output
+        if (null := sampled_null(column, output)) is None:
+            return np.nan, np.nan
+        values, log_tails = null
+        bias, scale = column.correction(output)
+        excess = column.inner(output) / column.size**2 - bias
+        pvalue = float(np.exp(np.interp(excess, values, log_tails, left=0)))
+        if not is_reliable(pvalue, column):
+            return np.nan, np.nan
+        chance = float(np.interp(-np.log(alpha), -log_tails, values))
+        floors = self._importances((chance + bias, chance / scale), column, output)
+        return max(pvalue, np.finfo(float).tiny), floors[int(self.bias_correction)]
+
+    def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
+        if sample.sampling.is_simple:
+            return super()._test(sample, test, seed, workers)
+        pairs, groups = self._pairs(sample)
+        scorer: Any = pairs.scorer
+        by_factor = np.array(pairs.visit(partial(scorer._sampled_test, test.alpha), workers)).T
+        results = by_factor[..., factor_numbers(groups)]
+        if len(pending := np.flatnonzero(np.isnan(by_factor[0]).any(axis=0))):
+            factors = [pairs.factors[j] for j in pending]
+            columns = [j for factor in factors for j in factor]
+            places = iter(range(len(columns)))
+            rest = copy(scorer)
+            rest.feature_groups = {str(f[0]): [next(places) for _ in f] for f in factors}
+            narrow = replace(sample, table=sample.table.part(columns))
+            shuffled = super(KernelMeasure, rest)._test(narrow, test, seed, workers)
+            known = results[..., columns]
+            results[..., columns] = np.where(np.isnan(known), shuffled, known)
+        return results

@@ -7,16 +7,16 @@ import numpy as np
 
 from ...core import Array, Variable
 from ._base import KernelMeasure, kernel_docstring
-from ._distance_kernel import DistanceKernel
+from ._distance_kernel import DistanceKernel, SumKernel
 from ._feature_kernels import IndicatorKernel
-from ._kernels import Kernel
+from ._kernels import Kernel, deviation, mean
 
 
-def _squared_distances(kernel: Kernel, rows: slice) -> Array:
+def _squared_distances(kernel: Kernel, first: Array, second: Array) -> Array:
     """One member's part of a group's squared distance. Every member's averages 2."""
     if isinstance(kernel, IndicatorKernel):
-        return 2 * (1 - kernel.entries(rows)) / kernel.diagonal.mean()
-    return kernel.entries(rows) ** 2
+        return 2 * (1 - kernel.entries(first, second)) / mean(kernel.diagonal, kernel.weights)
+    return kernel.entries(first, second) ** 2
 
 
 @kernel_docstring
@@ -75,10 +75,21 @@ class DistanceCorrelation(KernelMeasure):
         self.verbose = verbose
 
     def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
-        return DistanceKernel(Variable(values / values.std(), order=variable.order))
+        scaled = Variable(values / deviation(values, variable.weights), order=variable.order)
+        return DistanceKernel(scaled.sampled(variable.sampling))
 
-    def _joint_entries(self, kernels: list[Kernel], rows: slice) -> Array:
-        return -np.sqrt(sum(_squared_distances(kernel, rows) for kernel in kernels))
+    def _kernel_with_gaps(self, present: Variable, values: Array, gaps: Variable) -> Kernel:
+        """A gap lies one standard deviation off the line of the values, beside their mean."""
+        weights, filled = present.weights, np.zeros(gaps.size)
+        filled[gaps.values == 0] = (values - mean(values, weights)) / deviation(values, weights)
+        share = mean(gaps.values, gaps.weights)
+        # Half of the mean squared distance, which a group needs to be 1.
+        spread = (1 - share) * (1 + share) + 2 * share * mean(np.abs(filled), gaps.weights)
+        axes = (Variable(v / np.sqrt(spread)).sampled(gaps.sampling) for v in (filled, gaps.values))
+        return SumKernel([DistanceKernel(axis) for axis in axes])
+
+    def _joint_entries(self, kernels: list[Kernel], first: Array, second: Array) -> Array:
+        return -np.sqrt(sum(_squared_distances(kernel, first, second) for kernel in kernels))
 
     def _importance(self, covariance: float, variances: float) -> float:
         square = np.minimum(covariance / np.sqrt(variances), 1)

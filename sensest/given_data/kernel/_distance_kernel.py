@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ...core import Array, Variable, lazy
+from ...core import Array, Sampling, Variable, lazy
 from ._feature_kernels import IndicatorKernel
-from ._kernels import Kernel
+from ._kernels import Kernel, weighted
 
 _CACHED_ROWS = 2**16
 _SPECTRUM_CELLS = 48
 
 
-def _sum_below(ranks: Array, x: Array, y: Array, bit: int) -> float:
-    """The sum of y[j] · (x[j] - x[i]) over all i < j with ranks[i] < ranks[j].
+def _sum_below(ranks: Array, x: Array, y: Array, w: Array | None, bit: int) -> float:
+    """The sum of w[i] · y[j] · (x[j] - x[i]) over all i < j with ranks[i] < ranks[j].
 
     Each such pair is counted at the highest bit in which its ranks differ. Ranks that agree above
     a bit stay together, in groups of one size but for the last, so a level needs no loop.
@@ -20,23 +20,36 @@ def _sum_below(ranks: Array, x: Array, y: Array, bit: int) -> float:
     for level in range(bit, -1, -1):
         is_high = (ranks & (1 << level)).astype(bool)
         high, low = np.flatnonzero(is_high), np.flatnonzero(~is_high)
-        sums = np.zeros(len(low) + 1)
-        np.cumsum(x.take(low), out=sums[1:])
+        low_weights = None if w is None else w.take(low)
+        sums = _running(weighted(x.take(low), low_weights))
         place = np.arange(len(high))
         lows_before, group_start = high - place, place >> level << level
-        gaps = (
-            (lows_before - group_start) * x.take(high)
-            - sums.take(lows_before)
-            + sums.take(group_start)
-        )
+        if low_weights is None:
+            counts = lows_before - group_start
+        else:
+            masses = _running(low_weights)
+            counts = masses.take(lows_before) - masses.take(group_start)
+        gaps = counts * x.take(high) - sums.take(lows_before) + sums.take(group_start)
         total += float(y.take(high) @ gaps)
         if len(ranks) > _CACHED_ROWS:  # depth first, so that the lower levels run in the cache
             return total + sum(
-                _sum_below(ranks.take(h), x.take(h), y.take(h), level - 1) for h in (low, high)
+                _sum_below(ranks.take(h), x.take(h), y.take(h), _take(w, h), level - 1)
+                for h in (low, high)
             )
         order = np.concatenate([high, low] if len(low) % (1 << level) else [low, high])
-        ranks, x, y = ranks.take(order), x.take(order), y.take(order)
+        ranks, x, y, w = ranks.take(order), x.take(order), y.take(order), _take(w, order)
     return total
+
+
+def _take(weights: Array | None, rows: Array) -> Array | None:
+    return None if weights is None else weights.take(rows)
+
+
+def _running(values: Array) -> Array:
+    """The sum before each place, and then the total."""
+    sums = np.zeros(len(values) + 1)
+    np.cumsum(values, out=sums[1:])
+    return sums
 
 
 def _before(values: Array) -> Array:
@@ -47,10 +60,36 @@ class DistanceKernel(Kernel):
     """For values of moderate size that are centred on their median."""
 
     def __init__(self, variable: Variable) -> None:
-        self._variable, self.size = variable, variable.size
+        self._variable, self.size, self.sampling = variable, variable.size, variable.sampling
 
-    def entries(self, rows: slice) -> Array:
-        return -np.abs(self._variable.values[rows, None] - self._variable.values)
+    def entries(self, first: Array, second: Array) -> Array:
+        return -np.abs(self._variable.values[first] - self._variable.values[second])
+
+    def part(self, rows: Array, sampling: Sampling) -> Kernel:
+        return DistanceKernel(Variable(self._variable.values[rows]).sampled(sampling))
+
+    @lazy
+    def _knots(self) -> Array:
+        """Quantiles for the bulk, and even steps for the tails."""
+        values, count = self._variable.sorted_values, _SPECTRUM_CELLS // 2
+        even = np.searchsorted(values, np.linspace(values[0], values[-1], count))
+        places = np.linspace(0, self.size - 1, count).astype(np.intp)
+        return np.unique(values[np.concatenate([places, even, np.maximum(even - 1, 0)])])[:, None]
+
+    def coordinates(self, rows: Array) -> Array:
+        """A distance is the integral of a squared difference of steps. These are cells' steps."""
+        widths = np.diff(self._knots, axis=0)
+        inside = (self._variable.values[rows] - self._knots[:-1]).clip(0, widths)
+        return inside / widths * np.sqrt(2 * widths)
+
+    @lazy
+    def _sorted_weights(self) -> Array | None:
+        return _take(self.weights, self._variable.order)
+
+    def _weight_before(self) -> Array:
+        return (
+            np.arange(self.size) if self.weights is None else self._variable.cumulative_weights[:-1]
+        )
 
     @lazy
     def _ranks(self) -> Array:
@@ -59,30 +98,37 @@ class DistanceKernel(Kernel):
     @lazy
     def row_means(self) -> Array:
         n, values = self.size, self._variable.sorted_values
-        sums = (2 * np.arange(n) - n) * values + values.sum() - 2 * _before(values)
+        masses = weighted(values, self._sorted_weights)
+        sums = (2 * self._weight_before() - n) * values + masses.sum() - 2 * _before(masses)
         return self._variable.unsort(-sums / n)
 
     def _products(self, other: "DistanceKernel") -> float:
         """The sum of |x_i - x_j| · |y_i - y_j| over all ordered pairs."""
         n, x = self.size, self._variable.sorted_values
         y = x if other is self else other._variable.values.take(self._variable.order)
-        signed = n * (x @ y) - x.sum() * y.sum()
+        w = self._sorted_weights
+        wx, wy = weighted(x, w), weighted(y, w)
+        signed = n * (wx @ y) - wx.sum() * wy.sum()
         if other is self:
             return float(2 * signed)
         ranks = other._ranks.take(self._variable.order)
         # The points above j on both axes are all points, less those before it on either axis, plus
         # those before it on both. So one sum over the last kind gives the concordant pairs.
-        by_y = self._variable.values.take(other._variable.order)
-        others = (n - np.arange(n) - ranks) * x - x.sum() + _before(x) + _before(by_y).take(ranks)
-        concordant = 2 * _sum_below(ranks, x, y, (n - 1).bit_length() - 1) + y @ others
+        by_y = weighted(self._variable.values.take(other._variable.order), other._sorted_weights)
+        rest = n - self._weight_before() - (ranks if w is None else other._weight_before()[ranks])
+        others = rest * x - wx.sum() + _before(wx) + _before(by_y).take(ranks)
+        concordant = 2 * _sum_below(ranks, x, wy, w, (n - 1).bit_length() - 1) + wy @ others
         return float(2 * (2 * concordant - signed))
 
     def _within(self, other: IndicatorKernel) -> float:
         """The sum of |x_i - x_j| over all ordered pairs that share a category."""
         bins = other.bins
-        values = self._variable.sorted_values.take(bins.sort_within(self._ranks))
-        ends = bins.spread(bins.edges[:-1] + bins.edges[1:])
-        return float(2 * values @ (2 * np.arange(self.size) + 1 - ends))
+        places = bins.sort_within(self._ranks)
+        values = self._variable.sorted_values.take(places)
+        w = np.ones(self.size) if self._sorted_weights is None else self._sorted_weights[places]
+        before = _running(w)
+        ends = bins.spread(before[bins.edges[:-1]] + before[bins.edges[1:]])
+        return float(2 * (w * values) @ (2 * before[:-1] + w - ends))
 
     def _fast_inner(self, other: Kernel) -> float | None:
         if isinstance(other, DistanceKernel):
@@ -91,8 +137,9 @@ class DistanceKernel(Kernel):
             uncentred = -self._within(other)
         else:
             return None
-        own, others = self.row_means, other.row_means
-        return float(uncentred - 2 * self.size * (own @ others) + own.sum() * others.sum())
+        own, others = weighted(self.row_means, self.weights), other.row_means
+        totals = own.sum() * weighted(others, self.weights).sum()
+        return float(uncentred - 2 * self.size * (own @ others) + totals)
 
     @lazy
     def spectrum(self) -> Array:
@@ -105,3 +152,27 @@ class DistanceKernel(Kernel):
         roots = np.sqrt(gaps[gaps > 0])
         bridge = np.minimum.outer(shares, shares) - np.outer(shares, shares)
         return np.linalg.eigvalsh(bridge * np.outer(roots, roots))[-20:].clip(min=0)
+
+
+class SumKernel(Kernel):
+    """The sum of the distances along several axes."""
+
+    def __init__(self, terms: list[Kernel]) -> None:
+        self._terms, self.size, self.sampling = terms, terms[0].size, terms[0].sampling
+
+    def entries(self, first: Array, second: Array) -> Array:
+        return np.sum([term.entries(first, second) for term in self._terms], axis=0)
+
+    def part(self, rows: Array, sampling: Sampling) -> Kernel:
+        return SumKernel([term.part(rows, sampling) for term in self._terms])
+
+    def coordinates(self, rows: Array) -> Array | None:
+        each = [points for term in self._terms if (points := term.coordinates(rows)) is not None]
+        return np.vstack(each) if len(each) == len(self._terms) else None
+
+    @lazy
+    def row_means(self) -> Array:
+        return np.sum([term.row_means for term in self._terms], axis=0)
+
+    def _fast_inner(self, other: Kernel) -> float:
+        return sum(term.inner(other) for term in self._terms)

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
-from ...core import Array, Partition, Variable, lazy, spans
-from ._kernels import Kernel
+from ...core import Array, Partition, Sampling, Variable, lazy, spans
+from ._kernels import Kernel, mean, weighted
 
 _SPACING, _WINDOW = 0.4, 28  # the nodes' distance in bandwidths, and their number around a value
 _FAR = 12.0  # values this many bandwidths apart do not see each other
@@ -40,7 +40,7 @@ class FeatureKernel(Kernel):
     def _is_dense(self) -> Array:
         return (self.starts >= self.dense.start) & (self.starts + self.width <= self.dense.stop)
 
-    def _dense_features(self, rows: slice) -> Array:
+    def _dense_features(self, rows: Array | slice) -> Array:
         """The dense features of all these rows, also of those that have others besides."""
         return self.features(rows, np.arange(self.dense.start, self.dense.stop)[:, None])
 
@@ -49,10 +49,9 @@ class FeatureKernel(Kernel):
         """The dense features' means, and for a small sample the centred features too."""
         chunks = (self._dense_features(rows) for rows in spans(self.size, _CHUNK_ROWS))
         kept = list(chunks) if self.size <= _CACHED_ROWS else None
-        means = (
-            np.sum([chunk @ np.ones(chunk.shape[1]) for chunk in kept or chunks], axis=0)
-            / self.size
-        )
+        weights = np.ones(self.size) if self.weights is None else self.weights
+        pieces = zip(kept or chunks, spans(self.size, _CHUNK_ROWS), strict=True)
+        means = np.sum([chunk @ weights[rows] for chunk, rows in pieces], axis=0) / self.size
         for chunk in kept or ():
             chunk -= means[:, None]
         return means, kept
@@ -63,10 +62,13 @@ class FeatureKernel(Kernel):
             self._dense_features(rows) - means[:, None] for rows in spans(self.size, _CHUNK_ROWS)
         )
 
-    def _sparse_features(self, rows: Array) -> sparse.csr_array:
+    def _weights_of(self, rows: Array | slice) -> Array | None:
+        return None if self.weights is None else self.weights[rows]
+
+    def _sparse_features(self, rows: Array, weights: Array | None = None) -> sparse.csr_array:
         numbers = self.starts[rows] + np.arange(self.width)[:, None]
         layout = (
-            self.features(rows, numbers).T.ravel(),
+            weighted(self.features(rows, numbers), weights).T.ravel(),
             numbers.T.ravel(),
             np.arange(len(rows) + 1) * self.width,
         )
@@ -80,7 +82,7 @@ class FeatureKernel(Kernel):
     def _means(self) -> Array:
         means = np.zeros(self._count)
         for rows in self._outlying(self._is_dense):
-            means += self._sparse_features(rows).sum(axis=0)
+            means += self._sparse_features(rows, self._weights_of(rows)).sum(axis=0)
         means /= self.size
         means[self.dense] = self._centring[0]
         return means
@@ -89,8 +91,8 @@ class FeatureKernel(Kernel):
     def _own_pass(self) -> tuple[Array, Array]:
         """The dense features' covariance, and their part of the row means, in one pass."""
         means, covariance, parts = self._centring[0], np.zeros(1), []
-        for chunk in self._centred_chunks():
-            covariance = covariance + chunk @ chunk.T
+        for chunk, rows in zip(self._centred_chunks(), spans(self.size, _CHUNK_ROWS), strict=True):
+            covariance = covariance + weighted(chunk, self._weights_of(rows)) @ chunk.T
             parts.append(means @ chunk)
         return covariance / self.size, np.concatenate(parts) + means @ means
 
@@ -103,13 +105,20 @@ class FeatureKernel(Kernel):
 
     @lazy
     def diagonal(self) -> Array:
-        return 1 - 2 * self.row_means + self.row_means.mean()
+        return 1 - 2 * self.row_means + mean(self.row_means, self.weights)
 
     def _dense_covariance(self, other: "FeatureKernel") -> Array:
         if other is self:
             return self._own_pass[0]
-        pairs = zip(self._centred_chunks(), other._centred_chunks(), strict=True)
-        return sum((own @ others.T for own, others in pairs), np.zeros(1)) / self.size
+        chunks = self._centred_chunks(), other._centred_chunks(), spans(self.size, _CHUNK_ROWS)
+        products = (
+            weighted(own, self._weights_of(rows)) @ others.T
+            for own, others, rows in zip(*chunks, strict=True)
+        )
+        return sum(products, np.zeros(1)) / self.size
+
+    def coordinates(self, rows: Array) -> Array | None:
+        return self._dense_features(rows) if self._is_dense.all() else None
 
     def _fast_inner(self, other: Kernel) -> float | None:
         if not isinstance(other, FeatureKernel):
@@ -129,7 +138,8 @@ class FeatureKernel(Kernel):
     def _outside_squares(self, other: "FeatureKernel", outlying: list[Array]) -> float:
         """The summed squared covariances of the pairs of features that are not both dense."""
         products = (
-            self._sparse_features(rows).T @ other._sparse_features(rows) for rows in outlying
+            self._sparse_features(rows, self._weights_of(rows)).T @ other._sparse_features(rows)
+            for rows in outlying
         )
         moments = sum(products, sparse.csc_array((self._count, other._count))).tocoo()
         own, others = self._dense_mask(), other._dense_mask()
@@ -162,8 +172,8 @@ class GaussianKernel(FeatureKernel):
 
     width = _WINDOW
 
-    def __init__(self, values: Array) -> None:
-        self.size = len(values)
+    def __init__(self, values: Array, sampling: Sampling) -> None:
+        self.size, self.sampling = len(values), sampling
         places = (
             values - values.min()
             if np.ptp(values) < _MOST_DENSE * _SPACING
@@ -184,8 +194,11 @@ class GaussianKernel(FeatureKernel):
             np.maximum(exponents, _LEAST_EXPONENT, out=exponents)
         return np.exp(exponents, out=exponents)
 
-    def entries(self, rows: slice) -> Array:
-        return np.exp(-0.5 * np.minimum((self._places[rows, None] - self._places) ** 2, 400))
+    def entries(self, first: Array, second: Array) -> Array:
+        return np.exp(-0.5 * np.minimum((self._places[first] - self._places[second]) ** 2, 400))
+
+    def part(self, rows: Array, sampling: Sampling) -> Kernel:
+        return GaussianKernel(self._places[rows], sampling)
 
 
 def _close_gaps(values: Array) -> Array:
@@ -206,7 +219,7 @@ class IndicatorKernel(FeatureKernel):
     width = 1
 
     def __init__(self, variable: Variable) -> None:
-        self.size = variable.size
+        self.size, self.sampling = variable.size, variable.sampling
         self.bins = Partition(variable.order, variable.run_edges, ordered=False)
         # The commonest categories come first, so that they are the dense ones.
         by_size = np.argsort(np.argsort(-self.bins.sizes, kind="stable"))
@@ -216,5 +229,8 @@ class IndicatorKernel(FeatureKernel):
     def features(self, rows: Array | slice, numbers: Array) -> Array:
         return (self.starts[rows] == numbers).astype(float)
 
-    def entries(self, rows: slice) -> Array:
-        return self.features(rows, self.starts[:, None]).T
+    def entries(self, first: Array, second: Array) -> Array:
+        return self.features(first, self.starts[second])
+
+    def part(self, rows: Array, sampling: Sampling) -> Kernel:
+        return IndicatorKernel(Variable(self.starts[rows]).sampled(sampling))

@@ -9,12 +9,22 @@ import numpy as np
 from ...core import Array, Variable, check_between, check_flag
 from ._base import KernelMeasure, kernel_docstring
 from ._feature_kernels import GaussianKernel
-from ._kernels import Kernel
+from ._kernels import Kernel, deviation
+
+# The kernel is under 1e-17 at so many bandwidths.
+_GAP_DISTANCE = 9.0
 
 
-def _smallest_distance(ordered: Array, count: int) -> float:
-    """The `count`-th smallest distance between sorted values, by bisection."""
-    own = np.arange(1, len(ordered) + 1)
+def _smallest_distance(ordered: Array, count: float, weights: Array | None = None) -> float:
+    """The `count`-th smallest distance between unequal sorted values, by bisection.
+
+    A pair counts as the product of its weights.
+    """
+    own = np.searchsorted(ordered, ordered, side="right")
+    before = None if weights is None else np.concatenate([[0], weights.cumsum()])
+
+    def pairs(ends: Array) -> float:
+        return (ends - own).sum() if before is None else (before[ends] - before[own]) @ weights
 
     def reach(bits: int) -> Array:
         return np.searchsorted(ordered, ordered + np.int64(bits).view(float), side="right")
@@ -26,24 +36,31 @@ def _smallest_distance(ordered: Array, count: int) -> float:
         if high - low < 2:
             return float(np.int64(high).view(float))
         middle = (low + high) // 2
-        if ((ends := reach(middle)) - own).sum() >= count:
+        if pairs(ends := reach(middle)) >= count:
             high, outside = middle, ends
         else:
             low, inside = middle, ends
     sizes = outside - inside
     partners = np.arange(sizes.sum()) + (outside - sizes.cumsum()).repeat(sizes)
-    return float(
-        np.sort(ordered[partners] - ordered.repeat(sizes))[count - 1 - (inside - own).sum()]
-    )
+    distances = ordered[partners] - ordered.repeat(sizes)
+    if weights is None:
+        return float(np.sort(distances)[int(count - 1 - pairs(inside))])
+    order = np.argsort(distances)
+    reached = (weights[partners] * weights.repeat(sizes))[order].cumsum()
+    return float(distances[order[np.searchsorted(reached[:-1], count - pairs(inside))]])
 
 
-def median_distance(values: Array) -> float:
+def median_distance(values: Array, weights: Array | None = None) -> float:
     """The median distance between unequal values, without listing all pairs."""
     ordered, n = np.sort(values), len(values)
-    n_equal = int((np.searchsorted(ordered, ordered, side="right") - np.arange(1, n + 1)).sum())
-    n_unequal = n * (n - 1) // 2 - n_equal
+    ends = np.searchsorted(ordered, ordered, side="right")
+    if weights is not None:
+        weights = weights[np.argsort(values)]
+        above = np.append(weights[::-1].cumsum()[::-1], 0)[ends]
+        return _smallest_distance(ordered, weights @ above / 2, weights)
+    n_unequal = int((n - ends).sum())
     middles = {(n_unequal + 1) // 2, n_unequal // 2 + 1}
-    return float(np.mean([_smallest_distance(ordered, n_equal + middle) for middle in middles]))
+    return float(np.mean([_smallest_distance(ordered, middle) for middle in middles]))
 
 
 @kernel_docstring
@@ -115,16 +132,26 @@ class HSIC(KernelMeasure):
         check_between("bandwidth", self.bandwidth, 0, also=("std", "median"))
         check_flag("normalize", self.normalize)
 
-    def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
+    def _in_bandwidths(self, values: Array, weights: Array | None) -> Array:
         if self.bandwidth == "median":
-            return GaussianKernel(values / median_distance(values))
+            return values / median_distance(values, weights)
         multiple = 1.0 if isinstance(self.bandwidth, str) else self.bandwidth
-        return GaussianKernel(values / (multiple * values.std()))
+        return values / (multiple * deviation(values, weights))
 
-    def _joint_entries(self, kernels: list[Kernel], rows: slice) -> Array:
-        return math.prod(
-            (kernel.entries(rows) for kernel in kernels[1:]), start=kernels[0].entries(rows)
-        )
+    def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
+        return GaussianKernel(self._in_bandwidths(values, variable.weights), variable.sampling)
+
+    def _kernel_with_gaps(self, present: Variable, values: Array, gaps: Variable) -> Kernel:
+        """A gap is like other gaps, and like no number."""
+        places = self._in_bandwidths(values, present.weights)
+        beyond = np.nextafter(places.max() + _GAP_DISTANCE, np.inf)
+        filled = np.full(gaps.size, beyond)
+        filled[gaps.values == 0] = places
+        return GaussianKernel(filled, gaps.sampling)
+
+    def _joint_entries(self, kernels: list[Kernel], first: Array, second: Array) -> Array:
+        entries = (kernel.entries(first, second) for kernel in kernels)
+        return math.prod(entries, start=next(entries))
 
     def _importance(self, covariance: float, variances: float) -> float:
         return (
