@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data import Outputs, Sample, Variable, extreme_share
+from ..data import Outputs, Sample, Sampling, Variable, extreme_share
 from ..estimator import Estimates, GivenDataMeasure, MonteCarloTest, Resamples, ResamplingPlan
 from ..utils import Array, Workers, first_few, items_per_chunk, spans
 
@@ -16,20 +16,34 @@ class TooFewRowsError(ValueError):
 class JointMeasure(GivenDataMeasure):
     """A measure defined by `_indices`. With "omit", a row needs all of its inputs to count."""
 
-    def _indices(self, X: Array, y: Array) -> dict[str, Array]:
+    def _indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
         """The indices by name, each with the outputs along its first axis.
 
-        X is (n_samples, n_features) and y is (n_samples, n_outputs): float64, and with no gaps.
-        Columns of either may be constant, and must then score 0. Raise `TooFewRowsError` if the
-        sample is too small, and do not warn: this also runs on resamples.
+        X is (n_samples, n_features) and y is (n_samples, n_outputs), both float64. Only X has gaps,
+        and only under "keep". Columns of either may be constant, and must then score 0. Raise
+        `TooFewRowsError` if the sample is too small, and do not warn: this also runs on resamples.
         """
         raise NotImplementedError
 
     def _statistics(self, X: Array, y: Array) -> Array:
-        """What a permutation test compares, in the shape of the importances."""
-        return self._indices(X, y)["importances"]
+        """What a permutation test of a simple sample compares, in the shape of the importances."""
+        return self._indices(X, y, Sampling())["importances"]
 
-    def _diagnose(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
+    def _sampled_test(
+        self,
+        X: Array,
+        y: Array,
+        sampling: Sampling,
+        importances: Array,
+        test: MonteCarloTest,
+        rng: np.random.Generator,
+    ) -> Array:
+        """P-values and noise floors for one output, where weights or groups forbid shuffling it."""
+        raise NotImplementedError(f"{type(self).__name__} has no test for weights or groups.")
+
+    def _diagnose(
+        self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
+    ) -> None:
         """Warn about the fit to the whole sample, if there is a reason. X may have gaps."""
 
     def _matrices(self, sample: Sample) -> tuple[Array, Array]:
@@ -48,27 +62,31 @@ class JointMeasure(GivenDataMeasure):
             )
         return table.to_matrix(), outputs.to_matrix()
 
-    def _complete(self, X: Array, y: Array) -> tuple[Array, Array]:
-        """The rows that have every input and these outputs."""
-        complete = ~(np.isnan(X).any(axis=1) | np.isnan(y).any(axis=1))
+    def _complete(self, X: Array, y: Array, sampling: Sampling) -> tuple[Array, Array, Sampling]:
+        """The rows that have these outputs, and every input unless gaps are kept."""
+        complete = ~np.isnan(y).any(axis=1)
+        if self.nan_policy != "keep":
+            complete &= ~np.isnan(X).any(axis=1)
         if complete.sum() < 2:
             raise TooFewRowsError(
                 f"{type(self).__name__} needs rows with every input, and there are "
                 f"{complete.sum()}. Fill the gaps in, or use a one-input measure such as Delta."
             )
-        return (X, y) if complete.all() else (X[complete], y[complete])
+        if complete.all():
+            return X, y, sampling
+        return X[complete], y[complete], sampling.take(np.flatnonzero(complete))
 
-    def _estimate(self, X: Array, y: Array) -> Estimates:
-        deviations = self._deviations([Variable(column) for column in y.T])
+    def _estimate(self, X: Array, y: Array, sampling: Sampling) -> Estimates:
+        deviations = self._deviations([Variable(column).sampled(sampling) for column in y.T])
         parts = np.hsplit(y, y.shape[1]) if np.isnan(y).any() else [y]
-        each = [self._indices(*self._complete(X, part)) for part in parts]
+        each = [self._indices(*self._complete(X, part, sampling)) for part in parts]
         indices = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
         return Estimates(indices, deviations)
 
     def _fit(self, sample: Sample) -> None:
         X, y = self._matrices(sample)
-        estimates = self._estimate(X, y)
-        self._diagnose(X, estimates, sample.outputs)
+        estimates = self._estimate(X, y, sample.sampling)
+        self._diagnose(X, estimates, sample.outputs, sample.sampling)
         self._store(estimates, sample.outputs.names)
 
     def resampling_plan(self) -> ResamplingPlan:
@@ -78,15 +96,19 @@ class JointMeasure(GivenDataMeasure):
     def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
         X, y = self._matrices(sample)
         done = workers.map(
-            self._refit, workers.chunks(len(resamples)), lambda chunk: (X, y, resamples[chunk])
+            self._refit,
+            workers.chunks(len(resamples)),
+            lambda chunk: (X, y, sample.sampling, resamples[chunk]),
         )
         return Estimates.stack([estimates for chunk in done for estimates in chunk])
 
-    def _refit(self, X: Array, y: Array, resamples: Resamples) -> list[Estimates]:
+    def _refit(
+        self, X: Array, y: Array, sampling: Sampling, resamples: Resamples
+    ) -> list[Estimates]:
         refits = []
         for rows in resamples:
             try:
-                refits.append(self._estimate(X[rows], y[rows]))
+                refits.append(self._estimate(X[rows], y[rows], sampling.take(rows)))
             except TooFewRowsError:
                 refits.append(self.estimates_.unknown())
         return refits
@@ -95,14 +117,23 @@ class JointMeasure(GivenDataMeasure):
         X, y = self._matrices(sample)
 
         def arguments(j: int) -> tuple[Any, ...]:
-            return *self._complete(X, y[:, [j]]), self.output_importances_[j], test, (seed, j)
+            rows = self._complete(X, y[:, [j]], sample.sampling)
+            return *rows, self.output_importances_[j], test, (seed, j)
 
         return np.stack(list(workers.map(self._permute, range(y.shape[1]), arguments)), axis=1)
 
     def _permute(
-        self, X: Array, y: Array, importances: Array, test: MonteCarloTest, seed: tuple[int, int]
+        self,
+        X: Array,
+        y: Array,
+        sampling: Sampling,
+        importances: Array,
+        test: MonteCarloTest,
+        seed: tuple[int, int],
     ) -> Array:
         rng = np.random.default_rng(seed)
+        if not sampling.is_simple:
+            return self._sampled_test(X, y, sampling, importances, test, rng)
         statistics = self._statistics(X, y)[0]
         scale = np.divide(
             importances, statistics, out=np.ones_like(statistics), where=statistics > 0
@@ -116,8 +147,12 @@ class JointMeasure(GivenDataMeasure):
             return np.stack([null, null * scale])
 
         result = test(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])
-        least = np.array(
-            [Variable(column[~np.isnan(column)]).least_pvalue for column in (*X.T, y[:, 0])]
+        variables = (
+            Variable(v).with_gaps_as_a_value()
+            if self.nan_policy == "keep"
+            else Variable(v[~np.isnan(v)])
+            for v in (*X.T, y[:, 0])
         )
+        least = np.array([variable.least_pvalue for variable in variables])
         result[0] = result[0].clip(min=np.maximum(least[:-1], least[-1]), max=1)
         return result

@@ -1,5 +1,7 @@
 """Regression coefficients and correlations."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,31 +13,48 @@ from ...core import (
     Estimates,
     Index,
     JointMeasure,
+    MonteCarloTest,
     Outputs,
+    Sampling,
     TooFewRowsError,
-    Variable,
     check_choice,
     check_flag,
     fill_docstring,
     first_few,
     warn,
 )
-from ._least_squares import LeastSquares, standard_columns
+from ._least_squares import LeastSquares, scaled
+from ._sign_flips import Contrast, flip_test
+from ._terms import Columns
 
 # Below this R² a ranking by a linear model is commonly held to be unreliable.
 _TRUSTED_R2 = 0.7
 _LARGEST_INFLATION = 100
 
 
-def _ranks(matrix: Array) -> Array:
-    return np.array([Variable(np.ascontiguousarray(column)).midranks() for column in matrix.T]).T
+def _by_input(signed: Array, columns: Columns) -> Array:
+    """One row an input. With gaps, the length of its two terms, signed as the first that varies."""
+    result, holed = signed[~columns.is_indicator], columns.owners[columns.is_indicator]
+    slopes, shifts = result[holed], signed[columns.is_indicator]
+    leading = np.where(columns.varying[holed, None], slopes, shifts)
+    result[holed] = np.copysign(np.hypot(slopes, shifts), leading)
+    return result * (np.bincount(columns.owners, columns.varying) > 0)[:, None]
 
 
-def partial_correlations(fit: LeastSquares) -> Array:
-    """Each column's correlation with y once the other columns are taken out of both."""
+def partial_correlations(fit: LeastSquares, columns: Columns) -> Array:
+    """Each input's correlation with y once the other inputs are taken out of both."""
     own = fit.coefficients / np.sqrt(np.maximum(fit.inflations(), 1e-300))[:, None]
+    own = _by_input(own, columns)
+    for j in columns.owners[columns.is_indicator]:
+        own[j] = np.copysign(np.sqrt(fit.loss(np.flatnonzero(columns.owners == j))), own[j])
     # Where the fit is perfect, a column that it does not use would otherwise give 0 / 0.
     return own / np.sqrt(own**2 + np.maximum(1 - fit.r2, 1e-14))
+
+
+def _chance_importance(importance: float, observed: Array, drawn: Array) -> Array:
+    """A coefficient goes as the root of the R² that it adds."""
+    share = observed[0, 0, 0]
+    return np.sqrt(drawn[0, 0]) * (importance / np.sqrt(share) if importance * share > 0 else 1)
 
 
 @fill_docstring()
@@ -58,7 +77,8 @@ class LinearSensitivity(JointMeasure):
     ----------
     {common_attributes}
     coefficients_ : ndarray of shape (n_features,)
-        The signed values, of which `importances_` is the magnitude.
+        The signed values, of which `importances_` is the magnitude. For a column with kept gaps,
+        the sign is that of the trend among the values that are present.
     r2_ : float
         The share of the variance that the regression on all columns explains. NaN with
         `kind="pearson"` if there are too few rows for that regression.
@@ -72,6 +92,7 @@ class LinearSensitivity(JointMeasure):
     (array([-0.4,  0.6]), 0.98)
     """
 
+    _takes_weights = True
     _results: ClassVar = {
         "importances": MAGNITUDE,
         "coefficients": SIGNED,
@@ -113,71 +134,110 @@ class LinearSensitivity(JointMeasure):
 
     _raw_input_remedy = _raw_output_remedy
 
-    def _standard(self, matrix: Array) -> Array:
-        return standard_columns(_ranks(matrix) if self.rank else matrix)
+    def _columns(self, matrix: Array, sampling: Sampling) -> Columns:
+        return Columns.of(matrix, sampling.weights, self.rank)
 
-    def _regression(self, X: Array, y: Array) -> LeastSquares:
-        n_varying = np.count_nonzero(np.ptp(X, axis=0))
+    def _regression(self, X: Array, y: Array, sampling: Sampling) -> tuple[LeastSquares, Columns]:
+        columns = self._columns(X, sampling)
+        n_varying = np.count_nonzero(columns.varying)
         if len(X) < n_varying + 2:
             raise TooFewRowsError(
                 f"A regression on {n_varying} columns needs at least {n_varying + 2} samples, and "
                 f'there are {len(X)}. Use kind="pearson", or a one-input measure such as Delta.'
             )
-        return LeastSquares(self._standard(X), self._standard(y))
+        return LeastSquares(columns.values, self._columns(y, sampling).values, sampling), columns
 
-    def _complete(self, X: Array, y: Array) -> tuple[Array, Array]:
+    def _complete(self, X: Array, y: Array, sampling: Sampling) -> tuple[Array, Array, Sampling]:
         if self.kind != "pearson":
-            return super()._complete(X, y)
-        present = ~np.isnan(y).any(axis=1)
-        return (X, y) if present.all() else (X[present], y[present])
+            return super()._complete(X, y, sampling)
+        rows = np.flatnonzero(~np.isnan(y).any(axis=1))
+        return (X, y, sampling) if len(rows) == len(y) else (X[rows], y[rows], sampling.take(rows))
 
-    def _correlations(self, X: Array, y: Array) -> Array:
+    def _correlations(self, X: Array, y: Array, sampling: Sampling) -> Array:
         """Each on the rows that its own column has."""
-        gaps = np.isnan(X).any(axis=0)
-        result = np.zeros((y.shape[1], X.shape[1]))
-        for columns in [np.flatnonzero(~gaps)] * (not gaps.all()) + list(
+        gaps = np.isnan(X).any(axis=0) & (self.nan_policy != "keep")
+        result = np.zeros((X.shape[1], y.shape[1]))
+        for chosen in [np.flatnonzero(~gaps)] * (not gaps.all()) + list(
             np.flatnonzero(gaps)[:, None]
         ):
-            x, own_y = super()._complete(X[:, columns], y)
-            result[:, columns] = self._standard(own_y).T @ self._standard(x) / len(x)
-        return result.clip(-1, 1)
+            x, own_y, own = super()._complete(X[:, chosen], y, sampling)
+            columns, outputs = self._columns(x, own), self._columns(own_y, own).values
+            products = scaled(columns.values, own).T @ scaled(outputs, own)
+            result[chosen] = _by_input(products / len(x), columns)
+        return result.T.clip(-1, 1)
 
-    def _indices(self, X: Array, y: Array) -> dict[str, Array]:
+    def _indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
         if self.kind == "pearson":
-            signed = self._correlations(X, y)
+            signed = self._correlations(X, y, sampling)
             try:
-                r2 = self._regression(*super()._complete(X, y)).r2
+                r2 = self._regression(*super()._complete(X, y, sampling))[0].r2
             except TooFewRowsError:
                 r2 = np.full(y.shape[1], np.nan)
         else:
-            fit = self._regression(X, y)
-            signed = (fit.coefficients if self.kind == "src" else partial_correlations(fit)).T
-            signed, r2 = signed * (np.ptp(X, axis=0) > 0), fit.r2
+            fit, columns = self._regression(X, y, sampling)
+            if self.kind == "src":
+                signed = _by_input(fit.coefficients, columns).T
+            else:
+                signed = partial_correlations(fit, columns).T
+            r2 = fit.r2
         return {"importances": np.abs(signed), "coefficients": signed, "r2": r2}
 
     def _statistics(self, X: Array, y: Array) -> Array:
         if self.kind == "pearson":
-            return np.abs(self._correlations(X, y))
+            return np.abs(self._correlations(X, y, Sampling()))
         # A coefficient's noise shrinks as the other columns explain y; a partial correlation's
         # does not, so shuffling y gives its null law.
-        return np.abs(partial_correlations(self._regression(X, y)).T) * (np.ptp(X, axis=0) > 0)
+        return np.abs(partial_correlations(*self._regression(X, y, Sampling())).T)
 
-    def _diagnose(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
+    def _contrasts(self, X: Array, y: Array, sampling: Sampling) -> Iterator[Contrast]:
+        if self.kind != "pearson":
+            fit, columns = self._regression(X, y, sampling)
+            yield from (Contrast(fit, np.flatnonzero(own)) for _, own in columns.by_input())
+            return
+        for column in X.T:
+            x, own_y, own = super()._complete(column[:, None], y, sampling)
+            design = self._columns(x, own).values
+            fit = LeastSquares(design, self._columns(own_y, own).values, own)
+            yield Contrast(fit, np.arange(design.shape[1]))
+
+    def _sampled_test(
+        self,
+        X: Array,
+        y: Array,
+        sampling: Sampling,
+        importances: Array,
+        test: MonteCarloTest,
+        rng: np.random.Generator,
+    ) -> Array:
+        each = zip(self._contrasts(X, y, sampling), importances, strict=True)
+        return np.transpose(
+            [flip_test([own], partial(_chance_importance, value), test, rng) for own, value in each]
+        )
+
+    def _diagnose(
+        self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
+    ) -> None:
         r2 = estimates.indices["r2"]
-        if len(poor := np.flatnonzero((r2 < _TRUSTED_R2) & (estimates.deviations > 0))):
+        n_terms = np.sum(np.fmax.reduce(X) > np.fmin.reduce(X))
+        if self.nan_policy == "keep":
+            n_terms += np.isnan(X).any(axis=0).sum()
+        # With few rows a column, chance alone gives a high R².
+        degrees = len(X) / sampling.inflation - 1
+        adjusted = np.maximum(1 - (1 - r2) * max(degrees / max(degrees - n_terms, 1), 1), 0)
+        if len(poor := np.flatnonzero((adjusted < _TRUSTED_R2) & (estimates.deviations > 0))):
+            j = poor[0]
+            chance = f" ({adjusted[j]:.2f} beyond chance)" if r2[j] >= _TRUSTED_R2 else ""
             warn(
-                f"A linear model explains only R² = {r2[poor[0]]:.2f} of "
-                f"{outputs.label(poor[0])}, so its ranking may mislead. Try "
+                f"A linear model explains only R² = {r2[j]:.2f}{chance} of "
+                f"{outputs.label(j)}, so its ranking may mislead. Try "
                 f"{'' if self.rank else 'rank=True, or '}Delta."
             )
         if self.kind != "pearson":
-            X, y = self._complete(X, np.zeros((len(X), 1)))
-            fit = self._regression(X, y)
-            tangled = (~fit.identified | (fit.inflations() > _LARGEST_INFLATION)) & (
-                np.ptp(X, axis=0) > 0
-            )
+            fit, columns = self._regression(*self._complete(X, np.zeros((len(X), 1)), sampling))
+            tangled = (~fit.identified | (fit.inflations() > _LARGEST_INFLATION)) & columns.varying
             if tangled.any():
+                labels = self._feature_labels()[np.unique(columns.owners[tangled])]
                 warn(
-                    f"Columns {first_few(self._feature_labels()[tangled])} are collinear, so the "
+                    f"Columns {first_few(labels)} are collinear, so the "
                     'data cannot tell their effects apart. Drop some, or use kind="pearson".'
                 )

@@ -1,21 +1,22 @@
 """Sobol' indices from polynomial regressions (Most 2012, sections 2.3 and 4.2)."""
 
-from itertools import combinations_with_replacement
-from math import comb
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
 
 from ...core import (
-    BY_COLUMN,
     SHARE,
     SIGNED,
     Array,
     Estimates,
     Index,
     JointMeasure,
+    MonteCarloTest,
     Outputs,
+    ResamplingPlan,
+    Sampling,
     TooFewRowsError,
     check_flag,
     check_integer,
@@ -23,7 +24,10 @@ from ...core import (
     warn,
     working_bytes,
 )
-from ._least_squares import LeastSquares, standard_columns
+from ._least_squares import standard_columns
+from ._polynomial_fit import PolynomialFit, count_terms
+from ._sign_flips import flip_test
+from ._terms import Columns
 
 _SHARES = ("first_order", "total_order", "first_order_uncorrelated", "total_order_correlated")
 _COEFFICIENT_INDICES = ("first_order_coefficient", "total_order_coefficient")
@@ -31,71 +35,9 @@ _MOST_TERMS = 2000
 _MOST_UNEXPLAINED = 0.3
 
 
-def count_terms(n_inputs: int, degree: int, interactions: bool) -> int:
-    return comb(n_inputs + degree, degree) - 1 if interactions else n_inputs * degree
-
-
-def exponents(n_inputs: int, degree: int, interactions: bool) -> Array:
-    """One row of powers for each term but the constant."""
-    if not interactions:
-        return np.concatenate(
-            [power * np.eye(n_inputs, dtype=np.intp) for power in range(1, degree + 1)]
-        )
-    choices = list(combinations_with_replacement(range(n_inputs + 1), degree))[:-1]
-    return np.array([np.bincount(choice, minlength=n_inputs + 1)[:-1] for choice in choices])
-
-
-def basis(Z: Array, powers: Array, *, hermite: bool = True) -> Array:
-    """The terms' values, centred. Hermite's span the monomials and are better conditioned."""
-    vander = hermevander if hermite else np.polynomial.polynomial.polyvander
-    terms = np.ones((len(powers), len(Z)))
-    for column, own in zip(Z.T, powers.T, strict=True):
-        if (used := np.flatnonzero(own)).size:
-            terms[used] *= vander(column, own.max()).T[own[used]]
-    return (terms - terms.mean(axis=1, keepdims=True)).T
-
-
-def _r2(Z: Array, y: Array, degree: int, interactions: bool = False) -> Array:
-    """R² of y on a polynomial in Z, without columns that rounding alone left over."""
-    Z = Z[:, Z.std(axis=0) > 1e-6]
-    if not Z.size:
-        return np.zeros(y.shape[1])
-    return LeastSquares(
-        basis(standard_columns(Z), exponents(Z.shape[1], degree, interactions)), y
-    ).r2
-
-
-def regression_indices(Z: Array, y: Array, degree: int, interactions: bool) -> dict[str, Array]:
-    """The indices, by output and input, for standardised columns of which none is constant."""
-    powers = exponents(Z.shape[1], degree, interactions)
-    terms = basis(Z, powers)
-    full = LeastSquares(terms, y)
-    correlation = Z.T @ Z / len(Z)
-    # The coefficient indices drop monomials, so they need the fit in that basis.
-    monomials = basis(Z, powers, hermite=False)
-    coefficients = LeastSquares(monomials, y).coefficients
-    rows = []
-    for i, own in enumerate(Z.T):
-        others = np.arange(Z.shape[1]) != i
-        slopes = np.linalg.lstsq(
-            correlation[np.ix_(others, others)], correlation[others, i], rcond=1e-12
-        )[0]
-        involved = powers[:, i] > 0
-        alone = involved & (powers.sum(axis=1) == powers[:, i])
-        without_own = Z[:, others] - np.outer(own, correlation[i, others])
-        rows.append(
-            (
-                _r2(own[:, None], y, degree),  # eq. 32
-                full.loss(np.flatnonzero(involved)),  # eq. 33
-                _r2((own - Z[:, others] @ slopes)[:, None], y, degree),  # eq. 35
-                full.r2 - _r2(without_own, y, degree, interactions),  # eq. 34
-                (monomials[:, alone] @ coefficients[alone]).var(axis=0),  # eq. 44
-                full.r2 - (monomials[:, ~involved] @ coefficients[~involved]).var(axis=0),  # eq. 45
-            )
-        )
-    names = (*_SHARES, *_COEFFICIENT_INDICES)
-    indices = dict(zip(names, np.transpose(rows, (1, 2, 0)), strict=True))
-    return indices | {"unexplained": (1 - full.r2) * y.any(axis=0)}
+def _chance_importance(observed: Array, drawn: Array) -> Array:
+    """The largest R² that a contrast adds beyond its noise."""
+    return np.max(drawn[0] - drawn[1], axis=0).clip(min=0)
 
 
 @fill_docstring()
@@ -104,7 +46,8 @@ class PolynomialSobol(JointMeasure):
 
     The inputs should be jointly normal, as `Nataf` makes them: use
     `make_pipeline(Nataf(), PolynomialSobol())`. The indices cover only what the polynomial can
-    represent, and it warns when over 30% of the variance is left.
+    represent, and it warns when over 30% of the variance is left. All are corrected for what the
+    terms fit by chance.
 
     Parameters
     ----------
@@ -124,7 +67,7 @@ class PolynomialSobol(JointMeasure):
         The variance of an input's own terms, and the variance lost with all terms that hold it,
         at the full model's coefficients. Under correlation they may leave [0, 1].
     unexplained_ : float
-        1 - R² of the full model.
+        1 - R² of the full model, corrected likewise.
 
     Examples
     --------
@@ -137,6 +80,7 @@ class PolynomialSobol(JointMeasure):
     """
 
     _variance_based = True
+    _takes_weights = True
     _results: ClassVar = {
         **dict.fromkeys(("importances", *_SHARES), SHARE),
         **dict.fromkeys(_COEFFICIENT_INDICES, SIGNED),
@@ -193,33 +137,80 @@ class PolynomialSobol(JointMeasure):
                 f"terms and scikit-learn's working_memory. {remedy}"
             )
 
-    def _indices(self, X: Array, y: Array) -> dict[str, Array]:
-        Z = standard_columns(X)
-        varying = Z.any(axis=0)
-        self._check_basis(len(Z), int(varying.sum()))
-        used = varying if varying.any() else ~varying
-        indices = regression_indices(
-            Z[:, used], standard_columns(y), self.degree, self.interactions
-        )
-        for name, values in indices.items():
-            if self._results[name].axes == BY_COLUMN:
-                indices[name] = np.zeros((y.shape[1], X.shape[1]))
-                indices[name][:, used] = values.clip(min=0) if name in _SHARES else values
-        return {
-            "importances": np.maximum(indices["total_order"], indices["total_order_correlated"]),
-            **indices,
-        }
+    def _regressions(
+        self, X: Array, y: Array, sampling: Sampling
+    ) -> tuple[PolynomialFit, list[tuple[int, Array]]]:
+        """The fit, and each input that varies with the mask of its columns."""
+        columns = Columns.of(X, sampling.weights)
+        varying = columns.varying
+        self._check_basis(len(X), int(varying.sum()))
+        columns = columns.take(varying if varying.any() else ~varying)
+        y = standard_columns(y, sampling.weights)
+        fit = PolynomialFit(columns, y, sampling, self.degree, self.interactions)
+        if sampling.groups is not None and fit.full.is_saturated:
+            raise TooFewRowsError(
+                f"A basis of {fit.full.rank} terms can fit each of the {len(sampling.groups)} "
+                "groups by itself. Add groups, lower the degree, or pass interactions=False."
+            )
+        return fit, list(columns.by_input()) if varying.any() else []
 
-    def _diagnose(self, X: Array, estimates: Estimates, outputs: Outputs) -> None:
-        n_terms = count_terms(
-            int(np.sum(np.nanmax(X, axis=0) > np.nanmin(X, axis=0))),
-            self.degree,
-            self.interactions,
+    def _by_column(
+        self, fit: PolynomialFit, inputs: list[tuple[int, Array]], names: Sequence[str], width: int
+    ) -> dict[str, Array]:
+        indices = {name: np.zeros((len(fit.unexplained), width)) for name in names}
+        for name, values in indices.items():
+            for j, own in inputs:
+                values[:, j] = getattr(fit, name)(own)
+        totals = np.maximum(indices["total_order"], indices["total_order_correlated"])
+        return {"importances": totals, **indices}
+
+    def _indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
+        fit, inputs = self._regressions(X, y, sampling)
+        indices = self._by_column(fit, inputs, (*_SHARES, *_COEFFICIENT_INDICES), X.shape[1])
+        # The total includes it, and is not corrected too much on evenly spread rows.
+        indices["first_order_uncorrelated"] = np.minimum(
+            indices["first_order_uncorrelated"], indices["total_order"]
         )
-        left = estimates.indices["unexplained"]
-        if len(X) < 3 * n_terms:
+        indices["unexplained"] = fit.unexplained
+        return {name: values.clip(*self._results[name].limits) for name, values in indices.items()}
+
+    def _statistics(self, X: Array, y: Array) -> Array:
+        names = "total_order", "total_order_correlated"
+        by_column = self._by_column(*self._regressions(X, y, Sampling()), names, X.shape[1])
+        return by_column["importances"].clip(0, 1)
+
+    def _sampled_test(
+        self,
+        X: Array,
+        y: Array,
+        sampling: Sampling,
+        importances: Array,
+        test: MonteCarloTest,
+        rng: np.random.Generator,
+    ) -> Array:
+        fit, inputs = self._regressions(X, y, sampling)
+        results = np.stack([np.ones(X.shape[1]), np.zeros(X.shape[1])])
+        for j, own in inputs:
+            results[:, j] = flip_test(fit.contrasts(own), _chance_importance, test, rng)
+        return results
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """For `Bootstrap`: half of the rows, since a repeated row would vouch for its own fit."""
+        return replace(super().resampling_plan(), replace=False, tolerates_repeats=False)
+
+    def _diagnose(
+        self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
+    ) -> None:
+        n_columns = int(np.sum(np.fmax.reduce(X) > np.fmin.reduce(X)))
+        if self.nan_policy == "keep":
+            n_columns += int(np.isnan(X).any(axis=0).sum())
+        n_terms = count_terms(n_columns, self.degree, self.interactions)
+        left, n_rows = estimates.indices["unexplained"], round(len(X) / sampling.inflation)
+        if n_rows < 3 * n_terms:
+            rows = "rows" if sampling.weights is None else "effective rows"
             warn(
-                f"{n_terms} terms on {len(X)} rows fit noise too. Add runs, or use a smaller basis."
+                f"{n_terms} terms on {n_rows} {rows} fit noise too. Add runs, or use a smaller "
+                "basis."
             )
         elif left.max() > _MOST_UNEXPLAINED:
             warn(

@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.pipeline import make_pipeline
 
 from sensest import LinearSensitivity, Nataf, PolynomialSobol, SensitivityWarning
+from sensest.given_data.regression import _polynomial_fit
 
 
 def correlated(n, rho, seed=0):
@@ -118,15 +119,30 @@ def test_tables_of_the_paper(coupled, rho):
     assert fitted.unexplained_ < 0.01
 
 
-def test_total_index_equals_the_drop_in_r2():
-    X = correlated(400, 0.7)
+def left_out_product(y, columns, weights, groups):
+    """The weighted mean of y times its residual from the fit to all other groups."""
+    design, total = np.column_stack([np.ones(len(y)), *columns]), 0
+    y = y - np.average(y, weights=weights)
+    for own in groups == np.unique(groups)[:, None]:
+        roots = np.sqrt(weights[~own])
+        slopes = np.linalg.lstsq(design[~own] * roots[:, None], y[~own] * roots)[0]
+        total += (weights * y)[own] @ (y[own] - design[own] @ slopes)
+    return total
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_total_index_equals_the_drop_in_r2(sampled, monkeypatch):
+    monkeypatch.setattr(_polynomial_fit, "_NEGLIGIBLE_CROWDING", np.inf)
+    X, rng = correlated(400, 0.7), np.random.default_rng(1)
     y = np.sin(X[:, 0]) + X[:, 1] * X[:, 2]
+    rows = (rng.uniform(1, 3, 400), rng.integers(80, size=400))
+    rows = rows if sampled else (np.ones(400), np.arange(400))
     a, b, c = X.T
     full, reduced = [a, b, c, a * a, b * b, c * c, a * b, a * c, b * c], [a, c, a * a, c * c, a * c]
-    drop = (
-        residual(y, np.transpose(reduced)).var() - residual(y, np.transpose(full)).var()
-    ) / y.var()
-    assert PolynomialSobol().fit(X, y).total_order_[1] == pytest.approx(drop)
+    left, left_without, variance = (left_out_product(y, t, *rows) for t in (full, reduced, []))
+    fitted = PolynomialSobol().fit(X, y, *rows)
+    assert fitted.total_order_[1] == pytest.approx((left_without - left) / variance)
+    assert fitted.unexplained_ == pytest.approx(left / variance)
 
 
 def test_duplicate_columns_stay_important():
