@@ -214,7 +214,7 @@ class KernelMeasure(ColumnMeasure):
         by_factor = np.array(pairs.visit(partial(scorer._sampled_test, test.alpha), workers)).T
         results = by_factor[..., factor_numbers(groups)]
         if len(pending := np.flatnonzero(np.isnan(by_factor[0]).any(axis=0))):
-            factors = [pairs.factors[j] for j in pending]
+            factors = [pairs.factors[j] for j in pending.tolist()]
             columns = [j for factor in factors for j in factor]
             places = iter(range(len(columns)))
             rest = copy(scorer)

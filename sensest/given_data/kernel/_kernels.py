@@ -212,9 +212,9 @@ class Kernel:
         total = 0.0
         for (_, shares, own), (*_, others) in zip(self._blocks(), other._blocks(), strict=True):
             total += float(np.vdot((own * others) @ shares[..., None], shares))
-        for (rows, own, a), (_, others, b) in zip(self._parts, other._parts, strict=True):
+        for (rows, part, a), (_, partner, b) in zip(self._parts, other._parts, strict=True):
             shares = self._shares[rows]
-            total += own.inner(others) * shares.mean() ** 2
+            total += part.inner(partner) * shares.mean() ** 2
             total += 2 * (shares.sum() * (shares @ (a * b)) + (shares @ a) * (shares @ b))
         return total
 
