@@ -130,6 +130,8 @@ class KernelMeasure(ColumnMeasure):
 
     def _importances(self, statistics: tuple[float, float], x: Kernel, y: Kernel) -> list[float]:
         """The plain and the bias-corrected value."""
+        if min(x.variances[0], y.variances[0]) <= 0:  # all the weight lies on equal values
+            return [0.0, 0.0]
         # A U-statistic variance is 0, but for rounding, when all rows but one are alike.
         degenerate = any(k.variances[1] < 1e-9 * k.variances[0] for k in (x, y))
         plain = self._importance(max(statistics[0], 0), x.variances[0] * y.variances[0])
@@ -152,6 +154,8 @@ class KernelMeasure(ColumnMeasure):
     def _plain_score(self, column: Kernel, output: Kernel) -> Score:
         """For shuffles of groups, where the U-statistic costs several times as much."""
         trace, squares = max(column.inner(output), 0), column.square * output.square
+        if min(column.square, output.square) <= 0:
+            return Score(0.0)
         return Score(self._importance(trace / column.size**2, squares / column.size**4))
 
     def _null_law(self, column: Kernel, output: Kernel, y: Any) -> NullLaw:

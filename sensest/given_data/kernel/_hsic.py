@@ -45,6 +45,8 @@ def _smallest_distance(ordered: Array, count: float, weights: Array | None = Non
     distances = ordered[partners] - ordered.repeat(sizes)
     if weights is None:
         return float(np.sort(distances)[int(count - 1 - pairs(inside))])
+    if not len(distances):  # rounding lost the pairs of some very light rows
+        return float(np.int64(high).view(float))
     order = np.argsort(distances)
     reached = (weights[partners] * weights.repeat(sizes))[order].cumsum()
     return float(distances[order[np.searchsorted(reached[:-1], count - pairs(inside))]])

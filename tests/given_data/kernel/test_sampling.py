@@ -153,3 +153,11 @@ def test_columns_that_need_shuffles_keep_their_places():
     found = PermutationTest(measure, n_permutations=19, random_state=0).fit(X, y, **rows).pvalues_
     alone = PermutationTest(HSIC()).fit(X, y, **rows).pvalues_
     assert_allclose(found, np.where([0, 1, 0, 1, 0], 0.05, alone))
+
+
+@each([*BOTH, HSIC(bandwidth="median", bias_correction=True)])
+def test_weights_of_very_different_sizes_give_numbers(measure):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        X, weights = rng.normal(size=(12, 3)).round(1), rng.lognormal(0, 30, 12)
+        assert np.isfinite(clone(measure).fit(X, X[:, 0], weights).importances_).all()
