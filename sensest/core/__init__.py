@@ -49,7 +49,6 @@ from .engine import (
     TooFewRowsError,
 )
 from .estimator import (
-    BY_COLUMN,
     MAGNITUDE,
     SHARE,
     SIGNED,

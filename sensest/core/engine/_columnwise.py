@@ -39,6 +39,10 @@ class ColumnMeasure(GivenDataMeasure):
         """The work on an output that all columns share."""
         raise NotImplementedError
 
+    def _reweighted(self, output: Any, y: Any) -> Any:
+        """The prepared `output` again, for a y whose weights a shuffle has moved."""
+        return self._prepare_output(y)
+
     def _prepare_column(self, x: Any) -> Any:
         """The work on a column that all outputs share."""
         return x

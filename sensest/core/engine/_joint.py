@@ -16,7 +16,7 @@ class TooFewRowsError(ValueError):
 class JointMeasure(GivenDataMeasure):
     """A measure defined by `_indices`. With "omit", a row needs all of its inputs to count."""
 
-    def _indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
+    def _indices(self, X: Array, y: Array) -> dict[str, Array]:
         """The indices by name, each with the outputs along its first axis.
 
         X is (n_samples, n_features) and y is (n_samples, n_outputs), both float64. Only X has gaps,
@@ -25,9 +25,13 @@ class JointMeasure(GivenDataMeasure):
         """
         raise NotImplementedError
 
+    def _sampled_indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
+        """Takes the place of `_indices` in a measure that reads the weights or the groups."""
+        return self._indices(X, y)
+
     def _statistics(self, X: Array, y: Array) -> Array:
         """What a permutation test of a simple sample compares, in the shape of the importances."""
-        return self._indices(X, y, Sampling())["importances"]
+        return self._sampled_indices(X, y, Sampling())["importances"]
 
     def _sampled_test(
         self,
@@ -79,7 +83,7 @@ class JointMeasure(GivenDataMeasure):
     def _estimate(self, X: Array, y: Array, sampling: Sampling) -> Estimates:
         deviations = self._deviations([Variable(column).sampled(sampling) for column in y.T])
         parts = np.hsplit(y, y.shape[1]) if np.isnan(y).any() else [y]
-        each = [self._indices(*self._complete(X, part, sampling)) for part in parts]
+        each = [self._sampled_indices(*self._complete(X, part, sampling)) for part in parts]
         indices = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
         return Estimates(indices, deviations)
 

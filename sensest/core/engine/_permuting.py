@@ -44,7 +44,7 @@ def _permute(
     def score(x: Factor) -> Score:
         y, output = pair.target, pair.output
         if shuffles.moves_weights:
-            output = scorer._prepare_output(y := y.sampled(x.sampling))
+            output = scorer._reweighted(output, y := y.sampled(x.sampling))
         column = None if x.is_constant else scorer._prepare_column(x)
         return Pair(x, y, column, output, True).score(scorer, law.score)
 

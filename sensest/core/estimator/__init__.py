@@ -4,7 +4,7 @@ from ._given import GivenDataMeasure
 from ._interface import Capabilities, MonteCarloTest, Permutable, Resamplable, capabilities_of
 from ._measure import Measure
 from ._resamples import Resamples, ResamplingPlan
-from ._results import BY_COLUMN, MAGNITUDE, SHARE, SIGNED, Estimates, Index, aggregate
+from ._results import MAGNITUDE, SHARE, SIGNED, Estimates, Index, aggregate
 from ._selector import ImportanceSelector, output_number, rank_importances
 from ._summary import Summary
 from ._unwrap import Nesting, unwrap

@@ -192,6 +192,10 @@ class PartitionMeasure(ColumnMeasure):
             return JointBins(members, None if isinstance(self.n_bins, str) else int(self.n_bins))
         return self._bins(members[0])
 
+    def _reweighted(self, output: Any, y: Any) -> Any:
+        fresh = self._prepare_output(y)
+        return fresh.with_floors_of(output) if hasattr(fresh, "with_floors_of") else fresh
+
     def _bins(self, x: Variable) -> Partition:
         if isinstance(self.n_bins, str):
             return self._automatic_partition(x)

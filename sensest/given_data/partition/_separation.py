@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -131,6 +131,11 @@ class Separation:
             and not self.y.categorical
             and (ties is None or np.diff(ties).max() <= 2 + self.y.size / 1000)
         )
+
+    def with_floors_of(self, other: Self) -> Self:
+        """Share the simulated floors of the same y under weights that are much alike."""
+        self._chance, self._chance_by_group = other._chance, other._chance_by_group
+        return self
 
     def by_chance(self, n_bins: int) -> Array:
         """The mean and standard deviation of the distance in one of so many random bins."""

@@ -1,7 +1,7 @@
 """What it is worth to learn an input before choosing between decisions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -54,6 +54,10 @@ class _Decisions:
         # The gains are constant if the benefits differ only by constants.
         leading = Variable(self._scores[:, 0]) if kept.any() else y.members[0]
         self._anova = SquaredMeans(leading.sampled(y.sampling))
+
+    def with_floors_of(self, other: Self) -> Self:
+        self._anova.with_floors_of(other._anova)
+        return self
 
     def best_by_bin(self, bins: Partition) -> tuple[Array, float]:
         """The best mean gain in each bin, and the variance between the bins beyond chance.

@@ -168,7 +168,7 @@ class LinearSensitivity(JointMeasure):
             result[chosen] = _by_input(products / len(x), columns)
         return result.T.clip(-1, 1)
 
-    def _indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
+    def _sampled_indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
         if self.kind == "pearson":
             signed = self._correlations(X, y, sampling)
             try:

@@ -164,7 +164,7 @@ class PolynomialSobol(JointMeasure):
         totals = np.maximum(indices["total_order"], indices["total_order_correlated"])
         return {"importances": totals, **indices}
 
-    def _indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
+    def _sampled_indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
         fit, inputs = self._regressions(X, y, sampling)
         indices = self._by_column(fit, inputs, (*_SHARES, *_COEFFICIENT_INDICES), X.shape[1])
         # The total includes it, and is not corrected too much on evenly spread rows.
