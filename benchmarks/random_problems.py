@@ -60,6 +60,7 @@ def _coverage(table):
         own = table[table.measure == name]
         # The quadrature itself is good to about 1e-4.
         covers = (own.low <= own.truth + 1e-4) & (own.truth - 1e-4 <= own.high)
+        effects = (own.truth > 0) & (own.rows == "random")
         band = np.searchsorted(BANDS, own.truth)
         parts = {
             "shape": {shape: own["shape"] == shape for shape in SHAPES},
@@ -69,7 +70,7 @@ def _coverage(table):
         row = {
             "measure": kind.__name__,
             "all": f"{covers.mean():.1%}",
-            "effects above 0, random rows": f"{covers[(own.truth > 0) & (own.rows == 'random')].mean():.1%}",
+            "effects above 0, random rows": f"{covers[effects].mean():.1%}",
         }
         for title, masks in parts.items():
             shares = {

@@ -25,7 +25,7 @@ def importance_sample(n, shifts, rng):
 
 
 def _results(seed, n_resamples):
-    """By measure: the truth, the weighted estimate and its interval, and a plain third's estimate."""
+    """By measure: the truth, the weighted estimate, a plain third's, and the former's interval."""
     problem, rng = random_problem(seed), np.random.default_rng(seed)
     direction = rng.normal(size=4) * [1, 1, not problem.noisy, 1] * (seed % 3 > 0 or [1, 0, 0, 0])
     U, weights = importance_sample(N_ROWS, _SHIFT * direction / np.linalg.norm(direction), rng)
@@ -49,7 +49,7 @@ def _inert_pvalues(kind, source, seed):
         weights = rng.lognormal(sigma=_SHIFT, size=n)
     y = 3 * X[:, 0] + X[:, 1] + 0.5 * rng.normal(size=n)
     with warnings.catch_warnings(action="ignore", category=s.SensitivityWarning):
-        test = s.PermutationTest(kind(), n_permutations=99, random_state=seed)
+        test = s.PermutationTest(kind(), n_permutations=39, random_state=seed)
         pvalues = test.fit(X, y, sample_weight=weights).pvalues_
     return pvalues[2:4] if source == "the inert inputs" else pvalues[2:]
 
@@ -73,7 +73,7 @@ def run(quick=False):
     rows = []
     for kind in TESTED:
         row = {"measure": kind.__name__}
-        for source, count in (("the drivers", 25), ("the inert inputs", 120), ("nothing", 25)):
+        for source, count in (("the drivers", 20), ("the inert inputs", 200), ("nothing", 20)):
             jobs = (
                 delayed(_inert_pvalues)(kind, source, seed) for seed in range(2 if quick else count)
             )

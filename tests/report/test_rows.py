@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import structure as study
+from benchmarks.rows import structure as study
 from sensest import Kuiper, Sobol, analyze, analyze_design, datasets
 from sensest.core import read_sample
 from sensest.report._findings import replicate_note

@@ -5,6 +5,6 @@ from ._cdf_distances import CramerVonMises, KolmogorovSmirnov, Kuiper
 from ._correlation_ratio import CorrelationRatio
 from ._delta import Delta
 from ._kullback_leibler import KullbackLeibler
-from ._separation import Separation
 from ._value_of_information import ValueOfInformation
 from ._wasserstein import Wasserstein
+from .bins import Separation

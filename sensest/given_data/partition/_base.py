@@ -28,7 +28,7 @@ from ...core import (
     read_feature_groups,
     warn,
 )
-from ._testing import aliased_columns, null_key, wide_bins
+from ._null_laws import aliased_columns, null_key, wide_bins
 from .bins import (
     MOST_MEMBERS,
     JointBins,
@@ -77,6 +77,11 @@ def bin_score(value: float, separations: Array, bins: Partition, **others: Any) 
         "pooled": bins.pooled,
     }
     return Score(value, details=details | others.pop("details", {}), **others)
+
+
+def _any_effect(scores: list[Score]) -> bool:
+    """Beyond what the root of a rounding error gives."""
+    return any(score.value > 1e-7 for score in scores)
 
 
 def _on_bins_of(reference: Array, sizes: Array, separations: Array) -> Array:
@@ -326,13 +331,10 @@ class PartitionMeasure(ColumnMeasure):
         for j, row in enumerate(scores):
             sizes = next((s.details["class_sizes"] for s in row if s.details), ())
             few_rows = len(sizes) > 1 and np.sum(sizes) < max(_FEW_ROWS, 2 * len(sizes))
-            if few_rows and not any(s.value for s in row) and j not in sample.table.recoded:
+            if few_rows and not _any_effect(row) and j not in sample.table.recoded:
                 x = Variable(np.arange(float(round(np.sum(sizes)))))
                 itself = self._prepare_output(Variable(x.midranks() - 0.5))
-                if (
-                    len(bins := self._bins(x)) == x.size
-                    or not self._score(bins, itself).value > 1e-9
-                ):
+                if not _any_effect([self._score(self._bins(x), itself)]):
                     blind.append(j)
         if blind:
             problem = (
@@ -341,7 +343,7 @@ class PartitionMeasure(ColumnMeasure):
                 f"n_bins={self.n_bins!r}: it needs at least {_FEWEST_ROWS} rows, and n_bins of at "
                 "most half the rows. Add runs, or lower n_bins."
             )
-            if not any(score.value for row in scores for score in row):
+            if not any(map(_any_effect, scores)):
                 raise ValueError(problem)
             warn(problem)
 

@@ -6,9 +6,16 @@ import numpy as np
 
 from ...core import SHARE, Array, Partition, Variable
 from ._base import PartitionMeasure, partition_docstring
-from ._largest_gaps import GapRange, LargestGap
-from ._separation import IndicatorVariance, Separation, TotalVariation, VarianceShare
-from .bins import WeightedCDF, upper_ranks
+from .bins import (
+    GapRange,
+    IndicatorVariance,
+    LargestGap,
+    Separation,
+    TotalVariation,
+    VarianceShare,
+    WeightedCDF,
+    upper_ranks,
+)
 
 
 class _SquaredGaps(VarianceShare):

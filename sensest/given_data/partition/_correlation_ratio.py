@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from ...core import SHARE, Variable
 from ._base import PartitionMeasure, partition_docstring
-from ._separation import IndicatorVariance, Separation, SquaredMeans
+from .bins import IndicatorVariance, Separation, SquaredMeans
 
 
 @partition_docstring

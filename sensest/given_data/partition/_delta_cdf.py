@@ -4,8 +4,7 @@ import numpy as np
 
 from ...core import Array, Partition, Score, Variable
 from ._base import bin_score
-from ._separation import TotalVariation
-from .bins import upper_ranks
+from .bins import TotalVariation, upper_ranks
 
 
 def moving_sums(values: Array, reach: int) -> Array:

@@ -8,8 +8,7 @@ from scipy.stats import kstwobign
 
 from ...core import Array, Partition, Rows, Score, Variable, spans, standardize
 from ._base import bin_score
-from ._separation import canonical_order, fixed_shuffles
-from .bins import run_shares
+from .bins import canonical_order, fixed_shuffles, run_shares
 
 _FEWEST_NODES, _MOST_NODES = 110, 4096
 _CACHED_CELLS = 2**15

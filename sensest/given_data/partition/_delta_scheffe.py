@@ -11,9 +11,16 @@ import numpy as np
 
 from ...core import Array, Partition, Score, Variable, lazy, spans
 from ._base import bin_score
-from ._largest_gaps import GapRange
-from ._separation import Corrected, Separation, TotalVariation
-from .bins import partition, run_shares, usual_bins, with_parity
+from .bins import (
+    Corrected,
+    GapRange,
+    Separation,
+    TotalVariation,
+    partition,
+    run_shares,
+    usual_bins,
+    with_parity,
+)
 
 # A wider kernel than a third of the range leaves only a trend. Six steps down from it reach a cell.
 _WIDEST_BANDWIDTH, _MOST_BANDWIDTHS = 0.32, 6
@@ -27,9 +34,11 @@ _GAP_PENALTY = 0.25  # prefers bandwidths whose two estimates agree
 # 1 would allow for noise alone. At the best bandwidth, smoothing loses half as much again on a
 # smooth density, and more on a peaked one.
 _GAP_WEIGHT = 1.4
-# A strong effect loses more still: this share of the gap, and a share of what one step wider loses,
-# which grows with the effect from `_BLUR_START` on.
-_STRONG_GAP, _BLUR_START, _BLUR_SLOPE, _MOST_BLUR = 0.7, 0.56, 1.7, 0.95
+# A strong effect loses a further share of the gap. One with sharp edges also loses a share of what
+# one step wider costs, and of a cell's width.
+_STRONG_GAP, _EDGE_SLOPE, _EDGE_CELLS = 0.73, 0.61, 0.41
+# Edges count as sharp if the probability outside the set is under this share of 1 - delta.
+_SHARP_TAILS = 0.07
 _WEAK, _STRONG = 0.2, 0.4
 # The bracket reaches this share of the way to the low and the high estimate.
 _REACH = 0.7
@@ -107,14 +116,14 @@ class ScheffeDelta:
         if cells.ordered and len(cells) > 1:
             self._smoother = _kernels(cells).T.reshape(len(cells), -1)
 
-    def _estimates(self, bins: Partition) -> tuple[Array, Array]:
-        """The low and high estimates, by bin of x and pair of bandwidths."""
+    def _estimates(self, bins: Partition) -> tuple[Array, Array, Array]:
+        """The low and high estimates by bin and pair of bandwidths, and each set's probability."""
         n, width = len(bins.order), len(self._cells)
         counts = bins.count(self._labels, width)
         # Single precision halves the time. Categories keep double, since renaming them reorders
         # the sums, and that must not show.
         dtype = np.float32 if bins.ordered and self._cells.ordered else np.float64
-        excess = (counts - np.outer(bins.sizes, self._cells.shares)).astype(dtype)
+        excess = (counts - np.outer(bins.masses, self._cells.shares)).astype(dtype)
         # Stein's identity for a table with fixed margins weighs each cell's points so.
         free = (counts * np.outer(1 - bins.shares, 1 - self._cells.shares)).astype(dtype)
         both, unit = np.stack([excess, free], axis=-1), self._y.sampling.inflation
@@ -124,7 +133,7 @@ class ScheffeDelta:
             if bins.weights is not None:
                 squares = bins.count(self._labels, width, power=2) * self._y.sampling.design_effect
                 heavier = (squares / np.maximum(counts * unit, 1e-300) - 1).astype(dtype)[:, None]
-        highs, gaps = [], []
+        highs, gaps, inside = [], [], np.zeros(1)
         for rows in spans(len(bins), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
             smooth = _smooth_rows(excess, bins, rows)
             if self._smoother is not None:
@@ -138,12 +147,13 @@ class ScheffeDelta:
                 smooth -= heavier[rows]
             without = (smooth.clip(0.5, 1.5, out=smooth) @ free[rows, :, None])[..., 0]
             highs.append(sums[..., 0])
+            inside = inside + sums[..., 1].sum(axis=0)
             gaps.append(sums[..., 1] - without + free[rows].sum(axis=1, keepdims=True))
         high, gap = (np.concatenate(parts, dtype=float) / n for parts in (highs, gaps))
-        return high - gap, high
+        return high - gap, high, inside / free.sum() + 0.5
 
     def _blur(
-        self, bins: Partition, lows: Array, weights: Array, value: float, gap: float
+        self, bins: Partition, lows: Array, weights: Array, value: float, gap: float, outside: float
     ) -> float:
         """What smoothing across a sharp edge has cost, judged by the loss one step wider."""
         strength = min((value - _WEAK) / (_STRONG - _WEAK), 1)
@@ -157,8 +167,12 @@ class ScheffeDelta:
                 table = table.take(np.minimum(np.arange(count) + 1, count - 1), axis=axis)
                 ratios.append(steps[axis][1] / steps[axis][0])
         slope = max(float(weights @ (lows - table.ravel())), 0) / np.log(max([*ratios, 1.5]))
-        share = min(max((value + slope - _BLUR_START) * _BLUR_SLOPE, 0), _MOST_BLUR)
-        return float(strength * _STRONG_GAP * gap * sum(axes) / 2 + share * slope)
+        sharpness = max(1 - outside / (_SHARP_TAILS * max(1 - value, 1e-9)), 0)
+        width = (
+            sum(binned / len(c) for binned, c in zip(axes, (bins, self._cells), strict=True)) / 2
+        )
+        edges = sharpness * (_EDGE_SLOPE * slope + _EDGE_CELLS * width)
+        return float(strength * (_STRONG_GAP * gap * sum(axes) / 2 + edges))
 
     def _ceiling(self, bins: Partition) -> float:
         """The value if one variable determined the other, as far as their ties allow."""
@@ -211,7 +225,7 @@ class ScheffeDelta:
             return bin_score(0.0, np.zeros(len(bins)), bins, statistic=-np.inf)
         n = len(bins.order) / self._y.sampling.inflation
         noise = _noise_scale(bins) * _noise_scale(self._cells) / np.sqrt(n)
-        bin_lows, bin_highs = self._estimates(bins)
+        bin_lows, bin_highs, inside = self._estimates(bins)
         lows, highs = bin_lows.sum(axis=0), bin_highs.sum(axis=0)
         merit = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
         if self._y.sampling.quasi_random:
@@ -227,11 +241,11 @@ class ScheffeDelta:
         # A gap as wide as the signal is mostly noise, and counts for less.
         gap = min(max(high - low, 0), sure**2 / (sure + floor))
         value = min(float(np.sqrt(sure * (sure + _GAP_WEIGHT * gap))), 1.0)
-        if blur := self._blur(bins, lows, weights, value, high - low):
+        if blur := self._blur(bins, lows, weights, value, high - low, 1 - weights @ inside):
             blur = max(min(blur, self._ceiling(bins) - value), 0)
         highest = max(min(high, 1.5 * low), value)
         lowest, highest = (value + _REACH * (end - value) for end in (sure, highest))
-        found = Corrected(low, lowest + blur / 3, value + blur, min(highest + 1.7 * blur, 1.0))
+        found = Corrected(low, lowest + blur / 3, value + blur, min(highest + 1.8 * blur, 1.0))
         if self._y.sampling.quasi_random:
             found = self._on_quasi_random_rows(found, bins, lows, high - low, noise)
         separations = bin_highs @ weights / bins.shares

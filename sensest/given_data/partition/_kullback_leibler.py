@@ -8,8 +8,7 @@ from scipy.special import digamma
 
 from ...core import Array, Partition, Variable, check_flag
 from ._base import PartitionMeasure, partition_docstring
-from ._separation import Separation
-from .bins import cuts_with_fine_tails, partition, with_parity
+from .bins import Separation, cuts_with_fine_tails, partition, with_parity
 
 
 def _cells(variable: Variable) -> Partition:

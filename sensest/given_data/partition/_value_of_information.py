@@ -19,8 +19,7 @@ from ...core import (
     Variable,
 )
 from ._base import PartitionMeasure, bin_score, partition_docstring
-from ._separation import SquaredMeans
-from .bins import JointBins
+from .bins import JointBins, SquaredMeans
 
 
 def _gains(y: Factor) -> Array:

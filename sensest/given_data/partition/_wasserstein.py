@@ -6,8 +6,7 @@ import numpy as np
 
 from ...core import SHARE, Array, Partition, Variable, standardize
 from ._base import PartitionMeasure, partition_docstring
-from ._separation import Separation, TotalVariation
-from .bins import WeightedCDF, upper_ranks
+from .bins import Separation, TotalVariation, WeightedCDF, upper_ranks
 
 
 class _QuantileGaps(Separation):

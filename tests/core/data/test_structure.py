@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import randint
 
 import sensest as s
-from benchmarks import structure as study
+from benchmarks.rows import structure as study
 from sensest.core import check_structure, collect_warnings, extreme_share, read_sample
 from tests.measures import MEASURES, each, importances, table
 

@@ -1,14 +1,15 @@
-"""Cutting inputs into bins, and what the bins show of y and of the rows."""
+"""Cutting inputs into bins, and how far y in each bin lies from y overall."""
 
 from ._cdfs import WeightedCDF, run_shares, upper_ranks
 from ._cutting import (
     cuts_with_fine_tails,
     cuts_with_halved_ends,
-    interleaved_halves,
     partition,
-    untied_edges,
     usual_bins,
     with_parity,
 )
 from ._feature_groups import MOST_MEMBERS, JointBins
-from ._quasi_random import NoiseMeter, is_quasi_random
+from ._largest_gaps import GapRange, LargestGap
+from ._quasi_random import is_quasi_random
+from ._separation import Corrected, Separation, TotalVariation, canonical_order, fixed_shuffles
+from ._variance_shares import IndicatorVariance, SquaredMeans, VarianceShare

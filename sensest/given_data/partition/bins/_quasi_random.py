@@ -41,7 +41,8 @@ def is_quasi_random(table: Table) -> bool:
     if (n := table.n_rows) < _FEWEST_ROWS:
         return False
     usable = (j for j in range(min(table.n_columns, _MOST_SCANNED)) if _is_continuous(table, j))
-    columns = [table.column(j) for j in islice(usable, _MOST_COMPARED)]
+    numbers = list(islice(usable, _MOST_COMPARED))
+    columns = [table.column(j) for j in numbers]
     if len(columns) < 2:
         return False
     if n > 2 * _SLICE_ROWS:
@@ -52,8 +53,9 @@ def is_quasi_random(table: Table) -> bool:
             return False
         columns = [column[inside] for column in columns]
     ranks = np.empty((len(columns), n), dtype=np.intp)
-    for row, column in zip(ranks, columns, strict=True):
-        row[np.argsort(column)] = np.arange(n)
+    known = table.orders if n == table.n_rows else None
+    for row, j, column in zip(ranks, numbers, columns, strict=True):
+        row[np.argsort(column) if known is None else known[j]] = np.arange(n)
     side = math.isqrt(n // _ROWS_PER_CELL)
     pairs = [
         np.bincount(a * side + b, minlength=side**2) for a, b in combinations(ranks * side // n, 2)

@@ -1,10 +1,13 @@
 """The Kolmogorov-Smirnov and Kuiper distances between a bin's CDF and the overall one."""
 
+import math
+
 import numpy as np
 
-from ...core import Array, Partition, Variable
+from ....core import Array, Partition, Variable
+from ._cdfs import WeightedCDF, run_shares, upper_ranks
+from ._cutting import interleaved_halves, partition, with_parity
 from ._separation import Corrected, Separation, TotalVariation
-from .bins import WeightedCDF, interleaved_halves, partition, run_shares, upper_ranks, with_parity
 
 # All chosen by simulation: study `partition_constants`.
 _KS_POWER, _KUIPER_POWER = 3 / 2, 5 / 3
@@ -13,13 +16,13 @@ _KS_POWER, _KUIPER_POWER = 3 / 2, 5 / 3
 _FINE_MARGIN, _COARSE_MARGIN, _WIDENING = 1.5, 0.6, 3
 # Between these shares of the ceiling, an effect passes from weak to strong.
 _WEAK, _STRONG = 0.25, 0.4
-# The weight of the measured noise, and how much of the modelled noise gives way to it. Interleaving
-# spoils the evenness of quasi-random rows, so it overstates their noise.
-_NOISE_WEIGHTS, _QUASI_RANDOM_WEIGHTS = (0.92, 0.7), (0.25, 0.38)
-# Blur counts from this share of the ceiling on, and in full (twice what halving gains) near 1.
-_BLUR_START, _BLUR_SLOPE = 0.59, 5.7
-# How far the bracket of a strong effect reaches, in units of the blur and of the measured noise.
-_BLUR_REACH, _NOISE_REACH = 0.7, 0.25
+# The weights of the measured blur, the measured noise, and the modelled noise that gives way to it.
+# Interleaving spoils the evenness of quasi-random rows, so it overstates their noise.
+_WEIGHTS, _QUASI_RANDOM_WEIGHTS = (2.14, 1.72, 1.22), (1.5, 0.25, 0.38)
+# Between these shares of the ceiling the blur comes to count. Below, it is mostly noise.
+_BLURRED = 0.48, 0.77
+# A strong effect's bracket: this share of the blur, and so much over sqrt(n) below and above.
+_BLUR_REACH, _REACH_BELOW, _REACH_ABOVE = 0.5, 0.15, 0.4
 # The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
 _ROUGHNESS_FACTOR = 1.08
 
@@ -109,15 +112,13 @@ class _LargestGaps(Separation):
         interleaved = self._plain(interleaved_halves(bins, x))
         noise, modelled = interleaved - plain, plain - usual.value
         blur = self._plain(partition(x, 2 * len(bins))) - interleaved
-        factor = min(max((usual.value / self.ceiling - _BLUR_START) * _BLUR_SLOPE, 0), 2)
-        measured_weight, modelled_weight = (
-            _QUASI_RANDOM_WEIGHTS if x.sampling.quasi_random else _NOISE_WEIGHTS
-        )
-        value = usual.value + factor * blur - measured_weight * noise + modelled_weight * modelled
-        # A smooth law's blur falls with the square of the width, and a sharp one's with the width.
-        reach = _BLUR_REACH * abs(blur) + _NOISE_REACH * abs(noise)
-        ends = np.clip([value - reach, value, value + reach], 0, self.ceiling)
-        return Corrected(usual.excess, *ends.tolist())
+        blurred = np.interp(usual.value / self.ceiling, _BLURRED, [0, 1])
+        weights = _QUASI_RANDOM_WEIGHTS if x.sampling.quasi_random else _WEIGHTS
+        value = usual.value + np.dot(weights, [blurred * blur, -noise, modelled])
+        # The weights are a compromise: sharp laws still read a little low, and smooth ones high.
+        reach, unit = _BLUR_REACH * abs(blur), 1 / math.sqrt(x.effective_size)
+        ends = value - reach - _REACH_BELOW * unit, value, value + reach + _REACH_ABOVE * unit
+        return Corrected(usual.excess, *np.clip(ends, 0, self.ceiling).tolist())
 
 
 class LargestGap(_LargestGaps):

@@ -5,8 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ...core import Array, Factor, Partition, Rows, Table, Variable
-from ._largest_gaps import GapRange
-from .bins import partition, usual_bins, with_parity
+from .bins import GapRange, partition, usual_bins, with_parity
 
 # A null law has no large steps if every bin has this many rows with untied outputs, or if three
 # bins have this many outside the commonest output.

@@ -7,26 +7,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...core import Array, GroupShuffles, Partition, RowGroups, Variable, lazy, standardize
-from .bins import (
-    NoiseMeter,
-    cuts_with_halved_ends,
-    partition,
-    untied_edges,
-    usual_bins,
-    with_parity,
-)
+from ....core import Array, GroupShuffles, Partition, RowGroups, Variable, lazy
+from ._cutting import untied_edges, usual_bins
+from ._quasi_random import NoiseMeter
 
 # The floor's own error is then a third of the noise in the estimate that it corrects.
 _SHUFFLES = 8
 # A floor that is kept for later fits can afford more, up to this many values in all.
 _MOST_SHARED_SHUFFLES, _SHARED_VALUES = 32, 2**16
-# Bins of 16 / share rows blur next to nothing, and add about 2% to the share's sampling error.
-_ROWS_PER_FINE_BIN = 16
-# An exact floor needs less room in the bracket. Chosen by simulation: study `partition_constants`.
-_EXACT_REACH = 0.25
-# More bins than this gain nothing, and a larger table of classes takes too much memory.
-_MOST_REFINEMENT, _MOST_REFINED_CELLS = 32, 2**22
 
 
 def fixed_shuffles(n: int, count: int) -> list[Array]:
@@ -237,47 +225,6 @@ def _untied_chance(kind: Callable[[Variable], Separation], n: int, n_bins: int) 
     return separation._simulate(n_bins)
 
 
-class VarianceShare(Separation):
-    """A between-bin share of a variance, whose floor is known from the analysis of variance."""
-
-    ceiling, _reach = 1.0, _EXACT_REACH
-
-    def noise(self, bins: Partition) -> tuple[float, float]:
-        if not self.y.sampling.is_simple:
-            return super().noise(bins)
-        mean = (len(bins) - 1) / (self.y.size - 1)
-        return mean, float(np.sqrt(2 * mean * (1 - mean) / (self.y.size + 1)))
-
-    def _noise_share(self, bins: Partition) -> float:
-        return self.meter.variance_share(bins)
-
-    def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
-        corrected = super().correct(plain, bins, margin)
-        if not self.y.sampling.quasi_random:
-            return corrected
-        # The measured noise is too rough a guide for a test, which keeps the floor of random rows.
-        floor, _ = self.noise(bins)
-        return corrected._replace(excess=self._excess(plain, floor))
-
-    def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
-        """The floor is known for any bins, so a large share can afford narrow ones."""
-        usual = self.correct(plain, bins)
-        count = min(
-            usual.value * x.effective_size / _ROWS_PER_FINE_BIN, _MOST_REFINEMENT * len(bins)
-        )
-        if self.y.categorical:
-            count = min(count, _MOST_REFINED_CELLS / len(self.y.run_edges))
-        if count < len(bins) + 1:
-            return usual
-        fine = partition(x, with_parity(count, x.size), cuts=cuts_with_halved_ends)
-        refined = self.correct(float(self(fine) @ fine.shares), fine)
-        # What is still blurred is at most in proportion to the width of the bins.
-        left = max(refined.value - usual.value, 0) * min(
-            len(bins) / max(len(fine) - len(bins), 1), 1
-        )
-        return refined._replace(excess=usual.excess, high=min(refined.high + left, 1.0))
-
-
 class ClassFrequencies:
     """An output of unordered classes."""
 
@@ -306,28 +253,3 @@ class TotalVariation(Separation):
 
     def __call__(self, bins: Partition) -> Array:
         return np.abs(self._frequencies.differences(bins)).sum(axis=1) / 2
-
-
-class IndicatorVariance(VarianceShare):
-    """The correlation ratio of the class indicators, taken together."""
-
-    takes_classes = True
-
-    def __init__(self, y: Variable) -> None:
-        super().__init__(y)
-        self._frequencies = ClassFrequencies(y)
-
-    def __call__(self, bins: Partition) -> Array:
-        squares = self._frequencies.differences(bins) ** 2
-        return squares.sum(axis=1) / self._frequencies.variance
-
-
-class SquaredMeans(VarianceShare):
-    """The squared shift of the bin mean over the variance (Plischke et al. 2013, eq. 37)."""
-
-    def __init__(self, y: Variable) -> None:
-        super().__init__(y)
-        self._standard = standardize(y.values, y.weights)[0]
-
-    def __call__(self, bins: Partition) -> Array:
-        return bins.means(self._standard) ** 2
