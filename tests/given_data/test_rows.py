@@ -236,3 +236,8 @@ def test_a_kept_gap_is_a_value_of_its_own(measure, text):
     assert kept.importances_[1] < flag / 3
     assert kept.estimator_.pvalues_[0] <= 0.025
     assert_array_equal(pd.isna(kept.transform(frame))[:, 0], gaps[:, 0])
+
+
+def test_weights_that_leave_a_few_rows_are_flagged():
+    with pytest.warns(s.SensitivityWarning, match=r"300 rows tell as much as 3\.0"):
+        s.Kuiper().fit(X, y, sample_weight=np.where(np.arange(300) < 3, 1e6, 1))

@@ -191,7 +191,10 @@ def test_wrappers_nest():
 def test_too_few_rows_give_the_widest_interval():
     holed = X.copy()
     holed[2:, 0] = np.nan
-    with pytest.warns(s.SensitivityWarning, match="too small to score 'x0'"):
+    with (
+        pytest.warns(s.SensitivityWarning, match="could not see an effect of 'x0' in 2 rows"),
+        pytest.warns(s.SensitivityWarning, match="too small to score 'x0'"),
+    ):
         result = Bootstrap(s.Kuiper(nan_policy="omit"), n_resamples=40, random_state=0).fit(
             holed, y
         )

@@ -27,6 +27,8 @@ _FEW_TIES = 0.01
 _ALWAYS = 0.9
 # Rows of a design always differ. Replicates differ in half of their pairs by one binary setting.
 _MOSTLY = 0.75
+# A choice: the effective size is itself too uncertain below this to widen an interval by.
+_FEW_EFFECTIVE = 20
 
 _FALSE_DRIVERS = "Inert inputs then look important"
 _USE_DESIGN = (
@@ -43,7 +45,7 @@ class Finding:
     ----------
     kind : str
         "code", "grid" (each point once), "factorial" (replicated or fractional), "design",
-        "repeats", "neighbours" or "gaps".
+        "repeats", "neighbours", "weights" or "gaps".
     message : str
     points : ndarray or None
         For replicates whose points a column identifies, each row's point.
@@ -344,6 +346,13 @@ def check_structure(sample: Sample, nan_policy: str) -> list[Finding]:
     findings = list(failure_codes(sample.outputs))
     if sample.n_rows > 1 and (found := _Inspection(sample).finding()) is not None:
         findings.append(found)
+    if (size := sample.n_rows / sample.sampling.inflation) < min(_FEW_EFFECTIVE, sample.n_rows / 4):
+        message = (
+            f"A few rows hold most of the weight: the {sample.n_rows} rows tell as much as "
+            f"{size:.1f} of equal weight, too few for any estimate or interval. Sample closer to "
+            "the law of interest, or add runs."
+        )
+        findings.append(Finding("weights", message))
     if nan_policy == "omit" and (linked := linked_gaps(sample)):
         message = (
             f"Whether a value of {first_few(sample.table.labels[linked])} is missing is itself "

@@ -327,7 +327,7 @@ class PartitionMeasure(ColumnMeasure):
 
     def _check_resolution(self, scores: list[list[Score]], sample: Sample) -> None:
         """Refuse a score of 0 that even an input which determined y would get."""
-        blind = []
+        blind = {}
         for j, row in enumerate(scores):
             sizes = next((s.details["class_sizes"] for s in row if s.details), ())
             few_rows = len(sizes) > 1 and np.sum(sizes) < max(_FEW_ROWS, 2 * len(sizes))
@@ -335,11 +335,11 @@ class PartitionMeasure(ColumnMeasure):
                 x = Variable(np.arange(float(round(np.sum(sizes)))))
                 itself = self._prepare_output(Variable(x.midranks() - 0.5))
                 if not _any_effect([self._score(self._bins(x), itself)]):
-                    blind.append(j)
+                    blind[sample.table.labels[j]] = x.size
         if blind:
             problem = (
                 f"{type(self).__name__} could not see an effect of "
-                f"{first_few(sample.table.labels[blind])} in {sample.n_rows} samples with "
+                f"{first_few(blind)} in {max(blind.values())} rows with "
                 f"n_bins={self.n_bins!r}: it needs at least {_FEWEST_ROWS} rows, and n_bins of at "
                 "most half the rows. Add runs, or lower n_bins."
             )

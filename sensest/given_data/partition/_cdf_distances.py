@@ -110,7 +110,7 @@ class Kuiper(PartitionMeasure):
     Examples
     --------
     >>> from sensest import Kuiper, datasets
-    >>> X, y = datasets.cauchy().sample(8192, random_state=0)
+    >>> X, y = datasets.cauchy().sample(65536, random_state=0)
     >>> Kuiper().fit(X, y).importances_.round(1)
     array([0.3, 0.5])
     """

@@ -111,7 +111,7 @@ class _LargestGaps(Separation):
         """Halve the bins in two ways: side by side, and interleaved. Both add the same noise."""
         interleaved = self._plain(interleaved_halves(bins, x))
         noise, modelled = interleaved - plain, plain - usual.value
-        blur = self._plain(partition(x, 2 * len(bins))) - interleaved
+        blur = self._plain(partition(x, with_parity(2 * len(bins), x.size))) - interleaved
         blurred = np.interp(usual.value / self.ceiling, _BLURRED, [0, 1])
         weights = _QUASI_RANDOM_WEIGHTS if x.sampling.quasi_random else _WEIGHTS
         value = usual.value + np.dot(weights, [blurred * blur, -noise, modelled])
