@@ -8,6 +8,7 @@ import numpy as np
 from ..utils import Array, lazy
 from ._variable import Variable
 
+# Counts in so many cells take 128 MiB.
 _MOST_CELLS = 2**24
 
 

@@ -85,14 +85,14 @@ class _Inspection:
         self.n_seen = min(self.n_rows, max(_FEWEST_ROWS, _ROWS_PER_ROOT * math.isqrt(self.n_rows)))
         self.numbers = _spread(self.table.n_columns, _MOST_COLUMNS)
         self.is_whole = self.n_seen == self.n_rows
-        self.seen = self.block(slice(None) if self.is_whole else self.rows, self.numbers)
+        self.seen = self._read(slice(None) if self.is_whole else self.rows, self.numbers)
         self.ordered = np.sort(self.seen)
         ties = np.array([np.count_nonzero(x[1:] == x[:-1]) for x in self.ordered])
         self.varies = (self.ordered[:, 0] != self.ordered[:, -1]) & ~np.isnan(self.ordered[:, 0])
         self.is_tied = self.varies & (ties > _FEW_TIES * self.n_seen)
         self.tied = self.numbers[self.is_tied]
 
-    def block(self, rows: Array | slice, numbers: Array) -> Array:
+    def _read(self, rows: Array | slice, numbers: Array) -> Array:
         """A copy of these rows of these columns, with one row a column."""
         if len(numbers) == self.table.n_columns:  # whole rows are read faster
             return np.ascontiguousarray(self.table.to_matrix(rows).T)
@@ -131,7 +131,7 @@ class _Inspection:
     def in_sequence(self) -> Array:
         if self.is_whole and self.groups is None:
             return self.seen[self.is_tied]
-        return self.block(self.sequence, self.tied)
+        return self._read(self.sequence, self.tied)
 
     @lazy
     def wide(self) -> Array:
@@ -178,7 +178,7 @@ class _Inspection:
         seldom = sum(own.off_base for own in self.levels) < 1
         if not seldom or len(self.wide) == len(self.numbers):
             return False
-        columns = self.block(self.rows[:_WIDE_ROWS], self.wide)
+        columns = self._read(self.rows[:_WIDE_ROWS], self.wide)
         levels = [Levels.of_sorted(column) for column in np.sort(columns)]
         kept = [j for j, own in enumerate(levels) if 1 < len(own) < columns.shape[1]]
         return len(kept) > 1 and patterns.is_one_at_a_time(columns[kept], [levels[j] for j in kept])
@@ -196,7 +196,7 @@ class _Inspection:
 
     def _changes(self, first: Array, second: Array, inputs: Any = ()) -> tuple[Array, Array]:
         """Where these pairs of rows differ, but for counters; and which columns seem counters."""
-        one, other = self.block(first, self.wide), self.block(second, self.wide)
+        one, other = self._read(first, self.wide), self._read(second, self.wide)
         changed = (one < other) | (one > other)
         always = (changed.mean(axis=1) > _ALWAYS) & ~np.isin(self.wide, inputs)
         return changed[~always], always
@@ -210,7 +210,7 @@ class _Inspection:
         changed, always = self._changes(rows[1:], rows[:-1])
         if 2 * len(changed) <= len(always):
             return None
-        columns = np.sort(self.block(self.rows[:_WIDE_ROWS], self.wide[~always]))
+        columns = np.sort(self._read(self.rows[:_WIDE_ROWS], self.wide[~always]))
         if not patterns.is_walk(changed, np.array([Levels.of_sorted(x).chance for x in columns])):
             return None
         return Finding(
@@ -300,7 +300,7 @@ class _Inspection:
             return None
         if not patterns.persistent(np.array(self.responses), outputs=True).any():
             return None
-        correlations = patterns.persistent(self.block(self.sequence, self.numbers))
+        correlations = patterns.persistent(self._read(self.sequence, self.numbers))
         if not correlations.any():
             return None
         return Finding(

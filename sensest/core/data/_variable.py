@@ -11,6 +11,7 @@ from scipy.special import gammaln
 from ..utils import Array, lazy
 from ._sampling import Sampling
 
+# A double has 52 bits of fraction, and a float32 has 23.
 _SPARE_BITS = 2**29
 
 

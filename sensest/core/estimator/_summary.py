@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+# A judgement: about a screenful, and what pandas prints in full.
 _MOST_ROWS = 60
 
 

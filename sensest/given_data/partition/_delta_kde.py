@@ -10,7 +10,9 @@ from ...core import Array, Partition, Rows, Score, Variable, spans, standardize
 from ._base import bin_score
 from .bins import canonical_order, fixed_shuffles, run_shares
 
+# The grid has 110 nodes in the 2013 paper. The upper limit is a judgement that bounds the time.
 _FEWEST_NODES, _MOST_NODES = 110, 4096
+# So many doubles stay in the processor's cache.
 _CACHED_CELLS = 2**15
 # An input with no effect then outdoes all the dummies once in twenty times.
 _DUMMIES = 19

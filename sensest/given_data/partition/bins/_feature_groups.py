@@ -17,6 +17,7 @@ from scipy.special import ndtri
 from ....core import Array, Partition, Variable, lazy, standardize, working_bytes
 from ._cutting import partition, usual_bins
 
+# A judgement: with more members, a grid has too few levels a side to follow an effect.
 MOST_MEMBERS = 4
 # A prediction uses only as many terms as leave this many rows for each.
 _ROWS_PER_TERM = 10
