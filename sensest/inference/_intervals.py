@@ -19,6 +19,8 @@ from ..core import (
 )
 from ._fitted import FittedMeasure
 
+# A judgement: half of fewer groups is one or two, whose spread says little.
+_FEWEST_GROUPS = 4
 INTERVAL_METHODS = ("auto", "basic")
 
 
@@ -126,6 +128,12 @@ class Resampled:
 def plan_for(fitted: FittedMeasure, method: str) -> ResamplingPlan:
     """The measure's own plan, but with replacement for the basic bootstrap."""
     plan = fitted.plan()
+    if plan.groups is not None and (count := plan.groups.effective_number) < _FEWEST_GROUPS:
+        warn(
+            f"The groups are so few, or so unequal, that they count as {count:.2g} independent "
+            "ones, and the intervals cannot be trusted. Add groups, or cut them finer if their "
+            "parts are independent."
+        )
     if method != "basic":
         return plan
     if not plan.tolerates_repeats:

@@ -115,7 +115,7 @@ def analyze(
     target_type : {"auto", "categorical", "numeric"}, default="auto"
     nan_policy : {"omit", "keep", "raise"}, default="omit"
         Failed runs and missing values are left out and counted, or refused. With "keep", a
-        missing input is a value of its own.
+        missing input is a value of its own. If one of the measures has "keep", all get it.
     n_resamples : int, default=100
     confidence_level : float, default=0.95
     alpha : float, default=0.05
@@ -140,6 +140,10 @@ def analyze(
     {'y0': ['x1', 'x0', 'x2']}
     """
     chosen = read_measures(DEFAULT_MEASURES if measures is None else measures)
+    if nan_policy == "omit" and any(
+        getattr(m, "nan_policy", None) == "keep" for m in chosen.values()
+    ):
+        nan_policy = "keep"
     check_choice("target_type", target_type, TARGET_TYPES)
     check_workers(n_jobs, verbose)
     check_draws("n_resamples", n_resamples, 2)

@@ -241,3 +241,19 @@ def test_a_kept_gap_is_a_value_of_its_own(measure, text):
 def test_weights_that_leave_a_few_rows_are_flagged():
     with pytest.warns(s.SensitivityWarning, match=r"300 rows tell as much as 3\.0"):
         s.Kuiper().fit(X, y, sample_weight=np.where(np.arange(300) < 3, 1e6, 1))
+
+
+@pytest.mark.parametrize("label", [lambda g: divmod(g, 5), lambda g: g + 2**60 + 2**63 * (g > 20)])
+def test_a_list_of_tuples_or_huge_integers_labels_groups(label):
+    X, numbers = np.random.default_rng(0).random((400, 2)), np.arange(40).repeat(10)
+    fits = (
+        s.Kuiper().fit(X, X[:, 0], groups=groups).importances_
+        for groups in (numbers, list(map(label, numbers.tolist())))
+    )
+    assert_array_equal(*fits)
+
+
+def test_a_dict_of_groups_is_refused():
+    X = np.random.default_rng(0).random((40, 2))
+    with pytest.raises(TypeError, match="groups must be a sequence"):
+        s.Kuiper().fit(X, X[:, 0], groups={row: row // 2 for row in range(40)})

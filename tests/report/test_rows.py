@@ -162,3 +162,11 @@ def test_weights_reach_every_number_and_note():
     assert re.search(r"\(0\.\d% of the weight\)", text(report))
     alone = Kuiper(nan_policy="omit").fit(X, y, sample_weight=weights)
     assert_allclose(report.results["kuiper"].importances_, alone.importances_)
+
+
+def test_a_measure_that_keeps_gaps_keeps_them_in_a_report():
+    rng = np.random.default_rng(0)
+    X, gaps = rng.random((400, 2)), rng.random(400) < 0.5
+    X[gaps, 0] = np.nan
+    y = gaps + rng.normal(0, 0.1, 400)
+    assert analyze(X, y, [Kuiper(nan_policy="keep")], n_resamples=5).drivers == {"y0": ["x0"]}

@@ -1,5 +1,6 @@
 """X, y, the weights and the groups, read and checked once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +32,15 @@ class Sample:
 
 
 def _read_column(X: Any, n_rows: int, values: Any, name: str, *, labels: bool) -> Array:
+    if isinstance(values, Mapping):
+        raise TypeError(f"{name} must be a sequence with one value for each row of X, not a dict.")
+    if (
+        labels
+        and isinstance(values, list)
+        and not any(isinstance(v, list | np.ndarray) for v in values)
+    ):
+        # As they are: NumPy would unpack tuples, and round integers beyond 64 bits.
+        values = np.fromiter(values, dtype=object, count=len(values))
     source = Source(values, name)
     if source.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(

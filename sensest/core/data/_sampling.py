@@ -20,6 +20,11 @@ class RowGroups:
     def __len__(self) -> int:
         return len(self.sizes)
 
+    @property
+    def effective_number(self) -> float:
+        """The number of equal groups that these are worth."""
+        return float(self.sizes.sum() ** 2 / np.sum(self.sizes**2))
+
     @lazy
     def order(self) -> Array:
         """The rows group by group, each group's in their given order."""

@@ -80,6 +80,17 @@ class GroupShuffles:
             sources[groups.order[beyond[groups.order]]] = groups.order[unused[groups.order]]
         return sources
 
+    def sources_elsewhere(self, rng: np.random.Generator) -> Array:
+        """`sources`, with rows that would keep their own value rotated within their group.
+
+        A test needs such shuffles. A noise floor does not: with a few large groups, they would put
+        much of the effect into it.
+        """
+        groups, sources = self._groups, self.sources(rng)
+        places = groups.positions + rng.integers(1, np.maximum(groups.sizes, 2))[groups.codes]
+        rotated = groups.order[groups.starts[groups.codes] + places % groups.sizes[groups.codes]]
+        return np.where(sources == np.arange(len(sources)), rotated, sources)
+
 
 def _trend_basis(x: Variable) -> Array:
     """Indicators of a few values, or else a broken line in the normal score."""

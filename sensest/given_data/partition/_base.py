@@ -28,7 +28,7 @@ from ...core import (
     read_feature_groups,
     warn,
 )
-from ._null_laws import aliased_columns, null_key, wide_bins
+from ._null_laws import drop_aliased, null_key, wide_bins
 from .bins import (
     MOST_MEMBERS,
     JointBins,
@@ -213,7 +213,7 @@ class PartitionMeasure(ColumnMeasure):
     def _score_pair(self, column: Partition | JointBins, output: Any, y: Any) -> Score:
         if isinstance(column, Partition):
             return self._score(column, output)
-        candidates = [self._bins(column.grid)]
+        candidates = [self._bins(column.grid)] if column.grid_is_usable else []
         if not column.is_exact:
             candidates += [
                 self._predicted_bins(column, y, output),
@@ -268,20 +268,10 @@ class PartitionMeasure(ColumnMeasure):
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         results = super()._test(sample, test, seed, workers)
-        if not sample.sampling.quasi_random or self.feature_groups:
-            return results
-        targets, labels = self._targets(sample.outputs)[0], sample.table.labels
-        pairs: dict[str, None] = {}
-        for pvalues, y in zip(results[0], targets, strict=True):
-            suspects = np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= test.alpha)]
-            for j, leader in aliased_columns(sample.table, y.members[-1], suspects):
-                pvalues[j], pairs[f"{labels[j]!r} with {labels[leader]!r}"] = 1.0, None
-        if pairs:
-            warn(
-                f"These quasi-random rows confound {'; '.join(list(pairs)[:5])}: the first of each "
-                "pair tells more about the second than about y, and so gets a p-value of 1. More "
-                "rows, or random ones, would part them."
-            )
+        if sample.sampling.quasi_random:
+            table, targets = sample.table, self._targets(sample.outputs)[0]
+            sets = read_feature_groups(self.feature_groups, table.names, table.n_columns).values()
+            drop_aliased(results[0], table, targets, map(list, sets), test.alpha)
         return results
 
     def conditional_samples(

@@ -1,11 +1,12 @@
-"""For the tests of a partition measure: shared null laws, and a guard against aliased columns."""
+"""For the tests of a partition measure: shared null laws, and a guard against aliased inputs."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
-from ...core import Array, Factor, Partition, Rows, Table, Variable
-from .bins import GapRange, partition, usual_bins, with_parity
+from ...core import Array, Factor, Partition, Rows, Table, Variable, warn
+from .bins import GapRange, JointBins, partition, usual_bins, with_parity
 
 # A null law has no large steps if every bin has this many rows with untied outputs, or if three
 # bins have this many outside the commonest output.
@@ -48,18 +49,37 @@ def wide_bins(x: Variable) -> Partition:
     return partition(x, with_parity(max(usual_bins(x.size) / _WIDENING, 4), x.size))
 
 
-def aliased_columns(table: Table, y: Variable, suspects: Array) -> list[tuple[int, int]]:
-    """Each of these columns that tells more about a stronger one than about y, with that one.
+def _stand_ins(
+    table: Table, y: Variable, factors: Sequence[list[int]]
+) -> tuple[dict[int, Variable], Variable]:
+    """On the complete rows: by its first column, each input or what each set predicts; and y."""
+    members = [table.part(numbers).variables() for numbers in factors]
+    rows = Rows.where(~np.any([v.missing() for v in chain([y], *members)], axis=0))
+    y, columns = y.take(rows), {}
+    for numbers, own in zip(factors, members, strict=True):
+        varied = [x for whole in own if not (x := whole.take(rows)).is_constant]
+        if len(varied) > 1:
+            columns[numbers[0]] = JointBins(varied, None).prediction(y, on_ranks=True)
+        elif varied:
+            columns[numbers[0]] = varied[0]
+    return columns, y
 
-    In quasi-random rows that happens by construction, and lends an inert column an effect.
+
+def _aliased_factors(
+    table: Table, y: Variable, suspects: Sequence[list[int]]
+) -> list[tuple[int, int]]:
+    """Each of these factors that tells more about a stronger one than about y, with that one.
+
+    In quasi-random rows that happens by construction, and lends an inert input or set an effect.
+    Factors come as lists of columns, and are returned as the first of them.
     """
-    numbers = [j for j in suspects[:_MOST_FOLLOWERS].tolist() if j not in table.recoded]
-    if len(numbers) < 2 or y.categorical:
+    numeric = [
+        own for own in suspects[:_MOST_FOLLOWERS] if not any(j in table.recoded for j in own)
+    ]
+    if len(numeric) < 2 or y.categorical:
         return []
-    columns = dict(zip(numbers, table.part(numbers).variables(), strict=True))
-    rows = Rows.where(~np.any([v.missing() for v in (y, *columns.values())], axis=0))
-    columns = {j: x for j, whole in columns.items() if not (x := whole.take(rows)).is_constant}
-    bins, output = {j: wide_bins(x) for j, x in columns.items()}, GapRange(y.take(rows))
+    columns, y = _stand_ins(table, y, numeric)
+    bins, output = {j: wide_bins(x) for j, x in columns.items()}, GapRange(y)
     effects = {j: output(own) @ own.shares for j, own in bins.items()}
     order = sorted(effects, key=effects.__getitem__, reverse=True)
     found: dict[int, int] = {}
@@ -71,3 +91,25 @@ def aliased_columns(table: Table, y: Variable, suspects: Array) -> list[tuple[in
             if shared >= effects[j] and abs(correlation) < _DESIGNED_CORRELATION:
                 found.setdefault(j, leader)
     return list(found.items())
+
+
+def drop_aliased(
+    pvalues: Array, table: Table, targets: Sequence[Factor], sets: Iterable[list[int]], alpha: float
+) -> None:
+    """Give aliased factors a p-value of 1, in place, and warn. `pvalues` has a row an output."""
+    factors = {j: [j] for j in range(table.n_columns)}
+    for columns in sets:
+        factors = {j: own for j, own in factors.items() if j not in columns} | {columns[0]: columns}
+    pairs: dict[str, None] = {}
+    for row, y in zip(pvalues, targets, strict=True):
+        suspects = sorted((j for j in factors if row[j] <= alpha), key=row.__getitem__)
+        for pair in _aliased_factors(table, y.members[-1], [factors[j] for j in suspects]):
+            row[factors[pair[0]]] = 1.0
+            names = (" + ".join(map(repr, table.labels[factors[j]])) for j in pair)
+            pairs[" with ".join(names)] = None
+    if pairs:
+        warn(
+            f"These quasi-random rows confound {'; '.join(list(pairs)[:5])}: the first of each "
+            "pair tells more about the second than about y, and so gets a p-value of 1. More "
+            "rows, or random ones, would part them."
+        )

@@ -1,5 +1,7 @@
 """The partition measures on strong effects, quasi-random rows and feature groups."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -166,3 +168,48 @@ def test_a_bin_for_each_row_is_refused(measure, n_bins):
     else:
         assert found[0] > 2 * found[1] >= 0
     assert importances(measure, X.round(1), y, n_bins=n_bins)[0] > 0.05
+
+
+@each(FOUR)
+@pytest.mark.parametrize("kind", ["mostly 0", "counts", "gaps"])
+def test_rows_that_tie_on_all_members_do_not_give_a_set_an_effect(measure, kind):
+    rng = np.random.default_rng(0)
+    U, y = rng.random((2000, 4)), rng.normal(size=2000)
+    X = {
+        "mostly 0": np.maximum(U - 0.9, 0),
+        "counts": stats.poisson.ppf(U, 1),
+        "gaps": np.where(U < 0.9, np.nan, U),
+    }[kind]
+    options = {"feature_groups": {"set": [0, 1, 2]}, "nan_policy": "keep"}
+    assert type(measure)(**options).fit(X, y).importances_[0] < 0.06
+
+
+def test_an_inert_member_does_not_order_a_flag_s_rows_by_y():
+    measure = s.CorrelationRatio(feature_groups={"set": [0, 1]})
+    for rng in map(np.random.default_rng, range(30)):
+        X = np.column_stack([rng.random(1000) < 0.5, rng.random(1000)])
+        y = X[:, 0] + 0.5 * rng.normal(size=1000)
+        assert_allclose(measure.fit(X, y).importances_[0], 0.5, atol=0.07)
+
+
+@each(FOUR)
+def test_a_set_of_sobol_columns_does_not_give_away_another(measure):
+    X = qmc.Sobol(6, rng=np.random.default_rng(0)).random(1024)
+    grouped = type(measure)(feature_groups={"inert": [1, 2, 3], "real": [4, 5]})
+    y = X[:, 0] + 0.3 * X[:, 4] + 0.3 * X[:, 5]
+    assert grouped.fit(X, y).importances_[1] < 0.07
+    with warnings.catch_warnings(action="ignore", category=s.SensitivityWarning):
+        pvalues = s.PermutationTest(grouped, n_permutations=39, random_state=0).fit(X, y).pvalues_
+    assert_array_equal(pvalues <= 0.05, [True, False, False, False, True, True])
+
+
+@each(FOUR)
+@pytest.mark.parametrize("groups", [np.arange(2000).clip(min=1800), np.arange(2000) // 1000])
+def test_large_groups_of_independent_rows_leave_the_estimate(measure, groups):
+    rng = np.random.default_rng(0)
+    X = rng.random((2000, 2))
+    y = X[:, 0] + 0.5 * X[:, 1] + rng.normal(0, 0.1, 2000)
+    plain = type(measure)().fit(X, y).importances_
+    assert_allclose(type(measure)().fit(X, y, groups=groups).importances_, plain, atol=0.025)
+    with pytest.warns(s.SensitivityWarning, match="groups are so few"):
+        s.Bootstrap(measure, n_resamples=4, random_state=0).fit(X, y, groups=groups)

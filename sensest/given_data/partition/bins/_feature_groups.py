@@ -25,6 +25,18 @@ _ROWS_PER_TERM = 10
 _DEGREE, _PAIR_DEGREE, _MOST_CATEGORIES = 8, 3, 12
 # A set of terms is shrunk as by James and Stein, but half as much again, so that noise drops out.
 _SHRINKAGE = 1.5
+# A judgement: each prediction loses a tenth of the rows, and a thousandth of its size.
+_FOLDS, _RIDGE = 10, 1e-3
+
+
+def _distance_from_middle(x: Variable) -> Array:
+    """A number for each value that reversing x, or renaming its categories, leaves as it is."""
+    edges, sizes = x.run_edges, np.diff(x.run_edges)
+    if x.categorical:
+        distances = np.lexsort((np.minimum.reduceat(x.order, edges[:-1]), sizes)).argsort()
+    else:
+        distances = np.abs(edges[:-1] + edges[1:] - x.size)
+    return x.unsort(distances.repeat(sizes))
 
 
 def _member_terms(x: Variable) -> tuple[Array, Array]:
@@ -85,6 +97,11 @@ class JointBins:
         few = math.prod(map(len, self._axes)) <= self._size / _ROWS_PER_TERM
         return few and all(axis.source is None for axis in self._axes)
 
+    @property
+    def grid_is_usable(self) -> bool:
+        """On quasi-random rows, a cell of a few inputs can give away the value of another."""
+        return self.is_exact or not self._sampling.quasi_random
+
     @lazy
     def grid(self) -> Variable:
         """Each row's cell, as a category."""
@@ -116,9 +133,23 @@ class JointBins:
                 )
         return [basis for basis in bases[1:] if basis.size]
 
+    @lazy
+    def _folds(self) -> list[Array]:
+        """The rows of each fold. Those of one group, or else of one point, stay together."""
+        if (groups := self._sampling.groups) is not None:
+            numbers = groups.codes
+        else:
+            keys = sum(_distance_from_middle(x) ** 2 for x in self.members)
+            numbers = np.unique(keys, return_inverse=True)[1]
+        return [np.flatnonzero(numbers % _FOLDS == fold) for fold in range(_FOLDS)]
+
     def predict(self, targets: Array) -> Array:
-        """Each row's centred targets, as predicted without that row or its group."""
-        weights, groups = self._weights, self._sampling.groups
+        """Each row's centred targets, as predicted without its fold.
+
+        Leaving out one row at a time would not do: rows that the members cannot tell apart would
+        be ordered by their own y.
+        """
+        weights = self._weights
         centred = targets - weights.T @ targets
         if not self._bases:
             return np.zeros_like(centred)
@@ -132,19 +163,13 @@ class JointBins:
         shrinks[0] = max(shrinks[0], 1e-3)  # so that there is always an order to cut
         roots = np.sqrt(shrinks.repeat(counts))
         basis = (np.hstack(self._bases) * roots)[:, roots > 0]
-        fitted = basis @ (np.vstack(fits) * roots[:, None])[roots > 0]
-        residuals = weights * (centred - fitted)
-        leverages = weights[:, 0] * np.sum(basis**2, axis=1)
-        if groups is None:
-            own = np.sum(basis**2, axis=1, keepdims=True) * residuals
-        else:
-            sums = (
-                np.add.reduceat((basis * r[:, None])[groups.order], groups.starts)
-                for r in residuals.T
-            )
-            own = np.column_stack([np.sum(basis * total[groups.codes], axis=1) for total in sums])
-            leverages = np.bincount(groups.codes, leverages)[groups.codes]
-        return fitted - own / np.maximum(1 - leverages, 0.1)[:, None]
+        whole, predicted = basis.T @ (weights * centred), np.empty_like(centred)
+        for rows in self._folds:
+            own = (basis[rows] * weights[rows]).T
+            # The ridge holds the terms that only this fold has.
+            gram = (1 + _RIDGE) * np.eye(len(own)) - own @ basis[rows]
+            predicted[rows] = basis[rows] @ np.linalg.solve(gram, whole - own @ centred[rows])
+        return predicted
 
     def prediction(self, y: Variable, *, on_ranks: bool) -> Variable:
         """The best single number that the members give for y."""

@@ -156,7 +156,8 @@ class Separation:
             labels, rng = bins.labels(), np.random.default_rng(len(groups))
             shuffles = GroupShuffles(Variable(labels.astype(float)), groups)
             shuffled = (
-                Partition.of(labels[shuffles.sources(rng)], bins.weights) for _ in range(_SHUFFLES)
+                Partition.of(labels[shuffles.sources_elsewhere(rng)], bins.weights)
+                for _ in range(_SHUFFLES)
             )
             draws = np.array([self(each) @ each.shares for each in shuffled])
             self._chance_by_group[key] = float(draws.mean()), float(draws.std(ddof=1))
