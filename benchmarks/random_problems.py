@@ -19,8 +19,8 @@ MEASURES = {
 }
 SIZES = (100, 256, 700, 2048, 16_384)
 BANDS = (0, 0.1, 0.3, 0.5, 0.7, 0.85)
-# The constants were chosen on seeds below 100.
-FIRST_SEED = 1000
+# The constants were chosen on lower seeds.
+FIRST_SEED = 2000
 
 
 def _results(seed, n_resamples):
@@ -98,7 +98,7 @@ def _pvalues(n_seeds):
         row = {"measure": kind.__name__}
         for title, engine in (("Sobol'", qmc.Sobol), ("Halton", qmc.Halton)):
             for n_columns in (8, 24):
-                jobs = [(n, seed) for n in (256, 2048) for seed in range(n_seeds)]
+                jobs = [(n, FIRST_SEED + seed) for n in (256, 2048) for seed in range(n_seeds)]
                 pvalues = np.concatenate(
                     Parallel(-1)(
                         delayed(_inert_pvalues)(kind, engine, n_columns, *job) for job in jobs

@@ -271,7 +271,7 @@ class PartitionMeasure(ColumnMeasure):
         if sample.sampling.quasi_random:
             table, targets = sample.table, self._targets(sample.outputs)[0]
             sets = read_feature_groups(self.feature_groups, table.names, table.n_columns).values()
-            drop_aliased(results[0], table, targets, map(list, sets), test.alpha)
+            drop_aliased(results[0], table, targets, sets, test.alpha)
         return results
 
     def conditional_samples(

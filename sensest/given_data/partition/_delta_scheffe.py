@@ -41,7 +41,7 @@ _STRONG_GAP, _EDGE_SLOPE, _EDGE_CELLS = 0.73, 0.61, 0.41
 _SHARP_TAILS = 0.07
 _WEAK, _STRONG = 0.2, 0.4
 # The bracket reaches this share of the way to the low and the high estimate.
-_REACH = 0.7
+_REACH = 0.52
 # On quasi-random rows: a kernel over fewer rows than this serves only an effect above the next.
 _LATTICE_ROWS, _NEEDS_DETAIL = 12, 0.4
 # The low estimates, in units of the noise, over which the holes in such rows come to count;

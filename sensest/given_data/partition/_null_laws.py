@@ -5,8 +5,8 @@ from itertools import chain
 
 import numpy as np
 
-from ...core import Array, Factor, Partition, Rows, Table, Variable, warn
-from .bins import GapRange, JointBins, partition, usual_bins, with_parity
+from ...core import Array, Factor, Partition, Rows, Table, Variable, first_few, warn
+from .bins import MOST_MEMBERS, GapRange, JointBins, partition, usual_bins, with_parity
 
 # A null law has no large steps if every bin has this many rows with untied outputs, or if three
 # bins have this many outside the commonest output.
@@ -17,6 +17,8 @@ _WIDENING = 4
 _MOST_LEADERS, _MOST_FOLLOWERS = 8, 200
 # A stronger rank correlation is taken for one that the inputs were given on purpose.
 _DESIGNED_CORRELATION = 0.3
+# A judgement: a prediction of y is not y, so it passes on less than the whole excess over chance.
+_BORROWED_SHARE = 0.7
 
 
 def _varied_shares(y: Variable) -> tuple[float, float]:
@@ -65,51 +67,64 @@ def _stand_ins(
     return columns, y
 
 
-def _aliased_factors(
-    table: Table, y: Variable, suspects: Sequence[list[int]]
-) -> list[tuple[int, int]]:
-    """Each of these factors that tells more about a stronger one than about y, with that one.
+def _aliases(columns: dict[int, Variable], y: Variable) -> dict[int, list[int]]:
+    """For each column whose effect on y is borrowed from others, those others.
 
-    In quasi-random rows that happens by construction, and lends an inert input or set an effect.
-    Factors come as lists of columns, and are returned as the first of them.
+    In quasi-random rows a column can tell, by construction, about another, or about a sum of some.
     """
-    numeric = [
-        own for own in suspects[:_MOST_FOLLOWERS] if not any(j in table.recoded for j in own)
-    ]
-    if len(numeric) < 2 or y.categorical:
-        return []
-    columns, y = _stand_ins(table, y, numeric)
-    bins, output = {j: wide_bins(x) for j, x in columns.items()}, GapRange(y)
+    bins = {j: wide_bins(x) for j, x in columns.items()}
+    output = GapRange(y)
     effects = {j: output(own) @ own.shares for j, own in bins.items()}
     order = sorted(effects, key=effects.__getitem__, reverse=True)
-    found: dict[int, int] = {}
-    for place, leader in enumerate(order[:_MOST_LEADERS]):
-        distance, ranks = GapRange(columns[leader]), columns[leader].midranks() - 0.5
-        for j in order[place + 1 :]:
+    found: dict[int, list[int]] = {}
+
+    def compare(lenders: list[int], lent: Variable, borrowers: list[int], share: float) -> None:
+        if lent.is_constant:
+            return
+        distance, ranks = GapRange(lent), lent.midranks() - 0.5
+        for j in borrowers:
             shared = distance(bins[j]) @ bins[j].shares
             correlation = 12 * np.mean(ranks * columns[j].midranks())
-            if shared >= effects[j] and abs(correlation) < _DESIGNED_CORRELATION:
-                found.setdefault(j, leader)
-    return list(found.items())
+            needed = share * effects[j] + (1 - share) * output.noise(bins[j])[0]
+            if shared >= needed and abs(correlation) < _DESIGNED_CORRELATION:
+                found.setdefault(j, lenders)
+
+    for place, leader in enumerate(order[:_MOST_LEADERS]):
+        compare([leader], columns[leader], order[place + 1 :], 1)
+    leaders = order[: MOST_MEMBERS + 1]
+    # The strongest has no one to borrow from, and no column is compared with its own prediction.
+    cases = [([k for k in leaders if k != j], [j]) for j in leaders[1:]]
+    for lenders, borrowers in [*cases, (leaders, order[len(leaders) :])]:
+        if len(lenders) > 1 and borrowers:
+            predicted = JointBins([columns[k] for k in lenders], None).prediction(y, on_ranks=True)
+            compare(lenders, predicted, borrowers, _BORROWED_SHARE)
+    return found
 
 
 def drop_aliased(
     pvalues: Array, table: Table, targets: Sequence[Factor], sets: Iterable[list[int]], alpha: float
 ) -> None:
-    """Give aliased factors a p-value of 1, in place, and warn. `pvalues` has a row an output."""
-    factors = {j: [j] for j in range(table.n_columns)}
-    for columns in sets:
-        factors = {j: own for j, own in factors.items() if j not in columns} | {columns[0]: columns}
+    """Give aliased factors a p-value of 1, in place, and warn. `pvalues` has a row an output.
+
+    `sets` has the columns of every factor.
+    """
+    factors = {own[0]: own for own in sets if not any(j in table.recoded for j in own)}
     pairs: dict[str, None] = {}
-    for row, y in zip(pvalues, targets, strict=True):
-        suspects = sorted((j for j in factors if row[j] <= alpha), key=row.__getitem__)
-        for pair in _aliased_factors(table, y.members[-1], [factors[j] for j in suspects]):
-            row[factors[pair[0]]] = 1.0
-            names = (" + ".join(map(repr, table.labels[factors[j]])) for j in pair)
-            pairs[" with ".join(names)] = None
+    for row, target in zip(pvalues, targets, strict=True):
+        order, y = sorted(factors, key=row.__getitem__), target.members[-1]
+        count = np.count_nonzero(row[order] <= alpha)
+        if count < 2 or y.categorical:
+            continue
+        # A real input may lend its effect even though it is too weak to be found itself.
+        tried = order[: np.clip(count, MOST_MEMBERS + 1, _MOST_FOLLOWERS)]
+        for j, lenders in _aliases(*_stand_ins(table, y, [factors[j] for j in tried])).items():
+            if row[j] <= alpha:
+                row[factors[j]] = 1.0
+                names = ([k for first in side for k in factors[first]] for side in ([j], lenders))
+                pairs[" with ".join(first_few(table.labels[own]) for own in names)] = None
     if pairs:
         warn(
-            f"These quasi-random rows confound {'; '.join(list(pairs)[:5])}: the first of each "
-            "pair tells more about the second than about y, and so gets a p-value of 1. More "
+            f"These quasi-random rows confound {'; '.join(list(pairs)[:5])}: in each case the "
+            "first tells about as much of the others as of y, and so gets a p-value of 1. More "
             "rows, or random ones, would part them."
         )

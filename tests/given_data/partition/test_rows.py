@@ -213,3 +213,11 @@ def test_large_groups_of_independent_rows_leave_the_estimate(measure, groups):
     assert_allclose(type(measure)().fit(X, y, groups=groups).importances_, plain, atol=0.025)
     with pytest.warns(s.SensitivityWarning, match="groups are so few"):
         s.Bootstrap(measure, n_resamples=4, random_state=0).fit(X, y, groups=groups)
+
+
+def test_a_column_that_shares_a_pattern_with_two_drivers_is_not_a_discovery():
+    X = qmc.Sobol(3, rng=0).random(2048)
+    X[:, 2] = ((X[:, 0] // 0.25 + X[:, 1] // 0.5) % 2 + X[:, 2]) / 2
+    with pytest.warns(s.SensitivityWarning, match="confound 'x2' with 'x0', 'x1'"):
+        test = s.PermutationTest(s.Kuiper(), random_state=0).fit(X, X @ [3, 1, 0])
+    assert_array_equal(test.get_support(), [True, True, False])

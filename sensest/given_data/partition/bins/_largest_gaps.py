@@ -22,7 +22,7 @@ _WEIGHTS, _QUASI_RANDOM_WEIGHTS = (2.14, 1.72, 1.22), (1.5, 0.25, 0.38)
 # Between these shares of the ceiling the blur comes to count. Below, it is mostly noise.
 _BLURRED = 0.48, 0.77
 # A strong effect's bracket: this share of the blur, and so much over sqrt(n) below and above.
-_BLUR_REACH, _REACH_BELOW, _REACH_ABOVE = 0.5, 0.15, 0.4
+_BLUR_REACH, _REACH_BELOW, _REACH_ABOVE = 0.35, 0.1, 0.3
 # The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
 _ROUGHNESS_FACTOR = 1.08
 

@@ -9,7 +9,7 @@ from ._separation import ClassFrequencies, Corrected, Separation
 # Bins of 16 / share rows blur next to nothing, and add about 2% to the share's sampling error.
 _ROWS_PER_FINE_BIN = 16
 # An exact floor needs less room in the bracket. Chosen by simulation: study `partition_constants`.
-_EXACT_REACH = 0.25
+_EXACT_REACH = 0.1
 # More bins than this gain nothing, and a larger table of classes takes too much memory.
 _MOST_REFINEMENT, _MOST_REFINED_CELLS = 32, 2**22
 
