@@ -118,7 +118,7 @@ def test_a_set_among_three_decisions_and_the_interval_of_evpi():
 
 @pytest.mark.parametrize(
     ("measure", "name"),
-    zip(FOUR, ["delta", "ks", "kuiper", "first_order"], strict=True),
+    list(zip(FOUR, ["delta", "ks", "kuiper", "first_order"], strict=True)),
     ids=repr,
 )
 def test_four_normals_count_as_their_sum(measure, name):
