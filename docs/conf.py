@@ -18,5 +18,5 @@ autodoc_default_options = {
     "inherited-members": "BaseEstimator, SelectorMixin, TransformerMixin, OneToOneFeatureMixin, "
     "_SetOutputMixin, _MetadataRequester, dict, tuple, BaseException",
     "exclude-members": "capabilities, output_weights, replicate, resampling_plan, "
-    "test_independence",
+    "set_fit_request, test_independence",
 }

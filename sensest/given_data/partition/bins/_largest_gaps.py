@@ -99,9 +99,9 @@ class _LargestGaps(Separation):
         return Corrected(*np.average(both, axis=0, weights=[1 - strength, strength]).tolist())
 
     def _weak(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
-        fine = self.correct(plain, bins, _FINE_MARGIN)
         if usual.high == 0 or len(bins) < 2 * _WIDENING:  # wider bins would find nothing either
             return usual
+        fine = self.correct(plain, bins, _FINE_MARGIN)
         wide = partition(x, with_parity(len(bins) / _WIDENING, x.size))
         coarse = self.correct(self._plain(wide), wide, _COARSE_MARGIN)
         ends = map(max, fine[1:], coarse[1:])

@@ -188,13 +188,27 @@ class Separation:
         """The share of the floor of random rows that these bins have."""
         return 1.0
 
+    @lazy
+    def _floors(self) -> dict[bytes, tuple[float, float]]:
+        return {}
+
+    def _floor(self, bins: Partition) -> tuple[float, float]:
+        """The floor and its standard deviation. Columns without ties share them."""
+        shared = self.y.sampling.is_simple and bins.source is not None and bins.source.ties is None
+        if shared and (known := self._floors.get(bins.edges.tobytes())):
+            return known
+        mean, deviation = self.noise(bins)
+        found = mean + bins.surplus(usual_bins(self.y.effective_size)) * deviation, deviation
+        if shared:
+            self._floors[bins.edges.tobytes()] = found
+        return found
+
     def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
         """Take the noise floor, raised by `margin` standard deviations, out of a plain estimate.
 
         The low and high values are for the estimate less and plus `_reach` standard deviations.
         """
-        (mean, deviation), share = self.noise(bins), self._noise_share(bins)
-        floor = mean + bins.surplus(usual_bins(self.y.effective_size)) * deviation
+        (floor, deviation), share = self._floor(bins), self._noise_share(bins)
         excess, reach = self._excess(plain, share * floor), self._reach * deviation
         low, high = (self._excess(plain + step, share * floor) for step in (-reach, reach))
         middle = self._excess(plain, share * (floor + margin * deviation)) if margin else excess
