@@ -50,7 +50,7 @@ def _permute(
 
     def draw(count: int) -> Array:
         scores = (score(shuffles.draw(rng)) for _ in range(count))
-        draws = np.array([(score.test_statistic, score.value) for score in scores]).T
+        draws = np.array([(each.test_statistic, each.value) for each in scores]).T
         # A shuffle of unequal groups can leave nothing to score.
         draws[0, np.isinf(draws[0])] = draws[0].min(where=np.isfinite(draws[0]), initial=0)
         return draws
