@@ -73,7 +73,7 @@ def run(quick=False):
     rows = []
     for kind in TESTED:
         row = {"measure": kind.__name__}
-        for source, count in (("the drivers", 20), ("the inert inputs", 200), ("nothing", 20)):
+        for source, count in (("the drivers", 80), ("the inert inputs", 800), ("nothing", 80)):
             jobs = (
                 delayed(_inert_pvalues)(kind, source, seed) for seed in range(2 if quick else count)
             )

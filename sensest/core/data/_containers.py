@@ -31,6 +31,8 @@ def _as_column_or_table(data: Any) -> Any:
 
 def as_frame(data: Any) -> Any:
     """A narwhals view of a data frame or series, or None for anything else."""
+    if isinstance(data, np.ndarray):
+        return None
     if nw.dependencies.is_pandas_dataframe(data) and data.columns.has_duplicates:
         repeated = first_few(data.columns[data.columns.duplicated()].unique())
         raise ValueError(f"Column names must be unique; {repeated} repeat. Rename the columns.")

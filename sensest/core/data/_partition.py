@@ -99,11 +99,15 @@ class Partition:
             by_row = (by_row.T * self.weights).T
         return (self.sums(by_row.take(self.order, axis=0)).T / self.masses).T
 
-    def sort_within(self, ranks: Array) -> Array:
-        """Each bin's ranks in ascending order, bin after bin, by one sort of the lot."""
-        stride = len(ranks) + 1
+    def offsets(self) -> Array:
+        """For each row in `order`, a number that lifts its rank above those of all earlier bins."""
+        stride = len(self.order) + 1
         dtype = np.int32 if len(self) * stride < 2**31 else np.int64
-        offsets = self.spread(np.arange(len(self), dtype=dtype) * stride)
+        return self.spread(np.arange(len(self), dtype=dtype) * stride)
+
+    def sort_within(self, ranks: Array, offsets: Array | None = None) -> Array:
+        """Each bin's ranks in ascending order, bin after bin, by one sort of the lot."""
+        offsets = self.offsets() if offsets is None else offsets
         keys = ranks.take(self.order) + offsets
         keys.sort()
         keys -= offsets

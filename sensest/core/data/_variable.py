@@ -13,6 +13,20 @@ from ._sampling import Sampling
 
 # A double has 52 bits of fraction, and a float32 has 23.
 _SPARE_BITS = 2**29
+# Measured: below this many doubles, packing them costs what it gains.
+_FEWEST_PACKED = 4096
+
+
+def _packed_order(values: Array) -> Array:
+    """The order of finite values, but for their last few bits. These carry each one's row, since
+    sort is several times faster than argsort."""
+    keys, mask = values.astype(np.float64), (1 << len(values).bit_length()) - 1
+    rows = keys.view(np.int64)
+    rows &= ~mask
+    rows |= np.arange(len(values))
+    keys.sort()
+    rows &= mask
+    return rows
 
 
 class Rows:
@@ -117,22 +131,29 @@ class Variable:
     @lazy
     def order(self) -> Array:
         """The rows from the smallest value to the largest."""
-        if (
-            self.values.dtype == np.float32
-            and 0 < self.size <= _SPARE_BITS
-            and np.isfinite(self.values).all()
-        ):
-            # As a double, a float32 has spare low bits to carry its row, and sort beats argsort.
-            keys = self.values.astype(np.float64)
-            rows = keys.view(np.int64)
-            rows |= np.arange(self.size)
-            keys.sort()
-            return rows & (_SPARE_BITS - 1)
-        return np.argsort(self.values)
+        values = self.values
+        single = values.dtype == np.float32
+        fewest = 1 if single else _FEWEST_PACKED
+        if not (fewest <= self.size < _SPARE_BITS and np.isfinite(values).all()):
+            return np.argsort(values)
+        order = _packed_order(values)
+        if single:  # as a double it has low bits to spare
+            return order
+        ordered = values.take(order)
+        if misplaced := np.count_nonzero(ordered[1:] < ordered[:-1]):
+            mended = np.argsort(ordered, kind="stable" if misplaced < self.size // 64 else None)
+            order, ordered = order.take(mended), ordered.take(mended)
+        vars(self)["sorted_values"] = ordered
+        return order
 
     @lazy
     def sorted_values(self) -> Array:
-        return self.values.take(self.order)
+        order = self.order  # finding it may have found these too
+        return (
+            vars(self)["sorted_values"]
+            if "sorted_values" in vars(self)
+            else self.values.take(order)
+        )
 
     @lazy
     def ties(self) -> Array | None:

@@ -10,6 +10,9 @@ from ..data import Factor, FeatureGroup, Rows, Sampling, Table
 from ..utils import Array, Workers, items_per_chunk, single_threaded_blas, spans
 from ._dependence import Lags
 
+# In bytes of X. Measured: on less, starting a task takes a tenth as long as scoring it.
+_SMALLEST_TASK = 2**17
+
 
 @dataclass(frozen=True, slots=True)
 class Score:
@@ -224,9 +227,9 @@ class Pairs:
         """`visit` of every pair, by factor and then by output."""
         with single_threaded_blas():
             prepared = PreparedOutputs(self.scorer, self.targets, self.sampling)
-        width = min(
-            items_per_chunk(8 * self.table.n_rows), workers.chunks(len(self.factors))[0].stop
-        )
+        n_bytes = 8 * self.table.n_rows
+        width = max(workers.chunks(len(self.factors))[0].stop, _SMALLEST_TASK // n_bytes)
+        width = min(width, items_per_chunk(n_bytes))
         done = workers.map(
             _visit_chunk,
             spans(len(self.factors), width),

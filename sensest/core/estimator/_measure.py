@@ -1,7 +1,8 @@
 """The base class of every measure: its common options, and how its results are stored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from inspect import signature
 from typing import Any, ClassVar
 
@@ -26,6 +27,12 @@ from ._selector import ImportanceSelector
 _AVERAGES = ("auto", "uniform_average", "variance_weighted")
 
 
+@cache
+def _defaults(constructor: Callable[..., None]) -> dict[str, Any]:
+    options = signature(constructor).parameters.values()
+    return {p.name: p.default for p in options if p.default is not p.empty}
+
+
 class Measure(ImportanceSelector):
     """Base of every measure. A subclass's `fit` opens with `_start_fit` and ends with `_store`."""
 
@@ -48,9 +55,8 @@ class Measure(ImportanceSelector):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        options = signature(type(self).__init__).parameters.values()
-        added = {p.name: p.default for p in options if p.default is not p.empty}
-        super().__setstate__(added | state)  # an option that came after the pickle has its default
+        # An option that came after the pickle has its default.
+        super().__setstate__(_defaults(type(self).__init__) | state)
         if "estimates_" in state:  # version 0.1 stored no axes
             self.estimates_ = self._declare(state["estimates_"])
 

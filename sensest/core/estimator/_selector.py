@@ -19,6 +19,8 @@ from ._summary import Summary
 
 def rank_importances(importances: Array) -> Array:
     """1 for the largest value along the last axis. Equal values share the better rank."""
+    if importances.ndim == 1 or len(importances) == 1:  # scipy's checks cost a tenth of a small fit
+        return np.searchsorted(np.sort(-importances.ravel()), -importances) + 1
     return rankdata(-importances, method="min", axis=-1).astype(np.intp)
 
 

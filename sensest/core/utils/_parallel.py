@@ -123,6 +123,11 @@ def run_tasks(
     matrix products use one thread whatever `n_jobs` is: workers then do not compete for cores,
     and sums are added in the same order everywhere.
     """
+    if n_tasks == 1 and not verbose and count_workers(n_jobs) == 1:  # joblib's start costs 0.2 ms
+        with single_threaded_blas(limit_blas):
+            results = [function(*arguments) for arguments in tasks]
+        yield from results
+        return
     try:
         parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # the "multiprocessing" backend cannot stream its results

@@ -60,6 +60,12 @@ def grid(variable: Variable) -> Partition:
 
 
 def _bandwidths(shares: Array) -> Array:
+    return _cached_bandwidths(shares.tobytes())
+
+
+@lru_cache(maxsize=32)
+def _cached_bandwidths(shares_bytes: bytes) -> Array:
+    shares = np.frombuffer(shares_bytes)
     # The narrowest leaves a typical cell as it is, which an input that determines y calls for.
     narrowest = max(np.median(shares), 1 / 512) / 4
     return np.geomspace(narrowest, _WIDEST_BANDWIDTH, min(len(shares) - 1, _MOST_BANDWIDTHS))

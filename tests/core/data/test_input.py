@@ -161,3 +161,14 @@ def test_single_precision_sorts_as_double_does():
         order = Variable(sample).order
         assert_array_equal(np.sort(order), np.arange(len(sample)))
         assert_array_equal(sample[order], np.sort(sample))
+
+
+@pytest.mark.parametrize("n_close", [0, 20, 5000])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_long_column_is_ordered_down_to_its_last_bit(n_close, sign):
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.normal(size=5000), 1 + rng.integers(500, size=n_close) * 2.0**-52, 0, -0.0]
+    x = Variable(sign * rng.permutation(values))
+    assert_array_equal(x.sorted_values, np.sort(x.values))
+    assert_array_equal(x.values[x.order], x.sorted_values)
+    assert_array_equal(np.sort(x.order), np.arange(x.size))

@@ -20,6 +20,7 @@ def with_parity(count: float, n: int) -> int:
     return max(2, 2 * round(limited / 2) + (n % 2 and n > 5))
 
 
+@lru_cache(maxsize=64)
 def usual_bins(n: int) -> int:
     """The cube root balances the noise within a bin against the change across it."""
     return with_parity(_BINS_PER_CUBE_ROOT * n ** (1 / 3), n)
@@ -109,9 +110,12 @@ def _edges_by_weight(x: Variable, n_bins: int, cuts: Callable[[int, int], Array]
 
 def interleaved_halves(bins: Partition, x: Variable) -> Partition:
     """Each bin's values of x, dealt out in turn: half the rows, over the same range."""
-    runs = (
-        np.arange(x.size) if x.ties is None else np.arange(len(x.ties) - 1).repeat(np.diff(x.ties))
-    )
+    if x.ties is None:  # all even places, and then all odd ones, need no sort
+        even, odd = (bins.edges + 1) // 2, bins.edges // 2
+        edges = np.unique(np.concatenate([even, even[-1] + odd]))
+        order = np.concatenate([bins.order[::2], bins.order[1::2]])
+        return Partition(order, edges, weights=bins.weights)
+    runs = np.arange(len(x.ties) - 1).repeat(np.diff(x.ties))
     halves = Partition.of(bins.spread(2 * np.arange(len(bins))) + runs % 2)
     return Partition(bins.order.take(halves.order), halves.edges, weights=bins.weights)
 

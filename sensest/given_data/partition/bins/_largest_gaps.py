@@ -1,6 +1,7 @@
 """The Kolmogorov-Smirnov and Kuiper distances between a bin's CDF and the overall one."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,6 +26,21 @@ _BLURRED = 0.48, 0.77
 _BLUR_REACH, _REACH_BELOW, _REACH_ABOVE = 0.35, 0.1, 0.3
 # The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
 _ROUGHNESS_FACTOR = 1.08
+# Eight sets of ramps for this many rows take 13 MB.
+_MOST_SHARED_ROWS = 2**17
+
+
+def _ramps(cuts: tuple[int, ...], untied: bool) -> tuple[Array, Array, Array]:
+    """For bins with these edges, their offsets, and n times their own CDFs and steps."""
+    edges = np.array(cuts)
+    bins = Partition(np.arange(edges[-1]), edges)
+    steps = edges[-1] / bins.sizes
+    ramp = (bins.order + 1 - bins.spread(edges[:-1])) * bins.spread(steps)
+    return bins.offsets(), ramp, steps - untied  # the overall CDF then has a step there too
+
+
+#: Most columns, outputs and resamples have the same edges.
+_shared_ramps = lru_cache(maxsize=8)(_ramps)
 
 
 class _LargestGaps(Separation):
@@ -40,7 +56,7 @@ class _LargestGaps(Separation):
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
         self._ranks = upper_ranks(y)
-        self._known_cdfs: dict[bytes, tuple[Array, Array]] = {}
+        self._known_cdfs: dict[bytes, tuple[Array, Array, Array]] = {}
         self._weighted = None if y.weights is None else WeightedCDF(y)
         if y.ties is not None:
             masses = run_shares(y)
@@ -59,28 +75,25 @@ class _LargestGaps(Separation):
             places, steps, own = overall.within(bins)
             rises, falls = own - overall.through[places], overall.below[places] - own + steps
             return np.maximum.reduceat(rises, starts), np.maximum.reduceat(falls, starts)
-        ranks, (ramp, steps) = bins.sort_within(self._ranks), self._own_cdfs(bins)
+        offsets, ramp, steps = self._own_cdfs(bins)
+        ranks = bins.sort_within(self._ranks, offsets)
         gap = ramp - ranks
-        above = np.maximum.reduceat(gap, starts) / n
-        if self.y.ties is None:
-            lowest = (np.minimum.reduceat(gap, starts) + 1) / n
-        else:
+        above = np.maximum.reduceat(gap, starts)
+        if self.y.ties is not None:
             gap += self._ties_at_rank.take(ranks)
-            lowest = np.minimum.reduceat(gap, starts) / n
-        return above, steps - lowest
+        return above / n, (steps - np.minimum.reduceat(gap, starts)) / n
 
-    def _own_cdfs(self, bins: Partition) -> tuple[Array, Array]:
-        """n times each bin's CDF at its own points, and its step. Most columns share these."""
+    def _own_cdfs(self, bins: Partition) -> tuple[Array, Array, Array]:
         if (known := self._known_cdfs.get(key := bins.edges.tobytes())) is None:
-            steps = 1 / bins.sizes
-            ramp = np.arange(1.0, self.y.size + 1) - bins.spread(bins.edges[:-1])
-            known = ramp * bins.spread(steps * self.y.size), steps
+            find = _shared_ramps if self.y.size <= _MOST_SHARED_ROWS else _ramps
             if len(self._known_cdfs) >= 4:  # one for each resolution of an untied column
                 self._known_cdfs = {}
-            self._known_cdfs[key] = known
+            known = self._known_cdfs[key] = find(tuple(bins.edges.tolist()), self.y.ties is None)
         return known
 
     def _noise_share(self, bins: Partition) -> float:
+        if not self.y.sampling.quasi_random:
+            return 1.0
         return min(_ROUGHNESS_FACTOR * self.meter.range_share(bins), 1.0)
 
     def _plain(self, bins: Partition) -> float:
@@ -95,17 +108,16 @@ class _LargestGaps(Separation):
         strong = self._strong(plain, bins, x, usual)
         if strength == 1:
             return strong
-        both = np.array([self._weak(plain, bins, x, usual), strong])
-        return Corrected(*np.average(both, axis=0, weights=[1 - strength, strength]).tolist())
+        both = zip(self._weak(plain, bins, x, usual), strong, strict=True)
+        return Corrected(*((1 - strength) * weak + strength * other for weak, other in both))
 
     def _weak(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
         if usual.high == 0 or len(bins) < 2 * _WIDENING:  # wider bins would find nothing either
             return usual
-        fine = self.correct(plain, bins, _FINE_MARGIN)
+        fine = self.correct(plain, bins, _FINE_MARGIN) if usual.value else usual
         wide = partition(x, with_parity(len(bins) / _WIDENING, x.size))
         coarse = self.correct(self._plain(wide), wide, _COARSE_MARGIN)
-        ends = map(max, fine[1:], coarse[1:])
-        return Corrected(usual.excess, *ends)
+        return Corrected(usual.excess, *map(max, fine[1:], coarse[1:]))
 
     def _strong(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
         """Halve the bins in two ways: side by side, and interleaved. Both add the same noise."""

@@ -210,23 +210,27 @@ class Separation:
         """
         (floor, deviation), share = self._floor(bins), self._noise_share(bins)
         excess, reach = self._excess(plain, share * floor), self._reach * deviation
-        low, high = (self._excess(plain + step, share * floor) for step in (-reach, reach))
         middle = self._excess(plain, share * (floor + margin * deviation)) if margin else excess
         if self.y.sampling.quasi_random and bins.source is None:  # so its noise was not measured
             high = self._excess(plain, floor / 2)
-        low, value, high = (
-            min(max(e, 0.0) ** (1 / self.power), self.ceiling) for e in (low, middle, high)
-        )
-        return Corrected(excess, min(low, value), value, high)
+        else:
+            high = self._excess(plain + reach, share * floor)
+        if middle <= 0:
+            return Corrected(excess, 0.0, 0.0, self._root(high))
+        low, value = self._root(self._excess(plain - reach, share * floor)), self._root(middle)
+        return Corrected(excess, min(low, value), value, self._root(high))
 
     def _excess(self, plain: float, floor: float) -> float:
-        raised, raised_floor = (
-            math.copysign(abs(plain) ** self.power, plain),
-            math.copysign(abs(floor) ** self.power, floor),
-        )
+        power = self.power
+        raised = plain**power if plain >= 0 else -((-plain) ** power)
+        raised_floor = floor**power if floor >= 0 else -((-floor) ** power)
         # An input that determines y leaves no noise, so the ceiling must map to itself. The lower
         # limit keeps this from blowing up noise where chance alone nearly reaches the ceiling.
-        return (raised - raised_floor) / max(1 - raised_floor / self.ceiling**self.power, 0.5)
+        room = 1 - raised_floor / self.ceiling**power
+        return (raised - raised_floor) / (room if room > 0.5 else 0.5)
+
+    def _root(self, excess: float) -> float:
+        return 0.0 if excess <= 0 else min(excess ** (1 / self.power), self.ceiling)
 
     def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
         """`correct`, where the measure is free to cut x into other bins as well."""
