@@ -7,7 +7,7 @@ import time
 from importlib import import_module
 from importlib.metadata import version
 
-# Each study's module.
+# Each study's module, and its function if that is not `run`.
 STUDIES = {
     "accuracy": "accuracy",
     "coverage": "coverage",
@@ -22,6 +22,9 @@ STUDIES = {
     "papers": "papers",
     "scale": "scale",
     "model_based": "model_based",
+    "few_runs": "few_runs.studies:run_accuracy",
+    "few_runs_intervals": "few_runs.studies:run_intervals",
+    "few_runs_speed": "few_runs.studies:speed",
     "constants": "constants.general",
     "partition_constants": "constants.partition",
 }
@@ -44,5 +47,6 @@ print(
 for study in args.studies or STUDIES:
     print(f"\n## {study}", flush=True)
     start = time.perf_counter()
-    import_module(f"benchmarks.{STUDIES[study]}").run(args.quick)
+    module, _, function = STUDIES[study].partition(":")
+    getattr(import_module(f"benchmarks.{module}"), function or "run")(args.quick)
     print(f"\n({time.perf_counter() - start:.0f} s)")

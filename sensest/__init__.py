@@ -31,8 +31,10 @@ from .inference import (
     run_until_converged,
     score_func,
 )
+from .inspection import FixingCurve, fixing_curve
 from .model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
 from .report import Report, analyze, analyze_design
+from .surrogates import PolynomialChaos
 
 __version__ = "0.1.0"
 
@@ -47,6 +49,7 @@ __all__ = [
     "Delta",
     "DistanceCorrelation",
     "FailedRunsError",
+    "FixingCurve",
     "Interval",
     "KolmogorovSmirnov",
     "Kuiper",
@@ -55,6 +58,7 @@ __all__ = [
     "Morris",
     "Nataf",
     "PermutationTest",
+    "PolynomialChaos",
     "PolynomialSobol",
     "RankAgreement",
     "Report",
@@ -73,6 +77,7 @@ __all__ = [
     "convergence_curve",
     "covering_blocks",
     "datasets",
+    "fixing_curve",
     "from_salib",
     "greedy_blocks",
     "plotting",

@@ -43,6 +43,9 @@ FIGURES = {
     "interactions": p.InteractionDisplay.from_estimator(
         model(s.SobolDecomposition, s.datasets.g_function([0, 0.5, 1, 3, 9]))
     ),
+    "fixing": p.FixingDisplay.from_estimator(
+        s.Sobol(distributions=wing.marginals), *frame(wing, 100)
+    ),
     "morris": p.MorrisDisplay.from_estimator(model(s.Morris, wing, n_base=64)),
 }
 for name, display in FIGURES.items():

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import datasets
-from ..core import Array
+from ..core import Array, check_integer
+from ..distributions import Nataf
 from ..files import (
     RUN_ID,
     ReadOptions,
@@ -22,7 +23,7 @@ from ..files import (
     write_runs,
 )
 from ..report import Report, analyze, analyze_design
-from ._methods import make_measure
+from ._methods import SAMPLE_RUNS, make_measure
 
 EXAMPLES = {
     "ishigami": datasets.ishigami,
@@ -76,10 +77,25 @@ def design(args: Namespace) -> None:
         arguments,
         {"random_state": args.seed} | {name: getattr(args, name) for name in names},
     )
+    if args.method == "sample":
+        _write_sample(args, measure, marginals)
+        return
     n_rows, block_size = measure.design_size()
     check_room(n_rows, len(marginals), args.output)
     write_runs(args.output, marginals, range(n_rows), measure.make_design())
     print(f"Wrote {n_rows} runs to {args.output}: {n_rows // block_size} blocks of {block_size}.")
+
+
+def _write_sample(args: Namespace, measure: Any, marginals: dict[str, Any]) -> None:
+    n_rows = SAMPLE_RUNS if args.n_base is None else args.n_base
+    check_integer("--n-base", n_rows, 2)
+    check_room(n_rows, len(marginals), args.output)
+    inputs = measure.distributions
+    nataf = inputs if isinstance(inputs, Nataf) else Nataf(inputs)
+    write_runs(
+        args.output, marginals, range(n_rows), nataf.sample(n_rows, measure.sampler, args.seed)
+    )
+    print(f"Wrote {n_rows} runs to {args.output}.")
 
 
 def _columns(sheet: Sheet, names: Iterable[str], args: Namespace) -> dict[str, Array]:
@@ -152,7 +168,13 @@ def _analyze_design(args: Namespace, options: ReadOptions, settings: dict[str, A
         write_runs(args.todo, inputs, ids[undone], rows)
         print(f"Wrote the {undone.sum()} runs still to do to {args.todo}.")
     try:
-        report = analyze_design(measure, inputs, outputs, label=args.method, **settings)
+        report = analyze_design(
+            measure,
+            inputs,
+            outputs,
+            label="sobol" if args.method == "sample" else args.method,
+            **settings,
+        )
     except ValueError as error:
         raise ValueError(
             f"{error} Are --method and --inputs those that made {args.table}?"

@@ -80,7 +80,11 @@ def _add_design(commands: Any) -> None:
     parser.add_argument("inputs", type=Path, help="inputs.toml, or a SALib parameter file")
     parser.add_argument("--output", type=Path, required=True, help="the CSV to write")
     parser.add_argument("--method", choices=METHODS, default="sobol", help="default: sobol")
-    parser.add_argument("--n-base", type=int, help="base points or trajectories (default: 1024)")
+    parser.add_argument(
+        "--n-base",
+        type=int,
+        help="base points or trajectories (default: 1024); for sample, runs (default: 200)",
+    )
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("--sampler", choices=SAMPLERS, help="default: sobol")
     parser.add_argument(

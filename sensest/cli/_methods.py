@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..distributions import Nataf
 from ..model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
 
 METHODS = {
@@ -11,12 +12,18 @@ METHODS = {
     "shapley": ShapleyEffects,
     "morris": Morris,
     "dgsm": DGSM,
+    "sample": Sobol,
 }
+# Enough for a surrogate of a smooth model of ten or twenty inputs.
+SAMPLE_RUNS = 200
 
 
 def make_measure(method: str, arguments: Mapping[str, Any], options: Mapping[str, Any]) -> Any:
-    """The precomputed measure, with those of `options` that the user gave."""
+    """The measure for runs that are made elsewhere, with those of `options` that the user gave."""
     measure = METHODS[method]("precomputed")
+    if method == "sample":  # whose pairs cost no run
+        independent = not isinstance(arguments["distributions"], Nataf)
+        measure = Sobol(second_order=independent, random_state=0)
     given = {name: value for name, value in {**arguments, **options}.items() if value is not None}
     for name in given.keys() - measure.get_params().keys():
         flag = "groups" if name == "feature_groups" else "--" + name.replace("_", "-")

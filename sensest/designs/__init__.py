@@ -16,7 +16,7 @@ from ._design import (
 from ._frames import FrameLayout, match_frozen
 from ._inputs import Inputs
 from ._morris import MorrisScheme
-from ._pick_freeze import DecompositionScheme, ShapleyScheme, SobolScheme
+from ._pick_freeze import DecompositionScheme, NestedScheme, ShapleyScheme, SobolScheme
 from ._precomputed import read_design
 from ._scheme import Scheme
 

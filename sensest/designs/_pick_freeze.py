@@ -1,5 +1,6 @@
 """The designs of the variance-based measures, whose blocks mix two independent samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -90,6 +91,27 @@ class SobolScheme(Scheme):
         if self.second_order:
             return read_any(X, "second-order Sobol'", layouts)
         return read_any(X, "Sobol'", [(k + 2, partial(read, second_order=False)), *layouts])
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedScheme(Scheme):
+    """A, and then A with the first factor of `order` redrawn given the rest, the first two, ..."""
+
+    independent_pairs = True
+
+    order: Sequence[int]
+
+    def block_size(self, inputs: Inputs) -> int:
+        return inputs.n_factors + 1
+
+    def build(self, inputs: Inputs, draw: Draw) -> Design:
+        joint, points = inputs.joint, draw(2 * len(inputs.joint))
+        masks = np.arange(inputs.n_factors + 1)[:, None] > np.argsort(self.order)[inputs.factor_of]
+        if not inputs.linked_columns:
+            return MaskDesign(*inputs.sample_pair(points), masks)
+        scores = draw_pair(joint, points)
+        moves = [uncorrelated_move(joint, np.flatnonzero(mask)) for mask in masks[1:-1]]
+        return MoveDesign(joint.from_normal(scores[0]), joint, scores, moves)
 
 
 def _observed_patterns(seen: Array) -> Array:

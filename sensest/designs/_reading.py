@@ -44,7 +44,8 @@ def read_any(X: Array, name: str, layouts: Sequence[tuple[int, Callable[[Array],
         f"X is not a {name} design for these inputs: {min(faults, key=lambda f: f.share)}. Keep "
         "the rows of make_design() in their order, with the same distributions and feature_groups. "
         "Whole blocks may be missing; for one failed run, keep its row and give NaN as its output. "
-        "For a plain table of runs, use a given-data measure such as Delta or CorrelationRatio."
+        "For a plain table of runs, use "
+        'model="auto" (--method sample), or a given-data measure such as Delta.'
     )
 
 

@@ -151,7 +151,7 @@ class Joint:
             )
         return self.take([place[name] for name in names])
 
-    def encode(self, table: Table) -> Array:
+    def encode(self, table: Table, *, unknown_as_gap: bool = False) -> Array:
         """A table's values as a matrix, with these marginals' codes for the categories."""
         X = table.to_matrix()
         for j, (marginal, label) in enumerate(zip(self.marginals, self.labels, strict=True)):
@@ -162,7 +162,14 @@ class Joint:
                 levels, codes = np.unique(X[present, j], return_inverse=True)
             else:
                 codes = X[present, j].astype(np.intp)
-            X[present, j] = _level_values(levels, marginal.categories, label)[codes]
+            values = _level_values(levels, marginal.categories, label)
+            unknown = np.unique(codes[np.isnan(values)[codes]])
+            if marginal.categories is not None and len(unknown) and not unknown_as_gap:
+                raise ValueError(
+                    f"Column {label!r} holds {first_few(levels[unknown])}, which its "
+                    f"distribution does not have. Use only {first_few(marginal.categories, 10)}."
+                )
+            X[present, j] = values[codes]
         return X
 
     def check_support(self, X: Array) -> None:
@@ -204,7 +211,7 @@ def _labels(categories: Array, codes: Array) -> Array:
 
 
 def _level_values(levels: Array, categories: Array | None, label: str) -> Array:
-    """What each distinct value of a column stands for: a number, or a category's code."""
+    """What each distinct value of a column stands for: a number, a category's code, or NaN."""
     if categories is None:
         try:
             return levels.astype(np.float64)
@@ -219,11 +226,6 @@ def _level_values(levels: Array, categories: Array | None, label: str) -> Array:
         for place in np.flatnonzero(np.isnan(codes)):
             close = np.isclose(categories, levels[place], rtol=ROUNDING, atol=0)
             codes[place] = close.argmax() if close.any() else np.nan
-    if np.isnan(codes).any():
-        raise ValueError(
-            f"Column {label!r} holds {first_few(levels[np.isnan(codes)])}, which its distribution "
-            f"does not have. Use only {first_few(categories, 10)}."
-        )
     return codes
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from sklearn.covariance import ledoit_wolf_shrinkage
 
-from ..core import Array, Table, first_few, spans, warn
+from ..core import Array, Sampling, Table, first_few, spans, warn
 from ._correlation import hermite_coefficients, solve_series
 from ._joint import Joint
 from ._marginals import Interpolated, Marginal, Steps
@@ -22,28 +22,44 @@ _SMALLEST_EIGENVALUE = 1e-8
 _MOST_SKEW, _LEAST_CURVATURE, _NOISE_MARGIN = 0.1, 0.25, 2.5
 
 
-def _numeric_marginal(values: Array) -> Marginal:
+def _numeric_marginal(values: Array, weights: Array) -> Marginal:
     """Whole numbers and much-repeated values stay as they are; others are interpolated."""
-    levels, counts = np.unique(values, return_counts=True)
+    order = np.argsort(values)
+    values, weights = values[order], weights[order]
+    levels, firsts, counts = np.unique(values, return_index=True, return_counts=True)
     # A judgement: if nine rows in ten repeat a value, a new row would most likely repeat one too.
     mostly_repeated = np.count_nonzero(counts == 1) <= len(values) / 10
     if len(levels) == 1 or mostly_repeated or (levels == np.round(levels)).all():
-        return Steps(levels, counts, learned=True)
-    return Interpolated((np.arange(len(values)) + 0.5) / len(values), np.sort(values))
+        return Steps(levels, np.add.reduceat(weights, firsts), learned=True)
+    return Interpolated((weights.cumsum() - weights / 2) / weights.sum(), values)
 
 
-def _category_order(codes: Array, counts: Array, others: Sequence[Array]) -> Array:
+def _row_weights(sampling: Sampling, n_rows: int) -> Array:
+    return np.ones(n_rows) if sampling.weights is None else sampling.weights
+
+
+def _worst_inflation(sampling: Sampling) -> float:
+    """The number of rows over their effective number, if each group's rows were all alike."""
+    groups = sampling.groups
+    return sampling.inflation * (
+        1 if groups is None else len(groups.codes) / groups.effective_number
+    )
+
+
+def _category_order(codes: Array, others: Sequence[Array], sampling: Sampling) -> Array:
     """Line categories up by the column that they say most about, so that a copula can hold it."""
     present = ~np.isnan(codes)
-    classes = codes[present].astype(np.intp)
-    best = np.arange(len(counts))
-    if len(counts) <= 2:
-        return best
-    needed = stats.chi2.isf(_FALSE_ALARMS / max(len(others), 1), max(len(counts) - 1, 1))
+    seen, classes = np.unique(codes[present].astype(np.intp), return_inverse=True)
+    if len(seen) <= 2:
+        return seen
+    weights = _row_weights(sampling, len(codes))[present]
+    best, counts = seen, np.bincount(classes, weights)
+    needed = stats.chi2.isf(_FALSE_ALARMS / max(len(others), 1), len(seen) - 1)
+    needed *= _worst_inflation(sampling)
     for scores in others:
-        means = np.bincount(classes, np.nan_to_num(scores[present]), len(counts)) / counts
+        means = np.bincount(classes, weights * np.nan_to_num(scores[present])) / counts
         if (evidence := counts @ means**2) > needed:
-            best, needed = np.argsort(means, kind="stable"), evidence
+            best, needed = seen[np.argsort(means, kind="stable")], evidence
     return best
 
 
@@ -52,7 +68,7 @@ def _scores_of(marginal: Marginal, values: Array) -> Array:
     return np.where(np.isnan(values), np.nan, marginal.to_normal(values))
 
 
-def learn_marginals(table: Table) -> list[Marginal]:
+def learn_marginals(table: Table, sampling: Sampling) -> list[Marginal]:
     """One marginal for each column, from the values that are present."""
     columns = [np.asarray(table.column(j), dtype=np.float64) for j in range(table.n_columns)]
     present = [column[~np.isnan(column)] for column in columns]
@@ -62,28 +78,34 @@ def learn_marginals(table: Table) -> list[Marginal]:
                 f"Column {label!r} has {len(values)} sample(s) with a value, too few to learn its "
                 "distribution from. Add rows, or give the distributions."
             )
-    marginals = {
-        j: _numeric_marginal(present[j]) for j in range(len(present)) if table.levels(j) is None
-    }
+    weights = [_row_weights(sampling, table.n_rows)[~np.isnan(column)] for column in columns]
+    numeric = (j for j in range(table.n_columns) if table.levels(j) is None)
+    marginals = {j: _numeric_marginal(present[j], weights[j]) for j in numeric}
     scores = [_scores_of(marginals[j], columns[j]) for j in marginals if table.recoded]
     for j in range(table.n_columns):
         if (levels := table.levels(j)) is not None:
-            counts = np.bincount(present[j].astype(np.intp))
-            order = _category_order(columns[j], counts, scores)
+            counts = np.bincount(present[j].astype(np.intp), weights[j])
+            order = _category_order(columns[j], scores, sampling)
             codes = np.arange(len(order), dtype=float)
             marginals[j] = Steps(codes, counts[order], levels[order], learned=True)
-            scores.append(_scores_of(marginals[j], np.interp(columns[j], codes, np.argsort(order))))
+            scores.append(
+                _scores_of(marginals[j], np.interp(columns[j], np.sort(order), np.argsort(order)))
+            )
     return [marginals[j] for j in range(table.n_columns)]
 
 
-def _standard_scores(marginals: Sequence[Marginal], X: Array) -> Array:
+def _standard_scores(
+    marginals: Sequence[Marginal], X: Array, weights: Array | None = None
+) -> Array:
     """Centred scores of variance 1; 0 in a gap and in a constant column."""
     standard = np.zeros(X.shape)
     for j, marginal in enumerate(marginals):
         present = ~np.isnan(X[:, j])
         scores = marginal.to_normal(X[present, j])
         if len(scores) and np.ptp(scores) > 0:
-            standard[present, j] = (scores - scores.mean()) / scores.std()
+            own = None if weights is None else weights[present]
+            scores = scores - np.average(scores, weights=own)
+            standard[present, j] = scores / np.sqrt(np.average(scores**2, weights=own))
     return standard
 
 
@@ -98,6 +120,20 @@ def _score_correlation(scores: Array, present: Array) -> tuple[Array, Array]:
     correlation = np.divide(products, norms, out=np.zeros_like(products), where=norms > 0)
     np.fill_diagonal(correlation, 1)
     return correlation.clip(-1, 1), counts
+
+
+def _effective_counts(
+    scores: Array, correlation: Array, counts: Array, sampling: Sampling
+) -> Array:
+    """For each pair, the number of independent rows that would give as sure a correlation."""
+    weights, groups = _row_weights(sampling, len(scores)), sampling.groups
+    order = slice(None) if groups is None else groups.order
+    scores, weights, variances = scores[order], weights[order, None], np.empty_like(correlation)
+    for j, column in enumerate(scores.T):
+        terms = weights * (scores * column[:, None] - correlation[j])
+        sums = terms if groups is None else np.add.reduceat(terms, groups.starts)
+        variances[j] = np.einsum("gj,gj->j", sums, sums)
+    return counts / np.clip(variances / counts.clip(min=1), sampling.inflation, None)
 
 
 def score_correlation(joint: Joint, X: Array) -> Array:
@@ -144,15 +180,18 @@ def _evident_pairs(correlation: Array, counts: Array) -> Array:
     return linked
 
 
-def _warn_if_curved(scores: Array, labels: Array) -> None:
+def _warn_if_curved(scores: Array, labels: Array, sampling: Sampling) -> None:
     """Under a normal copula, no score goes with the square of another."""
-    symmetric = np.flatnonzero((np.abs((scores**3).mean(axis=0)) < _MOST_SKEW) & scores.any(axis=0))
+    shares = _row_weights(sampling, len(scores)) / len(scores)
+    symmetric = np.flatnonzero(
+        (np.abs(shares @ (scores**2 * scores)) < _MOST_SKEW) & scores.any(axis=0)
+    )
     if len(symmetric) < 2:  # ties make the others lopsided
         return
     linear = scores[:, symmetric]
-    curvature = np.abs((linear**2 - 1).T @ linear) / (np.sqrt(2) * len(scores))
+    curvature = np.abs((linear**2 - 1).T * shares @ linear) / np.sqrt(2)
     noise = _NOISE_MARGIN * stats.norm.isf(_FALSE_ALARMS / curvature.size) / np.sqrt(len(scores))
-    if curvature.max() > max(_LEAST_CURVATURE, noise):
+    if curvature.max() > max(_LEAST_CURVATURE, noise * np.sqrt(_worst_inflation(sampling))):
         pair = symmetric[list(np.unravel_index(curvature.argmax(), curvature.shape))]
         warn(
             f"{first_few(labels[pair])} depend on each other in a way that no correlation "
@@ -175,13 +214,16 @@ def _warn_if_one_hot(X: Array, labels: Array) -> None:
         )
 
 
-def learn_correlation(joint: Joint, X: Array, *, drop_noise: bool) -> Array:
+def learn_correlation(joint: Joint, X: Array, sampling: Sampling, *, drop_noise: bool) -> Array:
     """The normal correlation. With `drop_noise`, 0 between columns that look independent."""
     marginals = joint.marginals
-    scores = _standard_scores(marginals, X)
-    correlation, counts = _score_correlation(scores, ~np.isnan(X))
+    scores = _standard_scores(marginals, X, sampling.weights)
+    roots = np.sqrt(_row_weights(sampling, len(X)))[:, None]
+    correlation, counts = _score_correlation(scores * roots, ~np.isnan(X))
     if drop_noise:
-        _warn_if_curved(scores, joint.labels)
+        if not sampling.is_simple:
+            counts = _effective_counts(scores, correlation, counts, sampling)
+        _warn_if_curved(scores, joint.labels, sampling)
         _warn_if_one_hot(X, joint.labels)
         correlation = correlation * _evident_pairs(correlation, counts)
     correlation = _undo_ties(correlation, marginals)

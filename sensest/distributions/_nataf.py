@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
+    Sampling,
     Seed,
     Table,
     bad_option,
@@ -18,8 +19,8 @@ from ..core import (
     check_inputs_finite,
     check_integer,
     check_memory,
+    check_same_columns,
     default_names,
-    first_few,
     read_table,
 )
 from ._correlation import CORRELATION_TYPES, read_correlation, to_normal_correlation
@@ -111,11 +112,11 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             joint = replace(joint, correlation=normal)
         return joint.aligned(names, n_columns)
 
-    def _build(self, table: Table | None, *, drop_noise: bool = False) -> Joint:
+    def _build(self, table: Table | None, sampling: Sampling, *, drop_noise: bool = False) -> Joint:
         if self.marginals is not None:
             joint = read_marginals(self.marginals, "marginals")
         elif table is not None:
-            joint = Joint(learn_marginals(table), table.names)
+            joint = Joint(learn_marginals(table, sampling), table.names)
         else:
             raise ValueError("Nataf has no marginals. Give them, or pass X to learn them from.")
         if table is None:
@@ -125,13 +126,13 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             return joint
         X = joint.encode(table)
         joint.check_support(X)
-        learned = learn_correlation(joint, X, drop_noise=drop_noise)
+        learned = learn_correlation(joint, X, sampling, drop_noise=drop_noise)
         return replace(joint, correlation=learned)
 
-    def _current(self, table: Table | None) -> Joint:
+    def _current(self, table: Table | None, sampling: Sampling) -> Joint:
         """The distribution for the parameters as they are now. A fit supplies what it learned."""
         if not hasattr(self, "joint_") or not self._learned >= self._to_learn():
-            return self._build(table, drop_noise=True)
+            return self._build(table, sampling, drop_noise=True)
         fitted = self.joint_
         joint = replace(fitted, correlation=None)
         if self.marginals is not None:
@@ -154,7 +155,7 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         for name in ("joint_", "normal_correlation_", "n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
-        joint = self._build(None if X is None else _finite_table(X))
+        joint = self._build(None if X is None else _finite_table(X), Sampling())
         self.n_features_in_ = len(joint)
         if joint.names is not None:
             self.feature_names_in_ = joint.names
@@ -164,16 +165,7 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _read(self, X: Any, names: Array | None) -> Table:
         table = _finite_table(X)
-        if names is not None and table.names is not None and list(names) != list(table.names):
-            raise ValueError(
-                "The feature names should match those that were passed during fit. Give the "
-                f"columns {first_few(names)}, in that order."
-            )
-        if table.n_columns != self.n_features_in_:
-            raise ValueError(
-                f"X has {table.n_columns} features, but Nataf is expecting {self.n_features_in_} "
-                "features as input."
-            )
+        check_same_columns(table, names, self.n_features_in_, "Nataf")
         return table
 
     def transform(self, X: Any) -> Any:
@@ -261,12 +253,15 @@ def is_learned(distributions: Any) -> bool:
     return distributions is None or isinstance(distributions, str)
 
 
-def read_distributions(distributions: Any, table: Table | None = None) -> Joint:
+def read_distributions(
+    distributions: Any, table: Table | None = None, sampling: Sampling | None = None
+) -> Joint:
     """What a `distributions` option stands for, with the missing parts learned from `table`.
 
     A learned correlation that the sample cannot tell from 0 is 0: independent inputs then keep
     the cheaper design, and an unused one scores exactly 0.
     """
+    sampling = sampling or Sampling()
     if isinstance(distributions, FrozenEstimator):
         distributions = distributions.estimator
     if is_learned(distributions):
@@ -279,12 +274,12 @@ def read_distributions(distributions: Any, table: Table | None = None) -> Joint:
                 "frozen scipy distributions, or pass a sample X to learn it from."
             )
         if distributions is not None:
-            return Joint(learn_marginals(table), table.names)
+            return Joint(learn_marginals(table, sampling), table.names)
         distributions = Nataf()
     if isinstance(distributions, Joint):
         joint = distributions
     elif not isinstance(distributions, Nataf):
         joint = read_marginals(distributions, "distributions")
     else:
-        joint = distributions._current(table)
+        joint = distributions._current(table, sampling)
     return joint if table is None else joint.aligned(table.names, table.n_columns)

@@ -10,6 +10,7 @@ from ._growing import GrowingRuns
 from ._models import (
     RESPONSE_METHODS,
     check_model,
+    is_automatic,
     is_estimator,
     is_precomputed,
     needs_training,

@@ -21,6 +21,10 @@ def is_precomputed(model: Any) -> bool:
     return isinstance(model, str) and model == "precomputed"
 
 
+def is_automatic(model: Any) -> bool:
+    return isinstance(model, str) and model == "auto"
+
+
 def is_estimator(model: Any) -> bool:
     return hasattr(model, "get_params") and hasattr(model, "fit") and not isinstance(model, type)
 
@@ -29,12 +33,14 @@ def needs_training(model: Any) -> bool:
     return is_estimator(model) and not isinstance(model, FrozenEstimator)
 
 
-def check_model(model: Any, response_method: str) -> None:
+def check_model(model: Any, response_method: str, *, takes_tables: bool = False) -> None:
+    if takes_tables and is_automatic(model):
+        return
     if is_estimator(model):
         _method_name(model, response_method)
     elif not (is_precomputed(model) or callable(model)) or isinstance(model, type):
         allowed = 'a function, an estimator instance, a FrozenEstimator or "precomputed"'
-        raise bad_option("model", model, allowed)
+        raise bad_option("model", model, '"auto", ' * takes_tables + allowed)
 
 
 def _predicts_labels(estimator: Any) -> bool:

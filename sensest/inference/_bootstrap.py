@@ -7,6 +7,7 @@ import numpy as np
 from ..core import (
     Array,
     Seed,
+    Summary,
     as_generator,
     check_between,
     check_choice,
@@ -39,7 +40,9 @@ class IntervalsByAttribute(dict[str, Interval]):
 class Bootstrap(Wrapper):
     """Confidence intervals for a measure's importances, its other indices, and its ranks.
 
-    A model is never run again. `transform` selects what the measure selects.
+    A function or a frozen model is never run again. One that the measure trains is trained again
+    on parts of the table, so that its error is in the intervals. `transform` selects what the
+    measure selects.
 
     Parameters
     ----------
@@ -74,6 +77,8 @@ class Bootstrap(Wrapper):
         The importances on each resample.
     intervals_ : dict of Interval
         By attribute name, such as `total_order_`, for each index of the measure.
+    notes_ : list of str
+        What the intervals leave out, where a model was trained. `summary` prints them.
 
     Examples
     --------
@@ -140,8 +145,25 @@ class Bootstrap(Wrapper):
                 f"{first_few(self.measured_names_[unknown])}, so their intervals span every "
                 "possible value. Add runs."
             )
+        self.notes_ = list(plan.notes)
         self._close(fitted)
         return self
+
+    def summary(self, output: int | str | None = None) -> Summary:
+        """The results as a table with one row a feature, and the `notes_` below it.
+
+        Parameters
+        ----------
+        output : int or str, optional
+            One output's number or name. By default, the aggregate over all outputs.
+
+        Returns
+        -------
+        Summary
+        """
+        table = super().summary(output)
+        table.notes = getattr(self, "notes_", [])  # version 0.1 stored none
+        return table
 
     def convergence_curve(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None

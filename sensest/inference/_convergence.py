@@ -167,7 +167,8 @@ def _first_base_points(
 ) -> Iterator[_Subsample]:
     runs_per_unit = getattr(whole.measure, "n_evaluations_", plan.n_units) // plan.n_units
     for size in _check_sizes(sizes, plan.n_units):
-        part = replace(plan, n_units=size, fold_size=max(1, plan.fold_size * size // plan.n_units))
+        fold_size = max(1, plan.fold_size * size // plan.n_units)
+        part = replace(plan, n_units=size, fold_size=fold_size, refits=False)
         estimates = whole.estimates
         if size < plan.n_units:
             estimates = whole.replicate(_FirstUnits(part, np.zeros(1)), n_jobs, 0).first()
@@ -196,7 +197,8 @@ def convergence_curve(
     Parameters
     ----------
     estimator : measure or pipeline
-        A model-based measure is run once, and its first base points are the subsamples.
+        A model-based measure is run once, and its first base points are the subsamples. With
+        ``model="auto"``, it is fitted to ever more of the table's rows.
     X, y : array-like, optional
         Whatever the measure's `fit` takes.
     sample_weight, groups : array-like of shape (n_samples,), optional

@@ -134,7 +134,9 @@ class FittedMeasure:
         else:
             plan = ResamplingPlan("row", count_rows(self.data.X), replace=False)
         groups = self.data.sampling.groups
-        return plan if groups is None else replace(plan, n_units=len(groups), groups=groups)
+        if groups is None or plan.unit != "row":
+            return plan
+        return replace(plan, n_units=len(groups), groups=groups)
 
     def weights(self, deviations: Array) -> Array:
         if self.can.resamplable:
@@ -150,7 +152,7 @@ class FittedMeasure:
 
     def _replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
         refit_steps = bool(self.steps) and not self.derived and resamples.plan.unit == "row"
-        if self.can.resamplable and not refit_steps:
+        if self.can.resamplable and (resamples.plan.refits or not refit_steps):
             return self.measure.replicate(
                 self.nesting.transform(self.data.X),
                 self.data.y,

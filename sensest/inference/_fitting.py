@@ -44,7 +44,7 @@ class FitArguments:
             X, y = as_container(X), as_container(y, "y")
         if not (names := list(given_metadata(sample_weight, groups))):
             return cls(X, y)
-        if X is None or can.makes_design:
+        if X is None or (can.makes_design and not has_fit_parameter(nesting.measure, names[0])):
             raise ValueError(
                 f"{names[0]} describes the rows of a table, and {type(nesting.measure).__name__} "
                 "chooses its own. Leave it out, or use a given-data measure."

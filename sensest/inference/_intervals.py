@@ -109,7 +109,7 @@ class Resampled:
         factor = margin_factor(self.level, min(self.plan.n_folds, len(replicates)) - 1)
         mean, error = mean_and_deviation(replicates)
         low, high = estimate - factor * error, estimate + factor * error
-        if self.plan.unit == "row":
+        if self.plan.unit == "row" or self.plan.refits:
             # What the estimate moved between half the data and all of it, it may yet move again.
             low, high = low - np.maximum(mean - estimate, 0), high + np.maximum(estimate - mean, 0)
         ends, their_replicates = self.estimates.bracket, self.replicates.bracket

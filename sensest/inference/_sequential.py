@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 
 from ..core import (
     Array,
@@ -18,14 +19,19 @@ from ..core import (
     check_integer,
     check_memory,
     check_workers,
+    collect_warnings,
     unwrap,
+    warn,
 )
 from ..distributions import Joint, read_distributions, unit_points
-from ..execution import GrowingRuns
+from ..execution import GrowingRuns, is_automatic
+from ._bootstrap import Bootstrap
 
 # With fewer, two poor estimates agree by chance too often.
 # Chosen by simulation: study `constants`.
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
+# A surrogate's first round. Its error falls so fast that the rounds also stop between doublings.
+_FIRST_RUNS = 32
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class SequentialResult:
     Attributes
     ----------
     estimator : estimator
-        A clone, fitted to all runs. A model-based measure now has ``model="precomputed"``.
+        A clone, fitted to all runs. A measure of a design now has ``model="precomputed"``.
     converged : bool
         True if the estimates settled, False if the budget ended the study.
     reason : {"converged", "max_runs"}
@@ -47,6 +53,8 @@ class SequentialResult:
     importances : ndarray of shape (n_rounds, n_features)
     X, y : array or data frame
         All runs, for another measure or for `Bootstrap`.
+    half_width : float
+        With ``model="auto"``, half the width of the widest interval in the last round. Else NaN.
 
     Examples
     --------
@@ -66,6 +74,7 @@ class SequentialResult:
     importances: Array = field(repr=False)
     X: Any = field(repr=False)
     y: Any = field(repr=False)
+    half_width: float = field(default=np.nan, repr=False)
 
     @property
     def reason(self) -> str:
@@ -80,6 +89,8 @@ class _Source:
     rows: Callable[[int, int], Array]
     rows_per_unit: int
     first_size: int
+    #: Whether a surrogate is learned from them, whose intervals say when to stop.
+    feeds_surrogate: bool = False
 
 
 def _designed_rows(measure: Any) -> _Source:
@@ -107,11 +118,14 @@ def _sampled_rows(joint: Joint, sampler: str, max_runs: int, seed: int) -> _Sour
 def _round_sizes(source: _Source, n_start: int | None, max_runs: int) -> list[int]:
     """Doublings, and then what is left of the budget. A small budget still gets three rounds."""
     most = max_runs // source.rows_per_unit
-    first = int(n_start or min(source.first_size, 2 ** max(1, most.bit_length() - 3)))
+    largest = most if source.feeds_surrogate else 2 ** max(1, most.bit_length() - 3)
+    first = int(n_start or min(source.first_size, largest))
     if most < first:
         needed = first * source.rows_per_unit
         raise ValueError(f"The first round takes {needed} runs. Raise max_runs from {max_runs}.")
     sizes = [first << doubling for doubling in range((most // first).bit_length())]
+    if source.feeds_surrogate:
+        sizes = sorted({*sizes, *(3 * size // 2 for size in sizes if 3 * size // 2 < most)})
     return sizes if sizes[-1] == most else [*sizes, most]
 
 
@@ -123,26 +137,49 @@ def _has_settled(sizes: list[int], history: list[Array], tol: float) -> bool:
     return bool(last <= tol and before <= 2 * tol)
 
 
+def _half_width(estimator: Any) -> float:
+    """Of the widest interval of any input's index; inf while the surrogate explains too little."""
+    nesting = unwrap(estimator)
+    measure, result = nesting.measure, nesting.outermost
+    if measure._unexplained_outputs().any():
+        return np.inf
+    if not isinstance(result, Bootstrap):
+        result = Bootstrap(FrozenEstimator(measure), n_jobs=measure.n_jobs, random_state=0).fit()
+    intervals = (result.intervals_[name] for name in measure.estimates_.by_column())
+    return max(float(np.max(high - low)) / 2 for low, high in intervals)
+
+
 def _run_rounds(
     estimator: Any, source: _Source, growing: GrowingRuns, sizes: list[int], tol: float
 ) -> SequentialResult:
     history: list[Array] = []
+    messages: list[str] = []
+    half_width = np.nan
     with growing.attach_to_errors():
         for size in sizes:
             growing.add(source.rows(len(growing) // source.rows_per_unit, size))
             X, y = growing.data()
-            estimator.fit(X, y)
+            if source.feeds_surrogate:  # which at first is poor, so only the last doubts count
+                with collect_warnings() as messages:
+                    half_width = _half_width(estimator.fit(X, y))
+            else:
+                estimator.fit(X, y)
             history.append(unwrap(estimator).outermost.importances_)
             # An output that has not varied yet, as before a rare event, has settled on nothing.
             varies = (
                 np.fmax.reduce(growing.runs.values) > np.fmin.reduce(growing.runs.values)
             ).any()
-            if converged := bool(varies) and _has_settled(sizes, history, tol):
+            settled = (
+                half_width <= tol if source.feeds_surrogate else _has_settled(sizes, history, tol)
+            )
+            if converged := bool(varies) and settled:
                 break
+        for message in messages:
+            warn(message)
     change = float(np.abs(history[-1] - history[-2]).max()) if history[1:] else np.inf
     runs = source.rows_per_unit * np.array(sizes[: len(history)])
     return SequentialResult(
-        estimator, converged, len(growing), change, runs, np.array(history), X, y
+        estimator, converged, len(growing), change, runs, np.array(history), X, y, half_width
     )
 
 
@@ -162,13 +199,14 @@ def run_until_converged(
     """Run a model on a sample that doubles until the importances settle. No row is run twice.
 
     They have settled when the last doubling moved none by more than `tol`, and the one before
-    it by no more than twice that.
+    it by no more than twice that. A measure with ``model="auto"``, such as ``Sobol()``, gets
+    space-filling runs instead, until each of its intervals is at most ± `tol`.
 
     Parameters
     ----------
     estimator : measure, or a wrapper or pipeline around one
-        Given-data or model-based. It is cloned. A model-based measure's own `model`,
-        `distributions` and `n_base` are replaced.
+        Given-data or model-based. It is cloned. A model-based measure's own `distributions` are
+        replaced, and unless it is "auto" so are its `model` and `n_base`.
     model : callable or FrozenEstimator
     distributions : list, dict or Nataf
     tol : float, default=0.01
@@ -176,7 +214,7 @@ def run_until_converged(
     max_runs : int, default=100000
         The budget of model runs. It is never exceeded, and the last round uses what is left.
     n_start : int, optional
-        The first round's rows (by default 256), or base points (32).
+        The first round's rows (by default 256, or 32 for a surrogate), or base points (32).
     sampler : {"sobol", "halton", "lhs", "random"}, optional
         By default a model-based measure's own, and "random" for a given-data measure.
     vectorized : bool, optional
@@ -238,6 +276,10 @@ def run_until_converged(
     seed = int(as_generator(option("random_state", random_state)).integers(2**63))
     if not capabilities_of(measure).makes_design:
         source = _sampled_rows(joint, sampler or "random", max_runs, seed)
+    elif is_automatic(measure.model):
+        measure.set_params(distributions=deepcopy(distributions), random_state=seed)
+        source = _sampled_rows(joint, option("sampler", sampler), max_runs, seed)
+        source = replace(source, first_size=_FIRST_RUNS, feeds_surrogate=True)
     else:
         measure.set_params(
             model="precomputed", distributions=deepcopy(distributions), random_state=seed

@@ -15,7 +15,7 @@ from ..core import (
     single_threaded_blas,
     spans,
 )
-from ..designs import Design, Inputs
+from ..designs import Design, Inputs, PairDesign
 from ..execution import Runs
 
 #: Named totals over some base points. Each has the outputs along its last axis.
@@ -64,6 +64,22 @@ class Study(Generic[Kind]):
     design: Kind
     outputs: Standardised
     representative: bool
+
+
+def output_changes(design: PairDesign, outputs: Standardised, span: slice = slice(None)) -> Array:
+    """For each base point, column and output, the change that the column's factor makes.
+
+    Exactly 0 for a factor that never changes an output by more than rounding.
+    """
+    changes = design.changes(outputs.values[span], span)
+    changes *= np.fmax.reduce(np.abs(changes)) > outputs.rounding
+    return changes
+
+
+def quotients(changes: Array, steps: Array, constant: Array) -> Array:
+    """Changes over steps. A step of 0 tells nothing, unless the input is constant."""
+    steps = np.where(steps == 0, np.where(constant, np.inf, np.nan), steps)
+    return changes / steps[..., None]
 
 
 def tally(terms: Array) -> Array:

@@ -1,40 +1,34 @@
 """The base class of the measures that choose where the model is run."""
 
+from contextlib import suppress
 from copy import copy, deepcopy
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import Tags
 
 from ..core import (
+    Array,
     Capabilities,
     Estimates,
-    Measure,
     Resamples,
     ResamplingPlan,
-    Seed,
-    Table,
-    check_choice,
-    check_flag,
-    check_inputs_finite,
-    check_integer,
+    Sampling,
+    Workers,
     collect_warnings,
     first_few,
     lazy,
     read_sample,
-    read_table,
     warn,
 )
-from ..designs import DesignSize, FrameLayout, Inputs, Scheme, fold_size, match_frozen, read_design
-from ..distributions import SAMPLERS, is_learned, read_distributions, sampler_generator
+from ..designs import Inputs, fold_size, read_design
+from ..distributions import is_learned, sampler_generator
 from ..execution import (
-    RESPONSE_METHODS,
     Runner,
     Runs,
     attach_runs_to_errors,
     check_failures,
-    check_model,
     empty_runs,
     failures_are_random,
     is_estimator,
@@ -43,120 +37,29 @@ from ..execution import (
     run_model,
     warn_if_few_runs_dominate,
 )
-from ..surrogates import train, training_data
+from ..surrogates import Training, TrainingError, halves, train, training_data
 from ._analysis import Analysis, Standardised, Study
+from ._planner import Planner
 
 
-class ModelMeasure(Measure):
+class ModelMeasure(Planner):
     """A subclass names the `Scheme` of its design, and the `Analysis` of the runs."""
 
     capabilities: ClassVar = Capabilities(resamplable=True, makes_design=True)
     _unit: ClassVar[str] = "base point"
-
-    model: Any
-    distributions: Any
-    n_base: int
-    sampler: str
-    vectorized: bool
-    batch_size: int | None
-    response_method: str
-    random_state: Seed
-
-    def _scheme(self) -> Scheme:
-        raise NotImplementedError
+    #: Kept where a model was trained, so that it can be trained again. Version 0.1 kept none.
+    _training: Training | None = None
+    _is_poor = False
 
     def _analyse(self, study: Study[Any]) -> Analysis:
         raise NotImplementedError
 
-    def _finish(self, runs: Runs, estimates: Estimates) -> None:
+    def _finish(self, inputs: Inputs, estimates: Estimates) -> None:
         """Set further attributes."""
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = needs_training(self.model) or is_precomputed(self.model)
-        return tags
-
-    def __sklearn_clone__(self) -> Self:
-        bare = copy(self)
-        bare.distributions = None
-        twin = super(ModelMeasure, bare).__sklearn_clone__()
-        twin.distributions = deepcopy(self.distributions)  # a cloned Nataf would forget its fit
-        return twin
-
-    def _check_options(self) -> None:
-        super()._check_options()
-        check_integer("n_base", self.n_base, 2)
-        check_choice("sampler", self.sampler, SAMPLERS)
-        check_flag("vectorized", self.vectorized)
-        check_integer("batch_size", self.batch_size, 1, also=[None])
-        check_choice("response_method", self.response_method, RESPONSE_METHODS)
-        check_model(self.model, self.response_method)
-
-    def _read_table(self, X: Any) -> Table | None:
-        if X is None:
-            return None
-        table = read_table(X)
-        check_inputs_finite(table, self.nan_policy)
-        return table
-
-    def _read_inputs(self, X: Any, table: Table | None) -> Inputs:
-        joint = read_distributions(self.distributions, table)
-        layout = FrameLayout.of(X) if is_estimator(self.model) else None
-        if is_estimator(self.model) and not needs_training(self.model):
-            joint, layout = match_frozen(self.model, joint, layout)
-        return self._scheme().inputs(joint, layout, learned=self.distributions is None)
-
-    def _planned_inputs(self, X: Any) -> Inputs:
-        self._check_options()
-        if X is None and is_learned(self.distributions) and self.__sklearn_is_fitted__():
-            return self._runs.inputs
-        return self._read_inputs(X, self._read_table(X))
-
-    def design_size(self, X: Any = None) -> DesignSize:
-        """Count the model runs, with no design built.
-
-        Parameters
-        ----------
-        X : array-like or data frame, optional
-            A sample of the inputs, if their distribution is to be learned.
-
-        Returns
-        -------
-        n_rows : int
-        block_size : int
-            The number of adjacent rows that belong to one base point.
-        """
-        inputs = self._planned_inputs(X)
-        block_size = self._scheme().block_size(inputs)
-        return DesignSize(int(self.n_base) * block_size, block_size)
-
-    def make_design(self, X: Any = None) -> Any:
-        """The rows to run. This changes no state, not even that of a random generator.
-
-        With the same seed, a larger `n_base` starts with the same rows, except with
-        ``sampler="lhs"`` or `n_candidates`.
-
-        Parameters
-        ----------
-        X : array-like or data frame, optional
-            A sample of the inputs, if their distribution is to be learned.
-
-        Returns
-        -------
-        ndarray or data frame of shape (n_rows, n_features)
-            Floats; objects if a category is text; a frame for a model that was trained on one.
-        """
-        inputs = self._planned_inputs(X)
-        if is_precomputed(self.model) and is_learned(self.distributions) and inputs.linked_columns:
-            warn(
-                "The inputs in X depend on each other, and the design can be analysed only with "
-                "the very distribution that it was made with. Before you run it, pass "
-                "distributions=Nataf().fit(X), here and in the analysis."
-            )
-        scheme = self._scheme()
-        scheme.check_size(inputs, values_per_row=len(inputs.joint))
-        design = scheme.make(inputs, sampler_generator(deepcopy(self.random_state), self.sampler))
-        return inputs.present(design.rows())
+    def _start_fit(self) -> None:
+        super()._start_fit()
+        self._training, self._is_poor = None, False
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Run the model, unless that has been done, and estimate the indices.
@@ -178,16 +81,19 @@ class ModelMeasure(Measure):
             If runs fail and `nan_policy` is "raise", or if they cannot be analysed.
         """
         self._start_fit()
+        return self._fit_model(X, y, Sampling())
+
+    def _fit_model(self, X: Any, y: Any, sampling: Sampling) -> Self:
         if is_precomputed(self.model):
             self._read_runs(X, y)
         else:
-            self._make_runs(X, y)
+            self._make_runs(X, y, sampling, sampler_generator(self.random_state, self.sampler))
         with attach_runs_to_errors(self._runs):
             self._estimate(self._runs)
         return self
 
     def _keep(self, runs: Runs) -> None:
-        self._runs = runs
+        self._runs, self._inputs = runs, runs.inputs
         self.distributions_ = runs.inputs.joint
         self.outputs_ = runs.outputs
         self.n_evaluations_ = runs.design.n_rows
@@ -205,17 +111,24 @@ class ModelMeasure(Measure):
     def _runner(self) -> Runner:
         return Runner(self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose)
 
-    def _make_runs(self, X: Any, y: Any) -> None:
+    def _make_runs(
+        self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, first: bool = True
+    ) -> None:
         table, model, names = self._read_table(X), self.model, None
         if needs_training(model):
-            X_train, y_train, targets = training_data(model, X, y, table, self.nan_policy)
-            names = targets.names
-        inputs, scheme = self._read_inputs(X, table), self._scheme()
+            X_train, y_train, seen, targets = training_data(
+                model, X, y, table, self.nan_policy, sampling
+            )
+            names, self._training = (
+                targets.names,
+                Training.of(X, y, sampling, rng) if first else None,
+            )
+        inputs, scheme = self._read_inputs(X, table, sampling), self._scheme()
         scheme.check_size(inputs, values_per_row=3)  # an output, and the analysis' two copies
-        rng = sampler_generator(self.random_state, self.sampler)
         runs = empty_runs(inputs, scheme.make(inputs, rng))
         if needs_training(model):
-            model, self.model_score_ = train(model, X_train, y_train, rng)
+            trained = train(model, X_train, y_train, seen, rng, scored=first)
+            model, self.model_score_, self._is_poor = trained
         if is_estimator(model):
             self.model_ = model
         try:
@@ -246,10 +159,13 @@ class ModelMeasure(Measure):
         if self._variance_based:
             warn_if_few_runs_dominate(runs)
         self._analysis.diagnose(runs, estimates)
-        self._set_features(len(joint), joint.names)
-        self._finish(runs, estimates)
+        self._conclude(runs.inputs, estimates, runs.names)
+
+    def _conclude(self, inputs: Inputs, estimates: Estimates, output_names: Array) -> None:
+        self._set_features(len(inputs.joint), inputs.joint.names)
+        self._finish(inputs, estimates)
         grouped = self._scheme().feature_groups is not None
-        self._store(estimates, runs.names, runs.inputs.factors if grouped else None)
+        self._store(estimates, output_names, inputs.factors if grouped else None)
 
     @lazy
     def _analysis(self) -> Analysis:
@@ -264,13 +180,18 @@ class ModelMeasure(Measure):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state.pop("_analysis", None)  # version 0.1 stored it
+        if "_runs" in state:
+            state.setdefault("_inputs", state["_runs"].inputs)
         super().__setstate__(state)
 
     @property
     def design_(self) -> Any:
         """The rows that were run."""
         if not hasattr(self, "outputs_"):
-            raise NotFittedError("design_ exists after fit. Before it, call make_design().")
+            raise NotFittedError(
+                "design_ exists after a fit that ran one, which a polynomial's coefficients make "
+                "needless. make_design() gives the rows."
+            )
         return self._runs.rows
 
     def resampling_plan(self) -> ResamplingPlan:
@@ -286,7 +207,34 @@ class ModelMeasure(Measure):
         size = fold_size(n_base)
         if self.sampler == "random" and not is_precomputed(self.model):
             size = max(1, size // 4)
-        return ResamplingPlan(self._unit, n_base, True, size, limits=self._index_ranges())
+        plan = ResamplingPlan(self._unit, n_base, True, size, limits=self._index_ranges())
+        return replace(plan, refits=self._training is not None, notes=self._left_out_of_intervals())
+
+    def _left_out_of_intervals(self) -> list[str]:
+        if self._training is None:
+            return []
+        return [
+            "The intervals include the design's sampling error, and that of training the model "
+            "again on halves of the rows. They leave out what the model would miss with any rows."
+        ]
+
+    def _refit(self, training: Training) -> None:
+        """Train the model on other rows, and run the same design."""
+        self._make_runs(
+            training.X, training.y, training.sampling, deepcopy(training.rng), first=False
+        )
+        self._estimate(self._runs)
+
+    def _refitted(self, training: Training) -> Estimates | None:
+        """None if these rows are too few, or lack one of the classes."""
+        twin = copy(self)
+        twin._forget_fit()
+        twin.n_jobs, twin.verbose = 1, 0
+        with collect_warnings(), suppress(ValueError):  # the whole table's fit has said it all
+            twin._refit(training)
+            if len(twin.output_names_) == len(self.output_names_):
+                return twin.estimates_
+        return None
 
     def replicate(
         self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
@@ -305,4 +253,18 @@ class ModelMeasure(Measure):
         Estimates
             With one resample along the first axis; NaN where too few of its runs survive.
         """
-        return self._analysis.replicate(resamples, n_jobs, verbose)
+        replicates, training = self._analysis.replicate(resamples, n_jobs, verbose), self._training
+        if training is None or not resamples.plan.refits:
+            return replicates
+        parts = halves(len(training), training.sampling, resamples.seeds)
+        workers = Workers(n_jobs, verbose, "Refits")
+        done = workers.map(self._refitted, parts, lambda rows: (training.take(rows),))
+        if len(refits := [refit for refit in done if refit is not None]) < max(len(parts) / 2, 2):
+            warn(
+                "The model could not be trained on half of the rows, so the intervals leave its "
+                "training error out, and are too narrow. Add rows."
+            )
+            return replicates
+        return TrainingError.of_halves(self.estimates_, refits).added_to(
+            replicates, resamples.seeds
+        )

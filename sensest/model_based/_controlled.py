@@ -7,8 +7,7 @@ import numpy as np
 from ..core import Array, bad_option, single_threaded_blas
 from ..designs import Inputs, PairDesign, fold_size
 from ..distributions import Joint
-from ._analysis import Analysis, Standardised, Sums, mean_of, moments, tally
-from ._effects import output_changes
+from ._analysis import Analysis, Standardised, Sums, mean_of, moments, output_changes, tally
 from .control_variates import Control, fit_polynomial
 
 # The control variate is kept for an output if it cuts the error's variance to this share. The

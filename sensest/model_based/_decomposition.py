@@ -1,5 +1,6 @@
 """Every term of the variance decomposition, from the pairs of rows in each block."""
 
+from functools import cache
 from itertools import combinations
 from typing import Any, ClassVar
 
@@ -15,19 +16,19 @@ from ..core import (
     check_choice,
     single_threaded_blas,
 )
-from ..designs import DecompositionScheme, MaskDesign, Scheme, as_bits, as_patterns
-from ..execution import Runs
+from ..designs import DecompositionScheme, Inputs, MaskDesign, Scheme, as_bits, as_patterns
 from ._analysis import Analysis, Study, Sums, mean_of, moments, variance_of
-from ._base import ModelMeasure
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
 from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms
+from ._variance import VarianceMeasure
 
 # A total's error is about proportional to it, down to this share of the variance.
 # Chosen by simulation: study `constants`, in which it matters little up to 0.1.
 _SMALL_TOTAL = 0.01
 
 
+@cache
 def ordered_sets(n_factors: int) -> Array:
     """The patterns of all non-empty sets: single factors first, then pairs, and so on."""
     bits = [1 << j for j in range(n_factors)]
@@ -45,6 +46,21 @@ def total_sums(y: Array, patterns: Array, n_factors: int) -> Array:
         for part, by_pair in enumerate((halved, present.T @ present)):
             tallied[part, :, output] = np.bincount(sets, by_pair[first, second], 2**n_factors)
     return tallied
+
+
+def _indices(terms: Array, sets: Array, factor_of: Array) -> dict[str, Array]:
+    """From each pattern's term, with one column an output. `sets` is `ordered_sets`."""
+    n_factors = factor_of.max() + 1
+    members, listed = as_bits(sets, n_factors).T, terms[sets]
+    total = (members @ listed)[factor_of].T
+    return {
+        "importances": total,
+        "first_order": listed[factor_of].T,
+        "total_order": total,
+        "shapley": ((members / members.sum(axis=0)) @ listed)[factor_of].T,
+        "terms": listed.T,
+        "closed_terms": subset_sums(terms)[sets].T,
+    }
 
 
 class _DecompositionAnalysis(ControlledAnalysis):
@@ -119,21 +135,11 @@ class _DecompositionAnalysis(ControlledAnalysis):
         totals = self.shares(sums) + self.misfit
         counts = np.where(np.isnan(totals), 0, sums["totals"][1].T)
         terms = np.column_stack(list(map(self._terms, totals, counts, self.moving.T)))
-        members = as_bits(self.sets, self.n_factors).T
-        listed = terms[self.sets]
-        total = self.by_column(members @ listed)
-        return {
-            "importances": total,
-            "first_order": self.by_column(listed[: self.n_factors]),
-            "total_order": total,
-            "shapley": self.by_column((members / members.sum(axis=0)) @ listed),
-            "terms": listed.T,
-            "closed_terms": subset_sums(terms)[self.sets].T,
-        }
+        return _indices(terms, self.sets, self.factor_of)
 
 
 @document
-class SobolDecomposition(ModelMeasure):
+class SobolDecomposition(VarianceMeasure):
     """All 2^k - 1 main effects and interactions of up to 16 independent factors.
 
     Every pair of a base point's rows measures the set of factors in which the two differ, so it
@@ -141,6 +147,7 @@ class SobolDecomposition(ModelMeasure):
 
     Parameters
     ----------
+    {model_or_table}
     {model_parameters}
     method : {"nonnegative", "moebius"}, default="nonnegative"
         How the terms follow from the sets' totals: by non-negative least squares, or by exact
@@ -179,7 +186,6 @@ class SobolDecomposition(ModelMeasure):
     {(0,): 0.31, (1,): 0.44, (0, 2): 0.24}
     """
 
-    _variance_based = True
     _results: ClassVar = {
         **dict.fromkeys(["importances", "first_order", "total_order", "shapley"], SHARE),
         **dict.fromkeys(["terms", "closed_terms"], Index(("term",), (0.0, 1.0))),
@@ -187,7 +193,7 @@ class SobolDecomposition(ModelMeasure):
 
     def __init__(
         self,
-        model: Any,
+        model: Any = "auto",
         *,
         distributions: Any = None,
         n_base: int = 1024,
@@ -242,8 +248,13 @@ class SobolDecomposition(ModelMeasure):
     def _analyse(self, study: Study[MaskDesign]) -> Analysis:
         return _DecompositionAnalysis(study, self.method, self.variance_reduction)
 
-    def _finish(self, runs: Runs, estimates: Estimates) -> None:
-        inputs, weights = runs.inputs, self.output_weights(estimates.deviations)
+    def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
+        terms = np.zeros((2**inputs.n_factors, shares.shape[1]))
+        np.add.at(terms, as_patterns(sets), shares)
+        return _indices(terms, ordered_sets(inputs.n_factors), inputs.factor_of)
+
+    def _finish(self, inputs: Inputs, estimates: Estimates) -> None:
+        weights = self.output_weights(estimates.deviations)
         members = as_bits(ordered_sets(inputs.n_factors), inputs.n_factors)[:, inputs.factor_of]
         keys = [tuple(np.flatnonzero(row).tolist()) for row in members]
 
@@ -255,4 +266,5 @@ class SobolDecomposition(ModelMeasure):
         self.closed_indices_ = by_set(aggregate(closed, weights))
         self.output_indices_ = list(map(by_set, terms))
         self.output_closed_indices_ = list(map(by_set, closed))
-        self.n_blocks_ = runs.design.block_size
+        if not self._is_exact:
+            self.n_blocks_ = self._runs.design.block_size

@@ -20,11 +20,20 @@ from ..core import (
 )
 from ..designs import OTHER_MEASURES, DerivativeScheme, MaskDesign, Scheme
 from ..execution import Runs, printed_resolution, run_gradient
-from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
+from ._analysis import (
+    Analysis,
+    Study,
+    Sums,
+    mean_of,
+    moments,
+    output_changes,
+    quotients,
+    tally,
+    variance_of,
+)
 from ._base import ModelMeasure
 from ._bounds import bound_weights
 from ._docs import document
-from ._effects import output_changes, quotients
 
 # A finite difference is about `step` deviations. Judgements: it should be so many times the last
 # printed digit, and the rounding of a float. Higher factors would warn of slighter errors.
@@ -134,6 +143,7 @@ class DGSM(ModelMeasure):
 
     Parameters
     ----------
+    {model}
     {model_parameters}
     gradient : callable, optional
         Called like the model, and returns shape (n, n_features), or (n, n_outputs, n_features).

@@ -2,12 +2,22 @@
 
 from ..core import fill_docstring
 
-document = fill_docstring(
-    model_parameters="""
-        model : callable, estimator, FrozenEstimator or "precomputed"
+_MODELS = """
             A function maps an (n, n_features) array to n outputs, or to n rows of them. An
             estimator is cloned and trained on X and y; a frozen one is used as it is. With
-            "precomputed", X is the design that was run and y its outputs.
+            "precomputed", X is the design that was run and y its outputs."""
+
+document = fill_docstring(
+    model=f"""
+        model : callable, estimator, FrozenEstimator or "precomputed"{_MODELS}
+        """,
+    model_or_table=f"""
+        model : "auto", callable, estimator, FrozenEstimator or "precomputed", default="auto"
+            With "auto", X and y are any table of runs, and `PolynomialChaos` or gradient boosting
+            stands in for the model, whichever predicts held-out rows better. A polynomial of
+            independent inputs gives exact indices, and needs no design.{_MODELS}
+        """,
+    model_parameters="""
         distributions : list, dict, Nataf or "independent", optional
             Frozen scipy distributions, by position or by name, or a `Nataf`. By default they
             are learned from X; "independent" learns the marginals only.
@@ -44,8 +54,9 @@ document = fill_docstring(
             What was given or learned, with its `normal_correlation`. It can be passed on as
             another measure's `distributions`.
         model_ : estimator
-            The fitted model, if it is an estimator.
+            The fitted model, if it is an estimator or "auto".
         model_score_ : float
-            If it was trained here, its R² or accuracy on a held-out fifth of the rows.
+            If it was trained here, its R² or accuracy on held-out rows. With "auto",
+            `output_model_score_` has each output's R².
         """,
 )

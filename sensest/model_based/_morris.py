@@ -15,10 +15,9 @@ from ..core import (
     is_number,
 )
 from ..designs import MorrisScheme, PairDesign, Scheme
-from ._analysis import Analysis, Study, Sums, mean_of, tally
+from ._analysis import Analysis, Study, Sums, mean_of, output_changes, quotients, tally
 from ._base import ModelMeasure
 from ._docs import document
-from ._effects import output_changes, quotients
 
 
 class _MorrisAnalysis(Analysis):
@@ -74,6 +73,7 @@ class Morris(ModelMeasure):
 
     Parameters
     ----------
+    {model}
     {model_parameters}
     n_levels : int, default=4
         The size of the trajectories' grid of quantiles. It reaches both ends of a bounded

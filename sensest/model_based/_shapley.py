@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import SHARE, Array, Seed
-from ..designs import ChainDesign, Scheme, ShapleyScheme
+from ..designs import ChainDesign, Inputs, Scheme, ShapleyScheme
 from ..execution import is_precomputed
 from ._analysis import Analysis, Study, Sums, mean_of, tally
-from ._base import ModelMeasure
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
+from ._variance import VarianceMeasure
 from .control_variates import fit_linear
 
 
@@ -64,7 +64,7 @@ class _ShapleyAnalysis(ControlledAnalysis):
 
 
 @document
-class ShapleyEffects(ModelMeasure):
+class ShapleyEffects(VarianceMeasure):
     """Shares of the variance that sum to 1, with dependent inputs too.
 
     Interactions, and what correlated inputs have in common, are split evenly among the inputs
@@ -72,6 +72,7 @@ class ShapleyEffects(ModelMeasure):
 
     Parameters
     ----------
+    {model_or_table}
     {model_parameters}
     {feature_groups}
     variance_reduction : "auto" or bool, default="auto"
@@ -96,12 +97,11 @@ class ShapleyEffects(ModelMeasure):
     array([0.6, 0.4])
     """
 
-    _variance_based = True
     _results: ClassVar = {"importances": SHARE}
 
     def __init__(
         self,
-        model: Any,
+        model: Any = "auto",
         *,
         distributions: Any = None,
         n_base: int = 1024,
@@ -150,3 +150,7 @@ class ShapleyEffects(ModelMeasure):
 
     def _analyse(self, study: Study[ChainDesign]) -> Analysis:
         return _ShapleyAnalysis(study, self.variance_reduction)
+
+    def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
+        parts = sets / sets.sum(axis=1, keepdims=True)
+        return {"importances": shares.T @ parts[:, inputs.factor_of]}

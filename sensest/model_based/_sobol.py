@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import SHARE, Array, Index, Seed, check_flag
-from ..designs import Design, MaskDesign, Scheme, SobolScheme
+from ..designs import Design, Inputs, MaskDesign, Scheme, SobolScheme
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
-from ._base import ModelMeasure
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
+from ._variance import VarianceMeasure
 
 _BY_FACTOR = (
     "importances",
@@ -109,7 +109,7 @@ class _SobolAnalysis(ControlledAnalysis):
 
 
 @document
-class Sobol(ModelMeasure):
+class Sobol(VarianceMeasure):
     """The shares of the output's variance that each input explains, alone and in all.
 
     With k factors, a base point costs k + 2 model runs, or 2k + 2 with dependent inputs or
@@ -117,6 +117,7 @@ class Sobol(ModelMeasure):
 
     Parameters
     ----------
+    {model_or_table}
     {model_parameters}
     second_order : bool, default=False
         Also estimate the interaction of every pair. Needs independent factors. A precomputed
@@ -151,7 +152,6 @@ class Sobol(ModelMeasure):
     array([0.56, 0.44, 0.24, 0.  ])
     """
 
-    _variance_based = True
     _results: ClassVar = {
         **dict.fromkeys(_BY_FACTOR, SHARE),
         "second_order": Index(("column", "column"), (0.0, 1.0)),
@@ -159,7 +159,7 @@ class Sobol(ModelMeasure):
 
     def __init__(
         self,
-        model: Any,
+        model: Any = "auto",
         *,
         distributions: Any = None,
         n_base: int = 1024,
@@ -211,3 +211,17 @@ class Sobol(ModelMeasure):
 
     def _analyse(self, study: Study[Design]) -> Analysis:
         return _SobolAnalysis(study, self.variance_reduction)
+
+    def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
+        sizes, columns = sets.sum(axis=1, keepdims=True), inputs.factor_of
+        first, total = (shares.T @ part[:, columns] for part in (sets & (sizes == 1), sets))
+        indices = {name: first if "first" in name else total for name in _BY_FACTOR}
+        if self.second_order:
+            is_pair, k = sizes[:, 0] == 2, inputs.n_factors
+            one, other = np.nonzero(sets[is_pair])[1].reshape(-1, 2).T
+            pairs = np.zeros((k * k, shares.shape[1]))
+            np.add.at(
+                pairs, np.r_[one * k + other, other * k + one], np.tile(shares[is_pair], (2, 1))
+            )
+            indices["second_order"] = pairs.T[:, k * columns[:, None] + columns]
+        return indices

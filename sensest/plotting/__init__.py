@@ -2,6 +2,7 @@
 
 from ._conditional import ConditionalDisplay
 from ._curves import ConvergenceDisplay, SeriesDisplay
+from ._fixing import FixingDisplay
 from ._importance import ImportanceDisplay
 from ._interaction import InteractionDisplay
 from ._scatters import ComparisonDisplay, MorrisDisplay
@@ -10,6 +11,7 @@ __all__ = [
     "ComparisonDisplay",
     "ConditionalDisplay",
     "ConvergenceDisplay",
+    "FixingDisplay",
     "ImportanceDisplay",
     "InteractionDisplay",
     "MorrisDisplay",

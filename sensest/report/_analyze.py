@@ -216,7 +216,7 @@ def analyze_design(
     Parameters
     ----------
     measure : estimator
-        A model-based measure whose model is "precomputed".
+        A model-based measure whose model is "precomputed", or "auto" for plain rows.
     design : array-like or data frame of shape (n_runs, n_features)
     outputs : array-like or data frame of shape (n_runs,) or (n_runs, n_outputs)
         NaN for a run that failed or is still to do.
@@ -267,9 +267,11 @@ def analyze_design(
     for number, name in enumerate(bootstrap.output_names_):
         if bootstrap.output_importances_[number].any():
             notes += findings.settling_notes(bootstrap, number, name, int(clear[number].sum()))
+    if hasattr(bootstrap.estimator_, "output_model_score_"):
+        notes += findings.surrogate_notes(bootstrap)
     return Report(
         {label or type(measure).__name__.lower(): bootstrap},
         read.n_rows,
-        [*notes, *messages],
+        list(dict.fromkeys([*notes, *messages])),
         drivers,
     )

@@ -21,6 +21,9 @@ from ..core import (
 )
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
 from ..inference import PermutationTest
+from ..inspection import fixing_curve
+from ..model_based import Sobol
+from ..surrogates import PolynomialChaos
 
 # Each check may cry wolf in 1% of plain samples, the rate that the check of structure is held to.
 _NOTE_LEVEL = 0.01
@@ -35,12 +38,14 @@ _MOST_PAIRED, _PAIRED_ROWS = 60, 2000
 _MOSTLY_ADDITIVE = 0.75
 # Choices: the usual 95%, the three places that a reader quotes, and a fifth of an index's range.
 _SETTLED, _TOP, _WIDE = 0.95, 3, 0.2
+# By custom.
+_FIXING_TOLERANCE = 0.01
 # For the reader: a note lists as many items as `first_few`, and decimals only under 1%.
 LISTED, _ROUND_SHARE = 5, 0.01
 
 ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
-    "holding an input constant, check its total index with a Sobol' design."
+    "holding an input constant, check its total index: Sobol().fit(X, y) gives it from these runs."
 )
 
 
@@ -266,3 +271,23 @@ def settling_notes(bootstrap: Any, output: int, name: str, n_drivers: int) -> It
             f"The top ranks for {name!r} have not settled: {'; '.join(open_points)}. More runs "
             "would decide, unless the effects are equal."
         )
+
+
+def surrogate_notes(bootstrap: Any) -> Iterator[str]:
+    """What stood in for the model, and which inputs it shows to be fixable."""
+    measure = bootstrap.estimator_
+    kind = "a polynomial" if isinstance(measure.model_, PolynomialChaos) else "gradient boosting"
+    least = np.floor(1e4 * measure.output_model_score_.min()) / 1e4
+    yield (
+        f"The indices are those of {kind} fitted to the runs, whose held-out R² is {least:.4f}"
+        + (" or more." if len(measure.output_names_) > 1 else ".")
+    )
+    yield from bootstrap.notes_
+    for name in measure.output_names_[:LISTED] if isinstance(measure, Sobol) else ():
+        curve = fixing_curve(bootstrap, output=name)
+        if fixable := curve.fixable(_FIXING_TOLERANCE):
+            yield (
+                f"Fixing {first_few(fixable, 20)}{' together' * (len(fixable) > 1)} loses at most "
+                f"{_FIXING_TOLERANCE:.0%} of the variance of {name!r}."
+            )
+            yield from curve.notes

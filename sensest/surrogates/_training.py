@@ -1,29 +1,61 @@
 """Train an estimator to stand in for y, and judge it on rows that it did not see."""
 
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn import clone
+from sklearn import clone, get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import r2_score
 from sklearn.model_selection import train_test_split
+from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
 
 from ..core import (
     Array,
     Outputs,
+    Sampling,
     Table,
     as_container,
     bad_values,
     check_pairing,
+    count_rows,
     read_outputs,
     take_rows,
     warn,
 )
+from ._runs import folds, others
 
 # Judgements: below these, a surrogate misses more of y than it explains, or hardly beats a constant
 # guess.
-_POOR_R2, _POOR_GAIN = 0.5, 0.2
+POOR_R2, POOR_GAIN = 0.5, 0.2
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a model was trained on, and the generator behind its design, to do both again."""
+
+    X: Any
+    y: Any
+    sampling: Sampling
+    rng: np.random.Generator
+
+    @classmethod
+    def of(cls, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator) -> "Training":
+        """Copies, since the caller may go on to change its own."""
+        X, y = (
+            data if isinstance(data, Table | Outputs) else as_container(data) for data in (X, y)
+        )
+        return cls(X, y, sampling, deepcopy(rng)).take(np.arange(count_rows(X)))
+
+    def __len__(self) -> int:
+        return count_rows(self.X)
+
+    def take(self, rows: Array) -> "Training":
+        X, y = take_rows(self.X, rows), take_rows(self.y, rows)
+        return replace(self, X=X, y=y, sampling=self.sampling.take(rows))
 
 
 def is_clusterer(estimator: Any) -> bool:
@@ -32,8 +64,8 @@ def is_clusterer(estimator: Any) -> bool:
 
 
 def training_data(
-    estimator: Any, X: Any, y: Any, table: Table | None, nan_policy: str
-) -> tuple[Any, Any, Outputs]:
+    estimator: Any, X: Any, y: Any, table: Table | None, nan_policy: str, sampling: Sampling
+) -> tuple[Any, Any, Sampling, Outputs]:
     """The rows that the estimator can learn from, and y as it was read."""
     if table is None or y is None:
         raise ValueError(
@@ -53,11 +85,23 @@ def training_data(
     X, y = as_container(X), as_container(y, "y")
     if not usable.all():
         X, y = (take_rows(data, np.flatnonzero(usable)) for data in (X, y))
-    return X, y, outputs
+        sampling = sampling.take(np.flatnonzero(usable))
+    return X, y, sampling, outputs
 
 
-def train(estimator: Any, X: Any, y: Any, rng: np.random.Generator) -> tuple[Any, float]:
-    """A clone trained on all rows, and the score of another on a fifth that it did not see."""
+def _fit(estimator: Any, X: Any, y: Any, weights: Array | None) -> Any:
+    """With the weights if it takes them. They are not needed to learn y given all the inputs."""
+    last, name = estimator, "sample_weight"
+    while isinstance(last, Pipeline) and not get_config()["enable_metadata_routing"]:
+        last, name = last[-1], name.replace("sample_weight", f"{last.steps[-1][0]}__sample_weight")
+    weighted = weights is not None and has_fit_parameter(last, "sample_weight")
+    return estimator.fit(X, y, **({name: weights} if weighted else {}))
+
+
+def train(
+    estimator: Any, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, scored: bool
+) -> tuple[Any, float, bool]:
+    """A clone trained on all rows, the score of another on a held-out fifth, and if it is poor."""
     seed = int(rng.integers(2**31))
     unseeded = [
         name
@@ -65,42 +109,44 @@ def train(estimator: Any, X: Any, y: Any, rng: np.random.Generator) -> tuple[Any
         if name.rpartition("__")[2] == "random_state" and value is None
     ]
     seeded = clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
-    model = clone(seeded).fit(X, y)
-    if is_clusterer(model):  # it does not predict y
-        return model, np.nan
+    model = _fit(clone(seeded), X, y, sampling.weights)
+    if is_clusterer(model) or not scored:  # a clusterer does not predict y
+        return model, np.nan, False
     try:
         # By convention, a fifth of the rows is held out.
         seen, unseen = train_test_split(
             np.arange(len(y)), test_size=max(2, len(y) // 5), random_state=seed
         )
-        seeded.fit(take_rows(X, seen), take_rows(y, seen))
+        if sampling.groups is not None:
+            seen = others(len(y), unseen := folds(len(y), sampling, 5, seed)[0])
+        _fit(seeded, take_rows(X, seen), take_rows(y, seen), sampling.take(seen).weights)
         y_test = np.asarray(take_rows(y, unseen))
-        score = _held_out_score(seeded, take_rows(X, unseen), y_test)
+        score = _held_out_score(seeded, take_rows(X, unseen), y_test, sampling.take(unseen).weights)
     except (ValueError, AttributeError) as error:
         warn(
             f"The model could not be scored on held-out rows ({error}). The indices describe "
             "the model: check that it describes y."
         )
-        return model, np.nan
-    _warn_if_poor(model, score, y_test)
-    return model, score
+        return model, np.nan, False
+    return model, score, _warn_if_poor(model, score, y_test)
 
 
-def _held_out_score(model: Any, X: Any, y: Array) -> float:
+def _held_out_score(model: Any, X: Any, y: Array, weights: Array | None) -> float:
     """Accuracy or R². The model's own `score` may be any loss, as a grid search's is."""
     predicted = np.reshape(np.asarray(model.predict(X)), y.shape)
     if is_classifier(model):
-        return float((predicted == y).reshape(len(y), -1).all(axis=1).mean())
-    return float(r2_score(y, predicted))
+        return float(np.average((predicted == y).reshape(len(y), -1).all(axis=1), weights=weights))
+    return float(r2_score(y, predicted, sample_weight=weights))
 
 
-def _warn_if_poor(model: Any, score: float, y: Array) -> None:
-    enough = _POOR_R2
+def _warn_if_poor(model: Any, score: float, y: Array) -> bool:
+    enough = POOR_R2
     if is_classifier(model):
         guess = np.unique(y.astype(str), axis=0, return_counts=True)[1].max() / len(y)
-        enough = guess + _POOR_GAIN * (1 - guess)
+        enough = guess + POOR_GAIN * (1 - guess)
     if not score >= enough:
         warn(
             f"The model's held-out score is only {score:.2f}, so its indices may say little about "
             "y. Use a better model or more rows, or a given-data measure such as Delta."
         )
+    return not score >= enough

@@ -96,7 +96,11 @@ def test_the_command_as_a_process():
 
 @pytest.mark.parametrize(
     ("method", "inputs"),
-    [*((method, INPUTS) for method in METHODS), ("sobol", CORRELATED), ("shapley", CORRELATED)],
+    [
+        *((method, INPUTS) for method in METHODS if method != "sample"),
+        ("sobol", CORRELATED),
+        ("shapley", CORRELATED),
+    ],
 )
 def test_round_trip(method, inputs, capsys):
     Path("inputs.toml").write_text(inputs)
@@ -256,3 +260,21 @@ def test_changed_inputs_are_noticed_on_a_grid(capsys):
     Path("inputs.toml").write_text(INPUTS.replace("high = 2", "high = 20"))
     assert run(ANALYZE + "morris") == 0
     assert "covers little of the given distribution of 'a'" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("inputs", [INPUTS, CORRELATED], ids=["independent", "correlated"])
+def test_a_plain_sample_is_analysed_through_a_surrogate(inputs, capsys):
+    Path("inputs.toml").write_text(inputs + '[inputs.d]\ndistribution = "norm"\n')
+    assert run("design inputs.toml --method sample --n-base 30 --output small.csv") == 0
+    assert run("design inputs.toml --method sample --n-base 60 --output design.csv") == 0
+    assert Path("design.csv").read_text().startswith(Path("small.csv").read_text())
+    assert len(run_model(failures=0.05)[1]) == 60
+    assert run(ANALYZE + "sample") == 0
+    printed = capsys.readouterr().out
+    assert "Fixing 'd' loses at most 1%" in printed
+    assert "failed or are missing" in printed
+    if inputs == INPUTS:
+        own = 4 * np.exp(0.25) * np.expm1(0.25)
+        truth = np.array([3, 4, own, 0]) / (4 + own)
+        assert_allclose(pd.read_csv("out.csv")["importance"], truth, atol=0.002)
+        assert "Largest interactions: a & =b 0.5" in printed

@@ -211,7 +211,7 @@ class Unweighted(ColumnMeasure):
         (s.Delta(), {"groups": 0 * GROUPS}, "one group.*stretches"),
         (s.Delta(), {"groups": pd.Series(GROUPS)[::-1]}, r"groups.loc\[X.index\]"),
         (Unweighted(), {"sample_weight": WEIGHTS}, "does not read sample_weight"),
-        (s.Bootstrap(s.Sobol(Ridge())), {"groups": GROUPS}, "chooses its own"),
+        (s.Bootstrap(s.Morris(Ridge())), {"groups": GROUPS}, "chooses its own"),
     ],
 )
 def test_bad_metadata_is_refused(estimator, metadata, message):

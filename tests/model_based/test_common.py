@@ -70,7 +70,12 @@ def assert_same(first, second, **tolerance):
 
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
-@parametrize_with_checks([cls(LinearRegression(), n_base=8) for cls in CLASSES])
+@parametrize_with_checks(
+    [*(cls(LinearRegression(), n_base=8) for cls in CLASSES), Sobol(n_base=8)],
+    expected_failed_checks=lambda _: {
+        "check_sample_weight_equivalence_on_dense_data": "A weight of 2 is not a repeated row."
+    },
+)
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

@@ -26,5 +26,5 @@ from ._partition import Partition
 from ._sample import Sample, read_metadata, read_sample
 from ._sampling import RowGroups, Sampling, given_metadata
 from ._structure import check_structure, failure_codes
-from ._table import Table, column_numbers, default_names, read_table
+from ._table import Table, check_same_columns, column_numbers, default_names, read_table
 from ._variable import Factor, FeatureGroup, Rows, Variable, standardize

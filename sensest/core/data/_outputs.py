@@ -1,6 +1,7 @@
 """Read y, and check it against X."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ class Outputs:
 
     variables: list[Variable]
     names: Array
+    #: By output, the labels that the codes of its classes stand for.
+    classes: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -38,7 +41,7 @@ class Outputs:
 
     def take_rows(self, rows: Array) -> "Outputs":
         taken = [Variable(v.values[rows], categorical=v.categorical) for v in self.variables]
-        return Outputs(taken, self.names)
+        return Outputs(taken, self.names, self.classes)
 
 
 def rounding_limit(dtype: np.dtype) -> float:
@@ -79,12 +82,14 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         else default_names(n_outputs, "y")
     )
     variables = []
+    classes: dict[int, Array] = {}
     for j in range(n_outputs):
         what = "y" if n_outputs == 1 else f"Output {names[j]!r}"
         column = source.column(j, what, _AS_CLASSES[target_type])
         values = np.ascontiguousarray(flatten_rounding(column.values), dtype=np.float64)
         variables.append(Variable(values, categorical=column.levels is not None))
-    return Outputs(variables, names)
+        classes |= {} if column.levels is None else {j: column.levels}
+    return Outputs(variables, names, classes)
 
 
 def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
@@ -116,7 +121,7 @@ def check_indexes(X: Any, other: Any, name: str) -> None:
         )
 
 
-def check_inputs_finite(table: Table, nan_policy: str) -> None:
+def check_inputs_finite(table: Table, nan_policy: str, remedy: str = "") -> None:
     """Refuse inf in X, and NaN unless it is to be omitted."""
     refused = {"inf": np.isinf} | ({"NaN": np.isnan} if nan_policy == "raise" else {})
     suspects = table.suspect_columns()
@@ -129,7 +134,7 @@ def check_inputs_finite(table: Table, nan_policy: str) -> None:
                 count += int(found.sum())
         if count:
             where = f"X (columns {first_few(table.labels[columns])})"
-            raise bad_values(where, word, count, rows)
+            raise bad_values(where, word, count, rows, remedy)
 
 
 def check_outputs_present(outputs: Outputs, nan_policy: str) -> None:

@@ -174,6 +174,20 @@ def column_numbers(columns: Any, names: Array | None, n_columns: int, option: st
     return numbers
 
 
+def check_same_columns(table: Table, names: Array | None, n_columns: int, owner: str) -> None:
+    """Refuse other columns than those of an estimator's fit, in scikit-learn's words."""
+    if names is not None and table.names is not None and list(names) != list(table.names):
+        raise ValueError(
+            "The feature names should match those that were passed during fit. Give the "
+            f"columns {first_few(names)}, in that order."
+        )
+    if table.n_columns != n_columns:
+        raise ValueError(
+            f"X has {table.n_columns} features, but {owner} is expecting {n_columns} features as "
+            "input."
+        )
+
+
 def read_table(X: Any, categorical_features: Any = "from_dtype") -> Table:
     """View X as a table. Text, boolean and categorical columns are always categorical."""
     source = X if isinstance(X, Table) else Source(X, "X")

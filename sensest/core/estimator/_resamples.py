@@ -1,6 +1,6 @@
 """Which units a resample draws."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,10 @@ class ResamplingPlan:
         The range of an index's true value. Intervals are cut to it.
     groups : RowGroups, optional
         The units are then these groups of rows.
+    refits : bool
+        Whether the measure's `replicate` also trains its model again, on parts of its table.
+    notes : sequence of str
+        What the replicates leave out, in words for the user.
     """
 
     unit: str
@@ -38,6 +42,8 @@ class ResamplingPlan:
     tolerates_repeats: bool
     limits: Mapping[str, tuple[float, float]]
     groups: RowGroups | None
+    refits: bool = False
+    notes: Sequence[str] = ()
 
     def __init__(
         self,
@@ -49,6 +55,8 @@ class ResamplingPlan:
         limits: Mapping[str, tuple[float, float]] | None = None,
         *,
         groups: RowGroups | None = None,
+        refits: bool = False,
+        notes: Sequence[str] = (),
         block: int | None = None,
     ) -> None:
         vars(self).update(
@@ -59,6 +67,8 @@ class ResamplingPlan:
             tolerates_repeats=tolerates_repeats,
             limits=limits or {},
             groups=groups,
+            refits=refits,
+            notes=notes,
         )
 
     @property

@@ -1,6 +1,8 @@
 """A small table of named columns that prints well."""
 
+from collections.abc import Sequence
 from html import escape
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,9 @@ class Summary(dict[str, Any]):
     a            0.1000     2
     """
 
+    #: Sentences that are printed below the table.
+    notes: Sequence[str] = ()
+
     def _cells(self, most_rows: int | None) -> tuple[list[list[str]], list[bool], int]:
         """The header and rows as text, which columns are numbers, and how many rows were cut."""
         columns = [np.asarray(column) for column in self.values()]
@@ -53,7 +58,8 @@ class Summary(dict[str, Any]):
             ).rstrip()
             for row in rows
         ]
-        return "\n".join(lines + [f"... and {n_cut} more rows"] * (n_cut > 0))
+        lines += [f"... and {n_cut} more rows"] * (n_cut > 0)
+        return "\n".join(lines + [fill(note, 100) for note in self.notes])
 
     def to_html(self, most_rows: int | None = _MOST_ROWS) -> str:
         """The table as escaped HTML, cut after `most_rows` rows. None shows them all."""
@@ -68,6 +74,7 @@ class Summary(dict[str, Any]):
 
         body = "".join(line("td", row) for row in rows)
         cut = f"<p>... and {n_cut} more rows</p>" if n_cut else ""
+        cut += "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>{cut}"
 
     def __repr__(self) -> str:

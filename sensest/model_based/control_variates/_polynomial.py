@@ -5,7 +5,7 @@ import numpy as np
 from ...core import Array, items_per_chunk, single_threaded_blas, spans
 from ...designs import PairDesign, fold_size
 from ...distributions import Joint
-from ...surrogates import missed_share, orthonormal_values
+from ...surrogates import Basis, Term, evidence_for, missed_share, products, strongest
 from ._control import FEWEST_POINTS, UNCONTROLLED, Control, cross_fit, least_squares
 
 # Judgements that cap the fit's time and memory: all terms at all rows take 39 MB.
@@ -20,52 +20,31 @@ _EVIDENCE = 6.0
 _TAIL_MARGIN, _MOST_LEFT = 6.0, 0.25
 # Judgements: with less data for each term, the coefficients' noise would undo what the terms gain.
 _POINTS_PER_TERM, _ROWS_PER_TERM = 2, 6
+# For a bounded input and for an unbounded one. Judgements: higher degrees follow sharper features,
+# add candidates that can join by chance, and live in tails that no sample reaches.
+_DEGREES = 12, 5
 
-#: A product of one-input polynomials, as their rows in a `_Basis`.
-Term = tuple[int, ...]
 
-
-class _Basis:
+class _Basis(Basis):
     """The one-input polynomials of some columns, at any rows of a design."""
 
     def __init__(self, joint: Joint, design: PairDesign, columns: Array) -> None:
-        both = [
-            orthonormal_values(joint.marginals[j], np.r_[design.A[:, j], design.B[:, j]])
-            for j in columns
-        ]
-        self.column_of = np.repeat(columns, [len(values) for values in both])
-        self.degree_of = np.concatenate([np.arange(len(values)) + 1 for values in both])
-        self._values, self._n_base = np.concatenate(both), design.n_base
+        super().__init__([joint.marginals[j] for j in columns], _DEGREES, exact=True)
+        self.columns = columns
+        self._values, self._n_base = self.at(np.r_[design.A, design.B][:, columns]), design.n_base
         self._design = design
         self.rows, self.pattern_of = design.distinct_rows(columns)
 
-    def at(self, points: Array, rows: Array, terms: list[Term] | None = None) -> Array:
+    def in_design(self, points: Array, rows: Array, terms: list[Term] | None = None) -> Array:
         """One row for each polynomial, or just for those in `terms`."""
         values = np.empty((len(self._values), len(points)))
         wanted = range(len(values)) if terms is None else set().union(*terms)
-        places = {
-            j: points + self._n_base * self._design.from_B(points, rows, j)
-            for j in np.unique(self.column_of)
-        }
+        places = [
+            points + self._n_base * self._design.from_B(points, rows, j) for j in self.columns
+        ]
         for number in wanted:
             self._values[number].take(places[self.column_of[number]], out=values[number])
         return values
-
-
-def _products(terms: list[Term], polynomials: Array) -> Array:
-    products = np.empty((len(terms), polynomials.shape[1]))
-    for product, term in zip(products, terms, strict=True):
-        product[:] = polynomials[term[0]] if term else 1
-        for number in term[1:]:
-            product *= polynomials[number]
-    return products
-
-
-def _leading(residuals: Array) -> Array:
-    """A few combinations of many outputs' residuals that hold most of them."""
-    if residuals.shape[1] <= 3:
-        return residuals
-    return residuals @ np.linalg.svd(residuals[:: -(-len(residuals) // 512)], False)[2][:3].T
 
 
 def _select_terms(basis: _Basis, polynomials: Array, y: Array, n_points: int) -> list[Term]:
@@ -74,42 +53,24 @@ def _select_terms(basis: _Basis, polynomials: Array, y: Array, n_points: int) ->
     # An interaction may have no main effect below it, so the lowest degrees always count.
     seeds = [(int(number),) for number in np.flatnonzero(basis.degree_of <= 2)]
     single = polynomials.astype(np.float32)
-    squared = (single**2).T
     terms: list[Term] = [()]
-    products = np.ones((1, len(y)))
-    gram = products @ products.T
+    values = np.ones((1, len(y)))
+    gram = values @ values.T
     for round_number in range(_ROUNDS):
-        residuals = y - products.T @ least_squares(gram, products @ y)
+        residuals = y - values.T @ least_squares(gram, values @ y)
         if len(terms) >= most or (residuals**2).mean(axis=0).max() < (UNCONTROLLED / 10) ** 2:
             break
         parents = list(dict.fromkeys(terms[:100] + seeds)) if round_number else terms
-        factors, evidence = _products(parents, single).astype(np.float32), np.zeros(())
-        for residual in _leading(residuals).T.astype(np.float32):
-            weighted, spread = factors * residual, residual @ residual + 1e-30
-            noise = np.clip(weighted**2 @ squared, spread / 2, 4 * spread)
-            evidence = np.maximum(evidence, (weighted @ single.T) ** 2 / noise * n_points / len(y))
-        new = _strongest(evidence, parents, basis.column_of, set(terms))
+        evidence = evidence_for(products(parents, single), single, residuals) * n_points / len(y)
+        new = list(strongest(evidence, _EVIDENCE, parents, basis, set(terms)))
         new = new[: min(most - len(terms), 40 + len(terms))]
         if not new and round_number:
             break
-        added = _products(new, polynomials)
-        cross = products @ added.T
+        added = products(new, polynomials)
+        cross = values @ added.T
         gram = np.block([[gram, cross], [cross.T, added @ added.T]])
-        terms, products = terms + new, np.concatenate([products, added])
+        terms, values = terms + new, np.concatenate([values, added])
     return terms
-
-
-def _strongest(
-    evidence: Array, parents: list[Term], column_of: Array, known: set[Term]
-) -> list[Term]:
-    found = np.argwhere(evidence > _EVIDENCE)
-    found = found[np.argsort(-evidence[tuple(found.T)], kind="stable")]
-    terms = (
-        tuple(sorted((*parents[parent], number)))
-        for parent, number in found.tolist()
-        if all(column_of[number] != column_of[other] for other in parents[parent])
-    )
-    return [term for term in dict.fromkeys(terms) if term not in known]
 
 
 def _useful_columns(joint: Joint, effects: Array) -> Array:
@@ -140,22 +101,20 @@ def _evaluate(basis: _Basis, terms: list[Term], coefficients: Array, n_base: int
     for fold, span in enumerate(spans(n_base, size)):
         for start in range(span.start, span.stop, chunk):
             points = np.arange(start, min(start + chunk, span.stop))
-            polynomials = basis.at(
+            polynomials = basis.in_design(
                 np.repeat(points, n_patterns), np.tile(basis.rows, len(points)), terms
             )
-            fitted = _products(terms, polynomials).T @ coefficients[fold]
+            fitted = products(terms, polynomials).T @ coefficients[fold]
             values[points] = fitted.reshape(len(points), n_patterns, -1)
     return values
 
 
-def _left_for_tails(joint: Joint, involved: Array, squares: Array, misfit: Array) -> Array:
+def _left_for_tails(missed: Array, involved: Array, squares: Array, misfit: Array) -> Array:
     """For each output, a further share of f to leave uncontrolled.
 
     What g misses of a heavy tail lies where few samples reach, so resampling cannot see that error.
     """
-    columns = np.flatnonzero(involved.any(axis=0)).tolist()
-    missed = np.array([missed_share(joint.marginals[j]) for j in columns])
-    shares = involved[:, columns].T @ squares / np.maximum(squares.sum(axis=0), 1e-300)
+    shares = involved.T @ squares / np.maximum(squares.sum(axis=0), 1e-300)
     # A model that g fits all but exactly has tamed the tail, as a logarithm does.
     return np.minimum(_TAIL_MARGIN * np.minimum(missed @ shares, 10 * misfit), _MOST_LEFT)
 
@@ -174,17 +133,18 @@ def fit_polynomial(
     points, rows = _training_rows(basis, outputs)
     if (n_points := len(np.unique(points))) < FEWEST_POINTS:
         return None
-    polynomials, y = basis.at(points, rows), outputs[points, rows]
+    polynomials, y = basis.in_design(points, rows), outputs[points, rows]
     terms = _select_terms(basis, polynomials, y, n_points)
     if len(terms) == 1:
         return None
-    products = _products(terms, polynomials)
-    mean, coefficients = cross_fit(products, y, points, design.n_base)
+    at_runs = products(terms, polynomials)
+    mean, coefficients = cross_fit(at_runs, y, points, design.n_base)
     involved = np.zeros((len(terms) - 1, len(joint)), dtype=bool)
-    for row, term in zip(involved, terms[1:], strict=True):
-        row[basis.column_of[list(term)]] = True
+    involved[:, columns] = basis.orders(terms[1:]) > 0
     fitted = coefficients.mean(axis=0) / (1 - UNCONTROLLED)
-    misfit = (y - products[1:].T @ fitted).std(axis=0)
-    coefficients *= 1 - _left_for_tails(joint, involved, fitted**2, misfit)
+    misfit = (y - at_runs[1:].T @ fitted).std(axis=0)
+    marginals = (joint.marginals[j] for j in columns)
+    missed = np.array(list(map(missed_share, marginals, basis.inputs)))
+    coefficients *= 1 - _left_for_tails(missed, involved[:, columns], fitted**2, misfit)
     values = _evaluate(basis, terms[1:], coefficients, design.n_base)
     return Control(values, basis.pattern_of, mean, involved, coefficients**2)

@@ -1,0 +1,1 @@
+"""Total effects through a surrogate: errors, intervals, fixing and speed."""

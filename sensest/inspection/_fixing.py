@@ -1,0 +1,263 @@
+"""Which inputs can be fixed together, and at what cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+from scipy import stats
+from sklearn.utils.validation import check_is_fitted
+
+from ..core import (
+    Array,
+    Estimates,
+    Resamples,
+    Summary,
+    aggregate,
+    bad_option,
+    check_between,
+    collect_warnings,
+    first_few,
+    is_number,
+    output_number,
+    unwrap,
+)
+from ..model_based import Sobol
+from ..surrogates import Chaos
+from ._nested import NestedTotals
+
+# They give a standard error to within 5%.
+_RESAMPLES = 200
+# A judgement about time: so many of a design's runs are enough to learn a surrogate from.
+_MOST_RUNS = 8192
+# A judgement: a surrogate of a design's runs that misses more would add little to the sums.
+_GOOD_SURROGATE = 0.99
+_SUMS = (
+    "The errors are sums of total indices, an upper bound for independent inputs, since no "
+    "surrogate explains these runs well."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class FixingCurve:
+    """The cost of fixing ever more inputs, from `fixing_curve`.
+
+    Attributes
+    ----------
+    features : ndarray of str
+        The inputs, or feature groups, in the order in which to fix them.
+    error : ndarray
+        `error[m]` is the total index of the first m + 1 together: the share of the variance that
+        is lost by fixing them. The mean squared error at a typical fixed value is twice that.
+    high : ndarray
+        Its upper confidence limit.
+    source : {"polynomial", "model", "surrogate", "sum of totals"}
+        Where the errors come from. The last is only an upper bound.
+    notes : list of str
+
+    Examples
+    --------
+    >>> from sensest import Sobol, datasets, fixing_curve
+    >>> X, y = datasets.ishigami().sample(200, random_state=0)
+    >>> curve = fixing_curve(Sobol().fit(X, y))
+    >>> curve.source, curve.fixable(0.01)
+    ('polynomial', ['x3'])
+    """
+
+    features: Array
+    error: Array
+    high: Array
+    source: str
+    notes: Sequence[str] = ()
+
+    def fixable(self, tolerance: float = 0.01) -> list[str]:
+        """The longest start of `features` whose `high` is within the tolerance.
+
+        Parameters
+        ----------
+        tolerance : float, default=0.01
+            A share of the output's variance.
+
+        Returns
+        -------
+        list of str
+        """
+        if not (is_number(tolerance) and 0 <= tolerance <= 1):
+            raise bad_option("tolerance", tolerance, "a share of the variance, from 0 to 1")
+        return list(self.features[np.logical_and.accumulate(self.high <= tolerance)])
+
+    def summary(self) -> Summary:
+        """One row for each further input that is fixed."""
+        table = Summary(feature=self.features, error=self.error, high=self.high)
+        table.notes = self.notes
+        return table
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """Turns a measure's numbers into one value a factor, for one output or for all."""
+
+    sobol: Sobol
+    output: int | None
+    level: float
+
+    def weights(self, deviations: Array) -> Array:
+        if self.output is None:
+            return self.sobol.output_weights(deviations)
+        return np.eye(deviations.shape[-1])[self.output] + 0 * deviations
+
+    def of(self, estimates: Estimates, name: str) -> Array:
+        overall = aggregate(estimates.indices[name], self.weights(estimates.deviations))
+        return overall[..., self.sobol._inputs.leaders]
+
+    def with_replicates(
+        self, measure: Sobol, name: str, refits: bool = True
+    ) -> tuple[Array, Array]:
+        """The estimates, and their replicates."""
+        plan = replace(plan := measure.resampling_plan(), refits=plan.refits and refits)
+        resamples = Resamples(plan, np.arange(_RESAMPLES))
+        replicates = measure.replicate(None, None, resamples, n_jobs=measure.n_jobs)
+        return self.of(measure.estimates_, name), self.of(replicates, name)
+
+    def upper(self, estimate: Array, replicates: Array) -> Array:
+        """As `Bootstrap` would give it. Where the replicates say nothing, neither does this."""
+        known = np.ma.masked_invalid(replicates)
+        factor = stats.t.ppf((1 + self.level) / 2, 15)  # the fewest folds or refits there are
+        high = estimate + factor * known.std(axis=0) + np.maximum(estimate - known.mean(axis=0), 0)
+        return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
+
+    def curve(self, order: Array, error: Array, high: Array, source: str) -> FixingCurve:
+        """A larger set never costs less."""
+        error = np.maximum.accumulate(error.clip(0, 1))
+        high = np.maximum.accumulate(high.clip(error, 1))
+        names = np.array(list(self.sobol._inputs.factors), dtype=object)
+        return FixingCurve(names[order], error, high, source, [])
+
+    def order(self, measure: Sobol) -> Array:
+        """From a polynomial, always the factor that adds least. Else by their own totals."""
+        totals = self.of(measure.estimates_, "total_order")
+        if not measure._is_exact:
+            return np.argsort(totals, kind="stable")
+        variances = cast(Chaos, measure._surrogate.fitted).estimate
+        sets = measure._factor_sets(variances)
+        left = variances.shares[0] @ self.weights(variances.deviations[0])
+        order: list[int] = []
+        for _ in totals:
+            costs = left @ sets
+            costs[order] = np.inf
+            order.append(int(costs.argmin()))
+            left = left * ~sets[:, order[-1]]
+        return np.array(order)
+
+    def nested(self, measure: Sobol, refits: bool = True) -> tuple[Array, Array, Array]:
+        order = self.order(measure)
+        with collect_warnings():  # the measure's own fit has said it all
+            nested = NestedTotals.of(measure, order.tolist())
+            error, replicates = self.with_replicates(nested, "importances", refits)
+        return order, error[order], self.upper(error, replicates)[order]
+
+    def sums(self, order: Array) -> tuple[Array, Array]:
+        totals, replicates = self.with_replicates(self.sobol, "total_order")
+        error = totals[order].cumsum()
+        high = self.upper(error, replicates[:, order].cumsum(axis=1))
+        inputs = self.sobol._inputs
+        for columns in inputs.linked_columns:  # inputs that stand in for each other have no total
+            linked = np.isin(order, inputs.factor_of[columns]).cumsum() > 1
+            high[linked] = 1
+        return error, high
+
+
+def _surrogate_of_runs(sobol: Sobol) -> Sobol | None:
+    """None if no surrogate can be trained on them."""
+    runs = sobol._runs
+    blocks = slice(max(_MOST_RUNS // runs.design.block_size, 32))
+    rows = runs.design.blocks(blocks)
+    Y = runs.by_block[blocks].reshape(-1, len(runs.names))
+    surrogate = Sobol(
+        distributions=replace(runs.inputs.joint, names=None),
+        feature_groups=dict(runs.inputs.factors),
+        nan_policy="omit",
+        random_state=0,
+    )
+    X = runs.inputs.joint.decode(rows.reshape(len(Y), -1))
+    groups = np.arange(len(rows)).repeat(runs.design.block_size)
+    try:
+        with collect_warnings():
+            return surrogate.fit(X, np.where(np.isfinite(Y), Y, np.nan), groups=groups)
+    except ValueError:
+        return None
+
+
+def _from_stored_runs(reading: _Reading) -> FixingCurve:
+    sobol = reading.sobol
+    surrogate, weights = _surrogate_of_runs(sobol), reading.weights(sobol.estimates_.deviations)
+    if surrogate is None or (score := weights @ surrogate.output_model_score_) < _GOOD_SURROGATE:
+        order = reading.order(sobol)
+        return replace(reading.curve(order, *reading.sums(order), "sum of totals"), notes=[_SUMS])
+    order, error, high = reading.nested(surrogate, refits=False)
+    # The root of a total index is a norm, so what the surrogate misses adds at most its own root.
+    high = (np.sqrt(high.clip(min=0)) + np.sqrt(2 * max(1 - score, 0))) ** 2
+    high = np.minimum(high, reading.sums(order)[1])
+    return reading.curve(order, np.minimum(error, high), high, "surrogate")
+
+
+def fixing_curve(
+    measure: Any, *, output: int | str | None = None, confidence_level: float | None = None
+) -> FixingCurve:
+    """Which inputs can be fixed together, and at what cost. No simulator is run again.
+
+    The errors come from the measure's estimator or surrogate. For a design that a function or a
+    simulator ran, they come from a surrogate of its runs, or else are sums of total indices.
+
+    Parameters
+    ----------
+    measure : fitted Sobol, bare or in Bootstrap
+    output : int or str, optional
+        One output's number or name. By default, the aggregate over all outputs.
+    confidence_level : float, optional
+        `high` is the upper end of an interval of this level. By default the wrapper's, or 0.95.
+
+    Returns
+    -------
+    FixingCurve
+
+    Examples
+    --------
+    >>> from sensest import Sobol, datasets, fixing_curve
+    >>> problem = datasets.wing_weight()
+    >>> sobol = Sobol(distributions=problem.marginals).fit(*problem.sample(100, random_state=0))
+    >>> fixing_curve(sobol).fixable(0.01)
+    ['Wfw', 'q', 'Lambda', 'taper', 'Wp']
+    """
+    if not isinstance(sobol := unwrap(measure, fitted=False).measure, Sobol):
+        raise bad_option("measure", measure, "a fitted Sobol, bare or in Bootstrap")
+    check_is_fitted(unwrap(measure, fitted=False).outermost)
+    nesting = unwrap(measure)
+    sobol, level = nesting.measure, getattr(nesting.outermost, "confidence_level", 0.95)
+    level = level if confidence_level is None else confidence_level
+    check_between("confidence_level", level, 0, 1)
+    number = None if output is None else output_number(output, sobol.output_names_)
+    reading = _Reading(sobol, number, level)
+    if not hasattr(sobol, "model_"):
+        curve = _from_stored_runs(reading)
+    else:
+        curve = reading.curve(*reading.nested(sobol), "polynomial" if sobol._is_exact else "model")
+    return _with_doubts(curve, reading)
+
+
+def _with_doubts(curve: FixingCurve, reading: _Reading) -> FixingCurve:
+    sobol, notes = reading.sobol, list(curve.notes)
+    inputs, counts = sobol._inputs, reading.weights(sobol.estimates_.deviations) > 0
+    if inputs.linked_columns:
+        linked = inputs.joint.labels[np.concatenate(inputs.linked_columns)]
+        notes.append(
+            f"{first_few(linked)} depend on each other. The errors hold if one that is dropped is "
+            "set from those that are kept; a constant can cost more."
+        )
+    if (sobol._unexplained_outputs() & counts).any():
+        notes.append("No surrogate explains the output, so no input is known to be fixable.")
+        curve = replace(curve, high=np.ones_like(curve.high))
+    return replace(curve, notes=[*notes, *sobol._left_out_of_intervals()])

@@ -1,0 +1,274 @@
+"""The base class of the variance-based measures, which also work from any table of runs."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import stats
+
+from ..core import (
+    Array,
+    Estimates,
+    Resamples,
+    ResamplingPlan,
+    Sample,
+    Sampling,
+    Workers,
+    count_rows,
+    given_metadata,
+    read_metadata,
+    take_rows,
+)
+from ..designs import Inputs
+from ..distributions import is_learned, read_distributions, sampler_generator
+from ..execution import Runs, empty_runs, is_automatic, is_precomputed, run_model
+from ..surrogates import (
+    N_DRAWS,
+    Chaos,
+    RunTable,
+    Surrogate,
+    Training,
+    TrainingError,
+    Trees,
+    Variances,
+    fit_chaos,
+    fit_like,
+    without_each_fifth,
+)
+from ._base import ModelMeasure
+
+# A judgement: a smaller unexplained share moves no index by more than a reader would care.
+_WELL_EXPLAINED = 0.99
+
+
+def _variances_of(runs: Any, basis: Any) -> Variances:
+    return fit_chaos(runs, basis).variances()
+
+
+class VarianceMeasure(ModelMeasure):
+    """A subclass also says how its indices follow from the variances of sets of factors."""
+
+    _variance_based = True
+    _takes_tables: ClassVar[bool] = True
+    # Not None, which would make a pipeline raise that routes them to other steps only.
+    __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
+
+    _surrogate: Surrogate
+    #: Of a polynomial of independent inputs: the posterior's draws, and the jackknife's refits.
+    _uncertain: list[Variances] | None = None
+
+    def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
+        """The indices, each with the outputs first.
+
+        `sets` says which factors each set holds, and `shares` has one row a set.
+        """
+        raise NotImplementedError
+
+    def fit(
+        self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Run the model or learn a surrogate of it, and estimate the indices.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), optional
+            A table of runs, a sample of the inputs, or a precomputed design.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs), optional
+            The outputs of those runs. With ``model="auto"`` they may be class labels.
+        sample_weight : array-like of shape (n_samples,), optional
+            Probability weights, for training a model and learning the distributions.
+        groups : array-like of shape (n_samples,), optional
+            Rows with one label are not independent, and are held out together.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        FailedRunsError
+            If runs fail and `nan_policy` is "raise", or if they cannot be analysed.
+        """
+        self._start_fit()
+        self._uncertain, metadata = None, given_metadata(sample_weight, groups)
+        if is_automatic(self.model):
+            return self._fit_table(X, y, metadata)
+        if not metadata:
+            return self._fit_model(X, y, Sampling())
+        if X is None or is_precomputed(self.model):
+            raise ValueError(
+                f"{next(iter(metadata))} describes the rows of a table, and {type(self).__name__} "
+                'chooses its own here. Leave it out, or use model="auto".'
+            )
+        kept, sampling = read_metadata(X, count_rows(X), sample_weight, groups)
+        if kept is not None:
+            X, y = take_rows(X, kept), None if y is None else take_rows(y, kept)
+        return self._fit_model(X, y, sampling)
+
+    def _table_inputs(self, sample: Sample) -> Inputs:
+        joint = read_distributions(self.distributions, sample.table, sample.sampling)
+        return self._scheme().inputs(joint, learned=self.distributions is None)
+
+    def _fit_table(self, X: Any, y: Any, metadata: dict[str, Any]) -> Self:
+        if X is None or y is None:
+            raise ValueError(
+                'model="auto" learns from a table of runs, which requires y to be passed, but the '
+                "target y is None, or X is. Call fit(X, y), or give a function as the model."
+            )
+        table = RunTable.read(X, y, self.nan_policy, **metadata)
+        inputs = self._table_inputs(table.sample)
+        given = None if is_learned(self.distributions) else self.distributions
+        surrogate = Surrogate.of(table, inputs.joint, given)
+        surrogate.warn_of_doubts(table, inputs.joint)
+        sample, rng = table.sample, sampler_generator(self.random_state, self.sampler)
+        training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
+        return self._use(surrogate, training, inputs)
+
+    def _use(self, surrogate: Surrogate, training: Training, inputs: Inputs) -> Self:
+        self._surrogate, self._training = surrogate, training
+        self.model_, self.model_score_ = surrogate.model, surrogate.score
+        self.output_model_score_ = surrogate.explained
+        self._analyse_surrogate(surrogate.fitted, inputs, training)
+        return self
+
+    def _analyse_surrogate(self, fitted: Chaos | Trees, inputs: Inputs, training: Training) -> None:
+        self._inputs, names = inputs, training.y.names
+        if isinstance(fitted, Chaos) and not inputs.joint.dependent_sets:
+            self.distributions_ = inputs.joint
+            self._conclude(inputs, self._of_draws(fitted.estimate)[0], names)
+            return
+        scheme = self._scheme()
+        scheme.check_size(inputs, values_per_row=3 * len(names))
+        design = scheme.make(inputs, deepcopy(training.rng))
+        runs = Runs(inputs, design, np.vstack(list(map(fitted.predict, design.batches()))), names)
+        self._keep(runs)
+        self._estimate(runs)
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the indices came from a polynomial's coefficients, with no design."""
+        return not hasattr(self, "outputs_")
+
+    def _factor_sets(self, variances: Variances) -> Array:
+        """Which factors each set of columns touches."""
+        sets = np.zeros((len(variances.sets), self._inputs.n_factors), dtype=bool)
+        rows, columns = np.nonzero(variances.sets)
+        sets[rows, self._inputs.factor_of[columns]] = True
+        return sets
+
+    def _of_draws(self, variances: Variances) -> list[Estimates]:
+        inputs, sets = self._inputs, self._factor_sets(variances)
+        both = zip(variances.shares, variances.deviations, strict=True)
+        return [Estimates(self._of_sets(sets, shares, inputs), spread) for shares, spread in both]
+
+    def _refit(self, training: Training) -> None:
+        if not is_automatic(self.model):
+            return super()._refit(training)
+        table = RunTable(Sample(training.X, training.y, training.sampling), [])
+        inputs = self._table_inputs(table.sample)
+        fitted = fit_like(self._surrogate.fitted, table.runs(inputs.joint))
+        return self._analyse_surrogate(fitted, inputs, training)
+
+    def _ask_again(self) -> None:
+        """Estimate anew from the fitted `model_`, after the scheme has changed."""
+        training, inputs = self._training, self._inputs
+        if is_automatic(self.model) and training is not None:
+            self._analyse_surrogate(self._surrogate.fitted, inputs, training)
+            return
+        rng = np.random.default_rng(0) if training is None else deepcopy(training.rng)
+        runs = empty_runs(inputs, self._scheme().make(inputs, rng))
+        run_model(self.model_, runs, self._runner(), self.response_method)
+        self._keep(runs)
+        self._estimate(runs)
+
+    def _unexplained_outputs(self) -> Array:
+        """The outputs on which a model that was trained here does poorly."""
+        if is_automatic(self.model):
+            return self._surrogate.is_poor
+        return np.full(len(self.output_names_), self._is_poor)
+
+    def _left_out_of_intervals(self) -> list[str]:
+        if not is_automatic(self.model):
+            return super()._left_out_of_intervals()
+        if (least := self._surrogate.explained.min()) >= _WELL_EXPLAINED:
+            return []
+        return [
+            f"The indices are shares of what the surrogate explains, which on held-out rows is "
+            f"{max(least, 0):.1%} of the variance"
+            + " of the hardest output" * (len(self._surrogate.explained) > 1)
+            + ". The rest is noise, or effects that the runs are too few to show."
+        ]
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """How `Bootstrap` resamples this measure.
+
+        Returns
+        -------
+        ResamplingPlan
+            Sets of base points; or for ``model="auto"`` the table's rows.
+        """
+        if not is_automatic(self.model) or self._training is None:
+            return super().resampling_plan()
+        limits, notes = self._index_ranges(), self._left_out_of_intervals()
+        return ResamplingPlan(
+            "row", len(self._training), False, limits=limits, refits=True, notes=notes
+        )
+
+    def replicate(
+        self,
+        X: Any,
+        y: Any,
+        resamples: Resamples,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        **metadata: Any,
+    ) -> Estimates:
+        """The indices as other runs might have given them, for `Bootstrap`.
+
+        Parameters
+        ----------
+        X, y, **metadata : ignored
+        resamples : Resamples
+        n_jobs : int, optional
+        verbose : int, default=0
+
+        Returns
+        -------
+        Estimates
+            With one resample along the first axis.
+        """
+        refits = resamples.plan.refits
+        if not self._is_exact:
+            if is_automatic(self.model):
+                resamples = replace(
+                    resamples, plan=replace(super().resampling_plan(), refits=refits)
+                )
+            return super().replicate(X, y, resamples, n_jobs=n_jobs, verbose=verbose)
+        unchanged = Estimates.stack([self.estimates_] * len(resamples))
+        if not refits:
+            return unchanged
+        posterior, *fifths = self._polynomials(n_jobs, verbose)
+        error = TrainingError.of_polynomial(
+            self.estimates_,
+            self._of_draws(posterior)[1:],
+            [self._of_draws(fifth)[0] for fifth in fifths],
+            stats.gmean([fifth.uncertainty for fifth in fifths]) / posterior.uncertainty,
+        )
+        return error.added_to(unchanged, resamples.seeds)
+
+    def _polynomials(self, n_jobs: int | None, verbose: int) -> list[Variances]:
+        training, chaos, joint = self._training, self._surrogate.fitted, self._inputs.joint
+        if self._uncertain is None and training is not None and isinstance(chaos, Chaos):
+            runs = RunTable(Sample(training.X, training.y, training.sampling), []).runs(joint)
+            learned = any(marginal.learned for marginal in joint.marginals)
+            # The refits keep the marginals, whose own error is in the draws.
+            refits = Workers(n_jobs, verbose, "Refits").map(
+                _variances_of,
+                without_each_fifth(len(runs), runs.sampling),
+                lambda rows: (runs.take(rows), chaos.basis),
+            )
+            draws = chaos.variances(N_DRAWS, runs.effective_sizes() if learned else None)
+            self._uncertain = [draws, *refits]
+        return self._uncertain or []

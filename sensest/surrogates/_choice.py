@@ -1,0 +1,73 @@
+"""Choose between a polynomial and boosted trees by their error on rows that they did not see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core import Array
+from ._runs import TrainingRuns, explained_shares, folds, others, squared_errors
+from ._trees import Trees
+from .chaos import DEGREES, Basis, Chaos, Rows
+
+# Trees come nowhere near this R² on a model that a polynomial fits so well, and no prior matches
+# noise so closely from this many rows, so nothing needs to be held out.
+_EXCELLENT, _FEWEST_TRUSTED = 0.995, 50
+# By convention a fifth is held out at a time, until so many rows have been.
+_FOLDS, _HELD_OUT_ROWS = 5, 100
+# From so many rows on, a row has next to no say in the prior, so leaving it out of the regression
+# is enough. The second limits the work of that.
+_MANY_ROWS, _MOST_HELD_OUT = 4000, 4096
+# Judgements: with fewer rows a polynomial leaves trees nothing to learn from, and a smaller share
+# of the variance is not worth the loss of exact indices.
+_FEWEST_FOR_BOTH, _LEAST_GAIN = 500, 0.003
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A surrogate of all runs, and some held-out outputs with its predictions and their weights."""
+
+    fitted: Chaos | Trees
+    held_out: tuple[Array, Array, Array]
+
+
+def fit_chaos(runs: TrainingRuns, basis: Basis | None = None) -> Chaos:
+    basis = Basis(runs.joint.marginals, DEGREES) if basis is None else basis
+    return Chaos.fit(Rows(basis, runs.X, runs.Y, runs.weights))
+
+
+def choose_surrogate(runs: TrainingRuns) -> Choice:
+    """The polynomial, whose indices are exact, unless trees are better by a standard error."""
+    chaos, independent = fit_chaos(runs), runs.sampling.groups is None
+    if independent and len(runs) >= _FEWEST_TRUSTED:
+        left_out = runs.left_out(chaos)
+        if explained_shares(*left_out).min() > _EXCELLENT:
+            return Choice(chaos, left_out)
+    tested: list[int] = []
+    predictions = []
+    for fold in folds(len(runs), runs.sampling, _FOLDS, seed=0):
+        rows = fold[:: -(-len(fold) // _MOST_HELD_OUT)]
+        seen, X = runs.take(others(len(runs), rows if independent else fold)), runs.X[rows]
+        if independent and len(runs) >= _MANY_ROWS:
+            start, by_chaos = chaos, runs.left_out(chaos, rows)[1]
+        else:
+            by_chaos = (start := fit_chaos(seen, chaos.basis)).predict(X)
+        found = [by_chaos, Trees.fit(seen).predict(X)]
+        if len(runs) >= _FEWEST_FOR_BOTH:
+            found.append(Trees.fit(seen, start).predict(X) + (by_chaos - start.predict(X)))
+        predictions.append(found)
+        tested += rows.tolist()
+        if len(tested) >= _HELD_OUT_ROWS:
+            break
+    held_out = [(runs.Y[tested], each, runs.weights[tested]) for each in np.hstack(predictions)]
+    errors = np.array([squared_errors(*each).mean(axis=1) for each in held_out])
+    gains = errors[0] - errors[best := int(errors.sum(axis=1).argmin())]
+    if gains.sum() > max(gains.std() * np.sqrt(len(gains)), _LEAST_GAIN):
+        return Choice(Trees.fit(runs, chaos if best == 2 else None), held_out[best])
+    return Choice(chaos, held_out[0])
+
+
+def fit_like(fitted: Chaos | Trees, runs: TrainingRuns) -> Chaos | Trees:
+    """The same kind of surrogate, of other runs."""
+    if isinstance(fitted, Chaos):
+        return fit_chaos(runs)
+    return Trees.fit(runs, None if fitted.start is None else fit_chaos(runs))

@@ -1,0 +1,213 @@
+"""A surrogate for a table of runs, with the reasons to doubt it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..core import (
+    FALSE_ALARMS,
+    Array,
+    Outputs,
+    Sample,
+    Variable,
+    bad_values,
+    check_inputs_finite,
+    check_outputs_present,
+    check_structure,
+    extreme_share,
+    first_few,
+    read_sample,
+    warn,
+    without_rounding,
+)
+from ..distributions import Joint
+from ._choice import choose_surrogate
+from ._regressors import GradientBoosting, PolynomialChaos
+from ._runs import TrainingRuns, explained_shares
+from ._training import POOR_GAIN, POOR_R2
+from ._trees import Trees
+from .chaos import Chaos
+
+# Five folds of one run each, at the very least.
+_FEWEST_RUNS = 5
+# A judgement: each class is an output, and more of them are most likely ids or misread numbers.
+_MOST_CLASSES = 100
+# Judgements: a share of the rows, or of an input's law, whose loss can move an index visibly.
+_MANY_DROPPED, _MUCH_UNSEEN = 0.2, 0.05
+# A fit this good has not been misled by its largest value.
+_CLOSE_FIT = 0.99
+
+
+@dataclass(frozen=True)
+class RunTable:
+    """A sample whose classes of y have become indicators. `labelled` lists each y's indicators."""
+
+    sample: Sample
+    labelled: list[Array]
+
+    @classmethod
+    def read(cls, X: Any, y: Any, nan_policy: str, **metadata: Any) -> "RunTable":
+        sample = read_sample(X, y, **metadata)
+        check_inputs_finite(sample.table, nan_policy)
+        check_outputs_present(sample.outputs, nan_policy)
+        outputs, labelled = sample.outputs, []
+        columns: list[tuple[str, Variable]] = []
+        for j, (name, output) in enumerate(zip(outputs.names, outputs.variables, strict=True)):
+            if (infinite := np.isinf(output.values)).any():
+                raise bad_values(outputs.label(j), "inf", int(infinite.sum()), infinite)
+            own = list(_indicators(outputs, j)) if output.categorical else [(name, output)]
+            labelled += [len(columns) + np.arange(len(own))] * output.categorical
+            columns += own
+        names, variables = zip(*columns, strict=True)
+        outputs = Outputs(list(variables), np.array(names, dtype=object))
+        return cls(Sample(without_rounding(sample.table), outputs, sample.sampling), labelled)
+
+    def runs(self, joint: Joint) -> TrainingRuns:
+        """The rows that have every input and output."""
+        runs = TrainingRuns.of(joint, self.sample)
+        complete = ~(np.isnan(runs.X).any(axis=1) | np.isnan(runs.Y).any(axis=1))
+        if complete.sum() < _FEWEST_RUNS:
+            raise ValueError(
+                f"{complete.sum()} sample(s) have every input and output, and a surrogate needs at "
+                f"least {_FEWEST_RUNS}. Add runs, or drop the columns with most gaps."
+            )
+        return runs if complete.all() else runs.take(np.flatnonzero(complete))
+
+
+def _indicators(outputs: Outputs, j: int) -> Iterator[tuple[str, Variable]]:
+    """Of two classes, only the second."""
+    values, labels = outputs.variables[j].values, outputs.classes[j]
+    codes = np.unique(values[~np.isnan(values)]).astype(int)
+    if len(codes) > _MOST_CLASSES:
+        raise ValueError(
+            f"{outputs.label(j)} has {len(codes)} classes, and the limit is {_MOST_CLASSES}. "
+            "Convert it to numbers if it is a quantity, or merge rare classes."
+        )
+    for code in codes[-1:] if len(codes) <= 2 else codes:
+        name = (
+            str(labels[code]) if len(outputs.names) == 1 else f"{outputs.names[j]}={labels[code]}"
+        )
+        indicator = Variable(np.where(np.isnan(values), np.nan, values == code))
+        yield outputs.names[j] if len(codes) <= 2 else name, indicator
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """What stands in for a table's model, and how well.
+
+    Attributes
+    ----------
+    model : PolynomialChaos or GradientBoosting
+    fitted : Chaos or Trees
+        The same, for encoded rows.
+    explained : ndarray of shape (n_outputs,)
+        R² on held-out rows.
+    score : float
+        Its mean, with each class output's accuracy in the place of its indicators.
+    is_poor : ndarray of shape (n_outputs,)
+    """
+
+    model: Any
+    fitted: Chaos | Trees
+    explained: Array
+    score: float
+    is_poor: Array
+
+    @classmethod
+    def of(cls, table: RunTable, joint: Joint, distributions: Any = None) -> "Surrogate":
+        runs = table.runs(joint)
+        choice = choose_surrogate(runs)
+        Y, predicted, weights = choice.held_out
+        explained = explained_shares(Y, predicted, weights)
+        # Held-out rows that happen not to vary, as with a rare event, show nothing.
+        explained[(np.ptp(Y, axis=0) == 0) & (np.ptp(runs.Y, axis=0) > 0)] = 0
+        is_poor, numeric, scores = explained < POOR_R2, np.ones(len(explained), dtype=bool), []
+        for columns in table.labelled:
+            seen, chances = (_with_complement(part[:, columns]) for part in (Y, predicted))
+            scores.append(
+                np.average(seen.argmax(axis=1) == chances.argmax(axis=1), weights=weights)
+            )
+            # Labels are noisy however well their probabilities are known.
+            is_poor[columns], numeric[columns] = explained[columns].mean() < POOR_GAIN, False
+        model = GradientBoosting()
+        if isinstance(choice.fitted, Chaos):
+            model = PolynomialChaos(distributions)
+        model._adopt(choice.fitted, runs, flat=len(explained) == 1)
+        score = float(np.mean([*scores, *explained[numeric]]))
+        return cls(model, choice.fitted, explained, score, is_poor)
+
+    def warn_of_doubts(self, table: RunTable, joint: Joint) -> None:
+        sample, names = table.sample, table.sample.outputs.names
+        for finding in check_structure(sample, "raise"):
+            if finding.kind == "design":
+                warn(
+                    "The runs are not spread over the inputs, but vary one or a few of them at a "
+                    "time, so a surrogate can miss interactions and its score is too high. Use the "
+                    'design\'s own estimator with model="precomputed", or run a random, Latin '
+                    "hypercube or Sobol' sample."
+                )
+            elif finding.kind not in ("grid", "factorial"):
+                warn(finding.message)
+        if self.is_poor.any():
+            subject = "y" if len(names) == 1 else first_few(names[self.is_poor])
+            warn(
+                f"No surrogate explains {subject}: the best has a held-out R² of only "
+                f"{self.explained[self.is_poor].max():.2f}, so its indices may say little, and "
+                "call nothing fixable. The output is mostly noise, or too rough for so few runs. "
+                "Add runs, or use a given-data measure such as Delta."
+            )
+        for name, output, share in zip(
+            names, sample.outputs.variables, self.explained, strict=True
+        ):
+            count, held = extreme_share(output.values, sample.sampling.weights)
+            if count and POOR_R2 <= share < _CLOSE_FIT:
+                warn(
+                    f"{count} extreme run(s) hold {held:.0%} of the variance of output {name!r}, "
+                    "so the indices are unreliable. Add runs, or analyse the output's logarithm."
+                )
+                break
+        _warn_of_unseen_inputs(TrainingRuns.of(joint, sample))
+
+
+def _with_complement(by_class: Array) -> Array:
+    return np.c_[1 - by_class, by_class] if by_class.shape[1] == 1 else by_class
+
+
+def _warn_of_unseen_inputs(runs: TrainingRuns) -> None:
+    """The indices are integrals over the inputs' whole law, which the runs must cover."""
+    labels, failed = runs.joint.labels, np.isnan(runs.Y).sum(axis=1) > 0
+    holed = np.isnan(runs.X).any(axis=1)
+    if holed.mean() > _MANY_DROPPED:
+        warn(
+            f"{holed.sum()} of {len(runs)} rows lack a value of "
+            f"{first_few(labels[np.isnan(runs.X).any(axis=0)])}, and the surrogate does not see "
+            "them. Fill the gaps in, or drop the columns that have most."
+        )
+    X, failed = runs.X[~holed], failed[~holed]
+    if 2 <= failed.sum() <= len(failed) - 2:
+        pvalues = stats.ks_2samp(X[failed], X[~failed], method="asymp").pvalue
+        if len(causes := labels[pvalues < 1e-3 / len(labels)]):
+            warn(
+                f"Whether a run fails depends on {first_few(causes)}, so the surrogate guesses "
+                "where the model gave nothing. Repair the model, or narrow the distributions."
+            )
+            return
+    unseen = np.array(list(map(_unseen_share, runs.joint.marginals, X[~failed].T)))
+    by_chance = -2 * np.log(FALSE_ALARMS / len(labels)) / np.sum(~failed)
+    if len(narrow := labels[unseen > np.clip(by_chance, _MUCH_UNSEEN, 0.9)]):
+        warn(
+            f"The runs cover only part of the distribution of {first_few(narrow)}, so the indices "
+            "hang on the surrogate's guess elsewhere. Check the distributions, or add runs there."
+        )
+
+
+def _unseen_share(marginal: Any, x: Array) -> float:
+    """The probability of a value beyond those that were run, or of a category that was not."""
+    if marginal.categories is not None:
+        values, probabilities = marginal.atoms()
+        return float(probabilities[~np.isin(values, x)].sum())
+    below, through = marginal.cdf_range(np.array([x.min(), x.max()]))
+    return float(below[0] + 1 - through[1])

@@ -1,0 +1,64 @@
+"""Gradient boosting for any number of outputs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core import Array
+from ._runs import TrainingRuns
+from .chaos import Chaos, Scale
+
+# A judgement about time: of more outputs, so many principal components are fitted.
+_MOST_MODELS = 12
+# scikit-learn's limit. Of more categories, the codes are split like numbers.
+_MOST_CATEGORIES = 255
+# From here on a tenth of the rows can be spared to say when to stop.
+_MANY_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Trees:
+    """`mixing` turns the models' predictions into standardised outputs.
+
+    With a polynomial to `start` from, the trees fit what it leaves, such as the edge of a jump.
+    """
+
+    models: list[Any]
+    mixing: Array
+    scale: Scale
+    start: Chaos | None = None
+
+    @classmethod
+    def fit(cls, runs: TrainingRuns, start: Chaos | None = None) -> "Trees":
+        # Here, since it would add a tenth to the time of importing the package.
+        from sklearn.ensemble import HistGradientBoostingRegressor
+
+        left = runs.Y if start is None else runs.Y - start.predict(runs.X)
+        scale = Scale.of(left, runs.weights, log=False)
+        Y, mixing = scale.forward(left), np.eye(min(runs.Y.shape[1], _MOST_MODELS))
+        if Y.shape[1] > _MOST_MODELS:
+            mixing = np.linalg.svd(Y[:: -(-len(Y) // _MANY_ROWS)], False)[2][:_MOST_MODELS]
+        counts = [
+            len(m.categories) if m.categories is not None else 0 for m in runs.joint.marginals
+        ]
+        many = len(runs) >= _MANY_ROWS
+        options = {
+            "learning_rate": 0.15,
+            "max_iter": 300 if many else 100,
+            "max_leaf_nodes": 31 if many else 8,
+            "min_samples_leaf": int(np.clip(len(runs) // 50, 2, 20)),
+            "early_stopping": many and runs.sampling.groups is None,
+            "categorical_features": [2 < count <= _MOST_CATEGORIES for count in counts],
+            "random_state": 0,
+        }
+        models = [
+            HistGradientBoostingRegressor(**options).fit(runs.X, y, runs.sampling.weights)
+            for y in mixing @ Y.T
+        ]
+        return cls(models, mixing, scale, start)
+
+    def predict(self, X: Array) -> Array:
+        components = np.column_stack([model.predict(X) for model in self.models])
+        found = self.scale.backward(components @ self.mixing)
+        return found if self.start is None else found + self.start.predict(X)

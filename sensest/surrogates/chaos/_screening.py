@@ -1,0 +1,86 @@
+"""Among hundreds of inputs, find the few that a polynomial should be built of."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ...core import Array
+from ._terms import Basis, leading_combinations
+
+# A judgement: an effect shows in its lowest degrees, and each further one dilutes the test.
+_SCREENED_DEGREE = 4
+# A judgement about time: all pairs of so many inputs are one product of matrices.
+_MOST_PAIRED = 2000
+
+
+def _log_pvalues(statistics: Array, degrees: Array | int) -> Array:
+    """Of chi-square statistics. Where the p-value underflows, their order is kept."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(chdtrc(degrees, statistics))
+    return np.where(np.isfinite(logs), logs, -700 - statistics)
+
+
+class Screen:
+    """Tests of each input against residuals: alone, and times one other input."""
+
+    def __init__(self, basis: Basis, polynomials: Array) -> None:
+        low = basis.degree_of <= _SCREENED_DEGREE
+        self._owner, self._degree = basis.column_of[low], basis.degree_of[low]
+        self._features, self._k = polynomials[low], len(basis.inputs)
+        self._varies = np.diff(basis.starts) > 0
+        self._linear = np.zeros((self._k, polynomials.shape[1]), dtype=np.float32)
+        self._linear[self._varies] = polynomials[basis.starts[:-1][self._varies]]
+
+    def _alone(self, residual: Array) -> Array:
+        """The least log p-value of an input's first so many degrees."""
+        squares = (self._features @ residual) ** 2
+        squares /= np.einsum("dn,dn->d", self._features, self._features) + 1e-9 * len(residual)
+        best = np.zeros(self._k)
+        for degree in range(1, _SCREENED_DEGREE + 1):
+            within = self._degree <= degree
+            sums, counts = (
+                np.bincount(self._owner, w, self._k) for w in (squares * within, within)
+            )
+            best = np.minimum(best, _log_pvalues(sums, np.maximum(counts, 1)))
+        return best + np.log(2)  # the four tests are worth about two
+
+    def _paired(self, residual: Array, chosen: list[int]) -> tuple[Array, Array]:
+        """Each input's log p-value with its best partner, allowing for the choice; that partner."""
+        partners = np.arange(self._k) if self._k <= _MOST_PAIRED else np.array([0, *chosen])
+        weighted = self._linear[partners] * residual.astype(np.float32)
+        noise = np.maximum(weighted**2 @ self._linear.T**2, len(residual) / 2)
+        squares = (weighted @ self._linear.T) ** 2 / noise
+        squares[np.arange(len(partners)), partners] = 0
+        # Twice the log of the number of candidates: a partner that matters is one among few.
+        known = np.isin(partners, chosen)
+        costs = 2 * np.log(np.where(known, max(len(chosen), 1), len(partners)) * 2.0)
+        adjusted = squares - costs[:, None]
+        return _log_pvalues(adjusted.max(axis=0).clip(min=0), 1), partners[adjusted.argmax(axis=0)]
+
+    def rank(self, residuals: Array, chosen: list[int]) -> tuple[Array, Array]:
+        """Each other input's log p-value, and the partner that it owes that to, or -1."""
+        logs, partners = np.where(self._varies, 1.0, np.inf), np.full(self._k, -1)
+        for residual in leading_combinations(residuals).T:
+            residual = residual / max(residual.std(), 1e-150)
+            alone, (paired, partner) = self._alone(residual), self._paired(residual, chosen)
+            better = self._varies & (np.minimum(alone, paired) < logs)
+            logs = np.where(better, np.minimum(alone, paired), logs)
+            partners = np.where(better, np.where(paired < alone, partner, -1), partners)
+        logs[chosen] = np.inf
+        return logs, partners
+
+    def forward(self, Y: Array, most: int, level: float) -> list[int]:
+        """Take the best input, regress it out, and go on while one passes `level`."""
+        chosen: list[int] = []
+        design, residuals = [np.ones((1, len(Y)))], Y
+        while len(chosen) < most and sum(map(len, design)) < len(Y) / 2:
+            logs, partners = self.rank(residuals, chosen)
+            if logs[best := int(logs.argmin())] > np.log(level / self._k):
+                break
+            for j in {best, int(partners[best])} - {-1, *chosen}:
+                chosen.append(j)
+                design.append(self._features[self._owner == j])
+            if partners[best] >= 0:
+                design.append(self._linear[[best]] * self._linear[partners[best]])
+            stacked = np.vstack(design).T
+            residuals = Y - stacked @ np.linalg.lstsq(stacked, Y, rcond=1e-8)[0]
+        return chosen

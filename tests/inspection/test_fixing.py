@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from sensest import Bootstrap, Delta, Nataf, SensitivityWarning, Sobol, fixing_curve
+from sensest.plotting import FixingDisplay
+
+INPUTS = dict.fromkeys(["big", "left", "inert", "right", "small"], stats.norm())
+X = Nataf(INPUTS).sample(64, random_state=0)
+# The pair's interaction is in both of their totals, and is lost only once.
+ERRORS = np.array([0, 0.0025, 0.0925, 0.1025, 1.1025]) / 1.1025
+ORDER = ["inert", "small", "left", "right", "big"]
+
+
+def model(X):
+    return X[:, 0] + 0.3 * X[:, 1] * X[:, 3] + 0.1 * X[:, 3] + 0.05 * X[:, 4]
+
+
+def quadratic():
+    return make_pipeline(PolynomialFeatures(), LinearRegression())
+
+
+def study(model, **options):
+    return Sobol(model, distributions=INPUTS, random_state=0, **options)
+
+
+def precomputed():
+    design = study("precomputed", n_base=32).make_design()
+    return study("precomputed").fit(design, model(design))
+
+
+@pytest.mark.parametrize(
+    ("source", "fit"),
+    [
+        ("polynomial", lambda: study("auto").fit(X, model(X))),
+        ("polynomial", lambda: Bootstrap(study("auto")).fit(X, model(X))),
+        ("model", lambda: study(quadratic()).fit(X, model(X))),
+        ("model", lambda: study(FrozenEstimator(quadratic().fit(X, model(X)))).fit()),
+        ("surrogate", precomputed),
+    ],
+)
+def test_the_joint_totals_of_a_known_model(source, fit):
+    measure = fit()
+    before = measure.importances_.copy()
+    curve = fixing_curve(measure)
+    assert (curve.source, list(curve.features)) == (source, ORDER)
+    assert_allclose(curve.error, ERRORS, rtol=0.08, atol=1e-5)
+    assert (curve.high >= ERRORS - 1e-6).all()
+    assert curve.fixable(0.01) == ["inert", "small"]
+    assert_allclose(measure.importances_, before)
+
+
+def test_a_function_is_not_run_again_and_rough_runs_give_the_sums():
+    calls = []
+
+    def rough(X):
+        calls.append(len(X))
+        return np.sin(40 * X[:, 0] * X[:, 1]) + 0.05 * X[:, 4]
+
+    sobol = study(rough, n_base=64).fit()
+    curve = fixing_curve(sobol)
+    assert sum(calls) == sobol.n_evaluations_
+    assert curve.source == "sum of totals"
+    assert "upper bound" in str(curve)
+    assert_allclose(curve.error, np.sort(sobol.total_order_).cumsum().clip(max=1))
+    assert curve.fixable(0.02) == ["inert", "right", "small"]
+
+
+def test_many_small_effects_add_up():
+    inputs = [stats.uniform()] * 9
+    X = Nataf(inputs).sample(50, random_state=0)
+    sobol = Sobol(distributions=inputs).fit(X, X[:, 0] + 0.06 * X[:, 1:].sum(axis=1))
+    assert (sobol.total_order_ < 0.01).sum() == 8
+    assert len(fixing_curve(sobol).fixable(0.01)) == 2
+
+
+def test_inputs_that_stand_in_for_each_other_are_not_both_fixable():
+    inputs = Nataf([stats.norm()] * 3, {(0, 1): 0.999})
+    X = inputs.sample(50, random_state=0)
+    sobol = Sobol(FrozenEstimator(LinearRegression().fit(X, X.sum(axis=1))), distributions=inputs)
+    curve = fixing_curve(sobol.set_params(random_state=0).fit())
+    assert (sobol.total_order_[:2] < 0.001).all()
+    assert len(curve.fixable(0.01)) == 1
+    assert curve.error[1] == pytest.approx(0.8, abs=0.02)
+    assert "set from those that are kept" in curve.notes[0]
+
+
+def test_outputs_and_feature_groups():
+    sobol = study("auto", feature_groups={"pair": ["left", "right"]})
+    sobol.fit(X, {"main": 100 * X[:, 0], "minor": X[:, 1]})
+    assert set(fixing_curve(sobol).fixable()) == {"inert", "small", "pair"}
+    assert set(fixing_curve(sobol, output="minor").fixable()) == {"inert", "small", "big"}
+
+
+@pytest.mark.parametrize("surrogate", ["auto", LinearRegression()])
+def test_nothing_is_fixable_by_a_surrogate_that_explains_little(surrogate):
+    with pytest.warns(SensitivityWarning, match="held-out"):
+        sobol = study(surrogate).fit(X, 0.3 * X[:, 0] + np.sin(50 * X[:, 2]))
+    assert fixing_curve(sobol).fixable(0.5) == []
+
+
+def test_wrong_arguments():
+    with pytest.raises(NotFittedError):
+        fixing_curve(Sobol())
+    with pytest.raises(ValueError, match="a fitted Sobol"):
+        fixing_curve(Delta().fit(X, model(X)))
+    with pytest.raises(ValueError, match="a share of the variance"):
+        fixing_curve(study("auto").fit(X, model(X))).fixable(5)
+
+
+def test_the_display_shows_the_curve():
+    display = FixingDisplay.from_estimator(study("auto"), X, model(X))
+    assert [label.get_text().lstrip("+ ") for label in display.ax_.get_yticklabels()] == ORDER
+    assert display.ax_.get_title() == "2 of 5 inputs can be fixed within 1%"
+    assert_allclose(display.ax_.collections[1].get_offsets()[1:, 0], ERRORS[1:], rtol=0.01)
