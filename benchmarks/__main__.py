@@ -25,6 +25,8 @@ STUDIES = {
     "few_runs": "few_runs.studies:run_accuracy",
     "few_runs_intervals": "few_runs.studies:run_intervals",
     "few_runs_speed": "few_runs.studies:speed",
+    "inspection": "inspection",
+    "inspection_speed": "inspection:speed",
     "constants": "constants.general",
     "partition_constants": "constants.partition",
 }

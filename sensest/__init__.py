@@ -31,9 +31,16 @@ from .inference import (
     run_until_converged,
     score_func,
 )
-from .inspection import FixingCurve, fixing_curve
+from .inspection import (
+    EffectCurve,
+    FixingCurve,
+    PermutationSobol,
+    accumulated_effects,
+    fixing_curve,
+    main_effects,
+)
 from .model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
-from .report import Report, analyze, analyze_design
+from .report import Report, analyze, analyze_design, inspect_model
 from .surrogates import PolynomialChaos
 
 __version__ = "0.1.0"
@@ -48,6 +55,7 @@ __all__ = [
     "CramerVonMises",
     "Delta",
     "DistanceCorrelation",
+    "EffectCurve",
     "FailedRunsError",
     "FixingCurve",
     "Interval",
@@ -57,6 +65,7 @@ __all__ = [
     "LinearSensitivity",
     "Morris",
     "Nataf",
+    "PermutationSobol",
     "PermutationTest",
     "PolynomialChaos",
     "PolynomialSobol",
@@ -71,6 +80,7 @@ __all__ = [
     "Summary",
     "ValueOfInformation",
     "Wasserstein",
+    "accumulated_effects",
     "analyze",
     "analyze_design",
     "blocks_lower_bound",
@@ -80,6 +90,8 @@ __all__ = [
     "fixing_curve",
     "from_salib",
     "greedy_blocks",
+    "inspect_model",
+    "main_effects",
     "plotting",
     "rank_agreement",
     "run_until_converged",

@@ -63,7 +63,7 @@ def _openturns_marginal(kind, a, b, c=None, d=None):
         "lognormal": lambda: ot.LogNormal(a, b),
         "triangular": lambda: ot.Triangular(a, c, b),
         "trunc-normal": lambda: ot.TruncatedDistribution(ot.Normal(a, b), c, lower),
-        "trunc-gumbel": lambda: ot.TruncatedDistribution(ot.Gumbel(b, a), c, d),
+        "trunc-gumbel": lambda: ot.TruncatedDistribution(ot.Gumbel(b, a), ot.Interval(c, d)),
     }[kind]()
 
 

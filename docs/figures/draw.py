@@ -46,6 +46,10 @@ FIGURES = {
     "fixing": p.FixingDisplay.from_estimator(
         s.Sobol(distributions=wing.marginals), *frame(wing, 100)
     ),
+    "effects": p.EffectDisplay.from_table(*frame(ishigami, 2000), [0, 1, 2], scatter=True),
+    "difference": p.ConditionalDisplay.from_estimator(
+        s.Kuiper(n_bins=6), *frame(ishigami, 1000), "X3", kind="difference"
+    ),
     "morris": p.MorrisDisplay.from_estimator(model(s.Morris, wing, n_base=64)),
 }
 for name, display in FIGURES.items():

@@ -1,5 +1,6 @@
 """Rows as the kind of data frame that a model was trained on."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -45,10 +46,14 @@ class FrameLayout:
             return _frame(columns, template.implementation).to_native().astype(dtypes)
         frame = _frame(columns, template.implementation)
         casts = [nw.col(name).cast(template.schema[name]) for name in kept]
-        return frame.with_columns(casts).to_native()
+        holed = (n for n, m in zip(labels, joint.marginals, strict=True) if m.gap_value is not None)
+        nulls = [nw.col(name).fill_nan(None) for name in holed if frame.schema[name].is_float()]
+        return frame.with_columns(nulls).with_columns(casts).to_native()
 
 
 def _is_castable(marginal: Any, dtype: Any) -> bool:
+    if marginal.gap_value is not None and (dtype.is_integer() or dtype == nw.Boolean):
+        return False
     if not marginal.discrete or not dtype.is_integer():
         return bool(marginal.discrete)
     atoms = marginal.atoms()
@@ -59,7 +64,8 @@ def _is_castable(marginal: Any, dtype: Any) -> bool:
 def _as_categories(labels: Array, dtype: Any, name: str) -> Array:
     """The dtype's own categories for these labels. pandas would cast any other to NaN."""
     known = {key: category for category in dtype.categories for key in (str(category), category)}
-    given = labels.tolist()
+    given = [None if label != label else label for label in labels.tolist()]
+    known[None] = None
     if unknown := [label for label in dict.fromkeys(given) if label not in known]:
         raise ValueError(
             f"The distribution of {name!r} has {first_few(unknown)}, and that column of X has only "
@@ -69,8 +75,22 @@ def _as_categories(labels: Array, dtype: Any, name: str) -> Array:
 
 
 def _frame(columns: Mapping[Any, Array], backend: Any) -> Any:
-    plain = {name: c.tolist() if c.dtype == object else c for name, c in columns.items()}
+    gap = np.nan if backend.is_pandas_like() else None
+    plain = {
+        name: [v if v == v else gap for v in c.tolist()] if c.dtype == object else c
+        for name, c in columns.items()
+    }
     return nw.from_dict(plain, backend=backend)
+
+
+def _names_as_given(stored: list[Any], given: Array | None) -> Array | None:
+    """LightGBM stores a name with its spaces replaced, and makes names up for an array."""
+    made_up = stored == [f"Column_{j}" for j in range(len(stored))]
+    if made_up and (given is None or set(given) != set(stored)):
+        return None
+    originals = {} if given is None else {re.sub(r"\s", "_", name): name for name in given}
+    originals |= {} if given is None else {name: name for name in given}
+    return np.array([originals.get(name, name) for name in stored], dtype=object)
 
 
 def match_frozen(
@@ -79,6 +99,7 @@ def match_frozen(
     """Give a fitted model the columns, and the kind of table, that it was trained on."""
     names = getattr(model, "feature_names_in_", None)
     n_features = getattr(model, "n_features_in_", None)
+    names = None if names is None else _names_as_given(list(names), joint.names)
     in_its_order = joint.aligned(names, n_features or len(joint), "The model")
     if names is not None:
         template = None if layout is None or set(layout.names) != set(names) else layout.template

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Table, check_choice, first_few
-from ..distributions import is_learned, read_distributions
+from ..distributions import Joint, is_learned, read_distributions
 from ._design import Design, PairDesign
 from ._diagnostics import check_pairs
 from ._inputs import Inputs
@@ -15,7 +15,11 @@ from ._scheme import Scheme
 
 def read_design(scheme: Scheme, table: Table, distributions: Any) -> tuple[Inputs, Design]:
     """The inputs and the design behind a table's rows."""
-    if suspects := [j for j in table.suspect_columns() if not np.isfinite(table.column(j)).all()]:
+    has_gaps = isinstance(distributions, Joint) and any(
+        marginal.gap_value is not None for marginal in distributions.marginals
+    )
+    suspects = [j for j in table.suspect_columns() if not np.isfinite(table.column(j)).all()]
+    if suspects and not has_gaps:
         raise ValueError(
             f"The design holds NaN or inf in {first_few(table.labels[suspects])}. Keep a "
             "failed run's inputs, and give NaN as its output. make_design() gives finite "

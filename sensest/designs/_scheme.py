@@ -92,7 +92,8 @@ class Scheme:
             raise ValueError(f"{problem} {remedy}.")
         if between.max() > _CLEARLY_DEPENDENT:
             warn(
-                f"{problem} It is ignored, so the model runs on rows unlike those of X. {remedy}; "
+                f"{problem} The correlation is ignored, so the model runs on rows unlike those of "
+                f"X. {remedy}; "
                 'distributions="independent" accepts it.'
             )
         return replace(inputs, joint=replace(joint, correlation=joint.normal_correlation * ~apart))

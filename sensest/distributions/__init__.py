@@ -2,7 +2,15 @@
 
 from ._joint import Joint, multiply_rows
 from ._learning import score_correlation
-from ._marginals import Categorical, Interpolated, Marginal, ScipyMarginal, Steps, normal_scores
+from ._marginals import (
+    Categorical,
+    Interpolated,
+    Marginal,
+    ScipyMarginal,
+    Steps,
+    WithGaps,
+    normal_scores,
+)
 from ._nataf import Nataf, is_learned, read_distributions
 from ._salib import from_salib
 from ._samplers import SAMPLERS, sampler_generator, unit_points

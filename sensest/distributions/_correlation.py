@@ -40,7 +40,7 @@ def _hermite_sums(z: Array, weights: Array) -> Array:
 
 def hermite_coefficients(marginal: Marginal, scale: Callable[[Array], Array]) -> Array:
     """The coefficients, from degree 1, of `scale(X)` standardised, as a function of the score."""
-    values, weights = marginal.quadrature()
+    values, weights = marginal.atoms() or (marginal.from_normal(SCORE_GRID), SCORE_WEIGHTS)
     values = _standardised(scale(values), weights)
     if marginal.atoms() is None:
         return _hermite_sums(SCORE_GRID, SCORE_WEIGHTS * values)[1:]

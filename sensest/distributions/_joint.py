@@ -10,8 +10,8 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
-from ..core import Array, Table, bad_option, default_names, first_few, lazy
-from ._marginals import ROUNDING, Marginal, as_marginal, normal_scores
+from ..core import Array, Sampling, Table, bad_option, default_names, first_few, lazy
+from ._marginals import ROUNDING, Marginal, WithGaps, as_marginal, normal_scores
 
 
 def multiply_rows(rows: Array, matrix: Array) -> Array:
@@ -170,7 +170,19 @@ class Joint:
                     f"distribution does not have. Use only {first_few(marginal.categories, 10)}."
                 )
             X[present, j] = values[codes]
+        for marginal, x, j in zip(self.marginals, X.T, range(len(self)), strict=True):
+            if marginal.gap_value is not None:
+                x[np.isnan(table.column(j))] = marginal.gap_value
         return X
+
+    def with_gaps_of(self, table: Table, sampling: Sampling) -> "Joint":
+        """Each column is missing as often as it is in this table."""
+        marginals = list(self.marginals)
+        for j in table.suspect_columns():
+            share = float(np.average(np.isnan(table.column(j)), weights=sampling.weights))
+            if 0 < share < 1 and marginals[j].gap_value is None:
+                marginals[j] = WithGaps(marginals[j], share)
+        return replace(self, marginals=marginals)
 
     def check_support(self, X: Array) -> None:
         """Refuse values that a given marginal cannot take."""
@@ -186,18 +198,24 @@ class Joint:
     def decode_columns(self, X: Array) -> list[Array]:
         """Each column as the user knows it, with labels for the categories."""
         return [
-            x if marginal.categories is None else _labels(marginal.categories, x)
+            _with_nan(marginal, x)
+            if marginal.categories is None
+            else _labels(marginal.categories, x)
             for marginal, x in zip(self.marginals, X.T, strict=True)
         ]
 
     def decode(self, X: Array) -> Array:
         """A float array, or an object array if any category is no number."""
-        if all(marginal.categories is None for marginal in self.marginals):
+        if all(m.categories is None and m.gap_value is None for m in self.marginals):
             return X
         columns = self.decode_columns(X)
         labels = (label for marginal in self.marginals for label in _categories(marginal))
         numeric = all(isinstance(label, Number | np.bool_) for label in labels)
         return np.array(columns, dtype=np.float64 if numeric else object).T
+
+
+def _with_nan(marginal: Marginal, x: Array) -> Array:
+    return x if marginal.gap_value is None else np.where(x == marginal.gap_value, np.nan, x)
 
 
 def _categories(marginal: Marginal) -> Sequence[Any] | Array:

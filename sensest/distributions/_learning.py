@@ -1,25 +1,27 @@
 """Learn marginals, and the correlation of their normal scores, from a sample."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from sklearn.covariance import ledoit_wolf_shrinkage
 
-from ..core import Array, Sampling, Table, first_few, spans, warn
+from ..core import Array, Sampling, Table, spans
 from ._correlation import hermite_coefficients, solve_series
 from ._joint import Joint
 from ._marginals import Interpolated, Marginal, Steps
+from ._misfit import FALSE_LINKS, warn_of_misfit
 
-# How often a test here may see dependence in a sample of independent inputs. A judgement: a lower
-# rate would drop more correlations that are real.
-_FALSE_ALARMS = 1e-3
 # Duplicate columns stay duplicates for every practical purpose, and the matrix can be inverted.
 _SMALLEST_EIGENVALUE = 1e-8
-# Judgements that trade missed curves for false warnings: scores are tested up to this skewness, and
-# their curvature must pass both a floor and a multiple of the normal limit.
-_MOST_SKEW, _LEAST_CURVATURE, _NOISE_MARGIN = 0.1, 0.25, 2.5
+# A judgement: undoing ties may cut a column's variance given the others to this share. A flag and a
+# number whose normals have a correlation of 0.92 reach it.
+_TIGHTEST = 0.3
+# Judgements: an eigenvalue within the errors of pairwise correlations; and limits on the time, in
+# steps, and in operations and rows a step.
+_NEARLY_SINGULAR, _EM_STEPS, _MOST_WORK, _MOST_ROWS = 0.05, 25, 10**8, 4096
 
 
 def _numeric_marginal(values: Array, weights: Array) -> Marginal:
@@ -34,28 +36,16 @@ def _numeric_marginal(values: Array, weights: Array) -> Marginal:
     return Interpolated((weights.cumsum() - weights / 2) / weights.sum(), values)
 
 
-def _row_weights(sampling: Sampling, n_rows: int) -> Array:
-    return np.ones(n_rows) if sampling.weights is None else sampling.weights
-
-
-def _worst_inflation(sampling: Sampling) -> float:
-    """The number of rows over their effective number, if each group's rows were all alike."""
-    groups = sampling.groups
-    return sampling.inflation * (
-        1 if groups is None else len(groups.codes) / groups.effective_number
-    )
-
-
 def _category_order(codes: Array, others: Sequence[Array], sampling: Sampling) -> Array:
     """Line categories up by the column that they say most about, so that a copula can hold it."""
     present = ~np.isnan(codes)
     seen, classes = np.unique(codes[present].astype(np.intp), return_inverse=True)
     if len(seen) <= 2:
         return seen
-    weights = _row_weights(sampling, len(codes))[present]
+    weights = sampling.row_weights(len(codes))[present]
     best, counts = seen, np.bincount(classes, weights)
-    needed = stats.chi2.isf(_FALSE_ALARMS / max(len(others), 1), len(seen) - 1)
-    needed *= _worst_inflation(sampling)
+    needed = stats.chi2.isf(FALSE_LINKS / max(len(others), 1), len(seen) - 1)
+    needed *= sampling.worst_inflation
     for scores in others:
         means = np.bincount(classes, weights * np.nan_to_num(scores[present])) / counts
         if (evidence := counts @ means**2) > needed:
@@ -78,7 +68,7 @@ def learn_marginals(table: Table, sampling: Sampling) -> list[Marginal]:
                 f"Column {label!r} has {len(values)} sample(s) with a value, too few to learn its "
                 "distribution from. Add rows, or give the distributions."
             )
-    weights = [_row_weights(sampling, table.n_rows)[~np.isnan(column)] for column in columns]
+    weights = [sampling.row_weights(table.n_rows)[~np.isnan(column)] for column in columns]
     numeric = (j for j in range(table.n_columns) if table.levels(j) is None)
     marginals = {j: _numeric_marginal(present[j], weights[j]) for j in numeric}
     scores = [_scores_of(marginals[j], columns[j]) for j in marginals if table.recoded]
@@ -126,7 +116,7 @@ def _effective_counts(
     scores: Array, correlation: Array, counts: Array, sampling: Sampling
 ) -> Array:
     """For each pair, the number of independent rows that would give as sure a correlation."""
-    weights, groups = _row_weights(sampling, len(scores)), sampling.groups
+    weights, groups = sampling.row_weights(len(scores)), sampling.groups
     order = slice(None) if groups is None else groups.order
     scores, weights, variances = scores[order], weights[order, None], np.empty_like(correlation)
     for j, column in enumerate(scores.T):
@@ -139,6 +129,29 @@ def _effective_counts(
 def score_correlation(joint: Joint, X: Array) -> Array:
     """The plain correlation of a sample's normal scores."""
     return _score_correlation(_standard_scores(joint.marginals, X), ~np.isnan(X))[0]
+
+
+def _likeliest(correlation: Array, scores: Array, present: Array) -> Array:
+    """Correlations from different rows need not fit together. Where they nearly do not, take the
+    most likely ones instead, by expectation and maximisation."""
+    correlation, sets = correlation.copy(), connected_components(correlation != 0)[1]
+    for number in np.flatnonzero(np.bincount(sets) > 2):
+        columns = np.flatnonzero(sets == number)
+        values, vectors = np.linalg.eigh(correlation[square := np.ix_(columns, columns)])
+        if present[:, columns].all() or values[0] > _NEARLY_SINGULAR:
+            continue
+        found = (vectors * np.maximum(values, _NEARLY_SINGULAR)) @ vectors.T
+        count = min(_MOST_WORK // len(columns) ** 3, _MOST_ROWS)
+        rows = np.random.default_rng(0).permutation(len(scores))[:count]
+        z, gaps = scores[rows][:, columns], ~present[rows][:, columns]
+        both, unit = gaps[:, :, None] & gaps[:, None], np.eye(len(columns))
+        for _ in range(_EM_STEPS if count >= 5 * len(columns) else 0):
+            precision = np.linalg.inv(found + _SMALLEST_EIGENVALUE * unit)
+            unknown = np.linalg.inv(np.where(both, precision, unit)) * both
+            filled = z - np.einsum("nij,nj->ni", unknown, z @ precision)
+            found = (filled.T @ filled + unknown.sum(axis=0)) / len(rows)
+        correlation[square] = found / np.sqrt(np.outer(found.diagonal(), found.diagonal()))
+    return correlation
 
 
 def _undo_ties(correlation: Array, marginals: Sequence[Marginal]) -> Array:
@@ -158,11 +171,32 @@ def _undo_ties(correlation: Array, marginals: Sequence[Marginal]) -> Array:
     return latent
 
 
+def _too_tight(latent: Array, plain: Array, tied: Array) -> Array:
+    """The dependent sets in which undoing ties makes some column look determined by the others.
+
+    Flags that exclude each other have normals with a correlation of -1, and then any slight link
+    of a third column to both of them fixes it.
+    """
+    found, sets = np.zeros(len(plain), dtype=bool), connected_components(latent != 0)[1]
+    for number in np.flatnonzero(np.bincount(sets) > 1):
+        square = np.ix_(sets == number, sets == number)
+        if tied[sets == number].any():
+            after, before = (_variances_given_the_rest(each[square]) for each in (latent, plain))
+            found[sets == number] = (after < _TIGHTEST * before).any()
+    return found
+
+
+def _variances_given_the_rest(correlation: Array) -> Array:
+    values, vectors = np.linalg.eigh(correlation)
+    return 1 / (vectors**2 @ (1 / np.maximum(values, _SMALLEST_EIGENVALUE)))
+
+
 def _positive_definite(correlation: Array) -> Array:
+    """A negative eigenvalue shows the size of the errors, below which no other is known."""
     values, vectors = np.linalg.eigh(correlation)
     if values[0] >= _SMALLEST_EIGENVALUE:
         return correlation
-    repaired = (vectors * np.maximum(values, _SMALLEST_EIGENVALUE)) @ vectors.T
+    repaired = (vectors * np.maximum(values, max(_SMALLEST_EIGENVALUE, -values[0]))) @ vectors.T
     repaired /= np.sqrt(np.outer(np.diag(repaired), np.diag(repaired)))
     sets = connected_components(correlation != 0)[1]
     return np.where(sets == sets[:, None], (repaired + repaired.T) / 2, 0)
@@ -172,62 +206,35 @@ def _evident_pairs(correlation: Array, counts: Array) -> Array:
     """The pairs within each set of columns that the sample shows to be linked."""
     k = len(correlation)
     evidence = np.arctanh(np.abs(correlation).clip(max=1 - 1e-12)) ** 2 * np.maximum(counts - 3, 0)
-    sets = connected_components(evidence > stats.chi2.isf(2 * _FALSE_ALARMS / k**2, 1))[1]
+    sets = connected_components(evidence > stats.chi2.isf(2 * FALSE_LINKS / k**2, 1))[1]
     linked = sets == sets[:, None]
     rest = evidence[np.triu(~linked)]
-    if len(rest) and stats.chi2.sf(rest.sum(), len(rest)) < _FALSE_ALARMS:
+    if len(rest) and stats.chi2.sf(rest.sum(), len(rest)) < FALSE_LINKS:
         return np.ones_like(linked)  # many weak correlations, of which none stands out
     return linked
-
-
-def _warn_if_curved(scores: Array, labels: Array, sampling: Sampling) -> None:
-    """Under a normal copula, no score goes with the square of another."""
-    shares = _row_weights(sampling, len(scores)) / len(scores)
-    symmetric = np.flatnonzero(
-        (np.abs(shares @ (scores**2 * scores)) < _MOST_SKEW) & scores.any(axis=0)
-    )
-    if len(symmetric) < 2:  # ties make the others lopsided
-        return
-    linear = scores[:, symmetric]
-    curvature = np.abs((linear**2 - 1).T * shares @ linear) / np.sqrt(2)
-    noise = _NOISE_MARGIN * stats.norm.isf(_FALSE_ALARMS / curvature.size) / np.sqrt(len(scores))
-    if curvature.max() > max(_LEAST_CURVATURE, noise * np.sqrt(_worst_inflation(sampling))):
-        pair = symmetric[list(np.unravel_index(curvature.argmax(), curvature.shape))]
-        warn(
-            f"{first_few(labels[pair])} depend on each other in a way that no correlation "
-            "describes, so the model runs on rows unlike those of X. If one is computed from the "
-            "other, do that inside the model. Or use a given-data measure such as Delta."
-        )
-
-
-def _warn_if_one_hot(X: Array, labels: Array) -> None:
-    """A copula can keep two indicators from being 1 together, but not three or more."""
-    binary = np.flatnonzero(((X == 0) | (X == 1)).all(axis=0))
-    together = X[:, binary].T @ X[:, binary]
-    expected = np.outer(np.diag(together), np.diag(together)) / len(X)
-    exclusive = (together == 0) & (expected > np.log((1 + together.size) / _FALSE_ALARMS))
-    if len(members := binary[(exclusive * (exclusive @ exclusive)).any(axis=1)]):
-        warn(
-            f"{first_few(labels[members])} look like one-hot columns, but the model runs on rows "
-            "with several of them set. Pass the original categories, and encode them inside the "
-            "model."
-        )
 
 
 def learn_correlation(joint: Joint, X: Array, sampling: Sampling, *, drop_noise: bool) -> Array:
     """The normal correlation. With `drop_noise`, 0 between columns that look independent."""
     marginals = joint.marginals
     scores = _standard_scores(marginals, X, sampling.weights)
-    roots = np.sqrt(_row_weights(sampling, len(X)))[:, None]
+    roots = np.sqrt(sampling.row_weights(len(X)))[:, None]
     correlation, counts = _score_correlation(scores * roots, ~np.isnan(X))
     if drop_noise:
         if not sampling.is_simple:
             counts = _effective_counts(scores, correlation, counts, sampling)
-        _warn_if_curved(scores, joint.labels, sampling)
-        _warn_if_one_hot(X, joint.labels)
         correlation = correlation * _evident_pairs(correlation, counts)
-    correlation = _undo_ties(correlation, marginals)
+    if np.isnan(X).any():
+        correlation = _likeliest(correlation, scores * roots, ~np.isnan(X))
+    latent = _undo_ties(correlation, marginals)
+    too_tight = _too_tight(
+        latent, _positive_definite(correlation), (latent != correlation).any(axis=0)
+    )
+    correlation = np.where(too_tight & too_tight[:, None], correlation, latent)
     if len(X) <= 2 * len(marginals):  # so few rows make each column look determined by the rest
         correlation *= 1 - np.clip(ledoit_wolf_shrinkage(scores), 0.01, 1)
         np.fill_diagonal(correlation, 1)
-    return _positive_definite(correlation)
+    correlation = _positive_definite(correlation)
+    if drop_noise:
+        warn_of_misfit(replace(joint, correlation=correlation), X, scores, sampling, too_tight)
+    return correlation

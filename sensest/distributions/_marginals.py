@@ -38,6 +38,8 @@ class Marginal:
     #: Whether it was learned from a sample, whose range is then no hard limit.
     learned: bool = False
     categories: Array | None = None
+    #: The value above all others that stands for a missing one, if there is any.
+    gap_value: float | None = None
 
     def quantile(self, u: Array) -> Array:
         raise NotImplementedError
@@ -205,6 +207,42 @@ class Interpolated(Marginal):
         if not self.has_atoms:
             return through, through
         return np.interp(-x, -self.values[::-1], self.quantiles[::-1]), through
+
+
+class WithGaps(Marginal):
+    """Another marginal, but missing with some probability."""
+
+    has_atoms = True
+    gap_value: float
+
+    def __init__(self, present: Marginal, share: float) -> None:
+        self.present, self.share = present, share
+        self.discrete, self.learned = present.discrete, present.learned
+        low, high = present.quantile(np.array([MARGIN, 1 - MARGIN])).tolist()
+        self.gap_value = high + (max(high - low, 1e-9 * abs(high)) or 1)
+        if present.categories is not None:
+            self.categories = np.fromiter([*present.categories.tolist(), np.nan], dtype=object)
+            self.gap_value = len(present.categories)
+        self.support = low, self.gap_value
+
+    def quantile(self, u: Array) -> Array:
+        values = self.present.quantile((u / (1 - self.share)).clip(MARGIN, 1 - MARGIN))
+        return np.where(u > 1 - self.share, self.gap_value, values)
+
+    def cdf_range(self, x: Array) -> tuple[Array, Array]:
+        below, through = (end * (1 - self.share) for end in self.present.cdf_range(x))
+        gaps = x >= self.gap_value
+        return np.where(gaps, 1 - self.share, below), np.where(gaps, 1, through)
+
+    def atoms(self) -> tuple[Array, Array] | None:
+        return self.quadrature() if self.present.atoms() else None
+
+    def quadrature(self) -> tuple[Array, Array]:
+        nodes, weights = self.present.quadrature()
+        return np.r_[nodes, self.gap_value], np.r_[weights * (1 - self.share), self.share]
+
+    def impossible(self, x: Array) -> Array:
+        return self.present.impossible(x) & (x != self.gap_value)
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,14 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             joint = replace(joint, correlation=normal)
         return joint.aligned(names, n_columns)
 
-    def _build(self, table: Table | None, sampling: Sampling, *, drop_noise: bool = False) -> Joint:
+    def _build(
+        self,
+        table: Table | None,
+        sampling: Sampling,
+        *,
+        drop_noise: bool = False,
+        keep_gaps: bool = False,
+    ) -> Joint:
         if self.marginals is not None:
             joint = read_marginals(self.marginals, "marginals")
         elif table is not None:
@@ -122,6 +129,8 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if table is None:
             return self._given(joint, None, len(joint))
         joint = self._given(joint, table.names, table.n_columns)
+        if keep_gaps:
+            joint = joint.with_gaps_of(table, sampling)
         if self.correlation is not None:
             return joint
         X = joint.encode(table)
@@ -129,10 +138,10 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         learned = learn_correlation(joint, X, sampling, drop_noise=drop_noise)
         return replace(joint, correlation=learned)
 
-    def _current(self, table: Table | None, sampling: Sampling) -> Joint:
+    def _current(self, table: Table | None, sampling: Sampling, keep_gaps: bool) -> Joint:
         """The distribution for the parameters as they are now. A fit supplies what it learned."""
         if not hasattr(self, "joint_") or not self._learned >= self._to_learn():
-            return self._build(table, sampling, drop_noise=True)
+            return self._build(table, sampling, drop_noise=True, keep_gaps=keep_gaps)
         fitted = self.joint_
         joint = replace(fitted, correlation=None)
         if self.marginals is not None:
@@ -254,7 +263,11 @@ def is_learned(distributions: Any) -> bool:
 
 
 def read_distributions(
-    distributions: Any, table: Table | None = None, sampling: Sampling | None = None
+    distributions: Any,
+    table: Table | None = None,
+    sampling: Sampling | None = None,
+    *,
+    keep_gaps: bool = False,
 ) -> Joint:
     """What a `distributions` option stands for, with the missing parts learned from `table`.
 
@@ -274,12 +287,16 @@ def read_distributions(
                 "frozen scipy distributions, or pass a sample X to learn it from."
             )
         if distributions is not None:
-            return Joint(learn_marginals(table, sampling), table.names)
-        distributions = Nataf()
+            distributions = Joint(learn_marginals(table, sampling), table.names)
+        else:
+            distributions = Nataf()
     if isinstance(distributions, Joint):
         joint = distributions
     elif not isinstance(distributions, Nataf):
         joint = read_marginals(distributions, "distributions")
     else:
-        joint = distributions._current(table, sampling)
-    return joint if table is None else joint.aligned(table.names, table.n_columns)
+        joint = distributions._current(table, sampling, keep_gaps)
+    if table is None:
+        return joint
+    joint = joint.aligned(table.names, table.n_columns)
+    return joint.with_gaps_of(table, sampling) if keep_gaps else joint

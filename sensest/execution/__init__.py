@@ -6,18 +6,21 @@ from ._diagnostics import (
     printed_resolution,
     warn_if_few_runs_dominate,
 )
+from ._fitted import WarnsOfFittedModel
 from ._growing import GrowingRuns
 from ._models import (
     RESPONSE_METHODS,
+    Response,
     check_model,
     is_automatic,
     is_estimator,
     is_precomputed,
     needs_training,
+    output_meaning,
     run_gradient,
     run_model,
 )
-from ._runner import Runner
+from ._runner import Runner, as_outputs, column_names
 from ._runs import FailedRunsError, Runs, RunsInterrupted, attach_runs_to_errors, empty_runs
 
 # The names for users. The others serve the package's upper floors.

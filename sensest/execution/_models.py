@@ -112,6 +112,17 @@ class Response:
         return None
 
 
+def output_meaning(model: Any, response_method: str, name: str, n_outputs: int) -> str:
+    """The start of a sentence about one of a fitted model's outputs."""
+    if not (is_estimator(model) and _predicts_labels(model)):
+        return "The prediction" if n_outputs == 1 else f"The prediction of {name!r}"
+    classes = _labels(model)
+    if isinstance(classes, np.ndarray) and len(classes) == 2 and n_outputs == 1:
+        name = str(classes[1])
+    kinds = {"predict_proba": "probability", "decision_function": "score", "predict": "frequency"}
+    return f"The {kinds[_method_name(model, response_method)]} of {name!r}"
+
+
 def _without_complement(by_class: Array) -> Array:
     return by_class[:, 1:] if by_class.shape[1] == 2 else by_class
 

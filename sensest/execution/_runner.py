@@ -31,7 +31,7 @@ class _Batch:
     fatal: bool = False
 
 
-def _as_outputs(returned: Any, n_rows: int, vectorized: bool) -> Array:
+def as_outputs(returned: Any, n_rows: int, vectorized: bool) -> Array:
     hint = "Return one number a row, or one row of numbers. "
     try:
         values = np.asarray(returned)
@@ -53,7 +53,7 @@ def _as_outputs(returned: Any, n_rows: int, vectorized: bool) -> Array:
     return values.reshape(n_rows, -1)
 
 
-def _column_names(returned: Any) -> Array | None:
+def column_names(returned: Any) -> Array | None:
     frame = None if isinstance(returned, np.ndarray) else as_frame(returned)
     if frame is None or not all(isinstance(name, str) and name for name in frame.columns):
         return None
@@ -71,9 +71,9 @@ def _run_batch(model: Callable[[Any], Any], rows: Any, vectorized: bool, omit: b
             given = rows[span] if vectorized else rows[span.start]
             # The model may write into its argument, which a worker may hold read-only.
             returned = model(np.array(given, order="C") if isinstance(given, np.ndarray) else given)
-            batch.parts[span.start] = _as_outputs(returned, size, vectorized)
+            batch.parts[span.start] = as_outputs(returned, size, vectorized)
             if vectorized:
-                batch.names = _column_names(returned)
+                batch.names = column_names(returned)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             if not omit or isinstance(error, _BadReturn | KeyboardInterrupt | MemoryError):
                 batch.error, batch.fatal = error, True
@@ -131,7 +131,7 @@ class Runner:
         self, runs: Runs, model: Callable[[Any], Any], source: str = "model", first_point: int = 0
     ) -> None:
         """Run the design, from a base point on, into `runs`, inside `attach_runs_to_errors`."""
-        size, omit = self._batch_size(runs.design), self.nan_policy == "omit"
+        size, omit = self._batch_size(runs.design), self.nan_policy != "raise"
         first_row = first_point * runs.design.block_size
         raised: list[_Batch] = []
         # After a fatal error no batch is started, and those under way are still collected.

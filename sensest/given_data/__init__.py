@@ -13,6 +13,8 @@ from .partition import (
     ValueOfInformation,
     Wasserstein,
 )
+from .partition.bins import partition as cut_into_bins
+from .partition.bins import usual_bins
 from .regression import LinearSensitivity, PolynomialSobol
 
 __all__ = [

@@ -7,7 +7,6 @@ import numpy as np
 from ..core import (
     Array,
     Seed,
-    Summary,
     as_generator,
     check_between,
     check_choice,
@@ -149,21 +148,8 @@ class Bootstrap(Wrapper):
         self._close(fitted)
         return self
 
-    def summary(self, output: int | str | None = None) -> Summary:
-        """The results as a table with one row a feature, and the `notes_` below it.
-
-        Parameters
-        ----------
-        output : int or str, optional
-            One output's number or name. By default, the aggregate over all outputs.
-
-        Returns
-        -------
-        Summary
-        """
-        table = super().summary(output)
-        table.notes = getattr(self, "notes_", [])  # version 0.1 stored none
-        return table
+    def _summary_notes(self) -> list[str]:
+        return [*super()._summary_notes(), *getattr(self, "notes_", [])]  # version 0.1 stored none
 
     def convergence_curve(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None

@@ -95,6 +95,10 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         columns = inner._summary_columns(output) if isinstance(inner, ImportanceSelector) else {}
         return {name: self._from_inner(column) for name, column in columns.items()}
 
+    def _summary_notes(self) -> list[str]:
+        inner = self._inner
+        return inner._summary_notes() if isinstance(inner, ImportanceSelector) else []
+
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
         if hasattr(self._inner, "get_support"):

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 from scipy import stats
+from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
@@ -21,10 +22,12 @@ from ..core import (
     is_number,
     output_number,
     unwrap,
+    warn,
 )
 from ..model_based import Sobol
 from ..surrogates import Chaos
 from ._nested import NestedTotals
+from ._permutation_sobol import PermutationSobol
 
 # They give a standard error to within 5%.
 _RESAMPLES = 200
@@ -32,6 +35,14 @@ _RESAMPLES = 200
 _MOST_RUNS = 8192
 # A judgement: a surrogate of a design's runs that misses more would add little to the sums.
 _GOOD_SURROGATE = 0.99
+# A judgement: a set that costs this much more than its members' totals has lost a stand-in.
+_JUMP = 0.002
+# A judgement: tables with less noise than this are common, and few effects hide in so little.
+_MUCH_UNEXPLAINED = 0.1
+_STAND_INS = (
+    "Where inputs depend on each other, the errors hold if one that is dropped is set from those "
+    "that are kept. A constant can cost more."
+)
 _SUMS = (
     "The errors are sums of total indices, an upper bound for independent inputs, since no "
     "surrogate explains these runs well."
@@ -54,6 +65,8 @@ class FixingCurve:
     source : {"polynomial", "model", "surrogate", "sum of totals"}
         Where the errors come from. The last is only an upper bound.
     notes : list of str
+    unexplained : float
+        The share of y's variance that a model which was trained here misses on held-out rows.
 
     Examples
     --------
@@ -69,6 +82,7 @@ class FixingCurve:
     high: Array
     source: str
     notes: Sequence[str] = ()
+    unexplained: float = 0.0
 
     def fixable(self, tolerance: float = 0.01) -> list[str]:
         """The longest start of `features` whose `high` is within the tolerance.
@@ -84,7 +98,14 @@ class FixingCurve:
         """
         if not (is_number(tolerance) and 0 <= tolerance <= 1):
             raise bad_option("tolerance", tolerance, "a share of the variance, from 0 to 1")
-        return list(self.features[np.logical_and.accumulate(self.high <= tolerance)])
+        found = list(self.features[np.logical_and.accumulate(self.high <= tolerance)])
+        if found and self.unexplained > max(_MUCH_UNEXPLAINED, tolerance):
+            warn(
+                f"The surrogate misses {self.unexplained:.0%} of the variance. If that is noise, "
+                f"{first_few(found)} can be fixed. If the model has no noise, they may hold what "
+                "is missed: add runs first."
+            )
+        return found
 
     def summary(self) -> Summary:
         """One row for each further input that is fixed."""
@@ -94,6 +115,24 @@ class FixingCurve:
 
     def __repr__(self) -> str:
         return repr(self.summary())
+
+
+def _rising(features: Array, error: Array, high: Array, source: str) -> FixingCurve:
+    """A larger set never costs less."""
+    error = np.maximum.accumulate(error.clip(0, 1))
+    return FixingCurve(features, error, np.maximum.accumulate(high.clip(error, 1)), source, [])
+
+
+def _doubted(curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array) -> FixingCurve:
+    notes = list(curve.notes)
+    if (measure._unexplained_outputs() & (weights > 0)).any():
+        notes.append("No surrogate explains the output, so no input is known to be fixable.")
+        curve = replace(curve, high=np.ones_like(curve.high))
+    missed = 0.0
+    if hasattr(measure, "model_score_") and not is_classifier(measure.model_):
+        scores = getattr(measure, "output_model_score_", measure.model_score_)
+        missed = float(np.nan_to_num(np.sum(weights * (1 - scores))))
+    return replace(curve, notes=[*notes, *measure._left_out_of_intervals()], unexplained=missed)
 
 
 @dataclass(frozen=True)
@@ -130,11 +169,8 @@ class _Reading:
         return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
 
     def curve(self, order: Array, error: Array, high: Array, source: str) -> FixingCurve:
-        """A larger set never costs less."""
-        error = np.maximum.accumulate(error.clip(0, 1))
-        high = np.maximum.accumulate(high.clip(error, 1))
         names = np.array(list(self.sobol._inputs.factors), dtype=object)
-        return FixingCurve(names[order], error, high, source, [])
+        return _rising(names[order], error, high, source)
 
     def order(self, measure: Sobol) -> Array:
         """From a polynomial, always the factor that adds least. Else by their own totals."""
@@ -204,6 +240,41 @@ def _from_stored_runs(reading: _Reading) -> FixingCurve:
     return reading.curve(order, np.minimum(error, high), high, "surrogate")
 
 
+def fixing_on_real_rows(
+    measure: PermutationSobol, weights: Array, level: float
+) -> list[FixingCurve]:
+    """One curve for each row of `weights` over the outputs, all in one order.
+
+    Of two inputs that stand in for each other, the second is put off until the others were tried.
+    """
+    swapper, names = measure._swapper, list(measure._factors)
+    own, reliances = (
+        np.array([(weights @ share.value).max() for share in measure._shares[name]])
+        for name in ("total_order", "reliance")
+    )
+    columns: list[int] = []
+    order: list[int] = []
+    waiting, found, put_off, lost = np.lexsort((reliances, own)).tolist(), [], set(), 0.0
+    while waiting:
+        factor = waiting.pop(0)
+        tried = [*columns, *measure._factors[names[factor]]]
+        share = swapper.total(tried) if reliances[[*order, factor]].any() else None
+        error = 0 * weights[:, 0] if share is None else weights @ share.value
+        if factor not in put_off and waiting and error.max() > lost + 2 * own[factor] + _JUMP:
+            put_off.add(factor)
+            waiting.append(factor)
+            continue
+        spread = 0 if share is None else np.linalg.norm(share.influences @ weights.T, axis=0)
+        found.append([error, error + stats.norm.ppf((1 + level) / 2) * spread])
+        order, columns, lost = [*order, factor], tried, error.max()
+    features, notes = np.array(names, dtype=object)[order], [_STAND_INS]
+    curves = [_rising(features, error, high, "model") for error, high in np.transpose(found)]
+    return [
+        _doubted(replace(curve, notes=notes), measure, row)
+        for curve, row in zip(curves, weights, strict=True)
+    ]
+
+
 def fixing_curve(
     measure: Any, *, output: int | str | None = None, confidence_level: float | None = None
 ) -> FixingCurve:
@@ -211,10 +282,11 @@ def fixing_curve(
 
     The errors come from the measure's estimator or surrogate. For a design that a function or a
     simulator ran, they come from a surrogate of its runs, or else are sums of total indices.
+    `PermutationSobol` calls its model again, and its limits leave out the model's training.
 
     Parameters
     ----------
-    measure : fitted Sobol, bare or in Bootstrap
+    measure : fitted Sobol or PermutationSobol, bare or in Bootstrap
     output : int or str, optional
         One output's number or name. By default, the aggregate over all outputs.
     confidence_level : float, optional
@@ -232,8 +304,10 @@ def fixing_curve(
     >>> fixing_curve(sobol).fixable(0.01)
     ['Wfw', 'q', 'Lambda', 'taper', 'Wp']
     """
-    if not isinstance(sobol := unwrap(measure, fitted=False).measure, Sobol):
-        raise bad_option("measure", measure, "a fitted Sobol, bare or in Bootstrap")
+    if not isinstance(unwrap(measure, fitted=False).measure, Sobol | PermutationSobol):
+        raise bad_option(
+            "measure", measure, "a fitted Sobol or PermutationSobol, bare or in Bootstrap"
+        )
     check_is_fitted(unwrap(measure, fitted=False).outermost)
     nesting = unwrap(measure)
     sobol, level = nesting.measure, getattr(nesting.outermost, "confidence_level", 0.95)
@@ -241,23 +315,12 @@ def fixing_curve(
     check_between("confidence_level", level, 0, 1)
     number = None if output is None else output_number(output, sobol.output_names_)
     reading = _Reading(sobol, number, level)
+    weights = reading.weights(sobol.estimates_.deviations)
+    if isinstance(sobol, PermutationSobol):
+        return fixing_on_real_rows(sobol, weights[None], level)[0]
     if not hasattr(sobol, "model_"):
         curve = _from_stored_runs(reading)
     else:
         curve = reading.curve(*reading.nested(sobol), "polynomial" if sobol._is_exact else "model")
-    return _with_doubts(curve, reading)
-
-
-def _with_doubts(curve: FixingCurve, reading: _Reading) -> FixingCurve:
-    sobol, notes = reading.sobol, list(curve.notes)
-    inputs, counts = sobol._inputs, reading.weights(sobol.estimates_.deviations) > 0
-    if inputs.linked_columns:
-        linked = inputs.joint.labels[np.concatenate(inputs.linked_columns)]
-        notes.append(
-            f"{first_few(linked)} depend on each other. The errors hold if one that is dropped is "
-            "set from those that are kept; a constant can cost more."
-        )
-    if (sobol._unexplained_outputs() & counts).any():
-        notes.append("No surrogate explains the output, so no input is known to be fixable.")
-        curve = replace(curve, high=np.ones_like(curve.high))
-    return replace(curve, notes=[*notes, *sobol._left_out_of_intervals()])
+    notes = [*curve.notes, *[_STAND_INS] * bool(sobol._inputs.linked_columns)]
+    return _doubted(replace(curve, notes=notes), sobol, weights)

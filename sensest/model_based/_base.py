@@ -1,6 +1,5 @@
 """The base class of the measures that choose where the model is run."""
 
-from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -14,17 +13,23 @@ from ..core import (
     Estimates,
     Resamples,
     ResamplingPlan,
+    Sample,
     Sampling,
+    Table,
     Workers,
+    as_container,
     collect_warnings,
     first_few,
     lazy,
+    linked_gaps,
+    read_outputs,
     read_sample,
     warn,
 )
 from ..designs import Inputs, fold_size, read_design
 from ..distributions import is_learned, sampler_generator
 from ..execution import (
+    Response,
     Runner,
     Runs,
     attach_runs_to_errors,
@@ -37,9 +42,12 @@ from ..execution import (
     run_model,
     warn_if_few_runs_dominate,
 )
-from ..surrogates import Training, TrainingError, halves, train, training_data
+from ..surrogates import OWN_MODEL_NOTE, Training, train, training_data, with_refits
 from ._analysis import Analysis, Standardised, Study
 from ._planner import Planner
+
+# A judgement: rarer gaps hold little of the variance, unless the model makes much of them.
+_FEW_GAPS = 0.01
 
 
 class ModelMeasure(Planner):
@@ -87,6 +95,7 @@ class ModelMeasure(Planner):
         if is_precomputed(self.model):
             self._read_runs(X, y)
         else:
+            self._warn_if_model_is_fitted(y)
             self._make_runs(X, y, sampling, sampler_generator(self.random_state, self.sampler))
         with attach_runs_to_errors(self._runs):
             self._estimate(self._runs)
@@ -138,6 +147,24 @@ class ModelMeasure(Planner):
             self._keep(runs)
         if names is not None and len(names) == len(runs.names):
             runs.names = names
+        if first and table is not None and self.nan_policy == "omit":
+            self._warn_of_unseen_gaps(X, table, model, sampling)
+
+    def _warn_of_unseen_gaps(self, X: Any, table: Table, model: Any, sampling: Sampling) -> None:
+        """An estimator shows whether its output goes with the gaps. A function is not run on X."""
+        holed = [j for j in table.suspect_columns() if np.isnan(table.column(j)).mean() > _FEW_GAPS]
+        if holed and is_estimator(model):
+            try:
+                outputs = read_outputs(Response(model, self.response_method)(as_container(X)))
+            except ValueError:  # so it cannot read a gap
+                return
+            holed = linked_gaps(Sample(table, outputs, sampling))
+        if holed:
+            warn(
+                f'With nan_policy="omit" the model never sees the gaps in '
+                f"{first_few(table.labels[holed])}, so what it reads from them is left out. Use "
+                'PermutationSobol, or Sobol with nan_policy="keep".'
+            )
 
     def _study(self, runs: Runs) -> Study[Any]:
         representative = not is_precomputed(self.model) or (
@@ -211,12 +238,7 @@ class ModelMeasure(Planner):
         return replace(plan, refits=self._training is not None, notes=self._left_out_of_intervals())
 
     def _left_out_of_intervals(self) -> list[str]:
-        if self._training is None:
-            return []
-        return [
-            "The intervals include the design's sampling error, and that of training the model "
-            "again on halves of the rows. They leave out what the model would miss with any rows."
-        ]
+        return [] if self._training is None else [OWN_MODEL_NOTE]
 
     def _refit(self, training: Training) -> None:
         """Train the model on other rows, and run the same design."""
@@ -225,16 +247,12 @@ class ModelMeasure(Planner):
         )
         self._estimate(self._runs)
 
-    def _refitted(self, training: Training) -> Estimates | None:
-        """None if these rows are too few, or lack one of the classes."""
+    def _refitted(self, training: Training) -> Estimates:
         twin = copy(self)
         twin._forget_fit()
         twin.n_jobs, twin.verbose = 1, 0
-        with collect_warnings(), suppress(ValueError):  # the whole table's fit has said it all
-            twin._refit(training)
-            if len(twin.output_names_) == len(self.output_names_):
-                return twin.estimates_
-        return None
+        twin._refit(training)
+        return twin.estimates_
 
     def replicate(
         self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
@@ -256,15 +274,7 @@ class ModelMeasure(Planner):
         replicates, training = self._analysis.replicate(resamples, n_jobs, verbose), self._training
         if training is None or not resamples.plan.refits:
             return replicates
-        parts = halves(len(training), training.sampling, resamples.seeds)
         workers = Workers(n_jobs, verbose, "Refits")
-        done = workers.map(self._refitted, parts, lambda rows: (training.take(rows),))
-        if len(refits := [refit for refit in done if refit is not None]) < max(len(parts) / 2, 2):
-            warn(
-                "The model could not be trained on half of the rows, so the intervals leave its "
-                "training error out, and are too narrow. Add rows."
-            )
-            return replicates
-        return TrainingError.of_halves(self.estimates_, refits).added_to(
-            replicates, resamples.seeds
+        return with_refits(
+            replicates, self.estimates_, self._refitted, training, resamples, workers
         )

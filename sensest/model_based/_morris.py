@@ -12,6 +12,7 @@ from ..core import (
     bad_option,
     check_choice,
     check_integer,
+    first_few,
     is_number,
 )
 from ..designs import MorrisScheme, PairDesign, Scheme
@@ -96,6 +97,8 @@ class Morris(ModelMeasure):
     mu_, sigma_ : ndarray of shape (n_features,)
         The mean and standard deviation of the signed effects. A large `sigma_` means curvature
         or interactions. A group has the mean over its members, each with its own step's sign.
+        For a category, a step's sign follows the order of its labels, so `mu_` and `sigma_` mean
+        nothing unless that order does. `summary` says so.
     {common_attributes}
     {model_attributes}
 
@@ -193,3 +196,13 @@ class Morris(ModelMeasure):
 
     def _analyse(self, study: Study[PairDesign]) -> Analysis:
         return _MorrisAnalysis(study)
+
+    def _summary_notes(self) -> list[str]:
+        joint = self.distributions_
+        labelled = [m.categories is not None and len(m.categories) > 2 for m in joint.marginals]
+        if not any(labelled):
+            return []
+        return [
+            f"The categories of {first_few(joint.labels[labelled])} have no order, so the sign of "
+            "mu and the size of sigma mean nothing there. Use mu_star."
+        ]

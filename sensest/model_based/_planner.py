@@ -18,9 +18,10 @@ from ..core import (
     warn,
 )
 from ..designs import DesignSize, FrameLayout, Inputs, Scheme, match_frozen
-from ..distributions import SAMPLERS, is_learned, read_distributions, sampler_generator
+from ..distributions import SAMPLERS, Joint, is_learned, read_distributions, sampler_generator
 from ..execution import (
     RESPONSE_METHODS,
+    WarnsOfFittedModel,
     check_model,
     is_estimator,
     is_precomputed,
@@ -28,7 +29,7 @@ from ..execution import (
 )
 
 
-class Planner(Measure):
+class Planner(WarnsOfFittedModel, Measure):
     """Reads the options and the inputs, and makes the design of a subclass's `Scheme`."""
 
     #: Whether it takes ``model="auto"``.
@@ -72,11 +73,15 @@ class Planner(Measure):
         if X is None:
             return None
         table = read_table(X)
-        check_inputs_finite(table, self.nan_policy)
+        check_inputs_finite(table, self.nan_policy, may_keep="keep" in self._nan_policies)
         return table
 
+    def _read_joint(self, table: Table | None, sampling: Sampling | None) -> Joint:
+        keep_gaps = self.nan_policy == "keep"
+        return read_distributions(self.distributions, table, sampling, keep_gaps=keep_gaps)
+
     def _read_inputs(self, X: Any, table: Table | None, sampling: Sampling | None = None) -> Inputs:
-        joint = read_distributions(self.distributions, table, sampling)
+        joint = self._read_joint(table, sampling)
         layout = FrameLayout.of(X) if is_estimator(self.model) else None
         if is_estimator(self.model) and not needs_training(self.model):
             joint, layout = match_frozen(self.model, joint, layout)

@@ -225,3 +225,12 @@ class Sobol(VarianceMeasure):
             )
             indices["second_order"] = pairs.T[:, k * columns[:, None] + columns]
         return indices
+
+    def _summary_notes(self) -> list[str]:
+        if not self._inputs.linked_columns:
+            return []
+        return [
+            "The inputs are dependent, so the importance is the larger of two totals: total_order, "
+            "which no other input can replace, and total_order_correlated, which includes all that "
+            "an input tells about the others."
+        ]

@@ -21,7 +21,7 @@ from ..core import (
     take_rows,
 )
 from ..designs import Inputs
-from ..distributions import is_learned, read_distributions, sampler_generator
+from ..distributions import is_learned, sampler_generator
 from ..execution import Runs, empty_runs, is_automatic, is_precomputed, run_model
 from ..surrogates import (
     N_DRAWS,
@@ -38,8 +38,8 @@ from ..surrogates import (
 )
 from ._base import ModelMeasure
 
-# A judgement: a smaller unexplained share moves no index by more than a reader would care.
-_WELL_EXPLAINED = 0.99
+# A judgement about time: the base points up to which a design grows with its surrogate's table.
+_MOST_ADDED_POINTS = 8192
 
 
 def _variances_of(runs: Any, basis: Any) -> Variances:
@@ -50,6 +50,7 @@ class VarianceMeasure(ModelMeasure):
     """A subclass also says how its indices follow from the variances of sets of factors."""
 
     _variance_based = True
+    _nan_policies: ClassVar = ("raise", "omit", "keep")
     _takes_tables: ClassVar[bool] = True
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
@@ -107,7 +108,7 @@ class VarianceMeasure(ModelMeasure):
         return self._fit_model(X, y, sampling)
 
     def _table_inputs(self, sample: Sample) -> Inputs:
-        joint = read_distributions(self.distributions, sample.table, sample.sampling)
+        joint = self._read_joint(sample.table, sample.sampling)
         return self._scheme().inputs(joint, learned=self.distributions is None)
 
     def _fit_table(self, X: Any, y: Any, metadata: dict[str, Any]) -> Self:
@@ -123,14 +124,15 @@ class VarianceMeasure(ModelMeasure):
         surrogate.warn_of_doubts(table, inputs.joint)
         sample, rng = table.sample, sampler_generator(self.random_state, self.sampler)
         training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
-        return self._use(surrogate, training, inputs)
+        self._use(surrogate, training, inputs)
+        surrogate.warn_if_inflated(table, self.estimates_.deviations)
+        return self
 
-    def _use(self, surrogate: Surrogate, training: Training, inputs: Inputs) -> Self:
+    def _use(self, surrogate: Surrogate, training: Training, inputs: Inputs) -> None:
         self._surrogate, self._training = surrogate, training
         self.model_, self.model_score_ = surrogate.model, surrogate.score
         self.output_model_score_ = surrogate.explained
         self._analyse_surrogate(surrogate.fitted, inputs, training)
-        return self
 
     def _analyse_surrogate(self, fitted: Chaos | Trees, inputs: Inputs, training: Training) -> None:
         self._inputs, names = inputs, training.y.names
@@ -138,7 +140,9 @@ class VarianceMeasure(ModelMeasure):
             self.distributions_ = inputs.joint
             self._conclude(inputs, self._of_draws(fitted.estimate)[0], names)
             return
-        scheme = self._scheme()
+        # A long table can show a rare effect, which few base points would miss.
+        enough = min(2 ** (self._surrogate.n_rows - 1).bit_length(), _MOST_ADDED_POINTS)
+        scheme = replace(self._scheme(), n_base=max(self._scheme().n_base, enough))
         scheme.check_size(inputs, values_per_row=3 * len(names))
         design = scheme.make(inputs, deepcopy(training.rng))
         runs = Runs(inputs, design, np.vstack(list(map(fitted.predict, design.batches()))), names)
@@ -191,14 +195,7 @@ class VarianceMeasure(ModelMeasure):
     def _left_out_of_intervals(self) -> list[str]:
         if not is_automatic(self.model):
             return super()._left_out_of_intervals()
-        if (least := self._surrogate.explained.min()) >= _WELL_EXPLAINED:
-            return []
-        return [
-            f"The indices are shares of what the surrogate explains, which on held-out rows is "
-            f"{max(least, 0):.1%} of the variance"
-            + " of the hardest output" * (len(self._surrogate.explained) > 1)
-            + ". The rest is noise, or effects that the runs are too few to show."
-        ]
+        return self._surrogate.notes
 
     def resampling_plan(self) -> ResamplingPlan:
         """How `Bootstrap` resamples this measure.

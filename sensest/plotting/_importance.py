@@ -9,6 +9,23 @@ from ..core import Summary
 from ._common import Display, fitted, leaders, measure_of, shorten
 
 
+def _bars(summary: Summary, measure: str) -> dict[str, str]:
+    """The columns to draw, and what each is. The first has the interval."""
+    if "first_order" not in summary:
+        return {"importance": "importance"}
+    first, importance = {"first_order": "first order"}, summary["importance"]
+    if measure.startswith("PermutationSobol"):
+        return {"importance": "reliance", "total_order": "total, others known"} | first
+    if "total_order" not in summary or (importance < summary["total_order"] - 1e-12).any():
+        return {"importance": "importance"} | first
+    if np.allclose(importance, summary["total_order"], rtol=0, atol=1e-12):
+        return {"importance": "total"} | first
+    return {
+        "importance": "larger total, correlated or not",
+        "total_order": "total, others known",
+    } | first
+
+
 @dataclass(eq=False)
 class ImportanceDisplay(Display):
     """Importances, with intervals, the noise floor and first-order indices where there are any.
@@ -62,20 +79,14 @@ class ImportanceDisplay(Display):
         """Draw on `ax`, or on a new figure."""
         shown = leaders(self.summary["importance"], self.top)
         columns = {name: values[shown] for name, values in self.summary.items()}
-        paired = "first_order" in columns
-        ax = self._open(ax, 1.4 + (0.4 if paired else 0.28) * len(shown))
-        places, height = np.arange(len(shown)), 0.38 if paired else 0.7
-        rows = places - paired * height / 2
-        totals = (
-            paired
-            and "total_order" in columns
-            and np.all(columns["importance"] >= columns["total_order"] - 1e-12)
-        )
+        bars = _bars(self.summary, self.name)
+        ax = self._open(ax, 1.4 + (0.16 + 0.12 * len(bars)) * len(shown))
+        places, height = np.arange(len(shown)), 0.76 / len(bars)
+        rows = places - (len(bars) - 1) * height / 2
         artists = {
-            "total" if totals else "importance": ax.barh(rows, columns["importance"], height)
+            label: ax.barh(rows + number * height, columns[name], height)
+            for number, (name, label) in enumerate(bars.items())
         }
-        if paired:
-            artists["first order"] = ax.barh(rows + height, columns["first_order"], height)
         if "low" in columns:
             artists["interval"] = ax.hlines(
                 rows, columns["low"], columns["high"], color="black", linewidth=1.2

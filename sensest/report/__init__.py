@@ -1,8 +1,9 @@
 """Several measures, with intervals, tests and warnings, in one result."""
 
 from ._analyze import analyze, analyze_design
+from ._inspect import inspect_model
 from ._measures import MEASURES
 from ._report import Report
 from ._sections import Section
 
-__all__ = ["MEASURES", "Report", "analyze", "analyze_design"]
+__all__ = ["MEASURES", "Report", "analyze", "analyze_design", "inspect_model"]

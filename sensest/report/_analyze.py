@@ -267,6 +267,7 @@ def analyze_design(
     for number, name in enumerate(bootstrap.output_names_):
         if bootstrap.output_importances_[number].any():
             notes += findings.settling_notes(bootstrap, number, name, int(clear[number].sum()))
+    notes += bootstrap.summary().notes
     if hasattr(bootstrap.estimator_, "output_model_score_"):
         notes += findings.surrogate_notes(bootstrap)
     return Report(

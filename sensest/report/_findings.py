@@ -39,7 +39,7 @@ _MOSTLY_ADDITIVE = 0.75
 # Choices: the usual 95%, the three places that a reader quotes, and a fifth of an index's range.
 _SETTLED, _TOP, _WIDE = 0.95, 3, 0.2
 # By custom.
-_FIXING_TOLERANCE = 0.01
+FIXING_TOLERANCE = 0.01
 # For the reader: a note lists as many items as `first_few`, and decimals only under 1%.
 LISTED, _ROUND_SHARE = 5, 0.01
 
@@ -282,12 +282,11 @@ def surrogate_notes(bootstrap: Any) -> Iterator[str]:
         f"The indices are those of {kind} fitted to the runs, whose held-out R² is {least:.4f}"
         + (" or more." if len(measure.output_names_) > 1 else ".")
     )
-    yield from bootstrap.notes_
     for name in measure.output_names_[:LISTED] if isinstance(measure, Sobol) else ():
         curve = fixing_curve(bootstrap, output=name)
-        if fixable := curve.fixable(_FIXING_TOLERANCE):
+        if fixable := curve.fixable(FIXING_TOLERANCE):
             yield (
                 f"Fixing {first_few(fixable, 20)}{' together' * (len(fixable) > 1)} loses at most "
-                f"{_FIXING_TOLERANCE:.0%} of the variance of {name!r}."
+                f"{FIXING_TOLERANCE:.0%} of the variance of {name!r}."
             )
             yield from curve.notes

@@ -54,13 +54,21 @@ def _grid(section: Section, rows: Array) -> str:
     return '<div role="table">' + "\n".join(lines) + "</div>"
 
 
+def _items(sentences: Sequence[str]) -> str:
+    return "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+
+
 def _section(section: Section) -> str:
     shown, rest = np.split(section.order, [section.n_shown(_FEWEST_SHOWN, _MOST_SHOWN)])
     folded = (
         f"<details><summary>The other {len(rest)} inputs</summary>{_grid(section, rest)}</details>"
     )
+    sentences, pictures = section.account
     return (
-        f"<h2>{escape(section.headline)}</h2>{_grid(section, shown)}{folded if len(rest) else ''}"
+        f"<h2>{escape(section.headline)}</h2>"
+        + f"<ul>{_items(sentences)}</ul>" * bool(sentences)
+        + f'<div class="pictures">{"".join(pictures)}</div>' * bool(pictures)
+        + f"{_grid(section, shown)}{folded if len(rest) else ''}"
         f"<p>{escape(section.interaction_line)}</p>"
         f'<p class="quiet">{escape(section.agreement_line)}</p>'
     )
@@ -74,8 +82,8 @@ def fragment(subtitle: str, sections: Sequence[Section], notes: Sequence[str]) -
         "Bars show importances, and lines their intervals."
         + " An orange mark is the level that chance alone seldom exceeds." * tested
     )
-    headlines = "".join(f"<li>{escape(section.headline)}</li>" for section in sections)
-    listed = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    headlines = _items([section.headline for section in sections])
+    listed = _items(notes)
     return (
         f'<style>{style}</style><div class="sensest"><h1>Sensitivity report</h1>'
         f'<p class="quiet">{escape(subtitle)} {key}</p>'

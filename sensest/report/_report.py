@@ -3,8 +3,9 @@
 import csv
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from textwrap import fill
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from ..core import Array, Summary
 from ..files import FilePath, atomic_writer, inert
 from . import _html
-from ._sections import Section, interaction_terms, other_indices
+from ._sections import Account, Section, interaction_terms, other_indices
 
 COLUMNS = ("output", "measure", "feature", "importance", "low", "high", "pvalue")
 # Layout: the inputs that are printed, enough for context and no more than about a terminal's
@@ -41,6 +42,13 @@ class Report:
     agreement : Summary
         For each output and pair of measures, their Spearman and Savage-score correlation.
     n_runs : int
+    fixable : dict of list of str
+        By output, the columns that can be dropped together for 1% of the variance.
+    dependent_groups : list of list of str
+    interactions : Summary
+        For each output and pair of leading columns, the share of all interactions that hold both.
+    effects : dict of EffectCurve
+        The leading columns' accumulated effects. These four are filled by `inspect_model`.
 
     Examples
     --------
@@ -51,18 +59,37 @@ class Report:
     'output,measure,feature,importance,low,high,pvalue'
     """
 
+    # Version 0.1 stored none of these.
+    fixable: Mapping[str, list[str]] = MappingProxyType({})
+    dependent_groups: Sequence[list[str]] = ()
+    interactions: Summary | None = None
+    effects: Mapping[str, Any] = MappingProxyType({})
+    unit = "runs"
+
     def __init__(
-        self, results: dict[str, Any], n_runs: int, notes: list[str], is_driver: Mapping[str, Array]
+        self,
+        results: dict[str, Any],
+        n_runs: int,
+        notes: list[str],
+        is_driver: Mapping[str, Array],
+        accounts: Mapping[str, Account] | None = None,
     ) -> None:
         self.results, self.n_runs, self.notes = results, n_runs, notes
-        self._sections = [self._section(output, mask) for output, mask in is_driver.items()]
+        self._sections = [
+            self._section(output, mask, (accounts or {}).get(output, Account()))
+            for output, mask in is_driver.items()
+        ]
 
-    def _section(self, output: str, is_driver: Array) -> Section:
+    def _section(self, output: str, is_driver: Array, account: Account) -> Section:
         results = {label: r for label, r in self.results.items() if output in r.output_names_}
         lead = next(iter(results.values()))
         terms = interaction_terms(lead, list(lead.output_names_).index(output))
         return Section(
-            output, {label: r.summary(output) for label, r in results.items()}, is_driver, terms
+            output,
+            {label: r.summary(output) for label, r in results.items()},
+            is_driver,
+            terms,
+            account,
         )
 
     @property
@@ -154,7 +181,7 @@ class Report:
     def _subtitle(self) -> str:
         level = 100 * next(iter(self.results.values())).confidence_level
         n_inputs = len(self._sections[0].features)
-        return f"{self.n_runs:,} runs of {n_inputs:,} inputs, with {level:g}% intervals."
+        return f"{self.n_runs:,} {self.unit} of {n_inputs:,} inputs, with {level:g}% intervals."
 
     def _repr_html_(self) -> str:
         return _html.fragment(self._subtitle(), self._sections, self.notes)
@@ -169,14 +196,19 @@ class Report:
                 fill(section.interaction_line, 100),
                 fill(section.agreement_line, 100),
             ]
-            parts += [section.headline, "\n".join(filter(None, lines))]
+            parts += [
+                section.headline,
+                _listed(section.account.sentences),
+                "\n".join(filter(None, lines)),
+            ]
         if self.notes:
-            wrapped = (
-                fill(note, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
-                for note in self.notes
-            )
-            parts.append("\n".join(["Notes", *wrapped]))
-        return "\n\n".join(parts)
+            parts.append(f"Notes\n{_listed(self.notes)}")
+        return "\n\n".join(filter(None, parts))
+
+
+def _listed(sentences: Iterable[str]) -> str:
+    options: dict[str, Any] = {"initial_indent": "- ", "subsequent_indent": "  "}
+    return "\n".join(fill(text, 100, break_on_hyphens=False, **options) for text in sentences)
 
 
 def _columns(names: tuple[str, ...], rows: list[tuple[Any, ...]]) -> Summary:

@@ -1,8 +1,9 @@
 """One output's part of a report, ready to be laid out as text or as HTML."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,6 +74,13 @@ def interaction_terms(bootstrap: Any, output: int) -> Summary | None:
     return Summary(feature=[" & ".join(factors[row]) for row in rows], **columns) if rows else None
 
 
+class Account(NamedTuple):
+    """What a report says of one output beyond its table. The pictures are HTML."""
+
+    sentences: Sequence[str] = ()
+    pictures: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class Section:
     """Each measure's summary for one output, and which inputs are its drivers."""
@@ -81,6 +89,7 @@ class Section:
     summaries: dict[str, Summary]
     is_driver: Array
     interactions: Summary | None
+    account: Account = Account()  # noqa: RUF009  it is immutable
 
     @property
     def features(self) -> Array:

@@ -1,12 +1,23 @@
 """Regressors that stand in for a model."""
 
 from ._choice import fit_chaos, fit_like
-from ._errors import N_DRAWS, TrainingError, halves, without_each_fifth
+from ._errors import N_DRAWS, OWN_MODEL_NOTE, TrainingError, with_refits, without_each_fifth
 from ._regressors import GradientBoosting, PolynomialChaos
+from ._runs import folds, others
 from ._table import RunTable, Surrogate
 from ._training import Training, is_clusterer, train, training_data
 from ._trees import Trees
-from .chaos import Basis, Chaos, Term, Variances, evidence_for, missed_share, products, strongest
+from .chaos import (
+    Basis,
+    Chaos,
+    Scale,
+    Term,
+    Variances,
+    evidence_for,
+    missed_share,
+    products,
+    strongest,
+)
 
 # The names for users. The others serve the package's upper floors.
 __all__ = ["GradientBoosting", "PolynomialChaos"]

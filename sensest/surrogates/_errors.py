@@ -1,13 +1,19 @@
 """What training on these runs, and not on others, has cost: as replicates of the indices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core import Array, Estimates, Sampling
+from ..core import Array, Estimates, Resamples, Sampling, Workers, collect_warnings, warn
 from ._runs import folds, others
+from ._training import Training
 
+OWN_MODEL_NOTE = (
+    "The intervals include the sampling error, and that of training the model again on halves of "
+    "the rows. They leave out what the model would miss with any rows."
+)
 #: Draws from a polynomial's posterior. They give a standard deviation to within a tenth.
 N_DRAWS = 48
 # Refits of a polynomial that each leave out a fifth, and of any other model on random halves.
@@ -19,10 +25,6 @@ _MOST_SURPLUS = 1.0
 
 def without_each_fifth(n_rows: int, sampling: Sampling) -> list[Array]:
     return [others(n_rows, fold) for fold in folds(n_rows, sampling, _FIFTHS, seed=1)]
-
-
-def halves(n_rows: int, sampling: Sampling, seeds: Array) -> list[Array]:
-    return [folds(n_rows, sampling, 2, int(seed))[0] for seed in seeds[:_HALVES]]
 
 
 def _flat(samples: Sequence[Estimates]) -> Array:
@@ -76,3 +78,32 @@ class TrainingError:
         )
         named = dict(zip(replicates.indices, indices, strict=True))
         return replace(replicates, indices=named, deviations=np.abs(deviations))
+
+
+def _try(refit: Callable[[Training], Estimates], training: Training) -> Estimates | None:
+    with collect_warnings(), suppress(ValueError):  # the whole table's fit has said it all
+        return refit(training)
+    return None
+
+
+def with_refits(
+    replicates: Estimates,
+    estimate: Estimates,
+    refit: Callable[[Training], Estimates],
+    training: Training,
+    resamples: Resamples,
+    workers: Workers,
+) -> Estimates:
+    """The replicates, plus the error that training on random halves of the rows shows."""
+    seeds = resamples.seeds
+    parts = [folds(len(training), training.sampling, 2, int(s))[0] for s in seeds[:_HALVES]]
+    done = workers.map(_try, parts, lambda rows: (refit, training.take(rows)))
+    # A half may be too few rows, or lack one of the classes.
+    refits = [r for r in done if r is not None and r.deviations.shape == estimate.deviations.shape]
+    if len(refits) < max(len(parts) / 2, 2):
+        warn(
+            "The model could not be trained on half of the rows, so the intervals leave its "
+            "training error out, and are too narrow. Add rows."
+        )
+        return replicates
+    return TrainingError.of_halves(estimate, refits).added_to(replicates, seeds)

@@ -16,6 +16,7 @@ from ..core import (
     check_choice,
     check_inputs_finite,
     check_same_columns,
+    read_any_table,
     read_sample,
     read_table,
 )
@@ -36,6 +37,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
     """Reads X as it was read for `fit`. A subclass predicts from the encoded matrix."""
 
     _fitted: Chaos | Trees
+    _has_dates = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -66,9 +68,10 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def _encoded(self, X: Any) -> Array:
         check_is_fitted(self)
-        table = read_table(X)
+        table = read_any_table(X) if self._has_dates else read_table(X)
         check_same_columns(table, self._joint.names, self.n_features_in_, type(self).__name__)
-        check_inputs_finite(table, "raise", _NO_GAPS)
+        if whole := [j for j, m in enumerate(self._joint.marginals) if m.gap_value is None]:
+            check_inputs_finite(table.part(whole), "raise", _NO_GAPS)
         return self._joint.encode(table, unknown_as_gap=True)
 
     def _shaped(self, values: Array) -> Array:

@@ -32,7 +32,7 @@ class TrainingRuns:
 
     @property
     def weights(self) -> Array:
-        return np.ones(len(self)) if self.sampling.weights is None else self.sampling.weights
+        return self.sampling.row_weights(len(self))
 
     def take(self, rows: Array) -> "TrainingRuns":
         return TrainingRuns(self.joint, self.X[rows], self.Y[rows], self.sampling.take(rows))

@@ -14,9 +14,11 @@ from ..core import (
     Sample,
     Variable,
     bad_values,
+    check_indexes,
     check_inputs_finite,
     check_outputs_present,
     check_structure,
+    deviation,
     extreme_share,
     first_few,
     read_sample,
@@ -37,8 +39,12 @@ _FEWEST_RUNS = 5
 _MOST_CLASSES = 100
 # Judgements: a share of the rows, or of an input's law, whose loss can move an index visibly.
 _MANY_DROPPED, _MUCH_UNSEEN = 0.2, 0.05
-# A fit this good has not been misled by its largest value.
+# A judgement: a fit this good has not been misled by its largest value, and what it leaves moves no
+# index by more than a reader would care.
 _CLOSE_FIT = 0.99
+# A judgement: at this ratio of standard deviations, two thirds of a surrogate's variance are
+# unseen.
+_INFLATED = 1.75
 
 
 @dataclass(frozen=True)
@@ -49,9 +55,11 @@ class RunTable:
     labelled: list[Array]
 
     @classmethod
-    def read(cls, X: Any, y: Any, nan_policy: str, **metadata: Any) -> "RunTable":
+    def read(cls, X: Any, y: Any, nan_policy: str, like: Any = None, **metadata: Any) -> "RunTable":
+        """If X has been read already, `like` is what it was read from, for its row labels."""
         sample = read_sample(X, y, **metadata)
-        check_inputs_finite(sample.table, nan_policy)
+        check_indexes(like, y, "y")
+        check_inputs_finite(sample.table, nan_policy, may_keep=True)
         check_outputs_present(sample.outputs, nan_policy)
         outputs, labelled = sample.outputs, []
         columns: list[tuple[str, Variable]] = []
@@ -108,6 +116,7 @@ class Surrogate:
     score : float
         Its mean, with each class output's accuracy in the place of its indicators.
     is_poor : ndarray of shape (n_outputs,)
+    n_rows : int
     """
 
     model: Any
@@ -115,6 +124,7 @@ class Surrogate:
     explained: Array
     score: float
     is_poor: Array
+    n_rows: int
 
     @classmethod
     def of(cls, table: RunTable, joint: Joint, distributions: Any = None) -> "Surrogate":
@@ -136,12 +146,37 @@ class Surrogate:
         if isinstance(choice.fitted, Chaos):
             model = PolynomialChaos(distributions)
         model._adopt(choice.fitted, runs, flat=len(explained) == 1)
+        model._has_dates = any(c.time_type is not None for c in table.sample.table.recoded.values())
         score = float(np.mean([*scores, *explained[numeric]]))
-        return cls(model, choice.fitted, explained, score, is_poor)
+        return cls(model, choice.fitted, explained, score, is_poor, len(runs))
+
+    @property
+    def notes(self) -> list[str]:
+        """What its indices leave out."""
+        if (least := self.explained.min()) >= _CLOSE_FIT:
+            return []
+        return [
+            "The indices are shares of what the surrogate explains, which on held-out rows is "
+            f"{max(least, 0):.1%} of the variance"
+            + " of the hardest output" * (len(self.explained) > 1)
+            + ". The rest is noise, or effects that the runs are too few to show."
+        ]
+
+    def warn_if_inflated(self, table: RunTable, deviations: Array) -> None:
+        """`deviations` are the surrogate's own, under the inputs' distribution."""
+        outputs = table.sample.outputs
+        seen = np.array(list(map(deviation, outputs.variables)))
+        doubtful = (self.explained < _CLOSE_FIT) & ~self.is_poor
+        if len(names := outputs.names[doubtful & (deviations > _INFLATED * seen)]):
+            warn(
+                f"The surrogate of {first_few(names)} varies far more than the runs do, so its "
+                "indices rest on values that no run has shown. Add runs, most of all in the tails."
+            )
 
     def warn_of_doubts(self, table: RunTable, joint: Joint) -> None:
         sample, names = table.sample, table.sample.outputs.names
-        for finding in check_structure(sample, "raise"):
+        keeps_gaps = any(marginal.gap_value is not None for marginal in joint.marginals)
+        for finding in check_structure(sample, "keep" if keeps_gaps else "omit"):
             if finding.kind == "design":
                 warn(
                     "The runs are not spread over the inputs, but vary one or a few of them at a "
@@ -184,7 +219,7 @@ def _warn_of_unseen_inputs(runs: TrainingRuns) -> None:
         warn(
             f"{holed.sum()} of {len(runs)} rows lack a value of "
             f"{first_few(labels[np.isnan(runs.X).any(axis=0)])}, and the surrogate does not see "
-            "them. Fill the gaps in, or drop the columns that have most."
+            'them. Pass nan_policy="keep" to count a gap as a value of its own.'
         )
     X, failed = runs.X[~holed], failed[~holed]
     if 2 <= failed.sum() <= len(failed) - 2:

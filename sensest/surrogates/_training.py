@@ -79,7 +79,7 @@ def training_data(
         if found.any() and (word == "inf" or nan_policy == "raise"):
             raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
     usable = ~np.isnan(values).any(axis=1)
-    if not get_tags(estimator).input_tags.allow_nan:
+    if nan_policy != "keep" and not get_tags(estimator).input_tags.allow_nan:
         for j in table.suspect_columns():
             usable &= ~np.isnan(table.column(j))
     X, y = as_container(X), as_container(y, "y")
@@ -140,13 +140,15 @@ def _held_out_score(model: Any, X: Any, y: Array, weights: Array | None) -> floa
 
 
 def _warn_if_poor(model: Any, score: float, y: Array) -> bool:
-    enough = POOR_R2
+    enough, baseline = POOR_R2, ""
     if is_classifier(model):
         guess = np.unique(y.astype(str), axis=0, return_counts=True)[1].max() / len(y)
         enough = guess + POOR_GAIN * (1 - guess)
+        baseline = f", against {guess:.2f} for always naming the commonest class"
     if not score >= enough:
         warn(
-            f"The model's held-out score is only {score:.2f}, so its indices may say little about "
-            "y. Use a better model or more rows, or a given-data measure such as Delta."
+            f"The model's held-out score is only {score:.2f}{baseline}, so its indices may say "
+            "little about y. Use a better model or more rows, or a given-data measure such as "
+            "Delta."
         )
     return not score >= enough

@@ -119,3 +119,10 @@ def test_the_display_shows_the_curve():
     assert [label.get_text().lstrip("+ ") for label in display.ax_.get_yticklabels()] == ORDER
     assert display.ax_.get_title() == "2 of 5 inputs can be fixed within 1%"
     assert_allclose(display.ax_.collections[1].get_offsets()[1:, 0], ERRORS[1:], rtol=0.01)
+
+
+def test_a_surrogate_that_misses_much_warns_of_what_it_calls_fixable():
+    X = Nataf(INPUTS).sample(400, random_state=0)
+    curve = fixing_curve(study(LinearRegression()).fit(X, X[:, 0] + 0.4 * X[:, 2] ** 2))
+    with pytest.warns(SensitivityWarning, match="they may hold what is missed"):
+        curve.fixable(0.01)

@@ -260,3 +260,10 @@ def test_a_product_of_many_inputs_loses_none_of_its_interactions():
     sobol, whole = Sobol(distributions=inputs).fit(X, X.prod(axis=1)), np.prod(1 + own)
     assert_allclose(sobol.first_order_, own / (whole - 1), rtol=0.01)
     assert_allclose(sobol.total_order_, whole / (whole - 1) * own / (1 + own), atol=0.01)
+
+
+@pytest.mark.parametrize("law", [stats.lognorm(2), stats.pareto(2.5)], ids=["lognormal", "Pareto"])
+def test_a_long_tail_keeps_its_variance_in_a_sum(law):
+    X = Nataf([law, stats.norm()]).sample(80, "random", random_state=0)
+    sobol = Sobol(distributions=[law, stats.norm()]).fit(X, X[:, 0] / law.std() + X[:, 1])
+    assert_allclose(sobol.total_order_, 0.5, atol=0.005)

@@ -93,3 +93,36 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"sensest\[plot\]"):
         plotting.ImportanceDisplay.from_estimator(s.Kuiper(), X, y)
+
+
+def test_a_point_mass_is_drawn_apart_from_the_densities():
+    losses = np.maximum(y - np.quantile(y, 0.59), 0)
+    display = plotting.ConditionalDisplay.from_estimator(s.Delta(n_bins=6), X, losses, 1)
+    *bins, whole = display.ax_.lines
+    assert whole.get_ydata().max() < max(line.get_ydata().max() for line in bins)
+    assert np.trapezoid(whole.get_ydata(), whole.get_xdata()) == pytest.approx(0.41, abs=0.01)
+    assert_allclose(display.figure_.axes[1].lines[-1].get_xydata(), [[0, 0.59]], atol=1e-3)
+
+
+def test_classes_are_drawn_as_shares_by_label():
+    labels = np.where(X[:, 0] > np.median(X[:, 0]), "pass", "fail")
+    ax = plotting.ConditionalDisplay.from_estimator(s.Kuiper(n_bins=2), X, labels, 0).ax_
+    assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == ["pass", "fail"]
+    assert [bar.get_height() for bar in ax.patches] == [1, 0, 0, 1]
+
+
+def test_the_raw_difference_of_cdfs_peaks_at_the_kolmogorov_distance():
+    measure = s.KolmogorovSmirnov(n_bins=4, bias_correction=False).fit(X, y)
+    ax = plotting.ConditionalDisplay.from_estimator(measure, X, y, 0, kind="difference").ax_
+    raw, smooth = (np.array([line.get_ydata() for line in ax.lines[k:8:2]]) for k in (0, 1))
+    assert_allclose(np.abs(raw).max(axis=1), measure.separations_[0])
+    assert np.abs(np.diff(smooth)).sum() < np.abs(np.diff(raw)).sum() / 2
+
+
+def test_box_plots_show_the_replicates():
+    display = plotting.BootstrapDisplay.from_estimator(BOOTSTRAP, FRAME, y, top=1)
+    display.figure_.savefig(io.BytesIO())
+    median = np.median(display.replicates[:, display.importances.argmax()])
+    assert any(np.array_equal(line.get_ydata(), [median] * 2) for line in display.ax_.lines)
+    with pytest.raises(ValueError, match="inside Bootstrap"):
+        plotting.BootstrapDisplay.from_estimator(s.Kuiper(), X, y)

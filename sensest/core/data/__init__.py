@@ -10,7 +10,7 @@ from ._containers import (
     row_index,
     take_rows,
 )
-from ._diagnostics import extreme_share, warn_if_dominated, without_rounding
+from ._diagnostics import extreme_share, linked_gaps, warn_if_dominated, without_rounding
 from ._factors import factor_numbers, read_feature_groups
 from ._outputs import (
     TARGET_TYPES,
@@ -26,5 +26,13 @@ from ._partition import Partition
 from ._sample import Sample, read_metadata, read_sample
 from ._sampling import RowGroups, Sampling, given_metadata
 from ._structure import check_structure, failure_codes
-from ._table import Table, check_same_columns, column_numbers, default_names, read_table
+from ._table import (
+    Table,
+    check_same_columns,
+    column_numbers,
+    count_table_rows,
+    default_names,
+    read_any_table,
+    read_table,
+)
 from ._variable import Factor, FeatureGroup, Rows, Variable, standardize

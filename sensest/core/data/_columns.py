@@ -1,6 +1,7 @@
 """Turn the columns of arrays and data frames into numbers or category codes."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Real
@@ -9,7 +10,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from ..utils import Array, first_few, warn
+from ..utils import Array, collect_warnings, first_few, warn
 from ._containers import (
     as_array,
     as_frame,
@@ -30,6 +31,10 @@ class Column:
 
     values: Array
     levels: Array | None = None
+    #: For dates or durations, the dtype whose whole numbers the values are.
+    time_type: np.dtype | None = None
+    #: Whether two levels were declared in the other order than that of their codes.
+    is_reversed: bool = False
 
 
 class Source:
@@ -65,6 +70,34 @@ class Source:
         read = array_column if isinstance(raw, np.ndarray) else _series_column
         return read(raw, what, categorical)
 
+    def any_column(self, number: int) -> Column:
+        """With dates as numbers, and as categories whatever else is no number."""
+        raw = self.raw(number)
+        if (
+            times := _as_times(raw if isinstance(raw, np.ndarray) else series_values(raw))
+        ) is not None:
+            return Column(
+                np.where(np.isnat(times), np.nan, times.view(np.int64)), None, times.dtype
+            )
+        with collect_warnings(), suppress(TypeError, ValueError):
+            return self.column(number, "X", None)
+        values = raw if isinstance(raw, np.ndarray) else series_values(raw)
+        if values.dtype.kind == "c":
+            return self.column(number, "X", None)
+        return _encode_by_text(values, ~np.fromiter(map(is_gap, values), bool, len(values)))
+
+
+def _as_times(values: Array) -> Array | None:
+    """In microseconds, which a double holds exactly for centuries."""
+    if values.dtype.kind in "Mm":
+        return values.astype(f"{values.dtype.kind}8[us]")
+    first = next((v for v in values if not is_gap(v)), None) if values.dtype == object else None
+    if isinstance(first, date | timedelta) and getattr(first, "tzinfo", None) is None:
+        with suppress(TypeError, ValueError):
+            kind = "M" if isinstance(first, date) else "m"
+            return np.array([None if is_gap(v) else v for v in values], dtype=f"{kind}8[us]")
+    return None
+
 
 def select_columns(X: Any, kept: Array, library: str | None) -> Any:
     """Some columns of an array or frame, as a frame of that library, or else as an array."""
@@ -93,7 +126,15 @@ def _series_column(series: Any, what: str, categorical: bool | None) -> Column:
         raise _date_error(what)
     if dtype in (nw.Categorical, nw.Enum, nw.Boolean) and categorical is None:
         categorical = True
-    return array_column(series_values(series), what, categorical)
+    column = array_column(series_values(series), what, categorical)
+    if column.levels is None or len(column.levels) != 2:
+        return column
+    native = series.to_native().dtype if not series.implementation.is_pyarrow() else None
+    ordered = series.implementation.is_pandas_like() or dtype == nw.Enum
+    declared = list(getattr(native, "categories", ())) if ordered else []
+    return replace(
+        column, is_reversed=[v for v in declared if v in column.levels] == [*column.levels[::-1]]
+    )
 
 
 def array_column(values: Array, what: str, categorical: bool | None) -> Column:

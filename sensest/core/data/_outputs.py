@@ -1,7 +1,7 @@
 """Read y, and check it against X."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Outputs:
     names: Array
     #: By output, the labels that the codes of its classes stand for.
     classes: Mapping[int, Array] = field(default_factory=dict)
+    #: The outputs whose two classes were declared in the other order than that of their codes.
+    reversed_classes: tuple[int, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -41,7 +43,7 @@ class Outputs:
 
     def take_rows(self, rows: Array) -> "Outputs":
         taken = [Variable(v.values[rows], categorical=v.categorical) for v in self.variables]
-        return Outputs(taken, self.names, self.classes)
+        return replace(self, variables=taken)
 
 
 def rounding_limit(dtype: np.dtype) -> float:
@@ -81,7 +83,7 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         if source.names is not None and all(source.names)
         else default_names(n_outputs, "y")
     )
-    variables = []
+    variables, flipped = [], []
     classes: dict[int, Array] = {}
     for j in range(n_outputs):
         what = "y" if n_outputs == 1 else f"Output {names[j]!r}"
@@ -89,7 +91,8 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         values = np.ascontiguousarray(flatten_rounding(column.values), dtype=np.float64)
         variables.append(Variable(values, categorical=column.levels is not None))
         classes |= {} if column.levels is None else {j: column.levels}
-    return Outputs(variables, names, classes)
+        flipped += [j] * column.is_reversed
+    return Outputs(variables, names, classes, tuple(flipped))
 
 
 def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
@@ -121,8 +124,10 @@ def check_indexes(X: Any, other: Any, name: str) -> None:
         )
 
 
-def check_inputs_finite(table: Table, nan_policy: str, remedy: str = "") -> None:
-    """Refuse inf in X, and NaN unless it is to be omitted."""
+def check_inputs_finite(
+    table: Table, nan_policy: str, remedy: str = "", *, may_keep: bool = False
+) -> None:
+    """Refuse inf in X, and NaN unless it is to be omitted or kept."""
     refused = {"inf": np.isinf} | ({"NaN": np.isnan} if nan_policy == "raise" else {})
     suspects = table.suspect_columns()
     for word, find in refused.items():
@@ -134,6 +139,10 @@ def check_inputs_finite(table: Table, nan_policy: str, remedy: str = "") -> None
                 count += int(found.sum())
         if count:
             where = f"X (columns {first_few(table.labels[columns])})"
+            if may_keep and word == "NaN":
+                remedy = (
+                    'Pass nan_policy="keep" to count a gap as a value of its own, or fill them in.'
+                )
             raise bad_values(where, word, count, rows, remedy)
 
 

@@ -99,6 +99,15 @@ class Sampling:
         squares = 1.0 if self.weights is None else float(np.mean(self.weights**2))
         return squares * self.design_effect
 
+    @property
+    def worst_inflation(self) -> float:
+        """The same if the rows of each group were all alike."""
+        groups = self.groups
+        return self.inflation * (len(groups.codes) / groups.effective_number if groups else 1)
+
+    def row_weights(self, n_rows: int) -> Array:
+        return np.ones(n_rows) if self.weights is None else self.weights
+
     def take(self, rows: Array) -> "Sampling":
         if self.is_simple:
             return self

@@ -60,6 +60,21 @@ class Table:
             return self.recoded[column].values
         return self.data[column] if isinstance(self.data, list) else self.data[:, column]
 
+    def decode(self, column: int, values: Array) -> Array:
+        """Numbers or codes of a column as the user knows them. A gap is NaN, NaT or None."""
+        own, gaps = self.recoded.get(column, Column(values)), np.isnan(values)
+        if own.levels is not None:
+            labels = np.fromiter([*own.levels.tolist(), None], dtype=object)
+            return labels[np.where(gaps, -1, values).astype(np.intp)]
+        if own.time_type is None:
+            return values
+        return np.where(gaps, -(2.0**63), values.round()).astype(np.int64).view(own.time_type)
+
+    def with_column(self, values: Array) -> "Table":
+        """With one more column of numbers, and no names."""
+        data = [*map(self.column, range(self.n_columns)), values]
+        return Table(data, self.n_rows, len(data), None, self.recoded)
+
     def part(self, columns: Sequence[int]) -> "Table":
         """Some columns, as a table that carries no others when it is sent to a worker."""
         first, last = columns[0], columns[-1]
@@ -105,7 +120,7 @@ class Table:
     def take_rows(self, rows: Array) -> "Table":
         """A table of these rows. This copies them."""
         data = [c[rows] for c in self.data] if isinstance(self.data, list) else self.data[rows]
-        recoded = {j: Column(c.values[rows], c.levels) for j, c in self.recoded.items()}
+        recoded = {j: replace(c, values=c.values[rows]) for j, c in self.recoded.items()}
         return Table(data, len(rows), self.n_columns, self.names, recoded)
 
     def presorted(self, n_jobs: int | None = None) -> "Table":
@@ -216,6 +231,25 @@ def read_table(X: Any, categorical_features: Any = "from_dtype") -> Table:
     columns = [read(j) for j in range(n_columns)]
     recoded = {j: column for j, column in enumerate(columns) if column.levels is not None}
     return Table([column.values for column in columns], n_rows, n_columns, names, recoded)
+
+
+def count_table_rows(X: Any) -> int:
+    """Refuses what is no table, and reads no column."""
+    _check_shape(shape := X.shape if isinstance(X, Table) else Source(X, "X").shape)
+    return shape[0]
+
+
+def read_any_table(X: Any) -> Table:
+    """View X as a table whatever its dtypes: for comparing rows, not for telling their meaning."""
+    count_table_rows(X)
+    if isinstance(X, Table) or (source := Source(X, "X")).numbers is not None:
+        return read_table(X)
+    columns = [source.any_column(j) for j in range(source.shape[1])]
+    recoded = {
+        j: c for j, c in enumerate(columns) if c.levels is not None or c.time_type is not None
+    }
+    values = [column.values for column in columns]
+    return Table(values, source.shape[0], len(values), source.names, recoded)
 
 
 def _is_word(value: Any, word: str) -> bool:

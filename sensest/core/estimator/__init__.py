@@ -1,6 +1,6 @@
 """The base classes, their results, and what wrappers ask of them."""
 
-from ._given import GivenDataMeasure
+from ._given import GivenDataMeasure, deviation
 from ._interface import Capabilities, MonteCarloTest, Permutable, Resamplable, capabilities_of
 from ._measure import Measure
 from ._resamples import Resamples, ResamplingPlan

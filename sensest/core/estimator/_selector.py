@@ -95,6 +95,10 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
         """The columns that follow `rank` in the summary."""
         return {}
 
+    def _summary_notes(self) -> list[str]:
+        """What a reader of the summary must know."""
+        return []
+
     def summary(self, output: int | str | None = None) -> Summary:
         """The results as a table with one row a feature.
 
@@ -116,7 +120,9 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
             "rank": self._value("ranking", number),
             **self._summary_columns(number),
         }
-        return Summary({name: np.array(column) for name, column in columns.items()})
+        table = Summary({name: np.array(column) for name, column in columns.items()})
+        table.notes = self._summary_notes()
+        return table
 
     def transform(self, X: Any) -> Any:
         """Keep the selected columns of X.

@@ -15,6 +15,7 @@ from ...core import (
     JointMeasure,
     MonteCarloTest,
     Outputs,
+    Sample,
     Sampling,
     TooFewRowsError,
     check_choice,
@@ -80,7 +81,8 @@ class LinearSensitivity(JointMeasure):
     {common_attributes}
     coefficients_ : ndarray of shape (n_features,)
         The signed values, of which `importances_` is the magnitude. For a column with kept gaps,
-        the sign is that of the trend among the values that are present.
+        the sign is that of the trend among the values that are present. Of two levels, the higher
+        is the one that a categorical dtype declares second, or else the one that sorts second.
     r2_ : float
         The share of the variance that the regression on all columns explains. NaN with
         `kind="pearson"` if there are too few rows for that regression.
@@ -135,6 +137,13 @@ class LinearSensitivity(JointMeasure):
         return None if self.rank else "rank=True"
 
     _raw_input_remedy = _raw_output_remedy
+
+    def _matrices(self, sample: Sample) -> tuple[Array, Array]:
+        """Of two levels, the one that was declared second is the higher."""
+        X, y = super()._matrices(sample)
+        X[:, [j for j, column in sample.table.recoded.items() if column.is_reversed]] *= -1
+        y[:, list(sample.outputs.reversed_classes)] *= -1
+        return X, y
 
     def _columns(self, matrix: Array, sampling: Sampling) -> Columns:
         return Columns.of(matrix, sampling.weights, self.rank)

@@ -1,11 +1,13 @@
 """Fit one polynomial to some outputs that share a prior."""
 
 from dataclasses import dataclass, replace
+from operator import methodcaller
 
 import numpy as np
 from scipy.special import ndtri
 
 from ...core import Array, lazy, spans
+from ._polynomials import ValueFirst
 from ._posterior import Posterior, Rows, Sums, grow
 from ._prior import Likelihood, Prior
 from ._screening import Screen
@@ -172,15 +174,29 @@ class _Search:
     def merit(self) -> float:
         return self._jacobian - self.likelihood.loss - _SAFER_GAIN * (self.scale.signs is not None)
 
+    def long_tails(self) -> list[int]:
+        """The inputs that count, and whose polynomials miss part of their own variance."""
+        shares = self._shares(0)
+        return [
+            j
+            for j in self.columns
+            if shares[j] > _ROUGH and self.rows.basis.inputs[j].has_long_tail
+        ]
+
+    def _shares(self, degree: int) -> Array:
+        """For each input, about the prior variance of all terms that hold it above this degree."""
+        basis, prior = self.rows.basis, self.likelihood.prior()
+        own = np.bincount(
+            basis.column_of, prior.factors * (basis.degree_of > degree), len(basis.inputs)
+        )
+        return prior.scale * own * np.prod(1 + np.bincount(basis.column_of, prior.factors))
+
     def rough_tails(self) -> list[int]:
         """The inputs with tails whose high degrees count, and would swing where rows are sparse."""
-        basis, prior = self.rows.basis, self.likelihood.prior()
-        high = np.bincount(
-            basis.column_of, prior.factors * (basis.degree_of > 3), len(basis.inputs)
-        )
-        with_others = np.prod(1 + np.bincount(basis.column_of, prior.factors))
-        rough = prior.scale * high * with_others > _ROUGH
-        return [j for j in self.columns if rough[j] and basis.inputs[j].has_tails]
+        shares = self._shares(3)
+        return [
+            j for j in self.columns if shares[j] > _ROUGH and self.rows.basis.inputs[j].has_tails
+        ]
 
     def finish(self) -> Prior:
         """Take in the inputs that stand out once the others are fitted well."""
@@ -215,8 +231,14 @@ def fit_outputs(whole: Rows, output_scale: str) -> Fit:
     logs = {"raw": [False], "log": [True], "auto": [False, True]}[output_scale]
     searches = [_Search(whole, log) for log in logs if not log or has_logarithm(whole.Y)]
     search = max(searches, key=lambda each: each.merit)
+    settled = search is not searches[0] and search.likelihood.prior().noise < _ROUGH / 10
+    if output_scale != "log" and not settled and (columns := searches[0].long_tails()):
+        other = _Search(replace(whole, basis=whole.basis.changed(columns, ValueFirst)), log=False)
+        search = other if other.merit > search.merit + _SAFER_GAIN else search
     if columns := search.rough_tails():
-        bounded = replace(whole, basis=whole.basis.without_tails(columns))
+        bounded = replace(
+            whole, basis=search.rows.basis.changed(columns, methodcaller("without_tails"))
+        )
         other = _Search(bounded, log=search.scale.signs is not None)
         search = other if other.merit + _SAFER_GAIN > search.merit else search
     rows, prior = search.rows, search.finish()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from ...core import Array
-from ...distributions import Marginal
+from ...distributions import Marginal, WithGaps
 
 # In standard deviations. A judgement: rare values beyond it would dominate the high degrees.
 _FARTHEST = 6.0
@@ -22,6 +22,8 @@ _MOST_CATEGORIES = 64
 _FEW_VALUES = 64
 # Outside their range, higher degrees are held level, since they would soon outgrow all else.
 _CONTINUED_DEGREES = 2
+# Beside the value itself. More would be all but a combination of the others.
+_ADDED_DEGREES = 4
 # Nodes of less weight than this add nothing to an integral of the degrees in use.
 _NEGLIGIBLE = 1e-30
 
@@ -100,13 +102,15 @@ class Polynomials:
         )
         self._table: Array | None = None
         self._degrees, self._few_values = degrees, marginal.discrete and len(nodes) <= _FEW_VALUES
-        self.has_tails = False
+        self.has_tails = self.has_long_tail = False
         if self.is_categorical or np.ptp(nodes) == 0:
             self._table = _contrasts(weights) if self.is_categorical else np.zeros((0, len(nodes)))
             self.size = len(self._table)
             return
         self._build(_variable(marginal, nodes, weights))
         self.has_tails = _kurtosis(self._standard(nodes), weights) > _TAILED_KURTOSIS
+        if self.on_scores and marginal.has_variance:
+            self.has_long_tail = _kurtosis(nodes, weights) > _HEAVY_KURTOSIS
 
     def _build(self, variable: Callable[[Array], Array]) -> None:
         self._variable, values, weights = variable, variable(self.nodes), self.weights
@@ -122,7 +126,7 @@ class Polynomials:
     def without_tails(self) -> "Polynomials":
         """Those of the normal CDF of the variable, which follow a jump with no swing in a tail."""
         bounded = copy(self)
-        bounded.on_scores = bounded.has_tails = False
+        bounded.on_scores = bounded.has_tails = bounded.has_long_tail = False
         bounded._build(self._probability)
         return bounded
 
@@ -180,6 +184,61 @@ def _stieltjes(t: Array, weights: Array, degree: int) -> list[tuple[float, float
         previous, current = current, following / norm
         steps.append((shift, norm))
     return steps
+
+
+class ValueFirst(Polynomials):
+    """The value itself, and then what the polynomials of its normal score add to it.
+
+    Those alone miss much of a long tail's variance, where an output follows the value.
+    """
+
+    def __init__(self, plain: Polynomials) -> None:
+        vars(self).update(vars(plain), has_long_tail=False, size=_ADDED_DEGREES + 1)
+        self._plain, self._mean = plain, float(plain.weights @ plain.nodes)
+        weighted = self._functions(plain.nodes, np.inf) * np.sqrt(plain.weights)
+        self._mixing = np.linalg.inv(np.asarray(np.linalg.qr(weighted.T, mode="r"))).T
+
+    def without_tails(self) -> Polynomials:
+        return self._plain.without_tails()
+
+    def _functions(self, x: Array, reach: float) -> Array:
+        return np.vstack([x - self._mean, self._plain(x, reach)[:_ADDED_DEGREES]])
+
+    def __call__(self, x: Array, reach: float = np.inf) -> Array:
+        return self._mixing @ self._functions(x, reach)
+
+
+class GappedPolynomials(Polynomials):
+    """A contrast of missing with present, and then the polynomials of the present values."""
+
+    def __init__(self, marginal: WithGaps, degrees: tuple[int, int], *, exact: bool) -> None:
+        self._present = present = Polynomials(marginal.present, degrees, exact=exact)
+        self._gap, self._share = marginal.gap_value, marginal.share
+        self.is_categorical = self.on_scores = self.has_long_tail = False
+        self.nodes = np.r_[present.nodes, self._gap]
+        self.weights = np.r_[present.weights * (1 - self._share), self._share]
+        self.size, self.has_tails = present.size + 1, present.has_tails
+
+    def without_tails(self) -> "Polynomials":
+        bounded = copy(self)
+        bounded._present, bounded.has_tails = self._present.without_tails(), False
+        bounded.size = bounded._present.size + 1
+        return bounded
+
+    @property
+    def degrees(self) -> Array:
+        return np.r_[1, self._present.degrees]
+
+    def __call__(self, x: Array, reach: float = np.inf) -> Array:
+        gaps, share = x == self._gap, self._share
+        values = self._present(np.where(gaps, self.nodes[0], x), reach) * ~gaps
+        return np.vstack([(gaps - share) / np.sqrt(share), values]) / np.sqrt(1 - share)
+
+
+def polynomials_of(marginal: Marginal, degrees: tuple[int, int], *, exact: bool) -> Polynomials:
+    if isinstance(marginal, WithGaps) and marginal.categories is None:
+        return GappedPolynomials(marginal, degrees, exact=exact)
+    return Polynomials(marginal, degrees, exact=exact)
 
 
 def missed_share(marginal: Marginal, polynomials: Polynomials) -> float:

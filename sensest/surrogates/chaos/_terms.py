@@ -1,13 +1,13 @@
 """Products of one-input polynomials: their values, and which of them to take."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from copy import copy
 
 import numpy as np
 
 from ...core import Array
 from ...distributions import Marginal
-from ._polynomials import Polynomials
+from ._polynomials import Polynomials, polynomials_of
 
 #: A product of one-input polynomials, as their numbers in a `Basis`, ascending.
 Term = tuple[int, ...]
@@ -20,13 +20,15 @@ class Basis:
         self, marginals: Sequence[Marginal], degrees: tuple[int, int], *, exact: bool = False
     ) -> None:
         distinct = {id(marginal): marginal for marginal in marginals}
-        made = {key: Polynomials(m, degrees, exact=exact) for key, m in distinct.items()}
+        made = {key: polynomials_of(m, degrees, exact=exact) for key, m in distinct.items()}
         self._number([made[id(marginal)] for marginal in marginals])
 
-    def without_tails(self, columns: Collection[int]) -> "Basis":
-        """With these inputs' polynomials taken of a bounded variable."""
+    def changed(
+        self, columns: Collection[int], change: Callable[[Polynomials], Polynomials]
+    ) -> "Basis":
+        """With other polynomials for these inputs."""
         other = copy(self)
-        other._number([p.without_tails() if j in columns else p for j, p in enumerate(self.inputs)])
+        other._number([change(p) if j in columns else p for j, p in enumerate(self.inputs)])
         return other
 
     def _number(self, inputs: list[Polynomials]) -> None:

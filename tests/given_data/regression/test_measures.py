@@ -1,6 +1,8 @@
 """LinearSensitivity and PolynomialSobol against naive regressions and closed forms."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -159,3 +161,15 @@ def test_what_the_polynomial_misses_is_reported():
     X = correlated(2000, 0)
     with pytest.warns(SensitivityWarning, match="unexplained"):
         assert PolynomialSobol(interactions=False).fit(X, X[:, 0] * X[:, 1]).unexplained_ > 0.95
+
+
+@pytest.mark.parametrize("order", [["low", "high"], ["high", "low"]])
+def test_two_levels_are_signed_by_their_declared_order(order):
+    levels = np.random.default_rng(0).choice(order, 50)
+    y, sign = 1.0 * (levels == "high"), 1 if order[1] == "high" else -1
+    for X in (
+        pd.DataFrame({"dose": pd.Categorical(levels, order)}),
+        pl.DataFrame({"dose": pl.Series(levels, dtype=pl.Enum(order))}),
+    ):
+        assert LinearSensitivity().fit(X, y).coefficients_ == pytest.approx([sign])
+        assert LinearSensitivity().fit(y[:, None], X).coefficients_ == pytest.approx([sign])

@@ -1,0 +1,331 @@
+"""Sobol' indices of a model on real rows, by swapping values between them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.utils import Tags, get_tags
+
+from ..core import (
+    MAGNITUDE,
+    SHARE,
+    Array,
+    Capabilities,
+    Estimates,
+    Measure,
+    Resamples,
+    ResamplingPlan,
+    Sampling,
+    Seed,
+    Workers,
+    as_container,
+    as_generator,
+    check_choice,
+    check_indexes,
+    check_inputs_finite,
+    check_integer,
+    collect_warnings,
+    count_rows,
+    count_table_rows,
+    factor_numbers,
+    fill_docstring,
+    read_any_table,
+    read_feature_groups,
+    read_metadata,
+    single_threaded_blas,
+    take_rows,
+)
+from ..execution import (
+    RESPONSE_METHODS,
+    WarnsOfFittedModel,
+    check_model,
+    is_automatic,
+    is_estimator,
+    needs_training,
+)
+from ..surrogates import (
+    Training,
+    with_refits,
+)
+from ._probe import Probe, as_function, some_rows
+from ._swapping import Share, Swapper
+from ._trainer import Trainer
+
+# By default so many rows are predicted for each column, in no fewer and no more repeats than these.
+_SWAPPED_ROWS, _REPEATS = 40_000, (4, 32)
+# Two halves, each with a pair of rows.
+_FEWEST_ROWS = 4
+# Refits need only show how the indices move, and share their swaps.
+_REFIT_REPEATS = 2
+
+
+@fill_docstring()
+class PermutationSobol(WarnsOfFittedModel, Measure):
+    """What a model reads, and what nothing else can replace, on the real rows of X.
+
+    It learns no distribution, and only swaps values between rows. So columns may depend on each
+    other in any way and have any dtype, with gaps and dates. All indices are shares of the
+    variance of the model's predictions.
+
+    Parameters
+    ----------
+    model : "auto", callable, estimator or FrozenEstimator, default="auto"
+        A function gets rows in the kind of container that X is. An estimator is cloned and trained
+        on X and y; a frozen one is used as it is. "auto" chooses a surrogate as `Sobol` does.
+    feature_groups : dict of {name: [columns]} or "auto", optional
+        Columns that are swapped together. "auto" clusters those that depend on each other.
+    n_repeats : int, optional
+        Swaps for each column. By default from 32 for 1,250 rows or fewer, down to 4 for 10,000.
+    response_method : {"auto", "predict_proba", "decision_function", "predict"}
+        "auto" takes the first of these that a classifier has.
+    max_samples : int or None, default=10000
+        Of more rows, so many are drawn. A model is trained on all.
+    random_state : None, int, RandomState or Generator
+    max_features : int or float, optional
+    threshold : float, optional
+        These two limit what `transform` keeps, by rank and by importance.
+    nan_policy : {"keep", "omit", "raise"}, default="keep"
+        The model gets the gaps in X, or rows that have one are left out, or they are refused.
+    multioutput : "auto", "uniform_average", "variance_weighted" or array, default="auto"
+    n_jobs : int, optional
+        Columns are swapped in parallel. Results do not depend on it.
+    verbose : int, default=0
+
+    Attributes
+    ----------
+    reliance_ : ndarray of shape (n_features,)
+        Half the mean squared change when the column is shuffled, and `importances_`. It can pass 1
+        if the model is wild on combinations that X does not have.
+    total_order_ : ndarray of shape (n_features,)
+        The same when it is swapped only between rows that are alike in all other columns. It errs
+        high where no such rows can be found.
+    first_order_ : ndarray of shape (n_features,)
+        What the column alone explains, with all that it tells about the others.
+    feature_groups_ : dict of {name: [column numbers]}
+        The groups that were given or found.
+    model_ : estimator
+    model_score_ : float
+        If it was trained here, its R² or accuracy on held-out rows.
+    {common_attributes}
+
+    Examples
+    --------
+    The model reads the first column, for which the second could stand in:
+
+    >>> import numpy as np
+    >>> from sensest import PermutationSobol
+    >>> X = np.random.default_rng(0).normal(size=(2000, 2))[:, [0, 0, 1]]
+    >>> measure = PermutationSobol(lambda X: X[:, 0] + X[:, 2], random_state=0).fit(X)
+    >>> measure.reliance_.round(1), measure.total_order_.round(1)
+    (array([0.5, 0. , 0.5]), array([0. , 0. , 0.5]))
+    """
+
+    capabilities: ClassVar = Capabilities(resamplable=True)
+    _variance_based = True
+    _nan_policies: ClassVar = ("keep", "omit", "raise")
+    _results: ClassVar = {
+        **dict.fromkeys(["importances", "reliance"], MAGNITUDE),
+        **dict.fromkeys(["total_order", "first_order"], SHARE),
+    }
+
+    def __init__(
+        self,
+        model: Any = "auto",
+        *,
+        feature_groups: Any = None,
+        n_repeats: int | None = None,
+        response_method: str = "auto",
+        max_samples: int | None = 10_000,
+        random_state: Seed = None,
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "keep",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.model = model
+        self.feature_groups = feature_groups
+        self.n_repeats = n_repeats
+        self.response_method = response_method
+        self.max_samples = max_samples
+        self.random_state = random_state
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = is_automatic(self.model) or needs_training(self.model)
+        if needs_training(self.model) and self.nan_policy == "keep":
+            tags.input_tags.allow_nan = get_tags(self.model).input_tags.allow_nan
+        return tags
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_integer("n_repeats", self.n_repeats, 1, also=[None])
+        check_integer("max_samples", self.max_samples, _FEWEST_ROWS, also=[None])
+        check_choice("response_method", self.response_method, RESPONSE_METHODS)
+        if isinstance(self.model, str):
+            check_choice("model", self.model, ("auto",))
+        check_model(self.model, self.response_method, takes_tables=True)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Train the model if need be, and swap each column.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs), optional
+            Only for a model that is to be trained.
+        sample_weight : array-like of shape (n_samples,), optional
+            Probability weights.
+        groups : array-like of shape (n_samples,), optional
+            Rows with one label are not independent, and do not count as alike.
+
+        Returns
+        -------
+        self
+        """
+        self._start_fit()
+        self._warn_if_model_is_fitted(y)
+        rng = as_generator(self.random_state)
+        X, y, sampling = _usable_rows(X, y, sample_weight, groups, self.nan_policy)
+        self._trainer: Trainer | None = None
+        if is_automatic(self.model) or needs_training(self.model):
+            self._trainer = trainer = Trainer.of(self, X, y, sampling, rng)
+            self.model_, self.model_score_ = trainer.model, trainer.score
+            if trainer.surrogate is not None:
+                self.output_model_score_ = trainer.surrogate.explained
+            probe = trainer.probe(self.max_samples, rng)
+        else:
+            if is_estimator(self.model):
+                self.model_ = self.model
+            rows = some_rows(count_rows(X), self.max_samples, rng)
+            function = as_function(self.model, self.response_method)
+            probe = Probe.of(function, take_rows(X, rows), sampling.take(rows))
+        probe = probe.with_repeats_grouped()
+        n_repeats = self.n_repeats or int(np.clip(_SWAPPED_ROWS // len(probe), *_REPEATS))
+        self._swapper = swapper = Swapper(probe, n_repeats, int(rng.integers(2**62)))
+        table, given = probe.table, self.feature_groups
+        if isinstance(given, str) and given == "auto":
+            given = {" & ".join(table.labels[own]): own for own in swapper.alike.clusters()}
+        self._factors = factors = read_feature_groups(given, table.names, table.n_columns)
+        self.feature_groups_ = {name: factors[name] for name in given or ()}
+        self._shares = self._estimate(swapper, Workers(self.n_jobs, self.verbose, "Columns"))
+        self._set_features(table.n_columns, table.names)
+        estimates = self._estimates(self._shares, probe.scale.deviations)
+        self._store(estimates, probe.output_names, None if given is None else factors)
+        return self
+
+    @single_threaded_blas()
+    def _estimate(self, swapper: Swapper, workers: Workers) -> dict[str, list[Share]]:
+        factors = list(self._factors.values())
+        swapper.prepare()
+        reliances, totals = zip(
+            *workers.map(swapper.both, factors, lambda own: (own,)), strict=True
+        )
+        failed = [
+            max(one.failed, other.failed) for one, other in zip(reliances, totals, strict=True)
+        ]
+        swapper.probe.report_failures(np.array(failed), factors)
+        shares = {"importances": list(reliances), "reliance": list(reliances)}
+        return shares | {
+            "total_order": list(totals),
+            "first_order": list(map(swapper.first_order, factors)),
+        }
+
+    def _by_column(self, by_factor: Sequence[Array]) -> Array:
+        return np.stack(by_factor, axis=-1)[..., factor_numbers(self._factors)]
+
+    def _estimates(self, shares: Mapping[str, list[Share]], deviations: Array) -> Estimates:
+        indices = {name: self._by_column([s.value for s in own]) for name, own in shares.items()}
+        return Estimates(indices, deviations)
+
+    def _summary_columns(self, output: int | None) -> dict[str, Array]:
+        columns = super()._summary_columns(output)
+        return {name: columns[name] for name in ("total_order", "first_order")}
+
+    def _unexplained_outputs(self) -> Array:
+        poor = False if self._trainer is None else self._trainer.is_poor
+        return np.broadcast_to(poor, self.output_names_.shape)
+
+    def _left_out_of_intervals(self) -> list[str]:
+        return [] if self._trainer is None else self._trainer.notes
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """For `Bootstrap`: the rows, whose parts in each index were kept."""
+        n_rows = len(self._swapper.probe if self._trainer is None else self._trainer.training)
+        limits, notes = self._index_ranges(), self._left_out_of_intervals()
+        return ResamplingPlan("row", n_rows, False, limits=limits, refits=True, notes=notes)
+
+    def replicate(
+        self,
+        X: Any,
+        y: Any,
+        resamples: Resamples,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        **metadata: Any,
+    ) -> Estimates:
+        """For `Bootstrap`: the indices under random weights for the rows.
+
+        A function or a frozen model is not called again. One that was trained here is trained
+        again.
+        """
+        swapper = self._swapper
+        shape = len(resamples), len(swapper.variance_influences)
+        weights = np.random.default_rng([*resamples.seeds, 0]).standard_normal(shape)
+        indices = {
+            name: self._by_column([share.value + weights @ share.influences for share in own])
+            for name, own in self._shares.items()
+        }
+        scales = np.sqrt(np.abs(1 + weights @ swapper.variance_influences))
+        replicates = Estimates(indices, self.estimates_.deviations * scales)
+        if (trainer := self._trainer) is None:
+            return replicates
+        workers = Workers(n_jobs, verbose, "Refits")
+        centre = self._with_model(swapper.probe.model)
+        return with_refits(replicates, centre, self._refitted, trainer.training, resamples, workers)
+
+    def _with_model(self, model: Callable[[Any], Any]) -> Estimates:
+        old = self._swapper.probe
+        probe = Probe.of(model, old.X, old.sampling, old.table)
+        with collect_warnings():  # the fit has said it all
+            shares = self._estimate(Swapper(probe, _REFIT_REPEATS, self._swapper.seed), Workers(1))
+        return self._estimates(shares, probe.scale.deviations)
+
+    def _refitted(self, training: Training) -> Estimates:
+        assert self._trainer is not None
+        return self._with_model(self._trainer.again(training))
+
+
+def _usable_rows(
+    X: Any, y: Any, sample_weight: Any, groups: Any, nan_policy: str
+) -> tuple[Any, Any, Sampling]:
+    X = as_container(X)
+    n_rows = count_table_rows(X)
+    kept, sampling = read_metadata(X, n_rows, sample_weight, groups)
+    rows = np.arange(n_rows) if kept is None else kept
+    if nan_policy != "keep":
+        table = read_any_table(X)
+        check_inputs_finite(table, nan_policy, may_keep=True)
+        holed = np.zeros(n_rows, dtype=bool)
+        for j in table.suspect_columns():
+            holed |= np.isnan(table.column(j))
+        sampling, rows = sampling.take(np.flatnonzero(~holed[rows])), rows[~holed[rows]]
+    if len(rows) < _FEWEST_ROWS:
+        raise ValueError(
+            f"X has {len(rows)} sample(s) to swap values between, and at least {_FEWEST_ROWS} are "
+            "needed. Add rows."
+        )
+    if len(rows) == n_rows:
+        return X, y, sampling
+    if y is not None and count_rows(y) == n_rows:
+        check_indexes(X, y, "y")
+        y = take_rows(y, rows)
+    return take_rows(X, rows), y, sampling
