@@ -66,7 +66,8 @@ def learn_marginals(table: Table, sampling: Sampling) -> list[Marginal]:
         if len(values) < 2:
             raise ValueError(
                 f"Column {label!r} has {len(values)} sample(s) with a value, too few to learn its "
-                "distribution from. Add rows, or give the distributions."
+                "distribution from. Drop the column, add rows, or give the distributions if the "
+                "measure takes them."
             )
     weights = [sampling.row_weights(table.n_rows)[~np.isnan(column)] for column in columns]
     numeric = (j for j in range(table.n_columns) if table.levels(j) is None)

@@ -51,7 +51,9 @@ class FitArguments:
             )
         labelled = y if row_index(X) is None else X
         kept, sampling = read_metadata(labelled, count_rows(X), sample_weight, groups)
-        if kept is not None and y is not None and count_rows(y) == count_rows(X):
+        if kept is not None and y is None:
+            X = take_rows(X, kept)
+        elif kept is not None and count_rows(y) == count_rows(X):
             check_indexes(X, y, "y")
             X, y = take_rows(X, kept), take_rows(y, kept)
         return cls(X, y, sampling)

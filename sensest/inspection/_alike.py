@@ -243,11 +243,14 @@ class AlikeRows:
         chance = np.outer(sizes, sizes) / n
         shared = members @ (stacked.T @ stacked) ** 2 @ members.T - chance - 4 * np.sqrt(chance / n)
         # One-hot columns and shares of a whole are tied only once the others are known.
-        plain = self._Z[:, self._is_plain]
+        # A number's last plain regressor is its value. Its normal score would blur such a tie.
+        places = np.flatnonzero(self._is_plain)
+        owners = self._owners[places, 0]
+        kept = np.isin(owners, list(self._codes)) | (owners != np.r_[owners[1:], -1])
+        plain, owners = self._Z[:, places[kept]], owners[kept]
         if plain.shape[1] < n / 4:
             inverse = np.linalg.inv(plain.T @ plain / n + 1e-3 * np.eye(plain.shape[1]))
             partial = inverse**2 / np.outer(inverse.diagonal(), inverse.diagonal())
-            owners = self._owners[self._is_plain, 0]
             np.maximum.at(shared, (owners[:, None], owners), np.where(partial > 0.9, partial, 0))
         if k < 2:
             return []

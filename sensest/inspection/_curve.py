@@ -28,7 +28,7 @@ def _as_text(values: Array, grid: Array) -> list[str]:
         return [str(value) for value in values.astype(f"{values.dtype.kind}8[{unit}]")]
     extra = np.log10(np.fmax.reduce(np.abs(numbers)) / span) if span > 0 else 0
     rounded = (float(f"{value:.{3 + max(int(extra), 0)}g}") for value in values)
-    return [f"{value:.10g}" if abs(value) < 1e7 else f"{value:.6g}" for value in rounded]
+    return [f"{value:.15g}" if abs(value) < 1e7 or extra > 2 else f"{value:g}" for value in rounded]
 
 
 def round_ticks(low: float, high: float, count: int) -> tuple[Array, list[str]]:
@@ -37,7 +37,8 @@ def round_ticks(low: float, high: float, count: int) -> tuple[Array, list[str]]:
     steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
     step = steps[np.abs(np.log(steps / rough)).argmin()]
     ticks = np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0
-    return ticks, [f"{tick:.6g}" for tick in ticks]
+    digits = max(6, 2 + int(np.log10(max(abs(low), abs(high), step) / step)))
+    return ticks, [f"{tick:.{digits}g}" for tick in ticks]
 
 
 @dataclass(frozen=True, repr=False)

@@ -62,7 +62,7 @@ def _swapped(X: Any, columns: Sequence[int], rows: Array, donors: Array) -> Any:
             taken.isetitem(j, X.iloc[own, j].reset_index(drop=True))
     else:
         given = as_frame(X)
-        series = [given[:, j][own.copy()] for j, own in zip(columns, donors.T, strict=True)]
+        series = [given[:, int(j)][own.copy()] for j, own in zip(columns, donors.T, strict=True)]
         return as_frame(taken).with_columns(series).to_native()
     return taken
 
@@ -89,16 +89,16 @@ class Probe:
         if (failed := ~np.isfinite(outputs).all(axis=1)).any():
             raise ValueError(
                 f"The model gave NaN or inf for {failed.sum()} of {n_rows} rows of X. Repair it, "
-                "or "
-                'leave those rows out; nan_policy="omit" drops the rows with gaps.'
+                'or leave those rows out; nan_policy="omit" drops the rows with gaps.'
             )
         names = column_names(returned)
         if isinstance(model, Response):
             names = model.output_names(outputs.shape[1])
-        if names is None:
+        table = read_any_table(X) if table is None else table
+        # A series that was computed from a column keeps that column's name.
+        if names is None or set(names) & set(table.labels):
             names = default_names(outputs.shape[1], "y")
         scale = Scale.of(outputs, sampling.row_weights(n_rows), log=False)
-        table = read_any_table(X) if table is None else table
         return cls(model, X, table, sampling, scale, scale.forward(outputs), names)
 
     def __len__(self) -> int:

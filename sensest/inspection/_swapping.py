@@ -15,6 +15,8 @@ from ._probe import Probe
 
 # Rows are summed in so many random folds, which give a standard error to within 6%.
 _FOLDS = 128
+# Standard errors by which neighbours must beat bins to be believed.
+_CLEARLY = 4
 
 
 @dataclass(frozen=True)
@@ -109,12 +111,23 @@ class Swapper:
 
     def interactions(self, columns: Sequence[int]) -> dict[tuple[int, int], Share]:
         """For each pair, all interactions that hold both, under shuffles (Liu and Owen 2006)."""
+        if len(columns) < 2:
+            return {}
         trades = self._shuffles(columns, -(-self.n_repeats // 4))
         alone, found = {j: self._changes([j], trades) for j in columns}, {}
         for i, j in combinations(columns, 2):
             parts = zip(self._changes([i, j], trades), alone[i], alone[j], strict=True)
             found[i, j] = self._mean(trades, [(both - a - b) ** 2 / 4 for both, a, b in parts])
         return found
+
+    def additive_and_not(self, column: int) -> tuple[Array, Array]:
+        """The reliance in two parts. If two rows exchange values, additive changes cancel."""
+        order, weights = self._rng([column]).permutation(len(self.probe)), self.probe.weights
+        rows, partners = order, np.roll(order, 1)
+        trade = Trade(rows, partners, partners, weights[rows] * weights[partners])
+        there, back = self.probe.changes([column], [(rows, partners), (partners, rows)])
+        whole, joint = (there**2 + back**2) / 4, (there + back) ** 2 / 4
+        return self._mean([trade], [whole - joint]).value, self._mean([trade], [joint]).value
 
     def _ratios(self, table: Table, **options: Any) -> Array:
         probe = self.probe
@@ -137,7 +150,28 @@ class Swapper:
         means, weights = bins.means(probe.standard)[bins.labels()], probe.weights / len(probe)
         terms, value = means * (2 * probe.standard - means), self._correlation_ratios[:, columns[0]]
         influences = self._by_fold(slice(None), weights[:, None] * (terms - weights @ terms))
-        return Share(value, influences - value * self.variance_influences)
+        binned = Share(value, influences - value * self.variance_influences)
+        fine = self._first_order_of_neighbours(x)
+        is_finer = fine.value - _CLEARLY * fine.error > value
+        return Share(
+            np.where(is_finer, fine.value, value),
+            np.where(is_finer, fine.influences, binned.influences),
+        )
+
+    def _first_order_of_neighbours(self, x: Variable) -> Share:
+        """From rows that are next in x. It is noisy, but sees weekdays in a column of dates."""
+        probe, shuffled = self.probe, self._rng([0]).permutation(len(self.probe))
+        rows = shuffled[np.argsort(x.values[shuffled], kind="stable")]
+        before, after = np.r_[rows[1], rows[:-1]], np.r_[rows[1:], rows[-2]]
+        tied_before, tied_after = (x.values[own] == x.values[rows] for own in (before, after))
+        partners = np.asarray(np.where(tied_before & ~tied_after, before, after))
+        weights = probe.weights[rows] * probe.weights[partners]
+        if (groups := probe.sampling.groups) is not None:
+            weights = weights * (groups.codes[rows] != groups.codes[partners])
+        terms = (probe.standard[rows] - probe.standard[partners]) ** 2 / 2
+        left = self._mean([Trade(rows, partners, partners, weights)], [terms])
+        usable = (np.count_nonzero(weights) > len(rows) / 2) & (probe.scale.deviations > 0)
+        return Share((1 - left.value) * usable, -left.influences)
 
     def _first_order_of_set(self, columns: Sequence[int]) -> Share:
         """What is left of the variance between rows that are alike in these columns."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
-from ..core import Array, Seed, Summary, collect_warnings, first_few, lazy
+from ..core import Array, Seed, Summary, as_frame, collect_warnings, first_few, lazy
 from ..execution import is_estimator, output_meaning
 from ..inference import Bootstrap
 from ..inspection import EffectCurve, PermutationSobol, accumulated_curve, fixing_on_real_rows
@@ -20,8 +20,8 @@ from ._sections import Account
 # Layout: the columns whose curves and pairs are shown, and the outputs that get sentences.
 _LEADERS, _MOST_OUTPUTS, _BINS = 6, 12, 20
 # Judgements: a smaller share of the variance is not worth naming, and a curve that holds less of
-# its column's total tells little of what the column does.
-_NOTABLE, _MOSTLY_INTERACTIONS = 0.005, 0.2
+# its column's effect tells little of what the column does.
+_NOTABLE, _LITTLE = 0.005, 0.2
 
 _DEFINITIONS = (
     "Reliance is the share of the predictions' variance that moves when a column is shuffled. "
@@ -82,6 +82,9 @@ class _Inspection:
 
     def _sentences(self, output: int) -> Iterator[str]:
         name, shares = self.measure.output_names_[output], self.measure.output_reliance_[output]
+        if not self.measure.estimates_.deviations[output]:
+            yield "The model predicts the same for every row. Check how it was trained."
+            return
         unread = self.labels[shares == 0]
         if len(unread):
             yield f"On these rows the model never reads {first_few(unread, 12)}."
@@ -105,16 +108,23 @@ class _Inspection:
         elif pairs:
             yield f"No pair of the leading columns has an interaction above {_NOTABLE:.1%}."
 
+    @lazy
+    def _parts(self) -> dict[int, tuple[Array, Array]]:
+        return {j: self.measure._swapper.additive_and_not(j) for j in set().union(*self.leaders)}
+
+    def _direction(self, column: int, output: int, subject: str) -> str:
+        curve, (additive, joint) = self.curves[self.labels[column]], self._parts[column]
+        shown = curve.variance(output) / self.measure.estimates_.deviations[output] ** 2
+        said, name = direction(curve, output, subject), repr(curve.feature)
+        if additive[output] < _LITTLE * (additive + joint)[output]:
+            return f"{said} Most of the effect of {name} is in interactions."
+        if shown < _LITTLE * additive[output]:
+            return f"{subject} depends on {name} in finer detail than its curve shows."
+        return said
+
     def account(self, output: int, subject: str) -> Account:
         curves = [self.curves[self.labels[j]] for j in self.leaders[output]]
-        variance, directions = self.measure.estimates_.deviations[output] ** 2, []
-        for j, curve in zip(self.leaders[output], curves, strict=True):
-            total = self.measure.output_total_order_[output, j] * variance
-            directions.append(
-                direction(curve, output, subject)
-                + f" Most of the effect of {curve.feature!r} is in interactions."
-                * bool(curve.variance(output) < _MOSTLY_INTERACTIONS * total)
-            )
+        directions = [self._direction(j, output, subject) for j in self.leaders[output]]
         sentences = [*directions, *self._sentences(output)]
         return Account(sentences, effect_pictures(curves, output, directions))
 
@@ -126,6 +136,9 @@ class _Inspection:
                 f"These columns form dependent groups: {listed}{more}. Which member the model "
                 "reads can be chance, and a shuffle makes rows that X does not have."
             )
+        n_rows = len(self.measure._swapper.probe)
+        if partial := [name for name, c in self.curves.items() if c.counts.sum() < n_rows]:
+            yield f"The curves of {first_few(partial)} show only the commonest categories."
         if len(self.measure.output_names_) > _MOST_OUTPUTS:
             yield f"Only the first {_MOST_OUTPUTS} outputs have sentences and curves."
 
@@ -196,6 +209,9 @@ def inspect_model(
             for output, name in enumerate(names[:_MOST_OUTPUTS])
         }
         notes = list(found.notes())
+    frame = as_frame(X)
+    if frame is not None and frame.columns not in (list(found.labels), list(range(frame.shape[1]))):
+        notes.insert(0, "Not all column names are text, so x0, x1, ... name columns by position.")
     clear = (result.output_confidence_interval_.low > 0) & (result.output_importances_ > _NOTABLE)
     notes = list(dict.fromkeys([*messages, *notes, *_DEFINITIONS]))
     n_rows = len(result.estimator_._swapper.probe)

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
@@ -148,3 +149,70 @@ def test_the_report_on_classes_and_the_share_of_an_interaction():
     report = inspect_model(lambda X: X[:, 0] + X[:, 1] * X[:, 2], X, n_repeats=4)
     assert_allclose(report.interactions["interaction"], [0.5, 0, 0], atol=0.06)
     assert "effect of 'x1' is in interactions" in " ".join(str(report).split())
+
+
+def three_normals(n=500, **more):
+    values = np.random.default_rng(0).normal(size=(n, 3))
+    return pd.DataFrame(values, columns=list("abc")).assign(**more)
+
+
+def test_rows_of_no_weight_are_left_out_of_a_report():
+    X = three_normals()
+    report = inspect_model(lambda d: d.a + d.c * (d.a <= 0), X, sample_weight=1.0 * (X.a > 0))
+    assert report.drivers == {"y0": ["a"]}
+
+
+def test_a_report_is_the_same_for_polars():
+    X, model = three_normals(), lambda d: d["a"].to_numpy() * d["b"].to_numpy()
+    reports = [inspect_model(model, X), inspect_model(model, pl.DataFrame(X.to_dict("list")))]
+    assert str(reports[0]) == str(reports[1])
+    assert "Most of the effect of 'a' is in interactions" in one_line(reports[0])
+
+
+def one_line(report):
+    return " ".join(str(report).split())
+
+
+@pytest.mark.parametrize(
+    ("column", "effect"),
+    [
+        ([f"k{i % 100:02}" for i in range(500)], lambda k: k >= "k60"),
+        (np.arange(500) % 125, lambda k: k == 100),
+    ],
+)
+def test_an_effect_that_the_curve_misses_is_not_called_an_interaction(column, effect):
+    said = one_line(inspect_model(lambda d: d.a + 10 * effect(d.k), three_normals(k=column)))
+    assert "depends on 'k' in finer detail" in said
+    assert "is in interactions" not in said
+    assert "does not move" not in said
+    assert ("only the commonest categories" in said) == isinstance(column, list)
+
+
+def test_a_constant_model_is_reported_as_such():
+    report = inspect_model(lambda d: np.ones(len(d)), three_normals())
+    assert "predicts the same for every row" in one_line(report)
+    assert "Drivers" not in report.to_html()
+
+
+def test_ranges_are_in_local_time_and_have_enough_digits():
+    days = pd.date_range("2024-03-01", "2024-03-31", tz="Europe/Paris").repeat(5)
+    X = pd.DataFrame({"t": days, "s": 1.7e9 + np.arange(155) * 37 % 101})
+    said = one_line(inspect_model(lambda d: d.t.dt.day + (d.s - 1.7e9) / 3, X))
+    assert "from 2024-03-01 to 2024-03-31" in said
+    assert "from 1700000000 to 1700000100" in said
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("n_shares", [3, 6])
+def test_shares_of_a_whole_are_one_group(seed, n_shares):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.dirichlet(np.ones(n_shares), 500), rng.random(500)]
+    report = inspect_model(lambda X: X[:, 0], X, n_repeats=2)
+    assert report.dependent_groups == [[f"x{j}" for j in range(n_shares)]]
+
+
+def test_numbered_columns_are_said_to_be_named_by_position():
+    X = three_normals()
+    for labels, said in ([1, 2, 3], True), ([0, 1, 2], False):
+        report = inspect_model(lambda d: d[1], X.set_axis(labels, axis=1), n_repeats=2)
+        assert ("by position" in one_line(report)) == said

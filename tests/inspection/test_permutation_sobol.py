@@ -220,3 +220,10 @@ def test_a_fitted_model_is_not_silently_trained_again(kind, wrap):
     X = normals(50, 2)
     with pytest.warns(SensitivityWarning, match="FrozenEstimator"):
         wrap(kind(LinearRegression().fit(X, X[:, 0]))).fit(X, X[:, 1])
+
+
+def test_first_order_sees_an_effect_that_is_finer_than_its_bins():
+    X = np.c_[np.arange(2000) % 364, normals(2000, 1)]
+    measure = fit(lambda X: 3 * (X[:, 0] % 7 >= 5) + X[:, 1], X, n_repeats=1)
+    weekend = 9 * 2 / 7 * 5 / 7
+    assert_allclose(measure.first_order_, np.array([weekend, 1]) / (weekend + 1), atol=0.04)

@@ -73,6 +73,8 @@ class Source:
     def any_column(self, number: int) -> Column:
         """With dates as numbers, and as categories whatever else is no number."""
         raw = self.raw(number)
+        if getattr(raw.dtype, "time_zone", None):
+            raw = raw.dt.replace_time_zone(None)  # the local time is the one that its reader knows
         if (
             times := _as_times(raw if isinstance(raw, np.ndarray) else series_values(raw))
         ) is not None:
