@@ -27,6 +27,9 @@ STUDIES = {
     "few_runs_speed": "few_runs.studies:speed",
     "inspection": "inspection",
     "inspection_speed": "inspection:speed",
+    "screening": "screening",
+    "screening_real": "screening:real_data",
+    "screening_speed": "screening:speed",
     "constants": "constants.general",
     "partition_constants": "constants.partition",
 }

@@ -47,7 +47,9 @@ def each(measures):
 
 def expected_failures(estimator):
     reason = "Weights are probability weights: a weight of 2 is not a repeated row."
-    return {"check_sample_weight_equivalence_on_dense_data": reason}
+    return {
+        f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
+    }
 
 
 def importances(measure, X, y, **options):

@@ -16,6 +16,7 @@ from .partition import (
 from .partition.bins import partition as cut_into_bins
 from .partition.bins import usual_bins
 from .regression import LinearSensitivity, PolynomialSobol
+from .selection import ForwardSelection
 
 __all__ = [
     "HSIC",
@@ -23,6 +24,7 @@ __all__ = [
     "CramerVonMises",
     "Delta",
     "DistanceCorrelation",
+    "ForwardSelection",
     "KolmogorovSmirnov",
     "Kuiper",
     "KullbackLeibler",

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
@@ -76,6 +77,9 @@ class Bootstrap(Wrapper):
         The importances on each resample.
     intervals_ : dict of Interval
         By attribute name, such as `total_order_`, for each index of the measure.
+    selection_frequency_ : ndarray of shape (n_features,)
+        The share of resamples in which the estimator keeps each column. A `PermutationTest` is run
+        on each of them when this is first read, which must be before X changes or this is pickled.
     notes_ : list of str
         What the intervals leave out, where a model was trained. `summary` prints them.
 
@@ -89,6 +93,9 @@ class Bootstrap(Wrapper):
     """
 
     output_standard_error_: Array
+    bootstrap_distribution_: Array
+    _frequencies: Array | None = None
+    _postponed: Any = None
 
     def __init__(
         self,
@@ -132,9 +139,8 @@ class Bootstrap(Wrapper):
         rng = as_generator(self.random_state)
         fitted = self._open(X, y, sample_weight, groups)
         plan, basic = plan_for(fitted, self.method), self.method == "basic"
-        replicates = fitted.replicate(
-            draw_resamples(plan, self.n_resamples, rng), self.n_jobs, self.verbose
-        )
+        resamples = draw_resamples(plan, self.n_resamples, rng)
+        replicates = fitted.replicate(resamples, self.n_jobs, self.verbose)
         by_output = Resampled(fitted.estimates, replicates, plan, self.confidence_level, basic)
         self._describe(by_output, "output_")
         self._describe(by_output.averaged(fitted), "")
@@ -145,8 +151,35 @@ class Bootstrap(Wrapper):
                 "possible value. Add runs."
             )
         self.notes_ = list(plan.notes)
+        self._frequencies = fitted.selection_frequencies(self.bootstrap_distribution_)
+        self._postponed = None
+        if self._frequencies is None:
+            self._postponed = fitted, resamples, fitted.data.fingerprint()
         self._close(fitted)
         return self
+
+    @property
+    def selection_frequency_(self) -> Array:
+        """The share of resamples in which the estimator keeps each column."""
+        check_is_fitted(self)
+        if self._frequencies is None:
+            if self._postponed is None:
+                raise AttributeError(
+                    "selection_frequency_ needs the data for this estimator, and a pickle does not "
+                    "hold them. Read it before pickling, or fit again."
+                )
+            fitted, resamples, fingerprint = self._postponed
+            if fitted.data.fingerprint() != fingerprint:
+                raise ValueError(
+                    "X or y has changed since the fit, and selection_frequency_ needs them. Read "
+                    "it before changing them, or fit again."
+                )
+            self._frequencies = fitted.refitted_frequencies(resamples, self.n_jobs, self.verbose)
+            self._postponed = None
+        return self._frequencies
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: v for name, v in super().__getstate__().items() if name != "_postponed"}
 
     def _summary_notes(self) -> list[str]:
         return [*super()._summary_notes(), *getattr(self, "notes_", [])]  # version 0.1 stored none

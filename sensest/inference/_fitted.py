@@ -14,6 +14,8 @@ from ..core import (
     Estimates,
     FeatureGroup,
     GroupShuffles,
+    ImportanceSelector,
+    Measure,
     MonteCarloTest,
     Resamples,
     ResamplingPlan,
@@ -51,6 +53,11 @@ def _refit(template: Any, data: FitArguments) -> Estimates:
 
 def _refit_resamples(template: Any, data: FitArguments, resamples: Resamples) -> list[Estimates]:
     return [_refit(template, data.take_rows(rows)) for rows in resamples]
+
+
+def _selections(template: Any, data: FitArguments, resamples: Resamples) -> list[Array]:
+    with collect_warnings():
+        return [data.take_rows(rows).fit(template).get_support() for rows in resamples]
 
 
 def _refit_shuffles(template: Any, data: FitArguments, seeds: Array) -> list[Estimates]:
@@ -120,7 +127,7 @@ class FittedMeasure:
     def template(self) -> tuple[Any, FitArguments]:
         """An unfitted estimator to refit, and the data to give it."""
         measure = clone(self.measure, safe=False)
-        if self.can.resamplable:
+        if isinstance(measure, Measure) or self.can.resamplable:
             measure.set_params(n_jobs=1, verbose=0)
         if self.steps and not self.derived:
             return make_pipeline(*map(clone, self.steps), measure), self.data
@@ -132,7 +139,9 @@ class FittedMeasure:
         elif self.data.X is None:
             raise TypeError(f"{type(self.measure).__name__} can only be resampled by rows. Pass X.")
         else:
-            plan = ResamplingPlan("row", count_rows(self.data.X), replace=False)
+            # A measure of this package's that is refitted holds tests, which repeats would fool.
+            n_rows, is_foreign = count_rows(self.data.X), not isinstance(self.measure, Measure)
+            plan = ResamplingPlan("row", n_rows, replace=False, tolerates_repeats=is_foreign)
         groups = self.data.sampling.groups
         if groups is None or plan.unit != "row":
             return plan
@@ -173,6 +182,29 @@ class FittedMeasure:
             refit, workers.chunks(len(draws)), lambda chunk: (template, data, draws[chunk])
         ):
             yield from done
+
+    def selection_frequencies(self, importances: Array) -> Array | None:
+        """From the importances on each resample, if those decide what is kept."""
+        measure, tests = self.measure, (hasattr(w, "pvalues_") for w in self.nesting.wrappers)
+        if any(tests) or not isinstance(measure, Measure):
+            selects = hasattr(self.nesting.outermost, "get_support")
+            return None if selects else np.ones(self.n_measured)
+        in_its_order = np.nan_to_num(importances[:, np.argsort(self.order)], nan=-np.inf)
+        return np.mean([measure._select(row) for row in in_its_order], axis=0)[self.order]
+
+    def refitted_frequencies(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Array:
+        """By fitting the outermost selector to each resample of what it measured."""
+        template, data = clone(self.nesting.outermost, safe=False), self.data
+        for step in self.steps[: len(self.steps) - len(unwrap(self.nesting.outermost).steps)]:
+            data = replace(data, X=step.transform(data.X))
+        workers = Workers(n_jobs, verbose, "Selections")
+        done = workers.map(
+            _selections, workers.chunks(len(resamples)), lambda c: (template, data, resamples[c])
+        )
+        frequencies = np.concatenate(list(done)).mean(axis=0)
+        if isinstance(outermost := self.nesting.outermost, ImportanceSelector):
+            frequencies = outermost._in_measure_order(frequencies)
+        return frequencies[self.order]
 
     def test_independence(
         self, test: MonteCarloTest, seed: int, n_jobs: int | None, verbose: int

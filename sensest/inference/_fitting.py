@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import joblib
+import numpy as np
 from sklearn import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -23,6 +25,8 @@ from ..core import (
     take_rows,
     unwrap,
 )
+
+_HASHED_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,11 @@ class FitArguments:
         return FitArguments(
             take_rows(self.X, rows), take_rows(self.y, rows), self.sampling.take(rows)
         )
+
+    def fingerprint(self) -> str:
+        """Of some rows throughout the table, which is cheap and sees any wholesale change."""
+        rows = np.linspace(0, count_rows(self.X) - 1, _HASHED_ROWS).astype(np.intp)
+        return joblib.hash([take_rows(self.X, rows), take_rows(self.y, rows)])
 
     def fit(self, estimator: Any) -> Any:
         """A fitted clone."""

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn import clone
-from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
@@ -35,8 +34,8 @@ class PermutationTest(Wrapper):
     estimator : measure or pipeline
         A given-data measure, or a pipeline that ends in one.
     alpha : float, default=0.05
-        `transform` keeps the columns whose adjusted p-value is at most this, and that the
-        measure's own `max_features` and `threshold` allow.
+        `transform` keeps the columns whose adjusted p-value is at most this. The measure's own
+        `max_features` and `threshold` then choose among those.
     correction : {"fdr_bh", "fdr_by", "holm", None}, default="fdr_bh"
         Control the false-discovery rate (Benjamini-Hochberg; Benjamini-Yekutieli under any
         dependence), the chance of any false discovery (Holm), or nothing.
@@ -144,9 +143,8 @@ class PermutationTest(Wrapper):
         leaders = np.unique(self._tests, return_index=True)[1]
         return adjust_pvalues(pvalues[leaders], self.correction)[self._tests]
 
-    def _get_support_mask(self) -> Array:
-        check_is_fitted(self)
-        kept = (self.adjusted_pvalues_ <= self.alpha) & super()._get_support_mask()
+    def _support_among(self, eligible: Array | bool) -> Array:
+        kept = super()._support_among((self.adjusted_pvalues_ <= self.alpha) & eligible)
         kept[np.lexsort((-self.importances_, self.pvalues_, ~kept))[: self.min_features]] = True
         return np.isin(self._tests, self._tests[kept])
 

@@ -38,7 +38,8 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         steps, measure = nesting.steps, nesting.measure
         if hasattr(measure, "__sklearn_tags__") and not isinstance(measure, type):
             tags.target_tags = get_tags(measure).target_tags
-            tags.input_tags.allow_nan = get_tags([*steps, measure][0]).input_tags.allow_nan
+            first = get_tags([*steps, measure][0]).input_tags
+            tags.input_tags.allow_nan, tags.input_tags.sparse = first.allow_nan, first.sparse
         return tags
 
     def get_metadata_routing(self) -> Any:
@@ -99,11 +100,14 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         inner = self._inner
         return inner._summary_notes() if isinstance(inner, ImportanceSelector) else []
 
-    def _get_support_mask(self) -> Array:
-        check_is_fitted(self)
-        if hasattr(self._inner, "get_support"):
-            return self._from_inner(self._inner.get_support())
-        return np.ones(len(self.importances_), dtype=bool)
+    def _support_among(self, eligible: Array | bool) -> Array:
+        inner, eligible = self._inner, np.ones(len(self.importances_), dtype=bool) & eligible
+        if isinstance(inner, ImportanceSelector):
+            in_its_order = self._in_measure_order(eligible)[getattr(inner, "_order", slice(None))]
+            return self._from_inner(inner._support_among(in_its_order))
+        return eligible & (
+            self._from_inner(inner.get_support()) if hasattr(inner, "get_support") else True
+        )
 
     def transform(self, X: Any) -> Any:
         """Keep the selected columns of X.

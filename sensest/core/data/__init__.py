@@ -22,9 +22,10 @@ from ._outputs import (
     check_pairing,
     read_outputs,
 )
-from ._partition import Partition
+from ._partition import Partition, SparsePartition
 from ._sample import Sample, read_metadata, read_sample
 from ._sampling import RowGroups, Sampling, given_metadata
+from ._sparse import SparseVariable
 from ._structure import check_structure, failure_codes
 from ._table import (
     Table,

@@ -48,7 +48,8 @@ def as_array(data: Any, what: str) -> Array:
     """Any other input as an array, with no copy of one that is an array already."""
     if sparse.issparse(data):
         raise TypeError(
-            f"{what} is sparse, and dense data is required. Convert it with {what}.toarray()."
+            f"{what} is sparse, and dense data is required. Convert it with {what}.toarray(), or "
+            "use a measure that scores one column at a time, such as Kuiper."
         )
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
@@ -171,6 +172,8 @@ def take_rows(data: Any, rows: Array) -> Any:
     if is_mapping(data):
         return {name: take_rows(column, rows) for name, column in align_columns(data).items()}
     data = as_container(data)
+    if sparse.issparse(data):
+        return data.tocsr()[rows]
     if hasattr(type(data), "take_rows"):
         return data.take_rows(rows)
     if row_index(data) is not None:

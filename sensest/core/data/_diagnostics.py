@@ -1,16 +1,18 @@
 """Features of a sample that make a given-data measure mislead."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..utils import Array, first_few, warn
+from ..utils import Array, first_few, spans, warn
 from ._columns import Column
 from ._outputs import flatten_rounding, rounding_limit
 from ._sample import Sample
 from ._table import Table
 from ._variable import Variable, standardize
+from .patterns import small_labels, zigzagging
 
 # With fewer rows than this, any one of them may hold much of the variance by chance.
 _FEWEST_ROWS_TO_JUDGE = 50
@@ -22,6 +24,8 @@ _GAP_LEVEL = 1e-3
 _WEAKEST_LINK = 0.05
 # Limits on the work. At this many rows the weakest link is 6 standard errors.
 _MOST_ROWS, _MOST_HOLED, _MOST_OUTPUTS, _MOST_CLASSES = 2**14, 256, 8, 8
+# Limits on the work of looking for class labels.
+_LABELLED_ROWS, _LABELLED_COLUMNS = 2048, 8192
 
 
 def extreme_share(values: Array, weights: Array | None = None) -> tuple[int, float]:
@@ -41,8 +45,19 @@ def extreme_share(values: Array, weights: Array | None = None) -> tuple[int, flo
     return (count, float(shares[count - 1])) if count <= few else (0, 0.0)
 
 
-def warn_if_dominated(columns: dict[str, Array], remedy: str, weights: Array | None = None) -> None:
-    found = {label: extreme_share(values, weights) for label, values in columns.items()}
+def warn_if_dominated(
+    columns: Iterable[tuple[str, Array]],
+    remedy: str,
+    weights: Array | None = None,
+    *,
+    mostly_zero_is_fine: bool = False,
+) -> None:
+    """In a column that is mostly 0, the few other values are bound to hold the variance."""
+    found = {
+        label: extreme_share(values, weights)
+        for label, values in columns
+        if not (mostly_zero_is_fine and np.count_nonzero(values) < _FEWEST_ROWS_TO_JUDGE)
+    }
     if dominated := [label for label, (count, _) in found.items() if count]:
         count, share = found[dominated[0]]
         others = f" The same goes for {first_few(dominated[1:], 3)}." if dominated[1:] else ""
@@ -102,3 +117,24 @@ def linked_gaps(sample: Sample) -> list[int]:
             if (np.abs(terms.sum(axis=1)) > np.maximum(noise, _WEAKEST_LINK * len(rows))).any():
                 linked.add(j)
     return sorted(linked)
+
+
+def numbered_classes(sample: Sample) -> str | None:
+    """A warning if an output's whole numbers seem to be labels, whose order hides an effect."""
+    table, outputs = sample.table, sample.outputs
+    for j, y in enumerate(outputs.variables[:_MOST_OUTPUTS] if outputs.is_guessed else ()):
+        rows = np.flatnonzero(~y.missing())[:: 1 + y.size // _LABELLED_ROWS]
+        if y.categorical or not len(rows) or (labels := small_labels(y.values[rows])) is None:
+            continue
+        count = min(table.n_columns, _LABELLED_COLUMNS)
+        parts = (table.part(range(c.start, c.stop)).to_matrix(rows) for c in spans(count, 256))
+        with np.errstate(all="ignore"):
+            found = np.flatnonzero(zigzagging(labels, parts, count))
+        if len(found) and sample.sampling.groups is None:
+            return (
+                f"{outputs.label(j)} holds {labels.max() + 1} whole numbers that look like class "
+                f"labels: {first_few(table.labels[found], 3)} go(es) with them in no order. They "
+                'are read as amounts. Pass target_type="categorical" or the labels as text; '
+                'target_type="numeric" says that they are amounts.'
+            )
+    return None

@@ -29,6 +29,8 @@ class Outputs:
     classes: Mapping[int, Array] = field(default_factory=dict)
     #: The outputs whose two classes were declared in the other order than that of their codes.
     reversed_classes: tuple[int, ...] = ()
+    #: Whether the dtypes alone said which outputs are classes.
+    is_guessed: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -65,7 +67,7 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
     """Read a 1-D or 2-D y. With "auto", text, booleans and categorical dtypes are classes."""
     if isinstance(y, Outputs):
         if target_type != "categorical":
-            return y
+            return y if target_type == "auto" else replace(y, is_guessed=False)
         y = {name: variable.values for name, variable in zip(y.names, y.variables, strict=True)}
     if y is None:
         raise ValueError(
@@ -92,7 +94,7 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         variables.append(Variable(values, categorical=column.levels is not None))
         classes |= {} if column.levels is None else {j: column.levels}
         flipped += [j] * column.is_reversed
-    return Outputs(variables, names, classes, tuple(flipped))
+    return Outputs(variables, names, classes, tuple(flipped), target_type == "auto")
 
 
 def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..utils import Array, lazy
+from ._sparse import SparseVariable
 from ._variable import Variable
 
 # Counts in so many cells take 128 MiB.
@@ -61,7 +62,7 @@ class Partition:
 
     @lazy
     def shares(self) -> Array:
-        return self.masses / len(self.order)
+        return self.masses / self.edges[-1]
 
     @lazy
     def noise_ratios(self) -> Array:
@@ -70,10 +71,14 @@ class Partition:
         For m equal bins of independent rows it is m - 1.
         """
         if self.weights is None:
-            return len(self.order) / self.sizes - 1
+            return self.edges[-1] / self.sizes - 1
         squares = self.sums(self.weights.take(self.order) ** 2)
         inside = squares / squares.sum()
         return inside * (1 / self.shares - 1) ** 2 + (1 - inside)
+
+    def with_edges(self, edges: Array, even_edges: Array | None = None) -> "Partition":
+        options = self.ordered, self.pooled, even_edges, self.weights, self.gap_bin, self.source
+        return Partition(self.order, edges, *options)
 
     def spread(self, by_bin: Array) -> Array:
         """One value a bin, repeated for each of its rows in `order`."""
@@ -134,3 +139,41 @@ class Partition:
         return (
             0.0 if self.ordered else math.sqrt(2 * math.log(max(len(self) / (2 * usual_count), 1)))
         )
+
+
+class SparsePartition(Partition):
+    """The bins of a sparse column whose zeros have a bin to themselves.
+
+    That bin holds whatever the others leave, so its rows are listed only if `order` is read.
+    """
+
+    #: The rows of all other bins, in their order, and the number of the zeros' bin.
+    other_rows: Array
+    zeros_bin: int
+
+    def __init__(self, x: SparseVariable, edges: Array, *, is_cut: bool) -> None:
+        vars(self).update(_x=x, edges=edges, source=x if is_cut else None, other_rows=x.rows)
+        vars(self)["zeros_bin"] = edges.tolist().index(x.zeros.start)
+
+    @classmethod
+    def fits(cls, x: Variable, edges: Array) -> bool:
+        if not isinstance(x, SparseVariable) or x.weights is not None or len(edges) < 3:
+            return False
+        listed = edges.tolist()
+        return x.zeros.start < x.zeros.stop and x.zeros.start in listed and x.zeros.stop in listed
+
+    @lazy
+    def order(self) -> Array:  # type: ignore[override]
+        return vars(self)["_x"].order
+
+    @lazy
+    def others(self) -> Partition:
+        """All other bins, with `order` as rows of the whole column."""
+        place = self.zeros_bin
+        edges = np.concatenate([self.edges[:place], self.edges[place + 1 :] - self.sizes[place]])
+        return Partition(self.other_rows, edges)
+
+    def with_zeros(self, of_others: Array, of_zeros: Array) -> Array:
+        """One value, or one row of values, for each bin."""
+        place = self.zeros_bin
+        return np.concatenate([of_others[:place], [of_zeros], of_others[place:]])

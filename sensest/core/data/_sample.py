@@ -99,9 +99,11 @@ def read_sample(
     *,
     sample_weight: Any = None,
     groups: Any = None,
+    takes_sparse: bool = False,
 ) -> Sample:
     """Read them all, and refuse them unless their rows belong together."""
-    table, outputs = read_table(X, categorical_features), read_outputs(y, target_type)
+    table = read_table(X, categorical_features, takes_sparse=takes_sparse)
+    outputs = read_outputs(y, target_type)
     check_pairing(X, y, table, outputs)
     labelled = y if row_index(X) is None else X
     kept, sampling = read_metadata(labelled, table.n_rows, sample_weight, groups)

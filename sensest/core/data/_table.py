@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..utils import (
     Array,
@@ -17,6 +18,7 @@ from ..utils import (
     working_bytes,
 )
 from ._columns import Column, Source, array_column
+from ._sparse import SparseVariable
 from ._variable import Variable
 
 # Rows transposed at a time: few enough to stay in the cache.
@@ -27,11 +29,11 @@ _TILE_BYTES = 2**17
 class Table:
     """A view of X. Numeric data stays where it is; only categorical columns are recoded.
 
-    `data` is a 2-D array or a list of columns. `recoded` replaces some of its columns, by
-    number. `orders` holds the columns' sort orders, once `presorted` has been called.
+    `data` is a 2-D array, a list of columns, or sparse columns. `recoded` replaces some of its
+    columns, by number. `orders` holds the columns' sort orders, once `presorted` has been called.
     """
 
-    data: Array | list[Array]
+    data: Any
     n_rows: int
     n_columns: int
     names: Array | None = None
@@ -58,7 +60,17 @@ class Table:
     def column(self, column: int) -> Array:
         if column in self.recoded:
             return self.recoded[column].values
+        if self.is_sparse:
+            return self._sparse_column(column).values
         return self.data[column] if isinstance(self.data, list) else self.data[:, column]
+
+    @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self.data)
+
+    def _sparse_column(self, column: int) -> SparseVariable:
+        span = slice(self.data.indptr[column], self.data.indptr[column + 1])
+        return SparseVariable.of(self.data.indices[span], self.data.data[span], self.n_rows)
 
     def decode(self, column: int, values: Array) -> Array:
         """Numbers or codes of a column as the user knows them. A gap is NaN, NaT or None."""
@@ -80,8 +92,9 @@ class Table:
         first, last = columns[0], columns[-1]
         consecutive = list(columns) == list(range(first, last + 1))
         choice = slice(first, last + 1) if consecutive else list(columns)
-        data: Array | list[Array]
-        if consecutive and not isinstance(self.data, list):
+        if self.is_sparse:
+            data = self.data[:, choice]
+        elif consecutive and not isinstance(self.data, list):
             data = np.asarray(self.data)[:, choice]
         else:
             data = [np.asarray(self.column(j)) for j in columns]
@@ -96,9 +109,12 @@ class Table:
 
     def variables(self) -> list[Variable]:
         """Every column as a contiguous variable. This copies, so call it on a `part`."""
-        chunk = self.data if isinstance(self.data, list) else _transpose(self.data)
-        variables = []
+        chunk = _transpose(self.data) if isinstance(self.data, np.ndarray) else self.data
+        variables: list[Variable] = []
         for j in range(self.n_columns):
+            if self.is_sparse and j not in self.recoded:
+                variables.append(self._sparse_column(j))
+                continue
             values = self.recoded[j].values if j in self.recoded else chunk[j]
             dtype = np.float32 if values.dtype == np.float32 else np.float64
             variables.append(
@@ -112,6 +128,8 @@ class Table:
 
     def to_matrix(self, rows: slice | Array = slice(None)) -> Array:
         """A float64 copy of some rows, with categories as codes."""
+        if self.is_sparse and not self.recoded:
+            return self.data[rows].toarray().astype(np.float64)
         if isinstance(self.data, list) or self.recoded:
             columns = [self.column(j)[rows] for j in range(self.n_columns)]
             return np.array(columns, dtype=np.float64).T
@@ -125,7 +143,11 @@ class Table:
 
     def presorted(self, n_jobs: int | None = None) -> "Table":
         """Sort each column once for all later fits, if the orders fit in `working_memory`."""
-        if self.orders is not None or 4 * self.n_rows * self.n_columns > working_bytes():
+        if (
+            self.is_sparse
+            or self.orders is not None
+            or 4 * self.n_rows * self.n_columns > working_bytes()
+        ):
             return self
         chunks = spans(self.n_columns, items_per_chunk(8 * self.n_rows))
         done = Workers(n_jobs).map(_orders, chunks, lambda b: (self.part(range(b.start, b.stop)),))
@@ -203,8 +225,24 @@ def check_same_columns(table: Table, names: Array | None, n_columns: int, owner:
         )
 
 
-def read_table(X: Any, categorical_features: Any = "from_dtype") -> Table:
+def _sparse_table(X: Any) -> Table:
+    _check_shape(X.shape)
+    if X.dtype.kind == "c":
+        raise ValueError(
+            "Complex data not supported: X is complex. Pass its parts as real columns."
+        )
+    columns = sparse.csc_array(X, dtype=X.dtype if X.dtype.kind == "f" else np.float64, copy=True)
+    columns.sum_duplicates()
+    columns.eliminate_zeros()
+    return Table(columns, *X.shape)
+
+
+def read_table(
+    X: Any, categorical_features: Any = "from_dtype", *, takes_sparse: bool = False
+) -> Table:
     """View X as a table. Text, boolean and categorical columns are always categorical."""
+    if sparse.issparse(X) and takes_sparse:
+        X = _sparse_table(X)
     source = X if isinstance(X, Table) else Source(X, "X")
     _check_shape(source.shape)
     (n_rows, n_columns), names = source.shape, source.names

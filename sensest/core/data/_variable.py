@@ -200,6 +200,21 @@ class Variable:
         taken.gap_value = self.gap_value
         return taken
 
+    @lazy
+    def dominant(self) -> slice | None:
+        """The places in the sorted order of a value that nine rows in ten have, if there is one."""
+        if self.ties is None:
+            return None
+        run = int((self.ties[1:] - self.ties[:-1]).argmax())
+        start, stop = self.ties[run : run + 2].tolist()
+        return slice(start, stop) if 10 * (stop - start) >= 9 * self.size else None
+
+    def moved(self, rows: Array) -> "Variable":
+        """A shuffle that puts all values but the `dominant` one in these rows, in their order."""
+        assert self.dominant is not None
+        below, above = np.split(rows, [self.dominant.start])
+        return self.shuffle(np.concatenate([below, np.delete(np.arange(self.size), rows), above]))
+
     def shuffle(self, permutation: Array) -> "Variable":
         """The same values, with the i-th smallest moved to row `permutation[i]`."""
         return _Shuffled(self, permutation)

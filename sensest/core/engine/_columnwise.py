@@ -35,6 +35,8 @@ class ColumnMeasure(GivenDataMeasure):
     array([1, 2])
     """
 
+    _takes_sparse = True
+
     def _prepare_output(self, y: Any) -> Any:
         """The work on an output that all columns share."""
         raise NotImplementedError

@@ -57,7 +57,9 @@ def _permute(
 
     groups = pair.factor.sampling.groups
     smooth = law.smooth_tail and (groups is None or len(groups) >= _FEWEST_GROUPS_FOR_A_TAIL)
-    result = test(statistics, draw, smooth_tail=smooth)
+    result = test(
+        statistics, draw if law.draw is None else partial(law.draw, rng), smooth_tail=smooth
+    )
     result[0] = result[0].clip(min=max(shuffles.least_pvalue, pair.target.least_pvalue), max=1)
     return result
 

@@ -52,6 +52,9 @@ class NullLaw:
         Whether a tail may be fitted beyond the shuffles. False for a law that may have jumps.
     score : callable, optional
         Takes the place of the measure's `_score` in the test.
+    draw : callable, optional
+        Maps a generator and a count to so many shuffles' statistics and importances, as two rows,
+        if it knows a faster way for rows without weights or groups.
     closed_form : callable, optional
         Maps a `Score` and alpha to the p-value and the noise floor, so that nothing is shuffled.
         Rows in groups, and columns that the weights depend on, use neither this nor the key.
@@ -69,6 +72,7 @@ class NullLaw:
     smooth_tail: bool = True
     score: Callable[[Any, Any], Score] | None = None
     closed_form: Callable[[Score, float], Array] | None = None
+    draw: Callable[[np.random.Generator, int], Array] | None = None
 
 
 class Scorer(Protocol):
@@ -229,7 +233,8 @@ class Pairs:
             prepared = PreparedOutputs(self.scorer, self.targets, self.sampling)
         n_bytes = 8 * self.table.n_rows
         width = max(workers.chunks(len(self.factors))[0].stop, _SMALLEST_TASK // n_bytes)
-        width = min(width, items_per_chunk(n_bytes))
+        if not self.table.is_sparse:
+            width = min(width, items_per_chunk(n_bytes))
         done = workers.map(
             _visit_chunk,
             spans(len(self.factors), width),

@@ -138,6 +138,11 @@ class Shuffles:
     def draw(self, rng: np.random.Generator) -> Factor:
         factor, sampling = self._factor, self._sampling
         if self._by_group is None and self._trend is None:
+            if isinstance(factor, Variable) and (same := factor.dominant) is not None:
+                rows = rng.choice(
+                    factor.size, factor.size - (same.stop - same.start), replace=False
+                )
+                return factor.moved(rows).sampled(sampling)
             return factor.shuffle(rng.permutation(factor.size)).sampled(sampling)
         sources = self._by_group.sources(rng) if self._by_group else rng.permutation(factor.size)
         if self._trend is not None and sampling.weights is not None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.utils import Tags
 
 from ..data import (
     TARGET_TYPES,
@@ -49,6 +50,8 @@ class GivenDataMeasure(Measure):
     _nan_policies: ClassVar = ("raise", "omit", "keep")
     #: Whether the measure reads the rows' weights. One that does not refuses them.
     _takes_weights: ClassVar[bool] = False
+    #: Whether X may be a scipy sparse matrix.
+    _takes_sparse: ClassVar[bool] = False
     #: Whether a tiny effect counts in full on a grid, as it does where densities are compared.
     _misled_by_grids: ClassVar[bool] = False
     # Not None, which would make a pipeline raise that routes them to other steps only.
@@ -75,6 +78,11 @@ class GivenDataMeasure(Measure):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self._takes_sparse
+        return tags
+
     def _fit(self, sample: Sample) -> None:
         raise NotImplementedError
 
@@ -97,7 +105,14 @@ class GivenDataMeasure(Measure):
         check_choice("target_type", self.target_type, TARGET_TYPES)
 
     def _read(self, X: Any, y: Any, **metadata: Any) -> Sample:
-        sample = read_sample(X, y, self.categorical_features, self.target_type, **metadata)
+        sample = read_sample(
+            X,
+            y,
+            self.categorical_features,
+            self.target_type,
+            takes_sparse=self._takes_sparse,
+            **metadata,
+        )
         if sample.sampling.weights is not None and not self._takes_weights:
             raise ValueError(
                 f"{type(self).__name__} does not read sample_weight. Use a measure that does, or "
@@ -111,7 +126,7 @@ class GivenDataMeasure(Measure):
         Parameters
         ----------
         X : array-like, memmap or data frame of shape (n_samples, n_features)
-            The inputs, one row a run.
+            The inputs, one row a run. Sparse too, for a measure that scores one column at a time.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             The outputs: numbers or class labels.
         sample_weight : array-like of shape (n_samples,), optional
@@ -155,12 +170,12 @@ class GivenDataMeasure(Measure):
                     reason = f"A variance needs finite values: fix them, or use {advice}."
                     raise bad_values(label, "inf", int(infinite.sum()), infinite, reason)
         if remedy:
-            warn_if_dominated(numeric, remedy, weights)
+            warn_if_dominated(numeric.items(), remedy, weights)
         if remedy := self._raw_input_remedy():
             labels = table.labels
             columns = np.flatnonzero(~table.categorical).tolist()
-            inputs = {f"column {labels[j]!r}": table.column(j) for j in columns}
-            warn_if_dominated(inputs, remedy, weights)
+            inputs = ((f"column {labels[j]!r}", table.column(j)) for j in columns)
+            warn_if_dominated(inputs, remedy, weights, mostly_zero_is_fine=True)
 
     def _deviations(self, outputs: list[Variable]) -> Array:
         """The outputs' standard deviations where they are weights; else just 0 or 1."""

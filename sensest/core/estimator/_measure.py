@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from ..data import factor_numbers
 from ..utils import (
@@ -179,16 +178,19 @@ class Measure(ImportanceSelector):
             if name != "importances"
         }
 
-    def _get_support_mask(self) -> Array:
-        check_is_fitted(self)
+    def _most_features(self) -> int:
+        count = self.n_features_in_ if self.max_features is None else self.max_features
+        return int(count if is_integer(count) else max(1, round(count * self.n_features_in_, 9)))
+
+    def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
+        """The columns that these importances would keep, among the eligible ones."""
         self._check_selection()
-        kept = np.ones(self.n_features_in_, dtype=bool)
-        if (count := self.max_features) is not None:
-            if not is_integer(count):
-                count = max(1, round(count * self.n_features_in_, 9))
-            kept[np.argsort(-self.importances_, kind="stable")[int(count) :]] = False
+        kept = np.ones(self.n_features_in_, dtype=bool) & eligible
+        if self.max_features is not None:
+            kept[np.lexsort((-importances, ~kept))[self._most_features() :]] = False
             if hasattr(self, "feature_group_"):
                 kept = np.isin(self.feature_group_, self.feature_group_[kept])
-        if self.threshold is not None:
-            kept &= self.importances_ >= self.threshold
-        return kept
+        return kept if self.threshold is None else kept & (importances >= self.threshold)
+
+    def _support_among(self, eligible: Array | bool) -> Array:
+        return self._select(self.importances_, eligible)

@@ -5,6 +5,7 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from scipy import sparse
 from scipy.stats import rankdata
 from sklearn import get_config
 from sklearn.base import BaseEstimator
@@ -95,6 +96,14 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
         """The columns that follow `rank` in the summary."""
         return {}
 
+    def _support_among(self, eligible: Array | bool) -> Array:
+        """The columns to keep, if only the eligible ones may be."""
+        raise NotImplementedError
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        return self._support_among(True)
+
     def _summary_notes(self) -> list[str]:
         """What a reader of the summary must know."""
         return []
@@ -139,8 +148,9 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X, library = as_container(X), self._output_library()
-        if _keeps_its_dtypes(X, library):
-            return super().transform(X)
+        if sparse.issparse(X) or _keeps_its_dtypes(X, library):
+            kept = super().transform(X)
+            return X.tocsr()[:, :0] if sparse.issparse(X) and not kept.shape[1] else kept
         self._check_columns(Source(X, "X"))
         if not len(kept := self.get_support(indices=True)):
             warnings.warn("No features were selected.", UserWarning, stacklevel=2)

@@ -24,4 +24,5 @@ from ._options import (
     is_number,
 )
 from ._parallel import Workers, count_workers, run_tasks, single_threaded_blas
+from ._tails import log_pvalues
 from ._types import Array, Seed

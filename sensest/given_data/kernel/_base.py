@@ -26,6 +26,7 @@ from ...core import (
 )
 from ._feature_kernels import IndicatorKernel
 from ._kernels import Kernel, PairwiseKernel, null_tail
+from ._rare import RareRows, shuffled_statistics
 from ._sampled_null import is_reliable, sampled_null
 
 kernel_docstring = fill_docstring(
@@ -50,6 +51,8 @@ _NEARLY_ASYMPTOTIC, _JUMPY = 0.02, 0.5
 # Columns with fewer values are compared, to share a null sample. A judgement about time: with more
 # values, two columns are seldom alike.
 _FEW_VALUES = 32
+# A judgement: a V-statistic stands while a quarter of it is more than bias.
+_MOST_INFLATION = 4
 
 
 def centred_on_median(values: Array) -> Array:
@@ -81,7 +84,7 @@ class KernelMeasure(ColumnMeasure):
         """A group's kernel, from its members'."""
         raise NotImplementedError
 
-    def _importance(self, covariance: float, variances: float) -> float:
+    def _importance(self, covariance: Any, variances: float) -> Any:
         raise NotImplementedError
 
     def _check_options(self) -> None:
@@ -123,30 +126,33 @@ class KernelMeasure(ColumnMeasure):
         return kernel
 
     def _prepare_column(self, x: Factor) -> Kernel:
-        kernels = [self._member_kernel(member) for member in x.members if not member.is_constant]
+        members = [member for member in x.members if not member.is_constant]
+        kernels = list(map(self._member_kernel, members))
         if len(kernels) == 1:
-            return kernels[0]
+            (kernel,), (variable,), few = kernels, members, min(_FEW_VALUES, max(x.size / 4, 8))
+            kernel.rare = RareRows.of(variable)
+            kernel.has_many_levels = variable.categorical and len(variable.run_edges) - 1 > few
+            return kernel
         return PairwiseKernel(x.size, partial(self._joint_entries, kernels), x.sampling)
 
     def _prepare_output(self, y: Any) -> Kernel:
         return self._prepare_column(y)
 
-    def _importances(self, statistics: tuple[float, float], x: Kernel, y: Kernel) -> list[float]:
-        """The plain and the bias-corrected value."""
+    def _importances(self, statistics: Any, x: Kernel, y: Kernel) -> tuple[Any, Any]:
+        """The plain and the bias-corrected value, for one V- and U-statistic or for many."""
+        zeros = np.zeros(np.shape(statistics[0]))
         if min(x.variances[0], y.variances[0]) <= 0:  # all the weight lies on equal values
-            return [0.0, 0.0]
+            return zeros, zeros
+        plain = self._importance(np.maximum(statistics[0], 0), x.variances[0] * y.variances[0])
         # A U-statistic variance is 0, but for rounding, when all rows but one are alike.
-        degenerate = any(k.variances[1] < 1e-9 * k.variances[0] for k in (x, y))
-        plain = self._importance(max(statistics[0], 0), x.variances[0] * y.variances[0])
-        return [
-            plain,
-            0.0 if degenerate else self._importance(statistics[1], x.variances[1] * y.variances[1]),
-        ]
+        if any(k.variances[1] < 1e-9 * k.variances[0] for k in (x, y)):
+            return plain, zeros
+        return plain, self._importance(statistics[1], x.variances[1] * y.variances[1])
 
     def _score(self, column: Kernel, output: Kernel) -> Score:
         statistics = column.statistics(output)
-        plain, corrected = self._importances(statistics, column, output)
-        value = corrected if self.bias_correction else plain
+        plain, corrected = map(float, self._importances(statistics, column, output))
+        value = float(self._reported(statistics, column, output))
         if np.isnan(statistics[1]):
             # Too few groups to tell an effect from chance.
             bracket = None if column.sampling.groups is None else (0.0, plain)
@@ -159,7 +165,7 @@ class KernelMeasure(ColumnMeasure):
         trace, squares = max(column.inner(output), 0), column.square * output.square
         if min(column.square, output.square) <= 0:
             return Score(0.0)
-        return Score(self._importance(trace / column.size**2, squares / column.size**4))
+        return Score(float(self._importance(trace / column.size**2, squares / column.size**4)))
 
     def _null_law(self, column: Kernel, output: Kernel, y: Any) -> NullLaw:
         kurtosis, n = column.kurtosis * output.kurtosis, column.size
@@ -175,7 +181,23 @@ class KernelMeasure(ColumnMeasure):
         ):
             tail = null_tail(np.outer(column.spectrum, output.spectrum).ravel())
             return NullLaw(closed_form=partial(self._asymptotic_test, column, output, *tail))
-        return NullLaw(column.identity, smooth_tail=kurtosis < _JUMPY * n)
+        has_rare = column.rare is not None or output.rare is not None
+        draw = partial(self._draw_rare, column, output) if has_rare and n > 3 else None
+        return NullLaw(column.identity, smooth_tail=kurtosis < _JUMPY * n, draw=draw)
+
+    def _reported(self, statistics: Any, column: Kernel, output: Kernel) -> Any:
+        """The importance. For many categories it is cut, or an id would lead by its bias alone."""
+        plain, corrected = self._importances(statistics, column, output)
+        if self.bias_correction or not column.has_many_levels:
+            return corrected if self.bias_correction else plain
+        limit = self._importances(np.multiply(statistics, _MOST_INFLATION), column, output)[1]
+        return np.fmin(plain, np.maximum(limit, 0))
+
+    def _draw_rare(
+        self, column: Kernel, output: Kernel, rng: np.random.Generator, count: int
+    ) -> Array:
+        statistics = shuffled_statistics(column, output, rng, count)
+        return np.array([statistics[1], self._reported(statistics, column, output)])
 
     def _asymptotic_test(
         self,
@@ -193,7 +215,7 @@ class KernelMeasure(ColumnMeasure):
         biased = (
             unbiased * n * (n - 3) + column.diagonal.sum() * output.diagonal.sum() / (n - 1)
         ) / n**2
-        floor = self._importances((biased, unbiased), column, output)[int(self.bias_correction)]
+        floor = self._reported((biased, unbiased), column, output)
         return np.array([max(pvalue, np.finfo(float).tiny), floor])
 
     def _sampled_test(self, alpha: float, pair: Any) -> tuple[float, float]:
@@ -210,8 +232,8 @@ class KernelMeasure(ColumnMeasure):
         if not is_reliable(pvalue, column):
             return np.nan, np.nan
         chance = float(np.interp(-np.log(alpha), -log_tails, values))
-        floors = self._importances((chance + bias, chance / scale), column, output)
-        return max(pvalue, np.finfo(float).tiny), floors[int(self.bias_correction)]
+        floor = self._reported((chance + bias, chance / scale), column, output)
+        return max(pvalue, np.finfo(float).tiny), float(floor)
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         if sample.sampling.is_simple:

@@ -91,6 +91,6 @@ class DistanceCorrelation(KernelMeasure):
     def _joint_entries(self, kernels: list[Kernel], first: Array, second: Array) -> Array:
         return -np.sqrt(sum(_squared_distances(kernel, first, second) for kernel in kernels))
 
-    def _importance(self, covariance: float, variances: float) -> float:
+    def _importance(self, covariance: Any, variances: float) -> Any:
         square = np.minimum(covariance / np.sqrt(variances), 1)
-        return float(np.sign(square) * np.sqrt(abs(square)))
+        return np.sign(square) * np.sqrt(abs(square))

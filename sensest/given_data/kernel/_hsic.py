@@ -155,7 +155,5 @@ class HSIC(KernelMeasure):
         entries = (kernel.entries(first, second) for kernel in kernels)
         return math.prod(entries, start=next(entries))
 
-    def _importance(self, covariance: float, variances: float) -> float:
-        return (
-            float(np.minimum(covariance / np.sqrt(variances), 1)) if self.normalize else covariance
-        )
+    def _importance(self, covariance: Any, variances: float) -> Any:
+        return np.minimum(covariance / np.sqrt(variances), 1) if self.normalize else covariance

@@ -1,6 +1,7 @@
 """Centred kernel matrices that are never formed, and the traces of their products."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -44,6 +45,10 @@ class Kernel:
     sampling: Sampling
     #: Equal for kernels that differ only in the order of their rows, if that is cheap to tell.
     identity: Hashable | None = None
+    #: The `RareRows` of a column whose other rows all have one value.
+    rare: Any = None
+    #: Whether it is of so many categories that the V-statistic is mostly bias.
+    has_many_levels = False
 
     def entries(self, first: Array, second: Array) -> Array:
         """The matrix before centring, up to a constant, at row numbers that broadcast."""
@@ -128,9 +133,13 @@ class Kernel:
         if not self.sampling.is_simple:
             bias, scale = self.correction(other)
             return trace / n**2, (trace / n**2 - bias) / scale
-        own = n / (n - 2) * (self.diagonal @ other.diagonal)
+        return trace / n**2, float(self.unbiased(other, trace, self.diagonal @ other.diagonal))
+
+    def unbiased(self, other: "Kernel", trace: Any, diagonals: Any) -> Any:
+        """The U-statistic of equal rows, from the trace and the product of the two diagonals."""
+        n = self.size
         totals = self.diagonal.sum() * other.diagonal.sum() / ((n - 1) * (n - 2))
-        return trace / n**2, float(trace - own + totals) / (n * (n - 3))
+        return (trace - n / (n - 2) * diagonals + totals) / (n * (n - 3))
 
     def correction(self, other: "Kernel") -> tuple[float, float]:
         """The V-statistic is the first number plus the U-statistic times the second.

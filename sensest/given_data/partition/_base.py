@@ -189,7 +189,7 @@ class PartitionMeasure(ColumnMeasure):
         if not self._resolves_tails:
             return bins
         finer = partition(x, count, most_levels=2 * count, cuts=cuts_with_halved_ends)
-        return replace(finer, even_edges=bins.edges) if len(finer) > len(bins) else bins
+        return finer.with_edges(finer.edges, bins.edges) if len(finer) > len(bins) else bins
 
     def _prepare_column(self, x: Factor) -> Partition | JointBins:
         members = [member for member in x.members if not member.is_constant]
@@ -263,7 +263,7 @@ class PartitionMeasure(ColumnMeasure):
         if column.even_edges is None:
             return score
         # Tiny bins give a skewed y a null law with jumps that no fitted tail can foresee.
-        even = self._score(replace(column, edges=column.even_edges, even_edges=None), output)
+        even = self._score(column.with_edges(column.even_edges), output)
         return replace(score, statistic=even.test_statistic)
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:

@@ -1,22 +1,14 @@
 """Among hundreds of inputs, find the few that a polynomial should be built of."""
 
 import numpy as np
-from scipy.special import chdtrc
 
-from ...core import Array
+from ...core import Array, log_pvalues
 from ._terms import Basis, leading_combinations
 
 # A judgement: an effect shows in its lowest degrees, and each further one dilutes the test.
 _SCREENED_DEGREE = 4
 # A judgement about time: all pairs of so many inputs are one product of matrices.
 _MOST_PAIRED = 2000
-
-
-def _log_pvalues(statistics: Array, degrees: Array | int) -> Array:
-    """Of chi-square statistics. Where the p-value underflows, their order is kept."""
-    with np.errstate(divide="ignore"):
-        logs = np.log(chdtrc(degrees, statistics))
-    return np.where(np.isfinite(logs), logs, -700 - statistics)
 
 
 class Screen:
@@ -40,7 +32,7 @@ class Screen:
             sums, counts = (
                 np.bincount(self._owner, w, self._k) for w in (squares * within, within)
             )
-            best = np.minimum(best, _log_pvalues(sums, np.maximum(counts, 1)))
+            best = np.minimum(best, log_pvalues(sums, np.maximum(counts, 1)))
         return best + np.log(2)  # the four tests are worth about two
 
     def _paired(self, residual: Array, chosen: list[int]) -> tuple[Array, Array]:
@@ -54,7 +46,7 @@ class Screen:
         known = np.isin(partners, chosen)
         costs = 2 * np.log(np.where(known, max(len(chosen), 1), len(partners)) * 2.0)
         adjusted = squares - costs[:, None]
-        return _log_pvalues(adjusted.max(axis=0).clip(min=0), 1), partners[adjusted.argmax(axis=0)]
+        return log_pvalues(adjusted.max(axis=0).clip(min=0), 1), partners[adjusted.argmax(axis=0)]
 
     def rank(self, residuals: Array, chosen: list[int]) -> tuple[Array, Array]:
         """Each other input's log p-value, and the partner that it owes that to, or -1."""

@@ -32,7 +32,7 @@ def changed(array, rows, value):
         (changed(X, (5, 0), np.inf), y, "1 inf.*rows 5.*Replace"),
         (X, changed(y, slice(10, 30), np.nan), "y contains 20 NaN.*10, 11, 12, 13, 14 and 15 more"),
         (X, y[:-1], "100 rows and y has 99.*one output row"),
-        (sparse.csr_array(X), y, r"sparse.*toarray\(\)"),
+        (X, sparse.csr_array(X), r"y is sparse.*toarray\(\)"),
         (pd.DataFrame({"day": pd.date_range("2020", periods=100)}), y, "'day'.*dates.*convert"),
         (pl.DataFrame({"day": range(100)}).cast(pl.Date), y, "'day'.*dates.*convert"),
         (changed(X, (7, 2), "n/a"), y, "Column 2.*'n/a' in rows 7.*Replace"),

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from ....core import Array, Partition, Variable
+from ....core import Array, Partition, SparsePartition, Variable
 
 # A mean of fewer rows is mostly noise, and its floor hangs on single outliers.
 _SMALLEST_END_BIN = 6
 # Chosen by simulation: study `partition_constants`.
 _BINS_PER_CUBE_ROOT = 2.4
+# A limit on memory: the keys of the shared edges take at most 1 MB.
+_MOST_SHARED_TIES = 512
 
 
 def with_parity(count: float, n: int) -> int:
@@ -66,6 +69,18 @@ def untied_edges(n: int, n_bins: int, cuts: Callable[[int, int], Array] = equal_
     return edges
 
 
+def _tied_edges(ties: bytes, n_bins: int, cuts: Callable[[int, int], Array]) -> Array:
+    places = np.frombuffer(ties, np.intp)
+    n = int(places[-1])
+    own, usual = snap(cuts(n, n_bins), n, places), untied_edges(n, n_bins, cuts)
+    own.flags.writeable = False
+    return usual if np.array_equal(own, usual) else own
+
+
+# Sparse columns with equally many values, and all shuffles of one, have the same ties.
+_shared_tied_edges = lru_cache(maxsize=256)(_tied_edges)
+
+
 def partition(
     x: Variable,
     n_bins: int,
@@ -84,15 +99,32 @@ def partition(
         bins = _by_category(x, fewest_rows if len(x.run_edges) > n_bins + 1 else 2)
         return bins if weights is None else replace(bins, weights=weights)
     gap_bin = x.n_gaps > 0
-    if ties is not None and len(ties) - 1 <= min(most_levels or n_bins, max(n // 2, n_bins)):
-        return Partition(x.order, ties, weights=weights, gap_bin=gap_bin)
+    few = ties is not None and len(ties) - 1 <= min(most_levels or n_bins, max(n // 2, n_bins))
+    if few and ties is not None and not _is_zero_inflated(x):
+        return _bins(x, ties, is_cut=False)
     if gap_bin or not x.sampling.is_simple:
         edges = _edges_by_weight(x, n_bins, cuts)
-    else:
+    elif ties is None:
         edges = untied_edges(n, n_bins, cuts)
-        if ties is not None and not np.array_equal(own := snap(cuts(n, n_bins), n, ties), edges):
-            edges = own
-    return Partition(x.order, edges, weights=weights, gap_bin=gap_bin, source=x)
+    else:
+        find = _shared_tied_edges if len(ties) <= _MOST_SHARED_TIES else _tied_edges
+        edges = find(ties.astype(np.intp, copy=False).tobytes(), n_bins, cuts)
+    return _bins(x, edges, is_cut=True)
+
+
+def _is_zero_inflated(x: Variable) -> bool:
+    """Whether beside one common value most rows have a value of their own, and so are no levels."""
+    if x.dominant is None:
+        return False
+    n_others = x.size - (x.dominant.stop - x.dominant.start)
+    return len(x.run_edges) - 2 > max(n_others / 2, 2)
+
+
+def _bins(x: Any, edges: Array, *, is_cut: bool) -> Partition:
+    if SparsePartition.fits(x, edges):
+        return SparsePartition(x, edges, is_cut=is_cut)
+    source = x if is_cut else None
+    return Partition(x.order, edges, weights=x.weights, gap_bin=x.n_gaps > 0, source=source)
 
 
 def _edges_by_weight(x: Variable, n_bins: int, cuts: Callable[[int, int], Array]) -> Array:

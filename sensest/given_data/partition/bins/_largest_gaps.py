@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ....core import Array, Partition, Variable
+from ....core import Array, Partition, SparsePartition, Variable
 from ._cdfs import WeightedCDF, run_shares, upper_ranks
 from ._cutting import interleaved_halves, partition, with_parity
 from ._separation import Corrected, Separation, TotalVariation
@@ -43,6 +43,26 @@ def _ramps(cuts: tuple[int, ...], untied: bool) -> tuple[Array, Array, Array]:
 _shared_ramps = lru_cache(maxsize=8)(_ramps)
 
 
+def _sparse_ramps(edges: tuple[int, ...], zeros_bin: int) -> tuple[Array, ...]:
+    """For the bins without the zeros, and last for all their rows together as one more bin.
+
+    `picks` and `factors` turn those bins' rises and then falls into the column's own.
+    """
+    n, sizes = edges[-1], np.delete(np.diff(edges), zeros_bin)
+    count, last = sizes.sum(), len(sizes)
+    sizes = np.r_[sizes, count]
+    starts, offsets = sizes.cumsum() - sizes, (np.arange(last + 1) * (n + 1)).repeat(sizes)
+    ramp = (np.arange(1, 2 * count + 1) - starts.repeat(sizes)) * (n / sizes).repeat(sizes)
+    rises = np.insert(np.arange(last), zeros_bin, 2 * last + 1)
+    picks = np.array([rises, (rises + last + 1) % (2 * last + 2)])
+    factors = np.insert(np.ones(last), zeros_bin, count / (n - count))
+    return offsets, ramp + offsets, starts, n / sizes, picks, factors
+
+
+# For columns of so many stored values, the cache takes at most 8 MB.
+_MOST_SHARED_STORED, _shared_sparse_ramps = 1024, lru_cache(maxsize=256)(_sparse_ramps)
+
+
 class _LargestGaps(Separation):
     """The largest gaps between the two CDFs, in either direction.
 
@@ -75,6 +95,8 @@ class _LargestGaps(Separation):
             places, steps, own = overall.within(bins)
             rises, falls = own - overall.through[places], overall.below[places] - own + steps
             return np.maximum.reduceat(rises, starts), np.maximum.reduceat(falls, starts)
+        if isinstance(bins, SparsePartition):
+            return self._sparse_gaps(bins)
         offsets, ramp, steps = self._own_cdfs(bins)
         ranks = bins.sort_within(self._ranks, offsets)
         gap = ramp - ranks
@@ -82,6 +104,21 @@ class _LargestGaps(Separation):
         if self.y.ties is not None:
             gap += self._ties_at_rank.take(ranks)
         return above / n, (steps - np.minimum.reduceat(gap, starts)) / n
+
+    def _sparse_gaps(self, bins: SparsePartition) -> tuple[Array, Array]:
+        """The zeros' CDF and that of all other rows lie on opposite sides, in proportion."""
+        ranks, n = self._ranks.take(bins.other_rows), self.y.size
+        find = _shared_sparse_ramps if len(ranks) <= _MOST_SHARED_STORED else _sparse_ramps
+        edges = tuple(bins.edges.tolist())
+        offsets, ramp, starts, steps, picks, factors = find(edges, bins.zeros_bin)
+        ranks = np.concatenate([ranks, ranks]) + offsets
+        ranks.sort()
+        gap = ramp - ranks
+        above = np.maximum.reduceat(gap, starts)
+        gap += 1 if self.y.ties is None else self._ties_at_rank.take(ranks - offsets)
+        found = np.concatenate([above, steps - np.minimum.reduceat(gap, starts)])
+        rises, falls = found.take(picks) * (factors / n)
+        return rises, falls
 
     def _own_cdfs(self, bins: Partition) -> tuple[Array, Array, Array]:
         if (known := self._known_cdfs.get(key := bins.edges.tobytes())) is None:

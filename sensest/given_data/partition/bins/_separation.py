@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ....core import Array, GroupShuffles, Partition, RowGroups, Variable, lazy
+from ....core import Array, GroupShuffles, Partition, RowGroups, SparsePartition, Variable, lazy
 from ._cutting import untied_edges, usual_bins
 from ._quasi_random import NoiseMeter
 
@@ -15,6 +15,8 @@ from ._quasi_random import NoiseMeter
 _SHUFFLES = 8
 # A floor that is kept for later fits can afford more, up to this many values in all.
 _MOST_SHARED_SHUFFLES, _SHARED_VALUES = 32, 2**16
+# A limit on memory: their keys take a few MB.
+_MOST_FLOORS = 4096
 
 
 def fixed_shuffles(n: int, count: int) -> list[Array]:
@@ -193,8 +195,8 @@ class Separation:
         return {}
 
     def _floor(self, bins: Partition) -> tuple[float, float]:
-        """The floor and its standard deviation. Columns without ties share them."""
-        shared = self.y.sampling.is_simple and bins.source is not None and bins.source.ties is None
+        """The floor and its standard deviation. Columns with equal bins share them."""
+        shared = self.y.sampling.is_simple and bins.ordered and len(self._floors) < _MOST_FLOORS
         if shared and (known := self._floors.get(bins.edges.tobytes())):
             return known
         mean, deviation = self.noise(bins)
@@ -254,7 +256,12 @@ class ClassFrequencies:
 
     def differences(self, bins: Partition) -> Array:
         """Each bin's frequencies of y, less the overall ones."""
-        return bins.count(self.labels, len(self.shares)) / bins.masses[:, None] - self.shares
+        if isinstance(bins, SparsePartition):
+            counts = bins.others.count(self.labels, len(self.shares))
+            counts = bins.with_zeros(counts, self.shares * len(self.labels) - counts.sum(axis=0))
+        else:
+            counts = bins.count(self.labels, len(self.shares))
+        return counts / bins.masses[:, None] - self.shares
 
 
 class TotalVariation(Separation):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....core import Array, Partition, Variable, standardize
+from ....core import Array, Partition, SparsePartition, Variable, standardize
 from ._cutting import cuts_with_halved_ends, partition, with_parity
 from ._separation import ClassFrequencies, Corrected, Separation
 
@@ -63,6 +63,10 @@ class SquaredMeans(VarianceShare):
         self._standard = standardize(y.values, y.weights)[0]
 
     def __call__(self, bins: Partition) -> Array:
+        if isinstance(bins, SparsePartition):  # the whole sums to 0
+            others = bins.others
+            sums = others.sums(self._standard.take(others.order))
+            return (bins.with_zeros(sums, -sums.sum()) / bins.sizes) ** 2
         return bins.means(self._standard) ** 2
 
     def noise(self, bins: Partition) -> tuple[float, float]:

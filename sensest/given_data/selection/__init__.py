@@ -1,0 +1,3 @@
+"""Choosing columns one after another, for what each adds to those before it."""
+
+from ._forward import ForwardSelection
