@@ -16,7 +16,7 @@ autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator, SelectorMixin, TransformerMixin, OneToOneFeatureMixin, "
-    "_SetOutputMixin, _MetadataRequester, dict, tuple, BaseException",
+    "RegressorMixin, _SetOutputMixin, _MetadataRequester, dict, tuple, BaseException",
     "exclude-members": "capabilities, output_weights, replicate, resampling_plan, "
-    "set_fit_request, test_independence",
+    "set_fit_request, set_score_request, test_independence",
 }

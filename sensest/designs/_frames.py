@@ -47,7 +47,8 @@ class FrameLayout:
         frame = _frame(columns, template.implementation)
         casts = [nw.col(name).cast(template.schema[name]) for name in kept]
         holed = (n for n, m in zip(labels, joint.marginals, strict=True) if m.gap_value is not None)
-        nulls = [nw.col(name).fill_nan(None) for name in holed if frame.schema[name].is_float()]
+        floats = (name for name in holed if frame.schema[name].is_float())
+        nulls = [nw.when(~nw.col(name).is_nan()).then(nw.col(name)).alias(name) for name in floats]
         return frame.with_columns(nulls).with_columns(casts).to_native()
 
 

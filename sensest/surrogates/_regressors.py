@@ -115,8 +115,8 @@ class PolynomialChaos(_Regressor):
         The inputs' marginals, under which the terms are orthonormal. By default they are learned
         from X. Text, boolean and categorical columns are categories.
     output_scale : {"auto", "raw", "log"}, default="auto"
-        Whether the polynomial is of y or of log |y|. "auto" takes the more likely, if y keeps one
-        sign. Predictions are always of y.
+        Whether the polynomial is of y or of `log(abs(y))`. "auto" takes the more likely, if y keeps
+        one sign. Predictions are always of y.
 
     Attributes
     ----------

@@ -142,17 +142,19 @@ class Search:
             for width, logs in zip((1, None), candidates.test(scores, robust=False), strict=True):
                 j = int(np.where(is_free, logs, np.inf).argmin())
                 rows = orthonormal(candidates[j][:width], self._chosen)
-                steps.append(Step((j,), self._f_test(rows, scores[:, 0]) + cost))
+                # Ranks also blow up the tiny residuals of rows that are already well predicted.
+                both = self._f_test(rows, scores[:, 0], True), self._f_test(rows, axis, False)
+                steps.append(Step((j,), max(both) + cost))
         best = min(steps, key=lambda step: step.log_pvalue, default=None)
         return best and Step((self._best_copy(best.columns[0], is_free),), best.log_pvalue)
 
-    def _f_test(self, rows: Array, scores: Array) -> float:
-        """The log p-value, at the noise of all rows or, if that is more, of those that count."""
+    def _f_test(self, rows: Array, scores: Array, robust: bool) -> float:
+        """The log p-value, at the noise of all rows or, if `robust`, of those that count."""
         degrees, explained = len(scores) - len(self._chosen) - len(rows), rows @ scores
         if degrees < 1 or not len(rows):
             return 0.0
         squares = (scores - explained @ rows) ** 2
-        noise = max(squares.sum() / degrees, np.mean(rows**2 @ squares), _ALL_EXPLAINED)
+        noise = max(squares.sum() / degrees, robust * np.mean(rows**2 @ squares), _ALL_EXPLAINED)
         pvalue = fdtrc(len(rows), degrees, np.mean(explained**2) / noise)
         # No result is rarer than one order of the rows.
         return float(max(np.log(pvalue + 1e-300), -gammaln(len(scores) + 1) + np.log(2)))

@@ -191,3 +191,10 @@ def test_too_few_groups_get_a_warning():
     X, noise = normals(500, 10)
     with pytest.warns(SensitivityWarning, match="about 5 independent units"):
         chosen(X, X[:, 0] + noise, {"groups": np.arange(500) % 5})
+
+
+def test_nothing_is_added_once_the_classes_are_told_apart():
+    X, labels = normals(900, 40)[0], np.arange(900) % 6
+    X[:, :6] += 8 * np.eye(6)[labels]
+    X[:, 6:] += X[:, :6] @ normals(6, 34, 1)[0] / 8
+    assert len(chosen(X, labels, target_type="categorical")) <= 7
