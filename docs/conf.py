@@ -18,5 +18,5 @@ autodoc_default_options = {
     "inherited-members": "BaseEstimator, SelectorMixin, TransformerMixin, OneToOneFeatureMixin, "
     "RegressorMixin, _SetOutputMixin, _MetadataRequester, dict, tuple, BaseException",
     "exclude-members": "capabilities, output_weights, replicate, resampling_plan, "
-    "set_fit_request, set_score_request, test_independence",
+    "set_fit_request, set_predict_request, set_score_request, test_independence",
 }
