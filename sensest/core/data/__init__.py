@@ -30,6 +30,7 @@ from ._structure import check_structure, failure_codes
 from ._table import (
     Table,
     check_same_columns,
+    check_same_names,
     column_numbers,
     count_table_rows,
     default_names,

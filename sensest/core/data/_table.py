@@ -211,13 +211,18 @@ def column_numbers(columns: Any, names: Array | None, n_columns: int, option: st
     return numbers
 
 
-def check_same_columns(table: Table, names: Array | None, n_columns: int, owner: str) -> None:
-    """Refuse other columns than those of an estimator's fit, in scikit-learn's words."""
-    if names is not None and table.names is not None and list(names) != list(table.names):
+def check_same_names(given: Array | None, expected: Array | None) -> None:
+    """Refuse other column names than those of an estimator's fit, in scikit-learn's words."""
+    if expected is not None and given is not None and list(given) != list(expected):
         raise ValueError(
             "The feature names should match those that were passed during fit. Give the "
-            f"columns {first_few(names)}, in that order."
+            f"columns {first_few(expected)}, in that order."
         )
+
+
+def check_same_columns(table: Table, names: Array | None, n_columns: int, owner: str) -> None:
+    """Refuse other names, or another number of columns, than those of an estimator's fit."""
+    check_same_names(table.names, names)
     if table.n_columns != n_columns:
         raise ValueError(
             f"X has {table.n_columns} features, but {owner} is expecting {n_columns} features as "

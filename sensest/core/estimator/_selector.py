@@ -13,7 +13,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..data import Source, as_container, as_frame, default_names, select_columns
+from ..data import Source, as_container, as_frame, check_same_names, default_names, select_columns
 from ..utils import Array, bad_option, first_few, is_integer
 from ._summary import Summary
 
@@ -163,16 +163,7 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
         return choice if choice in ("pandas", "polars") else None
 
     def _check_columns(self, source: Source) -> None:
-        expected = getattr(self, "feature_names_in_", None)
-        if (
-            expected is not None
-            and source.names is not None
-            and list(source.names) != list(expected)
-        ):
-            raise ValueError(
-                "The feature names should match those that were passed during fit. Give the "
-                f"columns {first_few(expected)}, in that order."
-            )
+        check_same_names(source.names, getattr(self, "feature_names_in_", None))
         if source.shape[1:] != (self.n_features_in_,):
             raise ValueError(
                 f"X has shape {source.shape}, but {type(self).__name__} is expecting "
