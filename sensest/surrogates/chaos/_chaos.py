@@ -112,12 +112,15 @@ class Chaos:
             whole[:, outputs] = part
         return whole
 
+    @single_threaded_blas()
     def predict(self, X: Array) -> Array:
         return self._joined([fit.predict(X)[0] for fit in self.fits], self.first_outputs, len(X))
 
+    @single_threaded_blas()
     def deviations(self, X: Array) -> Array:
         return self._joined([fit.predict(X, True)[1] for fit in self.fits], 0.0, len(X))
 
+    @single_threaded_blas()
     def left_out(self, X: Array, Y: Array, weights: Array) -> Array:
         """For rows that it has seen, what it would predict if it had not."""
         both = zip(self.fits, self.members, strict=True)
