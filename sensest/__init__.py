@@ -4,7 +4,7 @@ from . import _compatibility, datasets, plotting
 from .core import SensitivityWarning, Summary
 from .designs import blocks_lower_bound, covering_blocks, greedy_blocks
 from .distributions import Categorical, Nataf, from_salib
-from .execution import FailedRunsError, RunsInterrupted
+from .execution import Command, FailedRunsError, Journal, RunsInterrupted
 from .given_data import (
     HSIC,
     CorrelationRatio,
@@ -51,6 +51,7 @@ __all__ = [
     "HSIC",
     "Bootstrap",
     "Categorical",
+    "Command",
     "ConvergenceCurve",
     "CorrelationRatio",
     "CramerVonMises",
@@ -61,6 +62,7 @@ __all__ = [
     "FixingCurve",
     "ForwardSelection",
     "Interval",
+    "Journal",
     "KolmogorovSmirnov",
     "Kuiper",
     "KullbackLeibler",

@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -12,8 +12,10 @@ from typing import Any, NoReturn
 from ..core import collect_warnings
 from ..distributions import SAMPLERS
 from ..report import MEASURES
-from ._commands import EXAMPLES, analyze_command, design
+from ._analyze import EXAMPLES, analyze_command
+from ._design import design_command
 from ._methods import METHODS
+from ._run import run_command
 
 
 class _Parser(ArgumentParser):
@@ -52,6 +54,12 @@ def _add_analyze(commands: Any) -> None:
         "--results", type=Path, help="a table of run_id and the outputs, in any order"
     )
     group.add_argument("--todo", type=Path, help="write the missing and failed runs to this CSV")
+    group.add_argument(
+        "--scaled",
+        action="store_true",
+        default=None,
+        help="for morris: in standard deviations of each output",
+    )
     group = parser.add_argument_group("results")
     group.add_argument("--output", type=Path, help="write all numbers to this .csv or .json")
     group.add_argument(
@@ -65,10 +73,7 @@ def _add_analyze(commands: Any) -> None:
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
     group = parser.add_argument_group("reading, where a file is ambiguous")
     repeatable(group, "--na", "WORD", "a further word or number that marks a missing value")
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
-    )
-    group.add_argument("--encoding", help="such as cp1250")
+    _add_text_options(group)
     group.add_argument("--sheet", help="the worksheet of an xlsx file")
 
 
@@ -76,7 +81,7 @@ def _add_design(commands: Any) -> None:
     parser = commands.add_parser(
         "design", allow_abbrev=False, help="write the runs that a model-based measure needs"
     )
-    parser.set_defaults(run=design)
+    parser.set_defaults(run=design_command)
     parser.add_argument("inputs", type=Path, help="inputs.toml, or a SALib parameter file")
     parser.add_argument("--output", type=Path, required=True, help="the CSV to write")
     parser.add_argument("--method", choices=METHODS, default="sobol", help="default: sobol")
@@ -98,6 +103,64 @@ def _add_design(commands: Any) -> None:
     parser.add_argument("--step", type=float, help="for morris and dgsm")
 
 
+def _add_run(commands: Any) -> None:
+    parser = commands.add_parser(
+        "run",
+        allow_abbrev=False,
+        help="run a program on the rows of a design that the results lack",
+        usage="%(prog)s design.csv --results results.csv [options] -- PROGRAM [ARGUMENT ...]",
+        description="In an argument or a template, {name} stands for an input's value, and "
+        "{run_id} for the run's number. The outputs are the numbers on the last line that the "
+        "program prints.",
+    )
+    parser.set_defaults(run=run_command)
+    parser.add_argument("design", type=Path, help="a table of run_id and the inputs")
+    parser.add_argument(
+        "--results", type=Path, required=True, help="the CSV that each run is added to"
+    )
+    parser.add_argument(
+        "--template",
+        type=Path,
+        action="append",
+        default=[],
+        help="a file to fill in for each run; may be repeated",
+    )
+    parser.add_argument("--output", help="read the outputs in this file of the run's folder")
+    parser.add_argument("--timeout", type=float, help="end a run after so many seconds")
+    parser.add_argument(
+        "--retries", type=int, default=0, help="start a failed run again; default: 0"
+    )
+    parser.add_argument("--n-jobs", type=int, help="runs at a time; -1 for all cores")
+    parser.add_argument(
+        "--folder",
+        type=Path,
+        help="where runs are made, and failed ones kept; default: beside the results",
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _add_text_options(parser)
+
+
+def _add_text_options(group: Any) -> None:
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
+    )
+    group.add_argument("--encoding", help="such as cp1250")
+
+
+def _parse(argv: Sequence[str]) -> Namespace:
+    parser = _Parser(
+        prog="sensest", description="Find which inputs drive an output, and how sure that is."
+    )
+    parser.add_argument("--version", action="version", version=f"sensest {version('sensest')}")
+    commands = parser.add_subparsers(required=True, metavar="{analyze,design,run}")
+    _add_analyze(commands)
+    _add_design(commands)
+    _add_run(commands)
+    # argparse would drop a second -- from the program's own arguments.
+    end = argv.index("--") if "--" in argv and argv[0] == "run" else len(argv)
+    return parser.parse_args(argv[:end], Namespace(program=list(argv[end + 1 :])))
+
+
 def _say(kind: str, message: object) -> None:
     print(f"sensest: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
@@ -113,7 +176,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        0 for success, 2 for an error in the flags or files, and 130 after Ctrl-C.
+        0 for success, 1 if runs failed, 2 for an error in the flags or files, and 130 after Ctrl-C.
 
     Examples
     --------
@@ -125,21 +188,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     ...
     0
     """
-    parser = _Parser(
-        prog="sensest", description="Find which inputs drive an output, and how sure that is."
-    )
-    parser.add_argument("--version", action="version", version=f"sensest {version('sensest')}")
-    commands = parser.add_subparsers(required=True, metavar="{analyze,design}")
-    _add_analyze(commands)
-    _add_design(commands)
     if isinstance(
         sys.stdout, io.TextIOWrapper
     ):  # a name that the terminal cannot show must not stop it
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        args = parser.parse_args(argv)
+        args = _parse(sys.argv[1:] if argv is None else argv)
         with collect_warnings() as messages:
-            args.run(args)
+            status = args.run(args) or 0
         sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -158,4 +214,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     for message in messages:
         _say("warning", message)
-    return 0
+    return status

@@ -2,13 +2,14 @@
 
 from ._conditional import ConditionalChains, Move, MoveDesign, StoredChains, chain_roots
 from ._covers import as_bits, as_patterns, blocks_lower_bound, covering_blocks, greedy_blocks
-from ._derivatives import OTHER_MEASURES, DerivativeScheme
+from ._derivatives import OTHER_MEASURES, DerivativeScheme, nudged
 from ._design import (
     ChainDesign,
     Design,
     DesignSize,
     MaskDesign,
     PairDesign,
+    RowReader,
     StoredDesign,
     fold_size,
     random_steps,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, items_per_chunk
+from ..core import Array, items_per_chunk, spans
 
 
 class DesignSize(NamedTuple):
@@ -38,17 +38,11 @@ class Design:
     def n_rows(self) -> int:
         return self.n_base * self.block_size
 
-    def batches(self, size: int | None = None, first_row: int = 0) -> Iterator[Array]:
-        """The rows from `first_row` on, `size` at a time."""
-        block_size, k = self.block_size, self.A.shape[1]
-        size = size or block_size * items_per_chunk(8 * k * block_size)
-        held, first = np.empty((0, k)), 0
-        for start in range(first_row, self.n_rows, size):
-            rows = slice(start, min(start + size, self.n_rows))
-            if rows.stop > first + len(held):
-                points = slice(rows.start // block_size, -(-rows.stop // block_size))
-                held, first = self.blocks(points).reshape(-1, k), points.start * block_size
-            yield held[rows.start - first : rows.stop - first]
+    def batches(self) -> Iterator[Array]:
+        """The rows, a few blocks at a time."""
+        k = self.A.shape[1]
+        for span in spans(self.n_base, items_per_chunk(8 * k * self.block_size)):
+            yield self.blocks(span).reshape(-1, k)
 
     def rows(self) -> Array:
         rows, start = np.empty((self.n_rows, self.A.shape[1])), 0
@@ -56,6 +50,36 @@ class Design:
             rows[start : start + len(batch)] = batch
             start += len(batch)
         return rows
+
+
+class RowReader:
+    """Builds any rows of a design, and keeps their neighbours for the next few requests."""
+
+    # A judgement: enough values to hide the fixed cost of building blocks, and quick to build.
+    _KEPT_VALUES = 2**16
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._first, self._kept = design, 0, design.A[:0]
+
+    def __call__(self, numbers: Array) -> Array:
+        """The rows with these ascending numbers."""
+        size, k = self._design.block_size, self._design.A.shape[1]
+        low, high, n_kept = (
+            int(numbers[0]),
+            int(numbers[-1]),
+            max(1, self._KEPT_VALUES // (size * k)),
+        )
+        if high - low > max(2 * len(numbers), n_kept * size):  # scattered, as in a resumed study
+            return np.vstack([self(part) for part in np.array_split(numbers, 2)])
+        if not self._first <= low <= high < self._first + len(self._kept):
+            points = slice(low // size, max(high // size + 1, low // size + n_kept))
+            self._first, self._kept = (
+                points.start * size,
+                self._design.blocks(points).reshape(-1, k),
+            )
+        if high - low + 1 == len(numbers):
+            return self._kept[low - self._first : high + 1 - self._first]
+        return self._kept[numbers - self._first]
 
 
 @dataclass(frozen=True)

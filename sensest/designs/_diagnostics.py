@@ -16,6 +16,8 @@ _FEWEST_POINTS = 32
 _HARMLESS_EXCESS, _HARMLESS_PAIRING = 0.05, 0.15
 # A and B have a rank correlation near 1 in finite differences, and near 0 in independent samples.
 _NEARLY_EQUAL = 0.9
+# Morris' steps are at least 0.1, and ranks in a small sample blur that.
+_CLOSE = 0.07
 
 
 def follows_marginals(joint: Joint, A: Array) -> bool:
@@ -68,6 +70,18 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
     return True
 
 
+def _shuns_close_pairs(A: Array, B: Array) -> bool:
+    """Whether far fewer blocks have two values of nearly one quantile than chance would give."""
+    n = len(A)
+    first, second = np.split(rankdata(np.vstack([A, B]), axis=0) / (2 * n), 2)
+    expected = sum(
+        np.diff(np.searchsorted(np.sort(b), [a - _CLOSE, a + _CLOSE]), axis=0).sum() / n
+        for a, b in zip(first.T, second.T, strict=True)
+    )
+    seen = np.count_nonzero(np.abs(first - second) < _CLOSE)
+    return bool(seen < expected / 4 and stats.poisson.cdf(seen, expected) < 10 * FALSE_ALARMS)
+
+
 def check_pairs(A: Array, B: Array, labels: Array) -> None:
     """For a design made elsewhere."""
     first, second = (rankdata(half, axis=0) - (len(A) + 1) / 2 for half in (A, B))
@@ -77,6 +91,11 @@ def check_pairs(A: Array, B: Array, labels: Array) -> None:
         raise ValueError(
             "The rows of each block of X are too close together for a variance-based design. If "
             "they are finite differences, analyse them with DGSM or Morris."
+        )
+    if _shuns_close_pairs(A[:1024], B[:1024]):
+        raise ValueError(
+            "The two values that each block of X gives an input are never close, as in Morris' "
+            "designs, so a variance-based measure would be biased. Analyse X with Morris."
         )
     # Five standard errors, which independent samples pass less than once in a million.
     if len(alike := labels[correlations > max(_HARMLESS_PAIRING, 5 / np.sqrt(len(A)))]):

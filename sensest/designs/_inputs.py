@@ -48,3 +48,16 @@ class Inputs:
         if self.layout is None:
             return self.joint.decode(rows)
         return self.layout.build(self.joint, rows)
+
+    def as_text(self, rows: Array) -> list[tuple[str, ...]]:
+        """Rows as a program gets them: with every digit, and counts as whole numbers."""
+        columns = [
+            [
+                str(value).removesuffix(".0" * (marginal.discrete and isinstance(value, float)))
+                for value in column.tolist()
+            ]
+            for marginal, column in zip(
+                self.joint.marginals, self.joint.decode_columns(rows), strict=True
+            )
+        ]
+        return list(zip(*columns, strict=True))

@@ -130,8 +130,18 @@ class ScipyMarginal(Marginal):
         if self.family == "uniform":
             through = ((x - self.support[0]) / (self.support[1] - self.support[0])).clip(0, 1)
         else:
-            through = self.distribution.cdf(x)
+            through = self.distribution.cdf(self._atom_at_or_below(x) if self.discrete else x)
         return (through - self.distribution.pmf(x) if self.discrete else through), through
+
+    @lazy
+    def _median(self) -> float:
+        return float(self.distribution.ppf(0.5))
+
+    def _atom_at_or_below(self, x: Array) -> Array:
+        """Between its values, the cdf of a family such as hypergeom is NaN, or no step."""
+        if not isinstance(self._unfrozen, stats.rv_discrete) or hasattr(self._unfrozen, "xk"):
+            return x
+        return self._median + np.floor(np.round(x - self._median, 12))
 
     def atoms(self) -> tuple[Array, Array] | None:
         if not self.discrete:

@@ -1,13 +1,15 @@
 """Calling a model, in batches, with no run lost."""
 
+from ._calls import Call
 from ._diagnostics import (
     check_failures,
     failures_are_random,
     printed_resolution,
-    warn_if_few_runs_dominate,
 )
 from ._fitted import WarnsOfFittedModel
+from ._gradients import GrowingGradient, run_gradient
 from ._growing import GrowingRuns
+from ._journal import Journal
 from ._models import (
     RESPONSE_METHODS,
     Response,
@@ -16,12 +18,14 @@ from ._models import (
     is_estimator,
     is_precomputed,
     needs_training,
+    open_journal,
     output_meaning,
-    run_gradient,
     run_model,
 )
-from ._runner import Runner, as_outputs, column_names
+from ._returns import as_outputs, column_names
+from ._runner import Runner
 from ._runs import FailedRunsError, Runs, RunsInterrupted, attach_runs_to_errors, empty_runs
+from .programs import Command
 
 # The names for users. The others serve the package's upper floors.
-__all__ = ["FailedRunsError", "RunsInterrupted"]
+__all__ = ["Command", "FailedRunsError", "Journal", "RunsInterrupted"]

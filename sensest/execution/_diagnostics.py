@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from ..core import FALSE_ALARMS, Array, extreme_share, first_few, warn
+from ..core import FALSE_ALARMS, Array, first_few, warn
 from ._runs import Runs
 
 
@@ -40,19 +40,6 @@ def failures_are_random(runs: Runs) -> bool:
             "the inputs at which the model works. Repair the model, or narrow the distributions."
         )
     return not len(causes)
-
-
-def warn_if_few_runs_dominate(runs: Runs) -> None:
-    """A variance that a few base points hold has not been estimated."""
-    for name, values in zip(runs.names, np.moveaxis(runs.by_block, 2, 0), strict=True):
-        # An extreme point recurs across its block, while one bad result may be anywhere in it.
-        count, share = max(extreme_share(values[:, 0]), extreme_share(values.ravel()))
-        if count:
-            warn(
-                f"{count} extreme run(s) hold {share:.0%} of the variance of output {name!r}, so "
-                "the indices are unreliable. Raise n_base, or analyse the output's logarithm."
-            )
-            return
 
 
 def printed_resolution(values: Array) -> float:

@@ -25,7 +25,7 @@ class GrowingRuns:
             )
         layout = match_frozen(model, joint, None)[1] if is_estimator(model) else None
         self._inputs = Inputs(joint, read_feature_groups(None, joint.names, len(joint)), layout)
-        self._model, self._runner = model, Runner(**running)
+        self._model, self.runner = model, Runner(**running)
         self._response_method = response_method
         self.runs = self._empty(np.empty((0, len(joint))))
 
@@ -45,7 +45,7 @@ class GrowingRuns:
         codes = np.concatenate([runs.design.A, self._inputs.joint.encode(read_table(rows))])
         runs.design = StoredDesign(codes, codes[:, None])
         runs.values = np.concatenate([runs.values, np.full((len(rows), len(runs.names)), np.nan)])
-        run_model(self._model, runs, self._runner, self._response_method, first_point=known)
+        run_model(self._model, runs, self.runner, self._response_method, first_point=known)
 
     def data(self) -> tuple[Any, Any]:
         """X and y. Each is a frame if it has names and a frame library is installed."""

@@ -1,18 +1,19 @@
 """The kinds of `model`, and how an estimator becomes a function of the inputs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import joblib
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 
 from ..core import Array, bad_option, unwrap
 from ..surrogates import is_clusterer
-from ._diagnostics import check_failures
+from ._journal import Journal
 from ._runner import Runner
-from ._runs import Runs, empty_runs
+from ._runs import Runs
+from .programs import Command
 
 RESPONSE_METHODS = ("auto", "predict_proba", "decision_function", "predict")
 
@@ -39,7 +40,7 @@ def check_model(model: Any, response_method: str, *, takes_tables: bool = False)
     if is_estimator(model):
         _method_name(model, response_method)
     elif not (is_precomputed(model) or callable(model)) or isinstance(model, type):
-        allowed = 'a function, an estimator instance, a FrozenEstimator or "precomputed"'
+        allowed = 'a function, a Command, an estimator instance, a FrozenEstimator or "precomputed"'
         raise bad_option("model", model, '"auto", ' * takes_tables + allowed)
 
 
@@ -85,6 +86,7 @@ class Response:
 
     estimator: Any
     response_method: str
+    keeps_rows = True
 
     def __call__(self, rows: Any) -> Any:
         method = _method_name(self.estimator, self.response_method)
@@ -127,41 +129,40 @@ def _without_complement(by_class: Array) -> Array:
     return by_class[:, 1:] if by_class.shape[1] == 2 else by_class
 
 
+def open_journal(path: Any, model: Any) -> Journal | None:
+    if path is None:
+        return None
+    if isinstance(model, str) or needs_training(model):
+        raise ValueError(
+            "journal stores the runs of a function, a Command or a FrozenEstimator, and the model "
+            f"is {model!r}. Leave journal out."
+        )
+    return Journal(path)
+
+
+def _fingerprint(model: Any, response_method: str) -> Any:
+    """A function has none, so that it can be repaired."""
+    if is_estimator(model):
+        return {"estimator": joblib.hash(model), "method": _method_name(model, response_method)}
+    return model.fingerprint() if isinstance(model, Command) else "a function"
+
+
 def run_model(
-    model: Any, runs: Runs, runner: Runner, response_method: str, first_point: int = 0
+    model: Any,
+    runs: Runs,
+    runner: Runner,
+    response_method: str,
+    first_point: int = 0,
+    source: str = "model",
 ) -> None:
-    """Fill `runs` with the outputs of a function or of a fitted estimator."""
+    """Fill `runs` with the outputs of a function, a command or a fitted estimator."""
+    called = model.bound(list(runs.inputs.joint.labels)) if isinstance(model, Command) else model
+    if runner.journal is not None:
+        runner.journal.claim(runs.inputs.joint, _fingerprint(model, response_method))
     if not is_estimator(model):
-        runner.fill(runs, model, first_point=first_point)
+        runner.fill(runs, called, source, first_point)
         return
     response = Response(model, response_method)
-    replace(runner, vectorized=True).fill(runs, response, first_point=first_point)
+    replace(runner, vectorized=True).fill(runs, response, source, first_point)
     if (names := response.output_names(len(runs.names))) is not None:
         runs.names = names
-
-
-@dataclass(frozen=True)
-class _FlatGradient:
-    """The user's gradient with one row a run, as the runner wants it."""
-
-    gradient: Callable[[Any], Any]
-    shape: tuple[int, int]
-    vectorized: bool
-
-    def __call__(self, rows: Any) -> Array:
-        values = np.asarray(self.gradient(rows), dtype=np.float64)
-        leading = (len(rows),) if self.vectorized else ()
-        n_outputs, k = self.shape
-        allowed = [(*leading, n_outputs, k)] + [(*leading, k)] * (n_outputs == 1)
-        if values.shape not in allowed:
-            raise ValueError(f"gradient must return shape {allowed[-1]}; got {values.shape}")
-        return values.reshape(*leading, -1)
-
-
-def run_gradient(gradient: Callable[[Any], Any], runs: Runs, runner: Runner) -> Array:
-    """The gradient at each row of the design, as (row, output, input); NaN where it fails."""
-    shape = runs.values.shape[1], len(runs.inputs.joint)
-    flat = empty_runs(runs.inputs, runs.design, shape[0] * shape[1])
-    runner.fill(flat, _FlatGradient(gradient, shape, runner.vectorized), "gradient")
-    check_failures(flat, runner.nan_policy, "gradient")
-    return np.where(np.isinf(flat.values), np.nan, flat.values).reshape(-1, *shape)

@@ -1,25 +1,29 @@
-"""Design files: write one, read it back, and join results to it by run id."""
+"""Design files: write one, and read it back."""
 
 import csv
+import io
+import itertools
+import re
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core import Array, check_memory, first_few, spans
 from ..distributions import Categorical
-from ._sheet import Sheet
+from ._cells import tidy
+from ._sheet import ReadOptions, Sheet, cell_reader, clean_name, read_sheet
 from ._writing import atomic_writer, inert
 
 RUN_ID = "run_id"
 
 # Building a design holds a few copies of it, and a float takes up to 24 characters and a comma.
 _MEMORY_PER_CELL, _DISK_PER_CELL = 32, 25
-# How far a repeated input may be from the design's. A judgement: loose enough for a solver that
-# prints few digits, and tight enough to tell another design.
-_SLACK_OF_RANGE, _SLACK_OF_VALUE = 0.02, 1e-4
+# A judgement: a number with so many characters fewer than nearly all others has lost its end.
+_SHORTER = 2
+_WHOLE = re.compile(r"-?\d+\.0")
 
 
 def check_room(n_rows: int, n_columns: int, path: Path) -> None:
@@ -34,19 +38,142 @@ def check_room(n_rows: int, n_columns: int, path: Path) -> None:
         )
 
 
-def write_runs(path: Path, names: Iterable[str], ids: Sequence[int] | Array, rows: Array) -> None:
-    """Write runs as CSV, with every digit of every number."""
-    with atomic_writer(path) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([RUN_ID, *map(inert, names)])
-        for chunk in spans(len(rows), 4096):
-            writer.writerows(
-                [int(number), *row]
-                for number, row in zip(ids[chunk], rows[chunk].tolist(), strict=True)
+def check_writable(marginals: Mapping[str, Any]) -> None:
+    """Refuse names and categories that would not come back from a file as they went in."""
+    names = list(map(column_of, marginals))
+    if bad := [
+        name
+        for name, read in zip(marginals, names, strict=True)
+        if read in ("", RUN_ID) or names.count(read) > 1 or "\0" in name
+    ]:
+        raise ValueError(
+            f"An input cannot be named {first_few(bad)}: a name must differ from {RUN_ID!r} and "
+            "from the others in more than spaces. Rename it."
+        )
+    for name, marginal in marginals.items():
+        labels = list(map(str, marginal.categories)) if isinstance(marginal, Categorical) else []
+        if (
+            len(set(labels)) < len(labels)
+            or "\0" in "".join(labels)
+            or "nan" in map(repr, marginal.categories if labels else ())
+        ):
+            raise ValueError(
+                f"The categories of {name!r} cannot be told apart in a file. Rename them."
             )
 
 
-def _run_ids(sheet: Sheet) -> Array:
+def _keep_beside(path: Path, draft: Path, header_only: bool) -> Path | None:
+    """Copy a file that holds anything which the draft does not start with."""
+    if not path.exists():
+        return None
+    with path.open("rb") as old, draft.open("rb") as new:
+        lines = itertools.islice(old, 1 if header_only else None)
+        if all(line == new.readline() for line in lines):
+            return None
+    names = (path.with_stem(f"{path.stem}.old{n if n > 1 else ''}") for n in itertools.count(1))
+    return Path(shutil.copy2(path, next(name for name in names if not name.exists())))
+
+
+def write_runs(
+    path: Path,
+    marginals: Mapping[str, Any],
+    ids: Sequence[int] | Array,
+    rows: Array,
+    *,
+    is_todo: bool = False,
+) -> Path | None:
+    """Write runs as CSV, with every digit. Return where an older file of that name was kept.
+
+    An older list of runs to do is worth keeping only if columns were added to it.
+    """
+    flags = [
+        j
+        for j, marginal in enumerate(marginals.values())
+        if isinstance(marginal, Categorical)
+        and all(isinstance(c, bool) for c in marginal.categories)
+    ]
+    labels = (str(c) for m in marginals.values() for c in getattr(m, "categories", ()))
+    has_return = "\r" in "".join([*marginals, *labels])  # which the writer would not quote
+    with atomic_writer(path) as file:
+        quoting = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+        writer = csv.writer(file, lineterminator="\n", quoting=quoting)  # type: ignore[arg-type]
+        writer.writerow([RUN_ID, *map(inert, marginals)])
+        for chunk in spans(len(rows), 4096):
+            cells = rows[chunk].astype(object)
+            cells[:, flags] = cells[:, flags].astype(bool)
+            writer.writerows(
+                [int(number), *row] for number, row in zip(ids[chunk], cells.tolist(), strict=True)
+            )
+        file.flush()
+        return _keep_beside(path, Path(file.name), is_todo)
+
+
+def _as_written(path: Path, options: ReadOptions) -> Sheet | None:
+    """A file that this package wrote and no other program has saved. It needs no guess."""
+    with path.open("rb") as file:
+        if not file.read(9).replace(b'"', b"").startswith(f"{RUN_ID},".encode()):
+            return None
+    try:
+        text = path.read_bytes().decode(options.encoding or "utf-8")
+        header, *records = csv.reader(io.StringIO(text, newline=""))
+    except (UnicodeError, LookupError, csv.Error):
+        return None
+    names, notes = list(map(clean_name, header)), []
+    if len(records) > 1 and not text.endswith("\n") and _is_cut_off(records, len(names)):
+        notes.append(f"The last line of {path.name} seems cut off, and is left out.")
+        records.pop()
+    is_regular = records and all(len(row) == len(names) and row[0].isdigit() for row in records)
+    if not (is_regular and all(names) and len(set(names)) == len(names)):
+        return None
+    cells = dict(zip(names, map(list, zip(*records, strict=True)), strict=True))
+    return Sheet(path, cells, cell_reader(path, range(2, len(records) + 2), options), notes)
+
+
+def _is_cut_off(records: list[list[str]], width: int) -> bool:
+    """A last line that lacks cells, or whose last number is far shorter than the others."""
+    *others, last = (len(row[-1]) for row in records[-200:] if row)
+    return len(records[-1]) < width or bool(last < np.quantile(others or 0, 0.05) - _SHORTER)
+
+
+def read_runs_sheet(path: Path, options: ReadOptions) -> Sheet:
+    """A design, or its results."""
+    return _as_written(path, options) or read_sheet(path, options)
+
+
+class DesignText(NamedTuple):
+    """A design with its cells as they are written."""
+
+    ids: Array
+    names: list[str]
+    rows: list[tuple[str, ...]]
+
+    def arguments(self) -> list[tuple[str, ...]]:
+        """Each row's id and values for a program, in which a column of counts has no decimals."""
+        columns = [
+            [cell[:-2] for cell in cells] if all(map(_WHOLE.fullmatch, cells)) else cells
+            for cells in zip(*self.rows, strict=True)
+        ]
+        return list(zip(map(str, self.ids.tolist()), *columns, strict=True))
+
+
+def read_design_text(path: Path, options: ReadOptions) -> DesignText:
+    sheet = _as_written(path, options)
+    as_written, sheet = sheet is not None, sheet or read_sheet(path, options)
+    ids, names = _distinct_ids(sheet), [name for name in sheet.names if name != RUN_ID]
+
+    def texts(name: str) -> list[str]:
+        if as_written:
+            return sheet.cells[name]
+        # Another program may have saved it with decimal commas.
+        values = sheet.column(name)
+        return list(map(str, values.tolist() if values.dtype.kind == "f" else sheet.cells[name]))
+
+    if not names:
+        raise ValueError(f"{path} has no input beside {RUN_ID}. Make it with sensest design.")
+    return DesignText(ids, names, list(zip(*map(texts, names), strict=True)))
+
+
+def run_ids(sheet: Sheet) -> Array:
     sheet.check_names([RUN_ID], "joining the results to the design")
     ids = sheet.column(RUN_ID)
     bad = (
@@ -62,92 +189,44 @@ def _run_ids(sheet: Sheet) -> Array:
     return ids.astype(np.int64)
 
 
-def _input_column(sheet: Sheet, name: str, marginal: Any) -> Array:
-    if not isinstance(marginal, Categorical):
-        return sheet.column(name)
-    if all(
-        isinstance(category, int | float) and not isinstance(category, bool)
-        for category in marginal.categories
-    ):
-        return sheet.column(name)
-    # A category may be spelled like a missing value, and a spreadsheet may change its case.
-    known = {str(c).lower(): c for c in marginal.categories} | {
-        str(c): c for c in marginal.categories
+def _distinct_ids(sheet: Sheet) -> Array:
+    ids = run_ids(sheet)
+    if len(repeated := np.delete(ids, np.unique(ids, return_index=True)[1])):
+        raise ValueError(
+            f"{sheet.path} repeats the run ids {first_few(repeated)}. Use the design as it was "
+            "written."
+        )
+    return ids
+
+
+def column_of(name: str) -> str:
+    """An input's name as it is read from a header."""
+    return clean_name(inert(name))
+
+
+def input_column(sheet: Sheet, name: str, marginal: Any) -> Array:
+    labels = list(marginal.categories) if isinstance(marginal, Categorical) else []
+    if all(isinstance(c, int | float) and not isinstance(c, bool) for c in labels):
+        return sheet.column(column_of(name))
+    # A category may be spelled like a missing value, and a spreadsheet may change its case. Among
+    # numbers, true is written as 1.0.
+    numbers = (c for c in labels if isinstance(c, int | float))
+    known: dict[str, Any] = {
+        str(kind(c)): c for c in numbers for kind in (float, round) if c % 1 == 0
     }
-    words = (str(cell).strip() for cell in sheet.cells[name])
-    return np.array(
-        [known.get(word, known.get(word.lower(), word)) for word in words], dtype=object
-    )
+    for spelling in (lambda text: tidy(text).lower(), tidy, str):
+        known |= {spelling(str(c)): c for c in labels}
+    if any(isinstance(c, str) for c in labels):  # a column is all text or all numbers
+        known = {word: str(c) for word, c in known.items()}
+    words = map(str, sheet.cells[column_of(name)])
+    found = (known.get(w, known.get(tidy(w), known.get(tidy(w).lower(), w))) for w in words)
+    return np.fromiter(found, dtype=object)
 
 
 def read_design_file(sheet: Sheet, marginals: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
     """The run ids in ascending order, and each input's values in that order."""
-    sheet.check_names(marginals, "--inputs")
-    ids = _run_ids(sheet)
-    unique, first = np.unique(ids, return_index=True)
-    if len(unique) < len(ids):
-        raise ValueError(
-            f"{sheet.path} repeats the run ids {first_few(np.delete(ids, first))}. Use the design "
-            "as it was written."
-        )
-    return unique, {
-        name: _input_column(sheet, name, marginal)[first] for name, marginal in marginals.items()
+    sheet.check_names(map(column_of, marginals), "--inputs")
+    order = np.argsort(ids := _distinct_ids(sheet))
+    return ids[order], {
+        name: input_column(sheet, name, marginal)[order] for name, marginal in marginals.items()
     }
-
-
-def _check_inputs_match(
-    results: Sheet, design: Mapping[str, Array], places: Array, ids: Array
-) -> None:
-    """Results that repeat the inputs show whether they belong to this design."""
-    for name, planned in design.items():
-        if name not in results.cells or planned.dtype.kind != "f":
-            continue
-        run = results.column(name)
-        rounding = _SLACK_OF_RANGE * np.ptp(planned) + _SLACK_OF_VALUE * np.abs(planned[places])
-        if run.dtype.kind in "iuf" and (off := np.abs(run - planned[places]) > rounding).any():
-            raise ValueError(
-                f"Run {ids[off][0]} has another {name!r} in {results.path} than in the design. "
-                "Pass the design from which these results were made."
-            )
-
-
-def join_results(
-    results: Sheet, targets: Sequence[str], ids: Array, design: Mapping[str, Array]
-) -> tuple[dict[str, Array], list[str]]:
-    """Each target in the design's order, with NaN where there is no result; and notes on that."""
-    given = _run_ids(results)
-    if len(unknown := np.setdiff1d(given, ids)):
-        raise ValueError(
-            f"{results.path} has {len(unknown)} run id(s) that the design lacks: "
-            f"{first_few(unknown)}. Pass the design from which these results were made."
-        )
-    places = np.searchsorted(ids, given)
-    _check_inputs_match(results, design, places, given)
-    outputs = {}
-    for name in targets:
-        if (values := results.column(name)).dtype.kind not in "biuf":
-            raise ValueError(
-                f"Column {name!r} of {results.path} holds text, not results. Name the outputs "
-                f"with --target, or pass --exclude {name!r}."
-            )
-        values = np.where(np.isfinite(values), values, np.nan)  # an overflow is a failed run
-        lowest, highest = np.full((2, len(ids)), np.nan)
-        np.fmin.at(lowest, places, values)
-        np.fmax.at(highest, places, values)
-        if len(torn := ids[lowest < highest]):
-            raise ValueError(
-                f"{results.path} repeats the run ids {first_few(torn)} with different values of "
-                f"{name!r}. Keep one result for each."
-            )
-        outputs[name] = lowest
-    counts, notes = np.bincount(places, minlength=len(ids)), []
-    if len(missing := ids[counts == 0]):
-        notes.append(
-            f"{len(missing)} run id(s) are missing from the results: {first_few(missing)}."
-        )
-    if len(repeated := ids[counts > 1]):
-        notes.append(
-            f"{len(repeated)} run id(s) are repeated in the results, and count once: "
-            f"{first_few(repeated)}."
-        )
-    return outputs, notes

@@ -97,7 +97,7 @@ def _find_header(rows: list[Row], path: Path, expected: Sequence[str]) -> tuple[
     for place, (_, cells) in enumerate(
         rows[: _MOST_TITLE_ROWS if numeric else 1 + len(rows) // 10]
     ):
-        names = [_clean_name(cell) for cell in cells if not is_blank(cell) and cell != "#"]
+        names = [clean_name(cell) for cell in cells if not is_blank(cell) and cell != "#"]
         if 2 * len(names) < in_use:
             continue
         if numeric and all(j < len(cells) and is_number_or_gap(cells[j]) for j in numeric):
@@ -125,7 +125,7 @@ def _find_header(rows: list[Row], path: Path, expected: Sequence[str]) -> tuple[
     )
 
 
-def _clean_name(cell: Any) -> str:
+def clean_name(cell: Any) -> str:
     name = "" if cell is None else tidy(cell)
     # Undo the guard that this package puts on names that look like formulas.
     return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
@@ -144,7 +144,7 @@ def _from_rows(rows: list[Row], path: Path, options: ReadOptions, delimiter: str
     ]
     if not body:
         raise ValueError(f"{path} holds no runs. It needs a header and one row a run.")
-    names = list(map(_clean_name, header))
+    names = list(map(clean_name, header))
     length = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     if names[0] == "#" and len(names) == length + 1:  # numpy's savetxt
         names = names[1:]
@@ -161,7 +161,7 @@ def _from_rows(rows: list[Row], path: Path, options: ReadOptions, delimiter: str
                 "Complete or remove the line, and put quotes around cells that hold the delimiter."
             )
     sample = (cell for _, cells in body[:: 1 + len(body) // _SAMPLED_ROWS] for cell in cells)
-    reader = _reader(path, [line for line, _ in body], options)
+    reader = cell_reader(path, [line for line, _ in body], options)
     sheet = Sheet(
         path, {}, replace(reader, marks=decimal_marks(sample), dots_may_group=delimiter == ";")
     )
@@ -197,7 +197,7 @@ def _add_column(sheet: Sheet, number: int, name: str, cells: list[Any]) -> None:
         )
 
 
-def _reader(path: Path, lines: Sequence[int], options: ReadOptions) -> CellReader:
+def cell_reader(path: Path, lines: Sequence[int], options: ReadOptions) -> CellReader:
     words = frozenset(word.strip().lower() for word in options.na)
     return CellReader(str(path), lines, options.decimal, missing_words=words)
 
@@ -209,7 +209,7 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     if start == b"PAR1":
         columns = parquet_columns(path)
         n_rows = len(next(iter(columns.values()), ()))
-        return Sheet(path, columns, _reader(path, range(1, n_rows + 1), options))
+        return Sheet(path, columns, cell_reader(path, range(1, n_rows + 1), options))
     if start == b"\xd0\xcf\x11\xe0":
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if start == b"PK\x03\x04":

@@ -24,7 +24,8 @@ from ..core import (
     warn,
 )
 from ..distributions import Joint, read_distributions, unit_points
-from ..execution import GrowingRuns, is_automatic
+from ..execution import GrowingGradient, GrowingRuns, is_automatic, is_precomputed, open_journal
+from ..model_based import REPEATS
 from ._bootstrap import Bootstrap
 
 # With fewer, two poor estimates agree by chance too often.
@@ -159,11 +160,9 @@ def _run_rounds(
         for size in sizes:
             growing.add(source.rows(len(growing) // source.rows_per_unit, size))
             X, y = growing.data()
-            if source.feeds_surrogate:  # which at first is poor, so only the last doubts count
-                with collect_warnings() as messages:
-                    half_width = _half_width(estimator.fit(X, y))
-            else:
+            with collect_warnings() as messages:  # more runs end some doubts, so the last count
                 estimator.fit(X, y)
+                half_width = _half_width(estimator) if source.feeds_surrogate else np.nan
             history.append(unwrap(estimator).outermost.importances_)
             # An output that has not varied yet, as before a rare event, has settled on nothing.
             varies = (
@@ -195,8 +194,9 @@ def run_until_converged(
     vectorized: bool | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
+    journal: Any = None,
 ) -> SequentialResult:
-    """Run a model on a sample that doubles until the importances settle. No row is run twice.
+    """Run a model on a sample that doubles until the importances settle, and keep every run.
 
     They have settled when the last doubling moved none by more than `tol`, and the one before
     it by no more than twice that. A measure with ``model="auto"``, such as ``Sobol()``, gets
@@ -207,7 +207,7 @@ def run_until_converged(
     estimator : measure, or a wrapper or pipeline around one
         Given-data or model-based. It is cloned. A model-based measure's own `distributions` are
         replaced, and unless it is "auto" so are its `model` and `n_base`.
-    model : callable or FrozenEstimator
+    model : callable, Command or FrozenEstimator
     distributions : list, dict or Nataf
     tol : float, default=0.01
         In the unit of `importances_`, which for `Morris` is the output's.
@@ -220,7 +220,9 @@ def run_until_converged(
     vectorized : bool, optional
     n_jobs : int, optional
     random_state : None, int, RandomState or Generator
-        These three default to the measure's own, as do `nan_policy`, `batch_size` and `verbose`.
+    journal : str or path, optional
+        A file that stores each run as it ends, so that a later call goes on from there. These four
+        default to the measure's own, as do `nan_policy`, `batch_size` and `verbose`.
 
     Returns
     -------
@@ -263,6 +265,11 @@ def run_until_converged(
     vectorized, n_jobs = option("vectorized", vectorized, True), option("n_jobs", n_jobs)
     check_flag("vectorized", vectorized)
     check_workers(n_jobs, 0)
+    random_state = option("random_state", random_state)
+    if (journal := open_journal(option("journal", journal), model)) is not None:
+        random_state = journal.seed(random_state)
+    if getattr(measure, "journal", None) is not None:
+        measure.set_params(journal=None)  # it will only read the runs
     growing = GrowingRuns(
         model,
         joint,
@@ -272,8 +279,9 @@ def run_until_converged(
         nan_policy=option("nan_policy", default="raise"),
         n_jobs=n_jobs,
         verbose=option("verbose", default=0),
+        journal=journal,
     )
-    seed = int(as_generator(option("random_state", random_state)).integers(2**63))
+    seed = int(as_generator(random_state).integers(2**63))
     if not capabilities_of(measure).makes_design:
         source = _sampled_rows(joint, sampler or "random", max_runs, seed)
     elif is_automatic(measure.model):
@@ -288,4 +296,15 @@ def run_until_converged(
     sizes = _round_sizes(source, n_start, int(max_runs))
     n_bytes = 16 * sizes[0] * source.rows_per_unit * len(joint)
     check_memory(n_bytes, f"A first round of n_start={sizes[0]:,}", "Lower n_start.")
-    return _run_rounds(estimator, source, growing, sizes, tol)
+    if (gradient := getattr(measure, "gradient", None)) is not None:
+        measure.set_params(gradient=GrowingGradient(gradient, growing.runner))
+    result = _run_rounds(estimator, source, growing, sizes, tol)
+    fitted = unwrap(estimator).measure
+    if gradient is not None:
+        measure.gradient = fitted.gradient = gradient
+    # Repeats would break the rule that no row is run twice, so they need a clear reason.
+    is_design = is_precomputed(getattr(fitted, "model", None))
+    if is_design and result.n_runs + REPEATS <= max_runs and fitted._noise().suspects():
+        with growing.attach_to_errors():
+            fitted._check_noise(model, growing.runner)
+    return result

@@ -6,6 +6,7 @@ from ._dgsm import DGSM
 from ._morris import Morris
 from ._shapley import ShapleyEffects
 from ._sobol import Sobol, total_order_terms
+from .checks import REPEATS
 
 __all__ = [
     "DGSM",

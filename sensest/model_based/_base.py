@@ -1,5 +1,7 @@
 """The base class of the measures that choose where the model is run."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -40,11 +42,11 @@ from ..execution import (
     is_precomputed,
     needs_training,
     run_model,
-    warn_if_few_runs_dominate,
 )
 from ..surrogates import OWN_MODEL_NOTE, Training, train, training_data, with_refits
 from ._analysis import Analysis, Standardised, Study
 from ._planner import Planner
+from .checks import Noise, warn_if_misaligned, warn_of_rare_values
 
 # A judgement: rarer gaps hold little of the variance, unless the model makes much of them.
 _FEW_GAPS = 0.01
@@ -58,6 +60,8 @@ class ModelMeasure(Planner):
     #: Kept where a model was trained, so that it can be trained again. Version 0.1 kept none.
     _training: Training | None = None
     _is_poor = False
+    #: None until `summary` asks for them, as they take longer to find than the indices.
+    _notes: Sequence[str] | None = ()
 
     def _analyse(self, study: Study[Any]) -> Analysis:
         raise NotImplementedError
@@ -67,7 +71,7 @@ class ModelMeasure(Planner):
 
     def _start_fit(self) -> None:
         super()._start_fit()
-        self._training, self._is_poor = None, False
+        self._training, self._is_poor, self._notes = None, False, ()
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Run the model, unless that has been done, and estimate the indices.
@@ -96,10 +100,42 @@ class ModelMeasure(Planner):
             self._read_runs(X, y)
         else:
             self._warn_if_model_is_fitted(y)
-            self._make_runs(X, y, sampling, sampler_generator(self.random_state, self.sampler))
+            self._make_runs(X, y, sampling, sampler_generator(self._seed(keep=True), self.sampler))
         with attach_runs_to_errors(self._runs):
+            check_failures(self._runs, self.nan_policy)
+            misaligned = is_precomputed(self.model) and warn_if_misaligned(self._runs)
+            warn_of_rare_values(self._runs, variance_based=self._variance_based)
             self._estimate(self._runs)
+            self._notes = () if misaligned else None
+            if not (is_precomputed(self.model) or needs_training(self.model)):
+                self._check_noise(self.model, self._runner())
         return self
+
+    def _noise(self) -> Noise:
+        return Noise(self._runs, self.estimates_, self._analysis.outputs.values)
+
+    def _check_noise(self, model: Any, runner: Runner) -> None:
+        def repeat(runs: Runs) -> None:
+            # A repeat that fails tells nothing, and must not end a study that is complete.
+            with suppress(ValueError, OSError):
+                lenient = replace(
+                    runner,
+                    nan_policy="omit",
+                    verbose=0,
+                    batch_size=runner.batch_size or (len(runs.values) if runner.vectorized else 1),
+                )
+                run_model(model, runs, lenient, self.response_method, source="repeats")
+
+        if self.check_noise:
+            self._noise().check(repeat)
+
+    def _find_notes(self) -> list[str]:
+        return self._noise().notes() if is_precomputed(self.model) and self.check_noise else []
+
+    def _summary_notes(self) -> list[str]:
+        if self._notes is None:
+            self._notes = self._find_notes()
+        return list(self._notes)
 
     def _keep(self, runs: Runs) -> None:
         self._runs, self._inputs = runs, runs.inputs
@@ -118,7 +154,8 @@ class ModelMeasure(Planner):
         self._keep(Runs(inputs, design, sample.outputs.to_matrix(), sample.outputs.names))
 
     def _runner(self) -> Runner:
-        return Runner(self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose)
+        options = self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose
+        return Runner(*options, self._open_journal())
 
     def _make_runs(
         self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, first: bool = True
@@ -170,7 +207,6 @@ class ModelMeasure(Planner):
         representative = not is_precomputed(self.model) or (
             not is_learned(self.distributions) and self._scheme().follows(runs.inputs, runs.design)
         )
-        check_failures(runs, self.nan_policy)
         representative &= failures_are_random(runs)
         return Study(runs.inputs, runs.design, Standardised.of(runs.by_block), representative)
 
@@ -183,8 +219,6 @@ class ModelMeasure(Planner):
                 f"Too few runs are left to judge {first_few(unknown)}: at least 2 base points "
                 "must have the runs that an index compares. Add runs, or repeat the failed ones."
             )
-        if self._variance_based:
-            warn_if_few_runs_dominate(runs)
         self._analysis.diagnose(runs, estimates)
         self._conclude(runs.inputs, estimates, runs.names)
 
@@ -240,11 +274,15 @@ class ModelMeasure(Planner):
     def _left_out_of_intervals(self) -> list[str]:
         return [] if self._training is None else [OWN_MODEL_NOTE]
 
+    def _resample_runs(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
+        return self._analysis.replicate(resamples, n_jobs, verbose)
+
     def _refit(self, training: Training) -> None:
         """Train the model on other rows, and run the same design."""
         self._make_runs(
             training.X, training.y, training.sampling, deepcopy(training.rng), first=False
         )
+        check_failures(self._runs, self.nan_policy)
         self._estimate(self._runs)
 
     def _refitted(self, training: Training) -> Estimates:
@@ -271,7 +309,7 @@ class ModelMeasure(Planner):
         Estimates
             With one resample along the first axis; NaN where too few of its runs survive.
         """
-        replicates, training = self._analysis.replicate(resamples, n_jobs, verbose), self._training
+        replicates, training = self._resample_runs(resamples, n_jobs, verbose), self._training
         if training is None or not resamples.plan.refits:
             return replicates
         workers = Workers(n_jobs, verbose, "Refits")

@@ -21,11 +21,13 @@ def check_variance_reduction(value: Any) -> None:
         raise bad_option("variance_reduction", value, '"auto", True or False')
 
 
-def polynomial_control(joint: Joint, design: PairDesign, outputs: Standardised) -> Control | None:
+def polynomial_control(
+    joint: Joint, design: PairDesign, outputs: Standardised, factor_of: Array | None = None
+) -> Control | None:
     # Where a row changes several columns at once, this overrates them, which does no harm.
     changes = output_changes(design, outputs, slice(1024))
     effects = np.nan_to_num(np.fmax.reduce(mean_of(tally(changes**2)), axis=1))
-    return fit_polynomial(joint, design, outputs.values, effects)
+    return fit_polynomial(joint, design, outputs.values, effects, factor_of)
 
 
 class ControlledAnalysis(Analysis):
@@ -88,3 +90,5 @@ class ControlledAnalysis(Analysis):
             self.mean = np.where(gains, control.mean, plain_mean)
             control.values[...] *= gains
             control.squares[...] *= gains
+            if control.apart is not None:
+                control.apart[...] *= gains

@@ -202,6 +202,8 @@ class SobolDecomposition(VarianceMeasure):
         batch_size: int | None = None,
         response_method: str = "auto",
         random_state: Seed = None,
+        journal: Any = None,
+        check_noise: bool = True,
         method: str = "nonnegative",
         blocks: Any = None,
         feature_groups: Any = None,
@@ -221,6 +223,8 @@ class SobolDecomposition(VarianceMeasure):
         self.batch_size = batch_size
         self.response_method = response_method
         self.random_state = random_state
+        self.journal = journal
+        self.check_noise = check_noise
         self.method = method
         self.blocks = blocks
         self.feature_groups = feature_groups

@@ -1,10 +1,10 @@
 """Derivative-based measures, and their bounds on the total index (Sobol' and Kucherenko 2009)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
 
 from ..core import (
     FALSE_ALARMS,
@@ -34,6 +34,7 @@ from ._analysis import (
 from ._base import ModelMeasure
 from ._bounds import bound_weights
 from ._docs import document
+from .checks import Noise, check_single_precision, trend_pvalue
 
 # A finite difference is about `step` deviations. Judgements: it should be so many times the last
 # printed digit, and the rounding of a float. Higher factors would warn of slighter errors.
@@ -113,23 +114,13 @@ class _DerivativeAnalysis(Analysis):
             unseen = np.flatnonzero(~np.nan_to_num(derivatives).any(axis=0))
             if len(
                 hidden := [
-                    j for j in unseen if _trend_pvalue(A[:, j], y) < FALSE_ALARMS / len(unseen)
+                    j for j in unseen if trend_pvalue(A[:, j], y) < FALSE_ALARMS / len(unseen)
                 ]
             ):
                 return f"the output depends on {first_few(labels[hidden])}, with derivative 0"
             if len(y) >= _FEWEST_POINTS and (total := upper_bounds[output].sum()) < _LEAST_SUM:
                 return f"the bounds sum to {total:.2f}, and total indices sum to at least 1"
         return None
-
-
-def _trend_pvalue(x: Array, y: Array) -> float:
-    """Kruskal and Wallis' test of y over eight equally large bins of x."""
-    x, y = x[~np.isnan(y)], y[~np.isnan(y)]
-    if len(y) < 16 or np.ptp(x) == 0 or np.ptp(y) == 0:
-        return 1.0
-    ranks = stats.rankdata(y)[np.argsort(x)]
-    between = sum(len(c) * (c.mean() - ranks.mean()) ** 2 for c in np.array_split(ranks, 8))
-    return float(stats.chi2.sf(between / ranks.var(ddof=1), 7))
 
 
 @document
@@ -191,6 +182,8 @@ class DGSM(ModelMeasure):
         batch_size: int | None = None,
         response_method: str = "auto",
         random_state: Seed = None,
+        journal: Any = None,
+        check_noise: bool = True,
         gradient: Callable[[Any], Any] | None = None,
         step: float = 1e-4,
         max_features: float | None = None,
@@ -208,6 +201,8 @@ class DGSM(ModelMeasure):
         self.batch_size = batch_size
         self.response_method = response_method
         self.random_state = random_state
+        self.journal = journal
+        self.check_noise = check_noise
         self.gradient = gradient
         self.step = step
         self.max_features = max_features
@@ -231,11 +226,15 @@ class DGSM(ModelMeasure):
             has_gradient=self.gradient is not None,
         )
 
+    def _noise(self) -> Noise:
+        return replace(super()._noise(), step=self.step if self.gradient is None else 1.0)
+
     def _analyse(self, study: Study[MaskDesign]) -> Analysis:
         design, runs, deviations = study.design, self._runs, study.outputs.deviations
         constant = np.array([m.is_constant for m in study.inputs.joint.marginals])
         if self.gradient is None:
             changes = output_changes(design, study.outputs)
+            check_single_precision(runs, design, changes, deviations, self.step)
             derivatives = quotients(changes, design.B - design.A, constant)
             return _DerivativeAnalysis(study, derivatives, self.step)
         if runs.gradients is None:

@@ -9,13 +9,13 @@ _MODELS = """
 
 document = fill_docstring(
     model=f"""
-        model : callable, estimator, FrozenEstimator or "precomputed"{_MODELS}
+        model : callable, Command, estimator, FrozenEstimator or "precomputed"{_MODELS}
         """,
     model_or_table=f"""
-        model : "auto", callable, estimator, FrozenEstimator or "precomputed", default="auto"
-            With "auto", X and y are any table of runs, and `PolynomialChaos` or gradient boosting
-            stands in for the model, whichever predicts held-out rows better. A polynomial of
-            independent inputs gives exact indices, and needs no design.{_MODELS}
+        model : "auto", callable, Command, estimator, FrozenEstimator or "precomputed"
+            With "auto", the default, X and y are any table of runs, and `PolynomialChaos` or
+            gradient boosting stands in for the model, whichever predicts held-out rows better. A
+            polynomial of independent inputs gives exact indices, and needs no design.{_MODELS}
         """,
     model_parameters="""
         distributions : list, dict, Nataf or "independent", optional
@@ -34,6 +34,12 @@ document = fill_docstring(
             clusters count as one indicator each.
         random_state : None, int, RandomState or Generator
             Seeds the design, and an estimator whose own `random_state` is None.
+        journal : str or path, optional
+            A file that stores each run as it ends. A later fit runs only the rows that it lacks,
+            and with ``random_state=None`` uses the seed that it keeps.
+        check_noise : bool, default=True
+            Where the results leave room for noise, run up to 8 rows again, and warn if they
+            differ. `design_`, `outputs_` and `n_evaluations_` leave those out.
         """,
     feature_groups="""
         feature_groups : dict of {name: [columns]}, optional

@@ -11,19 +11,31 @@ from ..core import (
     Seed,
     bad_option,
     check_choice,
+    check_flag,
     check_integer,
     first_few,
     is_number,
 )
 from ..designs import MorrisScheme, PairDesign, Scheme
-from ._analysis import Analysis, Study, Sums, mean_of, output_changes, quotients, tally
+from ._analysis import (
+    Analysis,
+    Study,
+    Sums,
+    mean_of,
+    moments,
+    output_changes,
+    quotients,
+    tally,
+    variance_of,
+)
 from ._base import ModelMeasure
 from ._docs import document
 
 
 class _MorrisAnalysis(Analysis):
-    def __init__(self, study: Study[PairDesign]) -> None:
+    def __init__(self, study: Study[PairDesign], scaled: bool) -> None:
         super().__init__(study.outputs, study.inputs.factor_of)
+        self.scaled = scaled
         design, joint = study.design, study.inputs.joint
         steps = np.where(design.A == design.B, 0, joint.to_unit(design.B) - joint.to_unit(design.A))
         # A group's step is the root mean square of its members'. Each keeps its own sign.
@@ -45,11 +57,12 @@ class _MorrisAnalysis(Analysis):
     def sums(self, points: Array) -> Sums:
         effects = self._effects[points]
         centred = effects - self.centre
-        return {"size": tally(np.abs(effects)), "mean": tally(centred), "square": tally(centred**2)}
+        sums = {"size": tally(np.abs(effects)), "mean": tally(centred), "spread": tally(centred**2)}
+        return sums | (moments(self.outputs.values[points]) if self.scaled else {})
 
     def indices(self, sums: Sums) -> dict[str, Array]:
         shift, count = mean_of(sums["mean"]), sums["mean"][1]
-        variance = (mean_of(sums["square"]) - shift**2) * count / np.maximum(count - 1, 1)
+        variance = (mean_of(sums["spread"]) - shift**2) * count / np.maximum(count - 1, 1)
         by_column = {
             "mu_star": mean_of(sums["size"]),
             "mu": self.centre + shift,
@@ -57,9 +70,9 @@ class _MorrisAnalysis(Analysis):
         }
         varying = np.bincount(self.factor_of, ~self.constant)[self.factor_of] > 0
         idle = (self.constant & varying)[:, None]  # a constant in a group has no say in its mean
+        unit = 1 / np.sqrt(variance_of(sums)) if self.scaled else self.outputs.deviations
         indices = {
-            name: self.by_column(self._group_mean(np.where(idle, np.nan, values)))
-            * self.outputs.deviations[:, None]
+            name: self.by_column(self._group_mean(np.where(idle, np.nan, values))) * unit[:, None]
             for name, values in by_column.items()
         }
         return {"importances": indices["mu_star"]} | indices
@@ -87,6 +100,9 @@ class Morris(ModelMeasure):
     design : {"trajectory", "radial"}, default="trajectory"
         A walk on the grid, or steps that all leave one point anywhere in the inputs' range.
         A precomputed design may be either, with any step.
+    scaled : bool, default=False
+        Divide the effects by each output's standard deviation over the runs, so that outputs in
+        different units can be compared and averaged.
     {feature_groups}
     {common_parameters}
 
@@ -131,10 +147,13 @@ class Morris(ModelMeasure):
         batch_size: int | None = None,
         response_method: str = "auto",
         random_state: Seed = None,
+        journal: Any = None,
+        check_noise: bool = True,
         n_levels: int = 4,
         step: float | None = None,
         n_candidates: int | None = None,
         design: str = "trajectory",
+        scaled: bool = False,
         feature_groups: Any = None,
         max_features: float | None = None,
         threshold: float | None = None,
@@ -151,10 +170,13 @@ class Morris(ModelMeasure):
         self.batch_size = batch_size
         self.response_method = response_method
         self.random_state = random_state
+        self.journal = journal
+        self.check_noise = check_noise
         self.n_levels = n_levels
         self.step = step
         self.n_candidates = n_candidates
         self.design = design
+        self.scaled = scaled
         self.feature_groups = feature_groups
         self.max_features = max_features
         self.threshold = threshold
@@ -165,6 +187,7 @@ class Morris(ModelMeasure):
 
     def _check_options(self) -> None:
         super()._check_options()
+        check_flag("scaled", self.scaled)
         check_integer("n_levels", self.n_levels, 2)
         check_integer("n_candidates", self.n_candidates, self.n_base, also=[None])
         check_choice("design", self.design, ("trajectory", "radial"))
@@ -195,14 +218,15 @@ class Morris(ModelMeasure):
         )
 
     def _analyse(self, study: Study[PairDesign]) -> Analysis:
-        return _MorrisAnalysis(study)
+        return _MorrisAnalysis(study, bool(self.scaled))
 
     def _summary_notes(self) -> list[str]:
         joint = self.distributions_
         labelled = [m.categories is not None and len(m.categories) > 2 for m in joint.marginals]
         if not any(labelled):
-            return []
+            return super()._summary_notes()
         return [
+            *super()._summary_notes(),
             f"The categories of {first_few(joint.labels[labelled])} have no order, so the sign of "
-            "mu and the size of sigma mean nothing there. Use mu_star."
+            "mu and the size of sigma mean nothing there. Use mu_star.",
         ]

@@ -21,11 +21,13 @@ from ..designs import DesignSize, FrameLayout, Inputs, Scheme, match_frozen
 from ..distributions import SAMPLERS, Joint, is_learned, read_distributions, sampler_generator
 from ..execution import (
     RESPONSE_METHODS,
+    Journal,
     WarnsOfFittedModel,
     check_model,
     is_estimator,
     is_precomputed,
     needs_training,
+    open_journal,
 )
 
 
@@ -44,6 +46,8 @@ class Planner(WarnsOfFittedModel, Measure):
     batch_size: int | None
     response_method: str
     random_state: Seed
+    journal: Any
+    check_noise: bool
 
     def _scheme(self) -> Scheme:
         raise NotImplementedError
@@ -68,6 +72,15 @@ class Planner(WarnsOfFittedModel, Measure):
         check_integer("batch_size", self.batch_size, 1, also=[None])
         check_choice("response_method", self.response_method, RESPONSE_METHODS)
         check_model(self.model, self.response_method, takes_tables=self._takes_tables)
+        check_flag("check_noise", self.check_noise)
+        self._open_journal()
+
+    def _open_journal(self) -> Journal | None:
+        return open_journal(self.journal, self.model)
+
+    def _seed(self, *, keep: bool) -> Seed:
+        journal = self._open_journal()
+        return self.random_state if journal is None else journal.seed(self.random_state, keep=keep)
 
     def _read_table(self, X: Any) -> Table | None:
         if X is None:
@@ -136,5 +149,7 @@ class Planner(WarnsOfFittedModel, Measure):
             )
         scheme = self._scheme()
         scheme.check_size(inputs, values_per_row=len(inputs.joint))
-        design = scheme.make(inputs, sampler_generator(deepcopy(self.random_state), self.sampler))
+        design = scheme.make(
+            inputs, sampler_generator(deepcopy(self._seed(keep=False)), self.sampler)
+        )
         return inputs.present(design.rows())

@@ -110,6 +110,8 @@ class ShapleyEffects(VarianceMeasure):
         batch_size: int | None = None,
         response_method: str = "auto",
         random_state: Seed = None,
+        journal: Any = None,
+        check_noise: bool = True,
         feature_groups: Any = None,
         variance_reduction: bool | str = "auto",
         max_features: float | None = None,
@@ -127,6 +129,8 @@ class ShapleyEffects(VarianceMeasure):
         self.batch_size = batch_size
         self.response_method = response_method
         self.random_state = random_state
+        self.journal = journal
+        self.check_noise = check_noise
         self.feature_groups = feature_groups
         self.variance_reduction = variance_reduction
         self.max_features = max_features

@@ -51,16 +51,20 @@ class _SobolAnalysis(ControlledAnalysis):
         # A second-order design read from B's end is a second first-order design.
         self.mirrored = self.second_order and bool(variance_reduction)
         if variance_reduction and study.representative and isinstance(design, MaskDesign):
-            self.use(
-                polynomial_control(study.inputs.joint, design, study.outputs), variance_reduction
-            )
+            control = polynomial_control(study.inputs.joint, design, study.outputs, self.factor_of)
+            self.use(control, variance_reduction)
 
-    def _terms(self, y: Array) -> tuple[Array, Array]:
+    def _terms(self, y: Array, apart: Array) -> tuple[Array, Array]:
+        """What B owes to the other factors alone has no bearing on a first-order index.
+
+        It is most of a weak factor's error, and the part to which a Sobol' net can be blind. So
+        what the control variate knows of it, `apart`, is taken off.
+        """
         A, AB, B = y[:, :1], y[:, self.rows], y[:, -1:]
-        first, total = first_order_terms(A, AB, B), total_order_terms(A, AB)
+        first, total = first_order_terms(A, AB, B - apart[:, 1]), total_order_terms(A, AB)
         if self.mirrored:
             BA = y[:, self.rows + self.n_factors]
-            first = np.concatenate([first, first_order_terms(B, BA, A)])
+            first = np.concatenate([first, first_order_terms(B, BA, A - apart[:, 0])])
             total = np.concatenate([total, total_order_terms(B, BA)])
         return first, total
 
@@ -69,11 +73,13 @@ class _SobolAnalysis(ControlledAnalysis):
         return second_order_sums(y[:, :1], AB, BA, y[:, -1:])
 
     def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
-        first, total = self._terms(f)
+        known = None if self._control is None else self._control.apart
+        apart = np.zeros((1, 2, 1, 1)) if known is None else known[points]
+        first, total = self._terms(f, apart)
         sums = {"moves": tally(total)} | ({"second": self._pairs(f)} if self.second_order else {})
         if g is None:
             return sums | moments(f[:, [0, -1]]) | {"first": tally(first), "total": sums["moves"]}
-        first_of_g, total_of_g = self._terms(g)
+        first_of_g, total_of_g = self._terms(g, apart)
         if self.second_order:
             sums["second"][0] -= self._pairs(g)[0]
         sums |= {"first": tally(first - first_of_g), "total": tally(total - total_of_g)}
@@ -168,6 +174,8 @@ class Sobol(VarianceMeasure):
         batch_size: int | None = None,
         response_method: str = "auto",
         random_state: Seed = None,
+        journal: Any = None,
+        check_noise: bool = True,
         second_order: bool = False,
         feature_groups: Any = None,
         variance_reduction: bool | str = "auto",
@@ -186,6 +194,8 @@ class Sobol(VarianceMeasure):
         self.batch_size = batch_size
         self.response_method = response_method
         self.random_state = random_state
+        self.journal = journal
+        self.check_noise = check_noise
         self.second_order = second_order
         self.feature_groups = feature_groups
         self.variance_reduction = variance_reduction
@@ -228,9 +238,10 @@ class Sobol(VarianceMeasure):
 
     def _summary_notes(self) -> list[str]:
         if not self._inputs.linked_columns:
-            return []
+            return super()._summary_notes()
         return [
+            *super()._summary_notes(),
             "The inputs are dependent, so the importance is the larger of two totals: total_order, "
             "which no other input can replace, and total_order_correlated, which includes all that "
-            "an input tells about the others."
+            "an input tells about the others.",
         ]

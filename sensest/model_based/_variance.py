@@ -22,7 +22,7 @@ from ..core import (
 )
 from ..designs import Inputs
 from ..distributions import is_learned, sampler_generator
-from ..execution import Runs, empty_runs, is_automatic, is_precomputed, run_model
+from ..execution import Runs, check_failures, empty_runs, is_automatic, is_precomputed, run_model
 from ..surrogates import (
     N_DRAWS,
     Chaos,
@@ -37,6 +37,7 @@ from ..surrogates import (
     without_each_fifth,
 )
 from ._base import ModelMeasure
+from .checks import allow_for_unseen, range_notes
 
 # A judgement about time: the base points up to which a design grows with its surrogate's table.
 _MOST_ADDED_POINTS = 8192
@@ -147,6 +148,7 @@ class VarianceMeasure(ModelMeasure):
         design = scheme.make(inputs, deepcopy(training.rng))
         runs = Runs(inputs, design, np.vstack(list(map(fitted.predict, design.batches()))), names)
         self._keep(runs)
+        check_failures(runs, self.nan_policy)
         self._estimate(runs)
 
     @property
@@ -184,7 +186,25 @@ class VarianceMeasure(ModelMeasure):
         runs = empty_runs(inputs, self._scheme().make(inputs, rng))
         run_model(self.model_, runs, self._runner(), self.response_method)
         self._keep(runs)
+        check_failures(runs, self.nan_policy)
         self._estimate(runs)
+
+    def _resample_runs(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
+        replicates = super()._resample_runs(resamples, n_jobs, verbose)
+        if is_automatic(self.model):  # whose intervals the surrogate's error governs
+            return replicates
+        by_block, factor_of = self._analysis.outputs.values, self._inputs.factor_of
+        return allow_for_unseen(self.estimates_, replicates, by_block, factor_of, resamples.seeds)
+
+    def _find_notes(self) -> list[str]:
+        def resample() -> Estimates:
+            return self._resample_runs(Resamples(self.resampling_plan(), np.arange(100)), None, 0)
+
+        inputs = self._inputs
+        names = inputs.joint.labels, self.output_names_
+        return super()._find_notes() + range_notes(
+            self.estimates_, resample, *names, independent=not inputs.linked_columns
+        )
 
     def _unexplained_outputs(self) -> Array:
         """The outputs on which a model that was trained here does poorly."""

@@ -254,8 +254,11 @@ def analyze_design(
         bootstrap.fit(design, outputs)
     read = read_outputs(outputs, "numeric")
     patterns = findings.failure_patterns(read)[: findings.LISTED]
+    codes = [finding.message for finding in failure_codes(read)]
     notes = [
-        *(f.message for f in failure_codes(read)),
+        *codes,
+        *messages,
+        *bootstrap.summary().notes,
         *(findings.failure_note(*p) for p in patterns),
     ]
     # An index that is 0 but for rounding can have an interval of the same size. The limit is a
@@ -267,12 +270,11 @@ def analyze_design(
     for number, name in enumerate(bootstrap.output_names_):
         if bootstrap.output_importances_[number].any():
             notes += findings.settling_notes(bootstrap, number, name, int(clear[number].sum()))
-    notes += bootstrap.summary().notes
     if hasattr(bootstrap.estimator_, "output_model_score_"):
         notes += findings.surrogate_notes(bootstrap)
     return Report(
         {label or type(measure).__name__.lower(): bootstrap},
         read.n_rows,
-        list(dict.fromkeys([*notes, *messages])),
+        list(dict.fromkeys(notes)),
         drivers,
     )

@@ -3,7 +3,7 @@
 from ._choice import fit_chaos, fit_like
 from ._errors import N_DRAWS, OWN_MODEL_NOTE, TrainingError, with_refits, without_each_fifth
 from ._regressors import GradientBoosting, PolynomialChaos
-from ._runs import folds, others
+from ._runs import TrainingRuns, explained_shares, folds, others
 from ._table import RunTable, Surrogate
 from ._training import Training, is_clusterer, train, training_data
 from ._trees import Trees

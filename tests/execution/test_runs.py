@@ -3,7 +3,9 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -32,9 +34,11 @@ def failing_after(n_calls, error):
 
 def test_batches_are_bounded_and_shown(capsys):
     sizes = []
-    study(lambda X: sizes.append(len(X)) or linear(X), batch_size=3, verbose=1).fit()
+    study(
+        lambda X: sizes.append(len(X)) or linear(X), batch_size=3, verbose=1, check_noise=False
+    ).fit()
     assert sizes == [3] * 85 + [1]
-    assert "86/86" in capsys.readouterr().err
+    assert "256/256" in capsys.readouterr().err
 
 
 def test_one_row_at_a_time_and_a_model_that_writes_into_its_argument():
@@ -182,3 +186,36 @@ def test_the_design_is_never_held_whole():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 300 * sobol.n_evaluations_ / 8
+
+
+@pytest.mark.parametrize("batch_size", [None, 2, 3])
+def test_a_square_result_is_read_rightly_or_refused(batch_size):
+    def outputs(X):
+        return tuple(X[:, 0] + j * X[:, 1] for j in range(batch_size or 16))
+
+    for model in (outputs, lambda X: np.column_stack(outputs(X))):
+        fitted = study(model, batch_size=batch_size).fit()
+        assert_array_equal(fitted.outputs_, np.column_stack(outputs(fitted.design_)))
+    with pytest.raises(FailedRunsError, match=r"such as X\[:, \[0\]\]"):
+        study(lambda X: 3 * X[:, [0]] + X[:, 1], batch_size=batch_size or 8).fit()
+    with pytest.raises(FailedRunsError, match="Transpose"):
+        study(lambda X: np.array(outputs(X)), batch_size=batch_size).fit()
+
+
+class SolverError(Exception):
+    def __init__(self, code, text):
+        super().__init__(f"{code}: {text}")
+
+
+def test_in_worker_processes_any_error_and_pandas_gaps_are_failed_runs():
+    def model(X):
+        if (linear(X) * 1e6 % 1 < 0.03).any():
+            raise SolverError(3, "diverged")
+        y = pd.array(linear(X), dtype="Float64")
+        y[linear(X) * 1e6 % 1 > 0.97] = pd.NA
+        return pd.DataFrame({"u": y, "v": X[:, 0]})
+
+    with parallel_config(backend="loky"), pytest.warns(SensitivityWarning, match="3: diverged"):
+        fitted = study(model, nan_policy="omit", n_jobs=2).fit()
+    digits = linear(fitted.design_) * 1e6 % 1
+    assert_array_equal(np.isnan(fitted.outputs_[:, 0]), (digits < 0.03) | (digits > 0.97))

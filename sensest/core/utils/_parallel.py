@@ -1,8 +1,8 @@
-"""Run tasks under joblib, in order, with a progress bar."""
+"""Run tasks under joblib, with the caller's settings and a progress bar."""
 
 import mmap
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
@@ -116,8 +116,9 @@ def run_tasks(
     verbose: int,
     label: str,
     limit_blas: bool = True,
-) -> Iterator[Result]:
-    """Yield `function(*task)` for each task, in order.
+    ordered: bool = True,
+) -> Generator[Result, None, None]:
+    """Yield `function(*task)` for each task, in order or else as soon as it ends.
 
     `tasks` is consumed lazily, so only a few tasks' data exist at a time. With `limit_blas`,
     matrix products use one thread whatever `n_jobs` is: workers then do not compete for cores,
@@ -129,7 +130,12 @@ def run_tasks(
         yield from results
         return
     try:
-        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+        parallel = Parallel(
+            n_jobs,
+            prefer="threads",
+            return_as="generator" if ordered else "generator_unordered",
+            batch_size="auto" if ordered else 1,
+        )
     except ValueError:  # the "multiprocessing" backend cannot stream its results
         parallel = Parallel(n_jobs)
     settings = _Settings()

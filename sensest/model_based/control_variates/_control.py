@@ -37,6 +37,8 @@ class Control:
         Each term's variance.
     exact : bool
         False if each fold's `squares` have a sampling error of their own.
+    apart : array of shape (n_base, 2, n_factors, n_outputs), optional
+        At each block's first and last row, the sum of the terms that do not hold a factor.
     """
 
     values: Array
@@ -45,6 +47,7 @@ class Control:
     columns: Array
     squares: Array
     exact: bool = True
+    apart: Array | None = None
 
     def variances(self, points: Array) -> Array:
         """The tally, over these base points, of each term's exact variance."""

@@ -94,9 +94,13 @@ def _training_rows(basis: _Basis, outputs: Array) -> tuple[Array, Array]:
     return points[complete], rows[complete]
 
 
-def _evaluate(basis: _Basis, terms: list[Term], coefficients: Array, n_base: int) -> Array:
-    n_patterns, size = len(basis.rows), fold_size(n_base)
-    values = np.empty((n_base, n_patterns, coefficients.shape[2]))
+def _evaluate(
+    basis: _Basis, terms: list[Term], coefficients: Array, n_base: int, lacking: Array | None
+) -> tuple[Array, Array | None]:
+    """`Control.values` and `Control.apart`. `lacking` marks the terms without each factor."""
+    n_patterns, size, n_outputs = len(basis.rows), fold_size(n_base), coefficients.shape[2]
+    values = np.empty((n_base, n_patterns, n_outputs))
+    apart = np.empty((n_base, 2, 0 if lacking is None else len(lacking), n_outputs))
     chunk = items_per_chunk(8 * n_patterns * (len(terms) + len(basis.column_of)))
     for fold, span in enumerate(spans(n_base, size)):
         for start in range(span.start, span.stop, chunk):
@@ -104,9 +108,17 @@ def _evaluate(basis: _Basis, terms: list[Term], coefficients: Array, n_base: int
             polynomials = basis.in_design(
                 np.repeat(points, n_patterns), np.tile(basis.rows, len(points)), terms
             )
-            fitted = products(terms, polynomials).T @ coefficients[fold]
-            values[points] = fitted.reshape(len(points), n_patterns, -1)
-    return values
+            at_rows = products(terms, polynomials).T
+            values[points] = (at_rows @ coefficients[fold]).reshape(len(points), n_patterns, -1)
+            if lacking is not None:
+                ends = at_rows.reshape(len(points), n_patterns, -1)[:, basis.pattern_of[[0, -1]]]
+                weights = (lacking.T[..., None] * coefficients[fold][:, None]).reshape(
+                    len(terms), -1
+                )
+                apart[points] = (ends.reshape(-1, len(terms)) @ weights).reshape(
+                    apart[points].shape
+                )
+    return values, None if lacking is None else apart
 
 
 def _left_for_tails(missed: Array, involved: Array, squares: Array, misfit: Array) -> Array:
@@ -121,11 +133,12 @@ def _left_for_tails(missed: Array, involved: Array, squares: Array, misfit: Arra
 
 @single_threaded_blas()
 def fit_polynomial(
-    joint: Joint, design: PairDesign, outputs: Array, effects: Array
+    joint: Joint, design: PairDesign, outputs: Array, effects: Array, factor_of: Array | None = None
 ) -> Control | None:
     """None where the runs are too few, or no polynomial explains any of them.
 
-    `effects` says roughly how much each column moves the outputs.
+    `effects` says roughly how much each column moves the outputs. With `factor_of`, the result
+    has `apart`.
     """
     if design.n_base < FEWEST_POINTS or not len(columns := _useful_columns(joint, effects)):
         return None
@@ -146,5 +159,8 @@ def fit_polynomial(
     marginals = (joint.marginals[j] for j in columns)
     missed = np.array(list(map(missed_share, marginals, basis.inputs)))
     coefficients *= 1 - _left_for_tails(missed, involved[:, columns], fitted**2, misfit)
-    values = _evaluate(basis, terms[1:], coefficients, design.n_base)
-    return Control(values, basis.pattern_of, mean, involved, coefficients**2)
+    lacking = None
+    if factor_of is not None:
+        lacking = ~((factor_of == np.arange(factor_of.max() + 1)[:, None]) @ involved.T)
+    values, apart = _evaluate(basis, terms[1:], coefficients, design.n_base, lacking)
+    return Control(values, basis.pattern_of, mean, involved, coefficients**2, apart=apart)

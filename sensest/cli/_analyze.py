@@ -1,29 +1,29 @@
-"""What the commands do, once their flags are read."""
+"""`sensest analyze`: a table of runs, or a design and its results, to a report."""
 
-import os
 from argparse import Namespace
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import datasets
-from ..core import Array, check_integer
-from ..distributions import Nataf
+from ..core import Array
 from ..files import (
     RUN_ID,
     ReadOptions,
     Sheet,
-    check_room,
+    column_of,
     join_results,
     read_design_file,
     read_inputs,
+    read_runs_sheet,
     read_sheet,
     write_runs,
 )
 from ..report import Report, analyze, analyze_design
-from ._methods import SAMPLE_RUNS, make_measure
+from ._checks import check_destinations, check_suffix, refuse
+from ._design import say_where_kept
+from ._methods import make_measure
 
 EXAMPLES = {
     "ishigami": datasets.ishigami,
@@ -33,69 +33,6 @@ EXAMPLES = {
 }
 # A judgement: more runs narrow an example's intervals, and make it slower.
 _EXAMPLE_RUNS = 4096
-
-
-def _check_destinations(written: Iterable[Path | None], read: Iterable[Path | None]) -> None:
-    """Refuse, before any work, a file that cannot be written or that must not be."""
-    taken = [path for path in read if path is not None]
-    for path in filter(None, written):
-        for other in taken:
-            if path.resolve() == other.resolve() or (
-                path.exists() and other.exists() and path.samefile(other)
-            ):
-                raise ValueError(
-                    f"Writing {path} would overwrite {other}, which this command also uses. "
-                    "Choose another name."
-                )
-        if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
-            raise ValueError(
-                f"{path} cannot be written. Name a file in a folder that exists and is writable."
-            )
-        taken.append(path)
-
-
-def _check_suffix(path: Path | None, flag: str, *suffixes: str) -> None:
-    if path is not None and path.suffix.lower() not in suffixes:
-        raise ValueError(f"{flag} must end in {' or '.join(suffixes)}; got {path.name!r}.")
-
-
-def _refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
-    for name in names:
-        if getattr(args, name):
-            raise ValueError(f"--{name.replace('_', '-')} {reason}.")
-
-
-def design(args: Namespace) -> None:
-    _check_suffix(args.output, "--output", ".csv")
-    _check_destinations([args.output], [args.inputs])
-    arguments, marginals = read_inputs(args.inputs)
-    if RUN_ID in marginals:
-        raise ValueError(f"An input cannot be named {RUN_ID!r}. Rename it in {args.inputs}.")
-    names = ("n_base", "sampler", "second_order", "n_levels", "n_candidates", "step", "design")
-    measure = make_measure(
-        args.method,
-        arguments,
-        {"random_state": args.seed} | {name: getattr(args, name) for name in names},
-    )
-    if args.method == "sample":
-        _write_sample(args, measure, marginals)
-        return
-    n_rows, block_size = measure.design_size()
-    check_room(n_rows, len(marginals), args.output)
-    write_runs(args.output, marginals, range(n_rows), measure.make_design())
-    print(f"Wrote {n_rows} runs to {args.output}: {n_rows // block_size} blocks of {block_size}.")
-
-
-def _write_sample(args: Namespace, measure: Any, marginals: dict[str, Any]) -> None:
-    n_rows = SAMPLE_RUNS if args.n_base is None else args.n_base
-    check_integer("--n-base", n_rows, 2)
-    check_room(n_rows, len(marginals), args.output)
-    inputs = measure.distributions
-    nataf = inputs if isinstance(inputs, Nataf) else Nataf(inputs)
-    write_runs(
-        args.output, marginals, range(n_rows), nataf.sample(n_rows, measure.sampler, args.seed)
-    )
-    print(f"Wrote {n_rows} runs to {args.output}.")
 
 
 def _columns(sheet: Sheet, names: Iterable[str], args: Namespace) -> dict[str, Array]:
@@ -142,30 +79,32 @@ def _example(name: str, seed: int) -> tuple[dict[str, Array], dict[str, Array], 
 
 
 def _analyze_design(args: Namespace, options: ReadOptions, settings: dict[str, Any]) -> Report:
-    _refuse(args, ("measure", "categorical", "example"), "does not go with --inputs and --method")
+    refuse(args, ("measure", "categorical", "example"), "does not go with --inputs and --method")
     if args.inputs is None or args.method is None:
         raise ValueError(
             "A design needs both --inputs and --method, as they were given to sensest design."
         )
     arguments, marginals = read_inputs(args.inputs)
-    measure = make_measure(args.method, arguments, {})
-    sheet = read_sheet(args.table, options)
+    measure = make_measure(args.method, arguments, {"scaled": args.scaled})
+    sheet = read_runs_sheet(args.table, options)
     ids, inputs = read_design_file(sheet, marginals)
-    results = sheet if args.results is None else read_sheet(args.results, options)
+    results = sheet if args.results is None else read_runs_sheet(args.results, options)
     for flag in ("target", "exclude"):
         results.check_names(getattr(args, flag), f"--{flag}")
     targets = args.target or [
-        name for name in results.names if name not in (RUN_ID, *marginals, *args.exclude)
+        name
+        for name in results.names
+        if name not in (RUN_ID, *map(column_of, marginals), *args.exclude)
     ]
     if not targets:
         raise ValueError(
             f"{results.path} has no output column. Pass the runs' outputs with --results."
         )
-    outputs, notes = join_results(results, targets, ids, inputs)
+    outputs, notes = join_results(results, targets, ids, inputs, marginals)
     if args.todo is not None:  # before the analysis, which too few runs may stop
         undone = ~np.isfinite(list(outputs.values())).all(axis=0)
         rows = np.array([column[undone] for column in inputs.values()], dtype=object).T
-        write_runs(args.todo, inputs, ids[undone], rows)
+        say_where_kept(args.todo, write_runs(args.todo, marginals, ids[undone], rows, is_todo=True))
         print(f"Wrote the {undone.sum()} runs still to do to {args.todo}.")
     try:
         report = analyze_design(
@@ -179,15 +118,15 @@ def _analyze_design(args: Namespace, options: ReadOptions, settings: dict[str, A
         raise ValueError(
             f"{error} Are --method and --inputs those that made {args.table}?"
         ) from None
-    report.notes[:0] = notes
+    report.notes += notes
     return report
 
 
 def analyze_command(args: Namespace) -> None:
-    _check_suffix(args.output, "--output", ".csv", ".json")
-    _check_suffix(args.report, "--report", ".html", ".htm")
-    _check_suffix(args.todo, "--todo", ".csv")
-    _check_destinations(
+    check_suffix(args.output, "--output", ".csv", ".json")
+    check_suffix(args.report, "--report", ".html", ".htm")
+    check_suffix(args.todo, "--todo", ".csv")
+    check_destinations(
         [args.output, args.report, args.todo], [args.table, args.inputs, args.results]
     )
     if (args.table is None) == (args.example is None):

@@ -1,0 +1,98 @@
+"""Rare events and heavy tails, of which a design sees too little for resampling to be enough."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core import Array, Estimates, extreme_share, failure_codes, read_outputs, warn
+from ...execution import Runs
+
+# Judgements: an event is rare if fewer base points than the first, and than the second share of
+# them, saw it. Its indices then have errors of 0.1 and more.
+_FEW_POINTS, _RARE = 50, 0.25
+# An output with two values has one of them in at least half of the runs.
+_MOSTLY = 0.45
+# Tails up to an exponential's need no allowance. The factor is the smallest whole one that covers
+# on the first problems of the study `running_intervals`.
+_PLAIN_KURTOSIS, _WIDENING = 9, 2
+# A limit on the work.
+_MOST_OUTPUTS = 16
+
+
+def _usual_values(by_block: Array) -> tuple[Array, Array]:
+    """Each output's usual value, and whether about half of the base points or more have it."""
+    first = np.sort(by_block[:, 0], axis=0)
+    counts = np.isfinite(first).sum(axis=0)
+    candidates = np.take_along_axis(first, np.outer([1, 2], counts) // 3, axis=0)
+    matches = (first == candidates[:, None]).sum(axis=1)
+    usual = np.take_along_axis(candidates, matches.argmax(axis=0)[None], axis=0)[0]
+    return usual, matches.max(axis=0) >= np.maximum(_MOSTLY * counts, 2)
+
+
+def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
+    """Of a code for failure, a rare event, or a variance that a few base points hold."""
+    if codes := list(failure_codes(read_outputs(_some_outputs(runs), "numeric"))):
+        warn(codes[0].message)
+        return
+    by_block = runs.by_block
+    usual, has_usual = _usual_values(by_block)
+    for output, name in enumerate(runs.names):
+        values = by_block[..., output]
+        if has_usual[output]:
+            seen = np.isfinite(values) & (values != usual[output])
+            if 0 < (n_points := seen.any(axis=1).sum()) < min(_FEW_POINTS, _RARE * len(values)):
+                warn(
+                    f"Only {seen.sum()} of {seen.size} runs, at {n_points} of {len(values)} base "
+                    f"points, saw the event that {name!r} is not {usual[output]:g}. The indices "
+                    "rest on those alone, and a 0 does not show that an input has no effect. "
+                    "Raise n_base, or analyse the quantity that is compared with the limit."
+                )
+                return
+        if variance_based:
+            # An extreme point recurs across its block, while one bad result may be anywhere in it.
+            count, share = max(extreme_share(values[:, 0]), extreme_share(values.ravel()))
+            if count:
+                warn(
+                    f"{count} extreme run(s) hold {share:.0%} of the variance of output {name!r}, "
+                    "so the indices are unreliable. Raise n_base"
+                    + ", or analyse the output's logarithm" * bool(np.nanmin(values) > 0)
+                    + "."
+                )
+                return
+
+
+def _some_outputs(runs: Runs) -> dict[str, Array]:
+    chosen = np.linspace(0, len(runs.names) - 1, min(len(runs.names), _MOST_OUTPUTS)).astype(int)
+    return {str(runs.names[j]): runs.values[:, j] for j in chosen}
+
+
+def allow_for_unseen(
+    estimates: Estimates, replicates: Estimates, by_block: Array, factor_of: Array, seeds: Array
+) -> Estimates:
+    """Spread the replicates of shares of variance for what the runs have probably missed.
+
+    `by_block` has the standardised outputs. A heavy tail widens the spread that there is. For an
+    event, one more pair of runs that differ adds a `grain` to an index, and a count of 0 leaves
+    room for about four.
+    """
+    n_points = 2 * np.isfinite(by_block[:, 0]).sum(axis=0).clip(1)
+    kurtosis = np.nanmean(np.square(by_block[:, [0, -1]] ** 2), axis=(0, 1))
+    is_event = _usual_values(by_block)[1] & (estimates.deviations > 0)
+    widening = _WIDENING * np.sqrt(np.maximum(kurtosis - _PLAIN_KURTOSIS, 0) / n_points) * ~is_event
+    grain = np.zeros(len(kurtosis))
+    grain[is_event] = np.nanmean(np.square(by_block[..., is_event] ** 2), axis=(0, 1)) + 3
+    if not (widening.any() or grain.any()):
+        return replicates
+    white = np.random.default_rng(seeds).standard_normal((len(seeds), factor_of.max() + 1))
+    white = (white - white.mean(axis=0)) / np.maximum(white.std(axis=0), 1e-300)
+    indices, by_column = {}, estimates.by_column()
+    for name, values in replicates.indices.items():
+        shape = (-1, *[1] * (values.ndim - 2))
+        draws = (
+            white[:, None, factor_of]
+            if name in by_column
+            else white[:, 0].reshape(-1, 1, *shape[1:])
+        )
+        spread = widening.reshape(shape) * (values - estimates.indices[name])
+        indices[name] = values + spread + 2 * (grain / n_points).reshape(shape) * draws
+    return replace(replicates, indices=indices)
