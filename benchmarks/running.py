@@ -31,7 +31,7 @@ _SIGNS = {
 _MEASURES = (s.Sobol, s.SobolDecomposition, s.ShapleyEffects, s.Morris, s.DGSM)
 _PROBLEMS = (
     "ishigami g_function wing_weight cauchy linear_product power_product derivative_counterexample "
-    "letter_b lognormal_product most_additive most_ishigami most_nonlinear gaussian_linear"
+    "letter_b lognormal_product most_additive most_ishigami most_nonlinear"
 )
 
 
@@ -121,6 +121,7 @@ def _one_study(measure, problem, n_base, seed):
 def checks(quick):
     rows, seeds = [], range(1 if quick else 4)
     problems = [getattr(datasets, name)() for name in _PROBLEMS.split()]
+    problems.append(datasets.gaussian_linear([1, 2, 0.5, 0], np.eye(4) / 2 + 0.5))
     for n_base in (16, 64, 512):
         tasks = (
             delayed(_one_study)(m, p, n_base, seed)
