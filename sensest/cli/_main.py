@@ -1,5 +1,7 @@
 """The flags of the `sensest` command, and how it reports an error."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -192,6 +194,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout, io.TextIOWrapper
     ):  # a name that the terminal cannot show must not stop it
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:  # collecting the libraries' objects would add a third of a second at the end
+        atexit.register(gc.freeze)
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         with collect_warnings() as messages:

@@ -11,7 +11,7 @@ from joblib.externals.loky.backend.reduction import dumps
 
 from ..core import Array
 from ._returns import BadReturn, as_outputs, column_names, is_transposed
-from .programs import ProgramFailed
+from .programs import ProgramFailed, Unnamed
 
 #: A model that raises on this many rows, and on no row does better, is simply broken. A judgement:
 #: fewer would give up on a model that fails often, and more would waste runs.
@@ -82,7 +82,10 @@ class Caller:
     def _call(self, numbers: Array, given: Any) -> Call:
         started, size = perf_counter(), len(numbers)
         returned = self._returned(given)
-        values, names = as_outputs(returned, size, self.vectorized), column_names(returned)
+        if isinstance(returned, Unnamed):  # a quick program waits for this
+            values, names = np.array([returned]), None
+        else:
+            values, names = as_outputs(returned, size, self.vectorized), column_names(returned)
         if names is None and values.shape[1] == size > 1:
             if self.transposed is None:
                 self.transposed = is_transposed(lambda n: self._returned(given[:n]), size)

@@ -102,7 +102,7 @@ class Runner:
             )
             stack.enter_context(closing(done))
             if isinstance(model, Program):
-                stack.enter_context(model.supervised())
+                stack.enter_context(model.processes.supervised())
             stack.callback(collector.close)
             for calls in done:
                 for call in calls:

@@ -1,12 +1,13 @@
 """Start programs, wait for them, and leave none behind."""
 
 import atexit
-import json
 import os
+import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Event, Lock, Timer
 from typing import Any
@@ -38,9 +39,10 @@ class _Watchdog:
                 self._owner = os.getpid()
                 atexit.register(self._process.stdin.close)
 
-    def tell(self, pid: int, folder: Path | None) -> None:
-        with suppress(OSError, ValueError):  # runs matter more than a watchdog that has gone
-            self._process.stdin.write(json.dumps([pid, folder and str(folder)]).encode() + b"\n")
+    def tell(self, folder: Path, pid: int | None) -> None:
+        """Which program runs in a folder: 0 if only the folder is left, and None to forget both."""
+        with suppress(OSError, ValueError, AttributeError):  # runs matter more than a watchdog
+            self._process.stdin.write(f"{pid} {bytes(folder).hex()}\n".encode())
 
     def leave_to_parent(self) -> None:
         """A fork that held the line open would hide its parent's end."""
@@ -54,20 +56,48 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_WATCHDOG.leave_to_parent)
 
 
+def _remove(folders: deque[Path]) -> None:
+    with suppress(IndexError):  # other threads take from them too
+        while True:
+            shutil.rmtree(folder := folders.popleft(), ignore_errors=True)
+            _WATCHDOG.tell(folder, None)
+
+
 class Processes:
     """The programs that one study has running in this process."""
 
     def __init__(self) -> None:
         self._running: set[int] = set()
         self.is_stopped = False
+        #: Folders to remove while the next programs run. None where no further run may come.
+        self._spent: deque[Path] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Processes, ()
 
-    def stop(self) -> None:
-        self.is_stopped = True
-        for pid in list(self._running):
-            end_program(pid)
+    @contextmanager
+    def supervised(self) -> Iterator[None]:
+        """End the runs that are still going when the block is left by an error."""
+        self._spent = spent = deque()
+        try:
+            yield
+        except BaseException:
+            self.is_stopped = True
+            for pid in list(self._running):
+                end_program(pid)
+            raise
+        finally:
+            self._spent = None
+            _remove(spent)
+
+    def release(self, folder: Path, *, keep: bool) -> None:
+        """Have a run's folder removed, unless it is to be kept."""
+        if keep:
+            _WATCHDOG.tell(folder, None)
+        elif (spent := self._spent) is not None and not self.is_stopped:
+            spent.append(folder)
+        else:
+            _remove(deque([folder]))
 
     def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
         """The exit status, or None if time ran out."""
@@ -90,12 +120,13 @@ class Processes:
 
         timer = None if timeout is None else Timer(timeout, expire)  # `wait` would poll
         try:
-            _WATCHDOG.tell(process.pid, folder)
+            _WATCHDOG.tell(folder, process.pid)
             self._running.add(process.pid)
             if timer is not None:
                 timer.daemon = True
                 timer.start()
             if not self.is_stopped:
+                _remove(self._spent or deque())
                 process.wait()
         finally:
             if timer is not None:
@@ -104,5 +135,5 @@ class Processes:
                 end_program(process.pid)
                 process.wait()
             self._running.discard(process.pid)
-            _WATCHDOG.tell(process.pid, None)
+            _WATCHDOG.tell(folder, 0)
         return None if expired.is_set() and process.returncode else process.returncode

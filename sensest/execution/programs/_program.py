@@ -2,11 +2,10 @@
 
 import os
 import re
-import shutil
 import signal
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -54,15 +53,6 @@ class Program:
     folder: Path | None
     names: Sequence[str]
     processes: Processes = field(default_factory=Processes)
-
-    @contextmanager
-    def supervised(self) -> Iterator[None]:
-        """End the runs that are still going when the block is left by an error."""
-        try:
-            yield
-        except BaseException:
-            self.processes.stop()
-            raise
 
     def _located(self, text: str, is_literal: bool, folder: Path) -> str:
         """Let a path mean in the run's folder what it does in the caller's."""
@@ -146,5 +136,4 @@ class Program:
                     raise self._kept(failure, folder, values) from None
                 attempts_left -= 1
             finally:
-                if not is_kept:
-                    shutil.rmtree(folder, ignore_errors=True)
+                self.processes.release(folder, keep=is_kept)

@@ -4,7 +4,6 @@ As a script, this reads which programs start and end, and ends the rest when its
 imports only the standard library, so that it starts at once.
 """
 
-import json
 import os
 import shutil
 import signal
@@ -39,14 +38,16 @@ def end_program(pid: int) -> None:
 
 
 def watch() -> None:
-    running: dict[int, str | None] = {}
-    for pid, folder in map(json.loads, sys.stdin):
-        running[pid] = folder
-        if folder is None:
-            del running[pid]
-    for pid, folder in running.items():
-        end_program(pid)
-        shutil.rmtree(str(folder), ignore_errors=True)
+    running: dict[str, int] = {}
+    for number, name in map(str.split, sys.stdin):
+        if number == "None":
+            running.pop(name, None)
+        else:
+            running[name] = int(number)
+    for name, pid in running.items():
+        if pid:
+            end_program(pid)
+        shutil.rmtree(bytes.fromhex(name), ignore_errors=True)
 
 
 if __name__ == "__main__":
