@@ -1,29 +1,34 @@
 """`sensest analyze`: a table of runs, or a design and its results, to a report."""
 
+import hashlib
+import shlex
 from argparse import Namespace
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import datasets
-from ..core import Array
+from ..core import failure_codes, read_outputs
 from ..files import (
     RUN_ID,
     ReadOptions,
     Sheet,
+    by_position,
     column_of,
     join_results,
     read_design_file,
     read_inputs,
     read_runs_sheet,
-    read_sheet,
+    run_ids,
     write_runs,
 )
 from ..report import Report, analyze, analyze_design
 from ._checks import check_destinations, check_suffix, refuse
+from ._columns import Runs, chosen, input_namer, name_outputs, read_runs, targets_of
 from ._design import say_where_kept
 from ._methods import make_measure
+from ._wording import in_flags
 
 EXAMPLES = {
     "ishigami": datasets.ishigami,
@@ -33,93 +38,149 @@ EXAMPLES = {
 }
 # A judgement: more runs narrow an example's intervals, and make it slower.
 _EXAMPLE_RUNS = 4096
+_OF_TABLES = ("measure", "categorical", "example", "include", "weight", "group", "keep_gaps")
 
 
-def _columns(sheet: Sheet, names: Iterable[str], args: Namespace) -> dict[str, Array]:
-    columns = {name: sheet.column(name, categorical=name in args.categorical) for name in names}
-    for name, values in columns.items():
-        if all(value is None or value != value for value in values):
-            remedy = (
-                f"pass --exclude {name!r}"
-                if name not in args.target
-                else "save the workbook again if it holds formulas"
-            )
-            raise ValueError(f"Column {name!r} of {sheet.path} is empty. Fill it in, or {remedy}.")
-        if name not in args.target and values.dtype.kind == "f" and np.isinf(values).any():
-            line = sheet.reader.lines[int(np.isinf(values).argmax())]
-            raise ValueError(
-                f"The input {name!r} is infinite on line {line} of {sheet.path}. Correct it, or "
-                "pass --na inf."
-            )
-    return columns
-
-
-def _table_of_runs(
-    args: Namespace, options: ReadOptions
-) -> tuple[dict[str, Array], dict[str, Array], list[str]]:
-    sheet = read_sheet(args.table, options)
-    if not args.target:
-        raise ValueError(f"Say which column is the output, as in --target {sheet.names[-1]!r}.")
-    for flag in ("target", "exclude", "categorical"):
-        sheet.check_names(getattr(args, flag), f"--{flag}")
-    inputs = [name for name in sheet.names if name not in (*args.target, *args.exclude, RUN_ID)]
-    if not inputs:
-        raise ValueError(
-            f"{args.table} has no column left to be an input. Check its delimiter and the flags."
-        )
-    if RUN_ID in sheet.names and RUN_ID not in (*args.target, *args.exclude):
-        sheet.notes.append(f"The column {RUN_ID} is left out.")
-    return _columns(sheet, inputs, args), _columns(sheet, args.target, args), sheet.notes
-
-
-def _example(name: str, seed: int) -> tuple[dict[str, Array], dict[str, Array], list[str]]:
+def _example(name: str, seed: int) -> Runs:
     problem = EXAMPLES[name]()
     X, y = problem.sample(_EXAMPLE_RUNS, random_state=seed)
-    return dict(zip(problem.feature_names, X.T, strict=True)), {"y": y}, []
+    return Runs(dict(zip(problem.feature_names, X.T, strict=True)), {"y": y})
 
 
-def _analyze_design(args: Namespace, options: ReadOptions, settings: dict[str, Any]) -> Report:
-    refuse(args, ("measure", "categorical", "example"), "does not go with --inputs and --method")
-    if args.inputs is None or args.method is None:
+def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> None:
+    """With both limits, the event is to lie between them, or outside if they do not overlap."""
+    if above is None and below is None:
+        return
+    events = {}
+    for name, y in runs.outputs.items():
+        if y.dtype.kind not in "biuf":
+            raise ValueError(f"The output {name!r} holds text, so it cannot pass a limit.")
+        high, low = (None if limit is None else f"{limit:.15g}" for limit in (above, below))
+        if above is None or below is None:
+            label = f"{name} < {low}" if above is None else f"{name} > {high}"
+            event = y < below if above is None else y > above  # type: ignore[operator]
+        elif above < below:
+            label, event = f"{high} < {name} < {low}", (y > above) & (y < below)
+        else:
+            label, event = f"{name} < {low} or > {high}", (y > above) | (y < below)
+        events[label] = np.where(np.isnan(y), np.nan, event)
+    if all(np.nanmin(event) == np.nanmax(event) for event in events.values()):
+        name, y = next(iter(runs.outputs.items()))
         raise ValueError(
-            "A design needs both --inputs and --method, as they were given to sensest design."
+            f"All runs lie on one side of the limit: {name!r} goes from {np.nanmin(y):.6g} to "
+            f"{np.nanmax(y):.6g}. Choose a limit in that range, or add runs."
         )
-    arguments, marginals = read_inputs(args.inputs)
+    # A code for failed runs would pass for the event, and no longer show.
+    runs.doubts[:0] = [found.message for found in failure_codes(read_outputs(runs.outputs))]
+    runs.outputs = events
+
+
+def _design_key(args: Namespace, sheet: Sheet) -> str | None:
+    if args.key is not None:
+        return sheet.find([args.key], "--key")[0]
+    return RUN_ID if RUN_ID in sheet.cells else None
+
+
+def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple[Runs, Any]:
+    """The runs in the design's order, and their ids."""
+    expected = [RUN_ID, *map(column_of, marginals or ())]
+    own = replace(options, expected=expected, name_columns=input_namer(marginals, args.table))
+    sheet = results = read_runs_sheet(args.table, own)
+    if args.results is not None:
+        results = read_runs_sheet(args.results, replace(options, name_columns=name_outputs))
+    key, given_key = _design_key(args, sheet), _design_key(args, results)
+    others = [key or RUN_ID, *chosen([results, sheet], args.exclude, "--exclude")]
+    if marginals is None:
+        if results is sheet and not args.target:
+            raise ValueError(
+                "Describe the inputs with --inputs, or name the outputs with --target."
+            )
+        named = targets_of(sheet, args.target, others) if results is sheet else []
+        names = [n for n in sheet.names if n not in others + named and not sheet.is_counter(n)]
+        marginals = dict.fromkeys(names)
+    targets = targets_of(results, args.target, [*others, *map(column_of, marginals)])
+    ids, inputs = read_design_file(sheet, marginals, key)
+    notes = []
+    if key is None and given_key is not None and results.n_rows == len(ids):
+        given = run_ids(results, given_key)
+        given = given - (given.min() == 1)
+        notes.append(f"The results are joined to the design's rows in the order of {given_key!r}.")
+    elif given_key is not None:
+        given = run_ids(results, given_key)
+    else:
+        given = ids if key is None else run_ids(sheet, key)
+        notes += [] if results is sheet else [by_position(sheet, results)]
+    outputs, joined, doubts = join_results(results, targets, ids, given, inputs, marginals)
+    read = dict.fromkeys([*sheet.notes, *results.notes])
+    return Runs(inputs, outputs, {}, [*read, *notes, *joined], doubts), ids
+
+
+def _analyze_design(
+    args: Namespace, options: ReadOptions, settings: dict[str, Any]
+) -> tuple[Report, Runs]:
+    refuse(args, _OF_TABLES, "is for a table of runs, and does not go with --method")
+    arguments, marginals = read_inputs(args.inputs) if args.inputs else ({}, None)
+    if marginals is None and (args.method not in ("sobol", "sample") or args.todo):
+        raise ValueError(
+            f"{'--todo' if args.todo else f'The method {args.method}'} needs the inputs' "
+            "distributions. Add --inputs, with the file that the design was made from."
+        )
     measure = make_measure(args.method, arguments, {"scaled": args.scaled})
-    sheet = read_runs_sheet(args.table, options)
-    ids, inputs = read_design_file(sheet, marginals)
-    results = sheet if args.results is None else read_runs_sheet(args.results, options)
-    for flag in ("target", "exclude"):
-        results.check_names(getattr(args, flag), f"--{flag}")
-    targets = args.target or [
-        name
-        for name in results.names
-        if name not in (RUN_ID, *map(column_of, marginals), *args.exclude)
-    ]
-    if not targets:
-        raise ValueError(
-            f"{results.path} has no output column. Pass the runs' outputs with --results."
-        )
-    outputs, notes = join_results(results, targets, ids, inputs, marginals)
-    if args.todo is not None:  # before the analysis, which too few runs may stop
-        undone = ~np.isfinite(list(outputs.values())).all(axis=0)
-        rows = np.array([column[undone] for column in inputs.values()], dtype=object).T
+    runs, ids = _read_design(args, options, marginals)
+    if marginals is not None and args.todo:  # before the analysis, which too few runs may stop
+        undone = ~np.isfinite(list(runs.outputs.values())).all(axis=0)
+        rows = np.array([column[undone] for column in runs.inputs.values()], dtype=object).T
         say_where_kept(args.todo, write_runs(args.todo, marginals, ids[undone], rows, is_todo=True))
         print(f"Wrote the {undone.sum()} runs still to do to {args.todo}.")
+    _turn_into_events(runs, args.above, args.below)
+    label = "sobol" if args.method == "sample" else args.method
     try:
-        report = analyze_design(
-            measure,
-            inputs,
-            outputs,
-            label="sobol" if args.method == "sample" else args.method,
-            **settings,
-        )
+        return analyze_design(measure, runs.inputs, runs.outputs, label=label, **settings), runs
     except ValueError as error:
-        raise ValueError(
-            f"{error} Are --method and --inputs those that made {args.table}?"
-        ) from None
-    report.notes += notes
-    return report
+        if args.inputs:
+            hint = f"Are --method and --inputs those that made {args.table}?"
+        else:
+            hint = "If the inputs are dependent or in groups, describe them with --inputs."
+        raise ValueError(f"{error} {hint}") from None
+
+
+def _refuse_own_design(args: Namespace) -> None:
+    with args.table.open("rb") as file:
+        if RUN_ID.encode() in file.read(10):
+            raise ValueError(
+                "A design needs both --inputs and --method, as they were given to sensest design. "
+                "For plain rows, add --method sample."
+            )
+
+
+def _analyze_table(
+    args: Namespace, options: ReadOptions, settings: dict[str, Any]
+) -> tuple[Report, Runs]:
+    refuse(args, ("todo", "scaled"), "is for a design. Add --method, as given to sensest design")
+    if args.example:
+        refuse(args, ("results", "inputs", "include", "weight", "group"), "needs a table of runs")
+        runs, arguments = _example(args.example, args.seed), {}
+    else:
+        arguments, marginals = read_inputs(args.inputs) if args.inputs else ({}, None)
+        if marginals is not None:
+            refuse(args, ("include",), "does not go with --inputs, which names the inputs")
+            _refuse_own_design(args)
+        runs = read_runs(args, options, marginals)
+    _turn_into_events(runs, args.above, args.below)
+    settings = settings | runs.metadata
+    if not args.measure or "total_effect" in args.measure:
+        settings["distributions"] = arguments.get("distributions")
+    policy = "keep" if args.keep_gaps else "omit"
+    report = analyze(runs.inputs, runs.outputs, args.measure or None, nan_policy=policy, **settings)
+    return report, runs
+
+
+def _record(args: Namespace) -> dict[str, str]:
+    record = {}
+    for path in filter(None, [args.table, args.results, args.inputs]):
+        with path.open("rb") as file:
+            record[f"File {path}"] = f"SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
+    return record | {"Command": shlex.join(["sensest", *args.words])}
 
 
 def analyze_command(args: Namespace) -> None:
@@ -131,7 +192,10 @@ def analyze_command(args: Namespace) -> None:
     )
     if (args.table is None) == (args.example is None):
         raise ValueError("Give either a table of runs, or --example ishigami.")
-    options = ReadOptions(args.decimal, args.encoding, args.sheet, args.na, [*args.target, RUN_ID])
+    if args.results is None:
+        refuse(args, ("key",), "joins two files. Name the second with --results")
+    expected = [*args.target, RUN_ID, *filter(None, [args.key])]
+    options = ReadOptions(args.decimal, args.encoding, args.sheet, args.na, expected)
     settings = {
         "confidence_level": args.confidence_level,
         "n_jobs": args.n_jobs,
@@ -140,17 +204,22 @@ def analyze_command(args: Namespace) -> None:
     }
     if args.n_resamples is not None:
         settings["n_resamples"] = args.n_resamples
-    if args.inputs or args.method or args.results or args.todo:
-        report = _analyze_design(args, options, settings)
-    else:
-        X, y, notes = (
-            _example(args.example, args.seed) if args.example else _table_of_runs(args, options)
-        )
-        report = analyze(X, y, args.measure or None, **settings)
-        report.notes[:0] = notes
+    report, runs = (_analyze_design if args.method else _analyze_table)(args, options, settings)
+    if any("do not match the rows" in doubt for doubt in report.doubts):  # which says more
+        runs.doubts = [doubt for doubt in runs.doubts if "numbered from 0" not in doubt]
+    report.add_context(runs.notes, runs.doubts, _record(args), in_flags)
+    writes = []
     if args.output is not None:
         write = report.to_json if args.output.suffix.lower() == ".json" else report.to_csv
-        write(args.output, all_indices=args.all_indices)
+        writes.append(lambda: write(args.output, all_indices=args.all_indices))
     if args.report is not None:
-        report.to_html(args.report)
-    print(report)
+        writes.append(lambda: report.to_html(args.report))
+    errors = []
+    for attempt in writes:  # one file that cannot be written must not cost the others
+        try:
+            attempt()
+        except OSError as error:
+            errors.append(error)
+    print(report, flush=True)
+    if errors:
+        raise OSError(" ".join(map(str, errors)))

@@ -3,24 +3,40 @@
 import atexit
 import gc
 import io
+import math
 import os
+import re
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..core import collect_warnings
+from ..core import collect_warnings, printable
 from ..distributions import SAMPLERS
 from ..report import MEASURES
 from ._analyze import EXAMPLES, analyze_command
 from ._design import design_command
 from ._methods import METHODS
 from ._run import run_command
+from ._wording import in_flags
+
+
+def _limit(text: str) -> float:
+    try:
+        if math.isfinite(limit := float(text)):
+            return limit
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is no number such as 2.5 or 1e-3")
 
 
 class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e5 would be a flag
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See {self.prog} --help.")
 
@@ -40,21 +56,30 @@ def _add_analyze(commands: Any) -> None:
         "table", nargs="?", type=Path, help="CSV, TSV, whitespace-separated, xlsx or Parquet"
     )
     parser.add_argument("--example", choices=EXAMPLES, help="analyse a built-in example instead")
-    repeatable(parser, "--target", "COLUMN", "an output")
-    repeatable(parser, "--exclude", "COLUMN", "a column to leave out")
-    repeatable(parser, "--categorical", "COLUMN", "a column whose values are unordered labels")
+    repeatable(parser, "--target", "COLUMN", "an output, or a pattern such as 'T_*'")
+    repeatable(parser, "--include", "PATTERN", "take only these columns as inputs")
+    repeatable(parser, "--exclude", "PATTERN", "columns to leave out")
+    repeatable(parser, "--categorical", "PATTERN", "columns whose values are unordered labels")
+    parser.add_argument("--results", type=Path, help="a second table, which holds the outputs")
+    parser.add_argument("--key", metavar="COLUMN", help="joins the two tables; default: run_id")
+    parser.add_argument("--weight", metavar="COLUMN", help="each run's probability weight")
+    parser.add_argument("--group", metavar="COLUMN", help="labels rows that are not independent")
+    parser.add_argument(
+        "--keep-gaps", action="store_true", help="count a missing input as a value of its own"
+    )
+    for side in ("above", "below"):
+        text = f"analyse the event that the target is {side} this"
+        parser.add_argument(f"--{side}", type=_limit, metavar="LIMIT", help=text)
     repeatable(
         parser,
         "--measure",
         "NAME",
-        f"one of {', '.join(MEASURES)} (default: delta, kuiper and correlation_ratio)",
+        f"one of {', '.join(MEASURES)}, total_effect (default: delta, kuiper, "
+        "correlation_ratio and total_effect)",
     )
     group = parser.add_argument_group("a design that was run")
     group.add_argument("--inputs", type=Path, help="the file that the design was made from")
     group.add_argument("--method", choices=METHODS, help="the method that the design was made for")
-    group.add_argument(
-        "--results", type=Path, help="a table of run_id and the outputs, in any order"
-    )
     group.add_argument("--todo", type=Path, help="write the missing and failed runs to this CSV")
     group.add_argument(
         "--scaled",
@@ -160,11 +185,13 @@ def _parse(argv: Sequence[str]) -> Namespace:
     _add_run(commands)
     # argparse would drop a second -- from the program's own arguments.
     end = argv.index("--") if "--" in argv and argv[0] == "run" else len(argv)
-    return parser.parse_args(argv[:end], Namespace(program=list(argv[end + 1 :])))
+    return parser.parse_args(argv[:end], Namespace(program=list(argv[end + 1 :]), words=list(argv)))
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"sensest: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(
+        f"sensest: {kind}: {printable(in_flags(' '.join(str(message).split())))}", file=sys.stderr
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -185,7 +212,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     >>> from sensest.cli import main
     >>> main(["analyze", "--example", "cauchy", "--measure", "kuiper", "--quiet"])
     4,096 runs of 2 inputs, with 95% intervals.
-    <BLANKLINE>
+    ...
     Drivers of y: X2, X1
     ...
     0

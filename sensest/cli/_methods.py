@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..distributions import Nataf
 from ..model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
 
 METHODS = {
@@ -22,7 +21,7 @@ def make_measure(method: str, arguments: Mapping[str, Any], options: Mapping[str
     """The measure for runs that are made elsewhere, with those of `options` that the user gave."""
     measure = METHODS[method]("precomputed")
     if method == "sample":  # whose pairs cost no run
-        independent = not isinstance(arguments["distributions"], Nataf)
+        independent = isinstance(arguments.get("distributions"), Mapping)
         measure = Sobol(second_order=independent, random_state=0)
     given = {name: value for name, value in {**arguments, **options}.items() if value is not None}
     for name in given.keys() - measure.get_params().keys():

@@ -1,11 +1,13 @@
 """Read back a design that was run elsewhere."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core import Table, check_choice, first_few
+from ..core import Array, Table, check_choice, first_few
 from ..distributions import Joint, is_learned, read_distributions
 from ._design import Design, PairDesign
 from ._diagnostics import check_pairs
@@ -13,8 +15,30 @@ from ._inputs import Inputs
 from ._scheme import Scheme
 
 
-def read_design(scheme: Scheme, table: Table, distributions: Any) -> tuple[Inputs, Design]:
-    """The inputs and the design behind a table's rows."""
+def _unstackings(n_rows: int, n_factors: int) -> Iterator[Array]:
+    """The orders that make blocks of whole samples which follow each other.
+
+    OpenTURNS and R stack A, B and then the mixed samples. Others put B last.
+    """
+    for n_samples in (n_factors + 2, 2 * n_factors + 2):
+        if n_rows % n_samples == 0:
+            stacks = np.arange(n_rows).reshape(n_samples, -1)
+            yield stacks[[0, *range(2, n_samples), 1]].T.ravel()
+            yield stacks.T.ravel()
+
+
+def _read_in_any_layout(scheme: Scheme, inputs: Inputs, rows: Array) -> tuple[Design, Any]:
+    try:
+        return scheme.read(inputs, rows), slice(None)
+    except ValueError:
+        for order in _unstackings(len(rows), inputs.n_factors):
+            with suppress(ValueError):
+                return scheme.read(inputs, rows[order]), order
+        raise
+
+
+def read_design(scheme: Scheme, table: Table, distributions: Any) -> tuple[Inputs, Design, Any]:
+    """The inputs and the design behind a table's rows, and the rows' order in the design."""
     has_gaps = isinstance(distributions, Joint) and any(
         marginal.gap_value is not None for marginal in distributions.marginals
     )
@@ -36,8 +60,8 @@ def read_design(scheme: Scheme, table: Table, distributions: Any) -> tuple[Input
         elif names is not None and list(names) != list(joint.names):
             table = table.part([list(names).index(name) for name in joint.names])
     inputs, rows = scheme.inputs(joint), joint.encode(table)
-    design = scheme.read(inputs, rows)
+    design, order = _read_in_any_layout(scheme, inputs, rows)
     joint.check_support(rows)
     if scheme.independent_pairs and isinstance(design, PairDesign):
         check_pairs(design.A, design.B, joint.labels)
-    return inputs, design
+    return inputs, design, order

@@ -39,6 +39,7 @@ _DISTRIBUTIONS: dict[str, tuple[Callable[..., Any], tuple[int, ...], str]] = {
         "shape, scale, optional location",
     ),
 }
+_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt", re.IGNORECASE)
 _NO_GROUP = ("", "NA", "N/A", "#N/A")
 
 
@@ -97,14 +98,24 @@ def _read_row(line: str, decimal_commas: bool) -> tuple[str, list[float], str, s
     return None
 
 
+def _read_line(line: str, decimal_commas: bool) -> tuple[str, list[float], str, str] | None:
+    """A # starts a comment unless it is part of a field, as in "Zone #2"."""
+    whole = _read_row(line, decimal_commas)
+    if whole is not None and whole[3] in _DISTRIBUTIONS:
+        names_law = line.lower().rstrip(',;|\t "').endswith(whole[3])
+        if not re.match("#(?!N/A)", whole[2]) and (names_law or not re.search(r"\s#\s", whole[2])):
+            return whole
+    marks = [found.start() for found in re.finditer(r"\s#(?!N/A)", line)]
+    return (_read_line(line[: marks[-1]].strip(), decimal_commas) if marks else None) or whole
+
+
 def _read_file(path: Path) -> dict[str, Sequence[Any]]:
     rows, content = [], _read_text(path)
     decimal_commas = bool(re.search(r"[;| \t][+-]?\d+,\d+([;| \t]|\r?$)", content, re.MULTILINE))
     for number, text in enumerate(content.splitlines(), start=1):
-        line = re.sub(r"^\s*\"?#.*|\s#(?!N/A).*", "", text).strip()
-        if not line.strip(',;|\t "\x1a'):
+        if re.match(r'\s*"?#', text) or not text.strip(',;|\t "\x1a'):
             continue
-        if (row := _read_row(line, decimal_commas)) is None:
+        if (row := _read_line(text.strip(), decimal_commas)) is None:
             raise ValueError(
                 f"Line {number} of {path} is {text!r}, which is not 'name low high [group "
                 "[distribution]]' with two plain numbers, free of any thousands mark. Correct "
@@ -118,6 +129,13 @@ def _read_file(path: Path) -> dict[str, Sequence[Any]]:
         rows.append(row)
     if not rows:
         raise ValueError(f"{path} names no input. Write one 'name low high' on each line.")
+    *others, (name, bounds, _, _) = rows
+    sums = np.sum([row[1] for row in others], axis=0)
+    if others and _TOTAL.fullmatch(name) and np.allclose(bounds, sums, rtol=0.01, atol=0.01):
+        raise ValueError(
+            f"The line {name!r} of {path} holds the sums of the lines above it, and is no input. "
+            "Remove it, or rename the input."
+        )
     return dict(zip(("names", "bounds", "groups", "dists"), zip(*rows, strict=True), strict=True))
 
 

@@ -1,17 +1,22 @@
 """Tables, the description of the inputs, and safe writing."""
 
 from ._inputs import read_inputs
-from ._joining import join_results
+from ._joining import compare_inputs, join_results
+from ._names import counts_runs, matching, without_unit
+from ._pairing import by_position, pair_rows
 from ._results import ResultsFile
 from ._runs import (
     RUN_ID,
     check_room,
     check_writable,
     column_of,
+    input_column,
     read_design_file,
     read_design_text,
     read_runs_sheet,
+    run_ids,
     write_runs,
 )
-from ._sheet import ReadOptions, Sheet, read_sheet
+from ._sheet import ReadOptions, Sheet, as_keys
+from ._tables import read_sheet
 from ._writing import FORMULA_STARTS, FilePath, atomic_writer, inert

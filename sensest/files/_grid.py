@@ -1,4 +1,4 @@
-"""Read a file into rows of cells, whatever its encoding, delimiter or format."""
+"""Read text into rows of cells, whatever its encoding and delimiter."""
 
 import codecs
 import csv
@@ -10,15 +10,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ..core import first_few, import_extra
-
 #: A row's line number in the file, and its cells.
 Row = tuple[int, Sequence[Any]]
 
 # Where several split the lines equally well, the first wins: commas may be decimal marks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A judgement: enough rows to outvote a title block, and few enough to split by every delimiter.
-_SNIFFED_ROWS = 300
+_SNIFFED_ROWS = 600
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,6 +25,7 @@ _MARKS = (
 )
 # A judgement: a delimiter that fits this well beside the best ties with it, despite a few odd rows.
 _NEARLY_BEST = 0.9
+_NAME_AND_UNIT = re.compile(r"\S+(?: (?:\(\S*\)|\[\S*\]))?")
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
@@ -61,6 +60,7 @@ def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
         lines = (line.replace("\t", " ").strip() for line in lines)
     lines = (re.sub(r'" +(?=[,;|\t]|$)', '"', line) if '" ' in line else line for line in lines)
     reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     try:
         for cells in reader:
             if not all(map(is_blank, cells)):
@@ -97,50 +97,52 @@ def _choose_delimiter(text: str) -> str:
     )
 
 
-def text_rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
+def width_of(cells: Sequence[Any]) -> int:
+    """The number of cells up to the last that is not blank."""
+    return next((j + 1 for j in reversed(range(len(cells))) if not is_blank(cells[j])), 0)
+
+
+def _mend_headings(rows: list[Row], text: str, delimiter: str) -> None:
+    """Split names that hold spaces, as in "% load (kN)  span (m)", to fit the rows below them."""
+    head = rows[:_SNIFFED_ROWS]
+    width = Counter(len(cells) for _, cells in head[len(head) // 2 :]).most_common(1)[0][0]
+    lines = list(islice(io.StringIO(text[: 2**22], newline=None), head[-1][0]))
+    for place, (number, cells) in enumerate(head):
+        line = lines[number - 1] if number <= len(lines) else ""
+        mark, rest = re.findall(r"\s*([#%]+\s+|)(.*)", line)[0]
+        if len(cells) == width and not (mark and "(" in rest):
+            continue
+        is_spaced = delimiter == " " or (mark and len(cells) == 1)
+        if is_spaced and '"' not in rest and re.search(r"[^\W\d]", rest):
+            ways = re.split(r"\s{2,}|\t", rest.strip()), _NAME_AND_UNIT.findall(rest)
+            if names := next((way for way in ways if len(way) == width), None):
+                rows[place] = number, [f"{mark.strip()} {names[0]}".strip(), *names[1:]]
+
+
+def unpacked(rows: list[Row]) -> tuple[list[Row], str] | None:
+    """Split rows that are each one cell, as when a spreadsheet did not see the delimiter."""
+    if len(rows) < 2 or any(width_of(cells) != 1 or "\n" in str(cells[0]) for _, cells in rows):
+        return None
+    text = "\n".join(str(cells[0]) for _, cells in rows)
+    if (delimiter := _choose_delimiter(text[: 2**22])) == " ":
+        return None
+    inner = [(rows[line - 1][0], cells) for line, cells in _split(text, delimiter, strict=False)]
+    widths = [len(cells) for _, cells in inner]
+    # A column of decimal commas splits evenly too, but has no heading that does.
+    has_heading = any(
+        len(cells) == widths[-1] and re.match(r"\W*[^\W\d]", cells[0])
+        for _, cells in inner[:_SNIFFED_ROWS]
+    )
+    return (inner, delimiter) if widths[-1] > 1 and has_heading else None
+
+
+def text_rows(text: str, path: Path, *, strict: bool = True) -> tuple[list[Row], str]:
     """The rows that are not blank, and the delimiter."""
-    text = decode(path.read_bytes(), path, encoding)
     delimiter = _choose_delimiter(text[: 2**22])
     try:
-        return list(_split(text, delimiter, strict=True)), delimiter
+        rows = list(_split(text, delimiter, strict=strict))
     except ValueError as error:
         raise ValueError(f"In {path}, {error}") from None
-
-
-def workbook_rows(path: Path, sheet: str | None) -> list[Row]:
-    openpyxl = import_extra("openpyxl", "cli")
-    with path.open("rb") as file:
-        try:
-            book = openpyxl.load_workbook(file, data_only=True)
-        except Exception as error:  # a damaged archive fails in many ways
-            raise ValueError(
-                f"{path} is not a readable xlsx workbook ({error}). Save it again."
-            ) from None
-    sheets = {
-        page.title: [
-            (number, cells)
-            for number, cells in enumerate(page.values, 1)
-            if not all(map(is_blank, cells))
-        ]
-        for page in book.worksheets
-    }
-    filled = [title for title, rows in sheets.items() if rows]
-    if sheet is None and len(filled) < 2:
-        return sheets[filled[0]] if filled else []
-    if sheet not in sheets:
-        raise ValueError(f"{path} has the sheets {first_few(filled, 10)}. Choose one with --sheet.")
-    return sheets[sheet]
-
-
-def parquet_columns(path: Path) -> dict[str, Any]:
-    """The columns as arrays. Categories become text."""
-    parquet = import_extra("pyarrow.parquet", "cli")
-    table = parquet.read_table(path)
-    if len(set(table.column_names)) < len(table.column_names):
-        raise ValueError(f"{path} has two columns of one name. Rename one.")
-    columns = {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if not name.startswith("__index_level_"):  # an unnamed pandas index
-            is_category = hasattr(column.type, "index_type")
-            columns[name] = (column.cast("string") if is_category else column).to_numpy()
-    return columns
+    if rows:
+        _mend_headings(rows, text, delimiter)
+    return rows, delimiter

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, first_few
-from ._runs import column_of, input_column, run_ids
+from ._pairing import counting_doubt
+from ._runs import column_of, input_column
 from ._sheet import Sheet
 
 # How far a repeated input may be from the design's. A judgement: loose enough for a solver that
@@ -22,12 +23,14 @@ def _differences(results: Sheet, name: str, marginal: Any, planned: Array) -> tu
     if run.dtype.kind not in "iuf":
         return none, none
     gaps, sizes = np.abs(run - planned), np.abs(planned)
-    has_all_digits = np.median([len(repr(value)) for value in run[:100].tolist()]) > 10
+    has_all_digits = (
+        run.dtype.kind == "f" and np.median([len(repr(value)) for value in run[:100].tolist()]) > 10
+    )
     clear = gaps > _SLACK_OF_RANGE * np.ptp(planned) + _SLACK_OF_VALUE * sizes
     return clear, (gaps > 1e-6 * (sizes + np.ptp(planned))) & has_all_digits
 
 
-def _compare_inputs(
+def compare_inputs(
     results: Sheet, marginals: Mapping[str, Any], planned: Mapping[str, Array], ids: Array
 ) -> list[str]:
     """Results that repeat the inputs show whether they belong to this design."""
@@ -50,11 +53,14 @@ def join_results(
     results: Sheet,
     targets: Sequence[str],
     ids: Array,
+    given: Array,
     design: Mapping[str, Array],
     marginals: Mapping[str, Any],
-) -> tuple[dict[str, Array], list[str]]:
-    """Each target in the design's order, with NaN where there is no result; and notes on that."""
-    given = run_ids(results)
+) -> tuple[dict[str, Array], list[str], list[str]]:
+    """Each target in the design's order, with NaN where there is no result; notes; and doubts.
+
+    `ids` are the design's, and `given` those of the results' rows.
+    """
     if len(unknown := np.setdiff1d(given, ids)):
         from_one = unknown.tolist() == [ids[-1] + 1] and ids[0] not in given
         raise ValueError(
@@ -64,7 +70,7 @@ def join_results(
         )
     places = np.searchsorted(ids, given)
     planned = {name: values[places] for name, values in design.items()}
-    outputs, notes = {}, _compare_inputs(results, marginals, planned, given)
+    outputs, notes, doubts = {}, [], compare_inputs(results, marginals, planned, given)
     for name in targets:
         if (values := results.column(name)).dtype.kind not in "biuf":
             raise ValueError(
@@ -91,4 +97,4 @@ def join_results(
             f"{len(repeated)} run id(s) are repeated in the results, and count once: "
             f"{first_few(repeated)}."
         )
-    return outputs, notes + results.notes
+    return outputs, notes, doubts + counting_doubt(ids.tolist(), given.tolist())

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, first_few
+from ._names import clean_name
 from ._runs import RUN_ID, DesignText
-from ._sheet import clean_name
 from ._writing import atomic_writer, inert
 
 # A judgement: the work that a power cut may undo.

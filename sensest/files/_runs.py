@@ -14,7 +14,9 @@ import numpy as np
 from ..core import Array, check_memory, first_few, spans
 from ..distributions import Categorical
 from ._cells import tidy
-from ._sheet import ReadOptions, Sheet, cell_reader, clean_name, read_sheet
+from ._names import clean_name
+from ._sheet import ReadOptions, Sheet, cell_reader
+from ._tables import read_sheet
 from ._writing import atomic_writer, inert
 
 RUN_ID = "run_id"
@@ -173,9 +175,9 @@ def read_design_text(path: Path, options: ReadOptions) -> DesignText:
     return DesignText(ids, names, list(zip(*map(texts, names), strict=True)))
 
 
-def run_ids(sheet: Sheet) -> Array:
-    sheet.check_names([RUN_ID], "joining the results to the design")
-    ids = sheet.column(RUN_ID)
+def run_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
+    sheet.check_names([key], "joining the results to the design")
+    ids = sheet.column(key)
     bad = (
         np.ones(len(ids), dtype=bool)
         if ids.dtype.kind not in "iuf"
@@ -184,13 +186,13 @@ def run_ids(sheet: Sheet) -> Array:
     if bad.any():
         raise ValueError(
             f"Line {sheet.reader.lines[int(bad.argmax())]} of {sheet.path} has no whole number as "
-            f"its {RUN_ID}. Copy each run's id from the design."
+            f"its {key}. Copy each run's id from the design."
         )
     return ids.astype(np.int64)
 
 
-def _distinct_ids(sheet: Sheet) -> Array:
-    ids = run_ids(sheet)
+def _distinct_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
+    ids = run_ids(sheet, key)
     if len(repeated := np.delete(ids, np.unique(ids, return_index=True)[1])):
         raise ValueError(
             f"{sheet.path} repeats the run ids {first_few(repeated)}. Use the design as it was "
@@ -218,15 +220,21 @@ def input_column(sheet: Sheet, name: str, marginal: Any) -> Array:
         known |= {spelling(str(c)): c for c in labels}
     if any(isinstance(c, str) for c in labels):  # a column is all text or all numbers
         known = {word: str(c) for word, c in known.items()}
-    words = map(str, sheet.cells[column_of(name)])
+    words = map(str, sheet.texts(column_of(name)))
     found = (known.get(w, known.get(tidy(w), known.get(tidy(w).lower(), w))) for w in words)
     return np.fromiter(found, dtype=object)
 
 
-def read_design_file(sheet: Sheet, marginals: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
-    """The run ids in ascending order, and each input's values in that order."""
-    sheet.check_names(map(column_of, marginals), "--inputs")
-    order = np.argsort(ids := _distinct_ids(sheet))
+def read_design_file(
+    sheet: Sheet, marginals: Mapping[str, Any], key: str | None
+) -> tuple[Array, dict[str, Array]]:
+    """The run ids in ascending order, and each input's values in that order.
+
+    With no column of ids, the rows are counted from 0.
+    """
+    sheet.check_names(map(column_of, marginals), "the description of the inputs")
+    ids = np.arange(sheet.n_rows) if key is None else _distinct_ids(sheet, key)
+    order = np.argsort(ids)
     return ids[order], {
         name: input_column(sheet, name, marginal)[order] for name, marginal in marginals.items()
     }

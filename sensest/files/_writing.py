@@ -29,6 +29,13 @@ def atomic_writer(path: FilePath) -> Iterator[TextIO]:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+    except OSError as error:
+        if str(draft) != str(error.filename):
+            raise
+        raise OSError(
+            f"{path} cannot be written: {error.strerror}. Close it in any program that has it "
+            "open, or choose another name."
+        ) from None
     finally:
         draft.unlink(missing_ok=True)
 

@@ -2,7 +2,9 @@
 
 from ._agreement import RankAgreement, rank_agreement
 from ._bootstrap import Bootstrap, IntervalsByAttribute
-from ._convergence import ConvergenceCurve, convergence_curve
+from ._convergence import ConvergenceCurve, convergence_curve, growing_samples
+from ._fitted import FittedMeasure
+from ._fitting import FitArguments
 from ._intervals import Interval
 from ._permutation import PermutationTest, ScoreFunction, score_func
 from ._pvalues import adjust_pvalues, combine_pvalues

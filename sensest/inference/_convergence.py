@@ -175,6 +175,32 @@ def _first_base_points(
         yield size * runs_per_unit, whole, estimates, part
 
 
+def growing_samples(
+    whole: FittedMeasure,
+    sizes: Sequence[int] | None,
+    shuffle: bool,
+    n_resamples: int,
+    level: float,
+    method: str,
+    rng: np.random.Generator,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> tuple[list[int], list[tuple[FittedMeasure, Resampled]]]:
+    """Each subsample's number of runs; and its fit, with the replicates of every output."""
+    plan = plan_for(whole, method)
+    order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
+    if plan.unit == "row":
+        parts = _row_subsamples(whole, plan, order, sizes)
+    else:
+        parts = _first_base_points(whole, plan, sizes, n_jobs)
+    runs, steps = [], []
+    for count, fitted, estimates, part in parts:
+        replicates = fitted.replicate(draw_resamples(part, n_resamples, rng), n_jobs, verbose)
+        runs.append(count)
+        steps.append((fitted, Resampled(estimates, replicates, part, level, method == "basic")))
+    return runs, steps
+
+
 def convergence_curve(
     estimator: Any,
     X: Any = None,
@@ -239,19 +265,9 @@ def convergence_curve(
     check_workers(n_jobs, verbose)
     rng = as_generator(random_state)
     whole = FittedMeasure(estimator, FitArguments.read(estimator, X, y, sample_weight, groups))
-    plan = plan_for(whole, method)
-
-    def resample(fitted: FittedMeasure, estimates: Estimates, part: ResamplingPlan) -> Resampled:
-        replicates = fitted.replicate(draw_resamples(part, n_resamples, rng), n_jobs, verbose)
-        resampled = Resampled(estimates, replicates, part, confidence_level, method == "basic")
-        return resampled.averaged(fitted)
-
-    order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
-    if plan.unit == "row":
-        parts = _row_subsamples(whole, plan, order, sizes)
-    else:
-        parts = _first_base_points(whole, plan, sizes, n_jobs)
-    runs, steps = zip(*((part[0], resample(*part[1:])) for part in parts), strict=True)
+    draws = n_resamples, confidence_level, method, rng, n_jobs, verbose
+    runs, by_output = growing_samples(whole, sizes, shuffle, *draws)
+    steps = [resampled.averaged(fitted) for fitted, resampled in by_output]
     importances = np.array([step.estimates.indices["importances"] for step in steps])
     low, high = np.moveaxis(np.array([step.interval("importances") for step in steps]), 1, 0)
     stability = [

@@ -2,9 +2,11 @@
 
 from ._accumulated import accumulated_curve, accumulated_effects
 from ._curve import EffectCurve, round_ticks
-from ._fixing import FixingCurve, fixing_curve, fixing_on_real_rows
-from ._main_effects import main_effects
+from ._fixing import FixingCurve, fixing_curve, fixing_curves, fixing_on_real_rows
+from ._main_effects import main_effects, wilson_interval
 from ._permutation_sobol import PermutationSobol
+from ._probe import Probe, some_rows
+from ._swapping import Swapper
 
 # The names for users. The others serve the package's upper floors.
 __all__ = [

@@ -227,9 +227,8 @@ def _surrogate_of_runs(sobol: Sobol) -> Sobol | None:
         return None
 
 
-def _from_stored_runs(reading: _Reading) -> FixingCurve:
-    sobol = reading.sobol
-    surrogate, weights = _surrogate_of_runs(sobol), reading.weights(sobol.estimates_.deviations)
+def _from_stored_runs(reading: _Reading, surrogate: Sobol | None) -> FixingCurve:
+    weights = reading.weights((sobol := reading.sobol).estimates_.deviations)
     if surrogate is None or (score := weights @ surrogate.output_model_score_) < _GOOD_SURROGATE:
         order = reading.order(sobol)
         return replace(reading.curve(order, *reading.sums(order), "sum of totals"), notes=[_SUMS])
@@ -314,13 +313,25 @@ def fixing_curve(
     level = level if confidence_level is None else confidence_level
     check_between("confidence_level", level, 0, 1)
     number = None if output is None else output_number(output, sobol.output_names_)
-    reading = _Reading(sobol, number, level)
-    weights = reading.weights(sobol.estimates_.deviations)
+    return fixing_curves(sobol, [number], level)[0]
+
+
+def fixing_curves(
+    sobol: Sobol | PermutationSobol, outputs: Sequence[int | None], level: float
+) -> list[FixingCurve]:
+    """One curve for each of these outputs. None stands for their aggregate."""
+    readings = [_Reading(cast(Sobol, sobol), number, level) for number in outputs]
+    weights = [reading.weights(sobol.estimates_.deviations) for reading in readings]
     if isinstance(sobol, PermutationSobol):
-        return fixing_on_real_rows(sobol, weights[None], level)[0]
-    if not hasattr(sobol, "model_"):
-        curve = _from_stored_runs(reading)
+        return [fixing_on_real_rows(sobol, row[None], level)[0] for row in weights]
+    if hasattr(sobol, "model_"):
+        source = "polynomial" if sobol._is_exact else "model"
+        curves = [reading.curve(*reading.nested(sobol), source) for reading in readings]
     else:
-        curve = reading.curve(*reading.nested(sobol), "polynomial" if sobol._is_exact else "model")
-    notes = [*curve.notes, *[_STAND_INS] * bool(sobol._inputs.linked_columns)]
-    return _doubted(replace(curve, notes=notes), sobol, weights)
+        surrogate = _surrogate_of_runs(sobol)
+        curves = [_from_stored_runs(reading, surrogate) for reading in readings]
+    notes = [_STAND_INS] * bool(sobol._inputs.linked_columns)
+    return [
+        _doubted(replace(curve, notes=[*curve.notes, *notes]), sobol, row)
+        for curve, row in zip(curves, weights, strict=True)
+    ]

@@ -43,7 +43,7 @@ def _band(Y: Array, weights: Array, units: Array, pooled: Array, level: float) -
     ]
 
 
-def _wilson(Y: Array, weights: Array, units: Array, level: float) -> list[Array]:
+def wilson_interval(Y: Array, weights: Array, units: Array, level: float) -> list[Array]:
     """For shares, at the number of independent rows that their variance shows."""
     share, variance, count = mean_errors(Y, weights, units)
     rows = weights.sum() ** 2 / (weights @ weights)
@@ -86,7 +86,7 @@ def _curve(runs: RunTable, rows: Array, j: int, n_bins: int | None, level: float
         [
             np.where(
                 is_share,
-                _wilson(Y[own] * is_share, weights[own], units[own], level),
+                wilson_interval(Y[own] * is_share, weights[own], units[own], level),
                 _band(Y[own] / unit, weights[own], units[own], pooled, level) * unit,
             )
             for own in members

@@ -150,8 +150,8 @@ class ModelMeasure(Planner):
                 "Call fit(design, outputs) with the rows of make_design() and their results."
             )
         sample = read_sample(X, y, target_type="numeric")
-        inputs, design = read_design(self._scheme(), sample.table, self.distributions)
-        self._keep(Runs(inputs, design, sample.outputs.to_matrix(), sample.outputs.names))
+        inputs, design, order = read_design(self._scheme(), sample.table, self.distributions)
+        self._keep(Runs(inputs, design, sample.outputs.to_matrix()[order], sample.outputs.names))
 
     def _runner(self) -> Runner:
         options = self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose

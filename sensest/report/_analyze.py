@@ -1,6 +1,6 @@
 """Several measures, their intervals and tests, and their diagnostics, in one call."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from ..core import (
     TARGET_TYPES,
     Array,
+    ColumnMeasure,
     Sample,
     Sampling,
     Seed,
@@ -23,28 +24,40 @@ from ..core import (
     check_workers,
     collect_warnings,
     count_rows,
-    failure_codes,
     read_metadata,
-    read_outputs,
     read_sample,
     without_rounding,
 )
-from ..inference import Bootstrap, PermutationTest, adjust_pvalues, combine_pvalues
+from ..inference import Bootstrap, FitArguments, PermutationTest, adjust_pvalues, combine_pvalues
 from . import _findings as findings
-from ._measures import DEFAULT_MEASURES, read_measures
+from ._accounts import growth
+from ._finishing import (
+    Grower,
+    add_totals,
+    definitions,
+    featured_outputs,
+    narrate,
+    recordable_seed,
+    sample_record,
+)
+from ._measures import described, read_measures
 from ._report import Report
+from ._sections import TOTAL_EFFECT
+from ._totals import TotalEffects
 
 
-def _drivers(results: dict[str, Any], alpha: float) -> dict[str, Array]:
-    """By output, the inputs that some measure shows to matter, at an overall level `alpha`."""
+def _drivers(results: dict[str, Any], alpha: float) -> tuple[dict[str, Array], Array]:
+    """The inputs that some measure shows to matter at level `alpha`: by output, and for all."""
+
+    def significant(rows: list[Array]) -> Array:
+        return adjust_pvalues(combine_pvalues(np.array(rows)), "holm") <= alpha
+
     pvalues: dict[str, list[Array]] = {}
     for result in results.values():
         for name, row in zip(result.output_names_, result.estimator_.output_pvalues_, strict=True):
             pvalues.setdefault(name, []).append(row)
-    return {
-        name: adjust_pvalues(combine_pvalues(np.array(rows)), "holm") <= alpha
-        for name, rows in pvalues.items()
-    }
+    overall = significant([result.estimator_.pvalues_ for result in results.values()])
+    return {name: significant(rows) for name, rows in pvalues.items()}, overall
 
 
 def _output_notes(
@@ -53,30 +66,74 @@ def _output_notes(
     drivers: dict[str, Array],
     nan_policy: str,
     kept: Array | None,
-) -> Iterator[str]:
+    explained: Collection[str],
+) -> Iterator[tuple[str, bool]]:
+    """Each note, and whether it is a doubt. Total effects have `explained` some outputs."""
+    is_featured, n_extreme = bool(featured_outputs(sample.outputs.names)), 0
     for output, name in enumerate(sample.outputs.names):
         lead = next((result for result in results.values() if name in result.output_names_), None)
         if (
-            lead is not None
-            and lead.output_importances_[number := list(lead.output_names_).index(name)].any()
+            lead is None
+            or not lead.output_importances_[number := list(lead.output_names_).index(name)].any()
         ):
-            yield from findings.variance_notes(sample, output, drivers[name], nan_policy, kept)
-            yield from findings.settling_notes(lead, number, name, int(drivers[name].sum()))
+            continue
+        extreme = list(findings.extreme_notes(sample, output, kept))
+        if extreme and (is_featured or (n_extreme := n_extreme + 1) <= 2):
+            yield extreme[0], True
+        if is_featured:
+            notes = list(findings.settling_notes(lead, number, name, int(drivers[name].sum())))
+            if not extreme and name not in explained:
+                notes[:0] = findings.interaction_notes(sample, output, drivers[name], nan_policy)
+            yield from ((note, False) for note in notes)
 
 
-def _structure_notes(sample: Sample, nan_policy: str, may_group: bool) -> tuple[Sample, list[str]]:
-    """The sample, with its replicates in groups if it may have them, and what its rows show."""
+def _grower(measure: Any, sample: Sample, level: float, seed: int) -> Grower:
+    def grow(columns: list[int]) -> tuple[Array, Array] | None:
+        # A measure of one column at a time need not see the others.
+        is_alone = isinstance(measure, ColumnMeasure) and not getattr(
+            measure, "feature_groups", None
+        )
+        is_alone = is_alone and str(measure.categorical_features) == "from_dtype"
+        table = sample.table.part(columns) if is_alone else sample.table
+        found = growth(measure, FitArguments(table, sample.outputs, sample.sampling), level, seed)
+        return found if found is None or is_alone else (found[0], found[1][:, :, columns])
+
+    return grow
+
+
+def _structure(
+    sample: Sample, nan_policy: str, may_group: bool
+) -> tuple[Sample, list[Any], list[str]]:
+    """The sample, with its replicates in groups if it may have them; the other findings; notes."""
     found, notes = check_structure(sample, nan_policy), []
-    for replicates in found if may_group else ():
-        if replicates.points is not None:
-            groups = Sampling.of(None, replicates.points).groups
+    for finding in found:
+        if finding.kind == "classes":
+            raise ValueError(finding.message)
+        if may_group and finding.points is not None:
+            groups = Sampling.of(None, finding.points).groups
             grouped = replace(sample, sampling=replace(sample.sampling, groups=groups))
-            n_points = int(replicates.points.max()) + 1
-            notes = [findings.replicate_note(grouped, n_points, replicates.others)]
+            n_points = int(finding.points.max()) + 1
+            notes = [findings.replicate_note(grouped, n_points, finding.others)]
             sample, found = grouped, check_structure(grouped, nan_policy)
-    # A code leads, since it spoils all else. Its second mention goes with the other repeats.
-    codes = [finding.message for finding in found if finding.kind == "code"]
-    return sample, [*codes, *notes, *(finding.message for finding in found)]
+    return sample, found, notes
+
+
+def _fit_measures(
+    chosen: dict[str, Any], sample: Sample, alpha: float, settings: dict[str, Any], bar: Any
+) -> tuple[dict[str, Any], list[str]]:
+    """Each measure with its tests and intervals, and their warnings."""
+    data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
+    shared = {name: settings[name] for name in ("n_jobs", "random_state")}
+    results = {}
+    with collect_warnings() as messages:
+        for measure in chosen.values():  # cheap, and refuses bad data before the long work starts
+            measure.fit(*data, **metadata)
+        for label, measure in chosen.items():
+            bar.set_description(label)
+            test = PermutationTest(measure, alpha=alpha, **shared)
+            results[label] = Bootstrap(test, **settings).fit(*data, **metadata)
+            bar.update()
+    return results, messages
 
 
 def analyze(
@@ -86,6 +143,7 @@ def analyze(
     *,
     sample_weight: Any = None,
     groups: Any = None,
+    distributions: Any = None,
     categorical_features: Any = "from_dtype",
     target_type: str = "auto",
     nan_policy: str = "omit",
@@ -104,13 +162,16 @@ def analyze(
     y : array-like or data frame of shape (n_samples,) or (n_samples, n_outputs)
     measures : str, measure, or a list or dict of them, optional
         Given-data measures, or names such as "delta", "ks" and "hsic". The first one orders the
-        tables. By default "delta", "kuiper" and "correlation_ratio".
+        tables. By default "delta", "kuiper", "correlation_ratio" and "total_effect", which comes
+        from a surrogate of the runs.
     sample_weight : array-like of shape (n_samples,), optional
         Probability weights, as for a measure's `fit`. Every result and note follows them.
     groups : array-like of shape (n_samples,), optional
         Rows with one label are not independent, and are resampled and shuffled together. By
         default, replicates are grouped where a column's values identify their points. A label
         for each row, such as `range(n_samples)`, turns that off.
+    distributions : list, dict or Nataf, optional
+        The inputs' true law, for the total effects. By default it is learned from X.
     categorical_features : "from_dtype", or list of names or numbers, or mask
     target_type : {"auto", "categorical", "numeric"}, default="auto"
     nan_policy : {"omit", "keep", "raise"}, default="omit"
@@ -139,7 +200,11 @@ def analyze(
     >>> analyze(X, y, ["delta", "correlation_ratio"], n_resamples=20).drivers
     {'y0': ['x1', 'x0', 'x2']}
     """
-    chosen = read_measures(DEFAULT_MEASURES if measures is None else measures)
+    chosen, wants_totals = read_measures(measures)
+    if distributions is not None and not wants_totals:
+        raise ValueError(
+            'distributions serve only the total effects. Add "total_effect" to the measures.'
+        )
     if nan_policy == "omit" and any(
         getattr(m, "nan_policy", None) == "keep" for m in chosen.values()
     ):
@@ -149,132 +214,72 @@ def analyze(
     check_draws("n_resamples", n_resamples, 2)
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
-    rng = as_generator(random_state)
-    sample = read_sample(
-        X, y, categorical_features, target_type, sample_weight=sample_weight, groups=groups
-    )
-    kept = None
+    rng = as_generator(seed := recordable_seed(random_state))
+    with collect_warnings() as doubts:
+        sample = read_sample(
+            X, y, categorical_features, target_type, sample_weight=sample_weight, groups=groups
+        )
+    kept, n_given = None, sample.n_rows
     if sample_weight is not None:
-        kept = read_metadata(None, count_rows(sample_weight), sample_weight, None)[0]
+        kept = read_metadata(None, n_given := count_rows(sample_weight), sample_weight, None)[0]
     check_inputs_finite(sample.table, nan_policy)
     sample = replace(sample, table=without_rounding(sample.table).presorted(n_jobs))
-    sample, notes = _structure_notes(sample, nan_policy, may_group=groups is None)
-    table, outputs, metadata = sample.table, sample.outputs, sample.sampling.metadata
+    sample, found, notes = _structure(sample, nan_policy, may_group=groups is None)
+    table, outputs = sample.table, sample.outputs
+    # A code leads, since it spoils all else.
+    notes[:0] = [finding.message for finding in found if finding.kind == "code"] + doubts
+    doubts += [finding.message for finding in found]
+    notes += doubts
     if measures is None and any(np.isinf(output.values).any() for output in outputs.variables):
         del chosen["correlation_ratio"]
         notes.append("The correlation ratio is left out, since an output has infinite values.")
-    settings: dict[str, Any] = {"n_jobs": n_jobs, "random_state": int(rng.integers(2**63))}
+    shared: dict[str, Any] = {"n_jobs": n_jobs, "random_state": int(rng.integers(2**63))}
+    settings = shared | {"n_resamples": n_resamples, "confidence_level": confidence_level}
     chosen = {
         label: clone(m).set_params(nan_policy=nan_policy, n_jobs=n_jobs)
         for label, m in chosen.items()
     }
-    with (
-        collect_warnings() as raised
-    ):  # plain fits are cheap, and refuse bad data before the long work starts
-        for measure in chosen.values():
-            measure.fit(table, outputs, **metadata)
-    results = {}
-    with tqdm(total=len(chosen) + 1, disable=not verbose, unit="step") as bar:
-        for label, measure in chosen.items():
-            bar.set_description(label)
-            test = PermutationTest(measure, alpha=alpha, **settings)
-            bootstrap = Bootstrap(
-                test, n_resamples=n_resamples, confidence_level=confidence_level, **settings
-            )
-            with collect_warnings() as messages:
-                results[label] = bootstrap.fit(table, outputs, **metadata)
-            raised += messages
+    with tqdm(total=len(chosen) + 1 + wants_totals, disable=not verbose, unit="step") as bar:
+        results, raised = _fit_measures(chosen, sample, alpha, settings, bar)
+        drivers, overall = _drivers(results, alpha)
+        largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
+        dependence, is_dependent = findings.dependence_notes(sample, largest, rng)
+        featured = featured_outputs(outputs.names)
+        totals = TotalEffects(sample, distributions, is_dependent, nan_policy, featured, settings)
+        shares = {}
+        if wants_totals:
+            bar.set_description("total effects")
+            shares = totals.find({finding.kind for finding in found})
             bar.update()
         bar.set_description("checks")
-        drivers = _drivers(results, alpha)
-        largest = np.max(
-            [result.output_importances_.max(axis=0) for result in results.values()], axis=0
+        explained = [name for name, own in shares.items() if not own.is_poor]
+        said = [
+            *findings.failure_notes(sample, nan_policy, **shared),
+            *((note, False) for note in findings.input_notes(table, nan_policy)),
+            *((note, True) for note in dependence),
+            *_output_notes(sample, results, drivers, nan_policy, kept, explained),
+        ]
+        said += [(note, True) for note in findings.unsaid([*raised, *totals.doubts], said)]
+        notes += [*(note for note, _ in said), *totals.notes]
+        notes += [findings.ONE_AT_A_TIME] * (not wants_totals)
+        report = Report(dict(results), table.n_rows, list(dict.fromkeys(notes)), drivers)
+        report._doubts = [*doubts, *(note for note, is_doubt in said if is_doubt)]
+        add_totals(report, shares)
+        grow = _grower(
+            next(iter(chosen.values())), sample, confidence_level, shared["random_state"]
         )
-        notes += findings.failure_notes(sample, nan_policy, **settings)
-        notes += findings.input_notes(table, nan_policy)
-        notes += findings.dependence_notes(sample, largest, rng)
-        notes += _output_notes(sample, results, drivers, nan_policy, kept)
+        narrate(report, sample, shares, grow, overall)
         bar.update()
-    notes = list(dict.fromkeys([*notes, *raised, findings.ONE_AT_A_TIME]))
-    return Report(results, table.n_rows, notes, drivers)
-
-
-def analyze_design(
-    measure: Any,
-    design: Any,
-    outputs: Any,
-    *,
-    label: str | None = None,
-    n_resamples: int = 200,
-    confidence_level: float = 0.95,
-    n_jobs: int | None = None,
-    verbose: int = 0,
-    random_state: Seed = 0,
-) -> Report:
-    """Report on a design that was run elsewhere, leaving failed runs out.
-
-    Parameters
-    ----------
-    measure : estimator
-        A model-based measure whose model is "precomputed", or "auto" for plain rows.
-    design : array-like or data frame of shape (n_runs, n_features)
-    outputs : array-like or data frame of shape (n_runs,) or (n_runs, n_outputs)
-        NaN for a run that failed or is still to do.
-    label : str, optional
-        The measure's name in the report.
-    n_resamples : int, default=200
-    confidence_level : float, default=0.95
-    n_jobs : int, optional
-    verbose : int, default=0
-    random_state : None, int, RandomState or Generator, default=0
-
-    Returns
-    -------
-    Report
-        With intervals, and no p-values.
-
-    Examples
-    --------
-    >>> from sensest import Sobol, analyze_design, datasets
-    >>> problem = datasets.ishigami()
-    >>> study = Sobol("precomputed", distributions=problem.marginals, random_state=0)
-    >>> design = study.make_design()
-    >>> analyze_design(study, design, problem.function(design)).drivers
-    {'y0': ['X1', 'X2', 'X3']}
-    """
-    bootstrap = Bootstrap(
-        clone(measure).set_params(nan_policy="omit"),
-        n_resamples=n_resamples,
-        confidence_level=confidence_level,
-        n_jobs=n_jobs,
-        verbose=verbose,
-        random_state=random_state,
-    )
-    with collect_warnings() as messages:
-        bootstrap.fit(design, outputs)
-    read = read_outputs(outputs, "numeric")
-    patterns = findings.failure_patterns(read)[: findings.LISTED]
-    codes = [finding.message for finding in failure_codes(read)]
-    notes = [
-        *codes,
-        *messages,
-        *bootstrap.summary().notes,
-        *(findings.failure_note(*p) for p in patterns),
-    ]
-    # An index that is 0 but for rounding can have an interval of the same size. The limit is a
-    # choice, far above double precision and far below any effect that a design resolves.
-    clear = bootstrap.output_confidence_interval_.low > 1e-9 * bootstrap.output_importances_.max(
-        axis=1, keepdims=True
-    )
-    drivers = dict(zip(bootstrap.output_names_, clear, strict=True))
-    for number, name in enumerate(bootstrap.output_names_):
-        if bootstrap.output_importances_[number].any():
-            notes += findings.settling_notes(bootstrap, number, name, int(clear[number].sum()))
-    if hasattr(bootstrap.estimator_, "output_model_score_"):
-        notes += findings.surrogate_notes(bootstrap)
-    return Report(
-        {label or type(measure).__name__.lower(): bootstrap},
-        read.n_rows,
-        list(dict.fromkeys(notes)),
-        drivers,
-    )
+    options = {
+        "measures": [*map(described, chosen, chosen.values()), *[TOTAL_EFFECT] * wants_totals],
+        "n_resamples": n_resamples,
+        "confidence_level": confidence_level,
+        "alpha": alpha,
+        "nan_policy": nan_policy,
+    }
+    given = {"target_type": target_type, "categorical_features": categorical_features}
+    options |= {k: v for k, v in given.items() if str(v) not in ("auto", "from_dtype")}
+    options |= {} if distributions is None else {"distributions": "given"}
+    report.record = sample_record(sample, n_given, options, seed)
+    report._definitions = definitions(report.results, has_totals=bool(shares))
+    return report

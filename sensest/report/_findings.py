@@ -5,6 +5,7 @@ from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from ..core import (
     Array,
@@ -21,14 +22,13 @@ from ..core import (
 )
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
 from ..inference import PermutationTest
-from ..inspection import fixing_curve
-from ..model_based import Sobol
-from ..surrogates import PolynomialChaos
 
 # Each check may cry wolf in 1% of plain samples, the rate that the check of structure is held to.
 _NOTE_LEVEL = 0.01
 # The rank correlation and Chatterjee's xi of two normals with a correlation of 0.5.
 _STRONG_CORRELATION, _STRONG_XI = 0.48, 0.145
+# Between two equal inputs, this correlation moves a total index by a tenth of itself.
+_NOTABLE_CORRELATION = 0.1
 # Fitted by simulation: 12 / n**0.8 is over ten standard errors of xi, from 30 rows to 2,000.
 # See `benchmarks/structure.py`. Below 10 rows it is over 1.9, which no pair reaches.
 _XI_NOISE, _XI_DECAY, _FEWEST_PAIRED = 12, 0.8, 10
@@ -49,13 +49,16 @@ ONE_AT_A_TIME = (
 )
 
 
-def _varying(table: Table) -> Array:
-    columns = map(table.column, range(table.n_columns))
-    return np.array([np.fmin.reduce(column) < np.fmax.reduce(column) for column in columns])
+def varies(values: Array) -> bool:
+    return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
+
+
+def constant_inputs(table: Table) -> list[str]:
+    return [table.labels[j] for j in range(table.n_columns) if not varies(table.column(j))]
 
 
 def input_notes(table: Table, nan_policy: str) -> Iterator[str]:
-    if len(constant := table.labels[~_varying(table)]):
+    if constant := constant_inputs(table):
         yield f"Constant in these runs, so their effect is unknown: {first_few(constant)}."
     gaps = {j: int(np.isnan(table.column(j)).sum()) for j in table.suspect_columns()}
     if holed := [j for j, count in gaps.items() if count]:
@@ -122,13 +125,14 @@ def failure_note(failed: Array, names: str, weights: Array | None = None) -> str
     return f"{count} failed or are missing for {names}, and are left out."
 
 
-def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[str]:
+def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[tuple[str, bool]]:
+    """Each note, and whether it could overturn the ranking."""
     table, patterns = sample.table, failure_patterns(sample.outputs)
     if len(patterns) > LISTED:
         failed = np.any([failed for failed, _ in patterns], axis=0)
         patterns = [(failed, "at least one output")]
     for failed, names in patterns:
-        yield failure_note(failed, names, sample.sampling.weights)
+        yield failure_note(failed, names, sample.sampling.weights), False
         # One test sees failures in a narrow range of an input, and the other a gradual trend.
         tests = CorrelationRatio(nan_policy=nan_policy), HSIC(rank=True, nan_policy=nan_policy)
         with collect_warnings():
@@ -141,12 +145,13 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
         if len(causes := table.labels[np.min(pvalues, axis=0) < _NOTE_LEVEL / len(tests)]):
             yield (
                 f"Whether a run fails depends on {first_few(causes)}. The results for {names} "
-                "describe only the runs that succeed, and may understate those inputs."
+                "describe only the runs that succeed, and may understate those inputs.",
+                True,
             )
 
 
-def _strong_correlations(columns: list[Variable], sampling: Sampling) -> Array:
-    """Which pairs of numeric columns have a rank correlation that is strong and not by chance."""
+def _correlations(columns: list[Variable], sampling: Sampling) -> Array:
+    """The size of each pair of numeric columns' rank correlation, or 0 if chance could give it."""
     scores = np.zeros((len(columns), columns[0].size))
     for row, column in zip(scores, columns, strict=True):
         if not column.categorical and (present := Rows.where(~column.missing())).index.size:
@@ -158,7 +163,8 @@ def _strong_correlations(columns: list[Variable], sampling: Sampling) -> Array:
     # By the normal tail bound, chance takes any pair this far in at most `_NOTE_LEVEL` of samples.
     n_effective = scores.shape[1] / sampling.inflation
     chance = np.sqrt(2 * np.log(len(columns) ** 2 / _NOTE_LEVEL) / n_effective)
-    return np.abs(scores @ scores.T) / np.outer(lengths, lengths) > max(_STRONG_CORRELATION, chance)
+    found = np.abs(scores @ scores.T) / np.outer(lengths, lengths)
+    return np.triu(found * (found > chance), 1)
 
 
 def xi_noise(n_rows: Array) -> Array:
@@ -201,26 +207,44 @@ def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, 
     return rows, Sampling.of(weights, None)
 
 
-def dependence_notes(sample: Sample, importances: Array, rng: np.random.Generator) -> Iterator[str]:
+def _are_tied(table: Table, sampling: Sampling) -> bool:
+    """Whether the others predict some column, as with one-hot columns or shares of a whole."""
+    X = table.to_matrix()[:, ~table.categorical]
+    X = X[np.isfinite(X).all(axis=1)]
+    X = X[:, np.ptp(X, axis=0) > 0] if len(X) else X[:, :0]
+    n, k = len(X) / sampling.inflation, X.shape[1]
+    if k < 2 or n < 2 * k + 4:
+        return False
+    Z = np.column_stack([standardize(x)[0] for x in X.T])
+    explained = 1 - 1 / np.linalg.inv(Z.T @ Z / len(Z) + 1e-9 * np.eye(k)).diagonal()
+    chance = stats.beta.isf(_NOTE_LEVEL / k, (k - 1) / 2, (n - k) / 2)
+    return bool(explained.max() > max(chance, 0.5))
+
+
+def dependence_notes(
+    sample: Sample, importances: Array, rng: np.random.Generator
+) -> tuple[list[str], bool]:
+    """A note on strong dependence, and whether there is enough to bias a total index."""
     leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
     rows, sampling = _independent_rows(sample, rng)
     table = sample.table.part(leaders).take_rows(rows)
     columns, names = table.variables(), sample.table.labels[leaders]
-    strong = _strong_correlations(columns, sampling) | _strong_predictors(table, columns, sampling)
+    correlations = _correlations(columns, sampling)
+    strong = (correlations > _STRONG_CORRELATION) | _strong_predictors(table, columns, sampling)
     pairs = [pair for pair in combinations(range(len(names)), 2) if strong[pair]]
-    if pairs:
-        listed = "; ".join(f"{names[i]!r} and {names[j]!r}" for i, j in pairs[:LISTED]) + (
-            f"; {len(pairs) - LISTED} more pairs" * (len(pairs) > LISTED)
-        )
-        yield (
-            f"Some inputs are strongly dependent: {listed}. An input may score only through its "
-            "partner, and the two scores overlap."
-        )
+    if not pairs:
+        return [], bool(correlations.max() > _NOTABLE_CORRELATION) or _are_tied(table, sampling)
+    listed = "; ".join(f"{names[i]!r} and {names[j]!r}" for i, j in pairs[:LISTED]) + (
+        f"; {len(pairs) - LISTED} more pairs" * (len(pairs) > LISTED)
+    )
+    note = (
+        f"Some inputs are strongly dependent: {listed}. An input may score only through its "
+        "partner, and the two scores overlap."
+    )
+    return [note], True
 
 
-def variance_notes(
-    sample: Sample, number: int, drivers: Array, nan_policy: str, kept: Array | None
-) -> Iterator[str]:
+def extreme_notes(sample: Sample, number: int, kept: Array | None) -> Iterator[str]:
     """`kept` holds the given numbers of the sample's rows, if some had no weight."""
     output, name = sample.outputs.variables[number], sample.outputs.names[number]
     weights = sample.sampling.weights
@@ -237,7 +261,13 @@ def variance_notes(
             f"{subject} {share:.0%} of the variance of {name!r}. Trust rank measures such as "
             "delta there, not variance-based ones."
         )
-    elif drivers.any() and not np.isinf(output.values).any():
+
+
+def interaction_notes(
+    sample: Sample, number: int, drivers: Array, nan_policy: str
+) -> Iterator[str]:
+    output, name = sample.outputs.variables[number], sample.outputs.names[number]
+    if drivers.any() and not np.isinf(output.values).any():
         with collect_warnings():
             ratios = CorrelationRatio(nan_policy=nan_policy).fit(
                 sample.table.part(np.flatnonzero(drivers).tolist()),
@@ -273,20 +303,20 @@ def settling_notes(bootstrap: Any, output: int, name: str, n_drivers: int) -> It
         )
 
 
-def surrogate_notes(bootstrap: Any) -> Iterator[str]:
-    """What stood in for the model, and which inputs it shows to be fixable."""
-    measure = bootstrap.estimator_
-    kind = "a polynomial" if isinstance(measure.model_, PolynomialChaos) else "gradient boosting"
-    least = np.floor(1e4 * measure.output_model_score_.min()) / 1e4
-    yield (
-        f"The indices are those of {kind} fitted to the runs, whose held-out R² is {least:.4f}"
-        + (" or more." if len(measure.output_names_) > 1 else ".")
-    )
-    for name in measure.output_names_[:LISTED] if isinstance(measure, Sobol) else ():
-        curve = fixing_curve(bootstrap, output=name)
-        if fixable := curve.fixable(FIXING_TOLERANCE):
-            yield (
-                f"Fixing {first_few(fixable, 20)}{' together' * (len(fixable) > 1)} loses at most "
-                f"{FIXING_TOLERANCE:.0%} of the variance of {name!r}."
-            )
-            yield from curve.notes
+def unsaid(messages: Sequence[str], said: Sequence[tuple[str, bool]]) -> list[str]:
+    """The measures' warnings, less those on extreme runs where a note has spoken of them."""
+    is_said = any("Trust rank measures" in note for note, _ in said)
+    return [
+        m for m in messages if not (is_said and "of the variance of" in m and "column" not in m)
+    ]
+
+
+def overturns(doubt: str) -> bool:
+    """Whether no conclusion should be put in words after this warning."""
+    return "do not match the rows" in doubt or "code for a failed" in doubt
+
+
+def spoils_fixing(doubt: str) -> bool:
+    """Whether a small index may be false after this warning on a design."""
+    signs = "saw the event", "jump", "piecewise", "digits"
+    return overturns(doubt) or any(sign in doubt for sign in signs)

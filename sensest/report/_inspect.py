@@ -5,42 +5,75 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from sklearn.frozen import FrozenEstimator
 
-from ..core import Array, Seed, Summary, as_frame, collect_warnings, first_few, lazy
-from ..execution import is_estimator, output_meaning
+from ..core import (
+    Array,
+    Outputs,
+    Seed,
+    Summary,
+    Variable,
+    as_frame,
+    collect_warnings,
+    count_rows,
+    first_few,
+    lazy,
+    take_rows,
+)
+from ..execution import as_outputs, is_estimator, output_meaning
 from ..inference import Bootstrap
-from ..inspection import EffectCurve, PermutationSobol, accumulated_curve, fixing_on_real_rows
-from ._directions import direction
-from ._findings import FIXING_TOLERANCE, LISTED
-from ._pictures import effect_pictures
-from ._report import Report
+from ..inspection import (
+    EffectCurve,
+    FixingCurve,
+    PermutationSobol,
+    accumulated_curve,
+    fixing_on_real_rows,
+)
+from . import parts
+from ._accounts import LEADERS, pairs_sentence
+from ._findings import FIXING_TOLERANCE, LISTED, settling_notes
+from ._finishing import checksum, definitions, featured_outputs, recordable_seed, study_record
+from ._overview import MOST_OUTPUTS, overview
+from ._report import Report, table_of
 from ._sections import Account
+from ._totals import Shares
 
-# Layout: the columns whose curves and pairs are shown, and the outputs that get sentences.
-_LEADERS, _MOST_OUTPUTS, _BINS = 6, 12, 20
+# Layout: the columns whose curves and pairs are shown, and a curve's steps.
+_LEADERS, _BINS = 6, 20
 # Judgements: a smaller share of the variance is not worth naming, and a curve that holds less of
 # its column's effect tells little of what the column does.
 _NOTABLE, _LITTLE = 0.005, 0.2
 
-_DEFINITIONS = (
-    "Reliance is the share of the predictions' variance that moves when a column is shuffled. "
-    "total_order is what no other column can replace, and first_order what the column explains "
-    "alone.",
+_CAUTION = (
     "All of this describes the model on rows like these, not the world. A column that is dropped "
-    "must be set from those that are kept, or the model trained again without it.",
+    "must be set from those that are kept, or the model trained again without it."
 )
 
 
 @dataclass
 class _Inspection:
-    measure: PermutationSobol
+    result: Any
     level: float
+
+    @property
+    def measure(self) -> PermutationSobol:
+        return self.result.estimator_
+
+    @lazy
+    def predictions(self) -> Outputs:
+        probe = self.measure._swapper.probe
+        Y = as_outputs(probe.model(take_rows(probe.X, np.arange(len(probe)))), len(probe), True)
+        return Outputs([Variable(y.copy()) for y in Y.T], self.measure.output_names_)
+
+    def facts(self, output: int) -> tuple[parts.OutputFacts, str]:
+        sampling = self.measure._swapper.probe.sampling
+        return parts.describe_output(self.predictions, output, sampling, self.level, "rows")
 
     @lazy
     def leaders(self) -> list[list[int]]:
         """By output, the columns that it reads most."""
-        by_output = self.measure.output_reliance_[:_MOST_OUTPUTS]
+        by_output = self.measure.output_reliance_[:MOST_OUTPUTS]
         orders = np.argsort(-by_output, axis=1, kind="stable")[:, :_LEADERS]
         return [
             own[shares[own] > _NOTABLE].tolist()
@@ -61,10 +94,15 @@ class _Inspection:
         return [list(self.labels[columns]) for columns in self.measure._swapper.alike.clusters()]
 
     @lazy
+    def fixing(self) -> list[FixingCurve]:
+        return fixing_on_real_rows(
+            self.measure, np.eye(len(self.measure.output_names_)), self.level
+        )
+
+    @lazy
     def fixable(self) -> dict[str, list[str]]:
-        names = self.measure.output_names_
-        curves = fixing_on_real_rows(self.measure, np.eye(len(names)), self.level)
-        return {name: c.fixable(FIXING_TOLERANCE) for name, c in zip(names, curves, strict=True)}
+        curves = zip(self.measure.output_names_, self.fixing, strict=True)
+        return {name: curve.fixable(FIXING_TOLERANCE) for name, curve in curves}
 
     @lazy
     def interactions(self) -> Summary:
@@ -99,14 +137,18 @@ class _Inspection:
                 * bool(len(replaced))
             )
         pairs = [row[1:] for row in zip(*self.interactions.values(), strict=True) if row[0] == name]
-        listed = [f"{str(a)!r} and {str(b)!r} ({v:.1%})" for a, b, v in pairs[:3] if v > _NOTABLE]
-        if listed:
-            yield (
-                "The pairs that interact most, with their share of the variance: "
-                f"{'; '.join(listed)}."
+        if named := [(f"{str(a)!r} and {str(b)!r}", share) for a, b, share in pairs]:
+            yield pairs_sentence(named, "the leading columns", _NOTABLE)
+        if count := len(self.leaders[output]):
+            enough = (
+                f"The rows are enough to settle the order of the first {min(count, 3)} columns."
             )
-        elif pairs:
-            yield f"No pair of the leading columns has an interaction above {_NOTABLE:.1%}."
+            notes = settling_notes(self.result, output, name, count)
+            yield (
+                next(notes, enough)
+                .replace("More runs", "More rows")
+                .replace("the order of the first 1 columns", "the leader")
+            )
 
     @lazy
     def _parts(self) -> dict[int, tuple[Array, Array]]:
@@ -115,7 +157,7 @@ class _Inspection:
     def _direction(self, column: int, output: int, subject: str) -> str:
         curve, (additive, joint) = self.curves[self.labels[column]], self._parts[column]
         shown = curve.variance(output) / self.measure.estimates_.deviations[output] ** 2
-        said, name = direction(curve, output, subject), repr(curve.feature)
+        said, name = parts.direction(curve, output, subject), repr(curve.feature)
         if additive[output] < _LITTLE * (additive + joint)[output]:
             return f"{said} Most of the effect of {name} is in interactions."
         if shown < _LITTLE * additive[output]:
@@ -125,8 +167,45 @@ class _Inspection:
     def account(self, output: int, subject: str) -> Account:
         curves = [self.curves[self.labels[j]] for j in self.leaders[output]]
         directions = [self._direction(j, output, subject) for j in self.leaders[output]]
-        sentences = [*directions, *self._sentences(output)]
-        return Account(sentences, effect_pictures(curves, output, directions))
+        sentences, name = (
+            [*directions, *self._sentences(output)],
+            self.measure.output_names_[output],
+        )
+        if not curves:
+            return Account(sentences, (), self.facts(output)[1])
+        probe, shares = self.measure._swapper.probe, Shares(self.result, output)
+        captions = [f"Accumulated effect of {curve.feature}" for curve in curves]
+        pictures = [
+            parts.distribution_picture(
+                name, self.predictions.variables[output].values, probe.weights, None
+            ),
+            *parts.effect_pictures(curves, output, directions, captions),
+            parts.shares_picture(
+                self.labels, shares.index("first_order"), shares.index("total_order")
+            ),
+            parts.fixing_picture(self.fixing[output], FIXING_TOLERANCE),
+            *self._convergence(output),
+        ]
+        return Account(sentences, pictures, self.facts(output)[1])
+
+    def _convergence(self, output: int) -> Iterator[str]:
+        """From each fold's part in the estimate, so that the model is not called again."""
+        columns = self.leaders[output][:LEADERS]
+        shares = [self.measure._shares["reliance"][j] for j in columns]
+        n_folds, n_rows = len(shares[0].influences), len(self.measure._swapper.probe)
+        counts = np.array([n_folds >> k for k in (3, 2, 1, 0) if n_folds >> k >= 8])
+        if len(counts) > 1:
+            lines, growth = [], n_folds / counts
+            for share in shares:
+                values = (
+                    share.value[output] + share.influences[:, output].cumsum()[counts - 1] * growth
+                )
+                reach = stats.norm.ppf((1 + self.level) / 2) * share.error[output] * np.sqrt(growth)
+                lines.append([values, values - reach, values + reach])
+            sizes, what = (n_rows / growth).astype(int), "reliance against the number of rows"
+            yield parts.convergence_picture(
+                what, sizes, list(self.labels[columns]), np.array(lines)
+            )
 
     def notes(self) -> Iterator[str]:
         if self.groups:
@@ -139,8 +218,6 @@ class _Inspection:
         n_rows = len(self.measure._swapper.probe)
         if partial := [name for name, c in self.curves.items() if c.counts.sum() < n_rows]:
             yield f"The curves of {first_few(partial)} show only the commonest categories."
-        if len(self.measure.output_names_) > _MOST_OUTPUTS:
-            yield f"Only the first {_MOST_OUTPUTS} outputs have sentences and curves."
 
 
 def inspect_model(
@@ -191,6 +268,7 @@ def inspect_model(
     """
     if is_estimator(model) and not isinstance(model, FrozenEstimator):
         model = FrozenEstimator(model)
+    random_state = recordable_seed(random_state)
     measure = PermutationSobol(
         model,
         n_repeats=n_repeats,
@@ -203,21 +281,37 @@ def inspect_model(
     result = Bootstrap(measure, confidence_level=confidence_level, random_state=random_state)
     with collect_warnings() as messages:
         result.fit(X, None, sample_weight, groups)
-        found, names = _Inspection(result.estimator_, confidence_level), result.output_names_
+        found, names = _Inspection(result, confidence_level), result.output_names_
         accounts = {
             name: found.account(output, output_meaning(model, response_method, name, len(names)))
-            for output, name in enumerate(names[:_MOST_OUTPUTS])
+            for output, name in enumerate(featured_outputs(names))
         }
         notes = list(found.notes())
     frame = as_frame(X)
     if frame is not None and frame.columns not in (list(found.labels), list(range(frame.shape[1]))):
         notes.insert(0, "Not all column names are text, so x0, x1, ... name columns by position.")
     clear = (result.output_confidence_interval_.low > 0) & (result.output_importances_ > _NOTABLE)
-    notes = list(dict.fromkeys([*messages, *notes, *_DEFINITIONS]))
+    notes = list(dict.fromkeys([*messages, *notes, _CAUTION]))
     n_rows = len(result.estimator_._swapper.probe)
     report = Report(
         {"reliance": result}, n_rows, notes, dict(zip(names, clear, strict=True)), accounts
     )
     report.fixable, report.effects, report.unit = found.fixable, found.curves, "rows"
     report.dependent_groups, report.interactions = found.groups, found.interactions
+    facts = [found.facts(output)[0] for output in range(len(names))]
+    report.outputs = table_of(parts.OutputFacts._fields, list(facts))
+    if not accounts:
+        overall = (result.confidence_interval_.low > 0) & (result.importances_ > _NOTABLE)
+        report._overview = overview(report.results, report._sections, overall, found.fixable)
+    table = result.estimator_._swapper.probe.table
+    data = checksum(map(table.column, range(table.n_columns)))
+    options = {
+        "model": getattr(model, "__name__", type(getattr(model, "estimator", model)).__name__),
+        "response_method": response_method,
+        "n_repeats": result.estimator_._swapper.n_repeats,
+        "confidence_level": confidence_level,
+    }
+    rows = f"{n_rows:,} of {count_rows(X):,}"
+    report.record = study_record(data, rows, options, random_state)
+    report._doubts, report._definitions = messages, definitions(report.results)
     return report

@@ -5,8 +5,11 @@ from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
+from sklearn import clone
+
 from .. import given_data as g
 from ..core import bad_option, capabilities_of
+from ._sections import TOTAL_EFFECT
 
 MEASURES: dict[str, Callable[[], Any]] = {
     "delta": g.Delta,
@@ -23,6 +26,7 @@ MEASURES: dict[str, Callable[[], Any]] = {
     "pearson": partial(g.LinearSensitivity, kind="pearson"),
     "spearman": partial(g.LinearSensitivity, kind="pearson", rank=True),
     "pcc": partial(g.LinearSensitivity, kind="pcc"),
+    "prcc": partial(g.LinearSensitivity, kind="pcc", rank=True),
     "polynomial_sobol": g.PolynomialSobol,
     "value_of_information": g.ValueOfInformation,
 }
@@ -60,11 +64,27 @@ def _label(measure: Any, taken: Mapping[str, Any]) -> str:
     return next(label for label in labels if label not in taken)
 
 
-def read_measures(measures: Any) -> dict[str, Any]:
-    """Unfitted measures by label, from names, measures, or a dict of either."""
+def described(label: str, measure: Any) -> str:
+    """The label, or the measure with its options if the label would not make it again."""
+    plain = clone(measure).set_params(nan_policy="raise", n_jobs=None)
+    is_named = _plain(label) in _FULL_NAMES and repr(_by_name(label)) == repr(plain)
+    return label if is_named else " ".join(repr(plain).split())
+
+
+def _means_totals(measure: Any) -> bool:
+    return isinstance(measure, str) and _plain(measure) in ("totaleffect", "totaleffects", "total")
+
+
+def read_measures(measures: Any) -> tuple[dict[str, Any], bool]:
+    """Unfitted measures by label, from names, measures or a dict; and if totals are wanted."""
+    if measures is None:
+        measures = [*DEFAULT_MEASURES, TOTAL_EFFECT]
+    wants_totals = False
     if not isinstance(measures, Mapping):
         listed, measures = measures if isinstance(measures, list | tuple) else [measures], {}
-        for measure in listed:
+        wants_totals = any(map(_means_totals, listed))
+        # Total effects have no test, so some other measure must name the drivers.
+        for measure in [m for m in listed if not _means_totals(m)] or ["delta"] * wants_totals:
             measures[_label(measure, measures)] = measure
     chosen = {label: _by_name(m) if isinstance(m, str) else m for label, m in measures.items()}
     if not chosen or any(
@@ -73,4 +93,4 @@ def read_measures(measures: Any) -> dict[str, Any]:
         raise bad_option(
             "measures", list(chosen.values()), 'given-data measures, such as ["delta", Kuiper()]'
         )
-    return chosen
+    return chosen, wants_totals

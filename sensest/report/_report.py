@@ -3,8 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from textwrap import fill
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -13,12 +12,10 @@ import numpy as np
 from ..core import Array, Summary
 from ..files import FilePath, atomic_writer, inert
 from . import _html
-from ._sections import Account, Section, interaction_terms, other_indices
+from ._contents import Contents, as_text
+from ._sections import TOTAL_EFFECT, Account, Section, interaction_terms, other_indices
 
 COLUMNS = ("output", "measure", "feature", "importance", "low", "high", "pvalue")
-# Layout: the inputs that are printed, enough for context and no more than about a terminal's
-# height.
-_FEWEST_PRINTED, _MOST_PRINTED = 12, 40
 
 
 def _write(text: str, path: FilePath | None) -> str:
@@ -37,18 +34,25 @@ class Report:
         By output, the inputs that stand out from the noise, strongest first.
     notes : list of str
         What a reader should know before relying on the ranking.
+    doubts : list of str
+        Those of the notes that could overturn it. They are shown first.
     results : dict of Bootstrap
         By label, each fitted measure inside its wrappers, ready for plotting.
     agreement : Summary
         For each output and pair of measures, their Spearman and Savage-score correlation.
     n_runs : int
     fixable : dict of list of str
-        By output, the columns that can be dropped together for 1% of the variance.
+        By output, the inputs that can be fixed together for 1% of the variance.
+    outputs : Summary
+        For each output its runs, failed runs, mean, quantiles and share of zeros. An event's mean
+        is its probability, and `low` and `high` are the interval of that.
+    record : dict of str
+        What it takes to repeat the study.
     dependent_groups : list of list of str
     interactions : Summary
         For each output and pair of leading columns, the share of all interactions that hold both.
     effects : dict of EffectCurve
-        The leading columns' accumulated effects. These four are filled by `inspect_model`.
+        The leading columns' accumulated effects. These three are filled by `inspect_model`.
 
     Examples
     --------
@@ -64,7 +68,12 @@ class Report:
     dependent_groups: Sequence[list[str]] = ()
     interactions: Summary | None = None
     effects: Mapping[str, Any] = MappingProxyType({})
+    outputs: Summary | None = None
+    record: Mapping[str, str] = MappingProxyType({})
     unit = "runs"
+    _doubts: Sequence[str] = ()
+    _definitions: Sequence[str] = ()
+    _overview: Section | None = None
 
     def __init__(
         self,
@@ -97,11 +106,31 @@ class Report:
         return {section.output: section.drivers for section in self._sections}
 
     @property
+    def doubts(self) -> list[str]:
+        return [note for note in self.notes if note in self._doubts]
+
+    def add_context(
+        self,
+        notes: Sequence[str],
+        doubts: Sequence[str],
+        record: Mapping[str, str],
+        reword: Callable[[str], str],
+    ) -> None:
+        """Add what the reader of the files knows, and have each note reworded.
+
+        :meta private:
+        """
+        self._doubts = list(map(reword, [*doubts, *self._doubts]))
+        self.notes = list(dict.fromkeys(map(reword, [*doubts, *notes, *self.notes])))
+        known = {key: value for key, value in self.record.items() if key != "Data"}
+        self.record = {"Version": known.pop("Version"), **record, **known}
+
+    @property
     def agreement(self) -> Summary:
         rows = [
             (section.output, *row) for section in self._sections for row in section.agreements()
         ]
-        return _columns(("output", "first", "second", "spearman", "savage"), rows)
+        return table_of(("output", "first", "second", "spearman", "savage"), rows)
 
     def _rows(self, all_indices: bool) -> list[tuple[Any, ...]]:
         rows = []
@@ -116,10 +145,13 @@ class Report:
                         summary.get("pvalue", none),
                     )
                 }
-                number = list(result.output_names_).index(section.output)
                 for name in other_indices(summary) if all_indices else ():
-                    ends = result.output_intervals_.get(f"{name}_")
-                    low, high = (none, none) if ends is None else (end[number] for end in ends)
+                    if label == TOTAL_EFFECT and section.first_order_ends is not None:
+                        low, high = section.first_order_ends
+                    else:
+                        number = list(result.output_names_).index(section.output)
+                        ends = result.output_intervals_.get(f"{name}_")
+                        low, high = (none, none) if ends is None else (end[number] for end in ends)
                     by_measure[f"{label}.{name}"] = (summary[name], low, high, none)
                 for measure, numbers in by_measure.items():
                     cells = zip(section.features, np.transpose(numbers).tolist(), strict=True)
@@ -147,7 +179,7 @@ class Report:
         Summary
             With the columns output, measure, feature, importance, low, high and pvalue.
         """
-        return _columns(COLUMNS, self._rows(all_indices))
+        return table_of(COLUMNS, self._rows(all_indices))
 
     def to_csv(self, path: FilePath | None = None, *, all_indices: bool = False) -> str:
         """Return `summary` as CSV, and write it to `path` if one is given.
@@ -178,38 +210,28 @@ class Report:
         """Return one self-contained page, and write it to `path` if one is given."""
         return _write(_html.page(self._repr_html_()), path)
 
-    def _subtitle(self) -> str:
+    def _contents(self) -> Contents:
         level = 100 * next(iter(self.results.values())).confidence_level
         n_inputs = len(self._sections[0].features)
-        return f"{self.n_runs:,} {self.unit} of {n_inputs:,} inputs, with {level:g}% intervals."
+        inputs = f"{n_inputs:,} input{'s' * (n_inputs > 1)}"
+        subtitle = f"{self.n_runs:,} {self.unit} of {inputs}, with {level:g}% intervals."
+        sections, each = self._sections, None
+        if self._overview is not None and self.outputs is not None:
+            drivers = self.drivers
+            listed = [", ".join(drivers.get(name, [])[:5]) for name in self.outputs["output"]]
+            known = {k: v for k, v in self.outputs.items() if (v == v).any()}
+            sections, each = [self._overview], Summary(known | {"first drivers": listed})
+        said = {text for section in sections for text in section.account.sentences}
+        doubts = [note for note in self.doubts if note not in said]
+        notes = [note for note in self.notes if note not in said and note not in doubts]
+        return Contents(subtitle, doubts, sections, each, notes, self._definitions, self.record)
 
     def _repr_html_(self) -> str:
-        return _html.fragment(self._subtitle(), self._sections, self.notes)
+        return _html.fragment(self._contents())
 
     def __repr__(self) -> str:
-        parts = [self._subtitle()]
-        for section in self._sections:
-            shown, rest = np.split(section.order, [section.n_shown(_FEWEST_PRINTED, _MOST_PRINTED)])
-            lines = [
-                section.table(shown).to_text(None),
-                f"... and {len(rest)} more inputs" * bool(len(rest)),
-                fill(section.interaction_line, 100),
-                fill(section.agreement_line, 100),
-            ]
-            parts += [
-                section.headline,
-                _listed(section.account.sentences),
-                "\n".join(filter(None, lines)),
-            ]
-        if self.notes:
-            parts.append(f"Notes\n{_listed(self.notes)}")
-        return "\n\n".join(filter(None, parts))
+        return as_text(self._contents())
 
 
-def _listed(sentences: Iterable[str]) -> str:
-    options: dict[str, Any] = {"initial_indent": "- ", "subsequent_indent": "  "}
-    return "\n".join(fill(text, 100, break_on_hyphens=False, **options) for text in sentences)
-
-
-def _columns(names: tuple[str, ...], rows: list[tuple[Any, ...]]) -> Summary:
+def table_of(names: tuple[str, ...], rows: list[tuple[Any, ...]]) -> Summary:
     return Summary({name: np.array([row[j] for row in rows]) for j, name in enumerate(names)})

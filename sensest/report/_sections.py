@@ -10,6 +10,9 @@ import numpy as np
 from ..core import Array, Summary, lazy, unwrap
 from ..inference import rank_agreement
 
+TOTAL_EFFECT = "total_effect"
+# A judgement: an input whose total effect is clearly above this share is worth showing.
+_MATTERS = 0.01
 # Layout: as many as one sentence can list.
 _MOST_INTERACTIONS = 5
 _OF_THE_WRAPPERS = (
@@ -43,10 +46,8 @@ def format_pvalue(pvalue: float) -> str:
 def format_column(summary: Summary, name: str) -> list[str]:
     """Three decimals, or three digits for an index whose units make it tiny or huge."""
     largest = np.abs(summary["importance" if name in ("low", "high") else name]).max()
-    return [
-        format(value, ".3f" if largest == 0 or 0.005 < largest < 1e4 else ".2e")
-        for value in summary[name]
-    ]
+    form = "z.3f" if largest == 0 or 0.005 < largest < 1e4 else ".2e"
+    return [format(value, form) for value in summary[name]]
 
 
 def interaction_terms(bootstrap: Any, output: int) -> Summary | None:
@@ -79,6 +80,8 @@ class Account(NamedTuple):
 
     sentences: Sequence[str] = ()
     pictures: Sequence[str] = ()
+    #: The output's own distribution, in words.
+    summary: str = ""
 
 
 @dataclass(frozen=True)
@@ -90,16 +93,28 @@ class Section:
     is_driver: Array
     interactions: Summary | None
     account: Account = Account()  # noqa: RUF009  it is immutable
+    #: The ends of the intervals of `first_order` among the total effects.
+    first_order_ends: Array | None = None
 
     @property
     def features(self) -> Array:
         return next(iter(self.summaries.values()))["feature"]
 
-    @property
+    @lazy
+    def matters(self) -> Array:
+        """The drivers, and the inputs that only their total effect shows."""
+        totals = self.summaries.get(TOTAL_EFFECT)
+        return self.is_driver | (totals is not None and totals["low"] > _MATTERS)
+
+    @lazy
     def order(self) -> Array:
         """Drivers first; then by the first measure, with ties decided by its p-values."""
         lead = next(iter(self.summaries.values()))
-        return np.lexsort((lead.get("pvalue", -lead["high"]), -lead["importance"], ~self.is_driver))
+        ties, hidden = lead.get("pvalue", -lead["high"]), self.matters & ~self.is_driver
+        sizes = lead["importance"]
+        if hidden.any():
+            sizes = np.where(hidden, self.summaries[TOTAL_EFFECT]["importance"], sizes)
+        return np.lexsort((ties, -sizes, ~self.matters, ~self.is_driver))
 
     @property
     def drivers(self) -> list[str]:
@@ -108,16 +123,18 @@ class Section:
     @property
     def headline(self) -> str:
         if not self.drivers:
-            return f"No input stands out from the noise for {self.output}."
+            alone = ", taken alone," * bool(self.matters.any())
+            return f"No input{alone} stands out from the noise for {self.output}."
         more = f" and {len(self.drivers) - 12} more" if len(self.drivers) > 12 else ""
         return f"Drivers of {self.output}: {', '.join(self.drivers[:12])}{more}"
 
     def n_shown(self, fewest: int, most: int) -> int:
         """All drivers and a few others, within limits."""
-        return min(max(len(self.drivers) + 3, fewest), most, len(self.features))
+        return min(max(int(self.matters.sum()) + 3, fewest), most, len(self.features))
 
     def agreements(self) -> list[tuple[str, str, float, float]]:
-        pairs = combinations(self.summaries.items(), 2)
+        tested = (item for item in self.summaries.items() if item[0] != TOTAL_EFFECT)
+        pairs = combinations(tested, 2)
         return [
             (a, b, *rank_agreement(first["importance"], second["importance"]))
             for (a, first), (b, second) in pairs

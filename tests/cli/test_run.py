@@ -51,7 +51,7 @@ def test_three_commands_and_a_design_that_grows(capsys):
 @posix_only
 def test_a_command_that_is_killed_repeats_only_the_runs_in_progress():
     main([*DESIGN, "16"])
-    moments = np.sort(np.random.default_rng(1).integers(1, 40, 2))
+    moments = np.random.default_rng(1).integers(6, 20, 2).cumsum()
     for moment, how, status in zip(
         moments, [signal.SIGKILL, signal.SIGINT], [-9, 130], strict=True
     ):

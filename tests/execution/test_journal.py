@@ -163,7 +163,7 @@ def test_a_later_format_and_another_database_are_refused():
 
 @posix_only
 def test_a_fit_that_is_killed_at_any_moment_repeats_only_the_runs_in_progress():
-    moments = np.sort(np.random.default_rng(0).integers(1, 50, 3))
+    moments = np.random.default_rng(0).integers(6, 16, 3).cumsum()
     for moment, how in zip(moments, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL], strict=True):
         kill_after(["-c", FIT], moment, how)
     assert_finishes(most_repeats=2 * 3)

@@ -1,6 +1,6 @@
 """Reading X and y into tables, variables and samples."""
 
-from ._columns import Source, select_columns
+from ._columns import Source, is_gap, select_columns
 from ._containers import (
     as_container,
     as_frame,

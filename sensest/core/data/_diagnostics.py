@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from ..utils import Array, first_few, spans, warn
 from ._columns import Column
-from ._outputs import flatten_rounding, rounding_limit
+from ._outputs import Outputs, flatten_rounding, rounding_limit
 from ._sample import Sample
 from ._table import Table
 from ._variable import Variable, standardize
@@ -26,6 +26,8 @@ _WEAKEST_LINK = 0.05
 _MOST_ROWS, _MOST_HOLED, _MOST_OUTPUTS, _MOST_CLASSES = 2**14, 256, 8, 8
 # Limits on the work of looking for class labels.
 _LABELLED_ROWS, _LABELLED_COLUMNS = 2048, 8192
+# A judgement: up to so many labels may all be meant, however few the rows.
+_MANY_CLASSES = 15
 
 
 def extreme_share(values: Array, weights: Array | None = None) -> tuple[int, float]:
@@ -136,5 +138,18 @@ def numbered_classes(sample: Sample) -> str | None:
                 f"labels: {first_few(table.labels[found], 3)} go(es) with them in no order. They "
                 'are read as amounts. Pass target_type="categorical" or the labels as text; '
                 'target_type="numeric" says that they are amounts.'
+            )
+    return None
+
+
+def many_classes(outputs: Outputs) -> str | None:
+    """A warning if most rows of an output are a class of their own."""
+    for j, levels in outputs.classes.items():
+        codes = outputs.variables[j].values[~outputs.variables[j].missing()]
+        if (count := len(np.unique(codes))) > max(_MANY_CLASSES, (n_rows := len(codes)) / 2):
+            return (
+                f"{outputs.label(j)} has {count} classes in {n_rows} rows, such as "
+                f"{first_few(levels[:3])}, so no input can be shown to act on it. Convert it "
+                "to numbers if it is a quantity, or merge rare classes."
             )
     return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..utils import Array, first_few, lazy
 from . import patterns
-from ._diagnostics import linked_gaps, numbered_classes
+from ._diagnostics import linked_gaps, many_classes, numbered_classes
 from ._outputs import Outputs
 from ._sample import Sample
 from .patterns import Levels
@@ -45,7 +45,7 @@ class Finding:
     ----------
     kind : str
         "code", "grid" (each point once), "factorial" (replicated or fractional), "design",
-        "repeats", "neighbours", "weights", "gaps" or "labels".
+        "repeats", "neighbours", "weights", "gaps", "labels" or "classes".
     message : str
     points : ndarray or None
         For replicates whose points a column identifies, each row's point.
@@ -362,4 +362,6 @@ def check_structure(sample: Sample, nan_policy: str) -> list[Finding]:
         findings.append(Finding("gaps", message))
     if (labels := numbered_classes(sample)) is not None:
         findings.append(Finding("labels", labels))
+    if (classes := many_classes(sample.outputs)) is not None:
+        findings.append(Finding("classes", classes))
     return findings

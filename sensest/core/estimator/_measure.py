@@ -127,6 +127,8 @@ class Measure(ImportanceSelector):
             largest = deviations.max(axis=-1, keepdims=True)
             np.divide(deviations, largest, out=weights, where=largest > 0)
             weights **= 2
+        else:  # a constant output says nothing about any input
+            weights *= (deviations > 0) | ~(deviations > 0).any(axis=-1, keepdims=True)
         return weights / weights.sum(axis=-1, keepdims=True)
 
     def _store(

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..utils import printable, text_width
+
 # A judgement: about a screenful, and what pandas prints in full.
 _MOST_ROWS = 60
 
@@ -14,7 +16,7 @@ _MOST_ROWS = 60
 def format_cell(value: Any) -> str:
     """A value as tables show it: four decimals, or three digits if it is tiny or huge."""
     if not isinstance(value, float | np.floating):
-        return str(value)
+        return printable(value)
     if np.isnan(value):
         return ""
     return f"{value:.4f}" if value == 0 or 1e-4 <= abs(float(value)) < 1e6 else f"{value:.2e}"
@@ -45,15 +47,15 @@ class Summary(dict[str, Any]):
         order = np.argsort(self["rank"], kind="stable") if "rank" in self else np.arange(n_rows)
         rows = [[format_cell(column[row]) for column in columns] for row in order[:most_rows]]
         numeric = [column.dtype.kind in "iuf" for column in columns]
-        return [list(map(str, self)), *rows], numeric, n_rows - len(rows)
+        return [list(map(printable, self)), *rows], numeric, n_rows - len(rows)
 
     def to_text(self, most_rows: int | None = _MOST_ROWS) -> str:
         """The aligned table, cut after `most_rows` rows. None shows them all."""
         rows, numeric, n_cut = self._cells(most_rows)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join(
-                cell.rjust(width) if right else cell.ljust(width)
+                (str.rjust if right else str.ljust)(cell, width + len(cell) - text_width(cell))
                 for cell, width, right in zip(row, widths, numeric, strict=True)
             ).rstrip()
             for row in rows

@@ -9,6 +9,8 @@ from ._messages import (
     collect_warnings,
     first_few,
     import_extra,
+    printable,
+    text_width,
     warn,
 )
 from ._options import (

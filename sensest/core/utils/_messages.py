@@ -1,6 +1,7 @@
 """The package's warning, and phrases that its messages share."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from contextvars import ContextVar
 from importlib import import_module
 from types import ModuleType
 from typing import Any
+from unicodedata import category, east_asian_width
 
 
 class SensitivityWarning(UserWarning):
@@ -24,6 +26,7 @@ class SensitivityWarning(UserWarning):
     """
 
 
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -54,6 +57,16 @@ def first_few(items: Iterable[Any], limit: int = 5) -> str:
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + rest
+
+
+def printable(text: Any) -> str:
+    """With control codes spelled out, so that a name can steer no terminal and reorder no line."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
+
+
+def text_width(text: str) -> int:
+    """In the cells of a terminal, where an ideograph takes two and an accent none."""
+    return sum((1 + (east_asian_width(c) in "WF")) * (category(c) != "Mn") for c in text)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -78,7 +78,8 @@ class Processes:
     @contextmanager
     def supervised(self) -> Iterator[None]:
         """End the runs that are still going when the block is left by an error."""
-        self._spent = spent = deque()
+        spent: deque[Path] = deque()
+        self._spent = spent
         try:
             yield
         except BaseException:

@@ -1,0 +1,24 @@
+"""Say a remedy in the command's flags, where the library says it in Python's arguments."""
+
+import re
+
+_FLAGS = {
+    r'replace (\S+) by NaN \(in a file.*nan_policy="omit"': r"pass --na=\1",
+    r'and nan_policy="omit" scores only the rows': "and its score uses only the rows",
+    r'nan_policy="keep"': "--keep-gaps",
+    r"groups= with": "--group and a column with",
+    r'(target_type=|target_type to )"categorical"': "--categorical with its name",
+    r"\bn_base\b(?!=)": "--n-base",
+    r"pass step=(\S+?)\.$": r"make the design with --step \1.",
+    r"Sobol\(\)\.fit\(X, y\) gives it from these runs": "leave out --measure to get it",
+    r'with model="precomputed"': "through --inputs and --method",
+    r'model="auto" \(--method sample\)': "--method sample",
+    r"make_design\(\)": "the design",
+    r" The runs are in this error's \.design and \.outputs\.": "",
+}
+
+
+def in_flags(message: str) -> str:
+    for python, flag in _FLAGS.items():
+        message = re.sub(python, flag, message)
+    return message

@@ -1,0 +1,280 @@
+"""The answer for each output, in sentences and pictures."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, Sample, collect_warnings, first_few, lazy
+from ..inference import FitArguments, FittedMeasure, growing_samples
+from ..inspection import EffectCurve, main_effects
+from . import _findings as findings
+from . import parts
+from ._sections import Account, Section
+from ._totals import Shares, some_outputs
+from .parts import percent
+
+# Layout: the inputs that get a curve and a sentence, and those whose pairs are tried.
+LEADERS, _PAIRED = 4, 6
+# Judgements: smaller shares of the variance are not worth a sentence; a surrogate that misses more
+# than the second may hide effects; and from the third on it beats the runs at a weak input.
+NOTABLE, _MUCH_MISSED, _GOOD_FIT = 0.01, 0.1, 0.9
+# A limit on the work: resamples for a band that is only looked at.
+_BAND_RESAMPLES = 16
+
+Growth = tuple[Array, Sequence[str], Array]
+
+
+def fixing_sentence(shares: Shares, output: str) -> str:
+    curve, fixable, limit = shares.fixing, shares.fixable, percent(findings.FIXING_TOLERANCE)
+    assert curve is not None
+    if not fixable:
+        return f"No input is shown to be fixable for {limit} of the variance."
+    last = list(curve.features).index(fixable[-1])
+    cost = "under 0.01%" if curve.error[last] < 1e-4 else f"about {percent(curve.error[last])}"
+    text = (
+        f"Fixing {first_few(fixable, 12)}{' together' * (len(fixable) > 1)} loses at most {limit} "
+        f"of the variance of {output!r} ({cost})"
+    )
+    if curve.unexplained > _MUCH_MISSED:
+        text += f", if the {percent(curve.unexplained)} that the surrogate misses is noise"
+    if hasattr(shares.measure, "upper_bound_"):
+        text += ", if the model has no jumps"
+    if shares.on_real_rows or shares.measure._inputs.linked_columns:
+        text += ". An input that depends on others must then be set from them, not held constant"
+    return f"{text}."
+
+
+def pairs_sentence(pairs: Sequence[tuple[str, float]], among: str, least: float) -> str:
+    """`pairs` has each one's name and share, the largest first."""
+    if listed := [f"{name} ({percent(share)})" for name, share in pairs[:3] if share > least]:
+        return (
+            f"The pairs that interact most, with their share of the variance: {'; '.join(listed)}."
+        )
+    return f"No pair of {among} shows an interaction above {percent(least)} of the variance."
+
+
+def growth(
+    estimator: Any, data: FitArguments, level: float, seed: int, n_sizes: int = 4
+) -> tuple[Array, Array] | None:
+    """Smaller numbers of runs, and the estimates with their bands as (3, output, input, size)."""
+    with collect_warnings(), suppress(ValueError):  # a part of the runs may be too few
+        whole = FittedMeasure(estimator, data)
+        plan = whole.plan()
+        total = plan.n_units if plan.groups is None else int(plan.groups.sizes.sum())
+        fewest = 24 if plan.unit == "row" else 8
+        if sizes := [total >> k for k in range(1, n_sizes + 1) if total >> k >= fewest]:
+            rng = np.random.default_rng(seed)
+            runs, steps = growing_samples(whole, sizes, True, _BAND_RESAMPLES, level, "auto", rng)
+            found = [
+                [r.estimates.indices["importances"], *r.interval("importances")] for _, r in steps
+            ]
+            return np.array(runs), np.moveaxis(np.array(found), 0, -1)
+    return None
+
+
+@dataclass
+class Narrator:
+    """`sample` has the runs, in blocks if they are a design's. `lead` ranks the inputs."""
+
+    sample: Sample
+    section: Section
+    lead: Any
+    shares: Shares | None
+    level: float
+
+    @lazy
+    def output(self) -> int | None:
+        """None for decisions, which count as one output."""
+        names = list(self.sample.outputs.names)
+        return names.index(self.section.output) if self.section.output in names else None
+
+    @lazy
+    def facts(self) -> tuple[parts.OutputFacts, str]:
+        assert self.output is not None
+        sample = self.sample
+        return parts.describe_output(sample.outputs, self.output, sample.sampling, self.level)
+
+    @property
+    def trusted(self) -> Shares | None:
+        has_totals = self.shares is not None and hasattr(self.shares.measure, "total_order_")
+        return self.shares if has_totals and self.shares and not self.shares.is_poor else None
+
+    @lazy
+    def leaders(self) -> list[int]:
+        section = self.section
+        return [j for j in section.order[:LEADERS].tolist() if section.matters[j]]
+
+    def _morris_direction(self, j: int) -> str | None:
+        summary, name = next(iter(self.section.summaries.values())), self.section.output
+        if "mu" not in summary or self.sample.table.levels(j) is not None:
+            return None
+        feature, ratio = repr(self.section.features[j]), summary["mu"][j] / summary["importance"][j]
+        if abs(ratio) < 0.8:
+            return f"{name} rises with {feature} at some points, and falls at others."
+        verb = "mostly " * bool(abs(ratio) < 0.999) + ("rises" if ratio > 0 else "falls")
+        return f"{name} {verb} with {feature}."
+
+    def _curve(self, j: int, curve: EffectCurve) -> tuple[EffectCurve, str, str]:
+        """The curve of one output or class, its sentence, and its caption."""
+        name, feature, level = self.section.output, curve.feature, self.level
+        facts, shares = self.facts[0], self.trusted
+        subject, is_share = f"The mean of {name}", facts.is_event or np.isnan(facts.mean)
+        if is_share:
+            place = int(np.ptp(curve.mean.reshape(len(curve.grid), -1), axis=0).argmax())
+            outputs, which = self.sample.outputs, ""
+            if len(curve.output_names) > 1:
+                which = f" = {curve.output_names[place]}"
+            elif (classes := outputs.classes.get(own := self.output or 0)) is not None:
+                which = f" = {classes[int(np.nanmax(outputs.variables[own].values))]}"
+            subject, curve = f"The probability of {name}{which}", _of_one_output(curve, place)
+        caption = f"{subject} against {feature}"
+        if not parts.is_flat(curve, 0, level):
+            text = parts.mean_direction(curve, 0, subject, level, is_share=is_share)
+            return curve, self._morris_direction(j) or text, caption
+        is_clear = shares is not None and shares.index("first_order")[1, j] > NOTABLE / 2
+        if shares and is_clear and not is_share and (shares.explained or 0) > _GOOD_FIT:
+            smooth = shares.curve(j, facts.mean, level)
+            if np.ptp(smooth.mean):
+                text = parts.mean_direction(
+                    smooth, 0, f"In the surrogate, {name}", level, is_share=False
+                )
+                return smooth, text, f"The surrogate of {name} against {feature}"
+        text = f"{subject} shows no clear trend with {feature!r}"
+        if shares and shares.index("first_order")[2, j] < shares.index("total_order")[1, j]:
+            text += ", which acts through interactions"
+        return curve, self._morris_direction(j) or f"{text}.", caption
+
+    @lazy
+    def curves(self) -> list[tuple[EffectCurve, str, str]]:
+        sample = self.sample
+        if self.output is None or not self.leaders:
+            return []
+        with collect_warnings(), suppress(ValueError):  # infinite values have no mean
+            y = some_outputs(sample.outputs, [self.output])
+            metadata: dict[str, Any] = sample.sampling.metadata
+            found = main_effects(
+                sample.table, y, self.leaders, confidence_level=self.level, **metadata
+            )
+            return [self._curve(j, found[sample.table.labels[j]]) for j in self.leaders]
+        return []
+
+    def _variance_sentences(self, shares: Shares) -> Iterator[str]:
+        section, total = self.section, shares.index("total_order")
+        order = [j for j in np.argsort(-total[0], kind="stable").tolist() if total[0, j] >= NOTABLE]
+        listed = ", ".join(
+            f"{section.features[j]!r} {percent(total[0, j])}" for j in order[:_PAIRED]
+        )
+        listed += f", and {len(order) - _PAIRED} more above 1%" * (len(order) > _PAIRED)
+        start = "Total effects, as shares of the variance"
+        if shares.explained is not None:
+            explained = percent(np.floor(1e4 * shares.explained) / 1e4)
+            start += f" of {shares.kind} that explains {explained} of held-out runs' variance"
+        if order:
+            yield f"{start}: {listed}." + shares.on_real_rows * (
+                " The inputs are dependent, so each counts only what the others cannot replace."
+            )
+        if len(order) < 2:
+            return
+        if (terms := section.interactions) is not None:
+            clear = np.where(terms["low"] > 0, terms["importance"], 0)
+            pairs = sorted(zip(terms["feature"], clear, strict=True), key=lambda pair: -pair[1])
+            yield pairs_sentence(pairs, "inputs", NOTABLE).replace("pairs that", "inputs that")
+        elif shares.surrogate is not None:
+            found = shares.pairs([j for j in order[:_PAIRED] if total[1, j] > 0])
+            named = [
+                (" and ".join(map(repr, section.features[list(p)])), v) for p, v in found.items()
+            ]
+            if named:
+                yield pairs_sentence(sorted(named, key=lambda p: -p[1]), "these", NOTABLE)
+        elif not shares.measure._inputs.linked_columns:
+            first = shares.index("first_order")
+            if joint := [section.features[j] for j in order if total[1, j] > first[2, j]]:
+                yield (
+                    f"Interactions add to the effect of {first_few(joint)}. A design of the "
+                    "second order would tell the pairs."
+                )
+
+    def _enough(self) -> str:
+        section, label = self.section, next(iter(self.section.summaries))
+        place = list(self.lead.output_names_).index(section.output)
+        count = len(section.drivers)
+        if not count:
+            highest = parts.number(section.summaries[label]["high"].max())
+            return (
+                f"These runs leave room for a {label} of up to {highest}. More would narrow that."
+            )
+        for note in findings.settling_notes(self.lead, place, section.output, count):
+            return note
+        what = "the leader" if count == 1 else f"the order of the first {min(count, 3)} drivers"
+        return f"The runs are enough to settle {what}, by {label}."
+
+    def sentences(self) -> Iterator[str]:
+        yield from (text for _, text, _ in self.curves)
+        shares, name = self.shares, self.section.output
+        if self.trusted is not None:
+            yield from self._variance_sentences(self.trusted)
+        if shares is not None and shares.is_poor:
+            yield (
+                f"No surrogate explains {name!r}: the best has a held-out R² of "
+                f"{max(shares.explained or 0, 0):.2f}. So its total effects are unknown, and "
+                "nothing is called fixable. It is mostly noise, or too rough for so few runs."
+            )
+        elif shares is not None and shares.fixing is not None:
+            yield fixing_sentence(shares, name)
+        yield self._enough()
+
+    def _summary(self) -> str:
+        if self.output is not None:
+            return self.facts[1]
+        measure = next(iter(self.section.summaries))
+        low, high = (parts.number(float(end)) for end in self.lead.intervals_["evpi"])
+        value = parts.number(self.lead.estimator_.estimator_.evpi_)
+        return (
+            f"The value of perfect information is {value} [{low}, {high}], in the outputs' units. "
+            f"No input's {measure} can be more."
+        )
+
+    def pictures(self, grown: Growth | None) -> Iterator[str]:
+        outputs, section, shares = self.sample.outputs, self.section, self.trusted
+        if (j := self.output) is not None and np.isfinite(outputs.variables[j].values).any():
+            weights = self.sample.sampling.row_weights(outputs.n_rows)
+            y, classes = outputs.variables[j].values, outputs.classes.get(j)
+            yield parts.distribution_picture(section.output, y, weights, classes)
+        if self.curves:
+            curves, texts, captions = zip(*self.curves, strict=True)
+            yield from parts.effect_pictures(curves, 0, texts, captions)
+        if shares is not None:
+            indices = shares.index("first_order"), shares.index("total_order")
+            yield parts.shares_picture(section.features, *indices)
+        if self.shares is not None and self.shares.fixing is not None:
+            yield parts.fixing_picture(self.shares.fixing, findings.FIXING_TOLERANCE)
+        if grown is not None:
+            what = f"{next(iter(section.summaries))} against the number of runs"
+            yield parts.convergence_picture(what, *grown)
+
+    def account(self, grown: Growth | None) -> Account:
+        facts = None if self.output is None else self.facts[0]
+        if self.output is not None and not findings.varies(
+            self.sample.outputs.variables[self.output].values
+        ):
+            return Account([f"{self.section.output} never varies."], (), self._summary())
+        sentences, summary = list(self.sentences()), self._summary()
+        # An event's probability, or the worth of knowing all, is part of the answer.
+        if facts is None or facts.is_event:
+            sentences, summary = [summary, *sentences], ""
+        return Account(sentences, list(self.pictures(grown)), summary)
+
+    def ending_at_whole(self, sizes: Array, by_input: Mapping[int, Array], n_runs: int) -> Growth:
+        """The leaders' estimates on fewer runs, and on all of them as the table has them."""
+        summary = next(iter(self.section.summaries.values()))
+        last = np.array([summary[name] for name in ("importance", "low", "high")])
+        lines = np.array([np.c_[own, last[:, j]] for j, own in by_input.items()])
+        return np.r_[sizes, n_runs], list(self.section.features[list(by_input)]), lines
+
+
+def _of_one_output(curve: EffectCurve, place: int) -> EffectCurve:
+    mean, low, high = curve.of_output(place)
+    return replace(curve, mean=mean, low=low, high=high, output_names=curve.output_names[[place]])

@@ -1,0 +1,279 @@
+"""Total effects from a table: by a surrogate's variance, or on real rows for dependent inputs."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, Outputs, Sample, Summary, collect_warnings, first_few, lazy
+from ..inference import Bootstrap
+from ..inspection import (
+    EffectCurve,
+    FixingCurve,
+    PermutationSobol,
+    Probe,
+    Swapper,
+    accumulated_curve,
+    fixing_curves,
+    fixing_on_real_rows,
+    some_rows,
+)
+from ..model_based import Sobol
+from ..surrogates import PolynomialChaos
+from ._findings import FIXING_TOLERANCE, constant_inputs
+
+# Limits on the work: the rows that a surrogate learns from, the columns that are swapped, the rows
+# on which pairs are tried, and the sets of failed runs that each get a surrogate.
+_MOST_ROWS, _MOST_SWAPPED, _PROBED_ROWS, _MOST_FITS = 20_000, 200, 2000, 4
+# Judgements: fewer rows teach a surrogate nothing, and no larger share of them is given up to gaps.
+_FEWEST_ROWS, _MOST_DROPPED = 10, 0.2
+
+
+def fixing_by_sums(names: Sequence[str], totals: Array, highs: Array) -> FixingCurve:
+    """For independent inputs, a set's total index is at most the sum of its members'."""
+    order = np.lexsort((totals, highs))
+    error, high = (values[order].clip(0).cumsum().clip(max=1) for values in (totals, highs))
+    return FixingCurve(np.array(names, dtype=object)[order], error, high, "sum of totals")
+
+
+@dataclass
+class Shares:
+    """A fitted variance-based measure in `Bootstrap`, as it speaks of one output.
+
+    `number` is that output's, or None for the aggregate over the classes of one output.
+    """
+
+    result: Any
+    number: int | None
+    fixing: FixingCurve | None = None
+    #: Inputs that did not vary, of which the runs say nothing.
+    unknown: Sequence[str] = ()
+
+    @property
+    def measure(self) -> Any:
+        return self.result.estimator_
+
+    @property
+    def on_real_rows(self) -> bool:
+        return isinstance(self.measure, PermutationSobol)
+
+    @lazy
+    def weights(self) -> Array:
+        own = self.measure.output_weights_
+        return own if self.number is None else np.eye(1, len(own), self.number)[0]
+
+    @property
+    def surrogate(self) -> Any:
+        holder = self.measure._trainer if self.on_real_rows else None
+        return getattr(holder, "surrogate", getattr(self.measure, "_surrogate", None))
+
+    @property
+    def explained(self) -> float | None:
+        """The held-out R² of the surrogate, if there is one."""
+        return None if self.surrogate is None else float(self.weights @ self.surrogate.explained)
+
+    @property
+    def is_poor(self) -> bool:
+        return self.surrogate is not None and bool(self.surrogate.is_poor[self.weights > 0].any())
+
+    @property
+    def kind(self) -> str:
+        is_polynomial = isinstance(self.measure.model_, PolynomialChaos)
+        return "a polynomial" if is_polynomial else "gradient boosting"
+
+    def index(self, name: str) -> Array:
+        """The estimates and the ends of their intervals, as three rows."""
+        if self.number is None:
+            found = np.array([getattr(self.measure, f"{name}_"), *self.result.intervals_[name]])
+        else:
+            by_output = (
+                getattr(self.measure, f"output_{name}_"),
+                *self.result.output_intervals_[name],
+            )
+            found = np.array([values[self.number] for values in by_output])
+        if self.is_poor:  # what it misses may belong to any input
+            found[1], found[2] = np.minimum(found[0], 0), np.maximum(found[0], 1)
+        return found
+
+    def summary(self, features: Array) -> Summary:
+        total, first = self.index("total_order"), self.index("first_order")
+        return Summary(
+            feature=features, importance=total[0], low=total[1], high=total[2], first_order=first[0]
+        )
+
+    @property
+    def fixable(self) -> list[str]:
+        with collect_warnings():  # the report says in its own words what the surrogate misses
+            found = [] if self.fixing is None else self.fixing.fixable(FIXING_TOLERANCE)
+        return [name for name in found if name not in self.unknown]
+
+    @lazy
+    def probe(self) -> Probe:
+        if self.on_real_rows:
+            return self.measure._swapper.probe
+        training = self.measure._training
+        some = training.take(some_rows(len(training), _PROBED_ROWS, np.random.default_rng(0)))
+        rows = self.measure._inputs.joint.encode(some.X)
+        whole = np.flatnonzero(~np.isnan(rows).any(axis=1))
+        some = some.take(whole)
+        return Probe.of(self.surrogate.fitted.predict, rows[whole], some.sampling, some.X)
+
+    def pairs(self, columns: Sequence[int]) -> dict[tuple[int, int], float]:
+        """For each pair, the share of all of the surrogate's interactions that hold both."""
+        if not self.on_real_rows and self.measure._is_exact:
+            variances = self.surrogate.fitted.estimate
+            shares, sets = variances.shares[0] @ self.weights, variances.sets
+            return {
+                (i, j): float(shares @ (sets[:, i] & sets[:, j]))
+                for i, j in combinations(columns, 2)
+            }
+        repeats = int(np.clip(8 * _PROBED_ROWS // len(self.probe), 4, 64))
+        found = Swapper(self.probe, repeats, 0).interactions(columns)
+        return {pair: float(share.value @ self.weights) for pair, share in found.items()}
+
+    def curve(self, column: int, mean: float, level: float) -> EffectCurve:
+        """How the surrogate follows an input, about the output's mean."""
+        curve = accumulated_curve(self.probe, column, 12, level)
+        values, low, high = (v + mean for v in curve.of_output(self.number or 0))
+        return replace(curve, mean=values, low=low, high=high, output_names=curve.output_names[:1])
+
+
+def _sets_of_outputs(outputs: Outputs) -> tuple[list[list[int]], list[int]]:
+    """The outputs that share a surrogate, and those that can have none."""
+    by_gaps: dict[bytes, list[int]] = {}
+    alone, left_out = [], []
+    for j, y in enumerate(outputs.variables):
+        present = y.values[~y.missing()]
+        if len(present) < _FEWEST_ROWS or np.isinf(present).any():
+            left_out.append(j)
+        elif y.categorical and len(np.unique(present)) > 2:
+            alone.append([j])
+        elif np.ptp(present):
+            by_gaps.setdefault(y.missing().tobytes(), []).append(j)
+    sets = sorted(by_gaps.values(), key=len, reverse=True)
+    if len(sets) > _MOST_FITS:  # rows that any output lacks are then given up, within a limit
+        rest = sorted(
+            (j for own in sets for j in own), key=lambda j: outputs.variables[j].missing().sum()
+        )
+        lost = np.logical_or.accumulate([outputs.variables[j].missing() for j in rest]).mean(axis=1)
+        count = int(np.sum(lost <= lost[0] + _MOST_DROPPED))
+        sets, left_out = [sorted(rest[:count])], [*left_out, *rest[count:]]
+    return [*sets, *alone[:_MOST_FITS]], [*left_out, *(j for (j,) in alone[_MOST_FITS:])]
+
+
+def some_outputs(outputs: Outputs, numbers: Sequence[int]) -> Outputs:
+    classes = {place: outputs.classes[j] for place, j in enumerate(numbers) if j in outputs.classes}
+    return Outputs([outputs.variables[j] for j in numbers], outputs.names[list(numbers)], classes)
+
+
+@dataclass
+class TotalEffects:
+    """Finds each output's `Shares`. `featured` outputs get a fixing curve of their own."""
+
+    sample: Sample
+    distributions: Any
+    is_dependent: bool
+    nan_policy: str
+    featured: Sequence[str]
+    settings: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def _fit(self, numbers: list[int]) -> Any:
+        sample = replace(self.sample, outputs=some_outputs(self.sample.outputs, numbers))
+        table, seed = sample.table, self.settings["random_state"]
+        usable = ~np.any([y.missing() for y in sample.outputs.variables], axis=0)
+        holed = np.zeros(sample.n_rows, dtype=bool)
+        for j in table.suspect_columns():
+            holed |= np.isnan(table.column(j))
+        keeps = self.distributions is None and (
+            self.nan_policy == "keep" or holed[usable].mean() > _MOST_DROPPED
+        )
+        rows = np.flatnonzero(usable & (keeps | ~holed))
+        if len(rows) > _MOST_ROWS:
+            self.notes.append(f"The total effects are from {_MOST_ROWS:,} runs, drawn at random.")
+        sample = sample.take_rows(
+            rows[some_rows(len(rows), _MOST_ROWS, np.random.default_rng(seed))]
+        )
+        options = {"random_state": seed, "n_jobs": self.settings["n_jobs"]}
+        if self.is_dependent and self.distributions is None:
+            measure: Any = PermutationSobol(max_samples=_PROBED_ROWS, **options)
+        else:
+            laws = "independent" if self.distributions is None else self.distributions
+            measure = Sobol(distributions=laws, nan_policy="keep" if keeps else "omit", **options)
+        result = Bootstrap(measure, **self.settings)
+        return result.fit(sample.table, sample.outputs, **sample.sampling.metadata)
+
+    def _shares(self, numbers: list[int], unknown: Sequence[str]) -> Iterator[tuple[str, Shares]]:
+        result, names = self._fit(numbers), self.sample.outputs.names[numbers]
+        measure, level = result.estimator_, result.confidence_level
+        places: list[Any] = (
+            [*range(len(names))] if len(measure.output_names_) == len(names) else [None]
+        )
+        shares = [Shares(result, place, unknown=unknown) for place in places]
+        good = [(name, own) for name, own in zip(names, shares, strict=True) if not own.is_poor]
+        add_fixing_curves(good, self.featured, level)
+        return zip(names, shares, strict=True)
+
+    def find(self, findings: Collection[str]) -> dict[str, Shares]:
+        """`findings` are the kinds of what the check of the rows has found."""
+        table, names = self.sample.table, self.sample.outputs.names
+        if {"design", "code"} & set(findings):
+            self.notes.append(
+                "There are no total effects, and nothing is called fixable, since a surrogate "
+                "would be misled by " + ("the code." if "code" in findings else "such a design.")
+            )
+            return {}
+        if self.is_dependent and self.distributions is None and table.n_columns > _MOST_SWAPPED:
+            self.notes.append(
+                f"There are no total effects, since over {_MOST_SWAPPED} inputs depend on each "
+                "other. Leave out those that screening rules out, or use PermutationSobol."
+            )
+            return {}
+        found: dict[str, Shares] = {}
+        sets, left_out = _sets_of_outputs(self.sample.outputs)
+        for numbers in sets:
+            try:
+                with collect_warnings() as messages:
+                    found.update(self._shares(numbers, constant_inputs(table)))
+            except ValueError as error:
+                if self.distributions is not None:
+                    raise
+                self.notes.append(
+                    f"There are no total effects for {first_few(names[numbers])}: {error}"
+                )
+            self.doubts += [text for text in messages if any(map(text.__contains__, _OWN_DOUBTS))]
+        if left_out:
+            self.notes.append(
+                f"There are no total effects for {first_few(names[sorted(left_out)])}, for "
+                "infinite values, too few runs or too many classes."
+            )
+        return found
+
+
+#: The surrogate's warnings that no other part of a report repeats.
+_OWN_DOUBTS = ("varies far more than", "cover only part of", "could not be trained")
+
+
+def add_fixing_curves(
+    by_output: Sequence[tuple[str, Shares]], featured: Sequence[str], level: float
+) -> None:
+    """For outputs of one measure. A curve of its own costs time, so the others share the work."""
+    if not by_output:
+        return
+    measure = by_output[0][1].measure
+    is_sobol = isinstance(measure, Sobol | PermutationSobol)
+    own = [shares for name, shares in by_output if is_sobol and name in featured]
+    rest = [shares for name, shares in by_output if not (is_sobol and name in featured)]
+    curves = fixing_curves(measure, [shares.number for shares in own], level) if own else []
+    if rest and rest[0].on_real_rows:
+        curves += fixing_on_real_rows(measure, np.array([s.weights for s in rest]), level)
+    elif rest and not measure._inputs.linked_columns:
+        inputs = measure._inputs
+        name = "upper_bound" if hasattr(measure, "upper_bound_") else "total_order"
+        indices = (shares.index(name)[::2, inputs.leaders] for shares in rest)
+        curves += [fixing_by_sums(list(inputs.factors), *each) for each in indices]
+    for shares, curve in zip([*own, *rest], curves, strict=False):
+        shares.fixing = curve
