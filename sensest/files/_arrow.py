@@ -61,7 +61,7 @@ class CleanText:
         types = {str(j): pa.float64() if number else text for j, number in is_number.items()}
         options = {
             "read_options": csv.ReadOptions(column_names=list(map(str, range(self.width)))),
-            "parse_options": csv.ParseOptions(self.delimiter),
+            "parse_options": csv.ParseOptions(delimiter=self.delimiter),
             "convert_options": csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),

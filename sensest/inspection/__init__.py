@@ -2,7 +2,14 @@
 
 from ._accumulated import accumulated_curve, accumulated_effects
 from ._curve import EffectCurve, round_ticks
-from ._fixing import FixingCurve, fixing_curve, fixing_curves, fixing_on_real_rows
+from ._fixing import (
+    FixingCurve,
+    fixing_curve,
+    fixing_curves,
+    fixing_on_real_rows,
+    rising_curve,
+    upper_limit,
+)
 from ._main_effects import main_effects, wilson_interval
 from ._permutation_sobol import PermutationSobol
 from ._probe import Probe, some_rows

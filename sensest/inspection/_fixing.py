@@ -117,10 +117,18 @@ class FixingCurve:
         return repr(self.summary())
 
 
-def _rising(features: Array, error: Array, high: Array, source: str) -> FixingCurve:
+def rising_curve(features: Array, error: Array, high: Array, source: str) -> FixingCurve:
     """A larger set never costs less."""
     error = np.maximum.accumulate(error.clip(0, 1))
     return FixingCurve(features, error, np.maximum.accumulate(high.clip(error, 1)), source, [])
+
+
+def upper_limit(estimate: Array, replicates: Array, level: float) -> Array:
+    """As `Bootstrap` would give it. Where the replicates say nothing, neither does this."""
+    known = np.ma.masked_invalid(replicates)
+    factor = stats.t.ppf((1 + level) / 2, 15)  # the fewest folds or refits there are
+    high = estimate + factor * known.std(axis=0) + np.maximum(estimate - known.mean(axis=0), 0)
+    return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
 
 
 def _doubted(curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array) -> FixingCurve:
@@ -161,16 +169,9 @@ class _Reading:
         replicates = measure.replicate(None, None, resamples, n_jobs=measure.n_jobs)
         return self.of(measure.estimates_, name), self.of(replicates, name)
 
-    def upper(self, estimate: Array, replicates: Array) -> Array:
-        """As `Bootstrap` would give it. Where the replicates say nothing, neither does this."""
-        known = np.ma.masked_invalid(replicates)
-        factor = stats.t.ppf((1 + self.level) / 2, 15)  # the fewest folds or refits there are
-        high = estimate + factor * known.std(axis=0) + np.maximum(estimate - known.mean(axis=0), 0)
-        return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
-
     def curve(self, order: Array, error: Array, high: Array, source: str) -> FixingCurve:
         names = np.array(list(self.sobol._inputs.factors), dtype=object)
-        return _rising(names[order], error, high, source)
+        return rising_curve(names[order], error, high, source)
 
     def order(self, measure: Sobol) -> Array:
         """From a polynomial, always the factor that adds least. Else by their own totals."""
@@ -193,12 +194,12 @@ class _Reading:
         with collect_warnings():  # the measure's own fit has said it all
             nested = NestedTotals.of(measure, order.tolist())
             error, replicates = self.with_replicates(nested, "importances", refits)
-        return order, error[order], self.upper(error, replicates)[order]
+        return order, error[order], upper_limit(error, replicates, self.level)[order]
 
     def sums(self, order: Array) -> tuple[Array, Array]:
         totals, replicates = self.with_replicates(self.sobol, "total_order")
         error = totals[order].cumsum()
-        high = self.upper(error, replicates[:, order].cumsum(axis=1))
+        high = upper_limit(error, replicates[:, order].cumsum(axis=1), self.level)
         inputs = self.sobol._inputs
         for columns in inputs.linked_columns:  # inputs that stand in for each other have no total
             linked = np.isin(order, inputs.factor_of[columns]).cumsum() > 1
@@ -257,7 +258,13 @@ def fixing_on_real_rows(
     while waiting:
         factor = waiting.pop(0)
         tried = [*columns, *measure._factors[names[factor]]]
-        share = swapper.total(tried) if reliances[[*order, factor]].any() else None
+        # Shuffles cost less than a search for rows that are alike, and move the output no less.
+        estimate = (
+            swapper.reliance
+            if (read := reliances[[*order, factor]].sum()) < _JUMP
+            else swapper.total
+        )
+        share = estimate(tried) if read else None
         error = 0 * weights[:, 0] if share is None else weights @ share.value
         if factor not in put_off and waiting and error.max() > lost + 2 * own[factor] + _JUMP:
             put_off.add(factor)
@@ -267,7 +274,7 @@ def fixing_on_real_rows(
         found.append([error, error + stats.norm.ppf((1 + level) / 2) * spread])
         order, columns, lost = [*order, factor], tried, error.max()
     features, notes = np.array(names, dtype=object)[order], [_STAND_INS]
-    curves = [_rising(features, error, high, "model") for error, high in np.transpose(found)]
+    curves = [rising_curve(features, error, high, "model") for error, high in np.transpose(found)]
     return [
         _doubted(replace(curve, notes=notes), measure, row)
         for curve, row in zip(curves, weights, strict=True)

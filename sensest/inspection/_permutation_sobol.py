@@ -1,6 +1,7 @@
 """Sobol' indices of a model on real rows, by swapping values between them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -44,6 +45,7 @@ from ..execution import (
     needs_training,
 )
 from ..surrogates import (
+    HALVES,
     Training,
     with_refits,
 )
@@ -122,6 +124,9 @@ class PermutationSobol(WarnsOfFittedModel, Measure):
 
     capabilities: ClassVar = Capabilities(resamplable=True)
     _variance_based = True
+    #: The refits for an interval, and the most rows on which each is tried.
+    _n_halves: ClassVar[int] = HALVES
+    _refit_rows: ClassVar[int | None] = None
     _nan_policies: ClassVar = ("keep", "omit", "raise")
     _results: ClassVar = {
         **dict.fromkeys(["importances", "reliance"], MAGNITUDE),
@@ -289,19 +294,23 @@ class PermutationSobol(WarnsOfFittedModel, Measure):
         if (trainer := self._trainer) is None:
             return replicates
         workers = Workers(n_jobs, verbose, "Refits")
-        centre = self._with_model(swapper.probe.model)
-        return with_refits(replicates, centre, self._refitted, trainer.training, resamples, workers)
+        probe, seed = swapper.probe, swapper.seed
+        rows = some_rows(len(probe), self._refit_rows, np.random.default_rng(seed))
+        data = take_rows(probe.X, rows), probe.sampling.take(rows), probe.table.take_rows(rows)
+        estimate = partial(self._with_model, data=data, trades={})
+        refit = partial(self._refitted, estimate)
+        centre, training = estimate(probe.model), trainer.training
+        return with_refits(replicates, centre, refit, training, resamples, workers, self._n_halves)
 
-    def _with_model(self, model: Callable[[Any], Any]) -> Estimates:
-        old = self._swapper.probe
-        probe = Probe.of(model, old.X, old.sampling, old.table)
+    def _with_model(self, model: Callable[[Any], Any], data: Any, trades: Any) -> Estimates:
+        probe = Probe.of(model, *data)
+        swapper = Swapper(probe, _REFIT_REPEATS, self._swapper.seed, trades)
         with collect_warnings():  # the fit has said it all
-            shares = self._estimate(Swapper(probe, _REFIT_REPEATS, self._swapper.seed), Workers(1))
-        return self._estimates(shares, probe.scale.deviations)
+            return self._estimates(self._estimate(swapper, Workers(1)), probe.scale.deviations)
 
-    def _refitted(self, training: Training) -> Estimates:
+    def _refitted(self, estimate: Callable[[Any], Estimates], training: Training) -> Estimates:
         assert self._trainer is not None
-        return self._with_model(self._trainer.again(training))
+        return estimate(self._trainer.again(training))
 
 
 def _usable_rows(

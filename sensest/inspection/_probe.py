@@ -16,13 +16,14 @@ from ..core import (
     count_rows,
     default_names,
     first_few,
+    lazy,
     read_any_table,
     row_index,
     take_rows,
     warn,
 )
 from ..execution import Response, as_outputs, check_model, column_names, is_estimator
-from ..surrogates import Scale
+from ..surrogates import Chaos, Scale, Trees
 
 # Rows of one call: enough to hide what a pipeline spends on any call.
 _BATCH_ROWS = 16_384
@@ -54,7 +55,6 @@ def as_function(model: Any, response_method: str) -> Callable[[Any], Any]:
 def _swapped(X: Any, columns: Sequence[int], rows: Array, donors: Array) -> Any:
     """A new container of the same kind and dtypes."""
     taken = take_rows(X, rows)
-    donors = np.broadcast_to(donors.reshape(len(rows), -1), (len(rows), len(columns)))
     if isinstance(X, np.ndarray):
         taken[:, columns] = X[donors, columns]
     elif row_index(X) is not None:
@@ -123,14 +123,32 @@ class Probe:
             return self
         return replace(self, sampling=Sampling.of(self.sampling.weights, points))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @lazy
+    def _swapping(self) -> Callable[[Sequence[int], Array, Array], Any]:
+        if isinstance(self.model, Chaos | Trees):
+            return self.model.swapping(self.X)
+        return lambda columns, rows, donors: self.model(_swapped(self.X, columns, rows, donors))
+
+    @lazy
+    def _unswapped(self) -> Array:
+        """The standardised outputs, rounded as those of a swap are."""
+        if not isinstance(self.model, Chaos | Trees):
+            return self.standard
+        rows = np.arange(len(self))
+        return self.scale.forward(self._swapping([], rows, np.empty((len(rows), 0), dtype=np.intp)))
+
     def changes(self, columns: Sequence[int], swaps: Sequence[Swap]) -> Iterator[Array]:
         """For each swap, what it adds to its rows' standardised outputs; NaN for a failure."""
         per_call = max(_BATCH_ROWS // max(len(rows) for rows, _ in swaps), 1)
         for start in range(0, len(swaps), per_call):
             batch = swaps[start : start + per_call]
             rows, donors = (np.concatenate(part) for part in zip(*batch, strict=True))
-            found = as_outputs(self.model(_swapped(self.X, columns, rows, donors)), len(rows), True)
-            changes = self.scale.forward(found) - self.standard[rows]
+            donors = np.broadcast_to(donors.reshape(len(rows), -1), (len(rows), len(columns)))
+            found = as_outputs(self._swapping(list(columns), rows, donors), len(rows), True)
+            changes = self.scale.forward(found) - self._unswapped[rows]
             # A model may round the same row differently in another batch.
             sizes = np.abs(self.scale.forward(0 * self.scale.centres)) + np.abs(self.standard[rows])
             changes[np.abs(changes) <= 8 * np.finfo(float).eps * (1 + sizes)] = 0

@@ -43,6 +43,8 @@ class Swapper:
     probe: Probe
     n_repeats: int
     seed: int
+    #: If given, keeps each set of columns' trades for other models on the same rows.
+    kept: dict[Any, Any] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("probe", "n_repeats", "seed")}
@@ -53,7 +55,7 @@ class Swapper:
 
     def prepare(self) -> None:
         """What all sets of columns share, so that no two threads both make it."""
-        _ = self.alike, self.variance_influences
+        _ = self.kept or self.alike, self.variance_influences
 
     @lazy
     def _fold_of(self) -> Array:
@@ -102,7 +104,10 @@ class Swapper:
         return self._jansen(columns, self._shuffles(columns, self.n_repeats))
 
     def total(self, columns: Sequence[int]) -> Share:
-        return self._jansen(columns, self.alike.trades(columns, self._rng(columns)))
+        kept = {} if self.kept is None else self.kept
+        if (key := tuple(columns)) not in kept:
+            kept[key] = self.alike.trades(columns, self._rng(columns))
+        return self._jansen(columns, kept[key])
 
     def both(self, columns: Sequence[int]) -> tuple[Share, Share]:
         """A column that the model does not read needs no search for rows that are alike."""

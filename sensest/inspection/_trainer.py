@@ -61,7 +61,7 @@ class Trainer:
             probe = Probe.of(Response(self.model, self.response_method), some.X, some.sampling)
         else:
             encoded = self.joint.encode(some.X)
-            probe = Probe.of(self.surrogate.fitted.predict, encoded, some.sampling, some.X)
+            probe = Probe.of(self.surrogate.fitted, encoded, some.sampling, some.X)
         named = len(self.output_names) == len(probe.output_names)
         return replace(probe, output_names=self.output_names) if named else probe
 
@@ -71,4 +71,4 @@ class Trainer:
             data = training.X, training.y, training.sampling, deepcopy(training.rng)
             return Response(train(self.model, *data, scored=False)[0], self.response_method)
         runs = RunTable(Sample(training.X, training.y, training.sampling), []).runs(self.joint)
-        return fit_like(self.surrogate.fitted, runs).predict
+        return fit_like(self.surrogate.fitted, runs, same_codes=True)

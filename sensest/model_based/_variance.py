@@ -21,7 +21,7 @@ from ..core import (
     take_rows,
 )
 from ..designs import Inputs
-from ..distributions import is_learned, sampler_generator
+from ..distributions import Joint, is_learned, sampler_generator
 from ..execution import Runs, check_failures, empty_runs, is_automatic, is_precomputed, run_model
 from ..surrogates import (
     N_DRAWS,
@@ -32,19 +32,23 @@ from ..surrogates import (
     TrainingError,
     Trees,
     Variances,
-    fit_chaos,
     fit_like,
     without_each_fifth,
 )
 from ._base import ModelMeasure
 from .checks import allow_for_unseen, range_notes
 
-# A judgement about time: the base points up to which a design grows with its surrogate's table.
-_MOST_ADDED_POINTS = 8192
+
+def _variances_of(runs: Any, chaos: Chaos) -> Variances:
+    return chaos.refitted(runs.X, runs.Y, runs.weights).variances()
 
 
-def _variances_of(runs: Any, basis: Any) -> Variances:
-    return fit_chaos(runs, basis).variances()
+def _have_same_codes(first: Joint, second: Joint) -> bool:
+    pairs = zip(first.marginals, second.marginals, strict=True)
+    return all(
+        a.gap_value == b.gap_value and np.array_equal(a.categories, b.categories)  # type: ignore[arg-type]
+        for a, b in pairs
+    )
 
 
 class VarianceMeasure(ModelMeasure):
@@ -53,6 +57,8 @@ class VarianceMeasure(ModelMeasure):
     _variance_based = True
     _nan_policies: ClassVar = ("raise", "omit", "keep")
     _takes_tables: ClassVar[bool] = True
+    #: A judgement about time: the base points up to which a design grows with a surrogate's table.
+    _most_added_points: ClassVar[int] = 8192
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
@@ -142,7 +148,7 @@ class VarianceMeasure(ModelMeasure):
             self._conclude(inputs, self._of_draws(fitted.estimate)[0], names)
             return
         # A long table can show a rare effect, which few base points would miss.
-        enough = min(2 ** (self._surrogate.n_rows - 1).bit_length(), _MOST_ADDED_POINTS)
+        enough = min(2 ** (self._surrogate.n_rows - 1).bit_length(), self._most_added_points)
         scheme = replace(self._scheme(), n_base=max(self._scheme().n_base, enough))
         scheme.check_size(inputs, values_per_row=3 * len(names))
         design = scheme.make(inputs, deepcopy(training.rng))
@@ -173,7 +179,11 @@ class VarianceMeasure(ModelMeasure):
             return super()._refit(training)
         table = RunTable(Sample(training.X, training.y, training.sampling), [])
         inputs = self._table_inputs(table.sample)
-        fitted = fit_like(self._surrogate.fitted, table.runs(inputs.joint))
+        # Exact indices need polynomials that are orthonormal under the new marginals.
+        fitted, runs = self._surrogate.fitted, table.runs(inputs.joint)
+        is_sampled = isinstance(fitted, Trees) or bool(inputs.joint.dependent_sets)
+        same_codes = is_sampled and _have_same_codes(inputs.joint, self._inputs.joint)
+        fitted = fit_like(fitted, runs, same_codes=same_codes)
         return self._analyse_surrogate(fitted, inputs, training)
 
     def _ask_again(self) -> None:
@@ -284,7 +294,7 @@ class VarianceMeasure(ModelMeasure):
             refits = Workers(n_jobs, verbose, "Refits").map(
                 _variances_of,
                 without_each_fifth(len(runs), runs.sampling),
-                lambda rows: (runs.take(rows), chaos.basis),
+                lambda rows: (runs.take(rows), chaos),
             )
             draws = chaos.variances(N_DRAWS, runs.effective_sizes() if learned else None)
             self._uncertain = [draws, *refits]

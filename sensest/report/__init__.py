@@ -6,5 +6,6 @@ from ._inspect import inspect_model
 from ._measures import MEASURES
 from ._report import Report
 from ._sections import Section
+from ._totals import RealRowTotals, SurrogateTotals
 
 __all__ = ["MEASURES", "Report", "analyze", "analyze_design", "inspect_model"]

@@ -18,9 +18,9 @@ from .parts import percent
 
 # Layout: the inputs that get a curve and a sentence, and those whose pairs are tried.
 LEADERS, _PAIRED = 4, 6
-# Judgements: smaller shares of the variance are not worth a sentence; a surrogate that misses more
-# than the second may hide effects; and from the third on it beats the runs at a weak input.
-NOTABLE, _MUCH_MISSED, _GOOD_FIT = 0.01, 0.1, 0.9
+# Judgements: smaller shares of the variance are not worth a sentence, and a surrogate that explains
+# the second shows a weak input better than the runs do.
+NOTABLE, _GOOD_FIT = 0.01, 0.9
 # A limit on the work: resamples for a band that is only looked at.
 _BAND_RESAMPLES = 16
 
@@ -38,8 +38,11 @@ def fixing_sentence(shares: Shares, output: str) -> str:
         f"Fixing {first_few(fixable, 12)}{' together' * (len(fixable) > 1)} loses at most {limit} "
         f"of the variance of {output!r} ({cost})"
     )
-    if curve.unexplained > _MUCH_MISSED:
-        text += f", if the {percent(curve.unexplained)} that the surrogate misses is noise"
+    if curve.unexplained > findings.FIXING_TOLERANCE:
+        whom = "them" if len(fixable) > 1 else "it"
+        text += (
+            f", unless the {percent(curve.unexplained)} that the surrogate misses lies with {whom}"
+        )
     if hasattr(shares.measure, "upper_bound_"):
         text += ", if the model has no jumps"
     if shares.on_real_rows or shares.measure._inputs.linked_columns:
@@ -188,7 +191,14 @@ class Narrator:
                 (" and ".join(map(repr, section.features[list(p)])), v) for p, v in found.items()
             ]
             if named:
-                yield pairs_sentence(sorted(named, key=lambda p: -p[1]), "these", NOTABLE)
+                text = pairs_sentence(
+                    sorted(named, key=lambda p: -p[1]), "the leading inputs", NOTABLE
+                )
+                yield (
+                    text.replace("interact most,", "interact most when shuffled,")
+                    if shares.on_real_rows
+                    else text
+                )
         elif not shares.measure._inputs.linked_columns:
             first = shares.index("first_order")
             if joint := [section.features[j] for j in order if total[1, j] > first[2, j]]:
@@ -200,7 +210,9 @@ class Narrator:
     def _enough(self) -> str:
         section, label = self.section, next(iter(self.section.summaries))
         place = list(self.lead.output_names_).index(section.output)
-        count = len(section.drivers)
+        count = int(section.is_driver.sum())
+        if section.drivers and not count:
+            return "No input stands out alone in these runs, so all rests on the surrogate."
         if not count:
             highest = parts.number(section.summaries[label]["high"].max())
             return (

@@ -52,7 +52,7 @@ def _grid(section: Section, rows: Array) -> str:
         cells = "".join(_cell(section, label, j) for label in section.summaries)
         name = f'<div role="rowheader"><bdi>{as_html(section.features[j])}</bdi></div>'
         lines.append(
-            f'<div class="row{" driver" if section.is_driver[j] else ""}" '
+            f'<div class="row{" driver" if section.matters[j] else ""}" '
             f'role="row">{name}{cells}</div>'
         )
     return '<div role="table">' + "\n".join(lines) + "</div>"

@@ -102,7 +102,7 @@ class Section:
 
     @lazy
     def matters(self) -> Array:
-        """The drivers, and the inputs that only their total effect shows."""
+        """The drivers: those of the tests, and the inputs that only their total effect shows."""
         totals = self.summaries.get(TOTAL_EFFECT)
         return self.is_driver | (totals is not None and totals["low"] > _MATTERS)
 
@@ -118,13 +118,12 @@ class Section:
 
     @property
     def drivers(self) -> list[str]:
-        return list(self.features[self.order[: self.is_driver.sum()]])
+        return list(self.features[self.order[: self.matters.sum()]])
 
     @property
     def headline(self) -> str:
         if not self.drivers:
-            alone = ", taken alone," * bool(self.matters.any())
-            return f"No input{alone} stands out from the noise for {self.output}."
+            return f"No input stands out from the noise for {self.output}."
         more = f" and {len(self.drivers) - 12} more" if len(self.drivers) > 12 else ""
         return f"Drivers of {self.output}: {', '.join(self.drivers[:12])}{more}"
 

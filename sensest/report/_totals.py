@@ -1,13 +1,26 @@
 """Total effects from a table: by a surrogate's variance, or on real rows for dependent inputs."""
 
 from collections.abc import Collection, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Outputs, Sample, Summary, collect_warnings, first_few, lazy
+from ..core import (
+    SHARE,
+    Array,
+    Estimates,
+    Outputs,
+    Resamples,
+    Sample,
+    Summary,
+    Workers,
+    collect_warnings,
+    first_few,
+    lazy,
+)
 from ..inference import Bootstrap
 from ..inspection import (
     EffectCurve,
@@ -18,24 +31,67 @@ from ..inspection import (
     accumulated_curve,
     fixing_curves,
     fixing_on_real_rows,
+    rising_curve,
     some_rows,
+    upper_limit,
 )
 from ..model_based import Sobol
-from ..surrogates import PolynomialChaos
+from ..surrogates import PolynomialChaos, with_refits
 from ._findings import FIXING_TOLERANCE, constant_inputs
 
 # Limits on the work: the rows that a surrogate learns from, the columns that are swapped, the rows
 # on which pairs are tried, and the sets of failed runs that each get a surrogate.
 _MOST_ROWS, _MOST_SWAPPED, _PROBED_ROWS, _MOST_FITS = 20_000, 200, 2000, 4
+# Judgements about time: refits for an interval, which is widened for their being few, and the rows
+# of a design on which trees are run.
+_HALVES, _DESIGN_ROWS = 8, 2**17
 # Judgements: fewer rows teach a surrogate nothing, and no larger share of them is given up to gaps.
 _FEWEST_ROWS, _MOST_DROPPED = 10, 0.2
 
 
-def fixing_by_sums(names: Sequence[str], totals: Array, highs: Array) -> FixingCurve:
+class SurrogateTotals(Sobol):
+    """`Sobol` at the effort that suits a report, where trees need a design and refits."""
+
+    _most_added_points = 0
+
+    def replicate(self, X: Any, y: Any, resamples: Resamples, **options: Any) -> Estimates:  # type: ignore[override]
+        """As for `Sobol`, with the refits on a smaller design."""
+        if self._is_exact or self._training is None or not resamples.plan.refits:
+            return super().replicate(X, y, resamples, **options)
+        plain = replace(resamples, plan=replace(resamples.plan, refits=False))
+        replicates, small = super().replicate(X, y, plain, **options), copy(self)
+        small.n_base = self.n_base // 8
+        with collect_warnings():
+            small._ask_again()
+        refits = small.estimates_, small._refitted, self._training, resamples
+        return with_refits(replicates, *refits, Workers(options.get("n_jobs")), _HALVES)
+
+
+class RealRowTotals(PermutationSobol):
+    """The same for `PermutationSobol`, with the total as its importance."""
+
+    _n_halves, _refit_rows = _HALVES, _PROBED_ROWS // 4
+    _results: ClassVar = PermutationSobol._results | {"importances": SHARE}
+
+    def _estimate(self, swapper: Swapper, workers: Workers) -> Any:
+        shares = super()._estimate(swapper, workers)
+        return shares | {"importances": shares["total_order"]}
+
+
+def fixing_by_sums(shares: "Shares", level: float) -> FixingCurve:
     """For independent inputs, a set's total index is at most the sum of its members'."""
-    order = np.lexsort((totals, highs))
-    error, high = (values[order].clip(0).cumsum().clip(max=1) for values in (totals, highs))
-    return FixingCurve(np.array(names, dtype=object)[order], error, high, "sum of totals")
+    result, inputs = shares.result, shares.measure._inputs
+    totals, replicates = result.importances_, result.bootstrap_distribution_
+    if shares.number is not None:
+        totals = result.output_importances_[shares.number]
+        replicates = result.output_bootstrap_distribution_[shares.number]
+    columns = inputs.leaders[order := np.argsort(totals[inputs.leaders], kind="stable")]
+    error = totals[columns].clip(0).cumsum()
+    high = upper_limit(error, replicates[:, columns].cumsum(axis=1), level)
+    curve = rising_curve(
+        np.array(list(inputs.factors), dtype=object)[order], error, high, "sum of totals"
+    )
+    return replace(curve, unexplained=1 - (shares.explained or 1))
 
 
 @dataclass
@@ -118,7 +174,7 @@ class Shares:
         rows = self.measure._inputs.joint.encode(some.X)
         whole = np.flatnonzero(~np.isnan(rows).any(axis=1))
         some = some.take(whole)
-        return Probe.of(self.surrogate.fitted.predict, rows[whole], some.sampling, some.X)
+        return Probe.of(self.surrogate.fitted, rows[whole], some.sampling, some.X)
 
     def pairs(self, columns: Sequence[int]) -> dict[tuple[int, int], float]:
         """For each pair, the share of all of the surrogate's interactions that hold both."""
@@ -129,7 +185,7 @@ class Shares:
                 (i, j): float(shares @ (sets[:, i] & sets[:, j]))
                 for i, j in combinations(columns, 2)
             }
-        repeats = int(np.clip(8 * _PROBED_ROWS // len(self.probe), 4, 64))
+        repeats = int(np.clip(4 * _PROBED_ROWS // len(self.probe), 4, 64))
         found = Swapper(self.probe, repeats, 0).interactions(columns)
         return {pair: float(share.value @ self.weights) for pair, share in found.items()}
 
@@ -199,10 +255,16 @@ class TotalEffects:
         )
         options = {"random_state": seed, "n_jobs": self.settings["n_jobs"]}
         if self.is_dependent and self.distributions is None:
-            measure: Any = PermutationSobol(max_samples=_PROBED_ROWS, **options)
+            repeats = int(np.clip(8 * _PROBED_ROWS // sample.n_rows, 4, 16))
+            measure: Any = RealRowTotals(max_samples=2 * _PROBED_ROWS, n_repeats=repeats, **options)
         else:
             laws = "independent" if self.distributions is None else self.distributions
-            measure = Sobol(distributions=laws, nan_policy="keep" if keeps else "omit", **options)
+            options |= {"nan_policy": "keep" if keeps else "omit", "variance_reduction": False}
+            measure = SurrogateTotals(
+                distributions=laws,
+                n_base=2 ** int(np.clip(np.log2(_DESIGN_ROWS / (table.n_columns + 2)), 10, 13)),
+                **options,
+            )
         result = Bootstrap(measure, **self.settings)
         return result.fit(sample.table, sample.outputs, **sample.sampling.metadata)
 
@@ -264,16 +326,17 @@ def add_fixing_curves(
     if not by_output:
         return
     measure = by_output[0][1].measure
-    is_sobol = isinstance(measure, Sobol | PermutationSobol)
-    own = [shares for name, shares in by_output if is_sobol and name in featured]
-    rest = [shares for name, shares in by_output if not (is_sobol and name in featured)]
+    # Refits of trees are too dear to repeat, so their totals are summed.
+    is_cheap = isinstance(measure, PermutationSobol) or (
+        isinstance(measure, Sobol)
+        and (measure._is_exact or measure._training is None or bool(measure._inputs.linked_columns))
+    )
+    own = [shares for name, shares in by_output if is_cheap and name in featured]
+    rest = [shares for name, shares in by_output if not (is_cheap and name in featured)]
     curves = fixing_curves(measure, [shares.number for shares in own], level) if own else []
     if rest and rest[0].on_real_rows:
         curves += fixing_on_real_rows(measure, np.array([s.weights for s in rest]), level)
     elif rest and not measure._inputs.linked_columns:
-        inputs = measure._inputs
-        name = "upper_bound" if hasattr(measure, "upper_bound_") else "total_order"
-        indices = (shares.index(name)[::2, inputs.leaders] for shares in rest)
-        curves += [fixing_by_sums(list(inputs.factors), *each) for each in indices]
+        curves += [fixing_by_sums(shares, level) for shares in rest]
     for shares, curve in zip([*own, *rest], curves, strict=False):
         shares.fixing = curve

@@ -1,7 +1,7 @@
 """Regressors that stand in for a model."""
 
 from ._choice import fit_chaos, fit_like
-from ._errors import N_DRAWS, OWN_MODEL_NOTE, TrainingError, with_refits, without_each_fifth
+from ._errors import HALVES, N_DRAWS, OWN_MODEL_NOTE, TrainingError, with_refits, without_each_fifth
 from ._regressors import GradientBoosting, PolynomialChaos
 from ._runs import TrainingRuns, explained_shares, folds, others
 from ._table import RunTable, Surrogate

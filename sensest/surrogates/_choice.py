@@ -50,7 +50,7 @@ def choose_surrogate(runs: TrainingRuns) -> Choice:
         if independent and len(runs) >= _MANY_ROWS:
             start, by_chaos = chaos, runs.left_out(chaos, rows)[1]
         else:
-            by_chaos = (start := fit_chaos(seen, chaos.basis)).predict(X)
+            by_chaos = (start := chaos.refitted(seen.X, seen.Y, seen.weights)).predict(X)
         found = [by_chaos, Trees.fit(seen).predict(X)]
         if len(runs) >= _FEWEST_FOR_BOTH:
             found.append(Trees.fit(seen, start).predict(X) + (by_chaos - start.predict(X)))
@@ -66,8 +66,9 @@ def choose_surrogate(runs: TrainingRuns) -> Choice:
     return Choice(chaos, held_out[0])
 
 
-def fit_like(fitted: Chaos | Trees, runs: TrainingRuns) -> Chaos | Trees:
-    """The same kind of surrogate, of other runs."""
-    if isinstance(fitted, Chaos):
-        return fit_chaos(runs)
-    return Trees.fit(runs, None if fitted.start is None else fit_chaos(runs))
+def fit_like(fitted: Chaos | Trees, runs: TrainingRuns, *, same_codes: bool) -> Chaos | Trees:
+    """The same kind of surrogate, of some of its runs."""
+    chaos = fitted if isinstance(fitted, Chaos) else fitted.start
+    if chaos is not None:
+        chaos = chaos.refitted(runs.X, runs.Y, runs.weights) if same_codes else fit_chaos(runs)
+    return chaos if isinstance(fitted, Chaos) and chaos else Trees.fit(runs, chaos)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from ..core import Array, Estimates, Resamples, Sampling, Workers, collect_warnings, warn
 from ._runs import folds, others
@@ -17,7 +18,7 @@ OWN_MODEL_NOTE = (
 #: Draws from a polynomial's posterior. They give a standard deviation to within a tenth.
 N_DRAWS = 48
 # Refits of a polynomial that each leave out a fifth, and of any other model on random halves.
-_FIFTHS, _HALVES = 5, 16
+_FIFTHS, HALVES = 5, 16
 # A posterior that seems to gain more from the last fifth is too sure of itself. Chosen by
 # simulation, on 14 of UQTestFuns' models that the benchmark does not report.
 _MOST_SURPLUS = 1.0
@@ -93,10 +94,11 @@ def with_refits(
     training: Training,
     resamples: Resamples,
     workers: Workers,
+    n_halves: int = HALVES,
 ) -> Estimates:
     """The replicates, plus the error that training on random halves of the rows shows."""
     seeds = resamples.seeds
-    parts = [folds(len(training), training.sampling, 2, int(s))[0] for s in seeds[:_HALVES]]
+    parts = [folds(len(training), training.sampling, 2, int(s))[0] for s in seeds[:n_halves]]
     done = workers.map(_try, parts, lambda rows: (refit, training.take(rows)))
     # A half may be too few rows, or lack one of the classes.
     refits = [r for r in done if r is not None and r.deviations.shape == estimate.deviations.shape]
@@ -106,4 +108,7 @@ def with_refits(
             "training error out, and are too narrow. Add rows."
         )
         return replicates
-    return TrainingError.of_halves(estimate, refits).added_to(replicates, seeds)
+    error = TrainingError.of_halves(estimate, refits)
+    # The spread of fewer refits is less sure.
+    widening = stats.t.isf(0.025, n_halves - 1) / stats.t.isf(0.025, HALVES - 1)
+    return replace(error, rows=widening * error.rows).added_to(replicates, seeds)

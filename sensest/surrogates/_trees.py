@@ -1,5 +1,6 @@
 """Gradient boosting for any number of outputs."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +59,22 @@ class Trees:
         ]
         return cls(models, mixing, scale, start)
 
-    def predict(self, X: Array) -> Array:
+    def _own_part(self, X: Array) -> Array:
         components = np.column_stack([model.predict(X) for model in self.models])
-        found = self.scale.backward(components @ self.mixing)
-        return found if self.start is None else found + self.start.predict(X)
+        return self.scale.backward(components @ self.mixing)
+
+    def predict(self, X: Array) -> Array:
+        return self._own_part(X) + (0 if self.start is None else self.start.predict(X))
+
+    __call__ = predict
+
+    def swapping(self, X: Array) -> Callable[[Sequence[int], Array, Array], Array]:
+        """Predicts at rows of X that take some columns from other rows."""
+        start = None if self.start is None else self.start.swapping(X)
+
+        def predict(columns: Sequence[int], rows: Array, donors: Array) -> Array:
+            swapped = X[rows]
+            swapped[:, columns] = X[donors, columns]
+            return self._own_part(swapped) + (0 if start is None else start(columns, rows, donors))
+
+        return predict

@@ -75,7 +75,8 @@ def describe_output(
         sampling.row_weights(len(rows)),
         outputs.classes.get(j),
     )
-    values = np.unique(y)
+    values, weighted = np.unique(y), "weighted " * (sampling.weights is not None)
+    failed = f" Another {facts.failed:,} failed or are missing." * (facts.failed > 0)
     if values.tolist() == [0, 1] or (labels is not None and len(values) == 2):
         units = np.arange(len(rows)) if sampling.groups is None else sampling.groups.codes
         happened = (y == values[1]).astype(float)
@@ -83,15 +84,14 @@ def describe_output(
             float(v[0]) for v in wilson_interval(happened[:, None], weights, units, level)
         )
         facts = facts._replace(mean=share, low=low, high=high, zeros=1 - share)
-        what = "1" if labels is None else repr(str(labels[int(values[1])]))
-        text = (
-            f"{'holds' if set(name) & set('<>') else f'is {what}'} in {int(happened.sum()):,}: a "
-            f"probability of {percent(share)} [{percent(low)}, {percent(high)}]"
+        what = name if labels is None and set(name) & set("<>") else f"{name} = 1"
+        what = what if labels is None else f"{name} = {labels[int(values[1])]}"
+        return facts, (
+            f"{int(happened.sum()):,} of {len(rows):,} {weighted}{unit} have {what}: a probability "
+            f"of {percent(share)} [{percent(low)}, {percent(high)}].{failed}"
         )
-    elif labels is not None:
+    if labels is not None:
         text = _of_classes(labels, y, weights)
     else:
         facts, text = _of_numbers(facts, y, weights)
-    weighted = "weighted " * (sampling.weights is not None)
-    failed = f" Another {facts.failed:,} failed or are missing." * (facts.failed > 0)
     return facts, f"Over {len(rows):,} {weighted}{unit}, {name} {text}.{failed}"

@@ -18,4 +18,5 @@ def percent(share: float) -> str:
     decimals = (
         int(np.clip(np.ceil(-np.log10(nearest)) - 1, 0, 4)) if nearest > 1e-7 and share < 1 else 0
     )
-    return f"{share:.{decimals}%}"
+    text = f"{100 * share:.{decimals}f}"
+    return f"{text.rstrip('0').rstrip('.') if decimals else text}%"

@@ -1,6 +1,6 @@
 """Polynomials for any number of outputs, and their variance by set of inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,9 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from ...core import Array, lazy, single_threaded_blas
 from ._expansion import Expansion, distinct_rows, with_other_marginals
 from ._exponential import expand_exponential
-from ._fitting import Fit, Scale, fit_outputs, has_logarithm
+from ._fitting import Fit, Scale, fit_outputs, has_logarithm, refit_outputs
 from ._posterior import Rows
+from ._swapped import SwappedFit
 from ._terms import Basis
 
 # A judgement about time: of more outputs than the first, those most alike share one of the second.
@@ -105,6 +106,30 @@ class Chaos:
             for outputs in members
         ]
         return cls(rows.basis, fits, members, Y[0].copy())
+
+    @single_threaded_blas()
+    def refitted(self, X: Array, Y: Array, weights: Array) -> "Chaos":
+        """To some of its rows."""
+        if not all((Y[0, outputs] != Y[:, outputs]).any(axis=0).all() for outputs in self.members):
+            return self.fit(Rows(self.basis, X, Y, weights))
+        both = zip(self.fits, self.members, strict=True)
+        fits = [refit_outputs(fit, Rows(self.basis, X, Y[:, own], weights)) for fit, own in both]
+        return Chaos(self.basis, fits, self.members, Y[0].copy())
+
+    def swapping(self, X: Array) -> Callable[[Sequence[int], Array, Array], Array]:
+        """Predicts at rows of X that take some columns from other rows, as `SwappedFit` does."""
+        with single_threaded_blas():
+            fits = [SwappedFit(fit, X) for fit in self.fits]
+
+        @single_threaded_blas()
+        def predict(columns: Sequence[int], rows: Array, donors: Array) -> Array:
+            parts = [fit.predict(columns, rows, donors) for fit in fits]
+            return self._joined(parts, self.first_outputs, len(rows))
+
+        return predict
+
+    def __call__(self, X: Array) -> Array:
+        return self.predict(X)
 
     def _joined(self, parts: Sequence[Array], constant: Array | float, n_rows: int) -> Array:
         whole = np.zeros((n_rows, len(self.first_outputs))) + constant

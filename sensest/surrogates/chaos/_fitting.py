@@ -87,6 +87,7 @@ class Fit:
     reach: float = np.inf
     #: For each output, the range to which the sum of the interactions is cut.
     limits: tuple[Array, Array] | None = None
+    prior: Prior | None = None
 
     @lazy
     def interacts(self) -> Array:
@@ -124,8 +125,8 @@ class Fit:
             if with_deviation:
                 spreads[span, 0] += posterior.spread(values)
         if scale.signs is None:
-            return self._mean(means), np.sqrt(spreads) * scale.deviations
-        means = self._mean(means)
+            return self.mean(means), np.sqrt(spreads) * scale.deviations
+        means = self.mean(means)
         return means, np.abs(means) * np.sqrt(
             np.expm1((spreads * scale.deviations**2).clip(max=700))
         )
@@ -133,9 +134,9 @@ class Fit:
     def left_out(self, X: Array, Y: Array, weights: Array) -> Array:
         """For rows that it has seen, what it would predict if it had not."""
         rows = Rows(self.basis, X, self.scale.forward(Y), weights, self.scale.reach)
-        return self._mean(rows.Y - self.posterior.left_out_residuals(rows))
+        return self.mean(rows.Y - self.posterior.left_out_residuals(rows))
 
-    def _mean(self, standard: Array) -> Array:
+    def mean(self, standard: Array) -> Array:
         """The exponential of normal noise has a mean above 1."""
         if self.scale.signs is not None:
             standard = standard + self.posterior.noise * self.scale.deviations / 2
@@ -241,8 +242,22 @@ def fit_outputs(whole: Rows, output_scale: str) -> Fit:
         )
         other = _Search(bounded, log=search.scale.signs is not None)
         search = other if other.merit + _SAFER_GAIN > search.merit else search
-    rows, prior = search.rows, search.finish()
-    if len(rows) <= _PRIOR_ROWS and len(search.columns) < _MOST_INPUTS:
+    prior = search.finish()
+    return _regress(search.rows, search.scale, prior, len(search.columns) < _MOST_INPUTS)
+
+
+def refit_outputs(fit: Fit, whole: Rows) -> Fit:
+    """A fit to other rows. Of many rows the prior sees only some, so it is not sought again."""
+    log = fit.scale.signs is not None
+    if len(whole) <= _PRIOR_ROWS or fit.prior is None or (log and not has_logarithm(whole.Y)):
+        return fit_outputs(whole, "auto")
+    scale = Scale.of(whole.Y, whole.weights, log=log)
+    rows = replace(whole, basis=fit.basis, Y=scale.forward(whole.Y), reach=scale.reach)
+    return _regress(rows, scale, fit.prior, False)
+
+
+def _regress(rows: Rows, scale: Scale, prior: Prior, has_all_inputs: bool) -> Fit:
+    if len(rows) <= _PRIOR_ROWS and has_all_inputs:
         priors, noise = _likely_terms(rows, prior, _MOST_TERMS)
         terms = list(priors)
         posterior = Posterior(terms, np.array(list(priors.values())), noise, Sums.of(rows, terms))
@@ -253,5 +268,5 @@ def fit_outputs(whole: Rows, output_scale: str) -> Fit:
         if len(searched) < len(rows):
             whole_sums = Sums.of(rows, posterior.terms)
             posterior = replace(posterior, sums=whole_sums).updated(posterior.variances)
-    fit = Fit(rows.basis, search.scale, posterior, rows.reach)
-    return fit if search.scale.signs is None else fit.tamed(rows.some(_SCREENED_ROWS))
+    fit = Fit(rows.basis, scale, posterior, rows.reach, prior=prior)
+    return fit if scale.signs is None else fit.tamed(rows.some(_SCREENED_ROWS))
