@@ -65,17 +65,33 @@ def chosen(sheets: Iterable[Sheet], words: Iterable[str], flag: str) -> list[str
     return replace(first, cells=names).find(words, flag)
 
 
+def _is_text(sheet: Sheet, name: str) -> bool:
+    return replace(sheet, notes=[]).column(name).dtype.kind == "O"
+
+
 def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) -> list[str]:
     """The outputs that were asked for, or else all. A pattern passes over the `others`."""
     targets = []
     for word in words or ["*"]:
         found = results.find([word], "--target")
-        is_named = word in found or word in map(without_unit, found)
+        is_named = word in found or not set(word) & set("*?[")
         targets += [n for n in found if is_named or not (n in others or results.is_counter(n))]
+    if not words and len(targets) > 1:
+        texts = [name for name in targets if _is_text(results, name)]
+        if 0 < len(texts) < len(targets):
+            targets = [name for name in targets if name not in texts]
+            results.notes.append(
+                f"{first_few(texts)} of {results.path.name} holds text, and is left out. To analyse "
+                "it as classes, name it with --target."
+            )
     if not targets:
         raise ValueError(
             f"{results.path} has no column left to be an output. "
-            + ("Check --target." if words else "Pass the runs' outputs with --results.")
+            + (
+                "Check --target."
+                if words
+                else "Add the runs' outputs to it, or to a file for --results."
+            )
         )
     return list(dict.fromkeys(targets))
 

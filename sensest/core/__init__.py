@@ -52,6 +52,7 @@ from .engine import (
     GroupShuffles,
     JointMeasure,
     NullLaw,
+    Pair,
     PreparedOutputs,
     Score,
     TooFewRowsError,

@@ -9,6 +9,8 @@ from ._runs import Runs
 
 def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
     """Refuse failed runs, unless they are to be omitted."""
+    if len(runs.values) > 1 and np.isfinite(runs.values).all():
+        return
     failed = ~np.isfinite(runs.values).all(axis=1)
     if failed.any() and nan_policy == "raise":
         raise ValueError(

@@ -2,7 +2,6 @@
 
 from ._inputs import read_inputs
 from ._joining import compare_inputs, join_results
-from ._names import counts_runs, matching, without_unit
 from ._pairing import by_position, pair_rows
 from ._results import ResultsFile
 from ._runs import (
@@ -17,6 +16,15 @@ from ._runs import (
     run_ids,
     write_runs,
 )
-from ._sheet import ReadOptions, Sheet, as_keys
-from ._tables import read_sheet
-from ._writing import FORMULA_STARTS, FilePath, atomic_writer, inert
+from ._writing import FilePath, atomic_writer
+from .tables import (
+    FORMULA_STARTS,
+    ReadOptions,
+    Sheet,
+    as_keys,
+    counts_runs,
+    inert,
+    matching,
+    read_sheet,
+    without_unit,
+)

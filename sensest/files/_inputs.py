@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..core import first_few, is_number
 from ..distributions import Categorical, Nataf, from_salib
-from ._grid import decode
+from .tables import decode
 
 #: The version of the format of `inputs.toml`.
 FORMAT = 1

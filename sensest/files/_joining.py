@@ -8,7 +8,7 @@ import numpy as np
 from ..core import Array, first_few
 from ._pairing import counting_doubt
 from ._runs import column_of, input_column
-from ._sheet import Sheet
+from .tables import Sheet
 
 # How far a repeated input may be from the design's. A judgement: loose enough for a solver that
 # prints few digits, and tight enough to tell another design.

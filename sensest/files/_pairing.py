@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import Array, first_few
-from ._names import counts_runs
 from ._runs import RUN_ID
-from ._sheet import Sheet, as_keys
+from .tables import Sheet, as_keys, counts_runs
 
 # A sweep of PEST++ counts its own runs, and gives the ids of their inputs under this name.
 _ID_OF_INPUTS = "input_run_id"

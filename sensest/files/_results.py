@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, first_few
-from ._names import clean_name
 from ._runs import RUN_ID, DesignText
-from ._writing import atomic_writer, inert
+from ._writing import atomic_writer
+from .tables import clean_name, inert
 
 # A judgement: the work that a power cut may undo.
 _SECONDS_UNSYNCED = 1.0

@@ -13,11 +13,8 @@ import numpy as np
 
 from ..core import Array, check_memory, first_few, spans
 from ..distributions import Categorical
-from ._cells import tidy
-from ._names import clean_name
-from ._sheet import ReadOptions, Sheet, cell_reader
-from ._tables import read_sheet
-from ._writing import atomic_writer, inert
+from ._writing import atomic_writer
+from .tables import ReadOptions, Sheet, cell_reader, clean_name, inert, read_sheet, tidy
 
 RUN_ID = "run_id"
 

@@ -1,4 +1,4 @@
-"""Write files so that a failure loses nothing, and text stays text."""
+"""Write files so that a failure loses nothing."""
 
 import os
 import secrets
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TextIO
 
 FilePath = str | os.PathLike[str]
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @contextmanager
@@ -38,8 +37,3 @@ def atomic_writer(path: FilePath) -> Iterator[TextIO]:
         ) from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-def inert(text: str) -> str:
-    """A CSV cell that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip(" ").startswith(FORMULA_STARTS) else text

@@ -21,6 +21,8 @@ from ..execution import Runs
 #: Named totals over some base points. Each has the outputs along its last axis.
 Sums = dict[str, Array]
 Kind = TypeVar("Kind", bound=Design)
+# So many values stay in the processor's cache, and so many rows tell the mean roughly.
+_CACHED_VALUES, _FIRST_ROWS = 2**16, 256
 
 
 @dataclass(frozen=True)
@@ -36,20 +38,32 @@ class Standardised:
 
     @classmethod
     def of(cls, outputs: Array) -> "Standardised":
-        values = np.where(np.isfinite(outputs), outputs, np.nan)
-        flat = values.reshape(-1, values.shape[2])
-        low, high = np.fmin.reduce(flat), np.fmax.reduce(flat)
-        exponent = np.frexp(np.maximum(-low, high))[1]  # a power of two rescales exactly
-        np.ldexp(flat, -exponent, out=flat)
-        low, high = np.ldexp(low, -exponent), np.ldexp(high, -exponent)
-        flat -= low
-        flat -= np.nanmean(flat, axis=0)
-        rounding = 4 * np.finfo(float).eps
-        varies = high - low > rounding
-        deviations = np.sqrt(np.nanmean(flat**2, axis=0)) * varies
-        factor = np.divide(1, deviations, out=np.zeros_like(deviations), where=varies)
-        flat *= factor
-        return cls(values, np.ldexp(deviations, exponent), rounding * factor)
+        given = outputs.reshape(-1, outputs.shape[2])
+        low, high = given.min(axis=0), given.max(axis=0)
+        if has_gaps := not np.isfinite([low, high]).all():
+            given = np.where(np.isfinite(given), given, np.nan)
+            low, high = np.fmin.reduce(given), np.fmax.reduce(given)
+        # A power of two rescales exactly.
+        scale = np.ldexp(1.0, -np.frexp(np.maximum(-low, high))[1].clip(min=-1000))
+        # About a value near the mean, one pass gives the mean and the variance.
+        first = given[:_FIRST_ROWS] * scale - low * scale
+        centre = low * scale + np.nansum(first, axis=0) / np.isfinite(first).sum(axis=0).clip(1)
+        flat, sums = np.empty(given.shape), np.zeros((3, len(low)))
+        chunks = spans(len(flat), max(1, _CACHED_VALUES // len(low)))
+        for span in chunks:
+            part = np.multiply(given[span], scale, out=flat[span])
+            part -= centre
+            sums[0] += np.isfinite(part).sum(axis=0) if has_gaps else len(part)
+            part = np.nan_to_num(part) if has_gaps else part
+            sums[1:] += part.sum(axis=0), np.einsum("no,no->o", part, part)
+        mean, rounding = sums[1] / sums[0], 4 * np.finfo(float).eps
+        varies = high * scale - low * scale > rounding
+        deviations = np.sqrt(np.maximum(sums[2] / sums[0] - mean**2, 0)) * varies
+        factor = np.divide(1, deviations, out=np.zeros_like(deviations), where=deviations > 0)
+        for span in chunks:
+            flat[span] -= mean
+            flat[span] *= factor
+        return cls(flat.reshape(outputs.shape), deviations / scale, rounding * factor)
 
 
 @dataclass(frozen=True)
@@ -84,6 +98,8 @@ def quotients(changes: Array, steps: Array, constant: Array) -> Array:
 
 def tally(terms: Array) -> Array:
     """The sum and the number of the terms that exist, over the base points on the first axis."""
+    if not np.isnan(total := terms.sum(axis=0)).any():
+        return np.array([total, np.full(total.shape, len(terms))])
     present = ~np.isnan(terms)
     return np.stack([np.where(present, terms, 0).sum(axis=0), present.sum(axis=0)])
 
@@ -114,6 +130,9 @@ def moments(values: Array, control: Array | None = None) -> Sums:
 
 class Analysis:
     """One measure's estimator on one set of runs."""
+
+    #: The base points that repay one call of `sums`.
+    _fewest_summed = 256
 
     def __init__(self, outputs: Standardised, factor_of: Array) -> None:
         self.outputs, self.factor_of = outputs, factor_of
@@ -146,7 +165,12 @@ class Analysis:
         """The sums over these base points, or over all, a few at a time."""
         points = np.arange(len(self.outputs.values)) if points is None else points
         total: Sums = {}
-        for span in spans(len(points), items_per_chunk(4 * self.outputs.values[0].nbytes)):
+        block = self.outputs.values[0]
+        size = min(
+            items_per_chunk(4 * block.nbytes),
+            max(2 * _CACHED_VALUES // block.size, self._fewest_summed),
+        )
+        for span in spans(len(points), size):
             part = self.sums(points[span])
             total = {name: total.get(name, 0) + values for name, values in part.items()}
         return total

@@ -21,6 +21,7 @@ from ..core import (
     Workers,
     as_container,
     collect_warnings,
+    default_names,
     first_few,
     lazy,
     linked_gaps,
@@ -149,9 +150,15 @@ class ModelMeasure(Planner):
                 'model="precomputed" requires y to be passed, but the target y is None, or X is. '
                 "Call fit(design, outputs) with the rows of make_design() and their results."
             )
-        sample = read_sample(X, y, target_type="numeric")
+        # Many outputs are wanted row by row, as they come, so they skip the reading by column.
+        is_ready = type(y) is np.ndarray and y.dtype == np.float64 and y.ndim == 2 and y.size > 0
+        sample = read_sample(X, y[:, :1] if is_ready else y, target_type="numeric")
         inputs, design, order = read_design(self._scheme(), sample.table, self.distributions)
-        self._keep(Runs(inputs, design, sample.outputs.to_matrix()[order], sample.outputs.names))
+        if is_ready:
+            values, names = np.array(y[order], order="C"), default_names(y.shape[1], "y")
+        else:
+            values, names = sample.outputs.to_matrix()[order], sample.outputs.names
+        self._keep(Runs(inputs, design, values, names))
 
     def _runner(self) -> Runner:
         options = self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose

@@ -48,6 +48,7 @@ class _SobolAnalysis(ControlledAnalysis):
         if isinstance(design, MaskDesign):
             self.rows = design.masks[:, study.inputs.leaders].argmax(axis=0)
             self.second_order = design.block_size > self.n_factors + 2
+        self._fewest_summed = 256 if self.second_order or variance_reduction else 8
         # A second-order design read from B's end is a second first-order design.
         self.mirrored = self.second_order and bool(variance_reduction)
         if variance_reduction and study.representative and isinstance(design, MaskDesign):

@@ -168,7 +168,7 @@ class Narrator:
         section, total = self.section, shares.index("total_order")
         order = [j for j in np.argsort(-total[0], kind="stable").tolist() if total[0, j] >= NOTABLE]
         listed = ", ".join(
-            f"{section.features[j]!r} {percent(total[0, j])}" for j in order[:_PAIRED]
+            f"{section.features[j]!r} {percent(round(total[0, j], 3))}" for j in order[:_PAIRED]
         )
         listed += f", and {len(order) - _PAIRED} more above 1%" * (len(order) > _PAIRED)
         start = "Total effects, as shares of the variance"
@@ -236,6 +236,16 @@ class Narrator:
             )
         elif shares is not None and shares.fixing is not None:
             yield fixing_sentence(shares, name)
+            if both := [feature for feature in self.section.drivers if feature in shares.fixable]:
+                cause = (
+                    "a link to other inputs"
+                    if shares.on_real_rows
+                    else "an effect that holds little variance"
+                )
+                yield (
+                    f"So {first_few(both)} can be fixed, though it is among the drivers. It stands "
+                    f"out through {cause}, or by chance."
+                )
         yield self._enough()
 
     def _summary(self) -> str:

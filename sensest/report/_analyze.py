@@ -107,7 +107,7 @@ def _structure(
     """The sample, with its replicates in groups if it may have them; the other findings; notes."""
     found, notes = check_structure(sample, nan_policy), []
     for finding in found:
-        if finding.kind == "classes":
+        if finding.kind in ("classes", "text"):
             raise ValueError(finding.message)
         if may_group and finding.points is not None:
             groups = Sampling.of(None, finding.points).groups
@@ -126,8 +126,6 @@ def _fit_measures(
     shared = {name: settings[name] for name in ("n_jobs", "random_state")}
     results = {}
     with collect_warnings() as messages:
-        for measure in chosen.values():  # cheap, and refuses bad data before the long work starts
-            measure.fit(*data, **metadata)
         for label, measure in chosen.items():
             bar.set_description(label)
             test = PermutationTest(measure, alpha=alpha, **shared)
@@ -239,6 +237,9 @@ def analyze(
         label: clone(m).set_params(nan_policy=nan_policy, n_jobs=n_jobs)
         for label, m in chosen.items()
     }
+    with collect_warnings():  # plain fits are cheap, and refuse bad data before the long work
+        for measure in chosen.values():
+            measure.fit(table, outputs, **sample.sampling.metadata)
     with tqdm(total=len(chosen) + 1 + wants_totals, disable=not verbose, unit="step") as bar:
         results, raised = _fit_measures(chosen, sample, alpha, settings, bar)
         drivers, overall = _drivers(results, alpha)

@@ -41,7 +41,11 @@ def _runs_of(measure: Any) -> Sample:
     values = np.where(np.isfinite(runs.values), runs.values, np.nan)
     outputs = Outputs([Variable(y.copy()) for y in values.T], runs.names)
     joint = runs.inputs.joint
-    table = read_table(dict(zip(joint.labels, joint.decode_columns(rows), strict=True)))
+    columns = (
+        x if marginal.categories is None else x.astype(str)  # labels may be of mixed types
+        for marginal, x in zip(joint.marginals, joint.decode_columns(rows), strict=True)
+    )
+    table = read_table(dict(zip(joint.labels, columns, strict=True)))
     return Sample(table, outputs, Sampling.of(None, blocks))
 
 

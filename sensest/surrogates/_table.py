@@ -184,7 +184,7 @@ class Surrogate:
                     'design\'s own estimator with model="precomputed", or run a random, Latin '
                     "hypercube or Sobol' sample."
                 )
-            elif finding.kind not in ("grid", "factorial"):
+            elif finding.kind not in ("grid", "factorial", "text"):
                 warn(finding.message)
         if self.is_poor.any():
             subject = "y" if len(names) == 1 else first_few(names[self.is_poor])

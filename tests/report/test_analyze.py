@@ -13,6 +13,7 @@ from tests.measures import mixed_frame
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.random((1500, 5)), RNG.normal(size=1500)
 CLEAN = 5 * X[:, 0] + 3 * X[:, 1] + 0.1 * NOISE
+RELEASED = ["delta", "kuiper", "correlation_ratio"]
 
 
 def notes(X, y):
@@ -25,7 +26,7 @@ def test_numbers_are_the_measures_own():
     report = analyze(frame, outputs, n_resamples=10)
     assert report.drivers == {"yield": ["soil", "rain"], "wet": ["rain"]}
     rows = pd.DataFrame(report.summary()).set_index(["measure", "output", "feature"]).sort_index()
-    assert len(rows) == 3 * 2 * 4
+    assert len(rows) == 4 * 2 * 4
     assert_allclose(
         rows.loc["delta", "yield"]["importance"][frame.columns], Delta().fit(frame, y).importances_
     )
@@ -62,12 +63,12 @@ def test_the_inputs_are_sorted_once(monkeypatch):
 
     monkeypatch.setattr(np, "argsort", counting)
     monkeypatch.setattr("sensest.report._findings._PAIRED_ROWS", 500)
-    analyze(X, CLEAN, n_resamples=3)
+    analyze(X, CLEAN, RELEASED, n_resamples=3)
     assert sum(sorted_columns) == 1
 
 
-def test_a_clean_study_gets_only_the_standing_caution():
-    report = analyze(X, CLEAN, n_resamples=30)
+def test_without_total_effects_a_clean_study_gets_only_the_standing_caution():
+    report = analyze(X, CLEAN, RELEASED, n_resamples=30)
     assert len(report.notes) == 1
     assert "total index" in report.notes[0]
     assert "fix" not in str(report) + report.to_html().partition("</style>")[2]

@@ -192,3 +192,15 @@ def test_units_clones_and_pickles_change_nothing(shift, scale):
 def test_rows_outside_the_given_distributions_are_refused():
     with pytest.raises(ValueError, match="outside its distribution's range"):
         PolynomialChaos([stats.uniform()]).fit([[0.1], [0.5], [3.0]], [1, 2, 3])
+
+
+@pytest.mark.parametrize("output_scale", ["raw", "log"])
+def test_a_swap_gives_what_a_whole_prediction_does(output_scale):
+    rng = np.random.default_rng(0)
+    X = rng.random((60, 3))
+    y = np.exp(X[:, 0] * X[:, 1] + X[:, 2]) + 0.05 * rng.random(60)
+    chaos = PolynomialChaos(output_scale=output_scale).fit(X, y)._fitted
+    rows, donors = rng.integers(60, size=90), rng.integers(60, size=(90, 2))
+    swapped = X[rows]
+    swapped[:, [0, 2]] = X[donors, [0, 2]]
+    assert_allclose(chaos.swapping(X)([0, 2], rows, donors), chaos.predict(swapped))

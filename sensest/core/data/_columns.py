@@ -184,9 +184,12 @@ def _parses(value: Any) -> bool:
     return True
 
 
+def are_numbers(words: Array) -> bool:
+    return len({word for word in words[:200] if "." in str(word) and _parses(word)}) > 10
+
+
 def _warn_if_numbers(words: Array, what: str) -> None:
-    decimals = {word for word in words[:200] if "." in str(word) and _parses(word)}
-    if len(decimals) > 10:
+    if are_numbers(words):
         warn(
             f"{what} holds numbers as text, so they count as unordered categories. Convert them "
             "to numbers."

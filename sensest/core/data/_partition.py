@@ -1,6 +1,7 @@
 """The rows of a variable, sorted into bins."""
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -119,17 +120,29 @@ class Partition:
         return keys
 
     def count(self, labels: Array, n_labels: int, power: int = 1) -> Array:
-        """The sums of this power of the weights: a row for each bin, a column for each label."""
+        """The sums of this power of the weights: a row for each bin, a column for each label.
+
+        Several rows of labels give one such table each.
+        """
         if len(self) * n_labels > _MOST_CELLS:
             raise ValueError(
                 f"{len(self)} bins of an input by {n_labels} classes of y is too large a table "
                 f"(the limit is {_MOST_CELLS} cells). Merge rare categories, or pass "
                 'target_type="numeric" if y is a quantity.'
             )
-        cells = self.spread(np.arange(len(self)) * n_labels)
-        cells += labels.take(self.order)
+        size = len(self) * n_labels
+        cells = labels.take(self.order, axis=-1) + self.spread(np.arange(0, size, n_labels))
         weights = None if self.weights is None else self.weights.take(self.order) ** power
-        return np.bincount(cells, weights, minlength=len(self) * n_labels).reshape(-1, n_labels)
+        if labels.ndim == 1:
+            return np.bincount(cells, weights, size).reshape(-1, n_labels)
+        return np.array([np.bincount(own, weights, size) for own in cells]).reshape(
+            len(cells), -1, n_labels
+        )
+
+    def derived(self, key: Hashable, make: Callable[[], "Partition"]) -> "Partition":
+        """Other bins of the same input, which are made once for all outputs."""
+        known = vars(self).setdefault("_derived", {})
+        return known[key] if key in known else known.setdefault(key, make())
 
     def surplus(self, usual_count: int) -> float:
         """Standard errors to add to the noise floor of an input with very many categories.

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..utils import Array, first_few, lazy
 from . import patterns
+from ._columns import are_numbers
 from ._diagnostics import linked_gaps, many_classes, numbered_classes
 from ._outputs import Outputs
 from ._sample import Sample
@@ -45,7 +46,8 @@ class Finding:
     ----------
     kind : str
         "code", "grid" (each point once), "factorial" (replicated or fractional), "design",
-        "repeats", "neighbours", "weights", "gaps", "labels" or "classes".
+        "repeats", "neighbours", "weights", "gaps", "labels", "classes", or "text" for
+        classes that are numbers, of which the reader has warned.
     message : str
     points : ndarray or None
         For replicates whose points a column identifies, each row's point.
@@ -363,5 +365,6 @@ def check_structure(sample: Sample, nan_policy: str) -> list[Finding]:
     if (labels := numbered_classes(sample)) is not None:
         findings.append(Finding("labels", labels))
     if (classes := many_classes(sample.outputs)) is not None:
-        findings.append(Finding("classes", classes))
+        is_text = any(map(are_numbers, sample.outputs.classes.values()))
+        findings.append(Finding("text" if is_text else "classes", classes))
     return findings

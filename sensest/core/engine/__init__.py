@@ -2,5 +2,5 @@
 
 from ._columnwise import ColumnMeasure
 from ._joint import JointMeasure, TooFewRowsError
-from ._scoring import NullLaw, PreparedOutputs, Score
+from ._scoring import NullLaw, Pair, PreparedOutputs, Score
 from ._shuffles import GroupShuffles

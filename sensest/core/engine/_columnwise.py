@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +56,10 @@ class ColumnMeasure(GivenDataMeasure):
         """`_score`, for a measure that needs the unprepared output too."""
         return self._score(column, output)
 
+    def _score_pairs(self, pairs: Sequence[Pair]) -> list[Score]:
+        """One factor's score for each output, for a measure that can take them in batches."""
+        return [pair.score(self) for pair in pairs]
+
     def _null_law(self, column: Any, output: Any, y: Any) -> NullLaw:
         """How this pair would score if the column had no effect. `y` is the unprepared output."""
         return NullLaw()
@@ -90,7 +93,7 @@ class ColumnMeasure(GivenDataMeasure):
         deviations = self._target_deviations(pairs.targets)
         self.output_weights_ = self.output_weights(deviations)
         workers = Workers(self.n_jobs, self.verbose, type(self).__name__)
-        scores = pairs.visit(partial(Pair.score, scorer=pairs.scorer), workers)
+        scores = pairs.visit_factors(pairs.scorer._score_pairs, workers)
         numbers = score_arrays(scores)[..., factor_numbers(groups)]
         if (empty := np.isnan(numbers[0]).any(axis=0)).any():
             raise ValueError(

@@ -16,16 +16,17 @@ from ._shuffles import Shuffles, weight_trend
 _FEWEST_GROUPS_FOR_A_TAIL = 10
 
 
-def _observe(scorer: Scorer, alpha: float, pair: Pair) -> tuple[Array | None, Hashable, float]:
-    """The test's result if it needs no permutations; whose null it shares; its statistic."""
+def _observe(scorer: Scorer, alpha: float, pair: Pair) -> tuple[Array | None, Any, Any, float]:
+    """The result if it needs no permutations; the keys of the column and output; the statistic."""
     law = NullLaw() if pair.is_constant else scorer._null_law(pair.column, pair.output, pair.target)
     score = pair.score(scorer, law.score)
     if score.test_statistic == -np.inf:
-        return np.array([1.0, 0.0]), None, -np.inf
+        return np.array([1.0, 0.0]), None, None, -np.inf
     if pair.factor.sampling.groups is not None or weight_trend(pair.factor) is not None:
-        return None, None, score.test_statistic
+        return None, None, None, score.test_statistic
     known = None if law.closed_form is None else law.closed_form(score, alpha)
-    return known, None if pair.own_rows else law.key, score.test_statistic
+    key = None if pair.own_rows else law.key
+    return known, key, None if key is None else law.output_key, score.test_statistic
 
 
 def _permute(
@@ -67,20 +68,23 @@ def _permute(
 def permute_pairs(pairs: Pairs, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
     """P-values and noise floors, as an array of shape (2, n_outputs, n_factors)."""
     results = np.empty((2, len(pairs.targets), len(pairs.factors)))
-    sharing: dict[tuple[int, Hashable], dict[int, float]] = {}
+    # By null law, the statistic of each output and factor that has it.
+    sharing: dict[Hashable, dict[tuple[int, int], float]] = {}
     for j, row in enumerate(pairs.visit(partial(_observe, pairs.scorer, test.alpha), workers)):
-        for output, (known, key, statistic) in enumerate(row):
+        for output, (known, key, output_key, statistic) in enumerate(row):
             if known is None:
-                sharing.setdefault((output, j if key is None else (key,)), {})[j] = statistic
+                law = output if output_key is None else (output_key,), j if key is None else (key,)
+                sharing.setdefault(law, {})[output, j] = statistic
             else:
                 results[:, output, j] = known
 
-    def arguments(null: tuple[int, Hashable]) -> tuple[Any, ...]:
-        output, first, statistics = null[0], min(sharing[null]), np.array([*sharing[null].values()])
+    def arguments(null: Hashable) -> tuple[Any, ...]:
+        (output, first), statistics = min(sharing[null]), np.array([*sharing[null].values()])
         chunk = pairs.chunk(slice(first, first + 1))
         target, own_seed = pairs.targets[output], (seed, output, first)
         return pairs.scorer, chunk, target, pairs.sampling, statistics, test, own_seed
 
     for null, result in zip(sharing, workers.map(_permute, list(sharing), arguments), strict=True):
-        results[:, null[0], list(sharing[null])] = result
+        outputs, factors = np.transpose(list(sharing[null]))
+        results[:, outputs, factors] = result
     return results

@@ -30,7 +30,7 @@ def _replicate_chunk(
         drawn = [target.take(rows).sampled(own) for target in targets]
         prepared = PreparedOutputs(scorer, drawn, own)
         pairs = (prepared.pairs(factor.take(rows)) for factor in factors)
-        numbers.append(score_arrays([[pair.score(scorer) for pair in row] for row in pairs]))
+        numbers.append(score_arrays(list(map(scorer._score_pairs, pairs))))
         deviations = scorer._target_deviations(drawn) if len(targets) > 1 else np.ones(1)
         of_targets.append(Estimates(scorer._target_indices(drawn), deviations))
     return np.array(numbers), Estimates.stack(of_targets)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..data import Factor, FeatureGroup, Rows, Sampling, Table
 from ..utils import Array, Workers, items_per_chunk, single_threaded_blas, spans
 from ._dependence import Lags
 
-# In bytes of X. Measured: on less, starting a task takes a tenth as long as scoring it.
+# In bytes of X times outputs. Measured: on less, starting a task takes a tenth as long as its work.
 _SMALLEST_TASK = 2**17
 
 
@@ -58,6 +59,8 @@ class NullLaw:
     closed_form : callable, optional
         Maps a `Score` and alpha to the p-value and the noise floor, so that nothing is shuffled.
         Rows in groups, and columns that the weights depend on, use neither this nor the key.
+    output_key : hashable, optional
+        Outputs with equal keys also share the sample, for columns with equal keys.
 
     Examples
     --------
@@ -73,6 +76,7 @@ class NullLaw:
     score: Callable[[Any, Any], Score] | None = None
     closed_form: Callable[[Score, float], Array] | None = None
     draw: Callable[[np.random.Generator, int], Array] | None = None
+    output_key: Hashable | None = None
 
 
 class Scorer(Protocol):
@@ -87,6 +91,8 @@ class Scorer(Protocol):
     def _prepare_column(self, x: Any) -> Any: ...
 
     def _score_pair(self, column: Any, output: Any, y: Any) -> Score: ...
+
+    def _score_pairs(self, pairs: Sequence["Pair"]) -> list[Score]: ...
 
     def _null_law(self, column: Any, output: Any, y: Any) -> NullLaw: ...
 
@@ -207,10 +213,14 @@ class ColumnChunk:
             yield members[0] if size == 1 else FeatureGroup(members)
 
 
+def _visit_each(visit: Callable[[Pair], Any], pairs: list[Pair]) -> list[Any]:
+    return list(map(visit, pairs))
+
+
 def _visit_chunk(
-    visit: Callable[[Pair], Any], chunk: ColumnChunk, outputs: PreparedOutputs
+    visit: Callable[[list[Pair]], Any], chunk: ColumnChunk, outputs: PreparedOutputs
 ) -> list[Any]:
-    return [[visit(pair) for pair in outputs.pairs(factor)] for factor in chunk.factors()]
+    return [visit(outputs.pairs(factor)) for factor in chunk.factors()]
 
 
 @dataclass(frozen=True)
@@ -229,10 +239,17 @@ class Pairs:
 
     def visit(self, visit: Callable[[Pair], Any], workers: Workers) -> list[list[Any]]:
         """`visit` of every pair, by factor and then by output."""
+        return self.visit_factors(partial(_visit_each, visit), workers)
+
+    def visit_factors(
+        self, visit: Callable[[list[Pair]], Any], workers: Workers
+    ) -> list[list[Any]]:
+        """`visit` of each factor's pairs with all outputs."""
         with single_threaded_blas():
             prepared = PreparedOutputs(self.scorer, self.targets, self.sampling)
         n_bytes = 8 * self.table.n_rows
-        width = max(workers.chunks(len(self.factors))[0].stop, _SMALLEST_TASK // n_bytes)
+        fewest = _SMALLEST_TASK // (n_bytes * len(self.targets))
+        width = max(workers.chunks(len(self.factors))[0].stop, fewest)
         if not self.table.is_sparse:
             width = min(width, items_per_chunk(n_bytes))
         done = workers.map(

@@ -154,7 +154,7 @@ class GivenDataMeasure(Measure):
     def _check_structure(self, sample: Sample) -> None:
         harmless = ("factorial",) if self._misled_by_grids else ("factorial", "grid")
         for finding in check_structure(sample, self.nan_policy):
-            if finding.kind not in harmless:
+            if finding.kind not in (*harmless, "text"):
                 warn(finding.message)
 
     def _check_extremes(self, sample: Sample) -> None:

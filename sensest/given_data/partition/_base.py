@@ -28,7 +28,7 @@ from ...core import (
     read_feature_groups,
     warn,
 )
-from ._null_laws import drop_aliased, null_key, wide_bins
+from ._null_laws import drop_aliased, null_key, ties_key, wide_bins
 from .bins import (
     MOST_MEMBERS,
     JointBins,
@@ -250,7 +250,11 @@ class PartitionMeasure(ColumnMeasure):
         if column.weights is not None and column.source is not None:  # sizes follow the weights
             column = self._bins(column.source.sampled(Sampling()))
         score = self._score_on_wide_bins if y.sampling.quasi_random else self._score_on_even_bins
-        return NullLaw(null_key(column, y), score=score)
+        key = ties_key(y) if self._sees_only_ranks(output) else None
+        return NullLaw(null_key(column, y), score=score, output_key=key)
+
+    def _sees_only_ranks(self, output: Any) -> bool:
+        return getattr(output, "rank_based", False)
 
     def _score_on_wide_bins(self, column: Partition, output: Any) -> Score:
         score, x = self._score(column, output), column.source

@@ -21,6 +21,8 @@ from .bins import (
 class _SquaredGaps(VarianceShare):
     """The squared gap between the survival functions, summed over all values of y."""
 
+    rank_based = True
+
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
         self._ranks = upper_ranks(y)

@@ -1,8 +1,10 @@
 """The first-order variance-based index, from given data."""
 
-from typing import ClassVar
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
 
-from ...core import SHARE, Variable
+from ...core import SHARE, Factor, NullLaw, Partition, Variable
 from ._base import PartitionMeasure, partition_docstring
 from .bins import IndicatorVariance, Separation, SquaredMeans
 
@@ -45,3 +47,10 @@ class CorrelationRatio(PartitionMeasure):
 
     def _prepare_output(self, y: Variable) -> Separation:
         return IndicatorVariance(y) if y.categorical else SquaredMeans(y)
+
+    def _null_law(self, column: Any, output: Any, y: Factor) -> NullLaw:
+        law = super()._null_law(column, output, y)
+        is_plain = type(column) is Partition and y.sampling.is_plain and self.bias_correction
+        if not (is_plain and type(output) is SquaredMeans):
+            return law
+        return replace(law, draw=partial(output.shuffled_scores, column))

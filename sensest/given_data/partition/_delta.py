@@ -1,6 +1,6 @@
 """Borgonovo's delta: the estimator class over its three methods."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ import numpy as np
 from ...core import (
     SHARE,
     Array,
+    Pair,
     Partition,
     ResamplingPlan,
     Sample,
@@ -20,7 +21,7 @@ from ...core import (
 from ._base import PartitionMeasure, partition_docstring
 from ._delta_cdf import MovingAverageDelta
 from ._delta_kde import KERNELS, KernelDelta, KernelOptions
-from ._delta_scheffe import ScheffeDelta, grid
+from ._delta_scheffe import ScheffeDelta, grid, score_outputs
 from .bins import partition, usual_bins
 
 # The papers' estimators have no bias correction, so they need large bins.
@@ -152,9 +153,29 @@ class Delta(PartitionMeasure):
 
     def _score(self, column: Partition, output: list[Callable[[Partition], Score]]) -> Score:
         scores = [estimator(column) for estimator in output]
+        if len(scores) == 1:
+            return scores[0]
         # The papers' estimators cannot bound their own bias, so their intervals use the default's.
         ends = [scores[0].value, *(scores[-1].bracket or ())]
         return replace(scores[0], bracket=(min(ends), max(ends)))
+
+    def _score_pairs(self, pairs: Sequence[Pair]) -> list[Score]:
+        if self.method != "scheffe" or type(self)._score is not Delta._score:
+            return super()._score_pairs(pairs)
+        scores: dict[int, Score] = {}
+        batches: dict[Hashable, list[int]] = {}
+        for place, pair in enumerate(pairs):
+            if pair.is_constant or not isinstance(pair.column, Partition):
+                scores[place] = pair.score(self)
+            else:
+                batches.setdefault((id(pair.column), pair.output[0].grid_key), []).append(place)
+        for places in batches.values():
+            outputs = [pairs[place].output[0] for place in places]
+            scores.update(zip(places, score_outputs(outputs, pairs[places[0]].column), strict=True))
+        return [scores[place] for place in range(len(pairs))]
+
+    def _sees_only_ranks(self, output: Any) -> bool:
+        return self._raw_output_remedy() is None
 
     def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
         super()._store_details(scores, sample)

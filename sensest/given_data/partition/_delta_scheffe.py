@@ -5,6 +5,8 @@ the joint density is the larger. A smoothed table of ranks finds that set, and t
 measures it, so smoothing does not flatten the answer. docs/measures/delta.md has the reasoning.
 """
 
+import math
+from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -49,6 +51,8 @@ _LATTICE_ROWS, _NEEDS_DETAIL = 12, 0.4
 _EVIDENCE, _HOLE_WEIGHT, _DEEPEST_HOLE, _MOST_CROSSINGS = (1.4, 7.0), 1.7, 1.5, 8
 # A table of this many single-precision values stays in the processor's cache.
 _CACHED_CELLS = 200_000
+# The outputs that are scored together: enough to hide the cost of a call.
+_BATCH = 16
 
 
 def grid(variable: Variable) -> Partition:
@@ -97,6 +101,13 @@ def _kernels(cells: Partition) -> Array:
     return _cached_kernels(cells.shares.tobytes(), cells.gap_bin)
 
 
+@lru_cache(maxsize=32)
+def _cached_smoother(shares_bytes: bytes, gap_bin: bool) -> Array:
+    """The kernels as (source cell, bandwidth and cell), to smooth along the rows of a table."""
+    kernels = _cached_kernels(shares_bytes, gap_bin)
+    return kernels.T.reshape(len(kernels), -1)
+
+
 def _smooth_rows(table: Array, cells: Partition, rows: slice) -> Array:
     """Some rows of the table at each bandwidth, as (row, bandwidth, column)."""
     if not cells.ordered:
@@ -108,7 +119,7 @@ def _smooth_rows(table: Array, cells: Partition, rows: slice) -> Array:
 def _noise_scale(cells: Partition) -> float:
     """The largest standard deviation of a ±1 contrast: below 1 if one cell holds most rows."""
     largest = max(cells.shares.max(), 0.5)
-    return float(2 * np.sqrt(largest * (1 - largest)))
+    return 2 * math.sqrt(largest * (1 - largest))
 
 
 class ScheffeDelta:
@@ -120,43 +131,60 @@ class ScheffeDelta:
         self._labels = cells.labels()
         self._smoother = None
         if cells.ordered and len(cells) > 1:
-            self._smoother = _kernels(cells).T.reshape(len(cells), -1)
+            self._smoother = _cached_smoother(cells.shares.tobytes(), cells.gap_bin)
+        #: Outputs with equal keys have the same cells, and can be scored together.
+        self.grid_key: Hashable = id(self)
+        if y.sampling.is_simple:
+            self.grid_key = (
+                cells.ordered,
+                cells.gap_bin,
+                cells.source is None,
+                cells.edges.tobytes(),
+            )
 
-    def _estimates(self, bins: Partition) -> tuple[Array, Array, Array]:
-        """The low and high estimates by bin and pair of bandwidths, and each set's probability."""
-        n, width = len(bins.order), len(self._cells)
-        counts = bins.count(self._labels, width)
+    def _estimates(self, bins: Partition, labels: Array) -> tuple[Array, Array, Array]:
+        """The low and high estimates by bin and pair of bandwidths, and each set's probability.
+
+        Each has one row for each row of `labels`, which are those of outputs with these cells.
+        """
+        n, width, shares = len(bins.order), len(self._cells), self._cells.shares
+        counts = bins.count(labels, width)
         # Single precision halves the time. Categories keep double, since renaming them reorders
         # the sums, and that must not show.
         dtype = np.float32 if bins.ordered and self._cells.ordered else np.float64
-        excess = (counts - np.outer(bins.masses, self._cells.shares)).astype(dtype)
+        both = np.empty((*counts.shape, 2), dtype)
+        both[..., 0] = excess = (counts - bins.masses[:, None] * shares).astype(dtype)
         # Stein's identity for a table with fixed margins weighs each cell's points so.
-        free = (counts * np.outer(1 - bins.shares, 1 - self._cells.shares)).astype(dtype)
-        both, unit = np.stack([excess, free], axis=-1), self._y.sampling.inflation
+        both[..., 1] = free = (counts * ((1 - bins.shares[:, None]) * (1 - shares))).astype(dtype)
         heavier = None
-        if unit != 1:  # count in effective rows, of which a cell's own may weigh more or less
-            excess /= unit
+        if (unit := self._y.sampling.inflation) != 1:
+            excess /= unit  # count in effective rows, of which a cell's own may weigh more or less
             if bins.weights is not None:
-                squares = bins.count(self._labels, width, power=2) * self._y.sampling.design_effect
-                heavier = (squares / np.maximum(counts * unit, 1e-300) - 1).astype(dtype)[:, None]
-        highs, gaps, inside = [], [], np.zeros(1)
+                squares = bins.count(labels, width, power=2) * self._y.sampling.design_effect
+                heavier = (squares / np.maximum(counts * unit, 1e-300) - 1).astype(dtype)
+        by_span = []
         for rows in spans(len(bins), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
-            smooth = _smooth_rows(excess, bins, rows)
-            if self._smoother is not None:
-                smooth = (smooth.reshape(-1, width) @ self._smoother).reshape(
-                    len(smooth), -1, width
-                )
-            # The set's edge is a ramp one point wide, so that no rounding can flip a cell.
-            # Lowering `smooth` by 1 takes a point out: what the set loses then, it owed to chance.
-            sums = smooth.clip(-0.5, 0.5) @ both[rows]
-            if heavier is not None:
-                smooth -= heavier[rows]
-            without = (smooth.clip(0.5, 1.5, out=smooth) @ free[rows, :, None])[..., 0]
-            highs.append(sums[..., 0])
-            inside = inside + sums[..., 1].sum(axis=0)
-            gaps.append(sums[..., 1] - without + free[rows].sum(axis=1, keepdims=True))
-        high, gap = (np.concatenate(parts, dtype=float) / n for parts in (highs, gaps))
-        return high - gap, high, inside / free.sum() + 0.5
+            sums, without = [], []
+            for output, table in enumerate(excess):
+                smooth = _smooth_rows(table, bins, rows)
+                if self._smoother is not None:
+                    smooth = smooth.reshape(-1, width) @ self._smoother
+                    smooth = smooth.reshape(rows.stop - rows.start, -1, width)
+                # The set's edge is a ramp one point wide, so that no rounding can flip a cell.
+                # Lowering `smooth` by 1 takes a point out: what the set loses, it owed to chance.
+                sums.append(smooth.clip(-0.5, 0.5) @ both[output, rows])
+                if heavier is not None:
+                    smooth -= heavier[output, rows, None]
+                without.append(smooth.clip(0.5, 1.5, out=smooth) @ free[output, rows, :, None])
+            by_span.append((np.array(sums), np.array(without)))
+        found, lost = (
+            by_span[0] if len(by_span) == 1 else map(np.hstack, zip(*by_span, strict=True))
+        )
+        totals = free.sum(axis=2, keepdims=True)
+        high = found[..., 0].astype(float) / n
+        gap = (found[..., 1] - lost[..., 0] + totals).astype(float) / n
+        inside = found[..., 1].sum(axis=1, dtype=float) / totals.sum(axis=1, dtype=float) + 0.5
+        return high - gap, high, inside
 
     def _blur(
         self, bins: Partition, lows: Array, weights: Array, value: float, gap: float, outside: float
@@ -226,34 +254,63 @@ class ScheffeDelta:
             statistic, lowest, value, min(max(raised, found.high, kuiper.high) + noise, 1.0)
         )
 
-    def __call__(self, bins: Partition) -> Score:
-        if len(bins) == 1 or len(self._cells) == 1:
-            return bin_score(0.0, np.zeros(len(bins)), bins, statistic=-np.inf)
-        n = len(bins.order) / self._y.sampling.inflation
-        noise = _noise_scale(bins) * _noise_scale(self._cells) / np.sqrt(n)
-        bin_lows, bin_highs, inside = self._estimates(bins)
-        lows, highs = bin_lows.sum(axis=0), bin_highs.sum(axis=0)
-        merit = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
-        if self._y.sampling.quasi_random:
-            merit[self._lattice_bandwidths(bins, lows)] = -np.inf
-        weights = np.exp(merit - merit.max())
-        weights /= weights.sum()
-        low, high = float(weights @ lows), float(weights @ highs)
-
+    def _corrected(
+        self,
+        bins: Partition,
+        noise: float,
+        low: float,
+        high: float,
+        lows: Array,
+        weights: Array,
+        outside: float,
+    ) -> Corrected:
+        """`low` and `high` are means over the pairs of bandwidths, with these weights."""
         surplus = bins.surplus(usual_bins(self._y.effective_size))
         floor = noise * (_CHANCE_GAIN + _NOISE_DEVIATION * surplus)
-        sure = float(np.sqrt(max(max(low, 0) ** 2 - floor**2, 0)))
+        sure = math.sqrt(max(max(low, 0) ** 2 - floor**2, 0))
         # The geometric mean of the two is exact for a Gaussian signal, and 0 for no signal.
         # A gap as wide as the signal is mostly noise, and counts for less.
         gap = min(max(high - low, 0), sure**2 / (sure + floor))
-        value = min(float(np.sqrt(sure * (sure + _GAP_WEIGHT * gap))), 1.0)
-        if blur := self._blur(bins, lows, weights, value, high - low, 1 - weights @ inside):
+        value = min(math.sqrt(sure * (sure + _GAP_WEIGHT * gap)), 1.0)
+        if blur := self._blur(bins, lows, weights, value, high - low, outside):
             blur = max(min(blur, self._ceiling(bins) - value), 0)
         highest = max(min(high, 1.5 * low), value)
         lowest, highest = (value + _REACH * (end - value) for end in (sure, highest))
         found = Corrected(low, lowest + blur / 3, value + blur, min(highest + 1.8 * blur, 1.0))
         if self._y.sampling.quasi_random:
-            found = self._on_quasi_random_rows(found, bins, lows, high - low, noise)
-        separations = bin_highs @ weights / bins.shares
-        bracket = found.low, found.high
-        return bin_score(found.value, separations, bins, statistic=found.excess, bracket=bracket)
+            return self._on_quasi_random_rows(found, bins, lows, high - low, noise)
+        return found
+
+    def _scores(self, bins: Partition, alike: Sequence["ScheffeDelta"]) -> Iterator[Score]:
+        n = len(bins.order) / self._y.sampling.inflation
+        noise = _noise_scale(bins) * _noise_scale(self._cells) / math.sqrt(n)
+        bin_lows, bin_highs, inside = self._estimates(bins, np.array([y._labels for y in alike]))
+        lows, highs = bin_lows.sum(axis=1), bin_highs.sum(axis=1)
+        merits = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
+        for merit, own in zip(merits, lows, strict=True) if self._y.sampling.quasi_random else ():
+            merit[self._lattice_bandwidths(bins, own)] = -np.inf
+        weights = np.exp(merits - merits.max(axis=1, keepdims=True))
+        weights /= weights.sum(axis=1, keepdims=True)
+        means = (np.array([lows, highs, 1 - inside]) * weights).sum(axis=2).T.tolist()
+        separations = (bin_highs @ weights[..., None])[..., 0] / bins.shares
+        for j, (y, (low, high, outside)) in enumerate(zip(alike, means, strict=True)):
+            found = y._corrected(bins, noise, low, high, lows[j], weights[j], outside)
+            bracket = min(found.low, found.value), max(found.high, found.value)
+            yield bin_score(
+                found.value, separations[j], bins, statistic=found.excess, bracket=bracket
+            )
+
+    def __call__(self, bins: Partition) -> Score:
+        return score_outputs([self], bins)[0]
+
+
+def score_outputs(alike: Sequence[ScheffeDelta], bins: Partition) -> list[Score]:
+    """One input's score for each of some outputs with the same `grid_key`."""
+    first = alike[0]
+    if len(bins) == 1 or len(first._cells) == 1:
+        return [
+            bin_score(0.0, np.zeros(len(bins)), bins, statistic=-np.inf, bracket=(0, 0))
+            for _ in alike
+        ]
+    size = max(1, min(_BATCH, _CACHED_CELLS // max(len(bins.order), len(bins) * len(first._cells))))
+    return [score for span in spans(len(alike), size) for score in first._scores(bins, alike[span])]

@@ -46,6 +46,13 @@ def null_key(column: Partition, y: Factor) -> Hashable:
     return column.ordered, len(sizes), *map(round, outline)
 
 
+def ties_key(y: Factor) -> Hashable | None:
+    """Under a measure of ranks, outputs with the same ties have the same null law."""
+    if not (isinstance(y, Variable) and y.sampling.is_simple):
+        return None
+    return y.size, y.categorical, None if y.ties is None else y.ties.tobytes()
+
+
 def wide_bins(x: Variable) -> Partition:
     """Two columns of a Sobol' sequence may share a fine pattern, which narrow bins would find."""
     return partition(x, with_parity(max(usual_bins(x.size) / _WIDENING, 4), x.size))

@@ -15,18 +15,28 @@ _MOSTLY = 0.45
 # Tails up to an exponential's need no allowance. The factor is the smallest whole one that covers
 # on the first problems of the study `running_intervals`.
 _PLAIN_KURTOSIS, _WIDENING = 9, 2
-# A limit on the work.
-_MOST_OUTPUTS = 16
+# Limits on the work. So many base points show a usual value.
+_MOST_OUTPUTS, _MOST_POINTS = 16, 256
 
 
 def _usual_values(by_block: Array) -> tuple[Array, Array]:
     """Each output's usual value, and whether about half of the base points or more have it."""
-    first = np.sort(by_block[:, 0], axis=0)
+    first = np.sort(by_block[:_MOST_POINTS, 0], axis=0)
     counts = np.isfinite(first).sum(axis=0)
     candidates = np.take_along_axis(first, np.outer([1, 2], counts) // 3, axis=0)
     matches = (first == candidates[:, None]).sum(axis=1)
     usual = np.take_along_axis(candidates, matches.argmax(axis=0)[None], axis=0)[0]
     return usual, matches.max(axis=0) >= np.maximum(_MOSTLY * counts, 2)
+
+
+def _may_be_dominated(by_block: Array) -> Array:
+    """False where ten runs at the ends of an output's range would not hold half its variance."""
+    flat, first = by_block.reshape(-1, by_block.shape[2]), by_block[:, 0]
+    with np.errstate(all="ignore"):
+        centred = first - (mean := first.mean(axis=0))
+        squares = np.einsum("no,no->o", centred, centred)
+        reach = np.maximum(flat.max(axis=0) - mean, mean - flat.min(axis=0))
+        return ~(40 * reach**2 < squares)  # with a factor of 2 for the mean of all runs
 
 
 def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
@@ -36,8 +46,8 @@ def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
         return
     by_block = runs.by_block
     usual, has_usual = _usual_values(by_block)
-    for output, name in enumerate(runs.names):
-        values = by_block[..., output]
+    for output in np.flatnonzero(has_usual | (variance_based and _may_be_dominated(by_block))):
+        values, name = by_block[..., output], runs.names[output]
         if has_usual[output]:
             seen = np.isfinite(values) & (values != usual[output])
             if 0 < (n_points := seen.any(axis=1).sum()) < min(_FEW_POINTS, _RARE * len(values)):
@@ -81,7 +91,7 @@ def allow_for_unseen(
     widening = _WIDENING * np.sqrt(np.maximum(kurtosis - _PLAIN_KURTOSIS, 0) / n_points) * ~is_event
     grain = np.zeros(len(kurtosis))
     grain[is_event] = np.nanmean(np.square(by_block[..., is_event] ** 2), axis=(0, 1)) + 3
-    if not (widening.any() or grain.any()):
+    if len(seeds) < 2 or not (widening.any() or grain.any()):  # one is an estimate, and no spread
         return replicates
     white = np.random.default_rng(seeds).standard_normal((len(seeds), factor_of.max() + 1))
     white = (white - white.mean(axis=0)) / np.maximum(white.std(axis=0), 1e-300)

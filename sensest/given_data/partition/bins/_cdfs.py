@@ -14,6 +14,8 @@ def upper_ranks(y: Variable) -> Array:
 
 def run_shares(y: Variable) -> Array:
     """The probability of each distinct value."""
+    if y.ties is None and y.weights is None:
+        return np.full(y.size, 1 / y.size)
     return np.diff(y.cumulative_weights[y.run_edges]) / y.size
 
 

@@ -152,15 +152,18 @@ class _LargestGaps(Separation):
         if usual.high == 0 or len(bins) < 2 * _WIDENING:  # wider bins would find nothing either
             return usual
         fine = self.correct(plain, bins, _FINE_MARGIN) if usual.value else usual
-        wide = partition(x, with_parity(len(bins) / _WIDENING, x.size))
+        wide = bins.derived(
+            "wide", lambda: partition(x, with_parity(len(bins) / _WIDENING, x.size))
+        )
         coarse = self.correct(self._plain(wide), wide, _COARSE_MARGIN)
         return Corrected(usual.excess, *map(max, fine[1:], coarse[1:]))
 
     def _strong(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
         """Halve the bins in two ways: side by side, and interleaved. Both add the same noise."""
-        interleaved = self._plain(interleaved_halves(bins, x))
+        interleaved = self._plain(bins.derived("interleaved", lambda: interleaved_halves(bins, x)))
         noise, modelled = interleaved - plain, plain - usual.value
-        blur = self._plain(partition(x, with_parity(2 * len(bins), x.size))) - interleaved
+        halves = bins.derived("halves", lambda: partition(x, with_parity(2 * len(bins), x.size)))
+        blur = self._plain(halves) - interleaved
         blurred = np.interp(usual.value / self.ceiling, _BLURRED, [0, 1])
         weights = _QUASI_RANDOM_WEIGHTS if x.sampling.quasi_random else _WEIGHTS
         value = usual.value + np.dot(weights, [blurred * blur, -noise, modelled])

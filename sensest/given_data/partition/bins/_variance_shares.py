@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....core import Array, Partition, SparsePartition, Variable, standardize
+from ....core import Array, Partition, SparsePartition, Variable, spans, standardize
 from ._cutting import cuts_with_halved_ends, partition, with_parity
 from ._separation import ClassFrequencies, Corrected, Separation
 
@@ -12,6 +12,8 @@ _ROWS_PER_FINE_BIN = 16
 _EXACT_REACH = 0.1
 # More bins than this gain nothing, and a larger table of classes takes too much memory.
 _MOST_REFINEMENT, _MOST_REFINED_CELLS = 32, 2**22
+# So many shuffled values stay in the processor's cache.
+_SHUFFLED_CELLS = 2**16
 
 
 class VarianceShare(Separation):
@@ -68,6 +70,23 @@ class SquaredMeans(VarianceShare):
             sums = others.sums(self._standard.take(others.order))
             return (bins.with_zeros(sums, -sums.sum()) / bins.sizes) ** 2
         return bins.means(self._standard) ** 2
+
+    def shuffled_scores(self, bins: Partition, rng: np.random.Generator, count: int) -> Array:
+        """The test's statistic and the estimate in so many shuffles of plain rows, as two rows."""
+        even = bins if bins.even_edges is None else bins.with_edges(bins.even_edges)
+        found = []
+        for span in spans(count, max(1, _SHUFFLED_CELLS // self.y.size)):
+            shuffled = np.tile(self._standard, (span.stop - span.start, 1))
+            rng.permuted(shuffled, axis=1, out=shuffled)
+            sums = (np.add.reduceat(shuffled, b.edges[:-1], axis=1) for b in (even, bins))
+            shares = [
+                s**2 @ (1 / b.sizes) / self.y.size for s, b in zip(sums, (even, bins), strict=True)
+            ]
+            found.append(np.array(shares))
+        (floor, _), (wide_floor, _) = self._floor(bins), self._floor(even)
+        wide, plain = np.hstack(found).tolist()
+        statistics = [self._excess(share, wide_floor) for share in wide]
+        return np.array([statistics, [self._root(self._excess(share, floor)) for share in plain]])
 
     def noise(self, bins: Partition) -> tuple[float, float]:
         """With weights, what each row adds by itself. One heavy row can be most of its bin."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import first_few, import_extra
+from ...core import first_few, import_extra
 from ._grid import Row, is_blank
 
 

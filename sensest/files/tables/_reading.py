@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import lazy
+from ...core import lazy
 from ._arrow import NULLS, CleanText, NotClean
 from ._binary import parquet_columns, workbook_rows
 from ._cells import decimal_marks, is_numeric

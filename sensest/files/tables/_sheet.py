@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, first_few
+from ...core import Array, first_few
 from ._binary import Unreadable
 from ._cells import CellReader, lookalikes, tidy
 from ._names import counts_runs, matching

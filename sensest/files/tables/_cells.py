@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array
+from ...core import Array
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nan(ind)", "-nan(ind)", "null", "\\n"}
 # Among numbers these mean "no value" too. Among words they may be a category.
@@ -72,8 +72,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
     text = _bare(cell)
     if text.lstrip("+-") in ("inf", "infinity") or text == "nan" != cell.strip().lower():
         return float(text)
-    if not _NUMBER[decimal].fullmatch(text):
-        return None
+    if not (found := _NUMBER[decimal].fullmatch(text)) or (found[3] and found[5]):
+        return None  # thousands marks never come with an exponent
     text = re.sub(_GROUPING.format(".,".replace(decimal, "")), "", text)
     return float(text.replace(",", ".").replace("d", "e")) / (100 if "%" in cell else 1)
 

@@ -164,7 +164,7 @@ def _is_comment(cells: Sequence[Any], length: int) -> bool:
 
 
 def is_summary(cell: Any) -> bool:
-    return isinstance(cell, str) and SUMMARY.fullmatch(cell.strip(" :")) is not None
+    return isinstance(cell, str) and SUMMARY.fullmatch(cell.strip(" :.")) is not None
 
 
 def _is_footer(body: list[Row], numeric: list[int], length: int) -> bool:

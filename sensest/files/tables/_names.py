@@ -6,14 +6,19 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from ._cells import tidy
-from ._writing import FORMULA_STARTS
 
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _COMMENT_AND_UNIT = re.compile(r"^[#%]+\s*|\s*(\([^()]*\)|\[[^\[\]]*\])$")
 _COUNTED = (
     "run runs iteration iter trial sample eval evaluation real realization realisation record row "
     "case sim simulation experiment exp scenario obs observation job draw index idx id name"
 )
 _FILLERS = "number num nr no n input values cell of"
+
+
+def inert(text: str) -> str:
+    """A CSV cell that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip(" ").startswith(FORMULA_STARTS) else text
 
 
 def clean_name(cell: Any) -> str:
@@ -28,12 +33,14 @@ def without_unit(name: str) -> str:
 
 
 def matching(word: str, names: Collection[str]) -> list[str]:
-    """The exact name; or else the one name that adds a unit to it; or else a pattern's matches."""
+    """The exact name; the one name that differs by a unit or in case; or a pattern's matches."""
     for spelling in (word, tidy(word)):
         if spelling in names:
             return [spelling]
-    if len(with_unit := [name for name in names if without_unit(name) == tidy(word)]) == 1:
-        return with_unit
+    for form in (without_unit, str.lower):
+        wanted = tidy(word).lower() if form is str.lower else tidy(word)
+        if len(alike := [name for name in names if form(name) == wanted]) == 1:
+            return alike
     return [name for name in names if fnmatchcase(name, word)]
 
 

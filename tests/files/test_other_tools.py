@@ -1,0 +1,180 @@
+"""Other tools' layouts, odd cells, and the two readers of text."""
+
+import re
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sensest import from_salib
+from sensest.files import ReadOptions, read_sheet
+
+VALUES = np.random.default_rng(0).uniform(0.1, 4, (30, 3)).round(4)
+
+
+def lines(form):
+    return "".join(form.format(*row, n=n) + "\n" for n, row in enumerate(VALUES, 1))
+
+
+PLAIN, COUNTED = lines("{},{},{}"), lines("{n},{},{},{}")
+LAYOUTS = {
+    "NetLogo": '"BehaviorSpace results"\n"m.nlogo"\n"min-pxcor","max-pxcor","min-pycor","max-pycor"'
+    '\n"-1","1","-1","1"\n"[run number]","a","b","y"\n' + lines('"{n}","{}","{}","{}"'),
+    "Dakota": "%eval_id interface   a    b   y\n" + lines("{n}   NO_ID   {}  {}  {} "),
+    "COMSOL": "% Model: m.mph\n% Date: Jan 2024\n% a (m)   b   y (N)\n" + lines("{}   {}   {}"),
+    "COMSOL, close": "% Model: m.mph\n% a (m) b (1/s) y (N)\n" + lines("{} {} {}"),
+    "COMSOL as CSV": "% Model,m.mph\n% a (m),b,y (N)\n" + PLAIN,
+    "@RISK": "Data,,,\n\nName,a,b,y\nDescription,In,In,Out\nIteration,$B$1,$B$2,$B$3\n" + COUNTED,
+    "Crystal Ball": "Statistics,a,b,y\nTrials,30,30,30\nMean,2,2,2\n\nPercentiles,a,b,y\n"
+    "0%,0,0,0\n50%,2,2,2\n100%,4,4,4\n\nTrial values,a,b,y\n" + COUNTED,
+    "a table below": "Trial,a,b,y\n" + COUNTED + "\nPercentiles,a,b,y\n0%,0,0,0\n100%,4,4,4\n",
+    "a unit of one": "a,b,y\n1,kg,N\n" + PLAIN,
+    "a unit like the target": "a,b,y\nm,kg,y\n" + PLAIN,
+    "one cell a line": "".join(f'"{line}"\n' for line in ("a,b,y\n" + PLAIN).splitlines()),
+    "statistics below": "run,a,b,y\n" + COUNTED + "Mean,2,2,2\nStd. dev.,1,1,1\nExported today\n",
+    "a labelled total": "name,a,b,y\n" + lines("r{n},{},{},{}") + "Total,1,2,3\n",
+    "bare sums": "a,b,y\n" + PLAIN + ",".join(map(str, VALUES.sum(axis=0))),
+    "units in cells": "a,b,y\n" + lines("{}kg,USD {},{} kN/m²"),
+    "printed arrays": "a,b,y\n" + lines("[{}],np.float64({}),array([{}])"),
+    "a long cell": "a,b,y,log\n" + lines("{},{},{},ok").replace("ok", "x" * 140_000, 1),
+}
+
+
+def read(path, text=None, large=2**20, **options):
+    if text is not None:
+        path.write_bytes(text.encode())
+    return read_sheet(path, ReadOptions(**options), large)
+
+
+@pytest.mark.parametrize("large", [0, 2**20], ids=["quick", "careful"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_runs_are_found(layout, large, tmp_path):
+    sheet = read(tmp_path / "runs.txt", LAYOUTS[layout], large, expected=["y"])
+    found = [sheet.column(name) for name in sheet.find("aby", "--target")]
+    assert_array_equal(np.transpose(found), VALUES)
+
+
+def test_negatives_in_brackets_and_none_as_a_setting(tmp_path):
+    sheet = read(tmp_path / "runs.csv", "y,cap\n(1.5),None\n2.5-,10\n$(3),20\n4,10\n")
+    assert_array_equal(sheet.column("y"), [-1.5, -2.5, -3, 4])
+    assert list(sheet.column("cap", is_input=True)) == ["None", "10", "20", "10"]
+    assert_array_equal(sheet.column("cap"), [np.nan, 10, 20, 10])
+    assert len(sheet.notes) == 2
+
+
+def test_what_only_looks_like_a_total_or_a_unit_stays(tmp_path):
+    sheet = read(tmp_path / "runs.csv", "pool,zone,y\nmax,1a,1\nmean,1b,2\nmax,2a,3\nmean,2b,4\n")
+    assert list(sheet.column("pool")) == ["max", "mean"] * 2
+    assert list(sheet.column("zone")) == ["1a", "1b", "2a", "2b"]
+    with pytest.raises(ValueError, match="'failed' on line 2"):
+        read(tmp_path / "runs.csv", "run,y\n1,failed\n2,0.5\n3,0.7\n").column("y")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a\ty\n1\t1.885\n2\t876\n3\t3.390\n", "decimal mark"),
+        ("a,y\n" + lines("{n},{} kN").replace("kN", "N", 1), "N' on line 2, among values in kN"),
+        ("a,y\n" + lines("{n},{} ± {}"), "no plain number"),
+    ],
+)
+def test_numbers_that_cannot_be_read_never_become_classes(text, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "runs.txt", text).column("y")
+
+
+def test_parquet_with_single_precision_lists_and_an_index(tmp_path):
+    columns = {"y": np.float32([1, -999.9]), "one": [[1.5], [2.5]], "many": [[1, 2], [3]]}
+    pd.DataFrame(columns).rename_axis("run_id").to_parquet(path := tmp_path / "runs.parquet")
+    sheet = read(path, na=["-999.9"])
+    assert_array_equal([sheet.column(n) for n in ("run_id", "one")], [[0, 1], [1.5, 2.5]])
+    assert_array_equal(sheet.column("y"), [1, np.nan])
+    with pytest.raises(ValueError, match="'many' holds a list"):
+        sheet.column("many")
+
+
+def test_formulas_with_no_stored_value(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["a", "y"], [1, "=A2*2"], [2, "=A3*2"], [3, 6]]:
+        book.active.append(row)
+    book.save(path := tmp_path / "runs.xlsx")
+    with pytest.raises(ValueError, match=r"line 2 .* 'y' holds a formula with no stored value"):
+        read(path).column("y")
+
+
+def test_a_hash_in_a_parameter_file_and_its_total(tmp_path):
+    text = "a,0,1,Zone #2 # first\nb,5,7,Zone #2,norm\nPump #1,0,2,NA,unif # last\n"
+    (path := tmp_path / "params.txt").write_text(text)
+    found = from_salib(path)
+    assert found["feature_groups"] == {"Zone #2": ["a", "b"], "Pump #1": ["Pump #1"]}
+    assert_allclose(found["distributions"]["b"].std(), 7)
+    path.write_text("a,0,1\nb,5,7\nTotal,5,8\n")
+    with pytest.raises(ValueError, match="sums of the lines above"):
+        from_salib(path)
+
+
+ODD_CELLS = [
+    *("", "NA", "n/a", "None", "-", "nan", "-inf", "1e400", "+1", " 2.5", "2.5 ", "1_0", "0x10"),
+    *("1,5", '"1,5"', '"2.5"', "1.000", "12%", "1D3", "(2)", "1 kN", "Total", "max", "# x", "é"),
+    *('"a"b', '"a""b"', '"a\nb"', '"', ' "a"', "\ufeffa", "\x1a", "2024-01-02", "TRUE", "007"),
+]
+
+
+def outcome(path, large):
+    try:
+        sheet = read(path, large=large, expected=["y"], na=["7"])
+    except ValueError as error:
+        return str(error), False
+    found = []
+    for name in sheet.names:
+        for categorical in (False, True):
+            try:
+                found.append(repr(sheet.column(name, categorical=categorical).tolist()))
+            except ValueError as error:
+                found.append(str(error))
+    return (sheet.names, found, sheet.notes), sheet.reread is not None
+
+
+@settings(
+    max_examples=150,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+@given(
+    st.sampled_from([",", ";", "\t", " "]),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from(["{:.4f}", "{:.0f}", "{:.3e}", "comma"]),
+    st.lists(
+        st.tuples(st.integers(0, 79), st.integers(0, 3), st.sampled_from(ODD_CELLS)), max_size=2
+    ),
+    st.sampled_from(["", "", "", "\n", ",,,\n", "# end\n", "a,soil,n,y\n"]),
+)
+def test_the_quick_and_the_careful_reader_agree(tmp_path, delimiter, end, form, odd, last):
+    def cell(value):
+        return f'"{value:.2f}"'.replace(".", ",") if form == "comma" else form.format(value)
+
+    values = np.random.default_rng(0).normal(0, 9, (80, 2))
+    rows = [[cell(a), ["clay", "sand"][n % 2], str(n), cell(y)] for n, (a, y) in enumerate(values)]
+    for row, column, text in odd:
+        rows[row][column] = text
+    body = "".join(delimiter.join(row) + "\n" for row in [["a", "soil", "n", "y"], *rows])
+    (path := tmp_path / "runs.txt").write_bytes(re.sub("\n", end, body + last).encode())
+    (quick, was_quick), (careful, _) = outcome(path, 0), outcome(path, 2**20)
+    assert quick == careful
+    assert was_quick or odd or last.strip() or (form == "comma" and delimiter == " ")
+
+
+@pytest.mark.parametrize("odd", ODD_CELLS)
+def test_they_agree_on_a_cell_far_below_the_first_lines(odd, tmp_path, monkeypatch):
+    monkeypatch.setattr("sensest.files.tables._reading.HEAD", 20)
+    monkeypatch.setattr("sensest.files.tables._arrow._CHUNK", 300)
+    for late in (f"{odd},clay,2.5", f"1.5,{odd},2.5"):
+        text = "a,soil,y\n" + lines("{},clay,{}") * 2 + f"{late}\n1.5,sand,2.5\n"
+        (path := tmp_path / "runs.csv").write_bytes(text.encode())
+        assert outcome(path, 0)[0] == outcome(path, 2**20)[0]

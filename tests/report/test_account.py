@@ -1,0 +1,138 @@
+"""What a report says is true, and it says no more than the runs show."""
+
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sensest as s
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(RNG.uniform(-1, 1, (120, 4)), columns=list("abcd"))
+NOISE = RNG.normal(size=120)
+
+
+def analyze(X, y, **options):
+    return s.analyze(X, y, ["correlation_ratio", "total_effect"], n_resamples=20, **options)
+
+
+def said(report):
+    return " ".join(str(report).split())
+
+
+def totals(report, output="y"):
+    rows = pd.DataFrame(report.summary()).set_index("feature")
+    return rows[(rows["measure"] == "total_effect") & (rows["output"] == output)]
+
+
+@pytest.fixture(scope="module")
+def report():
+    y = X["a"] - X["b"] + 3 * X["b"] * X["c"]
+    laws = dict.fromkeys("abcd", stats.uniform(-1, 2))
+    return analyze(X, {"y": y}, distributions=laws)
+
+
+def test_totals_pairs_and_what_can_be_fixed(report):
+    assert_allclose(totals(report)["importance"], [0.2, 0.8, 0.6, 0], atol=0.002)
+    assert report.fixable == {"y": ["d"]}
+    assert set(report.drivers["y"]) == set("abc")
+    text = said(report)
+    assert "'b' and 'c' (60%)." in text
+    assert re.search(r"y rises from \S+ to \S+ as 'a'", text)
+    assert re.search(r"y falls from \S+ to \S+ as 'b'", text)
+    assert "no clear trend with 'c', which acts through interactions" in text
+    rows = pd.DataFrame(report.summary(all_indices=True)).set_index("measure")
+    assert_allclose(rows.loc["total_effect.first_order", "high"], [0.2, 0.2, 0, 0], atol=0.002)
+
+
+def test_the_page_has_its_pictures_definitions_and_record(report):
+    page = report.to_html()
+    pictures = [ElementTree.fromstring(svg) for svg in re.findall("<svg.*?</svg>", page)]
+    assert len(pictures) == 1 + 3 + 3  # the distribution, the curves, shares, fixing, convergence
+    assert not re.search(r"\b(nan|inf)\b", "".join(re.findall("<svg.*?</svg>", page)))
+    assert page.index("Drivers of y") < page.index("<svg") < page.index("Homma and Saltelli")
+    assert (report.record["Rows used"], report.record["Seed"]) == ("120 of 120", "0")
+
+
+def test_a_seed_that_was_drawn_repeats_the_study():
+    first = s.analyze(X, NOISE, "kuiper", n_resamples=5, random_state=None)
+    again = s.analyze(X, NOISE, "kuiper", n_resamples=5, random_state=int(first.record["Seed"]))
+    assert str(first) == str(again)
+
+
+def test_noise_makes_nothing_fixable_and_neither_does_a_constant():
+    report = analyze(X, {"y": NOISE})
+    assert (report.drivers, report.fixable) == ({"y": []}, {"y": []})
+    assert said(report).count("No surrogate explains") == 1
+    assert (totals(report)["high"] >= 1).all()
+    assert analyze(X.assign(d=1.0), {"y": X["a"] + X["b"]}).fixable == {"y": ["c"]}
+
+
+def test_dependent_inputs_get_totals_on_real_rows():
+    a, own, b = np.random.default_rng(1).normal(size=(3, 1000))
+    table = {"a": a, "twin": 0.9 * a + np.sqrt(0.19) * own, "b": b}
+    report = analyze(table, {"y": a + b})
+    assert_allclose(totals(report)["importance"], [0.095, 0, 0.5], atol=0.04)
+    assert report.fixable == {"y": ["twin"]}
+    assert "strongly dependent" in report.doubts[0]
+
+
+def test_the_facts_of_numbers_events_and_classes():
+    y = np.where(np.arange(120) < 6, np.nan, X["a"].clip(0))
+    classes = pd.cut(X["b"], 3, labels=["low", "middle", "high"])
+    report = analyze(X, {"y": y, "wet": X["c"] > 0.5, "band": classes})
+    facts = pd.DataFrame(report.outputs).set_index("output")
+    expected = [6, np.nanmean(y), np.mean(y[6:] == 0), np.sort(y[6:])[56]]
+    assert_allclose(facts.loc["y", ["failed", "mean", "zeros", "median"]].astype(float), expected)
+    exact = stats.binomtest(int(np.sum(X["c"] > 0.5)), 120).proportion_ci(method="wilson")
+    assert_allclose(facts.loc["wet", ["low", "high"]].astype(float), exact, atol=0.002)
+    assert re.search(r"probability of wet = True rises from 0% to \S+% as 'c'", said(report))
+    assert totals(report, "band")["importance"].idxmax() == "b"
+
+
+def test_the_value_of_perfect_information():
+    benefits = {"wait": 0 * NOISE, "act": X["a"]}
+    report = s.analyze(X, benefits, "value_of_information", n_resamples=10)
+    value = float(re.search(r"perfect information is (\S+) \[", said(report))[1])
+    assert value == pytest.approx(X["a"].clip(0).mean() - max(X["a"].mean(), 0), rel=0.01)
+
+
+def test_many_outputs_get_an_aggregate_that_constants_do_not_dilute():
+    steps = np.linspace(0, 1, 20)
+    Y = np.outer(X["a"], 1 - steps) + np.outer(X["b"], steps)
+    report = s.analyze(X, np.c_[np.zeros((120, 20)), Y], "kuiper", n_resamples=5)
+    assert_allclose(report.results["kuiper"].importances_, s.Kuiper().fit(X, Y).importances_)
+    assert len(str(report).splitlines()) < 50
+    assert re.search(r"From y20 to y\d+, 'a' leads\. - From y\d+ to y39, 'b' leads", said(report))
+    assert "kuiper over the outputs" in report.to_html()
+    assert len(report.drivers) == 40
+
+
+def test_text_where_numbers_belong():
+    with pytest.raises(ValueError, match="120 classes in 120 rows"):
+        s.analyze(X, NOISE.astype(str), "kuiper")
+    report = s.analyze(X.assign(a=X["a"].round(1).astype(str)), NOISE, "kuiper", n_resamples=5)
+    assert "numbers as text" in report.doubts[0]
+
+
+def test_names_stay_text_in_the_pictures():
+    names = ["</svg><img src=x>", '"&\x07', "長い名前" * 9, "עומס"]
+    y = {"<b>": X.sum(axis=1)}
+    page = analyze(X.set_axis(names, axis=1), y).to_html()
+    assert not any(text in page for text in ("<img", "\x07", "<b><"))
+    drawn = [ElementTree.fromstring(svg) for svg in re.findall("<svg.*?</svg>", page)]
+    assert names[2] in {title.text for svg in drawn for title in svg.iter("title")}
+
+
+def test_a_design_says_what_can_be_fixed_and_how_inputs_act():
+    laws = dict.fromkeys("abc", stats.uniform())
+    sobol = s.Sobol("precomputed", distributions=laws, n_base=128, random_state=0)
+    design = sobol.make_design()
+    report = s.analyze_design(sobol, design, {"y": design @ [2, -1, 0]}, n_resamples=20)
+    assert report.fixable == {"y": ["c"]}
+    assert re.search(r"y falls from \S+ to \S+ as 'b'", said(report))
+    assert "sobol against the number of runs" in report.to_html()
