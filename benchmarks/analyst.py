@@ -53,6 +53,7 @@ def run(quick=False):
             ),
             1,
         )
+        page = (Path(folder) / "out.html").stat().st_size / 1e3
     # SALib takes neither failed runs nor a constant input, and its time is linear in the inputs.
     done, columns = ~np.isnan(outputs["cost"]), slice(0, 2 if quick else 8)
     inputs = X[done, columns]
@@ -68,7 +69,13 @@ def run(quick=False):
     drivers = "; ".join(
         line for line in printed.getvalue().splitlines() if line.startswith("Drivers")
     )
-    row = {"seconds": own, "SALib, seconds": peer, "times faster": peer / own, "found": drivers}
+    row = {
+        "seconds": own,
+        "page, kB": page,
+        "SALib, seconds": peer,
+        "times faster": peer / own,
+        "found": drivers,
+    }
     report(f"sensest analyze, {len(X):,} runs by 40 inputs by 3 outputs", [row])
 
 

@@ -1,4 +1,4 @@
-"""The experiments of the 2013 and 2020 papers, with the papers' own estimators."""
+"""The experiments of the papers, with their own estimators."""
 
 import numpy as np
 
@@ -18,6 +18,7 @@ def ishigami(quick):
     estimators = {
         "2013 kernel estimator": s.Delta(**paper),
         "with the filter of eq. 29 at 0.95": s.Delta(**paper, ks_level=0.95, ks_test="separation"),
+        "with the filter of eq. 27 at 0.95": s.Delta(**paper, ks_level=0.95, ks_test="empirical"),
         "2020 moving average": s.Delta(method="cdf", n_bins=32),
         "default": s.Delta(),
     }
@@ -82,8 +83,24 @@ def convergence(quick):
     report("Largest error in the 2020 paper's examples, on one random sample", rows)
 
 
+def noisy_regression(quick):
+    """Most (2012, eq. 48 and figure 3)."""
+    rows, rng = [], np.random.default_rng(0)
+    for rho in (0, 0.5, 0.9, 0.99, 0.999):
+        problem, found = s.datasets.most_additive(rho), []
+        for seed in range(10 if quick else 500):
+            X, y = problem.sample(100, "lhs", seed)
+            y = y + rng.normal(0, 0.5, 100)
+            fit = s.PolynomialSobol(degree=1).fit(X, y)
+            slopes = np.linalg.lstsq(np.c_[X, np.ones(100)], y)[0]
+            found.append([*slopes[:3], fit.total_order_coefficient_[1], fit.total_order_[1]])
+        names = "slope of X1", "of X2", "of X3", "X2's total by coefficients", "by refitting"
+        rows.append({"rho": str(rho)} | dict(zip(names, np.std(found, axis=0), strict=True)))
+    report("Standard deviations over samples of 100 runs of Most's additive model with noise", rows)
+
+
 def run(quick=False):
-    for study in (ishigami, basic_bootstrap, convergence):
+    for study in (ishigami, basic_bootstrap, convergence, noisy_regression):
         study(quick)
 
 

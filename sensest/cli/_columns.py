@@ -81,8 +81,8 @@ def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) 
         if 0 < len(texts) < len(targets):
             targets = [name for name in targets if name not in texts]
             results.notes.append(
-                f"{first_few(texts)} of {results.path.name} holds text, and is left out. To analyse "
-                "it as classes, name it with --target."
+                f"{first_few(texts)} of {results.path.name} holds text, and is left out. To "
+                "analyse it as classes, name it with --target."
             )
     if not targets:
         raise ValueError(

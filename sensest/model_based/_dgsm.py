@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -81,6 +81,20 @@ class _DerivativeAnalysis(Analysis):
         indices = {"nu": nu, "mu": mean_of(sums["mu"]) * unit, "lower_bound": lower}
         return {n: v.T for n, v in ({"importances": upper, "upper_bound": upper} | indices).items()}
 
+    def rough_totals(self) -> dict[str, Array]:
+        """Sobol' and Kucherenko's (2009) remark in section 4, and their theorems 1 and 3."""
+        variance = variance_of(moments(self.outputs.values[:, 0]))
+        squares = (self.deviations * self._derivatives) ** 2 / variance
+        found = {
+            "approximate_total": mean_of(tally(squares)),
+            "sampled_lower_bound": np.fmin.reduce(squares),
+            "sampled_upper_bound": np.fmax.reduce(squares),
+        }
+        # They need the input's variance, and where it has none they must not call it idle.
+        unknown = (self.deviations == 0) & np.nan_to_num(self._derivatives).any(axis=0)
+        found["approximate_total"][unknown] = found["sampled_upper_bound"][unknown] = 1
+        return {name: values.T for name, values in found.items()}
+
     def diagnose(self, runs: Runs, estimates: Estimates) -> None:
         bounds = estimates.indices["upper_bound"]
         if self._drowns_in_rounding(runs):
@@ -151,6 +165,12 @@ class DGSM(ModelMeasure):
     upper_bound_, lower_bound_ : ndarray of shape (n_features,)
         Bounds on the total index, up to sampling error. `importances_` is the upper one, which
         may exceed 1.
+    approximate_total_ : ndarray of shape (n_features,)
+        An estimate of the total index with no bound on its error, and exact for a model that is
+        linear in the input: `nu_` times the input's variance, over the output's.
+    sampled_lower_bound_, sampled_upper_bound_ : ndarray of shape (n_features,)
+        The same with the least and the largest squared derivative that the runs met. They are
+        estimates of bounds, since the true extremes may lie elsewhere.
     {common_attributes}
     {model_attributes}
 
@@ -225,6 +245,11 @@ class DGSM(ModelMeasure):
             step=self.step,
             has_gradient=self.gradient is not None,
         )
+
+    def _estimate(self, runs: Runs) -> None:
+        super()._estimate(runs)
+        for name, by_output in cast(_DerivativeAnalysis, self._analysis).rough_totals().items():
+            self._set_attribute(name, by_output)
 
     def _noise(self) -> Noise:
         return replace(super()._noise(), step=self.step if self.gradient is None else 1.0)

@@ -201,3 +201,14 @@ def test_a_small_design_without_its_distributions_still_bounds():
 def test_a_model_that_saturates_does_not_warn():
     fitted = study(lambda X: np.tanh(12 * X[:, 0]), [stats.norm()], n_base=1024).fit()
     assert fitted.nu_[0] == pytest.approx(16 * stats.norm.pdf(0), rel=0.05)
+
+
+def test_the_approximation_and_the_sampled_bounds():
+    dgsm = study(lambda X: X[:, 0] + X[:, 1] ** 2, UNIT).fit()
+    variance = 1 / 12 + 4 / 45
+    assert_allclose(dgsm.approximate_total_, np.array([1, 4 / 3]) / 12 / variance, rtol=0.01)
+    assert_allclose(dgsm.sampled_lower_bound_, np.array([1, 0]) / 12 / variance, atol=0.01)
+    assert_allclose(dgsm.sampled_upper_bound_, np.array([1, 4]) / 12 / variance, rtol=0.01)
+    linear = study(lambda X: X @ [1, 1], [stats.norm(0, 2), stats.expon()]).fit()
+    assert_allclose(linear.sampled_lower_bound_, [0.8, 0.2], rtol=0.02)
+    assert_allclose(linear.sampled_upper_bound_, linear.approximate_total_, rtol=1e-6)

@@ -52,8 +52,9 @@ class Delta(PartitionMeasure):
     ks_level : float or "dummy", optional
         For "kde": zero each bin that a Kolmogorov-Smirnov test at this confidence, such as
         0.95, cannot tell from the whole. "dummy" sets the level from inputs known to be inert.
-    ks_test : {"cdf", "separation"}, default="cdf"
-        For "kde": the filter tests the gap between the CDFs (eq. 28) or the separation (eq. 29).
+    ks_test : {"cdf", "empirical", "separation"}, default="cdf"
+        For "kde": the filter tests the gap between the smoothed CDFs (eq. 28), that between the
+        empirical ones (eq. 27), or the separation (eq. 29).
     {feature_groups}
     {data_parameters}
     {common_parameters}
@@ -120,7 +121,7 @@ class Delta(PartitionMeasure):
         check_between("bandwidth", self.bandwidth, 0, also=("class", "common"))
         check_choice("output_scale", self.output_scale, ("rank", "raw"))
         check_between("ks_level", self.ks_level, 0, 1, also=(None, "dummy"))
-        check_choice("ks_test", self.ks_test, ("cdf", "separation"))
+        check_choice("ks_test", self.ks_test, ("cdf", "empirical", "separation"))
         if self.ks_level is not None and self.method != "kde":
             raise ValueError(
                 f"ks_level filters the kernel estimator, and method is {self.method!r}. Pass "

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import kstwobign
 
-from ...core import Array, Partition, Rows, Score, Variable, spans, standardize
+from ...core import Array, Partition, Rows, Score, Variable, lazy, spans, standardize
 from ._base import bin_score
-from .bins import canonical_order, fixed_shuffles, run_shares
+from .bins import LargestGap, canonical_order, fixed_shuffles, run_shares
 
 # The grid has 110 nodes in the 2013 paper. The upper limit is a judgement that bounds the time.
 _FEWEST_NODES, _MOST_NODES = 110, 4096
@@ -182,6 +182,10 @@ class KernelDelta:
         folded[[0, -1]] *= 2
         return nodes[margin : margin + steps + 1], folded.T
 
+    @lazy
+    def _largest_gap(self) -> LargestGap:
+        return LargestGap(self._y)
+
     def _separations(self, bins: Partition) -> tuple[Array, Array]:
         """Half of eq. 25 in each bin, and the filter's statistic on Kolmogorov's scale."""
         counts = bins.count(self._mass_labels, len(self._mass_shares) + 1)[:, 1:]
@@ -193,7 +197,9 @@ class KernelDelta:
             increments = np.hstack([increments, (gaps[:, 1:] + gaps[:, :-1]) / 2 * np.diff(nodes)])
             places = np.concatenate([places, nodes[1:]])
         distances = separations  # eq. 29
-        if self._options.ks_test == "cdf" and not self._y.categorical:  # eq. 28
+        if self._options.ks_test == "empirical" and not self._y.categorical:  # eq. 27
+            distances = self._largest_gap(bins)
+        elif self._options.ks_test == "cdf" and not self._y.categorical:  # eq. 28
             distances = np.abs(increments[:, np.argsort(places, kind="stable")].cumsum(axis=1)).max(
                 axis=1
             )

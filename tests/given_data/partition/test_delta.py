@@ -79,6 +79,19 @@ def test_filter_equals_the_naive_one(ks_test):
     assert Delta(ks_level=level - 1e-6, **options).fit(X, y).importances_[3] > 0
 
 
+@pytest.mark.parametrize("decimals", [0, 12])
+def test_the_empirical_filter_is_the_two_sample_test(decimals):
+    X, y = datasets.ishigami().sample(800, random_state=0)
+    y, options = y.round(decimals), {"method": "kde", "n_bins": 8}
+    plain = Delta(**options).fit(X, y)
+    fitted = Delta(ks_level=0.8, ks_test="empirical", **options).fit(X, y)
+    for j, x in enumerate(X.T):
+        gaps = [stats.ks_2samp(part, y, method="asymp").statistic for part in classes_of(x, y, 8)]
+        levels = stats.kstwobign.cdf(np.divide(gaps, np.sqrt(1 / 800 + 1 / 100)))
+        assert_allclose(fitted.separations_[j], plain.separations_[j] * (levels > 0.8))
+        assert fitted.acceptance_level_[j] == pytest.approx(levels.max())
+
+
 def test_kernel_estimator_reproduces_the_2013_paper():
     problem = datasets.ishigami()
     X = np.pi * (2 * stats.qmc.Sobol(4, scramble=False).random(8192) - 1)
@@ -152,5 +165,6 @@ def test_the_filter_needs_the_kernel_estimator():
 def test_the_low_estimate_is_unbiased_on_noise_at_every_bandwidth(sizes):
     rng, estimator = np.random.default_rng(0), ScheffeDelta(Variable(np.arange(1000.0)))
     shuffles = (Partition(rng.permutation(1000), np.cumsum([0, *sizes]), False) for _ in range(300))
-    lows = [estimator._estimates(classes)[0].sum(axis=0) for classes in shuffles]
+    labels = estimator._labels[None]
+    lows = [estimator._estimates(classes, labels)[0][0].sum(axis=0) for classes in shuffles]
     assert_allclose(np.mean(lows, axis=0), 0, atol=0.006)
