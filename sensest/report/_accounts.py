@@ -12,7 +12,7 @@ from ..inference import FitArguments, FittedMeasure, growing_samples
 from ..inspection import EffectCurve, main_effects
 from . import _findings as findings
 from . import parts
-from ._sections import Account, Section
+from ._sections import TOTAL_EFFECT, Account, Section
 from ._totals import Shares, some_outputs
 from .parts import percent
 
@@ -218,7 +218,8 @@ class Narrator:
             return (
                 f"These runs leave room for a {label} of up to {highest}. More would narrow that."
             )
-        for note in findings.settling_notes(self.lead, place, section.output, count):
+        named = label if "pvalue" in section.summaries[label] else ""
+        for note in findings.settling_notes(self.lead, place, section.output, count, named):
             return note
         what = "the leader" if count == 1 else f"the order of the first {min(count, 3)} drivers"
         return f"The runs are enough to settle {what}, by {label}."
@@ -246,7 +247,14 @@ class Narrator:
                     f"So {first_few(both)} can be fixed, though it is among the drivers. It stands "
                     f"out through {cause}, or by chance."
                 )
-        yield self._enough()
+        yield (enough := self._enough())
+        totals = self.section.summaries.get(TOTAL_EFFECT)
+        if totals is not None and self.trusted and "not settled" in enough:
+            order = np.argsort(-totals["importance"], kind="stable")[:4]
+            is_apart = totals["low"][order[:-1]] > totals["high"][order[1:]]
+            if count := int(np.logical_and.accumulate(is_apart).sum()):
+                first = first_few(self.section.features[order[:count]])
+                yield f"By total effect the runs do settle what comes first: {first}."
 
     def _summary(self) -> str:
         if self.output is not None:

@@ -81,7 +81,10 @@ def _output_notes(
         if extreme and (is_featured or (n_extreme := n_extreme + 1) <= 2):
             yield extreme[0], True
         if is_featured:
-            notes = list(findings.settling_notes(lead, number, name, int(drivers[name].sum())))
+            label = next(label for label, result in results.items() if result is lead)
+            notes = list(
+                findings.settling_notes(lead, number, name, int(drivers[name].sum()), label)
+            )
             if not extreme and name not in explained:
                 notes[:0] = findings.interaction_notes(sample, output, drivers[name], nan_policy)
             yield from ((note, False) for note in notes)

@@ -282,7 +282,10 @@ def interaction_notes(
             )
 
 
-def settling_notes(bootstrap: Any, output: int, name: str, n_drivers: int) -> Iterator[str]:
+def settling_notes(
+    bootstrap: Any, output: int, name: str, n_drivers: int, label: str = ""
+) -> Iterator[str]:
+    """`label` names the measure, where a report has several."""
     estimate = bootstrap.output_importances_[output]
     replicates = bootstrap.output_bootstrap_distribution_[output]
     order, names = np.argsort(-estimate, kind="stable"), bootstrap.measured_names_
@@ -298,8 +301,8 @@ def settling_notes(bootstrap: Any, output: int, name: str, n_drivers: int) -> It
         open_points.append(f"the interval of {names[order[0]]!r} is still wide")
     if open_points:
         yield (
-            f"The top ranks for {name!r} have not settled: {'; '.join(open_points)}. More runs "
-            "would decide, unless the effects are equal."
+            f"The top ranks for {name!r}{f' by {label}' * bool(label)} have not settled: "
+            f"{'; '.join(open_points)}. More runs would decide, unless the effects are equal."
         )
 
 

@@ -10,7 +10,7 @@ from ...core import Array, printable, text_width
 from ...inspection import round_ticks
 
 # Layout, in pixels: the picture, its margins at the right, top and bottom, and a narrow letter.
-WIDTH, HEIGHT, RIGHT, TOP, BOTTOM, LETTER = 320, 190, 30, 8, 26, 6.4
+WIDTH, HEIGHT, RIGHT, TOP, BOTTOM, LETTER = 320, 190, 30, 8, 26, 6.8
 # Layout: the labels below the axis.
 _MOST_LABELS = 8
 

@@ -79,7 +79,7 @@ def shares_picture(names: Array, first: Array, total: Array) -> str:
     """Each of `first` and `total` has the estimates, and the ends of their intervals, as rows."""
     shown = np.argsort(-np.maximum(first[0], total[0]), kind="stable")[:_MOST_BARS]
     most = float(np.clip(max(first[::2, shown].max(), total[::2, shown].max()), 0.01, 1.2))
-    room = min(LETTER * max(text_width(name) for name in names[shown]), 120)
+    room = min(LETTER * max(text_width(name) for name in names[shown]) + 8, 120)
     canvas = Canvas([0, most], [-max(len(shown), 3) + 0.5, 0.5], left=room + 4)
     canvas.x_axis(*_percents(most), whole=True)
     for row, j in enumerate(shown):
