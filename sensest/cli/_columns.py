@@ -1,5 +1,6 @@
 """Which columns of a table, or of two, are inputs, outputs, weights and groups."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -126,12 +127,14 @@ def _counts_rows(values: Array) -> bool:
 
 
 def _follows_order(y: Array) -> bool:
-    """Whether an output differs between eighths of the rows."""
+    """Whether an output's level or spread changes along the rows, slowly or quickly."""
     y = np.unique(y[[not is_gap(value) for value in y]], return_inverse=True)[1]
     if len(y) < _FEWEST_COUNTED or not y.any():
         return False
-    trend = stats.spearmanr(np.arange(len(y)), y).pvalue
-    return bool(min(trend, stats.kruskal(*np.array_split(y, 8)).pvalue) < _LINKED)
+    with warnings.catch_warnings(action="ignore"):  # a part may be constant
+        tests = [stats.spearmanr(np.arange(len(y)), y), stats.spearmanr(y[1:], y[:-1])]
+        tests += [test(*np.array_split(y, 8)) for test in (stats.kruskal, stats.fligner)]
+    return any(test.pvalue < _LINKED for test in tests)
 
 
 def _drop_unnamed_counters(runs: Runs, kept: Collection[str]) -> list[str]:
@@ -272,7 +275,7 @@ def _read_inputs(
     counters += _drop_unnamed_counters(runs, kept)
     if counters:
         runs.notes.append(
-            f"The column {', '.join(counters)} is left out, since it only counts the runs."
+            f"The column {', '.join(counters)} is left out, since it seems only to count the runs."
             + f" If it is an input, pass --include '*' --include {counters[-1]!r}."
             * (counters != [RUN_ID])
         )

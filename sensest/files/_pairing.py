@@ -47,6 +47,11 @@ def _key_columns(inputs: Sheet, results: Sheet, key: str | None) -> list[tuple[s
     # Counters of different names may count from different starts.
     if first and second and set(as_keys(second[1])) <= set(as_keys(first[1])):
         return [first, second]
+    if second and not first and results.n_rows == inputs.n_rows:
+        keys = as_keys(second[1])
+        for numbers in (list(range(start, start + len(keys))) for start in (0, 1)):
+            if keys != numbers and set(keys) == set(numbers):  # they came back in another order
+                return [("", numbers), second]
     return None
 
 
@@ -83,7 +88,9 @@ def pair_rows(inputs: Sheet, results: Sheet, key: str | None) -> Pairing:
     if columns is None:
         return Pairing(every, every, [], [by_position(inputs, results)], [])
     names, (wanted, given) = [name for name, _ in columns], (as_keys(c) for _, c in columns)
-    on = " and ".join(dict.fromkeys(repr(name) if name else "row labels" for name in names))
+    if len(set(wanted)) < len(set(map(str, columns[0][1]))):  # such as 1.1 and 1.10
+        wanted, given = ([str(cell).strip() for cell in cells] for _, cells in columns)
+    on = " and ".join(dict.fromkeys(repr(name) if name else "the rows' numbers" for name in names))
     notes = [f"The rows of {inputs.path.name} and {results.path.name} are joined on {on}."]
     if wanted == given:
         return Pairing(every, every, names, notes, [])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Sample, collect_warnings, first_few, lazy
+from ..core import Array, Sample, collect_warnings, first_few, lazy, unwrap
 from ..inference import FitArguments, FittedMeasure, growing_samples
 from ..inspection import EffectCurve, main_effects
 from . import _findings as findings
@@ -21,6 +21,8 @@ LEADERS, _PAIRED = 4, 6
 # Judgements: smaller shares of the variance are not worth a sentence, and a surrogate that explains
 # the second shows a weak input better than the runs do.
 NOTABLE, _GOOD_FIT = 0.01, 0.9
+# A judgement: a share with a wider interval is not quoted without it.
+_WIDE = 0.2
 # A limit on the work: resamples for a band that is only looked at.
 _BAND_RESAMPLES = 16
 
@@ -45,9 +47,17 @@ def fixing_sentence(shares: Shares, output: str) -> str:
         )
     if hasattr(shares.measure, "upper_bound_"):
         text += ", if the model has no jumps"
+    elif shares.surrogate is None:
+        text += ", barring a rare event that no run has met"
     if shares.on_real_rows or shares.measure._inputs.linked_columns:
         text += ". An input that depends on others must then be set from them, not held constant"
     return f"{text}."
+
+
+def _share(index: Array) -> str:
+    """With its interval, where the estimate alone would mislead."""
+    value, low, high = (percent(round(float(v), 3)) for v in index.clip(0, 1))
+    return value + f" [{low}, {high}]" * bool(index[2] - index[1] > _WIDE)
 
 
 def pairs_sentence(pairs: Sequence[tuple[str, float]], among: str, least: float) -> str:
@@ -110,9 +120,18 @@ class Narrator:
         section = self.section
         return [j for j in section.order[:LEADERS].tolist() if section.matters[j]]
 
+    @lazy
+    def factors(self) -> Array:
+        """For each input, its own name or that of its feature group."""
+        measure = unwrap(self.lead).measure
+        if not hasattr(measure, "feature_group_"):
+            return self.section.features
+        return measure.group_names_[measure.feature_group_]
+
     def _morris_direction(self, j: int) -> str | None:
         summary, name = next(iter(self.section.summaries.values())), self.section.output
-        if "mu" not in summary or self.sample.table.levels(j) is not None:
+        is_alone = np.sum(self.factors == self.factors[j]) == 1
+        if "mu_star" not in summary or not is_alone or self.sample.table.levels(j) is not None:
             return None
         feature, ratio = repr(self.section.features[j]), summary["mu"][j] / summary["importance"][j]
         if abs(ratio) < 0.8:
@@ -146,7 +165,11 @@ class Narrator:
                 )
                 return smooth, text, f"The surrogate of {name} against {feature}"
         text = f"{subject} shows no clear trend with {feature!r}"
-        if shares and shares.index("first_order")[2, j] < shares.index("total_order")[1, j]:
+        if (
+            shares
+            and not shares.is_vague
+            and shares.index("first_order")[2, j] < shares.index("total_order")[1, j]
+        ):
             text += ", which acts through interactions"
         return curve, self._morris_direction(j) or f"{text}.", caption
 
@@ -166,10 +189,10 @@ class Narrator:
 
     def _variance_sentences(self, shares: Shares) -> Iterator[str]:
         section, total = self.section, shares.index("total_order")
-        order = [j for j in np.argsort(-total[0], kind="stable").tolist() if total[0, j] >= NOTABLE]
-        listed = ", ".join(
-            f"{section.features[j]!r} {percent(round(total[0, j], 3))}" for j in order[:_PAIRED]
-        )
+        names = section.features if TOTAL_EFFECT in section.summaries else self.factors
+        by_size = {names[j]: j for j in np.argsort(-total[0], kind="stable").tolist()}
+        order = [j for j in by_size.values() if total[0, j] >= NOTABLE]
+        listed = ", ".join(f"{names[j]!r} {_share(total[:, j])}" for j in order[:_PAIRED])
         listed += f", and {len(order) - _PAIRED} more above 1%" * (len(order) > _PAIRED)
         start = "Total effects, as shares of the variance"
         if shares.explained is not None:
@@ -179,7 +202,7 @@ class Narrator:
             yield f"{start}: {listed}." + shares.on_real_rows * (
                 " The inputs are dependent, so each counts only what the others cannot replace."
             )
-        if len(order) < 2:
+        if len(order) < 2 or shares.is_vague:
             return
         if (terms := section.interactions) is not None:
             clear = np.where(terms["low"] > 0, terms["importance"], 0)
@@ -201,7 +224,7 @@ class Narrator:
                 )
         elif not shares.measure._inputs.linked_columns:
             first = shares.index("first_order")
-            if joint := [section.features[j] for j in order if total[1, j] > first[2, j]]:
+            if joint := [names[j] for j in order if total[1, j] > first[2, j]]:
                 yield (
                     f"Interactions add to the effect of {first_few(joint)}. A design of the "
                     "second order would tell the pairs."
@@ -210,7 +233,7 @@ class Narrator:
     def _enough(self) -> str:
         section, label = self.section, next(iter(self.section.summaries))
         place = list(self.lead.output_names_).index(section.output)
-        count = int(section.is_driver.sum())
+        count = len(set(self.factors[section.is_driver]))
         if section.drivers and not count:
             return "No input stands out alone in these runs, so all rests on the surrogate."
         if not count:
@@ -219,12 +242,18 @@ class Narrator:
                 f"These runs leave room for a {label} of up to {highest}. More would narrow that."
             )
         named = label if "pvalue" in section.summaries[label] else ""
-        for note in findings.settling_notes(self.lead, place, section.output, count, named):
+        for note in findings.settling_notes(
+            self.lead, place, section.output, int(section.is_driver.sum()), named
+        ):
             return note
         what = "the leader" if count == 1 else f"the order of the first {min(count, 3)} drivers"
         return f"The runs are enough to settle {what}, by {label}."
 
     def sentences(self) -> Iterator[str]:
+        features = self.section.features
+        for group in dict.fromkeys(self.factors[self.factors != features]):
+            members = first_few(features[self.factors == group], 12)
+            yield f"{members} count as one group, {group!r}, and each shows that group's value."
         yield from (text for _, text, _ in self.curves)
         shares, name = self.shares, self.section.output
         if self.trusted is not None:
@@ -244,9 +273,11 @@ class Narrator:
                     else "an effect that holds little variance"
                 )
                 yield (
-                    f"So {first_few(both)} can be fixed, though it is among the drivers. It stands "
-                    f"out through {cause}, or by chance."
+                    f"A driver that can be fixed ({first_few(both)}) stands out through {cause}, "
+                    "or by chance."
                 )
+        elif shares is not None:
+            yield "The runs are too few, or too uneven, to show that any input can be fixed."
         yield (enough := self._enough())
         totals = self.section.summaries.get(TOTAL_EFFECT)
         if totals is not None and self.trusted and "not settled" in enough:

@@ -19,6 +19,7 @@ from ..core import (
     extreme_share,
     first_few,
     standardize,
+    unwrap,
 )
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
 from ..inference import PermutationTest
@@ -289,11 +290,10 @@ def settling_notes(
     estimate = bootstrap.output_importances_[output]
     replicates = bootstrap.output_bootstrap_distribution_[output]
     order, names = np.argsort(-estimate, kind="stable"), bootstrap.measured_names_
+    factor_of = getattr(unwrap(bootstrap).measure, "feature_group_", np.arange(len(names)))
     open_points = []
     for upper, lower in pairwise(order[: min(_TOP, max(n_drivers, 1)) + 1]):
-        tied = np.array_equal(
-            replicates[:, upper], replicates[:, lower]
-        )  # as a group's members are
+        tied = factor_of[upper] == factor_of[lower]
         if not tied and np.mean(replicates[:, upper] > replicates[:, lower]) < _SETTLED:
             open_points.append(f"{names[upper]!r} and {names[lower]!r} may yet change places")
     low, high = (end[output, order[0]] for end in bootstrap.output_confidence_interval_)
@@ -321,5 +321,5 @@ def overturns(doubt: str) -> bool:
 
 def spoils_fixing(doubt: str) -> bool:
     """Whether a small index may be false after this warning on a design."""
-    signs = "saw the event", "jump", "piecewise", "digits"
+    signs = "saw the event", "extreme run", "varies far more", "jump", "piecewise", "digits"
     return overturns(doubt) or any(sign in doubt for sign in signs)

@@ -45,6 +45,9 @@ _MOST_ROWS, _MOST_SWAPPED, _PROBED_ROWS, _MOST_FITS = 20_000, 200, 2000, 4
 # Judgements about time: refits for an interval, which is widened for their being few, and the rows
 # of a design on which trees are run.
 _HALVES, _DESIGN_ROWS = 8, 2**17
+# Judgements: a total with a wider interval, or a design of fewer base points, may have missed an
+# effect altogether.
+_VAGUE, _FEWEST_POINTS = 0.6, 32
 # Judgements: fewer rows teach a surrogate nothing, and no larger share of them is given up to gaps.
 _FEWEST_ROWS, _MOST_DROPPED = 10, 0.2
 
@@ -106,6 +109,8 @@ class Shares:
     fixing: FixingCurve | None = None
     #: Inputs that did not vary, of which the runs say nothing.
     unknown: Sequence[str] = ()
+    #: Whether a warning has said that the surrogate rests on values that no run has shown.
+    is_inflated: bool = False
 
     @property
     def measure(self) -> Any:
@@ -133,6 +138,14 @@ class Shares:
     @property
     def is_poor(self) -> bool:
         return self.surrogate is not None and bool(self.surrogate.is_poor[self.weights > 0].any())
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether the totals are too uncertain to say more than how large they may be."""
+        _, low, high = self.index(
+            "total_order" if hasattr(self.measure, "total_order_") else "upper_bound"
+        )
+        return self.is_inflated or bool((high.clip(max=1) - low).max() > _VAGUE)
 
     @property
     def kind(self) -> str:
@@ -269,12 +282,17 @@ class TotalEffects:
         return result.fit(sample.table, sample.outputs, **sample.sampling.metadata)
 
     def _shares(self, numbers: list[int], unknown: Sequence[str]) -> Iterator[tuple[str, Shares]]:
-        result, names = self._fit(numbers), self.sample.outputs.names[numbers]
+        with collect_warnings() as messages:
+            result, names = self._fit(numbers), self.sample.outputs.names[numbers]
+        self.doubts += [text for text in messages if any(map(text.__contains__, _OWN_DOUBTS))]
+        is_inflated = any(_OWN_DOUBTS[0] in text for text in messages)
         measure, level = result.estimator_, result.confidence_level
         places: list[Any] = (
             [*range(len(names))] if len(measure.output_names_) == len(names) else [None]
         )
-        shares = [Shares(result, place, unknown=unknown) for place in places]
+        shares = [
+            Shares(result, place, unknown=unknown, is_inflated=is_inflated) for place in places
+        ]
         good = [(name, own) for name, own in zip(names, shares, strict=True) if not own.is_poor]
         add_fixing_curves(good, self.featured, level)
         return zip(names, shares, strict=True)
@@ -298,7 +316,7 @@ class TotalEffects:
         sets, left_out = _sets_of_outputs(self.sample.outputs)
         for numbers in sets:
             try:
-                with collect_warnings() as messages:
+                with collect_warnings():
                     found.update(self._shares(numbers, constant_inputs(table)))
             except ValueError as error:
                 if self.distributions is not None:
@@ -306,7 +324,6 @@ class TotalEffects:
                 self.notes.append(
                     f"There are no total effects for {first_few(names[numbers])}: {error}"
                 )
-            self.doubts += [text for text in messages if any(map(text.__contains__, _OWN_DOUBTS))]
         if left_out:
             self.notes.append(
                 f"There are no total effects for {first_few(names[sorted(left_out)])}, for "
@@ -323,9 +340,12 @@ def add_fixing_curves(
     by_output: Sequence[tuple[str, Shares]], featured: Sequence[str], level: float
 ) -> None:
     """For outputs of one measure. A curve of its own costs time, so the others share the work."""
+    by_output = [(name, shares) for name, shares in by_output if not shares.is_vague]
     if not by_output:
         return
     measure = by_output[0][1].measure
+    if by_output[0][1].surrogate is None and measure._runs.design.n_base < _FEWEST_POINTS:
+        return
     # Refits of trees are too dear to repeat, so their totals are summed.
     is_cheap = isinstance(measure, PermutationSobol) or (
         isinstance(measure, Sobol)

@@ -66,6 +66,8 @@ def test_joins_by_position_missing_runs_and_files_that_do_not_fit(analyze):
     table, printed = analyze("x.csv --results y.txt")
     assert_scores(table)
     assert "joined by position" in printed
+    Y.sample(frac=1, random_state=0).to_csv("y.csv", index_label="run_id")
+    assert_scores(analyze("x.csv --results y.csv")[0])
     np.savetxt("y.txt", Y[1:])
     assert "80 runs and y.txt has 79" in analyze("x.csv --results y.txt", status=2)
     RUNS[["a", "y"]][::-1].to_csv("y.csv", index=False)

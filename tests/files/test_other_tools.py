@@ -20,6 +20,7 @@ def lines(form):
     return "".join(form.format(*row, n=n) + "\n" for n, row in enumerate(VALUES, 1))
 
 
+FRAME = pd.DataFrame(VALUES, columns=list("aby"))
 PLAIN, COUNTED = lines("{},{},{}"), lines("{n},{},{},{}")
 LAYOUTS = {
     "NetLogo": '"BehaviorSpace results"\n"m.nlogo"\n"min-pxcor","max-pxcor","min-pycor","max-pycor"'
@@ -38,6 +39,13 @@ LAYOUTS = {
     "statistics below": "run,a,b,y\n" + COUNTED + "Mean,2,2,2\nStd. dev.,1,1,1\nExported today\n",
     "a labelled total": "name,a,b,y\n" + lines("r{n},{},{},{}") + "Total,1,2,3\n",
     "bare sums": "a,b,y\n" + PLAIN + ",".join(map(str, VALUES.sum(axis=0))),
+    "sums and means": "a,b,y\n"
+    + PLAIN
+    + "".join(f"{a},{b},{y}\n" for a, b, y in (VALUES.sum(0), VALUES.mean(0))),
+    "one sum": f"a,b,y\n{PLAIN},,{VALUES[:, 2].sum():.3f}\n",
+    "a total on top": "name,a,b,y\nTotal,1,2,3\n" + lines("r{n},{},{},{}"),
+    "a description": pd.concat([FRAME, FRAME.describe()]).to_csv(),
+    "a description below names": pd.concat([FRAME.rename("r{}".format), FRAME.describe()]).to_csv(),
     "units in cells": "a,b,y\n" + lines("{}kg,USD {},{} kN/m²"),
     "printed arrays": "a,b,y\n" + lines("[{}],np.float64({}),array([{}])"),
     "a long cell": "a,b,y,log\n" + lines("{},{},{},ok").replace("ok", "x" * 140_000, 1),

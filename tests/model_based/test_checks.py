@@ -68,6 +68,8 @@ def test_noise_in_runs_made_elsewhere_and_in_a_sequential_study():
     assert not sobol.fit(design, design.sum(axis=1)).summary().notes
     with pytest.warns(SensitivityWarning, match="Noise is a share"):
         s.run_until_converged(sobol, noisy(), UNIT, tol=0.1)
+    with pytest.warns(SensitivityWarning, match="Finite differences magnify"):
+        s.run_until_converged(study(s.DGSM), noisy(), UNIT, tol=1e9)
 
 
 FAULTS = {

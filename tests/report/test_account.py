@@ -136,3 +136,39 @@ def test_a_design_says_what_can_be_fixed_and_how_inputs_act():
     assert report.fixable == {"y": ["c"]}
     assert re.search(r"y falls from \S+ to \S+ as 'b'", said(report))
     assert "sobol against the number of runs" in report.to_html()
+
+
+def design_report(kind, model, **options):
+    laws = dict.fromkeys("abcd", stats.uniform())
+    measure = kind("precomputed", distributions=laws, **{"random_state": 0} | options)
+    design = measure.make_design()
+    return s.analyze_design(measure, design, {"y": model(*design.T)}, n_resamples=20)
+
+
+def test_derivatives_have_no_sign_and_a_groups_value_is_not_its_members():
+    assert "y falls from" in said(design_report(s.DGSM, lambda a, *_: -3 * a, n_base=64))
+    options = {"n_base": 64, "feature_groups": {"G": ["a", "b"]}}
+    text = said(design_report(s.Sobol, lambda a, b, c, d: 4 * a + c, **options))
+    assert "'a', 'b' count as one group, 'G'" in text
+    assert re.search(r"variance: 'G' 94\S*%, 'c'", text)
+    assert "falls" not in said(design_report(s.Morris, lambda a, b, c, d: 4 * a + c, **options))
+
+
+@pytest.mark.parametrize(("n_base", "seed"), [(16, 0), (16, 1), (64, 1), (128, 1)])
+def test_a_design_that_has_hardly_seen_an_event_calls_nothing_fixable(n_base, seed):
+    def model(a, b, c, d):
+        return a + 5 * (c > 0.97) * (d > 0.7)
+
+    assert design_report(s.Sobol, model, n_base=n_base, random_state=seed).fixable == {"y": []}
+
+
+def test_a_dozen_replicated_points_still_show_their_driver():
+    points = np.random.default_rng(0).random((12, 3)).repeat(10, axis=0)
+    report = s.analyze(points, points @ [3, 1, 0] + 0.3 * NOISE, ["correlation_ratio", "kuiper"])
+    assert report.results["correlation_ratio"].importances_[0] > 0.6
+    assert report.results["kuiper"].importances_[0] > 0.2
+
+
+def test_equal_columns_are_not_called_settled():
+    report = s.analyze(X.assign(twin=X["a"]), X["a"], "kuiper", n_resamples=5)
+    assert "'a' and 'twin' may yet change places" in said(report)

@@ -64,6 +64,8 @@ def _bare(cell: str) -> str:
         text = found[1]
     elif found := _OWED.fullmatch(text):
         text = f"-{(found[1] or found[2]).strip()}"
+    elif found := re.fullmatch(r"([+-]?\d?\.\d{3,})([+-]\d{3})", text):  # Fortran's 1.000-100
+        text = f"{found[1]}e{found[2]}"
     return _DECORATION.sub(r"\1", text)
 
 

@@ -171,6 +171,8 @@ def _is_footer(body: list[Row], numeric: list[int], length: int) -> bool:
     """Whether the last row is a remark, or statistics under a label that no run has."""
     cells = body[-1][1]
     words = [j for j, cell in enumerate(cells) if not is_number_or_gap(cell)]
+    if str(cells[0]).endswith("%") and 0 not in numeric:  # a quantile, among other statistics
+        return any(is_summary(other[0]) for _, other in body[-MOST_SUMMARIES:])
     if not words or length == 1:
         return False
     if is_summary(label := cells[j := words[0]]):
@@ -192,13 +194,25 @@ def runs_of(rows: list[Row], layout: Layout, path: Path) -> tuple[list[Row], lis
         if len(header) > 1 and cells[1:] == header[1:] and 0 in layout.numeric:
             left_out += [line for line, _ in below[place:]]  # another table of the same columns
             break
-        if is_summary(cells[0]) and 0 in layout.numeric and length > 1:
+        if len(header) > 1 and Counter(cells) == Counter(header):
+            raise ValueError(
+                f"Line {line} of {path} repeats the header with its columns in another order. Put "
+                "the columns of all its parts in one order."
+            )
+        is_quantile = left_out[-1:] == [below[place - 1][0]] and str(cells[0]).endswith("%")
+        if (is_summary(cells[0]) or is_quantile) and 0 in layout.numeric and length > 1:
             left_out.append(line)
         else:
             body.append((line, cells))
     for _ in range(min(MOST_SUMMARIES, len(body) - 1)):
         if _is_footer(body, layout.numeric, length):
             left_out.append(body.pop()[0])
+    if (
+        len(body) > 1
+        and any(map(is_summary, body[0][1]))
+        and _is_footer(body[::-1], layout.numeric, length)
+    ):
+        left_out.append(body.pop(0)[0])
     described = [line for line, _ in rows[(layout.header or 0) + 1 : layout.start]] * bool(header)
     reasons = (described, "units or descriptions"), (left_out, "totals, statistics or remarks")
     return body, [left_out_note(lines, path, what) for lines, what in reasons if lines]

@@ -41,7 +41,9 @@ def matching(word: str, names: Collection[str]) -> list[str]:
         wanted = tidy(word).lower() if form is str.lower else tidy(word)
         if len(alike := [name for name in names if form(name) == wanted]) == 1:
             return alike
-    return [name for name in names if fnmatchcase(name, word)]
+    # Brackets that choose nothing may be part of the names, as in T[*].
+    found = ([n for n in names if fnmatchcase(n, p)] for p in (word, word.replace("[", "[[]")))
+    return next(filter(None, found), [])
 
 
 def count_matches(words: Iterable[str], names: Collection[str]) -> int:

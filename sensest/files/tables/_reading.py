@@ -162,23 +162,33 @@ def _quickly(path: Path, options: ReadOptions) -> Sheet:
     return sheet
 
 
-def _ends_in_sums(sheet: Sheet) -> bool:
-    """Whether each number of the last row is the sum of those above it."""
-    n_telling = 0
+def _row_of_sums(sheet: Sheet) -> int | None:
+    """One of the last three rows, each number of which is the sum of those above it."""
+    n_rows = sheet.n_rows
+    counts = dict.fromkeys(range(max(n_rows - 3, _FEWEST_SUMMED), n_rows), 0)
     for name, cells in sheet.cells.items():
-        if is_numeric(cells[-1]) or isinstance(cells[-1], np.number):
-            try:
-                values = replace(sheet, notes=[]).column(name)
-            except ValueError:
-                return False
-            if values.dtype.kind not in "iuf" or np.isnan(last := values[-1]):
-                continue
-            above = values[:-1][np.isfinite(values[:-1])].astype(float)
-            is_sum = abs(last - above.sum()) <= 2e-3 * abs(last)
-            if not is_sum and not sheet.is_counter(name):
-                return False
-            n_telling += bool(is_sum and np.count_nonzero(above) >= _FEWEST_SUMMED)
-    return n_telling >= min(2, len(sheet.cells))
+        if not any(is_numeric(cells[row]) or isinstance(cells[row], np.number) for row in counts):
+            continue
+        try:
+            values = replace(sheet, notes=[]).column(name)
+        except ValueError:
+            return None
+        for row in [
+            row for row in counts if values.dtype.kind in "iuf" and np.isfinite(values[row])
+        ]:
+            above = values[:row][np.isfinite(values[:row])].astype(float)
+            if abs(values[row] - above.sum()) <= 2e-3 * abs(values[row]):
+                counts[row] += bool(np.count_nonzero(above) >= _FEWEST_SUMMED)
+            elif not sheet.is_counter(name):
+                del counts[row]
+    # One sum may be chance, unless the row holds nothing else.
+    for row, n_sums in counts.items():
+        n_filled = sum(
+            not is_blank(cells[row]) and cells[row] == cells[row] for cells in sheet.cells.values()
+        )
+        if n_sums >= min(2, max(n_filled, 1)):
+            return row
+    return None
 
 
 def _read(path: Path, options: ReadOptions, large: int) -> Sheet:
@@ -203,10 +213,10 @@ def _read(path: Path, options: ReadOptions, large: int) -> Sheet:
 def read_sheet(path: Path, options: ReadOptions, large: int = LARGE_FILE) -> Sheet:
     """Read delimited text, xlsx or Parquet. The first bytes say which, not the name."""
     sheet = _read(path, options, large)
-    if sheet.n_rows > _FEWEST_SUMMED and _ends_in_sums(sheet):
+    if (row := _row_of_sums(sheet)) is not None:
         sheet = _read(path, options, large=2**63) if sheet.reread else sheet
-        line = sheet.reader.lines[sheet.n_rows - 1]
-        sheet.notes.append(left_out_note([line], path, "the sums of the lines above"))
-        sheet.cells = {name: cells[:-1] for name, cells in sheet.cells.items()}
-        sheet.row_labels = None if sheet.row_labels is None else sheet.row_labels[:-1]
+        lines = sheet.reader.lines[row : sheet.n_rows]
+        sheet.notes.append(left_out_note(lines, path, "sums of the lines above"))
+        sheet.cells = {name: cells[:row] for name, cells in sheet.cells.items()}
+        sheet.row_labels = None if sheet.row_labels is None else sheet.row_labels[:row]
     return sheet

@@ -19,6 +19,8 @@ REPEATS = 8
 # Judgements: noise that adds less to an index is not worth a run or a warning, and with no repeat
 # to show it, it is worth a remark only from the second.
 _HARMLESS, _LARGE = 0.002, 0.03
+# A judgement: a smooth model's weakest input is not so steep, in squared standard deviations.
+_STEEP = 10
 # Limits on the work.
 _MOST_POINTS, _MOST_OUTPUTS, _MOST_INPUTS = 1024, 3, 100
 # A judgement: the held-out error of a surrogate of fewer runs limits nothing.
@@ -63,7 +65,7 @@ class Noise:
 
     def suspects(self) -> dict[str, float]:
         """The outputs that may be noisy, by name, with the most that noise can have."""
-        room, least = self._room(), _LARGE * self.step**2
+        room, least = self._room(), _LARGE if self.step == 1 else _STEEP * self.step**2
         roomiest = np.argsort(-room, kind="stable")[:_MOST_OUTPUTS]
         limits = {self.runs.names[j]: self._limit(j) for j in roomiest if room[j] > least}
         return {name: limit for name, limit in limits.items() if limit > least}

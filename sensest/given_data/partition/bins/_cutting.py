@@ -99,7 +99,9 @@ def partition(
         bins = _by_category(x, fewest_rows if len(x.run_edges) > n_bins + 1 else 2)
         return bins if weights is None else replace(bins, weights=weights)
     gap_bin = x.n_gaps > 0
-    few = ties is not None and len(ties) - 1 <= min(most_levels or n_bins, max(n // 2, n_bins))
+    # A bin for each group's own value would explain everything, and so would any shuffle.
+    units = n if x.sampling.groups is None else max(len(x.sampling.groups), x.effective_size)
+    few = ties is not None and len(ties) - 1 <= min(most_levels or n_bins, max(units // 2, n_bins))
     if few and ties is not None and not _is_zero_inflated(x):
         return _bins(x, ties, is_cut=False)
     if gap_bin or not x.sampling.is_simple:
