@@ -7,7 +7,7 @@ import numpy as np
 from ..core import Array, bad_option, single_threaded_blas
 from ..designs import Inputs, PairDesign, fold_size
 from ..distributions import Joint
-from ._analysis import Analysis, Standardised, Sums, mean_of, moments, output_changes, tally
+from ._analysis import Analysis, Standardised, Sums, mean_of, output_changes, tally
 from .control_variates import Control, fit_polynomial
 
 # The control variate is kept for an output if it cuts the error's variance to this share. The
@@ -39,7 +39,9 @@ class ControlledAnalysis(Analysis):
     def __init__(self, outputs: Standardised, inputs: Inputs) -> None:
         super().__init__(outputs, inputs.factor_of)
         self.n_factors = inputs.n_factors
-        self.mean = np.nan_to_num(mean_of(moments(outputs.values[:, [0, -1]])["value"]))
+        self.mean = np.nan_to_num(
+            mean_of(tally(outputs.values[:, 0]) + tally(outputs.values[:, -1]))
+        )
         self.involved = np.zeros((self.n_factors, 0), dtype=bool)
         self._control: Control | None = None
 
@@ -48,7 +50,8 @@ class ControlledAnalysis(Analysis):
         raise NotImplementedError
 
     def sums(self, points: Array) -> Sums:
-        f = self.outputs.values[points] - self.mean
+        f = self.outputs.values[points]
+        f -= self.mean
         if (control := self._control) is None:
             return self.sums_of(points, f, None) | {"known": np.zeros((2, 0, f.shape[2]))}
         g = np.where(np.isnan(f), np.nan, control.values[points][:, control.pattern_of])

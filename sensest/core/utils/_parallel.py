@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.externals.loky.backend.reduction import dumps
+from joblib.parallel import ThreadingBackend, get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
@@ -36,6 +37,10 @@ def count_workers(n_jobs: int | None) -> int:
     """The number of workers that `run_tasks` would use here."""
     with parallel_config(prefer="threads"):
         return int(effective_n_jobs(n_jobs))
+
+
+def _uses_threads() -> bool:
+    return isinstance(get_active_backend(prefer="threads")[0], ThreadingBackend)
 
 
 @dataclass(frozen=True)
@@ -124,7 +129,12 @@ def run_tasks(
     matrix products use one thread whatever `n_jobs` is: workers then do not compete for cores,
     and sums are added in the same order everywhere.
     """
-    if n_tasks == 1 and not verbose and count_workers(n_jobs) == 1:  # joblib's start costs 0.2 ms
+    # joblib's start costs 0.2 ms, and waiting for one of its threads 10 ms.
+    if (
+        n_tasks == 1
+        and not verbose
+        and (count_workers(n_jobs) == 1 or (ordered and _uses_threads()))
+    ):
         with single_threaded_blas(limit_blas):
             results = [function(*arguments) for arguments in tasks]
         yield from results

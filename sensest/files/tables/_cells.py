@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, time, timedelta
 from typing import Any
@@ -122,6 +122,24 @@ def _looks_grouped(cells: Iterable[Any]) -> bool:
     if not (dotted and plain and 0 < max(plain) < 1000):
         return False
     return any(text.endswith("0") for text in dotted) or max(plain) > max(map(float, dotted)) + 1
+
+
+@dataclass(frozen=True)
+class CodedText(Sequence[str]):
+    """A long column of text, as its different words and each row's number among them."""
+
+    words: list[str]
+    codes: Array
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> Any:
+        codes = self.codes[rows]
+        return [self.words[c] for c in codes] if isinstance(rows, slice) else self.words[codes]
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self.words.__getitem__, self.codes.tolist())
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ def _choose_delimiter(text: str) -> str:
         width, count = max(widths.items(), key=lambda item: (item[1], item[0]), default=(0, 0))
         return count / widths.total() if width > 1 else 0
 
-    fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
+    fits = {delimiter: fit(delimiter) if delimiter in text else 0 for delimiter in _DELIMITERS}
     best = max(fits.values())
     # Decimal commas between spaces split the data evenly, but not the header: so ask for the best.
     if fits[" "] == best > fits[","] > 0 and max(fits["\t"], fits[";"]) == 0:
@@ -109,6 +109,8 @@ def _mend_headings(rows: list[Row], text: str, delimiter: str) -> None:
     lines = list(islice(io.StringIO(text[: 2**22], newline=None), head[-1][0]))
     for place, (number, cells) in enumerate(head):
         line = lines[number - 1] if number <= len(lines) else ""
+        if len(cells) == width and "(" not in line:
+            continue
         mark, rest = re.findall(r"\s*([#%]+\s+|)(.*)", line)[0]
         if len(cells) == width and not (mark and "(" in rest):
             continue

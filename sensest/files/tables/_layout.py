@@ -53,7 +53,11 @@ class _Head:
 
     def is_run(self, cells: Sequence[Any]) -> bool:
         """It has no word where the others have numbers."""
-        return all(j < len(cells) and is_number_or_gap(cells[j]) for j in self.numeric)
+        try:
+            sum(map(float, map(cells.__getitem__, self.numeric)))  # the usual case, and quick
+        except (ValueError, TypeError, IndexError):
+            return all(j < len(cells) and is_number_or_gap(cells[j]) for j in self.numeric)
+        return True
 
     def has_numbers(self, cells: Sequence[Any]) -> bool:
         return 2 * sum(is_numeric(cells[j]) for j in self.numeric if j < len(cells)) > len(

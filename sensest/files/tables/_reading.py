@@ -176,7 +176,7 @@ def _row_of_sums(sheet: Sheet) -> int | None:
         for row in [
             row for row in counts if values.dtype.kind in "iuf" and np.isfinite(values[row])
         ]:
-            above = values[:row][np.isfinite(values[:row])].astype(float)
+            above = np.where(np.isfinite(values[:row]), values[:row], 0.0)
             if abs(values[row] - above.sum()) <= 2e-3 * abs(values[row]):
                 counts[row] += bool(np.count_nonzero(above) >= _FEWEST_SUMMED)
             elif not sheet.is_counter(name):

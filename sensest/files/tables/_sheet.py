@@ -1,7 +1,9 @@
 """A file's table, whose columns are handed out by name."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ import numpy as np
 
 from ...core import Array, first_few
 from ._binary import Unreadable
-from ._cells import CellReader, lookalikes, tidy
+from ._cells import CellReader, CodedText, lookalikes, tidy
 from ._names import counts_runs, matching
 
 # A judgement: a run's number may skip so many others, on average, where runs were dropped.
@@ -87,6 +89,12 @@ class Sheet:
         cells = self.texts(name) if categorical else self.cells[name]
         if isinstance(cells, np.ndarray) and cells.dtype.kind != "O" and not categorical:
             return self.reader.without_markers(cells) if cells.dtype.kind in "iuf" else cells
+        if isinstance(cells, CodedText):
+            if not re.search(r"\d", "".join(cells.words)):  # so how often each occurs has no say
+                with suppress(ValueError):
+                    few = replace(self, cells={name: cells.words}, reread=None)
+                    return few.column(name, categorical=categorical, is_input=is_input)[cells.codes]
+            cells = list(cells)
         if Unreadable in (kinds := list(map(type, cells))):
             row = kinds.index(Unreadable)
             raise ValueError(

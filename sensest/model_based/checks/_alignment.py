@@ -33,22 +33,25 @@ def _powers(ranks: Array) -> Array:
     return np.hstack([ranks[:, :0], *(np.cumprod([ranks] * degree, axis=0) if degree else ())])
 
 
-def _residuals(terms: Array, y: Array) -> Array:
-    known = ~np.isnan(y)
-    gram = terms[known].T @ terms[known]
+def _residuals(terms: Array, y: Array, gram: Array | None = None) -> Array:
+    """`gram` is that of all rows, of which only a few lack y."""
+    unknown = terms[np.isnan(y)]
+    gram = terms.T @ terms if gram is None else gram
     ridge = 1e-9 * (gram.trace() + 1e-30) * np.eye(len(gram))
-    return y - terms @ np.linalg.solve(gram + ridge, terms[known].T @ y[known])
+    moments = np.where(np.isnan(y), 0, y) @ terms
+    return y - terms @ np.linalg.solve(gram - unknown.T @ unknown + ridge, moments)
 
 
 def _better_shift(terms: Array, y: Array, block_size: int) -> int:
     """By how many rows the outputs are late, if the steps within blocks then fit far better."""
     n_blocks = len(y) // block_size
-    steps = np.concatenate(np.diff(terms.reshape(n_blocks, block_size, -1), axis=1))
-    padded = np.pad(y, block_size, constant_values=np.nan)
+    by_block = np.diff(terms.reshape(n_blocks, block_size, -1), axis=1)
+    steps = by_block.reshape(n_blocks * (block_size - 1), -1)
+    padded, gram = np.pad(y, block_size, constant_values=np.nan), steps.T @ steps
 
     def misfits(shift: int) -> Array:
         moved = padded[block_size + shift :][: len(y)].reshape(n_blocks, -1)
-        squares = _residuals(steps, np.diff(moved).ravel()).reshape(n_blocks, -1) ** 2
+        squares = _residuals(steps, np.diff(moved).ravel(), gram).reshape(n_blocks, -1) ** 2
         counts = np.isfinite(squares).sum(axis=1)
         return np.nansum(squares, axis=1) / np.where(counts, counts, np.nan)
 
@@ -95,8 +98,11 @@ def _is_linked(ranks: Array, terms: Array, y: Array, block_size: int) -> bool:
     return bool(likeness > stats.norm.isf(_LINK_LEVEL) * np.sqrt(2 / len(y)))
 
 
-def _sign(design: Design, outputs: Array) -> str | None:
-    """What shows that one output, with one row a block, is out of order."""
+def _sign(design: Design, outputs: Array, known: dict[int, tuple[Array, Array]]) -> str | None:
+    """What shows that one output, with one row a block, is out of order.
+
+    `known` keeps the inputs' ranks and powers for the next output.
+    """
     size, stop = design.block_size, np.flatnonzero(np.isfinite(outputs).any(axis=1))[-1] + 1
     span = slice(max(0, stop - max(_MOST_ROWS // size, 2 * _FEWEST_BLOCKS)), stop)
     values = outputs[span].ravel()
@@ -107,8 +113,9 @@ def _sign(design: Design, outputs: Array) -> str | None:
     if n_unusual >= _FEWEST_RUNS and np.ptp(np.sign(steps := np.diff(finite))[steps != 0]) == 0:
         return "They are sorted by value"
     y = _ranks(np.where(np.isfinite(values), values, np.nan))
-    ranks = _ranks(design.blocks(span).reshape(len(y), -1))
-    terms, half = _powers(ranks), len(y) // size // 2 * size
+    if stop not in known:
+        known[stop] = (ranks := _ranks(design.blocks(span).reshape(len(y), -1))), _powers(ranks)
+    (ranks, terms), half = known[stop], len(y) // size // 2 * size
     for start in (0, half) if size > 1 else ():
         if shift := _better_shift(terms[start:], y[start:], size):
             return (
@@ -123,9 +130,10 @@ def _sign(design: Design, outputs: Array) -> str | None:
 def warn_if_misaligned(runs: Runs) -> bool:
     """Rows that share most inputs should have outputs that are alike. True if it has warned."""
     spread = np.linspace(len(runs.names) - 1, 0, min(len(runs.names), _MOST_OUTPUTS)).astype(int)
+    known: dict[int, tuple[Array, Array]] = {}
     for output in np.sort(spread):
         outputs = runs.by_block[..., output]
-        if np.isfinite(outputs).any() and (sign := _sign(runs.design, outputs)):
+        if np.isfinite(outputs).any() and (sign := _sign(runs.design, outputs, known)):
             warn(
                 f"The outputs {runs.names[output]!r} do not match the rows of the design. {sign}. "
                 "The indices mean nothing until each output stands by its own row: join them by "
