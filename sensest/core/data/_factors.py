@@ -39,7 +39,7 @@ def read_feature_groups(
 
 def factor_numbers(groups: Mapping[str, Sequence[int]]) -> Array:
     """For each column, the place of its group in `groups`."""
-    numbers = np.empty(sum(map(len, groups.values())), dtype=np.intp)
-    for number, columns in enumerate(groups.values()):
-        numbers[list(columns)] = number
+    columns = [j for members in groups.values() for j in members]
+    numbers = np.empty(len(columns), dtype=np.intp)
+    numbers[columns] = np.arange(len(groups)).repeat([len(own) for own in groups.values()])
     return numbers

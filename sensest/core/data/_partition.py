@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ._variable import Variable
 
 # Counts in so many cells take 128 MiB.
 _MOST_CELLS = 2**24
+# Bins of this many rows repay a call each. Smaller ones are quicker in one sort of the lot.
+_SORTED_ALONE = 256
 
 
 @dataclass(frozen=True)
@@ -112,9 +115,14 @@ class Partition:
         return self.spread(np.arange(len(self), dtype=dtype) * stride)
 
     def sort_within(self, ranks: Array, offsets: Array | None = None) -> Array:
-        """Each bin's ranks in ascending order, bin after bin, by one sort of the lot."""
+        """Each bin's ranks in ascending order, bin after bin."""
+        keys = ranks.take(self.order)
+        if len(keys) >= _SORTED_ALONE * len(self):
+            for start, stop in pairwise(self.edges.tolist()):
+                keys[start:stop].sort()
+            return keys
         offsets = self.offsets() if offsets is None else offsets
-        keys = ranks.take(self.order) + offsets
+        keys = keys + offsets
         keys.sort()
         keys -= offsets
         return keys

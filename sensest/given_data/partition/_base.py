@@ -70,7 +70,7 @@ _FEWEST_ROWS, _FEW_ROWS = 5, 16
 def bin_score(value: float, separations: Array, bins: Partition, **others: Any) -> Score:
     """A score whose separations are scaled to average to its value."""
     separations = np.maximum(separations, 0)
-    total = separations @ bins.shares
+    total = separations.dot(bins.shares)
     details = {
         "separations": separations * (value / total if total > 0 else 0),
         "class_sizes": bins.masses,
@@ -90,6 +90,20 @@ def _on_bins_of(reference: Array, sizes: Array, separations: Array) -> Array:
         return separations
     middles = (reference.cumsum() - reference / 2) / reference.sum()
     return separations[np.searchsorted(sizes.cumsum() / sizes.sum(), middles)]
+
+
+def _over_outputs(
+    sizes: list[list[Array]], separations: list[list[Array]], weights: Array
+) -> tuple[list[Array], list[Array]]:
+    """For each input, its finest bins under any output, and the mean separations on those."""
+    if len(weights) == 1:
+        return list(sizes[0]), [weights[0] * own for own in separations[0]]
+    finest = [max(own, key=len) for own in zip(*sizes, strict=True)]
+    pairs = list(zip(sizes, separations, strict=True))
+    return finest, [
+        weights @ np.array([_on_bins_of(reference, own[j], values[j]) for own, values in pairs])
+        for j, reference in enumerate(finest)
+    ]
 
 
 @partition_docstring
@@ -230,7 +244,7 @@ class PartitionMeasure(ColumnMeasure):
 
     def _score(self, column: Partition, output: Any) -> Score:
         separations = output(column)
-        plain, x = float(separations @ column.shares), column.source
+        plain, x = float(separations.dot(column.shares)), column.source
         if len(column) == 1:
             return bin_score(0.0, separations, column, statistic=-np.inf)
         # Other bins of rows in groups would each need shuffles of their own.
@@ -324,9 +338,10 @@ class PartitionMeasure(ColumnMeasure):
         blind = {}
         for j, row in enumerate(scores):
             sizes = next((s.details["class_sizes"] for s in row if s.details), ())
-            few_rows = len(sizes) > 1 and np.sum(sizes) < max(_FEW_ROWS, 2 * len(sizes))
-            if few_rows and not _any_effect(row) and j not in sample.table.recoded:
-                x = Variable(np.arange(float(round(np.sum(sizes)))))
+            if len(sizes) < 2 or _any_effect(row) or j in sample.table.recoded:
+                continue
+            if (n_rows := np.add.reduce(sizes)) < max(_FEW_ROWS, 2 * len(sizes)):
+                x = Variable(np.arange(float(round(n_rows))))
                 itself = self._prepare_output(Variable(x.midranks() - 0.5))
                 if not _any_effect([self._score(self._bins(x), itself)]):
                     blind[sample.table.labels[j]] = x.size
@@ -348,14 +363,9 @@ class PartitionMeasure(ColumnMeasure):
         for name, default in whole.items():
             by_input = ([score.details.get(name, default) for score in row] for row in scores)
             setattr(self, f"output_{name}_", [list(row) for row in zip(*by_input, strict=True)])
-        self.class_sizes_, self.separations_ = [], []
-        for j in range(len(scores)):
-            sizes = [row[j] for row in self.output_class_sizes_]
-            reference = max(sizes, key=len)
-            parts = zip(sizes, self.output_separations_, strict=True)
-            aligned = [_on_bins_of(reference, own, row[j]) for own, row in parts]
-            self.class_sizes_.append(reference)
-            self.separations_.append(self.output_weights_ @ np.array(aligned))
+        self.class_sizes_, self.separations_ = _over_outputs(
+            self.output_class_sizes_, self.output_separations_, self.output_weights_
+        )
         pooled = np.array([max(s.details.get("pooled", 0) for s in row) for row in scores])
         if len(sparse := table.labels[pooled > table.n_rows / 2]):
             warn(

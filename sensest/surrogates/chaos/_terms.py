@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from copy import copy
 
 import numpy as np
+from sklearn.utils.extmath import randomized_svd
 
 from ...core import Array
 from ...distributions import Marginal
@@ -102,7 +103,8 @@ def leading_combinations(residuals: Array) -> Array:
     """A few combinations of many outputs' residuals that hold most of them."""
     if residuals.shape[1] <= 3:
         return residuals
-    return residuals @ np.linalg.svd(residuals[:: -(-len(residuals) // 512)], False)[2][:3].T
+    sample = residuals[:: -(-len(residuals) // 512)]
+    return residuals @ randomized_svd(sample, 3, random_state=0)[2].T
 
 
 def evidence_for(parents: Array, polynomials: Array, residuals: Array) -> Array:

@@ -134,7 +134,7 @@ class _LargestGaps(Separation):
         return min(_ROUGHNESS_FACTOR * self.meter.range_share(bins), 1.0)
 
     def _plain(self, bins: Partition) -> float:
-        return float(self(bins) @ bins.shares)
+        return float(self(bins).dot(bins.shares))
 
     def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
         """Wide bins suit a weak effect, which drowns in noise, and narrow ones a strong effect."""
