@@ -311,7 +311,9 @@ class Narrator:
             indices = shares.index("first_order"), shares.index("total_order")
             yield parts.shares_picture(section.features, *indices)
         if self.shares is not None and self.shares.fixing is not None:
-            yield parts.fixing_picture(self.shares.fixing, findings.FIXING_TOLERANCE)
+            yield parts.fixing_picture(
+                self.shares.fixing, findings.FIXING_TOLERANCE, self.shares.unknown
+            )
         if grown is not None:
             what = f"{next(iter(section.summaries))} against the number of runs"
             yield parts.convergence_picture(what, *grown)

@@ -107,7 +107,7 @@ def test_class_labels_count_as_indicators():
 
 def test_outputs_are_weighted_by_their_variance():
     X = uniform(40)
-    with pytest.warns(SensitivityWarning, match="'flat' are constant"):
+    with pytest.warns(SensitivityWarning, match="'flat' is constant"):
         sobol = Sobol(distributions=UNIT).fit(X, {"a": X[:, 0], "b": 2 * X[:, 1], "flat": [1] * 40})
     assert_allclose(sobol.total_order_, [0.2, 0.8, 0], atol=1e-4)
 

@@ -69,7 +69,9 @@ def test_noise_makes_nothing_fixable_and_neither_does_a_constant():
     assert (report.drivers, report.fixable) == ({"y": []}, {"y": []})
     assert said(report).count("No surrogate explains") == 1
     assert (totals(report)["high"] >= 1).all()
-    assert analyze(X.assign(d=1.0), {"y": X["a"] + X["b"]}).fixable == {"y": ["c"]}
+    report = analyze(X.assign(d=1.0), {"y": X["a"] + X["b"]})
+    assert report.fixable == {"y": ["c"]}
+    assert re.search(r"in the order c, [ab], [ab]<", report.to_html())
 
 
 def test_dependent_inputs_get_totals_on_real_rows():

@@ -170,7 +170,9 @@ class Measure(ImportanceSelector):
     @staticmethod
     def _warn_if_constant(deviations: Array, names: Array) -> None:
         if len(constant := names[deviations == 0]):
-            subject = "y is" if len(names) == 1 else f"Outputs {first_few(constant)} are"
+            listed = first_few(constant)
+            subject = f"Output {listed} is" if len(constant) == 1 else f"Outputs {listed} are"
+            subject = "y is" if len(names) == 1 else subject
             warn(f"{subject} constant, so every input scores 0 there. Check that the runs vary.")
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:

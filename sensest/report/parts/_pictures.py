@@ -1,6 +1,6 @@
 """The pictures of a report, each as a figure in HTML."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -93,10 +93,14 @@ def shares_picture(names: Array, first: Array, total: Array) -> str:
     )
 
 
-def fixing_picture(curve: FixingCurve, tolerance: float) -> str:
-    """On a logarithmic scale, since the errors near the tolerance matter most."""
-    counts, least = np.arange(1, len(curve.error) + 1), tolerance / 100
-    error, high = (np.log10(values.clip(least, 1)) for values in (curve.error, curve.high))
+def fixing_picture(curve: FixingCurve, tolerance: float, constant: Collection[str] = ()) -> str:
+    """On a logarithmic scale, since the errors near the tolerance matter most.
+
+    Constant inputs are left out: they would seem to cost nothing, but their effect is unknown.
+    """
+    shown = np.array([name not in constant for name in curve.features])
+    counts, least = np.arange(1, shown.sum() + 1), tolerance / 100
+    error, high = (np.log10(values[shown].clip(least, 1)) for values in (curve.error, curve.high))
     canvas = Canvas([0.5, len(counts) + 0.5], [np.log10(least), 0], left=52)
     levels = np.arange(np.log10(least).round(), 1)
     canvas.y_axis((levels, ["≤" * bool(v == levels[0]) + f"{100 * 10**v:g}%" for v in levels]))
@@ -107,7 +111,7 @@ def fixing_picture(curve: FixingCurve, tolerance: float) -> str:
     canvas.path("line", counts, error)
     for count, value in zip(counts, error, strict=True) if len(counts) <= 15 else ():
         canvas.dot(float(count), value)
-    order = ", ".join(curve.features[:_MOST_BARS]) + ", …" * (len(counts) > _MOST_BARS)
+    order = ", ".join(curve.features[shown][:_MOST_BARS]) + ", …" * (len(counts) > _MOST_BARS)
     return canvas.figure(f"Variance lost against the number of inputs fixed, in the order {order}")
 
 
