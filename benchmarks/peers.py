@@ -147,7 +147,6 @@ def many_outputs(quick):
     three = partial(s.analyze, measures=["delta", "kuiper", "correlation_ratio"])
     cases = [
         ("Delta, 2,048 by 8", s.Delta().fit, X, 200),
-        ("the same in two threads", s.Delta(n_jobs=2).fit, X, 200),
         ("Sobol, plain, 10,240 by 8", sobol.fit, design, 1000),
         ("analyze without total effects, 1,000 by 5", three, small, 30),
     ]

@@ -109,21 +109,17 @@ def wing_weight(truth, seeds):
     report("200 runs of wing weight", rows)
 
 
-def _friedman_totals(n, k, seed):
+def _five_lead(seed):
     with _quietly():
-        return s.Sobol(random_state=seed).fit(*make_friedman1(n, k, noise=1, random_state=seed))
+        sobol = s.Sobol(random_state=seed).fit(
+            *make_friedman1(300, 200, noise=1, random_state=seed)
+        )
+    return (sobol.ranking_[:5] <= 5).all()
 
 
-def friedman(truth, seeds):
-    row = {}
-    for n, k in ((300, 10), (5000, 10), (300, 200)):
-        fits = Parallel(-1)(delayed(_friedman_totals)(n, k, seed) for seed in seeds)
-        if k == 10:
-            row[f"error, n = {n:,}"] = _rms([fit.total_order_ - truth[10:] for fit in fits])
-        else:
-            leading = np.mean([(fit.ranking_[:5] <= 5).all() for fit in fits])
-            row["the five lead among 200 inputs"] = f"{leading:.0%}"
-    report("make_friedman1 with noise 1, and nothing else given", [row])
+def friedman(seeds):
+    leading = np.mean(Parallel(-1)(map(delayed(_five_lead), seeds)))
+    report("make_friedman1 with noise 1", [{"the five lead among 200 inputs": f"{leading:.0%}"}])
 
 
 @threadpool_limits.wrap(1)
@@ -171,7 +167,7 @@ def run_accuracy(quick=False):
     truths, seeds = _truths((*SUITE, *FURTHER)), range(1 if quick else 10)
     accuracy("The few-runs suite", SUITE, truths, seeds)
     accuracy("Five further models", FURTHER, truths, seeds)
-    friedman(truths["Friedman10D"], seeds)
+    friedman(seeds)
 
 
 def run_intervals(quick=False):

@@ -23,7 +23,7 @@ from ..core import (
     warn,
 )
 from ..execution import Response, as_outputs, check_model, column_names, is_estimator
-from ..surrogates import Chaos, Scale, Trees
+from ..surrogates import Fitted, Scale
 
 # Rows of one call: enough to hide what a pipeline spends on any call.
 _BATCH_ROWS = 16_384
@@ -128,14 +128,14 @@ class Probe:
 
     @lazy
     def _swapping(self) -> Callable[[Sequence[int], Array, Array], Any]:
-        if isinstance(self.model, Chaos | Trees):
+        if isinstance(self.model, Fitted):
             return self.model.swapping(self.X)
         return lambda columns, rows, donors: self.model(_swapped(self.X, columns, rows, donors))
 
     @lazy
     def _unswapped(self) -> Array:
         """The standardised outputs, rounded as those of a swap are."""
-        if not isinstance(self.model, Chaos | Trees):
+        if not isinstance(self.model, Fitted):
             return self.standard
         rows = np.arange(len(self))
         return self.scale.forward(self._swapping([], rows, np.empty((len(rows), 0), dtype=np.intp)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Sample, Sampling, read_any_table
+from ..core import Array, Sampling, read_any_table
 from ..distributions import Joint, read_distributions
 from ..execution import Response, is_automatic
 from ..surrogates import (
@@ -15,6 +15,7 @@ from ..surrogates import (
     RunTable,
     Surrogate,
     Training,
+    TrainingRuns,
     fit_like,
     train,
     training_data,
@@ -70,5 +71,5 @@ class Trainer:
         if self.surrogate is None or self.joint is None:
             data = training.X, training.y, training.sampling, deepcopy(training.rng)
             return Response(train(self.model, *data, scored=False)[0], self.response_method)
-        runs = RunTable(Sample(training.X, training.y, training.sampling), []).runs(self.joint)
+        runs = TrainingRuns.of(self.joint, training.sample)
         return fit_like(self.surrogate.fitted, runs, same_codes=True)

@@ -85,9 +85,11 @@ class _DerivativeAnalysis(Analysis):
         """Sobol' and Kucherenko's (2009) remark in section 4, and their theorems 1 and 3."""
         variance = variance_of(moments(self.outputs.values[:, 0]))
         squares = (self.deviations * self._derivatives) ** 2 / variance
+        # A derivative that takes both signs passes through 0, or jumps over it at a kink.
+        turns = (self._derivatives > 0).any(axis=0) & (self._derivatives < 0).any(axis=0)
         found = {
             "approximate_total": mean_of(tally(squares)),
-            "sampled_lower_bound": np.fmin.reduce(squares),
+            "sampled_lower_bound": np.where(turns, 0, np.fmin.reduce(squares)),
             "sampled_upper_bound": np.fmax.reduce(squares),
         }
         # They need the input's variance, and where it has none they must not call it idle.
@@ -170,7 +172,8 @@ class DGSM(ModelMeasure):
         linear in the input: `nu_` times the input's variance, over the output's.
     sampled_lower_bound_, sampled_upper_bound_ : ndarray of shape (n_features,)
         The same with the least and the largest squared derivative that the runs met. They are
-        estimates of bounds, since the true extremes may lie elsewhere.
+        estimates of bounds, since the true extremes may lie elsewhere. The lower one is 0 if the
+        derivative took both signs.
     {common_attributes}
     {model_attributes}
 

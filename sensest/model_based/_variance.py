@@ -26,11 +26,12 @@ from ..execution import Runs, check_failures, empty_runs, is_automatic, is_preco
 from ..surrogates import (
     N_DRAWS,
     Chaos,
+    Fitted,
     RunTable,
     Surrogate,
     Training,
     TrainingError,
-    Trees,
+    TrainingRuns,
     Variances,
     fit_like,
     without_each_fifth,
@@ -141,7 +142,7 @@ class VarianceMeasure(ModelMeasure):
         self.output_model_score_ = surrogate.explained
         self._analyse_surrogate(surrogate.fitted, inputs, training)
 
-    def _analyse_surrogate(self, fitted: Chaos | Trees, inputs: Inputs, training: Training) -> None:
+    def _analyse_surrogate(self, fitted: Fitted, inputs: Inputs, training: Training) -> None:
         self._inputs, names = inputs, training.y.names
         if isinstance(fitted, Chaos) and not inputs.joint.dependent_sets:
             self.distributions_ = inputs.joint
@@ -177,11 +178,10 @@ class VarianceMeasure(ModelMeasure):
     def _refit(self, training: Training) -> None:
         if not is_automatic(self.model):
             return super()._refit(training)
-        table = RunTable(Sample(training.X, training.y, training.sampling), [])
-        inputs = self._table_inputs(table.sample)
+        inputs = self._table_inputs(training.sample)
         # Exact indices need polynomials that are orthonormal under the new marginals.
-        fitted, runs = self._surrogate.fitted, table.runs(inputs.joint)
-        is_sampled = isinstance(fitted, Trees) or bool(inputs.joint.dependent_sets)
+        fitted, runs = self._surrogate.fitted, TrainingRuns.of(inputs.joint, training.sample)
+        is_sampled = not isinstance(fitted, Chaos) or bool(inputs.joint.dependent_sets)
         same_codes = is_sampled and _have_same_codes(inputs.joint, self._inputs.joint)
         fitted = fit_like(fitted, runs, same_codes=same_codes)
         return self._analyse_surrogate(fitted, inputs, training)
@@ -288,7 +288,7 @@ class VarianceMeasure(ModelMeasure):
     def _polynomials(self, n_jobs: int | None, verbose: int) -> list[Variances]:
         training, chaos, joint = self._training, self._surrogate.fitted, self._inputs.joint
         if self._uncertain is None and training is not None and isinstance(chaos, Chaos):
-            runs = RunTable(Sample(training.X, training.y, training.sampling), []).runs(joint)
+            runs = TrainingRuns.of(joint, training.sample).complete()
             learned = any(marginal.learned for marginal in joint.marginals)
             # The refits keep the marginals, whose own error is in the draws.
             refits = Workers(n_jobs, verbose, "Refits").map(

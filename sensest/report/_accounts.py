@@ -36,22 +36,26 @@ def fixing_sentence(shares: Shares, output: str) -> str:
         return f"No input is shown to be fixable for {limit} of the variance."
     last = list(curve.features).index(fixable[-1])
     cost = "under 0.01%" if curve.error[last] < 1e-4 else f"about {percent(curve.error[last])}"
-    text = (
+    return (
         f"Fixing {first_few(fixable, 12)}{' together' * (len(fixable) > 1)} loses at most {limit} "
-        f"of the variance of {output!r} ({cost})"
+        f"of the variance of {output!r} ({cost}){fixing_provisos(shares, len(fixable))}."
     )
-    if curve.unexplained > findings.FIXING_TOLERANCE:
-        whom = "them" if len(fixable) > 1 else "it"
-        text += (
-            f", unless the {percent(curve.unexplained)} that the surrogate misses lies with {whom}"
-        )
+
+
+def fixing_provisos(shares: Shares, n_fixed: int, output: str | None = None) -> str:
+    """The end of a sentence that calls some inputs fixable."""
+    text = ""
+    if shares.fixing is not None and shares.fixing.unexplained > findings.FIXING_TOLERANCE:
+        missed = percent(shares.fixing.unexplained) + f" of {output!r}" * (output is not None)
+        whom = "them" if n_fixed > 1 else "it"
+        text += f", unless the {missed} that the surrogate misses lies with {whom}"
     if hasattr(shares.measure, "upper_bound_"):
         text += ", if the model has no jumps"
     elif shares.surrogate is None:
         text += ", barring a rare event that no run has met"
     if shares.on_real_rows or shares.measure._inputs.linked_columns:
         text += ". An input that depends on others must then be set from them, not held constant"
-    return f"{text}."
+    return text
 
 
 def _share(index: Array) -> str:

@@ -113,7 +113,7 @@ def narrate(
             together = None if (whole := Shares(first.result, None)).is_poor else whole
         own = [section for section in sections if section.output in outputs.names]
         results = {k: r for k, r in report.results.items() if len(r.output_names_) == len(own)}
-        report._overview = overview(results, own, overall, fixable, together)
+        report._overview = overview(results, own, overall, fixable, shares, together)
         return
     narrators = [
         Narrator(sample, s, report.results[next(iter(s.summaries))], shares.get(s.output), level)

@@ -128,7 +128,8 @@ class _Inspection:
             yield f"On these rows the model never reads {first_few(unread, 12)}."
         fixable = [j for j, label in enumerate(self.labels) if label in self.fixable[name]]
         if read := [j for j in fixable if shares[j] > 0]:
-            replaced = self.labels[[j for j in read if shares[j] > FIXING_TOLERANCE]]
+            most = np.clip(2 * self.measure.output_total_order_[output], _NOTABLE, FIXING_TOLERANCE)
+            replaced = self.labels[[j for j in read if shares[j] > most[j]]]
             yield (
                 f"The model could {'also ' * bool(len(unread))}do without "
                 f"{first_few(self.labels[read], 12)}, "
@@ -302,7 +303,7 @@ def inspect_model(
     report.outputs = table_of(parts.OutputFacts._fields, list(facts))
     if not accounts:
         overall = (result.confidence_interval_.low > 0) & (result.importances_ > _NOTABLE)
-        report._overview = overview(report.results, report._sections, overall, found.fixable)
+        report._overview = overview(report.results, report._sections, overall, found.fixable, {})
     table = result.estimator_._swapper.probe.table
     data = checksum(map(table.column, range(table.n_columns)))
     options = {

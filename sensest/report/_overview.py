@@ -8,8 +8,10 @@ import numpy as np
 
 from ..core import Array, first_few
 from . import parts
+from ._accounts import fixing_provisos
 from ._findings import FIXING_TOLERANCE
 from ._sections import TOTAL_EFFECT, Account, Section
+from ._totals import Shares
 
 #: With more outputs, a report gives their aggregate in the place of each one's part.
 MOST_OUTPUTS = 12
@@ -39,29 +41,59 @@ def _picture(label: str, sections: Sequence[Section], leaders: Array) -> str:
     return parts.outputs_picture(label, outputs, list(own[0].features[leaders]), lines.T)
 
 
+def _fixing(fixable: Mapping[str, list[str]], shares: Mapping[str, Shares]) -> str:
+    common = [f for f in next(iter(fixable.values())) if all(f in o for o in fixable.values())]
+    limit, provisos = parts.percent(FIXING_TOLERANCE), ""
+    if not common:
+        return f"No input is shown to be fixable for {limit} of the variance of every output."
+    if shares:
+        hardest = min(fixable, key=lambda name: shares[name].explained or 0)
+        provisos = fixing_provisos(shares[hardest], len(common), hardest)
+    return (
+        f"Fixing {first_few(common, 12)} loses at most {limit} of the variance of any "
+        f"output{provisos}."
+    )
+
+
+def _surrogates(shares: Mapping[str, Shares], is_averaged: bool) -> Iterator[str]:
+    """How far the total effects can be trusted, and why the table may lack them."""
+    own = {name: s for name, s in shares.items() if s.surrogate is not None}
+    if poor := [name for name, s in own.items() if s.is_poor]:
+        yield (
+            f"No surrogate explains {first_few(poor)}, which may be mostly noise, or too rough for "
+            "so few runs. So the total effects there are unknown."
+        )
+    elif own:
+        least = parts.percent(min(s.explained or 0 for s in own.values()))
+        yield (
+            f"The total effects are those of surrogates that explain at least {least} of each "
+            "output's variance in held-out runs."
+        )
+    if own and not is_averaged:
+        yield (
+            "The table has no average of the total effects, since no one surrogate explains all "
+            "the outputs. The CSV and JSON files have them by output."
+        )
+
+
 def overview(
     results: Mapping[str, Any],
     sections: Sequence[Section],
     is_driver: Array,
     fixable: Mapping[str, list[str]],
-    totals: Any = None,
+    shares: Mapping[str, Shares],
+    totals: Shares | None = None,
 ) -> Section:
-    """`totals` is the `Shares` of the aggregate, if one surrogate explains all varying outputs."""
+    """`totals` are those of the aggregate, if one surrogate explains all varying outputs."""
     summaries = {label: r.summary() for label, r in results.items() if label != TOTAL_EFFECT}
     features = sections[0].features
     if totals is not None:
         summaries[TOTAL_EFFECT] = totals.summary(features)
     name = f"the {len(sections)} outputs together"
     section = Section(name, summaries, is_driver, None)
-    sentences = list(_stretches(sections))
+    sentences = [*_stretches(sections), *_surrogates(shares, totals is not None)]
     if fixable:
-        common = [f for f in next(iter(fixable.values())) if all(f in o for o in fixable.values())]
-        limit = parts.percent(FIXING_TOLERANCE)
-        sentences.append(
-            f"Fixing {first_few(common, 12)} loses at most {limit} of the variance of any output."
-            if common
-            else f"No input is shown to be fixable for {limit} of the variance of every output."
-        )
+        sentences.append(_fixing(fixable, shares))
     leaders = section.order[: np.clip(is_driver.sum(), 1, _LINES)]
     labels = [next(iter(summaries)), *[TOTAL_EFFECT] * (totals is not None)]
     summary = (

@@ -36,20 +36,20 @@ from ..inspection import (
     upper_limit,
 )
 from ..model_based import Sobol
-from ..surrogates import PolynomialChaos, with_refits
-from ._findings import FIXING_TOLERANCE, constant_inputs
+from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows, with_refits
+from ._findings import FIXING_TOLERANCE, constant_inputs, varies
 
 # Limits on the work: the rows that a surrogate learns from, the columns that are swapped, the rows
 # on which pairs are tried, and the sets of failed runs that each get a surrogate.
-_MOST_ROWS, _MOST_SWAPPED, _PROBED_ROWS, _MOST_FITS = 20_000, 200, 2000, 4
+_MOST_ROWS, _MOST_SWAPPED, _PROBED_ROWS, _MOST_FITS = 20_000, 200, 2000, 6
 # Judgements about time: refits for an interval, which is widened for their being few, and the rows
 # of a design on which trees are run.
 _HALVES, _DESIGN_ROWS = 8, 2**17
 # Judgements: a total with a wider interval, or a design of fewer base points, may have missed an
 # effect altogether.
 _VAGUE, _FEWEST_POINTS = 0.6, 32
-# Judgements: fewer rows teach a surrogate nothing, and no larger share of them is given up to gaps.
-_FEWEST_ROWS, _MOST_DROPPED = 10, 0.2
+# A judgement: fewer rows teach a surrogate nothing.
+_FEWEST_ROWS = 10
 
 
 class SurrogateTotals(Sobol):
@@ -209,27 +209,24 @@ class Shares:
         return replace(curve, mean=values, low=low, high=high, output_names=curve.output_names[:1])
 
 
-def _sets_of_outputs(outputs: Outputs) -> tuple[list[list[int]], list[int]]:
+def _sets_of_outputs(sample: Sample) -> tuple[list[list[int]], list[int]]:
     """The outputs that share a surrogate, and those that can have none."""
-    by_gaps: dict[bytes, list[int]] = {}
-    alone, left_out = [], []
-    for j, y in enumerate(outputs.variables):
+    variables = sample.outputs.variables
+    alone, usable = [], []
+    for j, y in enumerate(variables):
         present = y.values[~y.missing()]
         if len(present) < _FEWEST_ROWS or np.isinf(present).any():
-            left_out.append(j)
-        elif y.categorical and len(np.unique(present)) > 2:
+            continue
+        if y.categorical and len(np.unique(present)) > 2:
             alone.append([j])
         elif np.ptp(present):
-            by_gaps.setdefault(y.missing().tobytes(), []).append(j)
-    sets = sorted(by_gaps.values(), key=len, reverse=True)
-    if len(sets) > _MOST_FITS:  # rows that any output lacks are then given up, within a limit
-        rest = sorted(
-            (j for own in sets for j in own), key=lambda j: outputs.variables[j].missing().sum()
-        )
-        lost = np.logical_or.accumulate([outputs.variables[j].missing() for j in rest]).mean(axis=1)
-        count = int(np.sum(lost <= lost[0] + _MOST_DROPPED))
-        sets, left_out = [sorted(rest[:count])], [*left_out, *rest[count:]]
-    return [*sets, *alone[:_MOST_FITS]], [*left_out, *(j for (j,) in alone[_MOST_FITS:])]
+            usable.append(j)
+    missing = np.transpose([y.missing() for y in variables])[:, usable]
+    shared = sets_sharing_rows(sample.table, missing)
+    sets = sorted(([usable[place] for place in own] for own in shared), key=len, reverse=True)
+    sets = [*sets[:_MOST_FITS], *alone[:_MOST_FITS]]
+    varying = {j for j, y in enumerate(variables) if varies(y.values)}
+    return sets, sorted(varying.difference(*sets))
 
 
 def some_outputs(outputs: Outputs, numbers: Sequence[int]) -> Outputs:
@@ -258,7 +255,7 @@ class TotalEffects:
         for j in table.suspect_columns():
             holed |= np.isnan(table.column(j))
         keeps = self.distributions is None and (
-            self.nan_policy == "keep" or holed[usable].mean() > _MOST_DROPPED
+            self.nan_policy == "keep" or holed[usable].mean() > MANY_DROPPED
         )
         rows = np.flatnonzero(usable & (keeps | ~holed))
         if len(rows) > _MOST_ROWS:
@@ -313,7 +310,7 @@ class TotalEffects:
             )
             return {}
         found: dict[str, Shares] = {}
-        sets, left_out = _sets_of_outputs(self.sample.outputs)
+        sets, left_out = _sets_of_outputs(self.sample)
         for numbers in sets:
             try:
                 with collect_warnings():
@@ -326,8 +323,9 @@ class TotalEffects:
                 )
         if left_out:
             self.notes.append(
-                f"There are no total effects for {first_few(names[sorted(left_out)])}, for "
-                "infinite values, too few runs or too many classes."
+                f"There are no total effects for {first_few(names[left_out])}, for "
+                "infinite values, too few runs, too many classes, or failures that the other "
+                "outputs do not share. Analyse those outputs by themselves."
             )
         return found
 

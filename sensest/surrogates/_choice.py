@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core import Array
 from ._runs import TrainingRuns, explained_shares, folds, others, squared_errors
+from ._separate import Fitted, Separate
 from ._trees import Trees
 from .chaos import DEGREES, Basis, Chaos, Rows
 
@@ -66,8 +67,16 @@ def choose_surrogate(runs: TrainingRuns) -> Choice:
     return Choice(chaos, held_out[0])
 
 
-def fit_like(fitted: Chaos | Trees, runs: TrainingRuns, *, same_codes: bool) -> Chaos | Trees:
-    """The same kind of surrogate, of some of its runs."""
+def fit_like(fitted: Fitted, runs: TrainingRuns, *, same_codes: bool) -> Fitted:
+    """The same kind of surrogate, of some of its runs. They may have gaps."""
+    if not isinstance(fitted, Separate):
+        return _refitted(fitted, runs.complete(), same_codes)
+    both = zip(fitted.parts, fitted.members, strict=True)
+    parts = [_refitted(part, runs.complete(own), same_codes) for part, own in both]
+    return Separate(parts, fitted.members)
+
+
+def _refitted(fitted: Chaos | Trees, runs: TrainingRuns, same_codes: bool) -> Chaos | Trees:
     chaos = fitted if isinstance(fitted, Chaos) else fitted.start
     if chaos is not None:
         chaos = chaos.refitted(runs.X, runs.Y, runs.weights) if same_codes else fit_chaos(runs)

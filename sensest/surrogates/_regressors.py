@@ -1,4 +1,4 @@
-"""The two regressors that `model="auto"` chooses between."""
+"""The regressors that `model="auto"` chooses between."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -21,7 +21,9 @@ from ..core import (
     read_table,
 )
 from ..distributions import read_distributions
+from ._choice import choose_surrogate
 from ._runs import TrainingRuns, explained_shares
+from ._separate import Fitted, Separate
 from ._trees import Trees
 from .chaos import DEGREES, Basis, Chaos, Rows
 
@@ -34,9 +36,9 @@ def _is_flat(y: Any) -> bool:
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
-    """Reads X as it was read for `fit`. A subclass predicts from the encoded matrix."""
+    """Reads X as it was read for `fit`, and predicts from the encoded matrix."""
 
-    _fitted: Chaos | Trees
+    _fitted: Fitted
     _has_dates = False
 
     def __sklearn_tags__(self) -> Tags:
@@ -47,7 +49,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_features_in_")
 
-    def _adopt(self, fitted: Chaos | Trees, runs: TrainingRuns, flat: bool) -> Self:
+    def _adopt(self, fitted: Fitted, runs: TrainingRuns, flat: bool) -> Self:
         self._fitted, self._joint, self._flat = fitted, runs.joint, flat
         if runs.joint.names is not None:
             self.feature_names_in_ = runs.joint.names
@@ -77,6 +79,11 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def _shaped(self, values: Array) -> Array:
         return values[:, 0] if self._flat else values
 
+    def predict(self, X: Any) -> Array:
+        """The mean of y at these rows."""
+        encoded = self._encoded(X)
+        return self._shaped(self._fitted.predict(encoded))
+
 
 class GradientBoosting(_Regressor):
     """Boosted trees for each output, as `model="auto"` trains them. It takes text columns.
@@ -97,10 +104,28 @@ class GradientBoosting(_Regressor):
         runs, flat = self._read(X, y, None)
         return self._adopt(Trees.fit(runs), runs, flat)
 
-    def predict(self, X: Any) -> Array:
-        """The mean of y at these rows."""
-        encoded = self._encoded(X)
-        return self._shaped(self._fitted.predict(encoded))
+
+class SeparateSurrogates(_Regressor):
+    """A polynomial or boosted trees for each output, whichever predicts it better.
+
+    `model="auto"` gives one where the outputs lack different rows, so that each keeps its own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sensest.surrogates import SeparateSurrogates
+    >>> X = np.random.default_rng(0).random((200, 2))
+    >>> Y = np.c_[X[:, 0] > 0.5, 2 * X[:, 1]]
+    >>> SeparateSurrogates().fit(X, Y).predict([[0.9, 0.2]]).round(1)
+    array([[1. , 0.4]])
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Choose and train each output's surrogate."""
+        runs, flat = self._read(X, y, None)
+        members = [[j] for j in range(runs.Y.shape[1])]
+        parts = [choose_surrogate(runs.complete(own)).fitted for own in members]
+        return self._adopt(Separate(parts, members), runs, flat)
 
 
 class PolynomialChaos(_Regressor):

@@ -1,6 +1,7 @@
 """The runs that a surrogate learns from, as matrices, and the ways to part them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from .chaos import Chaos, Scale
 
 # So many rows give a held-out error to within a few percent.
 _SCORED_ROWS = 2048
+# Five folds of one run each, at the very least.
+_FEWEST_RUNS = 5
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,17 @@ class TrainingRuns:
 
     def take(self, rows: Array) -> "TrainingRuns":
         return TrainingRuns(self.joint, self.X[rows], self.Y[rows], self.sampling.take(rows))
+
+    def complete(self, outputs: Sequence[int] | None = None) -> "TrainingRuns":
+        """These outputs, or all, on the rows that have them and every input."""
+        runs = self if outputs is None else replace(self, Y=self.Y.take(outputs, axis=1))
+        whole = ~(np.isnan(runs.X).any(axis=1) | np.isnan(runs.Y).any(axis=1))
+        if whole.sum() < _FEWEST_RUNS:
+            raise ValueError(
+                f"{whole.sum()} sample(s) have every input and output, and a surrogate needs at "
+                f"least {_FEWEST_RUNS}. Add runs, or drop the columns with most gaps."
+            )
+        return runs if whole.all() else runs.take(np.flatnonzero(whole))
 
     def left_out(self, chaos: Chaos, rows: Array | None = None) -> tuple[Array, Array, Array]:
         """Some rows' outputs, what a polynomial of all other rows predicts, and their weights."""

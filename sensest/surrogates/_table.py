@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ..core import (
     FALSE_ALARMS,
@@ -27,18 +26,17 @@ from ..core import (
 )
 from ..distributions import Joint
 from ._choice import choose_surrogate
-from ._regressors import GradientBoosting, PolynomialChaos
+from ._regressors import GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._runs import TrainingRuns, explained_shares
+from ._separate import MANY_DROPPED, Fitted, Separate, sets_sharing_rows, telling_inputs
 from ._training import POOR_GAIN, POOR_R2
 from ._trees import Trees
 from .chaos import Chaos
 
-# Five folds of one run each, at the very least.
-_FEWEST_RUNS = 5
 # A judgement: each class is an output, and more of them are most likely ids or misread numbers.
 _MOST_CLASSES = 100
-# Judgements: a share of the rows, or of an input's law, whose loss can move an index visibly.
-_MANY_DROPPED, _MUCH_UNSEEN = 0.2, 0.05
+# A judgement: a share of an input's law whose loss can move an index visibly.
+_MUCH_UNSEEN = 0.05
 # A judgement: a fit this good has not been misled by its largest value, and what it leaves moves no
 # index by more than a reader would care.
 _CLOSE_FIT = 0.99
@@ -73,17 +71,6 @@ class RunTable:
         outputs = Outputs(list(variables), np.array(names, dtype=object))
         return cls(Sample(without_rounding(sample.table), outputs, sample.sampling), labelled)
 
-    def runs(self, joint: Joint) -> TrainingRuns:
-        """The rows that have every input and output."""
-        runs = TrainingRuns.of(joint, self.sample)
-        complete = ~(np.isnan(runs.X).any(axis=1) | np.isnan(runs.Y).any(axis=1))
-        if complete.sum() < _FEWEST_RUNS:
-            raise ValueError(
-                f"{complete.sum()} sample(s) have every input and output, and a surrogate needs at "
-                f"least {_FEWEST_RUNS}. Add runs, or drop the columns with most gaps."
-            )
-        return runs if complete.all() else runs.take(np.flatnonzero(complete))
-
 
 def _indicators(outputs: Outputs, j: int) -> Iterator[tuple[str, Variable]]:
     """Of two classes, only the second."""
@@ -108,8 +95,8 @@ class Surrogate:
 
     Attributes
     ----------
-    model : PolynomialChaos or GradientBoosting
-    fitted : Chaos or Trees
+    model : PolynomialChaos, GradientBoosting or SeparateSurrogates
+    fitted : Chaos, Trees or Separate
         The same, for encoded rows.
     explained : ndarray of shape (n_outputs,)
         R² on held-out rows.
@@ -120,7 +107,7 @@ class Surrogate:
     """
 
     model: Any
-    fitted: Chaos | Trees
+    fitted: Fitted
     explained: Array
     score: float
     is_poor: Array
@@ -128,27 +115,29 @@ class Surrogate:
 
     @classmethod
     def of(cls, table: RunTable, joint: Joint, distributions: Any = None) -> "Surrogate":
-        runs = table.runs(joint)
-        choice = choose_surrogate(runs)
-        Y, predicted, weights = choice.held_out
-        explained = explained_shares(Y, predicted, weights)
-        # Held-out rows that happen not to vary, as with a rare event, show nothing.
-        explained[(np.ptp(Y, axis=0) == 0) & (np.ptp(runs.Y, axis=0) > 0)] = 0
-        is_poor, numeric, scores = explained < POOR_R2, np.ones(len(explained), dtype=bool), []
-        for columns in table.labelled:
-            seen, chances = (_with_complement(part[:, columns]) for part in (Y, predicted))
-            scores.append(
-                np.average(seen.argmax(axis=1) == chances.argmax(axis=1), weights=weights)
-            )
-            # Labels are noisy however well their probabilities are known.
+        runs = TrainingRuns.of(joint, table.sample)
+        whole = ~np.isnan(runs.X).any(axis=1)
+        members = sets_sharing_rows(runs.X[whole], np.isnan(runs.Y[whole]))
+        by_part = [runs.complete(own) for own in members]
+        parts, explained, scores = [], np.empty(runs.Y.shape[1]), []
+        for own, its_runs in zip(members, by_part, strict=True):
+            choice = choose_surrogate(its_runs)
+            parts.append(choice.fitted)
+            shares = explained_shares(*choice.held_out)
+            # Held-out rows that happen not to vary, as with a rare event, show nothing.
+            shares[(np.ptp(choice.held_out[0], axis=0) == 0) & (np.ptp(its_runs.Y, axis=0) > 0)] = 0
+            explained[own] = shares
+            labelled = (np.searchsorted(own, each) for each in table.labelled if each[0] in own)
+            scores += [_accuracy(*choice.held_out, columns) for columns in labelled]
+        is_poor, numeric = explained < POOR_R2, np.ones(len(explained), dtype=bool)
+        for columns in table.labelled:  # labels are noisy however well their chances are known
             is_poor[columns], numeric[columns] = explained[columns].mean() < POOR_GAIN, False
-        model = GradientBoosting()
-        if isinstance(choice.fitted, Chaos):
-            model = PolynomialChaos(distributions)
-        model._adopt(choice.fitted, runs, flat=len(explained) == 1)
+        fitted = parts[0] if len(parts) == 1 else Separate(parts, members)
+        model = _regressor_for(fitted, distributions)
+        model._adopt(fitted, by_part[0], flat=len(explained) == 1)
         model._has_dates = any(c.time_type is not None for c in table.sample.table.recoded.values())
         score = float(np.mean([*scores, *explained[numeric]]))
-        return cls(model, choice.fitted, explained, score, is_poor, len(runs))
+        return cls(model, fitted, explained, score, is_poor, max(map(len, by_part)))
 
     @property
     def notes(self) -> list[str]:
@@ -204,39 +193,57 @@ class Surrogate:
                     "so the indices are unreliable. Add runs, or analyse the output's logarithm."
                 )
                 break
-        _warn_of_unseen_inputs(TrainingRuns.of(joint, sample))
+        self._warn_of_unseen_inputs(TrainingRuns.of(joint, sample), names)
+
+    def _warn_of_unseen_inputs(self, runs: TrainingRuns, names: Array) -> None:
+        """The indices are integrals over the inputs' whole law, which the runs must cover."""
+        gaps = np.isnan(runs.X)
+        holed = gaps.any(axis=1)
+        if holed.mean() > MANY_DROPPED:
+            warn(
+                f"{holed.sum()} of {len(runs)} rows lack a value of "
+                f"{first_few(runs.joint.labels[gaps.any(axis=0)])}, and the surrogate does not see "
+                'them. Pass nan_policy="keep" to count a gap as a value of its own.'
+            )
+        X, missing, fitted = runs.X[~holed], np.isnan(runs.Y[~holed]), self.fitted
+        by_doubt: dict[str, list[int]] = {}
+        for own in fitted.members if isinstance(fitted, Separate) else [range(len(names))]:
+            if doubt := _doubt_of_coverage(runs.joint, X, missing[:, own].sum(axis=1) > 0):
+                by_doubt.setdefault(doubt, []).extend(own)
+        for doubt, own in by_doubt.items():
+            warn(doubt + f" This concerns {first_few(names[own])}." * (len(own) < len(names)))
+
+
+def _regressor_for(fitted: Fitted, distributions: Any) -> Any:
+    if isinstance(fitted, Chaos):
+        return PolynomialChaos(distributions)
+    return GradientBoosting() if isinstance(fitted, Trees) else SeparateSurrogates()
+
+
+def _accuracy(Y: Array, predicted: Array, weights: Array, indicators: Array) -> float:
+    seen, chances = (_with_complement(part[:, indicators]) for part in (Y, predicted))
+    return np.average(seen.argmax(axis=1) == chances.argmax(axis=1), weights=weights)
 
 
 def _with_complement(by_class: Array) -> Array:
     return np.c_[1 - by_class, by_class] if by_class.shape[1] == 1 else by_class
 
 
-def _warn_of_unseen_inputs(runs: TrainingRuns) -> None:
-    """The indices are integrals over the inputs' whole law, which the runs must cover."""
-    labels, failed = runs.joint.labels, np.isnan(runs.Y).sum(axis=1) > 0
-    holed = np.isnan(runs.X).any(axis=1)
-    if holed.mean() > _MANY_DROPPED:
-        warn(
-            f"{holed.sum()} of {len(runs)} rows lack a value of "
-            f"{first_few(labels[np.isnan(runs.X).any(axis=0)])}, and the surrogate does not see "
-            'them. Pass nan_policy="keep" to count a gap as a value of its own.'
+def _doubt_of_coverage(joint: Joint, X: Array, failed: Array) -> str | None:
+    labels = joint.labels
+    if len(causes := labels[telling_inputs(X, failed)]):
+        return (
+            f"Whether a run fails depends on {first_few(causes)}, so the surrogate guesses "
+            "where the model gave nothing. Repair the model, or narrow the distributions."
         )
-    X, failed = runs.X[~holed], failed[~holed]
-    if 2 <= failed.sum() <= len(failed) - 2:
-        pvalues = stats.ks_2samp(X[failed], X[~failed], method="asymp").pvalue
-        if len(causes := labels[pvalues < 1e-3 / len(labels)]):
-            warn(
-                f"Whether a run fails depends on {first_few(causes)}, so the surrogate guesses "
-                "where the model gave nothing. Repair the model, or narrow the distributions."
-            )
-            return
-    unseen = np.array(list(map(_unseen_share, runs.joint.marginals, X[~failed].T)))
+    unseen = np.array(list(map(_unseen_share, joint.marginals, X[~failed].T)))
     by_chance = -2 * np.log(FALSE_ALARMS / len(labels)) / np.sum(~failed)
     if len(narrow := labels[unseen > np.clip(by_chance, _MUCH_UNSEEN, 0.9)]):
-        warn(
+        return (
             f"The runs cover only part of the distribution of {first_few(narrow)}, so the indices "
             "hang on the surrogate's guess elsewhere. Check the distributions, or add runs there."
         )
+    return None
 
 
 def _unseen_share(marginal: Any, x: Array) -> float:

@@ -16,6 +16,7 @@ from sklearn.utils.validation import has_fit_parameter
 from ..core import (
     Array,
     Outputs,
+    Sample,
     Sampling,
     Table,
     as_container,
@@ -27,6 +28,7 @@ from ..core import (
     warn,
 )
 from ._runs import folds, others
+from ._separate import sets_sharing_rows
 
 # Judgements: below these, a surrogate misses more of y than it explains, or hardly beats a constant
 # guess.
@@ -52,6 +54,11 @@ class Training:
 
     def __len__(self) -> int:
         return count_rows(self.X)
+
+    @property
+    def sample(self) -> Sample:
+        """For an automatic surrogate, whose X and y have been read."""
+        return Sample(self.X, self.y, self.sampling)
 
     def take(self, rows: Array) -> "Training":
         X, y = take_rows(self.X, rows), take_rows(self.y, rows)
@@ -79,6 +86,12 @@ def training_data(
         if found.any() and (word == "inf" or nan_policy == "raise"):
             raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
     usable = ~np.isnan(values).any(axis=1)
+    if len(sets_sharing_rows(table, np.isnan(values))) > 1:
+        warn(
+            f"The estimator learns all outputs from the {usable.sum()} of {len(values)} rows that "
+            "have them all, so it misses runs that some outputs have, and their effects there. "
+            'Fit each output by itself, or use model="auto".'
+        )
     if nan_policy != "keep" and not get_tags(estimator).input_tags.allow_nan:
         for j in table.suspect_columns():
             usable &= ~np.isnan(table.column(j))

@@ -212,3 +212,8 @@ def test_the_approximation_and_the_sampled_bounds():
     linear = study(lambda X: X @ [1, 1], [stats.norm(0, 2), stats.expon()]).fit()
     assert_allclose(linear.sampled_lower_bound_, [0.8, 0.2], rtol=0.02)
     assert_allclose(linear.sampled_upper_bound_, linear.approximate_total_, rtol=1e-6)
+
+
+def test_a_kink_leaves_no_sampled_lower_bound():
+    dgsm = study(lambda X: abs(X[:, 0] - 0.5) + X[:, 1], [stats.uniform()] * 2).fit()
+    assert_allclose(dgsm.sampled_lower_bound_, [0, 0.8], atol=0.01)
