@@ -90,13 +90,16 @@ def test_folders_and_files_stay_small():
 
 
 def test_no_extra_is_needed_or_loaded():
-    # A None in sys.modules makes an import fail, as if the package were not installed.
     program = """
 import sys
 extras = ["matplotlib", "pandas", "polars", "pyarrow", "openpyxl", "distributed"]
-sys.modules.update(dict.fromkeys(extras))
+class NotInstalled:
+    def find_spec(self, name, path=None, target=None):
+        if name in extras:
+            raise ModuleNotFoundError(name, name=name)
+sys.meta_path.insert(0, NotInstalled())
 import sensest, sensest.plotting, sensest.cli
-print(sensest.analyze(*sensest.datasets.cauchy().sample(500), n_resamples=2))
+print(sensest.analyze(*sensest.datasets.ishigami().sample(100, random_state=0), n_resamples=2))
 """
     assert (
         "Drivers"
