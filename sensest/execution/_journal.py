@@ -238,7 +238,7 @@ class Journal:
         options: dict[str, Any] = {"isolation_level": None, "check_same_thread": False}
         with (
             _explained(self.path),
-            closing(sqlite3.connect(self.path, _PATIENCE, **options)) as connection,
+            closing(sqlite3.connect(self.path, timeout=_PATIENCE, **options)) as connection,
         ):
             _prepare(connection, self.path)
             yield connection

@@ -137,7 +137,7 @@ def test_clusters_are_classes(clusterer):
     ("model", "target", "scoring"),
     [
         (Ridge(1e-6), 100 * U[:, 0], "neg_mean_squared_error"),
-        (LogisticRegression(C=1e4), U[:, 0] > 0.5, "neg_log_loss"),
+        (LogisticRegression(), U[:, 0] > 0.5, "neg_log_loss"),
     ],
 )
 def test_the_held_out_score_is_r2_or_accuracy_whatever_a_search_optimised(model, target, scoring):
