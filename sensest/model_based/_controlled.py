@@ -73,23 +73,25 @@ class ControlledAnalysis(Analysis):
         """The numbers whose error counts, with one row an output."""
         return np.hstack([v.reshape(len(v), -1) for v in self.indices(sums).values()])
 
-    def _error_variance(self) -> Array:
-        """The jackknife over the folds, up to a factor."""
+    def _error_variances(self) -> Array:
+        """Of each of the `shares`: the jackknife over the folds, up to a factor."""
         folds = [self._total(points) for points in self.folds(fold_size(len(self.outputs.values)))]
         total = {name: np.sum([fold[name] for fold in folds], axis=0) for name in folds[0]}
         shares = [self.shares({n: total[n] - fold[n] for n in total}) for fold in folds]
-        return np.nansum(np.var(shares, axis=0), axis=1)
+        return np.var(shares, axis=0)
 
     @single_threaded_blas()
     def use(self, control: Control | None, variance_reduction: Any) -> None:
         """With "auto", an output that does not gain gets g = 0."""
         if control is None:
             return
-        plain = None if variance_reduction != "auto" else self._error_variance()
+        plain = None if variance_reduction != "auto" else self._error_variances()
         plain_mean, self.mean, self._control = self.mean, control.mean, control
         self.involved = (self.factor_of == np.arange(self.n_factors)[:, None]) @ control.columns.T
         if plain is not None:
-            gains = self._error_variance() < _WORTHWHILE * plain
+            # A wild g can leave no variance to share out. Its NaN must not count as no error.
+            controlled = np.where(np.isnan(plain), 0, self._error_variances())
+            gains = controlled.sum(axis=1) < _WORTHWHILE * np.nansum(plain, axis=1)
             self.mean = np.where(gains, control.mean, plain_mean)
             control.values[...] *= gains
             control.squares[...] *= gains

@@ -273,3 +273,11 @@ def test_measures_that_need_independence_refuse_or_warn(measure):
 def test_bad_options_are_named(cls, option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
         cls(model, distributions=MARGINALS).set_params(**option).fit()
+
+
+@pytest.mark.parametrize(("sampler", "seed"), [("halton", 96), ("random", 65)])
+def test_a_control_variate_that_leaves_no_variance_is_dropped(sampler, seed):
+    options = {"distributions": MARGINALS, "n_base": 50, "sampler": sampler, "random_state": seed}
+    found = ShapleyEffects(model, **options).fit()
+    plain = ShapleyEffects(model, variance_reduction=False, **options).fit()
+    assert_allclose(found.importances_, plain.importances_, atol=1e-12)
