@@ -254,7 +254,10 @@ class Narrator:
         return f"The runs are enough to settle {what}, by {label}."
 
     def sentences(self) -> Iterator[str]:
-        features = self.section.features
+        features, table = self.section.features, self.sample.table
+        if len(findings.constant_inputs(table)) == table.n_columns:
+            yield "No input varies in these runs, so their effects are unknown. Vary them."
+            return
         for group in dict.fromkeys(self.factors[self.factors != features]):
             members = first_few(features[self.factors == group], 12)
             yield f"{members} count as one group, {group!r}, and each shows that group's value."

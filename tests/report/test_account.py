@@ -74,6 +74,12 @@ def test_noise_makes_nothing_fixable_and_neither_does_a_constant():
     assert re.search(r"in the order c, [ab], [ab]<", report.to_html())
 
 
+def test_inputs_that_all_stand_still_are_not_blamed_on_noise_or_few_runs():
+    text = said(analyze(X * 0, {"y": NOISE}))
+    assert "No input varies" in text
+    assert not re.search("leave room|mostly noise", text)
+
+
 def test_dependent_inputs_get_totals_on_real_rows():
     a, own, b = np.random.default_rng(1).normal(size=(3, 1000))
     table = {"a": a, "twin": 0.9 * a + np.sqrt(0.19) * own, "b": b}
