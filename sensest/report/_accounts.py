@@ -255,7 +255,7 @@ class Narrator:
 
     def sentences(self) -> Iterator[str]:
         features, table = self.section.features, self.sample.table
-        if len(findings.constant_inputs(table)) == table.n_columns:
+        if not any(findings.input_varies(table.column(j), "keep") for j in range(table.n_columns)):
             yield "No input varies in these runs, so their effects are unknown. Vary them."
             return
         for group in dict.fromkeys(self.factors[self.factors != features]):

@@ -54,12 +54,22 @@ def varies(values: Array) -> bool:
     return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
 
 
-def constant_inputs(table: Table) -> list[str]:
-    return [table.labels[j] for j in range(table.n_columns) if not varies(table.column(j))]
+def input_varies(values: Array, nan_policy: str) -> bool:
+    """A gap that is kept is a value of its own."""
+    return varies(values) or (nan_policy == "keep" and 0 < np.isnan(values).sum() < len(values))
+
+
+def constant_inputs(table: Table, nan_policy: str = "omit") -> list[str]:
+    columns = map(table.column, range(table.n_columns))
+    return [
+        label
+        for label, values in zip(table.labels, columns, strict=True)
+        if not input_varies(values, nan_policy)
+    ]
 
 
 def input_notes(table: Table, nan_policy: str) -> Iterator[str]:
-    if constant := constant_inputs(table):
+    if constant := constant_inputs(table, nan_policy):
         yield f"Constant in these runs, so their effect is unknown: {first_few(constant)}."
     gaps = {j: int(np.isnan(table.column(j)).sum()) for j in table.suspect_columns()}
     if holed := [j for j, count in gaps.items() if count]:

@@ -247,7 +247,8 @@ class TotalEffects:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
-    def _fit(self, numbers: list[int]) -> Any:
+    def _fit(self, numbers: list[int]) -> tuple[Any, list[str]]:
+        """The fitted `Bootstrap`, and the inputs that are constant in the runs that it saw."""
         sample = replace(self.sample, outputs=some_outputs(self.sample.outputs, numbers))
         table, seed = sample.table, self.settings["random_state"]
         usable = ~np.any([y.missing() for y in sample.outputs.variables], axis=0)
@@ -276,11 +277,13 @@ class TotalEffects:
                 **options,
             )
         result = Bootstrap(measure, **self.settings)
-        return result.fit(sample.table, sample.outputs, **sample.sampling.metadata)
+        result.fit(sample.table, sample.outputs, **sample.sampling.metadata)
+        return result, constant_inputs(sample.table, "keep" if keeps else "omit")
 
-    def _shares(self, numbers: list[int], unknown: Sequence[str]) -> Iterator[tuple[str, Shares]]:
+    def _shares(self, numbers: list[int]) -> Iterator[tuple[str, Shares]]:
         with collect_warnings() as messages:
-            result, names = self._fit(numbers), self.sample.outputs.names[numbers]
+            result, unknown = self._fit(numbers)
+        names = self.sample.outputs.names[numbers]
         self.doubts += [text for text in messages if any(map(text.__contains__, _OWN_DOUBTS))]
         is_inflated = any(_OWN_DOUBTS[0] in text for text in messages)
         measure, level = result.estimator_, result.confidence_level
@@ -314,7 +317,7 @@ class TotalEffects:
         for numbers in sets:
             try:
                 with collect_warnings():
-                    found.update(self._shares(numbers, constant_inputs(table)))
+                    found.update(self._shares(numbers))
             except ValueError as error:
                 if self.distributions is not None:
                     raise

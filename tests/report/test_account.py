@@ -80,6 +80,23 @@ def test_inputs_that_all_stand_still_are_not_blamed_on_noise_or_few_runs():
     assert not re.search("leave room|mostly noise", text)
 
 
+@pytest.mark.parametrize("others", [[], ["b"]])
+def test_a_flag_of_one_value_and_gaps_is_no_constant(others):
+    flag = np.where(X["a"] > 0, 1.0, np.nan)
+    table, y = X[others].assign(flag=flag), {"y": 5 * np.isnan(flag) + NOISE}
+    report = analyze(table, y, nan_policy="keep")
+    assert report.drivers["y"][0] == "flag"
+    assert report.drivers == analyze(table.fillna(0), y).drivers
+    assert not re.search("Constant in|No input varies", said(report))
+    assert "Constant in these runs" in said(analyze(table, y, nan_policy="omit"))
+
+
+def test_an_input_that_varies_only_in_failed_runs_is_not_fixable():
+    failed = np.arange(len(X)) < 4
+    y = np.where(failed, np.nan, X["a"] + X["b"])
+    assert analyze(X.assign(d=1.0 * failed), {"y": y}).fixable == {"y": ["c"]}
+
+
 def test_dependent_inputs_get_totals_on_real_rows():
     a, own, b = np.random.default_rng(1).normal(size=(3, 1000))
     table = {"a": a, "twin": 0.9 * a + np.sqrt(0.19) * own, "b": b}
