@@ -1,13 +1,14 @@
-"""Record what the installed version promises, in a folder of that version's name.
+"""Record what the installed version promises, in a new folder.
 
-Run `python -m tests.release.record` once for each release, with the oldest dependencies that it
-allows, since libraries read older pickles and not newer ones. Never record a release again.
+Run `python -m tests.release.record NAME` once for each release, with the oldest dependencies that
+it allows, since libraries read older pickles and not newer ones. Never record a release again.
 """
 
 import json
 import lzma
 import pickle
 import pkgutil
+import sys
 import warnings
 from contextlib import chdir
 from importlib import import_module
@@ -19,11 +20,12 @@ from scipy import stats
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import SelectKBest
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 import sensest as s
 from sensest.cli import main
+from sensest.surrogates import GradientBoosting
 from tests.release import snapshots
 
 INPUTS = """format = 1
@@ -79,6 +81,19 @@ def record_files():
             )
             assert main([*commands[output].split(), "--output", output]) == 0
     return commands
+
+
+def record_runs():
+    """The journals of a function and of a program, and the results of `sensest run`."""
+    Path("beam.sh").write_text(snapshots.BEAM_SCRIPT)
+    journals = {}
+    for name, study in snapshots.journalled_studies().items():
+        importances = study.fit().importances_
+        journals[name] = {"importances": importances, "runs": s.Journal(name).runs()}
+    command = "run sobol-design.csv --results run-results.csv --quiet -- sh beam.sh {load} {depth}"
+    assert main(command.split()) == 0
+    Path("calls.log").unlink()
+    return snapshots.plain({"journals": journals, "command": command})
 
 
 def given_data_objects():
@@ -149,10 +164,73 @@ def model_based_objects():
             yield s.Sobol(getattr(s.datasets, name)().function), None
 
 
+def mixed_table():
+    """Dependent inputs with a category and gaps, and outputs of three kinds."""
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame(rng.random((80, 3)), columns=list("abc"))
+    X["soil"] = rng.choice(["clay", "sand", "loam"], 80)
+    cost = 2 * X["a"] + X["b"] ** 2 + (X["soil"] == "clay") + 0.05 * rng.normal(size=80)
+    grade = np.array(["low", "mid", "high"])[(3 * X["c"]).astype(int)]
+    linked = X.assign(c=X["a"] + 0.1 * X["c"], b=X["b"].mask(rng.random(80) < 0.2))
+    return X, linked, pd.DataFrame({"cost": cost, "late": X["b"] > 0.5, "grade": grade})
+
+
+def objects_of_tables():
+    """Surrogates, and what is fitted to weights, groups, gaps and quasi-random rows."""
+    X, linked, outputs = mixed_table()
+    numbers, cost = X[["a", "b", "c"]], outputs["cost"]
+    failing = pd.DataFrame({"cost": cost.where(X["a"] < 0.6), "size": X["b"].where(X["a"] > 0.3)})
+    rows = {"sample_weight": 1 + X["a"], "groups": np.arange(80) // 4}
+    small = {"n_base": 16, "random_state": 0}
+    yield s.ForwardSelection().fit(linked, cost), linked
+    yield s.Delta(nan_policy="keep", feature_groups={"pair": [0, 2]}).fit(linked, cost), linked
+    yield s.Bootstrap(s.PermutationTest(s.Kuiper()), n_resamples=4).fit(X, cost, **rows), X
+    yield s.PolynomialChaos().fit(X, cost), X
+    yield GradientBoosting().fit(X, cost), X
+    yield s.Sobol(second_order=True, **small).fit(X, cost), X
+    yield s.Sobol(**small).fit(X, 1.0 * outputs["late"]), X
+    yield s.Sobol(nan_policy="keep", **small).fit(linked, outputs["grade"]), linked
+    yield (separate := s.Sobol(nan_policy="omit", **small).fit(numbers, failing)), numbers
+    yield separate.model_, numbers
+    yield s.ShapleyEffects(**small).fit(numbers, cost), numbers
+    yield s.SobolDecomposition(**small).fit(numbers, cost), numbers
+    yield s.Bootstrap(s.Sobol(**small), n_resamples=4).fit(X, cost, **rows), X
+    yield s.PermutationSobol(n_repeats=2, random_state=0).fit(linked, cost), linked
+    yield s.main_effects(X, cost)["soil"], None
+    yield s.fixing_curve(s.Sobol(**small).fit(X, cost)), None
+    yield s.rank_agreement([0.5, 0.2, 0.1], [0.4, 0.1, 0.2]), None
+    yield s.Kuiper().fit(X, cost).summary(), None
+    yield s.Interval(np.zeros(2), np.ones(2)), None
+
+
+def reports():
+    """Of tables, designs and models, and the other results of inspecting a model."""
+    X, linked, outputs = mixed_table()
+    numbers, cost = X[["a", "b", "c"]], outputs["cost"]
+    yield s.analyze(X, outputs, n_resamples=4), None
+    yield s.analyze(linked, cost, n_resamples=4), None
+    yield s.analyze(numbers, np.outer(cost, np.arange(1, 13)), n_resamples=4), None
+    yield s.analyze(numbers.loc[np.arange(80) // 4], cost.mask(cost > 3, -9999).to_numpy()), None
+    problem = s.datasets.ishigami()
+    for kind in (s.Sobol, s.Morris, s.DGSM):
+        study = kind("precomputed", distributions=problem.marginals, n_base=32, random_state=0)
+        design = study.make_design()
+        yield s.analyze_design(study, design, problem.function(design), n_resamples=4), None
+    for model in (
+        LinearRegression().fit(numbers, cost),
+        LogisticRegression().fit(numbers, cost > 2),
+    ):
+        yield s.inspect_model(model, numbers, n_repeats=2), None
+        yield s.accumulated_effects(model, numbers)["a"], None
+        measure = s.PermutationSobol(FrozenEstimator(model), n_repeats=2, random_state=0)
+        yield s.Bootstrap(measure, n_resamples=4).fit(numbers), numbers
+
+
 def record_pickles():
     """Each object's pickle, an X for it, and its behaviour."""
     records = []
-    for stored, X in [*given_data_objects(), *model_based_objects()]:
+    kinds = given_data_objects, model_based_objects, objects_of_tables, reports
+    for stored, X in (item for kind in kinds for item in kind()):
         expected = {} if X is None and hasattr(stored, "fit") else snapshots.behaviour(stored, X)
         records.append((type(stored).__name__, pickle.dumps((stored, X)), expected))
     Path("pickles.xz").write_bytes(lzma.compress(pickle.dumps(records)))
@@ -165,13 +243,16 @@ def write_json(path, entries):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", s.SensitivityWarning)
-    folder = Path(__file__).parent / s.__version__
+    folder = Path(__file__).parent / sys.argv[1]
     folder.mkdir()
     packages = [m.name for m in pkgutil.walk_packages(s.__path__, "sensest.") if m.ispkg]
     with chdir(folder):
         write_json("interface.json", snapshots.interface())
-        write_json("exports.json", {name: import_module(name).__all__ for name in packages})
-        write_json("flags.json", {c: snapshots.flags(c) for c in ("", "analyze", "design")})
+        exports = {name: getattr(import_module(name), "__all__", []) for name in packages}
+        write_json("exports.json", {name: names for name, names in exports.items() if names})
+        commands = "", "analyze", "design", "run"
+        write_json("flags.json", {command: snapshots.flags(command) for command in commands})
         write_json("designs.json", snapshots.plain(snapshots.first_rows()))
         write_json("commands.json", record_files())
+        write_json("runs.json", record_runs())
         record_pickles()

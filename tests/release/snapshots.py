@@ -15,7 +15,20 @@ import sensest as s
 from sensest.cli import main
 
 DOCUMENTED = ("sensest", "sensest.datasets", "sensest.plotting", "sensest.cli")
+#: What the reference shows of other modules.
+ALSO_DOCUMENTED = {
+    "sensest.surrogates": ("GradientBoosting", "SeparateSurrogates"),
+    "sensest.core": ("ColumnMeasure", "Variable", "Score", "NullLaw", "Index", "Partition"),
+    "sensest.given_data": ("PartitionMeasure", "Separation"),
+}
 METHODS = ("sobol", "decomposition", "shapley", "morris", "dgsm")
+BEAM_SCRIPT = """echo run >> "$(dirname "$0")/calls.log"
+awk -v load="$1" -v depth="$2" 'BEGIN { printf "sag=%.12g mass=%.12g\\n", load / depth, depth }'
+"""
+REPORT_ATTRIBUTES = (
+    *("drivers", "notes", "doubts", "agreement", "n_runs", "fixable", "outputs", "record"),
+    *("dependent_groups", "interactions", "effects"),
+)
 
 
 def parameters(function):
@@ -31,15 +44,18 @@ def own_members(cls):
     owners = [base for base in cls.__mro__ if base.__module__.startswith("sensest")]
     names = {name for base in owners for name in vars(base) if not name.startswith("_")}
     # scikit-learn writes these onto each class, and their presence depends on its version.
-    return sorted(name for name in names if not re.fullmatch(r"set_\w+_request", name))
+    names = {name for name in names if not re.fullmatch(r"set_\w+_request", name)}
+    shown = (name for name in names if ":meta private:" not in (getattr(cls, name).__doc__ or ""))
+    return sorted(shown)
 
 
 def interface():
     """The parameters of each documented function, class and method; None for a property."""
     found = {}
-    for module in map(import_module, DOCUMENTED):
-        for name in module.__all__:
-            item, path = getattr(module, name), f"{module.__name__}:{name}"
+    documented = {module: import_module(module).__all__ for module in DOCUMENTED} | ALSO_DOCUMENTED
+    for module, names in documented.items():
+        for name in names:
+            item, path = getattr(import_module(module), name), f"{module}:{name}"
             found[path] = None
             with suppress(TypeError, ValueError):  # a module, or a class with a built-in __init__
                 found[path] = parameters(item)
@@ -90,6 +106,22 @@ def first_rows():
     return rows
 
 
+def beam(X):
+    """It logs its calls as `BEAM_SCRIPT` does, and fails under the heaviest loads."""
+    with open("calls.log", "a") as log:
+        log.write("run\n" * len(X))
+    return np.where(X[:, 0] > 3.5, np.nan, X[:, 0] / X[:, 1])
+
+
+def journalled_studies():
+    """By the name of its journal in the working folder, a study that draws its own seed."""
+    inputs = {"load": stats.lognorm(0.3, scale=2), "depth": stats.norm(1, 0.1)}
+    program = s.Command(["sh", "beam.sh", "{load}", "{depth}"])
+    options = {"distributions": inputs, "n_base": 16, "nan_policy": "omit"}
+    models = {"function.db": beam, "program.db": program}
+    return {name: s.Sobol(model, journal=name, **options) for name, model in models.items()}
+
+
 def plain(value):
     """A public attribute as lists, dicts and scalars. Other objects give their type's name."""
     if isinstance(value, np.ndarray | np.generic):
@@ -117,12 +149,19 @@ def plain(value):
 def behaviour(stored, X):
     """What a user can read from a stored object, and what it does to X."""
     if isinstance(stored, s.Report):
-        return {"csv": stored.to_csv(all_indices=True), "drivers": plain(stored.drivers)}
+        assert repr(stored)
+        assert stored.to_html()
+        found = {name: plain(getattr(stored, name)) for name in REPORT_ATTRIBUTES}
+        results = {name: plain(result.importances_) for name, result in stored.results.items()}
+        return found | {"results": results, "csv": stored.to_csv(all_indices=True)}
     found = {"attributes": plain(stored)}
     last = stored[-1] if hasattr(stored, "steps") else stored
     if hasattr(last, "summary"):
         found["summary"] = plain(last.summary())
+    if hasattr(last, "output_names_") and hasattr(last, "summary"):
         found["summary of an output"] = plain(last.summary(output=-1))
+    if hasattr(stored, "predict"):
+        found["predict"] = np.asarray(stored.predict(X[:3])).tolist()
     if hasattr(stored, "transform"):
         found["transform"] = np.asarray(stored.transform(X[:3])).tolist()
         found["names"] = plain(last.get_feature_names_out())

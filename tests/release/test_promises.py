@@ -32,14 +32,14 @@ def read(release, name):
     return json.loads((release / f"{name}.json").read_text())
 
 
-def test_the_first_release_is_recorded():
-    assert RELEASES[0].name == "0.1.0"
+def test_the_releases_are_recorded():
+    assert [release.name for release in RELEASES] == ["0.1.0", "0.1.0-612da15"]
 
 
 def assert_accepts_old_calls(now, before, path):
     """Old parameters keep their places, kinds and defaults, and new ones are optional."""
     current = {name: (kind, default) for name, kind, default in now}
-    positional = [name for name, kind, _ in before if kind != "KEYWORD_ONLY"]
+    positional = [name for name, kind, _ in before if "POSITIONAL" in kind]
     assert list(current)[: len(positional)] == positional, path
     for name, kind, default in before:
         assert name in current, f"{path} lost {name}"
@@ -100,6 +100,38 @@ def test_stored_files_give_the_same_results(release, file, command, tmp_path, mo
     pd.testing.assert_frame_equal(now, before, rtol=1e-6, atol=1e-9)
 
 
+with_runs = pytest.mark.parametrize(
+    "release", [r for r in RELEASES if (r / "runs.json").exists()], ids=lambda folder: folder.name
+)
+
+
+def count_calls():
+    return len(Path("calls.log").read_text().splitlines())
+
+
+@with_runs
+def test_journals_open_whole_and_resume(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(release, tmp_path / "study"))
+    studies = snapshots.journalled_studies()
+    for name, before in read(release, "runs")["journals"].items():
+        snapshots.assert_holds(snapshots.plain(s.Journal(name).runs()), before["runs"])
+        Path("calls.log").write_text("")
+        assert_allclose(studies[name].fit().importances_, before["importances"])
+        assert count_calls() == 0
+
+
+@with_runs
+def test_the_results_of_a_run_resume(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(release, tmp_path / "study"))
+    Path("calls.log").write_text("")
+    results = Path("run-results.csv")
+    before = pd.read_csv(results)
+    results.write_text("".join(results.read_text().splitlines(keepends=True)[:-3]))
+    assert main(read(release, "runs")["command"].split()) == 0
+    assert count_calls() == 3
+    pd.testing.assert_frame_equal(pd.read_csv(results), before)
+
+
 PICKLES = [
     pytest.param(data, expected, id=f"{release.name}-{name}")
     for release in RELEASES
@@ -107,9 +139,17 @@ PICKLES = [
 ]
 
 
+class Unpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        # The run with the oldest dependencies opens these, as it has the version that wrote them.
+        if module.startswith("sklearn.") and not hasattr(import_module(module), name):
+            pytest.skip(f"This scikit-learn has no {name}.")
+        return super().find_class(module, name)
+
+
 @pytest.mark.parametrize(("data", "expected"), PICKLES)
 def test_pickles_open_whole(data, expected):
-    stored, X = pickle.loads(data)
+    stored, X = Unpickler(io.BytesIO(data)).load()
     if not expected:  # an unfitted measure of a test problem's function
         assert callable(clone(stored).model)
         return
@@ -119,7 +159,7 @@ def test_pickles_open_whole(data, expected):
         assert type(clone(stored)) is type(stored)
 
 
-@pytest.mark.parametrize(("data", "expected"), PICKLES)
+@pytest.mark.parametrize(("data", "expected"), [p for p in PICKLES if "612da15" not in p.id])
 def test_new_pickles_name_public_paths(data, expected):
     modules = set()
 
