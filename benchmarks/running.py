@@ -90,11 +90,11 @@ def speed(quick):
 
 
 def _signs(measure, *data):
-    with collect_warnings() as messages:
+    with collect_warnings():
         try:
-            messages += measure.fit(*data).summary().notes
+            messages = measure.fit(*data).summary().notes
         except ValueError as error:
-            messages.append(str(error))
+            messages = [str(error)]
     return {kind for kind, words in _SIGNS.items() if words in " ".join(messages)}
 
 

@@ -1,7 +1,7 @@
 """Global sensitivity analysis with scikit-learn's interface."""
 
 from . import _compatibility, datasets, plotting
-from .core import SensitivityWarning, Summary
+from .core import Finding, SensitivityWarning, Summary, config_context
 from .designs import blocks_lower_bound, covering_blocks, greedy_blocks
 from .distributions import Categorical, Nataf, from_salib
 from .execution import Command, FailedRunsError, Journal, RunsInterrupted
@@ -44,7 +44,7 @@ from .model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
 from .report import Report, analyze, analyze_design, inspect_model
 from .surrogates import PolynomialChaos
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DGSM",
@@ -59,6 +59,7 @@ __all__ = [
     "DistanceCorrelation",
     "EffectCurve",
     "FailedRunsError",
+    "Finding",
     "FixingCurve",
     "ForwardSelection",
     "Interval",
@@ -88,6 +89,7 @@ __all__ = [
     "analyze",
     "analyze_design",
     "blocks_lower_bound",
+    "config_context",
     "convergence_curve",
     "covering_blocks",
     "datasets",

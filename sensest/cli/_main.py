@@ -225,7 +225,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
-        with collect_warnings() as messages:
+        with collect_warnings() as findings:
             status = args.run(args) or 0
         sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
@@ -243,6 +243,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, ImportError, MemoryError, FloatingPointError) as error:
         _say("error", str(error) or "Out of memory. Use fewer runs or columns.")
         return 2
-    for message in messages:
-        _say("warning", message)
+    for finding in findings:
+        _say("warning" if finding.is_warning else "note", finding.message)
     return status

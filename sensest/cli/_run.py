@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..core import check_workers, collect_warnings, first_few, warn
+from ..core import announce, check_workers, collect_warnings, first_few, warn
 from ..execution import Call, Command, FailedRunsError, Runner
 from ..files import RUN_ID, ReadOptions, ResultsFile, read_design_text
 from ._checks import check_destinations, check_suffix
@@ -47,7 +47,7 @@ def run_command(args: Namespace) -> int:
         with suppress(OSError):  # it stays if it holds a failed run
             folder.rmdir() if is_new else None
     for message in messages[:1] if not failures else messages[:-1]:
-        warn(message)
+        announce(message)
     lacking = design.ids[~np.isfinite(results.values).any(axis=1)]
     print(
         f"{args.results} has {len(rows) - len(lacking)} of {len(rows)} runs, of which "
@@ -56,7 +56,8 @@ def run_command(args: Namespace) -> int:
     if len(lacking):
         first = "".join(f" Run {design.ids[c.rows[0]]}: {c.error}." for c in failures[:1])
         warn(
+            "failed_runs",
             f"{len(lacking)} run(s) failed or were not made: {first_few(lacking)}.{first} The same "
-            "command tries them again."
+            "command tries them again.",
         )
     return int(len(lacking) > 0)

@@ -102,13 +102,15 @@ class DerivativeScheme(Scheme):
                 )
             if not marginal.has_variance:
                 warn(
+                    "unbounded_input",
                     f"{label!r} has no finite variance and no Poincaré constant. Its lower bound "
-                    "is 0, and the upper bounds hold only if the output has a finite variance."
+                    "is 0, and the upper bounds hold only if the output has a finite variance.",
                 )
             if marginal.learned and (ties := _heavy_ties(marginal)):
                 warn(
+                    "jumps",
                     f"{label!r} {ties} in X. DGSM treats it as continuous, so its bounds may not "
-                    f"hold. {OTHER_MEASURES}"
+                    f"hold. {OTHER_MEASURES}",
                 )
         marginals = [smoothed(m) if m.learned else m for m in joint.marginals]
         return replace(inputs, joint=replace(joint, marginals=marginals))

@@ -30,9 +30,10 @@ def follows_marginals(joint: Joint, A: Array) -> bool:
     limit = stats.kstwobign.isf(FALSE_ALARMS / len(joint)) / np.sqrt(n)
     if len(strangers := joint.labels[np.array(distances) > limit]):
         warn(
+            "wrong_distribution",
             f"The values of {first_few(strangers)} in X do not follow the given distributions, so "
             "the results describe other inputs. Pass the distributions that the design was made "
-            "with, and keep the rows of failed runs."
+            "with, and keep the rows of failed runs.",
         )
     return not len(strangers)
 
@@ -62,9 +63,10 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
         ).sum():
             pair = list(np.unravel_index(evident.argmax(), evident.shape))
             warn(
+                "wrong_distribution",
                 f"The correlation of {first_few(joint.labels[columns][pair])} in X is not that of "
                 "the given distributions, so the results describe other inputs. Pass the "
-                "distributions that the design was made with."
+                "distributions that the design was made with.",
             )
             return False
     return True
@@ -100,6 +102,7 @@ def check_pairs(A: Array, B: Array, labels: Array) -> None:
     # Five standard errors, which independent samples pass less than once in a million.
     if len(alike := labels[correlations > max(_HARMLESS_PAIRING, 5 / np.sqrt(len(A)))]):
         warn(
+            "wrong_distribution",
             f"The two values that each block gives {first_few(alike)} are correlated, which biases "
-            "the indices. Add base points, or make the design with make_design()."
+            "the indices. Add base points, or make the design with make_design().",
         )

@@ -159,9 +159,10 @@ class MorrisScheme(Scheme):
         narrow = (spans < _NARROW_SPAN) & [not marginal.has_atoms for marginal in joint.marginals]
         if design.n_base >= _FEWEST_POINTS and narrow.any():
             warn(
+                "wrong_distribution",
                 f"X covers little of the given distribution of {first_few(joint.labels[narrow])}, "
                 "so the effects are on another scale. Pass the distributions that the design was "
-                "made with."
+                "made with.",
             )
         return False
 

@@ -92,9 +92,10 @@ class Scheme:
             raise ValueError(f"{problem} {remedy}.")
         if between.max() > _CLEARLY_DEPENDENT:
             warn(
+                "dependent_inputs",
                 f"{problem} The correlation is ignored, so the model runs on rows unlike those of "
                 f"X. {remedy}; "
-                'distributions="independent" accepts it.'
+                'distributions="independent" accepts it.',
             )
         return replace(inputs, joint=replace(joint, correlation=joint.normal_correlation * ~apart))
 

@@ -101,7 +101,8 @@ def warn_of_misfit(
     )
     if (first := next(found, None)) is not None:
         warn(
+            "dependent_inputs",
             f"{first}, so the model runs on rows unlike those of X, and the indices can be far "
             "off. Use PermutationSobol, which keeps to real rows, or compute such columns inside "
-            "the model."
+            "the model.",
         )

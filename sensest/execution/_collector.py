@@ -113,7 +113,7 @@ class Collector(Inbox):
         if self._unsaved is not None:
             raise self._unsaved
         if self._doubt:
-            warn(self._doubt)
+            warn("misaligned", self._doubt)
         if (error := self._fatal or self._first_error) is None:
             return
         if self._fatal and isinstance(error, BadReturn | KeyboardInterrupt):
@@ -121,8 +121,9 @@ class Collector(Inbox):
         n_made, text = self._count_made(), describe(error)
         if n_made and not self._fatal:
             warn(
+                "failed_runs",
                 f"The {source} raised an error on {self.n_raised} row(s), "
-                f"which are left out as failed runs. The first was {text}."
+                f"which are left out as failed runs. The first was {text}.",
             )
             return
         remedy = 'Repair it, or pass nan_policy="omit" to go on past the rows at fault.'

@@ -24,8 +24,9 @@ def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
         )
     if (infinite := np.isinf(runs.values).any(axis=1)).any():
         warn(
+            "failed_runs",
             f"{infinite.sum()} run(s) gave inf and are left out as failed. If the output "
-            "overflowed there, the indices miss its largest values: analyse its logarithm."
+            "overflowed there, the indices miss its largest values: analyse its logarithm.",
         )
 
 
@@ -38,8 +39,9 @@ def failures_are_random(runs: Runs) -> bool:
     pvalues = stats.ks_2samp(A[failed], A[~failed], method="asymp").pvalue
     if len(causes := runs.inputs.joint.labels[pvalues < FALSE_ALARMS / len(pvalues)]):
         warn(
+            "linked_failures",
             f"Whether a run fails depends on {first_few(causes)}, so the indices describe only "
-            "the inputs at which the model works. Repair the model, or narrow the distributions."
+            "the inputs at which the model works. Repair the model, or narrow the distributions.",
         )
     return not len(causes)
 

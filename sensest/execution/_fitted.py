@@ -39,7 +39,8 @@ class WarnsOfFittedModel:
     def _warn_if_model_is_fitted(self, y: Any) -> None:
         if y is not None and self._has_fitted_model():
             warn(
+                "fitted_model",
                 f"This {type(self.model).__name__} is fitted already, but a clone of it is trained "
                 "on X and y, and the indices are the clone's. To inspect it as it is, wrap it in "
-                "FrozenEstimator, or call inspect_model. To train it anew, pass clone(model)."
+                "FrozenEstimator, or call inspect_model. To train it anew, pass clone(model).",
             )

@@ -144,9 +144,10 @@ class _OpenJournal:
         runs.values[known] = np.frombuffer(b"".join(parts), _FLOAT).reshape(-1, len(self._names))
         if errors:
             warn(
+                "failed_runs",
                 f"The {self._source} raised an error on {len(errors)} row(s) in an earlier fit, "
                 f"which are left out as failed runs. The first was {errors[0]}. To run them "
-                f"again, call Journal({str(self._path)!r}).forget_failures()."
+                f"again, call Journal({str(self._path)!r}).forget_failures().",
             )
         return np.setdiff1d(wanted, known, assume_unique=True)
 

@@ -13,6 +13,7 @@ from ..core import (
     check_choice,
     check_draws,
     first_few,
+    records_findings,
     warn,
 )
 from ._convergence import ConvergenceCurve, convergence_curve
@@ -116,6 +117,7 @@ class Bootstrap(Wrapper):
         self.verbose = verbose
         self.random_state = random_state
 
+    @records_findings
     def fit(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None
     ) -> Self:
@@ -146,9 +148,10 @@ class Bootstrap(Wrapper):
         self._describe(by_output.averaged(fitted), "")
         if (unknown := np.isnan(self.output_standard_error_).any(axis=0)).any():
             warn(
+                "few_rows",
                 "Most resamples were too small to score "
                 f"{first_few(self.measured_names_[unknown])}, so their intervals span every "
-                "possible value. Add runs."
+                "possible value. Add runs.",
             )
         self.notes_ = list(plan.notes)
         self._frequencies = fitted.selection_frequencies(self.bootstrap_distribution_)
@@ -180,9 +183,6 @@ class Bootstrap(Wrapper):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: v for name, v in super().__getstate__().items() if name != "_postponed"}
-
-    def _summary_notes(self) -> list[str]:
-        return [*super()._summary_notes(), *getattr(self, "notes_", [])]  # version 0.1 stored none
 
     def convergence_curve(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None

@@ -130,16 +130,18 @@ def plan_for(fitted: FittedMeasure, method: str) -> ResamplingPlan:
     plan = fitted.plan()
     if plan.groups is not None and (count := plan.groups.effective_number) < _FEWEST_GROUPS:
         warn(
+            "few_groups",
             f"The groups are so few, or so unequal, that they count as {count:.2g} independent "
             "ones, and the intervals cannot be trusted. Add groups, or cut them finer if their "
-            "parts are independent."
+            "parts are independent.",
         )
     if method != "basic":
         return plan
     if not plan.tolerates_repeats:
         warn(
+            "basic_bootstrap",
             f"{type(fitted.measure).__name__} takes the repeated rows of the basic bootstrap "
-            'for dependence, so these intervals will miss the true value. Use method="auto".'
+            'for dependence, so these intervals will miss the true value. Use method="auto".',
         )
     return replace(plan, replace=True)
 

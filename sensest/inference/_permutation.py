@@ -17,6 +17,7 @@ from ..core import (
     check_choice,
     check_draws,
     check_integer,
+    records_findings,
     unwrap,
 )
 from ._pvalues import CORRECTIONS, SequentialMonteCarloTest, adjust_pvalues, combine_pvalues
@@ -101,6 +102,7 @@ class PermutationTest(Wrapper):
                 "model-based: shuffling would break its design. Use Bootstrap for its intervals."
             )
 
+    @records_findings
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the measure, then test each input.
 

@@ -11,7 +11,9 @@ from sklearn.frozen import FrozenEstimator
 
 from ..core import (
     Array,
+    Finding,
     Seed,
+    announce,
     as_generator,
     capabilities_of,
     check_between,
@@ -21,7 +23,6 @@ from ..core import (
     check_workers,
     collect_warnings,
     unwrap,
-    warn,
 )
 from ..distributions import Joint, read_distributions, unit_points
 from ..execution import GrowingGradient, GrowingRuns, is_automatic, is_precomputed, open_journal
@@ -154,7 +155,7 @@ def _run_rounds(
     estimator: Any, source: _Source, growing: GrowingRuns, sizes: list[int], tol: float
 ) -> SequentialResult:
     history: list[Array] = []
-    messages: list[str] = []
+    messages: list[Finding] = []
     half_width = np.nan
     with growing.attach_to_errors():
         for size in sizes:
@@ -174,7 +175,7 @@ def _run_rounds(
             if converged := bool(varies) and settled:
                 break
         for message in messages:
-            warn(message)
+            announce(message)
     change = float(np.abs(history[-1] - history[-2]).max()) if history[1:] else np.inf
     runs = source.rows_per_unit * np.array(sizes[: len(history)])
     return SequentialResult(

@@ -98,7 +98,8 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
 
     def _summary_notes(self) -> list[str]:
         inner = self._inner
-        return inner._summary_notes() if isinstance(inner, ImportanceSelector) else []
+        notes = inner._summary_notes() if isinstance(inner, ImportanceSelector) else []
+        return [*notes, *super()._summary_notes()]
 
     def _support_among(self, eligible: Array | bool) -> Array:
         inner, eligible = self._inner, np.ones(len(self.importances_), dtype=bool) & eligible

@@ -101,9 +101,10 @@ class FixingCurve:
         found = list(self.features[np.logical_and.accumulate(self.high <= tolerance)])
         if found and self.unexplained > max(_MUCH_UNEXPLAINED, tolerance):
             warn(
+                "poor_fit",
                 f"The surrogate misses {self.unexplained:.0%} of the variance. If that is noise, "
                 f"{first_few(found)} can be fixed. If the model has no noise, they may hold what "
-                "is missed: add runs first."
+                "is missed: add runs first.",
             )
         return found
 

@@ -33,6 +33,7 @@ from ..core import (
     read_any_table,
     read_feature_groups,
     read_metadata,
+    records_findings,
     single_threaded_blas,
     take_rows,
 )
@@ -178,6 +179,7 @@ class PermutationSobol(WarnsOfFittedModel, Measure):
             check_choice("model", self.model, ("auto",))
         check_model(self.model, self.response_method, takes_tables=True)
 
+    @records_findings
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Train the model if need be, and swap each column.
 

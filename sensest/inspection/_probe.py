@@ -165,7 +165,8 @@ class Probe:
             )
         if shares.any():
             warn(
+                "failed_runs",
                 f"The model gave NaN or inf on up to {shares.max():.1%} of the rows that took "
                 f"{first_few(names[shares > 0])} from another row. Those are left out, so the "
-                "results may be too low."
+                "results may be too low.",
             )

@@ -27,6 +27,7 @@ from ..core import (
     linked_gaps,
     read_outputs,
     read_sample,
+    records_findings,
     warn,
 )
 from ..designs import Inputs, fold_size, read_design
@@ -74,6 +75,7 @@ class ModelMeasure(Planner):
         super()._start_fit()
         self._training, self._is_poor, self._notes = None, False, ()
 
+    @records_findings
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Run the model, unless that has been done, and estimate the indices.
 
@@ -136,7 +138,7 @@ class ModelMeasure(Planner):
     def _summary_notes(self) -> list[str]:
         if self._notes is None:
             self._notes = self._find_notes()
-        return list(self._notes)
+        return [*super()._summary_notes(), *self._notes]
 
     def _keep(self, runs: Runs) -> None:
         self._runs, self._inputs = runs, runs.inputs
@@ -205,9 +207,10 @@ class ModelMeasure(Planner):
             holed = linked_gaps(Sample(table, outputs, sampling))
         if holed:
             warn(
+                "omitted_rows",
                 f'With nan_policy="omit" the model never sees the gaps in '
                 f"{first_few(table.labels[holed])}, so what it reads from them is left out. Use "
-                'PermutationSobol, or Sobol with nan_policy="keep".'
+                'PermutationSobol, or Sobol with nan_policy="keep".',
             )
 
     def _study(self, runs: Runs) -> Study[Any]:

@@ -101,14 +101,16 @@ class _DerivativeAnalysis(Analysis):
         bounds = estimates.indices["upper_bound"]
         if self._drowns_in_rounding(runs):
             warn(
+                "rounding",
                 "The output varies so little beside its size that finite differences drown in "
                 "rounding. Raise step, keep more digits of the output, subtract its constant "
-                "part, or give a gradient."
+                "part, or give a gradient.",
             )
         elif sign := self._sign_of_jumps(runs.design.A, runs.inputs.joint.labels, bounds):
             warn(
+                "jumps",
                 f"The model seems piecewise constant, as a tree or a forest is: {sign}. "
-                f"Derivatives miss its jumps, so the bounds do not hold. {OTHER_MEASURES}"
+                f"Derivatives miss its jumps, so the bounds do not hold. {OTHER_MEASURES}",
             )
 
     def _drowns_in_rounding(self, runs: Runs) -> bool:

@@ -143,9 +143,10 @@ class Planner(WarnsOfFittedModel, Measure):
         inputs = self._planned_inputs(X)
         if is_precomputed(self.model) and is_learned(self.distributions) and inputs.linked_columns:
             warn(
+                "dependent_inputs",
                 "The inputs in X depend on each other, and the design can be analysed only with "
                 "the very distribution that it was made with. Before you run it, pass "
-                "distributions=Nataf().fit(X), here and in the analysis."
+                "distributions=Nataf().fit(X), here and in the analysis.",
             )
         scheme = self._scheme()
         scheme.check_size(inputs, values_per_row=len(inputs.joint))

@@ -18,6 +18,7 @@ from ..core import (
     count_rows,
     given_metadata,
     read_metadata,
+    records_findings,
     take_rows,
 )
 from ..designs import Inputs
@@ -74,6 +75,7 @@ class VarianceMeasure(ModelMeasure):
         """
         raise NotImplementedError
 
+    @records_findings
     def fit(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None
     ) -> Self:

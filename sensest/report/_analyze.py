@@ -134,7 +134,7 @@ def _fit_measures(
             test = PermutationTest(measure, alpha=alpha, **shared)
             results[label] = Bootstrap(test, **settings).fit(*data, **metadata)
             bar.update()
-    return results, messages
+    return results, [finding.message for finding in messages]
 
 
 def analyze(
@@ -216,10 +216,11 @@ def analyze(
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
     rng = as_generator(seed := recordable_seed(random_state))
-    with collect_warnings() as doubts:
+    with collect_warnings() as read:
         sample = read_sample(
             X, y, categorical_features, target_type, sample_weight=sample_weight, groups=groups
         )
+    doubts = [finding.message for finding in read]
     kept, n_given = None, sample.n_rows
     if sample_weight is not None:
         kept = read_metadata(None, n_given := count_rows(sample_weight), sample_weight, None)[0]

@@ -280,7 +280,7 @@ def inspect_model(
         verbose=verbose,
     )
     result = Bootstrap(measure, confidence_level=confidence_level, random_state=random_state)
-    with collect_warnings() as messages:
+    with collect_warnings() as raised:
         result.fit(X, None, sample_weight, groups)
         found, names = _Inspection(result, confidence_level), result.output_names_
         accounts = {
@@ -288,6 +288,7 @@ def inspect_model(
             for output, name in enumerate(featured_outputs(names))
         }
         notes = list(found.notes())
+    messages = [finding.message for finding in raised]
     frame = as_frame(X)
     if frame is not None and frame.columns not in (list(found.labels), list(range(frame.shape[1]))):
         notes.insert(0, "Not all column names are text, so x0, x1, ... name columns by position.")

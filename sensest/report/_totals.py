@@ -281,8 +281,9 @@ class TotalEffects:
         return result, constant_inputs(sample.table, "keep" if keeps else "omit")
 
     def _shares(self, numbers: list[int]) -> Iterator[tuple[str, Shares]]:
-        with collect_warnings() as messages:
+        with collect_warnings() as raised:
             result, unknown = self._fit(numbers)
+        messages = [finding.message for finding in raised]
         names = self.sample.outputs.names[numbers]
         self.doubts += [text for text in messages if any(map(text.__contains__, _OWN_DOUBTS))]
         is_inflated = any(_OWN_DOUBTS[0] in text for text in messages)

@@ -104,8 +104,9 @@ def with_refits(
     refits = [r for r in done if r is not None and r.deviations.shape == estimate.deviations.shape]
     if len(refits) < max(len(parts) / 2, 2):
         warn(
+            "few_rows",
             "The model could not be trained on half of the rows, so the intervals leave its "
-            "training error out, and are too narrow. Add rows."
+            "training error out, and are too narrow. Add rows.",
         )
         return replicates
     error = TrainingError.of_halves(estimate, refits)

@@ -158,8 +158,9 @@ class Surrogate:
         doubtful = (self.explained < _CLOSE_FIT) & ~self.is_poor
         if len(names := outputs.names[doubtful & (deviations > _INFLATED * seen)]):
             warn(
+                "unstable_surrogate",
                 f"The surrogate of {first_few(names)} varies far more than the runs do, so its "
-                "indices rest on values that no run has shown. Add runs, most of all in the tails."
+                "indices rest on values that no run has shown. Add runs, most of all in the tails.",
             )
 
     def warn_of_doubts(self, table: RunTable, joint: Joint) -> None:
@@ -168,20 +169,22 @@ class Surrogate:
         for finding in check_structure(sample, "keep" if keeps_gaps else "omit"):
             if finding.kind == "design":
                 warn(
+                    "design",
                     "The runs are not spread over the inputs, but vary one or a few of them at a "
                     "time, so a surrogate can miss interactions and its score is too high. Use the "
                     'design\'s own estimator with model="precomputed", or run a random, Latin '
-                    "hypercube or Sobol' sample."
+                    "hypercube or Sobol' sample.",
                 )
             elif finding.kind not in ("grid", "factorial", "text"):
-                warn(finding.message)
+                warn("design", finding.message)
         if self.is_poor.any():
             subject = "y" if len(names) == 1 else first_few(names[self.is_poor])
             warn(
+                "poor_fit",
                 f"No surrogate explains {subject}: the best has a held-out R² of only "
                 f"{self.explained[self.is_poor].max():.2f}, so its indices may say little, and "
                 "call nothing fixable. The output is mostly noise, or too rough for so few runs. "
-                "Add runs, or use a given-data measure such as Delta."
+                "Add runs, or use a given-data measure such as Delta.",
             )
         for name, output, share in zip(
             names, sample.outputs.variables, self.explained, strict=True
@@ -189,8 +192,9 @@ class Surrogate:
             count, held = extreme_share(output.values, sample.sampling.weights)
             if count and POOR_R2 <= share < _CLOSE_FIT:
                 warn(
+                    "extreme_values",
                     f"{count} extreme run(s) hold {held:.0%} of the variance of output {name!r}, "
-                    "so the indices are unreliable. Add runs, or analyse the output's logarithm."
+                    "so the indices are unreliable. Add runs, or analyse the output's logarithm.",
                 )
                 break
         self._warn_of_unseen_inputs(TrainingRuns.of(joint, sample), names)
@@ -201,9 +205,10 @@ class Surrogate:
         holed = gaps.any(axis=1)
         if holed.mean() > MANY_DROPPED:
             warn(
+                "omitted_rows",
                 f"{holed.sum()} of {len(runs)} rows lack a value of "
                 f"{first_few(runs.joint.labels[gaps.any(axis=0)])}, and the surrogate does not see "
-                'them. Pass nan_policy="keep" to count a gap as a value of its own.'
+                'them. Pass nan_policy="keep" to count a gap as a value of its own.',
             )
         X, missing, fitted = runs.X[~holed], np.isnan(runs.Y[~holed]), self.fitted
         by_doubt: dict[str, list[int]] = {}
@@ -211,7 +216,10 @@ class Surrogate:
             if doubt := _doubt_of_coverage(runs.joint, X, missing[:, own].sum(axis=1) > 0):
                 by_doubt.setdefault(doubt, []).extend(own)
         for doubt, own in by_doubt.items():
-            warn(doubt + f" This concerns {first_few(names[own])}." * (len(own) < len(names)))
+            warn(
+                "coverage",
+                doubt + f" This concerns {first_few(names[own])}." * (len(own) < len(names)),
+            )
 
 
 def _regressor_for(fitted: Fitted, distributions: Any) -> Any:

@@ -88,9 +88,10 @@ def training_data(
     usable = ~np.isnan(values).any(axis=1)
     if len(sets_sharing_rows(table, np.isnan(values))) > 1:
         warn(
+            "omitted_rows",
             f"The estimator learns all outputs from the {usable.sum()} of {len(values)} rows that "
             "have them all, so it misses runs that some outputs have, and their effects there. "
-            'Fit each output by itself, or use model="auto".'
+            'Fit each output by itself, or use model="auto".',
         )
     if nan_policy != "keep" and not get_tags(estimator).input_tags.allow_nan:
         for j in table.suspect_columns():
@@ -137,8 +138,9 @@ def train(
         score = _held_out_score(seeded, take_rows(X, unseen), y_test, sampling.take(unseen).weights)
     except (ValueError, AttributeError) as error:
         warn(
+            "poor_fit",
             f"The model could not be scored on held-out rows ({error}). The indices describe "
-            "the model: check that it describes y."
+            "the model: check that it describes y.",
         )
         return model, np.nan, False
     return model, score, _warn_if_poor(model, score, y_test)
@@ -160,8 +162,9 @@ def _warn_if_poor(model: Any, score: float, y: Array) -> bool:
         baseline = f", against {guess:.2f} for always naming the commonest class"
     if not score >= enough:
         warn(
+            "poor_fit",
             f"The model's held-out score is only {score:.2f}{baseline}, so its indices may say "
             "little about y. Use a better model or more rows, or a given-data measure such as "
-            "Delta."
+            "Delta.",
         )
     return not score >= enough

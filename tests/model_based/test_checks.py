@@ -33,7 +33,7 @@ def test_noise_is_named_with_its_share(measure):
     options = {"design": "radial"} if measure is s.Morris else {}
     with collect_warnings() as messages:
         fitted = study(measure, noisy(), n_base=1024, **options).fit()
-    share = re.search(r"share of about (\S+)", " ".join(messages))[1]
+    share = re.search(r"share of about (\S+)", messages[0].message)[1]
     assert float(share) == pytest.approx(0.375, abs=0.05)
     assert len(fitted.outputs_) == len(fitted.design_) == fitted.design_size().n_rows
 
@@ -89,7 +89,7 @@ def test_outputs_that_do_not_match_their_rows(measure, fault):
     design = measure.make_design()
     with collect_warnings() as messages:
         measure.fit(design, FAULTS[fault](problem.function(design)))
-    assert "do not match the rows" in messages[0]
+    assert "do not match the rows" in messages[0].message
 
 
 def test_a_pure_interaction_is_no_mismatch():
@@ -105,7 +105,7 @@ def test_a_code_for_failure_leads(measure):
     y = np.where(np.random.default_rng(0).random(len(design)) < 0.02, -9999, linear(design))
     with collect_warnings() as messages:
         study(measure).fit(design, y)
-    assert "the value -9999" in messages[0]
+    assert "the value -9999" in messages[0].message
 
 
 def test_the_intervals_of_a_rare_event_allow_for_how_few_runs_saw_it():
@@ -124,8 +124,8 @@ def test_the_intervals_of_a_rare_event_allow_for_how_few_runs_saw_it():
         low, high = result.confidence_interval_
         covered.append((low <= truth) & (truth <= high))
         assert (high > 0.1).all()
-        assert f"Only {result.estimator_.outputs_.sum():.0f} of 3584 runs" in messages[0]
-        assert "logarithm" not in " ".join(messages)
+        assert f"Only {result.estimator_.outputs_.sum():.0f} of 3584 runs" in messages[0].message
+        assert "logarithm" not in str(messages)
     assert np.mean(covered) >= 0.88
 
 

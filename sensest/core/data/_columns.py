@@ -191,8 +191,9 @@ def are_numbers(words: Array) -> bool:
 def _warn_if_numbers(words: Array, what: str) -> None:
     if are_numbers(words):
         warn(
+            "text_numbers",
             f"{what} holds numbers as text, so they count as unordered categories. Convert them "
-            "to numbers."
+            "to numbers.",
         )
 
 

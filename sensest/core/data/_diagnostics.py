@@ -64,8 +64,9 @@ def warn_if_dominated(
         count, share = found[dominated[0]]
         others = f" The same goes for {first_few(dominated[1:], 3)}." if dominated[1:] else ""
         warn(
+            "extreme_values",
             f"{count} extreme row(s) hold {share:.0%} of the variance of {dominated[0]}, so they "
-            f"dominate this measure.{others} Use {remedy}."
+            f"dominate this measure.{others} Use {remedy}.",
         )
 
 

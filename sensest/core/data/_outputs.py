@@ -121,8 +121,9 @@ def check_indexes(X: Any, other: Any, name: str) -> None:
     renumbered = any(list(index) == list(range(len(index))) for index in (first, second))
     if not renumbered and set(first) & set(second):
         warn(
+            "misaligned",
             f"X and {name} have different index labels, as if other rows were dropped from each, "
-            f"and are paired by position. Align them with X.align({name}, join='inner', axis=0)."
+            f"and are paired by position. Align them with X.align({name}, join='inner', axis=0).",
         )
 
 

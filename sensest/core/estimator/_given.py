@@ -20,7 +20,7 @@ from ..data import (
     warn_if_dominated,
     without_rounding,
 )
-from ..utils import Array, Workers, check_choice, warn
+from ..utils import Array, Workers, check_choice, records_findings, warn
 from ._interface import Capabilities, MonteCarloTest
 from ._measure import Measure
 from ._resamples import Resamples, ResamplingPlan
@@ -120,6 +120,7 @@ class GivenDataMeasure(Measure):
             )
         return replace(sample, table=without_rounding(sample.table))
 
+    @records_findings
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Measure how much each column of X matters to y.
 
@@ -155,7 +156,7 @@ class GivenDataMeasure(Measure):
         harmless = ("factorial",) if self._misled_by_grids else ("factorial", "grid")
         for finding in check_structure(sample, self.nan_policy):
             if finding.kind not in (*harmless, "text"):
-                warn(finding.message)
+                warn("failure_code" if finding.kind == "code" else "design", finding.message)
 
     def _check_extremes(self, sample: Sample) -> None:
         table, outputs, weights = sample.table, sample.outputs, sample.sampling.weights

@@ -173,7 +173,10 @@ class Measure(ImportanceSelector):
             listed = first_few(constant)
             subject = f"Output {listed} is" if len(constant) == 1 else f"Outputs {listed} are"
             subject = "y is" if len(names) == 1 else subject
-            warn(f"{subject} constant, so every input scores 0 there. Check that the runs vary.")
+            warn(
+                "constant_output",
+                f"{subject} constant, so every input scores 0 there. Check that the runs vary.",
+            )
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         return {

@@ -106,7 +106,7 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
 
     def _summary_notes(self) -> list[str]:
         """What a reader of the summary must know."""
-        return []
+        return list(getattr(self, "notes_", []))  # earlier releases stored none
 
     def summary(self, output: int | str | None = None) -> Summary:
         """The results as a table with one row a feature.
@@ -130,7 +130,7 @@ class ImportanceSelector(SelectorMixin, BaseEstimator):
             **self._summary_columns(number),
         }
         table = Summary({name: np.array(column) for name, column in columns.items()})
-        table.notes = self._summary_notes()
+        table.notes = list(dict.fromkeys(self._summary_notes()))
         return table
 
     def transform(self, X: Any) -> Any:

@@ -1,17 +1,28 @@
 """Checks of options, messages, seeds, memory and parallelism."""
 
+from ._codes import CODES
 from ._docs import fill_docstring
+from ._findings import (
+    Finding,
+    RefusalError,
+    SensitivityWarning,
+    announce,
+    collect_warnings,
+    config_context,
+    is_ignored,
+    note,
+    records_findings,
+    refuse,
+    warn,
+)
 from ._lazy import lazy
 from ._memory import check_memory, items_per_chunk, spans, working_bytes
 from ._messages import (
     FALSE_ALARMS,
-    SensitivityWarning,
-    collect_warnings,
     first_few,
     import_extra,
     printable,
     text_width,
-    warn,
 )
 from ._options import (
     as_generator,

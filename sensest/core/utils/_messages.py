@@ -1,55 +1,13 @@
-"""The package's warning, and phrases that its messages share."""
+"""Phrases that the package's messages share."""
 
-import inspect
 import re
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 from unicodedata import category, east_asian_width
 
-
-class SensitivityWarning(UserWarning):
-    """A result was computed, but there is a reason to doubt it.
-
-    Examples
-    --------
-    Turn every such doubt into an error:
-
-    >>> import warnings
-    >>> from sensest import SensitivityWarning
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", SensitivityWarning)
-    """
-
-
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
-
-
-@contextmanager
-def collect_warnings() -> Iterator[list[str]]:
-    """Collect this thread's messages instead of warning, with no change to the global filters."""
-    messages: list[str] = []
-    token = _collected.set(messages)
-    try:
-        yield messages
-    finally:
-        _collected.reset(token)
-
-
-def warn(message: str) -> None:
-    """Issue a `SensitivityWarning` that points at the first caller outside the package."""
-    if (collected := _collected.get()) is not None:
-        collected.append(message)
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("sensest."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SensitivityWarning, stacklevel=level)
 
 
 def first_few(items: Iterable[Any], limit: int = 5) -> str:

@@ -16,6 +16,7 @@ from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from . import _findings
 from ._memory import spans
 from ._types import Array
 
@@ -53,10 +54,15 @@ class _Settings:
 
     config: dict[str, Any] = field(default_factory=get_config)
     float_errors: Any = field(default_factory=np.geterr)
+    ignored: frozenset[str] = field(default_factory=_findings.ignored_codes)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        with config_context(**self.config), np.errstate(**self.float_errors):
+        with (
+            config_context(**self.config),
+            np.errstate(**self.float_errors),
+            _findings.config_context(ignore=self.ignored),
+        ):
             yield
 
 

@@ -354,7 +354,7 @@ class PartitionMeasure(ColumnMeasure):
             )
             if not any(map(_any_effect, scores)):
                 raise ValueError(problem)
-            warn(problem)
+            warn("few_rows", problem)
 
     def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
         self._check_resolution(scores, sample)
@@ -369,7 +369,8 @@ class PartitionMeasure(ColumnMeasure):
         pooled = np.array([max(s.details.get("pooled", 0) for s in row) for row in scores])
         if len(sparse := table.labels[pooled > table.n_rows / 2]):
             warn(
+                "rare_categories",
                 f"Most rows of {first_few(sparse)} are in categories too rare to say anything of, "
                 "which were pooled, so a low score there means little. Drop an id column; "
-                "convert numbers that were read as text; or merge rare categories."
+                "convert numbers that were read as text; or merge rare categories.",
             )

@@ -131,7 +131,8 @@ def drop_aliased(
                 pairs[" with ".join(first_few(table.labels[own]) for own in names)] = None
     if pairs:
         warn(
+            "aliasing",
             f"These quasi-random rows confound {'; '.join(list(pairs)[:5])}: in each case the "
             "first tells about as much of the others as of y, and so gets a p-value of 1. More "
-            "rows, or random ones, would part them."
+            "rows, or random ones, would part them.",
         )

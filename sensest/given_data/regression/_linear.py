@@ -239,9 +239,10 @@ class LinearSensitivity(JointMeasure):
             j = poor[0]
             chance = f" ({adjusted[j]:.2f} beyond chance)" if r2[j] >= _TRUSTED_R2 else ""
             warn(
+                "poor_fit",
                 f"A linear model explains only R² = {r2[j]:.2f}{chance} of "
                 f"{outputs.label(j)}, so its ranking may mislead. Try "
-                f"{'' if self.rank else 'rank=True, or '}Delta."
+                f"{'' if self.rank else 'rank=True, or '}Delta.",
             )
         if self.kind != "pearson":
             fit, columns = self._regression(*self._complete(X, np.zeros((len(X), 1)), sampling))
@@ -249,6 +250,7 @@ class LinearSensitivity(JointMeasure):
             if tangled.any():
                 labels = self._feature_labels()[np.unique(columns.owners[tangled])]
                 warn(
+                    "collinear",
                     f"Columns {first_few(labels)} are collinear, so the "
-                    'data cannot tell their effects apart. Drop some, or use kind="pearson".'
+                    'data cannot tell their effects apart. Drop some, or use kind="pearson".',
                 )

@@ -209,12 +209,14 @@ class PolynomialSobol(JointMeasure):
         if n_rows < 3 * n_terms:
             rows = "rows" if sampling.weights is None else "effective rows"
             warn(
+                "few_rows",
                 f"{n_terms} terms on {n_rows} {rows} fit noise too. Add runs, or use a smaller "
-                "basis."
+                "basis.",
             )
         elif left.max() > _MOST_UNEXPLAINED:
             warn(
+                "poor_fit",
                 f"The polynomial leaves {left.max():.0%} of the variance of "
                 f"{outputs.label(int(left.argmax()))} unexplained, so an input may matter more "
-                "than it shows. Raise the degree, or use Sobol."
+                "than it shows. Raise the degree, or use Sobol.",
             )

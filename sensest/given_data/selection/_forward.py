@@ -136,9 +136,10 @@ class ForwardSelection(GivenDataMeasure):
         units, needed = masses.sum() ** 2 / (masses @ masses), 2 * chdtri(1, self.alpha / 2 / k)
         if not sampling.is_simple and units < needed:
             warn(
+                "few_groups",
                 f"The groups and weights leave about {units:.0f} independent units, and under "
                 f"{needed:.0f} even a strong column may not be significant. Add groups or rows, or "
-                "set min_features."
+                "set min_features.",
             )
 
     @single_threaded_blas()
@@ -150,7 +151,7 @@ class ForwardSelection(GivenDataMeasure):
         remedy = "Use fewer rows, or screen the columns with PermutationTest first."
         check_memory(6 * WIDTH * n * k, f"A forward selection among {k:,} columns", remedy)
         if self.interactions and k > MOST_PAIRED:
-            warn(f"{_limit_note()} Pass interactions=False to try none.")
+            warn("search_limit", f"{_limit_note()} Pass interactions=False to try none.")
         self._warn_if_too_few(sample)
         deviations = self._deviations(sample.outputs.variables)
         workers = Workers(self.n_jobs, self.verbose, "Pairs")
@@ -184,7 +185,10 @@ class ForwardSelection(GivenDataMeasure):
         return {"step": steps, "interacts_with": np.array([", ".join(own) for own in partners])}
 
     def _summary_notes(self) -> list[str]:
-        return [_limit_note()] * bool(self.interactions and self.n_features_in_ > MOST_PAIRED)
+        notes = super()._summary_notes()
+        if self.interactions and self.n_features_in_ > MOST_PAIRED:
+            notes.append(_limit_note())
+        return notes
 
 
 def _limit_note() -> str:

@@ -135,9 +135,10 @@ def warn_if_misaligned(runs: Runs) -> bool:
         outputs = runs.by_block[..., output]
         if np.isfinite(outputs).any() and (sign := _sign(runs.design, outputs, known)):
             warn(
+                "misaligned",
                 f"The outputs {runs.names[output]!r} do not match the rows of the design. {sign}. "
                 "The indices mean nothing until each output stands by its own row: join them by "
-                "run id, or have the model write its inputs beside its outputs."
+                "run id, or have the model write its inputs beside its outputs.",
             )
             return True
     return False

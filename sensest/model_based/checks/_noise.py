@@ -111,10 +111,11 @@ class Noise:
             effect = "Finite differences magnify it, so the bounds are too high. Raise step."
         others = first_few(np.delete(self.runs.names, output)[np.delete(noisy, output)])
         warn(
+            "noise",
             f"The model gave other outputs when {n_repeats} rows were run again. Noise is a share "
             f"of about {share:.2g} of the variance of {self.runs.names[output]!r}"
             + f", and also affects {others}"
             * bool(others)
             + f". {effect} Make the model's seed an input, average several runs, or fit Sobol() "
-            "to a plain table of runs."
+            "to a plain table of runs.",
         )

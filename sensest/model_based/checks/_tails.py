@@ -42,7 +42,7 @@ def _may_be_dominated(by_block: Array) -> Array:
 def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
     """Of a code for failure, a rare event, or a variance that a few base points hold."""
     if codes := list(failure_codes(read_outputs(_some_outputs(runs), "numeric"))):
-        warn(codes[0].message)
+        warn("failure_code", codes[0].message)
         return
     by_block = runs.by_block
     usual, has_usual = _usual_values(by_block)
@@ -52,10 +52,11 @@ def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
             seen = np.isfinite(values) & (values != usual[output])
             if 0 < (n_points := seen.any(axis=1).sum()) < min(_FEW_POINTS, _RARE * len(values)):
                 warn(
+                    "rare_event",
                     f"Only {seen.sum()} of {seen.size} runs, at {n_points} of {len(values)} base "
                     f"points, saw the event that {name!r} is not {usual[output]:g}. The indices "
                     "rest on those alone, and a 0 does not show that an input has no effect. "
-                    "Raise n_base, or analyse the quantity that is compared with the limit."
+                    "Raise n_base, or analyse the quantity that is compared with the limit.",
                 )
                 return
         if variance_based:
@@ -63,10 +64,11 @@ def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
             count, share = max(extreme_share(values[:, 0]), extreme_share(values.ravel()))
             if count:
                 warn(
+                    "extreme_values",
                     f"{count} extreme run(s) hold {share:.0%} of the variance of output {name!r}, "
                     "so the indices are unreliable. Raise n_base"
                     + ", or analyse the output's logarithm" * bool(np.nanmin(values) > 0)
-                    + "."
+                    + ".",
                 )
                 return
 

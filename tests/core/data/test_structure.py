@@ -21,7 +21,7 @@ OFTEN_MISSED = ("20%", "300 subjects", "AR(0.5)", "200 rows")
 def said(measure, X, y, **metadata):
     with collect_warnings() as messages:
         measure.fit(X, y, **metadata)
-    return messages
+    return [finding.message for finding in messages]
 
 
 @pytest.mark.parametrize("name", study.CASES)

@@ -1,0 +1,43 @@
+"""The codes of the findings. The manual's table says what is done for each."""
+
+CODES = frozenset(
+    {
+        # Values
+        "constant_output",
+        "class_labels",
+        "extreme_values",
+        "failure_code",
+        "linked_gaps",
+        "omitted_rows",
+        "rare_categories",
+        "text_numbers",
+        # Rows
+        "aliasing",
+        "design",
+        "few_groups",
+        "few_rows",
+        "grid",
+        "replicates",
+        "series",
+        "uneven_weights",
+        # Regressions and surrogates
+        "collinear",
+        "coverage",
+        "dependent_inputs",
+        "fitted_model",
+        "poor_fit",
+        "search_limit",
+        "unstable_surrogate",
+        # Designs and models
+        "basic_bootstrap",
+        "failed_runs",
+        "jumps",
+        "linked_failures",
+        "misaligned",
+        "noise",
+        "rare_event",
+        "rounding",
+        "unbounded_input",
+        "wrong_distribution",
+    }
+)
