@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Table, check_memory, first_few, read_feature_groups, warn
+from ..core import Array, Table, check_memory, first_few, read_feature_groups, refuse
 from ..distributions import Joint, read_distributions, unit_points
 from ._design import Design
 from ._diagnostics import follows_correlations, follows_marginals
@@ -69,7 +69,7 @@ class Scheme:
     def inputs(
         self, joint: Joint, layout: FrameLayout | None = None, *, learned: bool = False
     ) -> Inputs:
-        """The factors. A dependence that the design cannot hold is dropped only if `learned`."""
+        """The factors. A dependence that the design cannot hold is refused, unless it is slight."""
         factors = read_feature_groups(self.feature_groups, joint.names, len(joint))
         inputs = Inputs(joint, factors, layout)
         if inputs.linked_columns and self.needs_independence:
@@ -91,11 +91,11 @@ class Scheme:
         if not learned:
             raise ValueError(f"{problem} {remedy}.")
         if between.max() > _CLEARLY_DEPENDENT:
-            warn(
+            refuse(
                 "dependent_inputs",
-                f"{problem} The correlation is ignored, so the model runs on rows unlike those of "
-                f"X. {remedy}; "
-                'distributions="independent" accepts it.',
+                f'{problem} {remedy}. With distributions="independent" the model is run as if '
+                "they were not.",
+                columns=joint.labels[pair],
             )
         return replace(inputs, joint=replace(joint, correlation=joint.normal_correlation * ~apart))
 

@@ -71,7 +71,15 @@ def assert_same(first, second, **tolerance):
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @parametrize_with_checks(
-    [*(cls(LinearRegression(), n_base=8) for cls in CLASSES), Sobol(n_base=8)],
+    [
+        Sobol(n_base=8),
+        *(cls(LinearRegression(), n_base=8) for cls in (Sobol, ShapleyEffects)),
+        # The checks' columns are correlated, which these measures refuse unless told.
+        *(
+            cls(LinearRegression(), distributions="independent", n_base=8)
+            for cls in (SobolDecomposition, Morris, DGSM)
+        ),
+    ],
     expected_failed_checks=lambda _: {
         "check_sample_weight_equivalence_on_dense_data": "A weight of 2 is not a repeated row."
     },
@@ -242,12 +250,13 @@ def test_one_input(cls):
     "measure",
     [Morris(model), DGSM(model), SobolDecomposition(model), Sobol(model, second_order=True)],
 )
-def test_measures_that_need_independence_refuse_or_warn(measure):
+def test_measures_that_need_independence_refuse(measure):
     measure = clone(measure).set_params(n_base=64, random_state=0)
     X = DEPENDENT.sample(512, random_state=0)
-    with pytest.warns(SensitivityWarning, match="'x0', 'x1' have a correlation of 0.6"):
-        assert abs(np.corrcoef(measure.fit(X).design_.T)[0, 1]) < 0.25
-    measure.set_params(distributions="independent").fit(X)
+    with pytest.raises(ValueError, match="'x0', 'x1' have a correlation of 0.6"):
+        measure.fit(X)
+    design = measure.set_params(distributions="independent").fit(X).design_
+    assert abs(np.corrcoef(design.T)[0, 1]) < 0.25
     with pytest.raises(ValueError, match="needs independent inputs"):
         measure.set_params(distributions=DEPENDENT).fit()
     if not isinstance(measure, DGSM):

@@ -13,6 +13,7 @@ from sklearn.frozen import FrozenEstimator
 
 import sensest as s
 from sensest import SensitivityWarning, Sobol
+from sensest.core import RefusalError
 from sensest.plotting import ImportanceDisplay
 from tests.inspection.cases import (
     curved_dependence,
@@ -119,10 +120,20 @@ def test_the_display_and_the_report_name_the_total_under_dependence():
     assert any("larger of two totals" in note for note in report.notes)
 
 
-def test_an_ignored_correlation_is_named():
-    X = np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=1)
-    with pytest.warns(SensitivityWarning, match="The correlation is ignored"):
-        Sobol("precomputed", second_order=True).design_size(X)
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(s.DGSM, {}), (s.Morris, {}), (s.SobolDecomposition, {}), (Sobol, {"second_order": True})],
+)
+def test_a_learned_correlation_is_refused_where_independence_is_needed(kind, options):
+    X = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 200)
+    measure = kind(lambda X: X.sum(axis=1), n_base=64, random_state=0, **options)
+    with pytest.raises(RefusalError) as caught:
+        measure.fit(X)
+    assert caught.value.finding.code == "dependent_inputs"
+    assert caught.value.finding.columns == ("x0", "x1")
+    with s.config_context(ignore="dependent_inputs"):
+        as_given = measure.fit(X).importances_
+    assert_allclose(measure.set_params(distributions="independent").fit(X).importances_, as_given)
 
 
 def test_morris_says_that_categories_have_no_sign():
