@@ -98,17 +98,24 @@ class Resampled:
             ends = np.sum(sample.bracket * weights[..., None, :, None], axis=-2)
             return Estimates(indices, sample.deviations, ends)
 
-        return replace(self, estimates=average(self.estimates), replicates=average(self.replicates))
+        own_weights = fitted.weights(self.estimates.deviations)[None]
+        margins = {
+            name: aggregate(values, own_weights)
+            for name, values in (self.replicates.margins or {}).items()
+        }
+        replicates = replace(average(self.replicates), margins=margins)
+        return replace(self, estimates=average(self.estimates), replicates=replicates)
 
     def interval(self, name: str) -> Interval:
         estimate, replicates = self.estimates.indices[name], self.replicates.indices[name]
         limits = self.plan.limits.get(name, (-np.inf, np.inf))
+        below, above = (self.replicates.margins or {}).get(name, (0, 0))
         if self.basic:
             high, low = 2 * estimate - quantiles(replicates, self.level)
-            return within(low, high, limits)
+            return within(low - below, high + above, limits)
         factor = margin_factor(self.level, min(self.plan.n_folds, len(replicates)) - 1)
         mean, error = mean_and_deviation(replicates)
-        low, high = estimate - factor * error, estimate + factor * error
+        low, high = estimate - factor * error - below, estimate + factor * error + above
         if self.plan.unit == "row" or self.plan.refits:
             # What the estimate moved between half the data and all of it, it may yet move again.
             low, high = low - np.maximum(mean - estimate, 0), high + np.maximum(estimate - mean, 0)

@@ -45,6 +45,9 @@ class Estimates:
     indices : dict of arrays of shape (n_outputs, ...)
         By attribute name less its underscore. "importances" is always there, with one value a
         column.
+    margins : dict of arrays of shape (2, n_outputs, ...)
+        With replicates: how much further an index's interval must reach below and above, for an
+        error that no resample shows.
     deviations : array of shape (n_outputs,)
         Each output's standard deviation: 0 if it is constant, and else 1 for a rank measure.
     bracket : array of shape (2, n_outputs, n_features), optional
@@ -54,6 +57,7 @@ class Estimates:
     """
 
     indices: Mapping[str, Array]
+    margins: Mapping[str, Array] | None = field(default=None, kw_only=True)
     deviations: Array
     bracket: Array | None = None
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -68,13 +72,17 @@ class Estimates:
 
     def take_columns(self, order: Array) -> "Estimates":
         """The same, with the columns in this order."""
-        indices = dict(self.indices)
-        for name in indices:
+
+        def take(name: str, values: Array) -> Array:
             for place, axis in enumerate(reversed(self.axes.get(name, BY_COLUMN)), start=1):
                 if axis == "column":
-                    indices[name] = indices[name].take(order, axis=-place)
+                    values = values.take(order, axis=-place)
+            return values
+
+        indices = {name: take(name, values) for name, values in self.indices.items()}
+        margins = {name: take(name, values) for name, values in (self.margins or {}).items()}
         bracket = None if self.bracket is None else self.bracket[..., order]
-        return replace(self, indices=indices, bracket=bracket)
+        return replace(self, indices=indices, bracket=bracket, margins=margins)
 
     def unknown(self) -> "Estimates":
         """NaN in the same shapes, for a resample that gives no estimate."""
