@@ -253,7 +253,7 @@ def test_one_input(cls):
 def test_measures_that_need_independence_refuse(measure):
     measure = clone(measure).set_params(n_base=64, random_state=0)
     X = DEPENDENT.sample(512, random_state=0)
-    with pytest.raises(ValueError, match="'x0', 'x1' have a correlation of 0.6"):
+    with pytest.raises(ValueError, match=r"'x0', 'x1' have a correlation of 0\.6"):
         measure.fit(X)
     design = measure.set_params(distributions="independent").fit(X).design_
     assert abs(np.corrcoef(design.T)[0, 1]) < 0.25
