@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 import sensest as s
-from sensest.core import check_structure, read_sample, without_rounding
+from sensest.core import GROUPING_CODES, collect_warnings, examine, linked_gaps, read_sample
 from sensest.report import _findings as notes
 
 from .._tools import report, uniform_table
@@ -219,106 +219,127 @@ def numbered(make, *extras):
     return case
 
 
-REPEAT, SHARE, ALIKE = "rows repeat", "share their values", "clustered rows or a time series"
-ONE, BLOCKS, MORRIS = "one input at a time", "pick-freeze", "Morris trajectories"
-#: How each case is made, and words that its finding must have.
+#: How each case is made, and the code of its finding. Any grouping serves for another.
 CASES = {
-    "30 points run 20 times": (replicates, REPEAT),
-    "the same, shuffled": (shuffled(replicates), REPEAT),
-    "the same, numbered and seeded": (numbered(replicates, "run", "seed", "replicate"), REPEAT),
-    "10 points of 2 inputs run 20 times": (partial(replicates, n_points=10, n_inputs=2), REPEAT),
+    "30 points run 20 times": (replicates, "replicates"),
+    "the same, shuffled": (shuffled(replicates), "replicates"),
+    "the same, numbered and seeded": (
+        numbered(replicates, "run", "seed", "replicate"),
+        "replicates",
+    ),
+    "10 points of 2 inputs run 20 times": (
+        partial(replicates, n_points=10, n_inputs=2),
+        "replicates",
+    ),
     "5,000 points run twice, shuffled": (
         shuffled(partial(replicates, n_points=5000, n_runs=2)),
-        REPEAT,
+        "replicates",
     ),
-    "60 logged runs of 5 inputs on 4 or 5 levels": (logged_runs, "groups="),
-    "the same, of 3 inputs": (partial(logged_runs, n_inputs=3), SHARE),
-    "the same, of 5 inputs, shuffled": (shuffled(logged_runs), REPEAT),
-    "50 subjects of 20 rows, 200 columns": (subjects, ALIKE),
-    "the same, with a subject effect of 20%": (partial(subjects, spread=0.5), ALIKE),
+    "60 logged runs of 5 inputs on 4 or 5 levels": (logged_runs, "blocks"),
+    "the same, of 3 inputs": (partial(logged_runs, n_inputs=3), "blocks"),
+    "the same, of 5 inputs, shuffled": (shuffled(logged_runs), "replicates"),
+    "50 subjects of 20 rows, 200 columns": (subjects, "series"),
+    "the same, with a subject effect of 20%": (partial(subjects, spread=0.5), "series"),
     "300 subjects of 3 rows, 5 columns": (
         partial(subjects, n_columns=5, n_subjects=300, n_visits=3),
-        ALIKE,
+        "series",
     ),
-    "AR(0.95), 1,000 rows, 200 columns": (series, ALIKE),
-    "AR(0.95), 200 rows, 5 columns": (partial(series, n_columns=5, n=200), ALIKE),
-    "AR(0.5), 1,000 rows, 5 columns": (partial(series, n_columns=5, rho=0.5), ALIKE),
-    "random walks, 1,000 rows, 5 columns": (partial(series, n_columns=5, rho=1), ALIKE),
-    "one at a time, 5 inputs": (one_at_a_time, ONE),
-    "the same, numbered and shuffled": (shuffled(numbered(one_at_a_time, "run")), ONE),
-    "one at a time, 2 moves of 5 inputs": (partial(one_at_a_time, n_moves=2), ONE),
-    "one at a time, 2 moves of 200 inputs": (partial(one_at_a_time, n_inputs=200, n_moves=2), ONE),
-    "Saltelli, 5 inputs": (partial(blocks, kind="saltelli"), BLOCKS),
-    "Saltelli, 5 inputs, shuffled": (shuffled(partial(blocks, kind="saltelli")), BLOCKS),
-    "Saltelli, 2 inputs": (partial(blocks, kind="saltelli", n_inputs=2), BLOCKS),
-    "Saltelli, 3 inputs": (partial(blocks, kind="saltelli", n_inputs=3), BLOCKS),
-    "Saltelli, 60 inputs": (partial(blocks, kind="saltelli", n_inputs=60), BLOCKS),
+    "AR(0.95), 1,000 rows, 200 columns": (series, "series"),
+    "AR(0.95), 200 rows, 5 columns": (partial(series, n_columns=5, n=200), "series"),
+    "AR(0.5), 1,000 rows, 5 columns": (partial(series, n_columns=5, rho=0.5), "series"),
+    "random walks, 1,000 rows, 5 columns": (partial(series, n_columns=5, rho=1), "series"),
+    "one at a time, 5 inputs": (one_at_a_time, "design"),
+    "the same, numbered and shuffled": (shuffled(numbered(one_at_a_time, "run")), "design"),
+    "one at a time, 2 moves of 5 inputs": (partial(one_at_a_time, n_moves=2), "design"),
+    "one at a time, 2 moves of 200 inputs": (
+        partial(one_at_a_time, n_inputs=200, n_moves=2),
+        "design",
+    ),
+    "Saltelli, 5 inputs": (partial(blocks, kind="saltelli"), "blocks"),
+    "Saltelli, 5 inputs, shuffled": (shuffled(partial(blocks, kind="saltelli")), "blocks"),
+    "Saltelli, 3 inputs": (partial(blocks, kind="saltelli", n_inputs=3), "blocks"),
+    "Saltelli, 60 inputs": (partial(blocks, kind="saltelli", n_inputs=60), "blocks"),
     "Saltelli, 8 inputs on 4 levels": (
         partial(blocks, kind="saltelli", n_inputs=8, levels=4),
-        BLOCKS,
+        "blocks",
     ),
-    "radial": (partial(blocks, kind="radial", n_blocks=20), "radial"),
-    "finite differences": (partial(blocks, kind="differences"), "finite differences"),
+    "radial": (partial(blocks, kind="radial", n_blocks=20), "blocks"),
+    "finite differences": (partial(blocks, kind="differences"), "blocks"),
     "Morris, 10 trajectories on 4 levels": (
         partial(blocks, kind="morris", n_blocks=10, levels=4),
-        MORRIS,
+        "blocks",
     ),
     "the same, of 60 inputs": (
         partial(blocks, kind="morris", n_inputs=60, n_blocks=10, levels=4),
-        MORRIS,
+        "blocks",
     ),
-    "central composite": (composite, "central composite"),
-    "the same, face-centred, of 3 inputs": (partial(composite, n_inputs=3, reach=1), "composite"),
-    "Box-Behnken": (box_behnken, "Box-Behnken"),
-    "a 5⁴ grid": (grid, "regular grid"),
-    "the same, less one row": (partial(grid, n_dropped=1), "regular grid"),
+    "central composite": (composite, "design"),
+    "the same, face-centred, of 3 inputs": (partial(composite, n_inputs=3, reach=1), "design"),
+    "Box-Behnken": (box_behnken, "design"),
+    "a 5⁴ grid": (grid, "grid"),
+    "the same, less one row": (partial(grid, n_dropped=1), "grid"),
     "the same, less 60 rows, numbered": (numbered(partial(grid, n_dropped=60), "run"), "grid"),
-    "failed runs as -9999": (failed_runs, "value -9999 "),
-    "failed runs as 1e30": (partial(failed_runs, code=1e30), "value 1e+30 "),
-    "failed runs as -1 in every output": (partial(failed_runs, code=-1, n_outputs=3), "value -1 "),
+    "failed runs as -9999": (failed_runs, "failure_code"),
+    "failed runs as 1e30": (partial(failed_runs, code=1e30), "failure_code"),
+    "failed runs as -1 in every output": (
+        partial(failed_runs, code=-1, n_outputs=3),
+        "failure_code",
+    ),
     "the same, among values of both signs": (
         partial(failed_runs, code=-1, n_outputs=3, offset=-2),
-        "value -1 ",
+        "failure_code",
     ),
-    "gaps that depend on a driver": (telling_gaps, '"keep"'),
+    "gaps that depend on a driver": (telling_gaps, "linked_gaps"),
 }
 
 
-def findings(X, y, groups=None):
-    return check_structure(read_sample(X, y, groups=groups), "omit")
+def examined(X, y, groups=None):
+    """The sample as it is analysed, and the codes of all that some estimator acts on."""
+    with collect_warnings() as found:
+        sample = examine(read_sample(X, y, groups=groups), "omit")
+    codes = {finding.code for finding in found}
+    if sample.layout is not None and (sample.layout.is_sweep or sample.layout.code == "design"):
+        codes.add(sample.layout.code)
+    if linked_gaps(sample):
+        codes.add("linked_gaps")
+    return sample, codes
 
 
-def warns(X, y, groups=None):
-    """Whether any bare fit would warn. A sample of a few levels can be a balanced factorial."""
-    return any(found.kind != "factorial" for found in findings(X, y, groups))
+def is_acted_on(X, y, groups=None):
+    return bool(examined(X, y, groups)[1])
+
+
+def is_found(code, codes):
+    return bool(codes & GROUPING_CODES) if code in GROUPING_CODES else code in codes
 
 
 def _false_alarms(n_samples):
     rng, rows = np.random.default_rng(1), []
     for inputs in INPUTS:
         rates = {
-            kind: np.mean([warns(*plain_sample(rng, kind, inputs)) for _ in range(n_samples)])
+            kind: np.mean([is_acted_on(*plain_sample(rng, kind, inputs)) for _ in range(n_samples)])
             for kind in ROWS
         }
         rows.append({"inputs": inputs} | {kind: f"{rate:.1%}" for kind, rate in rates.items()})
-    report(f"Warnings on plain samples, of {n_samples:,} in each cell", rows)
+    report(f"Plain samples that are acted on, of {n_samples:,} in each cell", rows)
     rows = []
     for name, change in CHANGES.items():
         kinds = list(INPUTS) * (n_samples // 4)
         samples = (change(rng, *plain_sample(rng, "random", inputs)) for inputs in kinds)
-        rows.append({"rows": name, "warnings": f"{np.mean([warns(*one) for one in samples]):.1%}"})
-    report(f"Warnings on rearranged random samples, of {len(kinds):,} in each row", rows)
+        rate = np.mean([is_acted_on(*one) for one in samples])
+        rows.append({"rows": name, "acted on": f"{rate:.1%}"})
+    report(f"Rearranged random samples that are acted on, of {len(kinds):,} in each row", rows)
 
 
 def _detections(n_samples):
     rng, rows = np.random.default_rng(2), []
-    for name, (make, words) in CASES.items():
+    for name, (make, code) in CASES.items():
         named, left = [], []
         for X, y, groups in (make(rng) for _ in range(n_samples)):
-            named.append(any(words in found.message for found in findings(X, y)))
-            left += [] if groups is None else [warns(X, y, groups)]
+            named.append(is_found(code, examined(X, y)[1]))
+            left += [] if groups is None else [is_acted_on(X, y, groups)]
         rest = f"{np.mean(left):.0%}" if left else ""
-        rows.append({"rows": name, "named": f"{np.mean(named):.0%}", "warned with groups": rest})
+        rows.append({"rows": name, "found": f"{np.mean(named):.0%}", "found with groups": rest})
     report(f"Structure that is there, in {n_samples} samples each", rows)
 
 
@@ -333,7 +354,8 @@ def _dependence(n_samples):
                 X = rng.normal(size=(n_points, 5))
                 X[:, 1] = rho * X[:, 0] + np.sqrt(1 - rho**2) * X[:, 1]
                 sample = read_sample(X[groups], groups, groups=groups)
-                noted.append(any(notes.dependence_notes(sample, np.ones(5), rng)))
+                with collect_warnings():
+                    noted.append(notes.check_dependence(sample, np.ones(5), rng))
             row[f"correlation {rho}"] = f"{np.mean(noted):.0%}"
         rows.append(row)
     report(f"Notes that two of five inputs are dependent, in {n_samples} samples each", rows)
@@ -355,8 +377,7 @@ def _cost(repeats):
             start = time.process_time()
             s.Kuiper().fit(X, y)
             middle = time.process_time()
-            without_rounding(sample.table)
-            check_structure(sample, "raise")
+            examine(sample, "raise")
             times.append((middle - start, time.process_time() - middle))
         fit, check = np.min(times, axis=0)
         inputs = f"on {levels} levels" if levels else "continuous"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import datasets
-from ..core import failure_codes, read_outputs
+from ..core import collect_warnings, config_context, read_outputs, without_failure_codes
 from ..files import (
     RUN_ID,
     ReadOptions,
@@ -51,10 +51,14 @@ def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> N
     """With both limits, the event is to lie between them, or outside if they do not overlap."""
     if above is None and below is None:
         return
-    events = {}
     for name, y in runs.outputs.items():
         if y.dtype.kind not in "biuf":
             raise ValueError(f"The output {name!r} holds text, so it cannot pass a limit.")
+    # A code for failed runs would pass for the event, and no longer show.
+    read = without_failure_codes(read_outputs(runs.outputs, "numeric"), "omit")
+    runs.outputs = dict(zip(runs.outputs, read.to_matrix().T, strict=True))
+    events = {}
+    for name, y in runs.outputs.items():
         high, low = (None if limit is None else f"{limit:.15g}" for limit in (above, below))
         if above is None or below is None:
             label = f"{name} < {low}" if above is None else f"{name} > {high}"
@@ -70,8 +74,6 @@ def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> N
             f"All runs lie on one side of the limit: {name!r} goes from {np.nanmin(y):.6g} to "
             f"{np.nanmax(y):.6g}. Choose a limit in that range, or add runs."
         )
-    # A code for failed runs would pass for the event, and no longer show.
-    runs.doubts[:0] = [found.message for found in failure_codes(read_outputs(runs.outputs))]
     runs.outputs = events
 
 
@@ -204,10 +206,12 @@ def analyze_command(args: Namespace) -> None:
     }
     if args.n_resamples is not None:
         settings["n_resamples"] = args.n_resamples
-    report, runs = (_analyze_design if args.method else _analyze_table)(args, options, settings)
+    analysis = _analyze_design if args.method else _analyze_table
+    with config_context(ignore=args.ignore), collect_warnings() as found:
+        report, runs = analysis(args, options, settings)
     if any("do not match the rows" in doubt for doubt in report.doubts):  # which says more
         runs.doubts = [doubt for doubt in runs.doubts if "numbered from 0" not in doubt]
-    report.add_context(runs.notes, runs.doubts, _record(args), in_flags)
+    report.add_context(runs.notes, runs.doubts, _record(args), in_flags, found)
     writes = []
     if args.output is not None:
         write = report.to_json if args.output.suffix.lower() == ".json" else report.to_csv

@@ -77,6 +77,7 @@ def _add_analyze(commands: Any) -> None:
         f"one of {', '.join(MEASURES)}, total_effect (default: delta, kuiper, "
         "correlation_ratio and total_effect)",
     )
+    repeatable(parser, "--ignore", "CODE", "take the data as given, where this check would act")
     group = parser.add_argument_group("a design that was run")
     group.add_argument("--inputs", type=Path, help="the file that the design was made from")
     group.add_argument("--method", choices=METHODS, help="the method that the design was made for")

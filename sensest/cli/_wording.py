@@ -3,8 +3,8 @@
 import re
 
 _FLAGS = {
-    r'replace (\S+) by NaN \(in a file.*nan_policy="omit"': r"pass --na=\1",
-    r'and nan_policy="omit" scores only the rows': "and its score uses only the rows",
+    r'config_context\(ignore=\["(\w+)"\]\)': r"--ignore \1",
+    r'target_type="numeric"': "--ignore class_labels",
     r'nan_policy="keep"': "--keep-gaps",
     r"groups= with": "--group and a column with",
     r'(target_type=|target_type to )"categorical"': "--categorical with its name",

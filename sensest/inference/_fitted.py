@@ -72,7 +72,8 @@ def _refit_shuffles(template: Any, data: FitArguments, seeds: Array) -> list[Est
     for rng in map(np.random.default_rng, seeds):
         rows = rng.permutation(n) if by_group is None else by_group.sources(rng)
         sampling = replace(data.sampling, weights=data.sampling.take(rows).weights)
-        refits.append(_refit(template, FitArguments(X, take_rows(data.y, rows), sampling)))
+        shuffled = replace(data, X=X, y=take_rows(data.y, rows), sampling=sampling)
+        refits.append(_refit(template, shuffled))
     return refits
 
 
@@ -84,9 +85,10 @@ class FittedMeasure:
     """
 
     def __init__(self, estimator: Any, data: FitArguments) -> None:
-        self.estimator, self.data = data.fit(estimator), data
+        self.estimator = data.fit(estimator)
         self.nesting = unwrap(self.estimator)
         self.steps, self.measure = self.nesting.steps, self.nesting.measure
+        self.data = data.as_read_by(self.measure)
         self.can = capabilities_of(self.measure)
         estimates = estimates_of(self.measure)
         self.n_measured = estimates.indices["importances"].shape[1]
@@ -129,6 +131,10 @@ class FittedMeasure:
         measure = clone(self.measure, safe=False)
         if isinstance(measure, Measure) or self.can.resamplable:
             measure.set_params(n_jobs=1, verbose=0)
+        # Part of the rows, or shuffled ones, may not show that the numbers in y are classes.
+        has_classes = getattr(self.measure, "target_type_", None) == "categorical"
+        if has_classes and hasattr(measure, "target_type"):
+            measure.set_params(target_type="categorical")
         if self.steps and not self.derived:
             return make_pipeline(*map(clone, self.steps), measure), self.data
         return measure, self._measured()

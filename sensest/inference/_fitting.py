@@ -1,7 +1,7 @@
 """Fit any estimator that ends in a measure, on all rows or on some."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import joblib
@@ -12,8 +12,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from ..core import (
+    GROUPING_CODES,
     Array,
+    RowGroups,
     Sampling,
+    also_ignoring,
     as_container,
     bad_option,
     capabilities_of,
@@ -22,6 +25,7 @@ from ..core import (
     given_metadata,
     read_metadata,
     row_index,
+    settled_codes,
     take_rows,
     unwrap,
 )
@@ -36,6 +40,8 @@ class FitArguments:
     X: Any
     y: Any
     sampling: Sampling = field(default_factory=Sampling)
+    #: The checks that must not act in a fit to these arguments.
+    ignored: frozenset[str] = frozenset()
 
     @classmethod
     def read(
@@ -60,12 +66,20 @@ class FitArguments:
         elif kept is not None and count_rows(y) == count_rows(X):
             check_indexes(X, y, "y")
             X, y = take_rows(X, kept), take_rows(y, kept)
-        return cls(X, y, sampling)
+        are_independent = groups is not None and sampling.groups is None
+        return cls(X, y, sampling, GROUPING_CODES if are_independent else frozenset())
+
+    def as_read_by(self, measure: Any) -> "FitArguments":
+        """For refits, which must read the rows as this measure did: with the groups it found."""
+        sampling, groups = self.sampling, getattr(measure, "groups_", None)
+        if groups is not None and len(groups) == count_rows(self.X):
+            sampling = replace(sampling, groups=RowGroups(groups))
+        settled = settled_codes(getattr(measure, "findings_", []))
+        return replace(self, sampling=sampling, ignored=self.ignored | settled | GROUPING_CODES)
 
     def take_rows(self, rows: Array) -> "FitArguments":
-        return FitArguments(
-            take_rows(self.X, rows), take_rows(self.y, rows), self.sampling.take(rows)
-        )
+        X, y = take_rows(self.X, rows), take_rows(self.y, rows)
+        return FitArguments(X, y, self.sampling.take(rows), self.ignored)
 
     def fingerprint(self) -> str:
         """Of some rows throughout the table, which is cheap and sees any wholesale change."""
@@ -78,7 +92,8 @@ class FitArguments:
             allowed = "a measure such as Delta(), or a pipeline that ends in one"
             raise bad_option("estimator", estimator, allowed)
         twin = clone(estimator, safe=False)
-        _fit_in_place(twin, self.X, self.y, self.sampling.metadata)
+        with also_ignoring(self.ignored):
+            _fit_in_place(twin, self.X, self.y, self.sampling.metadata)
         return twin
 
 

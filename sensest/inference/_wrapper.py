@@ -65,6 +65,9 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         self._set_features(fitted.n_features, fitted.names)
         self.measured_names_ = fitted.labels
         self._derived, self._order = fitted.derived, fitted.order
+        for name in ("target_type_", "output_target_type_", "groups_"):
+            if hasattr(fitted.measure, name):
+                setattr(self, name, getattr(fitted.measure, name))
         return fitted
 
     def _close(self, fitted: FittedMeasure) -> None:

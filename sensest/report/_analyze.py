@@ -9,24 +9,27 @@ from sklearn import clone
 from tqdm.auto import tqdm
 
 from ..core import (
+    SAMPLE_CODES,
     TARGET_TYPES,
     Array,
     ColumnMeasure,
     Sample,
-    Sampling,
     Seed,
+    also_ignoring,
     as_generator,
     check_between,
     check_choice,
     check_draws,
     check_inputs_finite,
-    check_structure,
     check_workers,
     collect_warnings,
     count_rows,
+    examine,
+    first_few,
+    linked_gaps,
+    note,
     read_metadata,
     read_sample,
-    without_rounding,
 )
 from ..inference import Bootstrap, FitArguments, PermutationTest, adjust_pvalues, combine_pvalues
 from . import _findings as findings
@@ -65,29 +68,20 @@ def _output_notes(
     results: dict[str, Any],
     drivers: dict[str, Array],
     nan_policy: str,
-    kept: Array | None,
     explained: Collection[str],
-) -> Iterator[tuple[str, bool]]:
-    """Each note, and whether it is a doubt. Total effects have `explained` some outputs."""
-    is_featured, n_extreme = bool(featured_outputs(sample.outputs.names)), 0
-    for output, name in enumerate(sample.outputs.names):
-        lead = next((result for result in results.values() if name in result.output_names_), None)
-        if (
-            lead is None
-            or not lead.output_importances_[number := list(lead.output_names_).index(name)].any()
-        ):
+) -> Iterator[str]:
+    """Total effects have `explained` some outputs."""
+    for output, name in enumerate(featured_outputs(sample.outputs.names)):
+        label = next((label for label, r in results.items() if name in r.output_names_), None)
+        if label is None:
             continue
-        extreme = list(findings.extreme_notes(sample, output, kept))
-        if extreme and (is_featured or (n_extreme := n_extreme + 1) <= 2):
-            yield extreme[0], True
-        if is_featured:
-            label = next(label for label, result in results.items() if result is lead)
-            notes = list(
-                findings.settling_notes(lead, number, name, int(drivers[name].sum()), label)
-            )
-            if not extreme and name not in explained:
-                notes[:0] = findings.interaction_notes(sample, output, drivers[name], nan_policy)
-            yield from ((note, False) for note in notes)
+        lead = results[label]
+        number = list(lead.output_names_).index(name)
+        if not lead.output_importances_[number].any():
+            continue
+        if name not in explained:
+            yield from findings.interaction_notes(sample, output, drivers[name], nan_policy)
+        yield from findings.settling_notes(lead, number, name, int(drivers[name].sum()), label)
 
 
 def _grower(measure: Any, sample: Sample, level: float, seed: int) -> Grower:
@@ -104,37 +98,51 @@ def _grower(measure: Any, sample: Sample, level: float, seed: int) -> Grower:
     return grow
 
 
-def _structure(
-    sample: Sample, nan_policy: str, may_group: bool
-) -> tuple[Sample, list[Any], list[str]]:
-    """The sample, with its replicates in groups if it may have them; the other findings; notes."""
-    found, notes = check_structure(sample, nan_policy), []
-    for finding in found:
-        if finding.kind in ("classes", "text"):
-            raise ValueError(finding.message)
-        if may_group and finding.points is not None:
-            groups = Sampling.of(None, finding.points).groups
-            grouped = replace(sample, sampling=replace(sample.sampling, groups=groups))
-            n_points = int(finding.points.max()) + 1
-            notes = [findings.replicate_note(grouped, n_points, finding.others)]
-            sample, found = grouped, check_structure(grouped, nan_policy)
-    return sample, found, notes
+def _read(
+    sample: Sample, nan_policy: str, chosen: dict[str, Any], is_default: bool
+) -> tuple[Sample, str, dict[str, Any]]:
+    """The sample as it must be analysed, and the policy and the measures that suit it."""
+    sample = examine(sample, nan_policy)
+    check_inputs_finite(sample.table, nan_policy)
+    linked = sample.table.labels[linked_gaps(sample) if nan_policy == "omit" else []]
+    if len(linked):
+        nan_policy = "keep"
+        message = (
+            f"Whether a value of {first_few(linked)} is missing is itself linked to the output. So "
+            "a gap counts as a value of its own, and each score is of all rows."
+        )
+        note("linked_gaps", message, "corrected", columns=linked)
+    if not is_default:
+        return sample, nan_policy, chosen
+    names = list(chosen)
+    if sample.layout is not None and sample.layout.is_sweep:
+        names = ["correlation_ratio", "kuiper"]
+        message = (
+            f"{sample.layout.description}. Delta is left out, since it counts even a tiny effect "
+            "in full there."
+        )
+        note("grid", message, "withheld", columns=sample.layout.columns)
+    infinite = [np.isinf(output.values).any() for output in sample.outputs.variables]
+    if any(infinite):
+        names.remove("correlation_ratio")
+        message = "The correlation ratio is left out, since an output has infinite values."
+        note("extreme_values", message, "withheld", outputs=sample.outputs.names[infinite])
+    return sample, nan_policy, {name: chosen[name] for name in names}
 
 
 def _fit_measures(
     chosen: dict[str, Any], sample: Sample, alpha: float, settings: dict[str, Any], bar: Any
-) -> tuple[dict[str, Any], list[str]]:
-    """Each measure with its tests and intervals, and their warnings."""
+) -> dict[str, Any]:
+    """Each measure with its tests and intervals."""
     data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
     shared = {name: settings[name] for name in ("n_jobs", "random_state")}
     results = {}
-    with collect_warnings() as messages:
-        for label, measure in chosen.items():
-            bar.set_description(label)
-            test = PermutationTest(measure, alpha=alpha, **shared)
-            results[label] = Bootstrap(test, **settings).fit(*data, **metadata)
-            bar.update()
-    return results, [finding.message for finding in messages]
+    for label, measure in chosen.items():
+        bar.set_description(label)
+        test = PermutationTest(measure, alpha=alpha, **shared)
+        results[label] = Bootstrap(test, **settings).fit(*data, **metadata)
+        bar.update()
+    return results
 
 
 def analyze(
@@ -169,15 +177,16 @@ def analyze(
         Probability weights, as for a measure's `fit`. Every result and note follows them.
     groups : array-like of shape (n_samples,), optional
         Rows with one label are not independent, and are resampled and shuffled together. By
-        default, replicates are grouped where a column's values identify their points. A label
-        for each row, such as `range(n_samples)`, turns that off.
+        default, replicates and stretches of a series are found and grouped. A label for each
+        row, such as `range(n_samples)`, turns that off.
     distributions : list, dict or Nataf, optional
         The inputs' true law, for the total effects. By default it is learned from X.
     categorical_features : "from_dtype", or list of names or numbers, or mask
     target_type : {"auto", "categorical", "numeric"}, default="auto"
     nan_policy : {"omit", "keep", "raise"}, default="omit"
         Failed runs and missing values are left out and counted, or refused. With "keep", a
-        missing input is a value of its own. If one of the measures has "keep", all get it.
+        missing input is a value of its own. "omit" becomes "keep" if one of the measures has
+        that, or if an input's gaps are linked to an output.
     n_resamples : int, default=100
     confidence_level : float, default=0.95
     alpha : float, default=0.05
@@ -191,8 +200,8 @@ def analyze(
     Returns
     -------
     Report
-        It prints, shows in a notebook, and writes CSV, JSON and HTML. The measures' warnings
-        are among its `notes`.
+        It prints, shows in a notebook, and writes CSV, JSON and HTML. It issues no warning,
+        but lists its `findings`.
 
     Examples
     --------
@@ -216,59 +225,56 @@ def analyze(
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
     rng = as_generator(seed := recordable_seed(random_state))
-    with collect_warnings() as read:
-        sample = read_sample(
-            X, y, categorical_features, target_type, sample_weight=sample_weight, groups=groups
-        )
-    doubts = [finding.message for finding in read]
+    sample = read_sample(
+        X, y, categorical_features, target_type, sample_weight=sample_weight, groups=groups
+    )
     kept, n_given = None, sample.n_rows
     if sample_weight is not None:
         kept = read_metadata(None, n_given := count_rows(sample_weight), sample_weight, None)[0]
-    check_inputs_finite(sample.table, nan_policy)
-    sample = replace(sample, table=without_rounding(sample.table).presorted(n_jobs))
-    sample, found, notes = _structure(sample, nan_policy, may_group=groups is None)
+    with collect_warnings() as found:
+        sample, nan_policy, chosen = _read(sample, nan_policy, chosen, measures is None)
+    sample = replace(sample, table=sample.table.presorted(n_jobs))
     table, outputs = sample.table, sample.outputs
-    # A code leads, since it spoils all else.
-    notes[:0] = [finding.message for finding in found if finding.kind == "code"] + doubts
-    doubts += [finding.message for finding in found]
-    notes += doubts
-    if measures is None and any(np.isinf(output.values).any() for output in outputs.variables):
-        del chosen["correlation_ratio"]
-        notes.append("The correlation ratio is left out, since an output has infinite values.")
     shared: dict[str, Any] = {"n_jobs": n_jobs, "random_state": int(rng.integers(2**63))}
     settings = shared | {"n_resamples": n_resamples, "confidence_level": confidence_level}
     chosen = {
         label: clone(m).set_params(nan_policy=nan_policy, n_jobs=n_jobs)
         for label, m in chosen.items()
     }
-    with collect_warnings():  # plain fits are cheap, and refuse bad data before the long work
+    # The sample has been put right, and only a layout is left for each measure to judge.
+    settled = SAMPLE_CODES - {sample.layout.code} if sample.layout else SAMPLE_CODES
+    settled |= {"linked_gaps"}
+    with also_ignoring(settled), collect_warnings():
+        # Plain fits are cheap, and refuse bad data before the long work.
         for measure in chosen.values():
             measure.fit(table, outputs, **sample.sampling.metadata)
-    with tqdm(total=len(chosen) + 1 + wants_totals, disable=not verbose, unit="step") as bar:
-        results, raised = _fit_measures(chosen, sample, alpha, settings, bar)
+    bar = tqdm(total=len(chosen) + 1 + wants_totals, disable=not verbose, unit="step")
+    with bar, also_ignoring(settled), collect_warnings() as raised:
+        results = _fit_measures(chosen, sample, alpha, settings, bar)
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
-        dependence, is_dependent = findings.dependence_notes(sample, largest, rng)
+        is_dependent = findings.check_dependence(sample, largest, rng)
         featured = featured_outputs(outputs.names)
         totals = TotalEffects(sample, distributions, is_dependent, nan_policy, featured, settings)
         shares = {}
         if wants_totals:
             bar.set_description("total effects")
-            shares = totals.find({finding.kind for finding in found})
+            shares = totals.find({sample.layout.code} if sample.layout else set())
             bar.update()
         bar.set_description("checks")
         explained = [name for name, own in shares.items() if not own.is_poor]
-        said = [
+        notes = [
+            *findings.replicate_notes(sample, found),
             *findings.failure_notes(sample, nan_policy, **shared),
-            *((note, False) for note in findings.input_notes(table, nan_policy)),
-            *((note, True) for note in dependence),
-            *_output_notes(sample, results, drivers, nan_policy, kept, explained),
+            *findings.input_notes(table, nan_policy),
+            *_output_notes(sample, results, drivers, nan_policy, explained),
+            *totals.doubts,
+            *totals.notes,
         ]
-        said += [(note, True) for note in findings.unsaid([*raised, *totals.doubts], said)]
-        notes += [*(note for note, _ in said), *totals.notes]
-        notes += [findings.ONE_AT_A_TIME] * (not wants_totals)
-        report = Report(dict(results), table.n_rows, list(dict.fromkeys(notes)), drivers)
-        report._doubts = [*doubts, *(note for note, is_doubt in said if is_doubt)]
+        if not wants_totals:
+            notes.append(findings.ONE_AT_A_TIME)
+        found += findings.with_extreme_rows(raised, sample, kept)
+        report = Report(dict(results), table.n_rows, notes, drivers, findings=found)
         add_totals(report, shares)
         grow = _grower(
             next(iter(chosen.values())), sample, confidence_level, shared["random_state"]

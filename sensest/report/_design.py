@@ -14,7 +14,6 @@ from ..core import (
     Seed,
     Variable,
     collect_warnings,
-    failure_codes,
     read_outputs,
     read_table,
 )
@@ -125,7 +124,7 @@ def analyze_design(
     with collect_warnings() as messages:
         fitted = bootstrap.fit(design, outputs).estimator_
         read, sample = read_outputs(outputs, "numeric"), _runs_of(fitted)
-    doubts = [f.message for f in failure_codes(read)] + [f.message for f in messages]
+    doubts = [f.message for f in messages]
     remarks = [n for n in bootstrap.summary().notes if not n.startswith("The indices are shares")]
     patterns = findings.failure_patterns(read)[: findings.LISTED]
     notes = [*doubts, *remarks, *(findings.failure_note(*pattern) for pattern in patterns)]

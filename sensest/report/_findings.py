@@ -9,6 +9,7 @@ from scipy import stats
 
 from ..core import (
     Array,
+    Finding,
     Outputs,
     Rows,
     Sample,
@@ -18,8 +19,10 @@ from ..core import (
     collect_warnings,
     extreme_share,
     first_few,
+    is_ignored,
     standardize,
     unwrap,
+    warn,
 )
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
 from ..inference import PermutationTest
@@ -43,6 +46,8 @@ _SETTLED, _TOP, _WIDE = 0.95, 3, 0.2
 FIXING_TOLERANCE = 0.01
 # For the reader: a note lists as many items as `first_few`, and decimals only under 1%.
 LISTED, _ROUND_SHARE = 5, 0.01
+# Random seeds seldom repeat.
+_DISTINCT = 0.99
 
 ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
@@ -81,41 +86,49 @@ def input_notes(table: Table, nan_policy: str) -> Iterator[str]:
         )
 
 
-def _noise_share(output: Variable, sampling: Sampling) -> float | None:
-    """The variance among the runs of a group less its bias, as a share of the whole."""
+def _share_within(output: Variable, sampling: Sampling, *, unbiased: bool) -> float | None:
+    """The variance among the rows of a group, as a share of the whole."""
     rows = np.flatnonzero(~output.missing())
     sampling, values = sampling.take(rows), output.values[rows]
     if sampling.groups is None or output.categorical or np.isinf(values).any():
         return None
     codes, scores = sampling.groups.codes, standardize(values, sampling.weights)[0]
-    weights = np.ones(len(rows)) if sampling.weights is None else sampling.weights
+    weights = sampling.row_weights(len(rows))
     totals = np.bincount(codes, weights)
     residuals = scores - (np.bincount(codes, weights * scores) / totals)[codes]
-    degrees = len(rows) - np.sum(np.bincount(codes, weights**2) / totals)
+    degrees = float(len(rows))
+    if unbiased:
+        degrees -= np.sum(np.bincount(codes, weights**2) / totals)
     if not scores.any() or degrees <= 0:
         return None
     return min(float(weights @ residuals**2 / degrees), 1.0)
 
 
-def replicate_note(sample: Sample, n_points: int, others: Sequence[str]) -> str:
-    """What `analyze` says of the groups that it has made."""
-    outputs = zip(sample.outputs.names, sample.outputs.variables, strict=True)
-    shares = {name: _noise_share(output, sample.sampling) for name, output in outputs}
-    known = [
-        f"{share:.{0 if share == 0 or share >= _ROUND_SHARE else 2}%} of the variance of {name!r}"
-        for name, share in shares.items()
-        if share is not None
-    ]
-    apart = f", apart from {first_few(others)}" if others else ""
-    note = (
-        f"The {sample.n_rows} runs are replicates of {n_points} points{apart}. Each point's runs "
-        f"are kept together as a group, so the evidence is that of {n_points} points."
-    )
-    if not known:
-        return note
-    subject = "Run-to-run noise" + ", with any effect of the columns named," * bool(others)
-    listed = ", ".join(known[:LISTED]) + ", and so on" * (len(known) > LISTED)
-    return f"{note} {subject} is {listed}."
+def replicate_notes(sample: Sample, found: Sequence[Finding]) -> Iterator[str]:
+    """How much the replicates of a point differ, if `examine` has grouped any."""
+    table, groups = sample.table, sample.sampling.groups
+    if groups is None or "replicates" not in {finding.code for finding in found}:
+        return
+    leaders, differing = groups.order[groups.starts][groups.codes], []
+    for j, label in enumerate(table.labels):
+        x = table.column(j)
+        # A seed or a run's number has no effect of its own, unlike a method or a step.
+        is_id = (x == np.floor(x)).all() and len(np.unique(x)) > _DISTINCT * len(x)
+        if not (is_id or np.array_equal(x, x[leaders], equal_nan=True)):
+            differing.append(label)
+    known = []
+    for name, output in zip(sample.outputs.names[:LISTED], sample.outputs.variables, strict=False):
+        share = _share_within(output, sample.sampling, unbiased=not differing)
+        if share is not None:
+            digits = 2 if 0 < share < _ROUND_SHARE else 0
+            known.append(f"{share:.{digits}%} of the variance of {name!r}")
+    if known and differing:
+        yield (
+            f"The rows of a group differ in {first_few(differing)}. That and any run-to-run noise "
+            f"make {', '.join(known)}."
+        )
+    elif known:
+        yield f"Run-to-run noise is {', '.join(known)}."
 
 
 def failure_patterns(outputs: Outputs) -> list[tuple[Array, str]]:
@@ -136,14 +149,14 @@ def failure_note(failed: Array, names: str, weights: Array | None = None) -> str
     return f"{count} failed or are missing for {names}, and are left out."
 
 
-def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[tuple[str, bool]]:
-    """Each note, and whether it could overturn the ranking."""
+def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[str]:
+    """A count of each set of failed runs, and a finding if they depend on an input."""
     table, patterns = sample.table, failure_patterns(sample.outputs)
     if len(patterns) > LISTED:
         failed = np.any([failed for failed, _ in patterns], axis=0)
         patterns = [(failed, "at least one output")]
     for failed, names in patterns:
-        yield failure_note(failed, names, sample.sampling.weights), False
+        yield failure_note(failed, names, sample.sampling.weights)
         # One test sees failures in a narrow range of an input, and the other a gradual trend.
         tests = CorrelationRatio(nan_policy=nan_policy), HSIC(rank=True, nan_policy=nan_policy)
         with collect_warnings():
@@ -154,10 +167,11 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
                 for test in tests
             ]
         if len(causes := table.labels[np.min(pvalues, axis=0) < _NOTE_LEVEL / len(tests)]):
-            yield (
+            warn(
+                "linked_failures",
                 f"Whether a run fails depends on {first_few(causes)}. The results for {names} "
                 "describe only the runs that succeed, and may understate those inputs.",
-                True,
+                columns=causes,
             )
 
 
@@ -232,10 +246,11 @@ def _are_tied(table: Table, sampling: Sampling) -> bool:
     return bool(explained.max() > max(chance, 0.5))
 
 
-def dependence_notes(
-    sample: Sample, importances: Array, rng: np.random.Generator
-) -> tuple[list[str], bool]:
-    """A note on strong dependence, and whether there is enough to bias a total index."""
+def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> bool:
+    """Whether the inputs depend on each other enough to bias a total index.
+
+    Strong dependence is a finding too.
+    """
     leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
     rows, sampling = _independent_rows(sample, rng)
     table = sample.table.part(leaders).take_rows(rows)
@@ -244,34 +259,48 @@ def dependence_notes(
     strong = (correlations > _STRONG_CORRELATION) | _strong_predictors(table, columns, sampling)
     pairs = [pair for pair in combinations(range(len(names)), 2) if strong[pair]]
     if not pairs:
-        return [], bool(correlations.max() > _NOTABLE_CORRELATION) or _are_tied(table, sampling)
+        return bool(correlations.max() > _NOTABLE_CORRELATION) or _are_tied(table, sampling)
     listed = "; ".join(f"{names[i]!r} and {names[j]!r}" for i, j in pairs[:LISTED]) + (
         f"; {len(pairs) - LISTED} more pairs" * (len(pairs) > LISTED)
     )
-    note = (
+    warn(
+        "dependent_inputs",
         f"Some inputs are strongly dependent: {listed}. An input may score only through its "
-        "partner, and the two scores overlap."
+        "partner, and the two scores overlap.",
+        columns=names[np.unique(pairs)],
     )
-    return [note], True
+    return True
 
 
-def extreme_notes(sample: Sample, number: int, kept: Array | None) -> Iterator[str]:
+def with_extreme_rows(
+    raised: Sequence[Finding], sample: Sample, kept: Array | None
+) -> list[Finding]:
+    """The measures' findings, with one in the report's words for those on extreme outputs."""
+    outputs = range(len(sample.outputs.names))
+    own = [found for j in outputs if (found := _extreme_rows(sample, j, kept)) is not None]
+    if not own or is_ignored("extreme_values"):
+        return list(raised)
+    others = [found for found in raised if found.code != "extreme_values" or found.columns]
+    return [*own[:LISTED], *others]
+
+
+def _extreme_rows(sample: Sample, number: int, kept: Array | None) -> Finding | None:
     """`kept` holds the given numbers of the sample's rows, if some had no weight."""
     output, name = sample.outputs.variables[number], sample.outputs.names[number]
     weights = sample.sampling.weights
     count, share = (0, 0.0) if output.categorical else extreme_share(output.values, weights)
-    if count:
-        finite = np.where(np.isfinite(output.values), output.values, np.nan)
-        distances = np.abs(finite - np.nanmedian(finite))
-        row = np.nanargmax(distances if weights is None else distances * np.sqrt(weights))
-        row = row if kept is None else kept[row]
-        subject = (
-            f"One run (row {row}, counting from 0) holds" if count == 1 else f"{count} runs hold"
-        )
-        yield (
-            f"{subject} {share:.0%} of the variance of {name!r}. Trust rank measures such as "
-            "delta there, not variance-based ones."
-        )
+    if not count:
+        return None
+    finite = np.where(np.isfinite(output.values), output.values, np.nan)
+    distances = np.abs(finite - np.nanmedian(finite))
+    row = np.nanargmax(distances if weights is None else distances * np.sqrt(weights))
+    row = row if kept is None else kept[row]
+    subject = f"One run (row {row}, counting from 0) holds" if count == 1 else f"{count} runs hold"
+    message = (
+        f"{subject} {share:.0%} of the variance of {name!r}. Trust rank measures such as delta "
+        "there, not variance-based ones."
+    )
+    return Finding("extreme_values", message, outputs=(name,))
 
 
 def interaction_notes(
@@ -314,14 +343,6 @@ def settling_notes(
             f"The top ranks for {name!r}{f' by {label}' * bool(label)} have not settled: "
             f"{'; '.join(open_points)}. More runs would decide, unless the effects are equal."
         )
-
-
-def unsaid(messages: Sequence[str], said: Sequence[tuple[str, bool]]) -> list[str]:
-    """The measures' warnings, less those on extreme runs where a note has spoken of them."""
-    is_said = any("Trust rank measures" in note for note, _ in said)
-    return [
-        m for m in messages if not (is_said and "of the variance of" in m and "column" not in m)
-    ]
 
 
 def overturns(doubt: str) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core import Array, Sample, Seed, is_integer, unwrap
 from . import parts
 from ._accounts import LEADERS, Narrator
-from ._findings import overturns, varies
+from ._findings import varies
 from ._overview import MOST_OUTPUTS, overview
 from ._report import Report, table_of
 from ._sections import TOTAL_EFFECT
@@ -128,7 +128,4 @@ def narrate(
             number = list(lead.output_names_).index(narrator.section.output)
             by_input = {j: grown[1][:, number, columns.index(j)] for j in own_columns}
             lines = narrator.ending_at_whole(grown[0], by_input, report.n_runs)
-        account = narrator.account(lines)
-        if any(map(overturns, report.doubts)):
-            account = account._replace(sentences=["Settle the doubt above before relying on this."])
-        sections[place] = replace(narrator.section, account=account)
+        sections[place] = replace(narrator.section, account=narrator.account(lines))

@@ -288,15 +288,14 @@ def inspect_model(
             for output, name in enumerate(featured_outputs(names))
         }
         notes = list(found.notes())
-    messages = [finding.message for finding in raised]
     frame = as_frame(X)
     if frame is not None and frame.columns not in (list(found.labels), list(range(frame.shape[1]))):
         notes.insert(0, "Not all column names are text, so x0, x1, ... name columns by position.")
     clear = (result.output_confidence_interval_.low > 0) & (result.output_importances_ > _NOTABLE)
-    notes = list(dict.fromkeys([*messages, *notes, _CAUTION]))
+    notes = [*notes, _CAUTION]
     n_rows = len(result.estimator_._swapper.probe)
     report = Report(
-        {"reliance": result}, n_rows, notes, dict(zip(names, clear, strict=True)), accounts
+        {"reliance": result}, n_rows, notes, dict(zip(names, clear, strict=True)), accounts, raised
     )
     report.fixable, report.effects, report.unit = found.fixable, found.curves, "rows"
     report.dependent_groups, report.interactions = found.groups, found.interactions
@@ -315,5 +314,5 @@ def inspect_model(
     }
     rows = f"{n_rows:,} of {count_rows(X):,}"
     report.record = study_record(data, rows, options, random_state)
-    report._doubts, report._definitions = messages, definitions(report.results)
+    report._definitions = definitions(report.results)
     return report

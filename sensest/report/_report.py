@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Summary
+from ..core import Array, Finding, Summary
 from ..files import FilePath, atomic_writer, inert
 from . import _html
 from ._contents import Contents, as_text
@@ -36,6 +36,8 @@ class Report:
         What a reader should know before relying on the ranking.
     doubts : list of str
         Those of the notes that could overturn it. They are shown first.
+    findings : list of Finding
+        What the checks found, and what was done about it. Each one's message is among the notes.
     results : dict of Bootstrap
         By label, each fitted measure inside its wrappers, ready for plotting.
     agreement : Summary
@@ -70,6 +72,7 @@ class Report:
     effects: Mapping[str, Any] = MappingProxyType({})
     outputs: Summary | None = None
     record: Mapping[str, str] = MappingProxyType({})
+    findings: Sequence[Finding] = ()
     unit = "runs"
     _doubts: Sequence[str] = ()
     _definitions: Sequence[str] = ()
@@ -82,8 +85,12 @@ class Report:
         notes: list[str],
         is_driver: Mapping[str, Array],
         accounts: Mapping[str, Account] | None = None,
+        findings: Sequence[Finding] = (),
     ) -> None:
-        self.results, self.n_runs, self.notes = results, n_runs, notes
+        self.results, self.n_runs = results, n_runs
+        self.findings = list(dict.fromkeys(findings))
+        self.notes = list(dict.fromkeys([*(finding.message for finding in findings), *notes]))
+        self._doubts = [finding.message for finding in findings if finding.is_warning]
         self._sections = [
             self._section(output, mask, (accounts or {}).get(output, Account()))
             for output, mask in is_driver.items()
@@ -115,11 +122,14 @@ class Report:
         doubts: Sequence[str],
         record: Mapping[str, str],
         reword: Callable[[str], str],
+        findings: Sequence[Finding] = (),
     ) -> None:
         """Add what the reader of the files knows, and have each note reworded.
 
         :meta private:
         """
+        self.findings = [*findings, *self.findings]
+        doubts = [*(finding.message for finding in findings), *doubts]
         self._doubts = list(map(reword, [*doubts, *self._doubts]))
         self.notes = list(dict.fromkeys(map(reword, [*doubts, *notes, *self.notes])))
         known = {key: value for key, value in self.record.items() if key != "Data"}

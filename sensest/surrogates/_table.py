@@ -1,7 +1,7 @@
 """A surrogate for a table of runs, with the reasons to doubt it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,12 @@ from ..core import (
     check_indexes,
     check_inputs_finite,
     check_outputs_present,
-    check_structure,
     deviation,
+    examine,
     extreme_share,
     first_few,
     read_sample,
     warn,
-    without_rounding,
 )
 from ..distributions import Joint
 from ._choice import choose_surrogate
@@ -55,7 +54,7 @@ class RunTable:
     @classmethod
     def read(cls, X: Any, y: Any, nan_policy: str, like: Any = None, **metadata: Any) -> "RunTable":
         """If X has been read already, `like` is what it was read from, for its row labels."""
-        sample = read_sample(X, y, **metadata)
+        sample = examine(read_sample(X, y, **metadata), nan_policy)
         check_indexes(like, y, "y")
         check_inputs_finite(sample.table, nan_policy, may_keep=True)
         check_outputs_present(sample.outputs, nan_policy)
@@ -69,7 +68,7 @@ class RunTable:
             columns += own
         names, variables = zip(*columns, strict=True)
         outputs = Outputs(list(variables), np.array(names, dtype=object))
-        return cls(Sample(without_rounding(sample.table), outputs, sample.sampling), labelled)
+        return cls(replace(sample, outputs=outputs), labelled)
 
 
 def _indicators(outputs: Outputs, j: int) -> Iterator[tuple[str, Variable]]:
@@ -165,18 +164,6 @@ class Surrogate:
 
     def warn_of_doubts(self, table: RunTable, joint: Joint) -> None:
         sample, names = table.sample, table.sample.outputs.names
-        keeps_gaps = any(marginal.gap_value is not None for marginal in joint.marginals)
-        for finding in check_structure(sample, "keep" if keeps_gaps else "omit"):
-            if finding.kind == "design":
-                warn(
-                    "design",
-                    "The runs are not spread over the inputs, but vary one or a few of them at a "
-                    "time, so a surrogate can miss interactions and its score is too high. Use the "
-                    'design\'s own estimator with model="precomputed", or run a random, Latin '
-                    "hypercube or Sobol' sample.",
-                )
-            elif finding.kind not in ("grid", "factorial", "text"):
-                warn("design", finding.message)
         if self.is_poor.any():
             subject = "y" if len(names) == 1 else first_few(names[self.is_poor])
             warn(

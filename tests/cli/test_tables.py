@@ -128,10 +128,12 @@ def test_weights_groups_events_and_prcc(analyze):
 
 
 @pytest.mark.parametrize("flags", ["", "--below 1"])
-def test_a_code_for_failure_leads_and_names_the_flag(flags, analyze):
+def test_a_code_for_failure_is_a_failed_run_unless_it_is_ignored(flags, analyze):
     RUNS.assign(y=RUNS["y"].mask(RUNS["c"] > 0.9, -9999)).to_csv("runs.csv", index=False)
-    printed = analyze(f"runs.csv --target y {flags}")[1]
-    assert printed.index("pass --na=-9999.") < printed.index("Drivers")
+    table, printed = analyze(f"runs.csv --target y {flags}")
+    assert printed.index("the value -9999") < printed.index("Drivers")
+    pd.testing.assert_frame_equal(table, analyze(f"runs.csv --target y --na=-9999 {flags}")[0])
+    assert not table.equals(analyze(f"runs.csv --target y --ignore failure_code {flags}")[0])
 
 
 def test_salibs_files_with_no_header(analyze):
@@ -157,7 +159,7 @@ def test_a_design_of_stacked_samples(second_order, analyze):
     (y := 3 * design["a"] + design["b"]).rename("y").to_csv("y.csv", index=False)
     table, _ = analyze("x.csv --results y.csv --method sobol")
     assert_allclose(table["importance"], [0.9, 0.1, 0], atol=0.02)
-    assert "pick-freeze" in analyze("x.csv --results y.csv")[1]
+    assert "Drivers of y: a, b\n" in analyze("x.csv --results y.csv")[1]
     assert_allclose(s.Sobol("precomputed").fit(design, y).total_order_, table["importance"])
 
 

@@ -88,7 +88,9 @@ def test_a_flag_of_one_value_and_gaps_is_no_constant(others):
     assert report.drivers["y"][0] == "flag"
     assert report.drivers == analyze(table.fillna(0), y).drivers
     assert not re.search("Constant in|No input varies", said(report))
-    assert "Constant in these runs" in said(analyze(table, y, nan_policy="omit"))
+    assert analyze(table, y).drivers == report.drivers
+    with s.config_context(ignore="linked_gaps"):
+        assert "Constant in these runs" in said(analyze(table, y))
 
 
 def test_an_input_that_varies_only_in_failed_runs_is_not_fixable():
@@ -139,9 +141,9 @@ def test_many_outputs_get_an_aggregate_that_constants_do_not_dilute():
 
 def test_text_where_numbers_belong():
     with pytest.raises(ValueError, match="120 classes in 120 rows"):
-        s.analyze(X, NOISE.astype(str), "kuiper")
+        s.analyze(X, [f"{value} kg" for value in NOISE], "kuiper")
     report = s.analyze(X.assign(a=X["a"].round(1).astype(str)), NOISE, "kuiper", n_resamples=5)
-    assert "numbers as text" in report.doubts[0]
+    assert report.findings[0].code == "text_numbers"
 
 
 def test_names_stay_text_in_the_pictures():

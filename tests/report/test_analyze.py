@@ -97,7 +97,6 @@ def test_failed_runs_are_counted_and_explained():
             CLEAN[:50],
             "dependent: 'x0' and 'x5'.",
         ),
-        (np.indices((4, 4, 4)).reshape(3, -1).T, np.arange(64), "regular grid"),
     ],
 )
 def test_doubts_are_put_in_words(X, y, expected):

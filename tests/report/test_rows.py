@@ -9,9 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.rows import structure as study
-from sensest import Kuiper, Sobol, analyze, analyze_design, datasets
-from sensest.core import read_sample
-from sensest.report._findings import replicate_note
+from sensest import Kuiper, Sobol, analyze, analyze_design, config_context, datasets
 
 quick = partial(analyze, measures="kuiper", n_resamples=5)
 COARSE = Kuiper(n_bins=3)  # so that a bin holds several points
@@ -19,6 +17,10 @@ COARSE = Kuiper(n_bins=3)  # so that a bin holds several points
 
 def text(report):
     return " ".join(report.notes)
+
+
+def codes(report):
+    return [finding.code for finding in report.findings]
 
 
 def test_replicates_name_only_real_drivers():
@@ -35,21 +37,28 @@ def test_replicates_are_grouped_and_their_noise_is_told(make):
     report = quick(X, y, measures=COARSE, alpha=0.01)
     a, b = (f"x{X.shape[1] - 5 + j}" for j in range(2))
     assert {a} <= set(report.drivers["y0"]) <= {a, b}
-    assert "600 runs are replicates of 30 points" in report.notes[0]
-    share = float(re.search(r"([\d.]+)% of the variance", report.notes[0])[1])
+    assert codes(report) == ["replicates"]
+    share = float(re.search(r"([\d.]+)% of the variance", report.notes[1])[1])
     assert share == pytest.approx(100 * 0.13**2 / y.var(), abs=1)
-    assert not re.search("dependent|rows repeat", text(report))
+
+
+def test_what_differs_by_a_method_is_not_called_noise():
+    rng = np.random.default_rng(0)
+    points, method = rng.random((40, 3)).repeat(3, axis=0), np.tile([0, 1, 2], 40)
+    y = 3 * points[:, 0] + method
+    report = quick(np.column_stack([points, method]), y)
+    assert f"'x3'. That and any run-to-run noise make {method.var() / y.var():.0%}" in text(report)
 
 
 def test_found_groups_act_as_given_ones():
     X, y, groups = study.replicates(np.random.default_rng(0), n_points=20, n_runs=3, n_inputs=2)
     found, given = quick(X, y), quick(X, y, groups=groups)
-    assert (given.to_csv(), given.notes) == (found.to_csv(), found.notes[1:])
+    assert (given.to_csv(), given.notes) == (found.to_csv(), found.notes[2:])
 
 
 def test_a_label_for_each_row_turns_the_grouping_off():
     X, y, _ = study.replicates(np.random.default_rng(0))
-    assert text(quick(X, y, groups=range(600))).count("rows repeat") == 1
+    assert "replicates" not in codes(quick(X, y, groups=range(600)))
 
 
 @pytest.mark.parametrize("factorial", [True, False])
@@ -78,28 +87,39 @@ def test_groups_keep_an_unused_input_of_logged_runs_out():
     assert {"x0"} <= set(drivers) <= {"x0", "x1", "x5"}
 
 
+def test_a_star_of_runs_is_refused():
+    X, y, _ = study.one_at_a_time(np.random.default_rng(0))
+    with pytest.raises(ValueError, match='ignore=\\["design"'):
+        quick(X, y)
+    with config_context(ignore="design"):
+        assert quick(X, y).n_runs == len(y)
+
+
 @pytest.mark.parametrize(
-    ("make", "words"),
-    [
-        (study.one_at_a_time, "one input at a time"),
-        (partial(study.grid, n_dropped=1), "regular grid"),
-        (study.numbered(study.grid, "run"), "regular grid"),
-        (partial(study.series, n_columns=3), "time series"),
-        (study.telling_gaps, 'nan_policy="keep"'),
-    ],
+    "make", [partial(study.grid, n_dropped=1), study.numbered(study.grid, "run")]
 )
-def test_each_finding_is_one_note(make, words):
-    X, y, _ = make(np.random.default_rng(0))
-    assert text(quick(X, y, measures=["kuiper", "correlation_ratio"])).count(words) == 1
+def test_delta_is_withheld_on_a_grid(make):
+    report = analyze(*make(np.random.default_rng(0))[:2], n_resamples=2)
+    assert (report.findings[0].code, report.findings[0].action) == ("grid", "withheld")
+    assert list(report.results)[:2] == ["correlation_ratio", "kuiper"]
+
+
+def test_linked_gaps_are_kept_so_that_shares_are_of_all_rows():
+    rng = np.random.default_rng(0)
+    model, setting = rng.integers(4, size=400), rng.random(400)
+    score = np.array([0.6, 0.75, 0.9, 0.75])[model] + 0.02 * setting * (model == 1)
+    log = {"model": model.astype(str), "setting": np.where(model == 1, setting, np.nan)}
+    report = quick(log, score, measures="correlation_ratio")
+    assert codes(report)[0] == "linked_gaps"
+    assert_allclose(report.summary()["importance"], [1, 0], atol=0.02)
 
 
 @pytest.mark.parametrize(("code", "n_outputs"), [(-9999, 1), (-1, 3)])
-def test_a_code_for_failed_runs_leads_the_notes(code, n_outputs):
+def test_a_code_for_failed_runs_is_read_as_nan(code, n_outputs):
     X, y, _ = study.failed_runs(np.random.default_rng(0), code, n_outputs)
-    rows = np.arange(150).repeat(2 if n_outputs == 1 else 1)  # replicates have a note too
-    report = quick(X[rows], y[rows], n_resamples=2)
-    assert f"replace {code} by NaN" in report.notes[0]
-    assert text(report).count("looks like a code") == 1
+    report = quick(X, y, n_resamples=2)
+    assert codes(report) == ["failure_code", "linked_failures"]
+    assert report.to_csv() == quick(X, np.where(y == code, np.nan, y), n_resamples=2).to_csv()
 
 
 def test_a_code_in_the_results_of_a_design_leads_too():
@@ -142,8 +162,8 @@ def test_the_noise_share_follows_the_weights():
     rng, groups = np.random.default_rng(0), np.arange(200).repeat(10)
     noisy = groups % 2
     y = (groups // 2 % 2) * 2 + rng.normal(size=2000) * np.where(noisy, 5, 1)
-    sample = read_sample(groups[:, None], y, sample_weight=1e-6**noisy, groups=groups)
-    assert 44 <= int(re.search(r"(\d+)%", replicate_note(sample, 200, ()))[1]) <= 56
+    report = quick(rng.random((200, 3))[groups], y, sample_weight=1e-6**noisy, n_resamples=2)
+    assert 44 <= int(re.search(r"noise is (\d+)%", text(report))[1]) <= 56
 
 
 def test_weights_reach_every_number_and_note():

@@ -1,6 +1,6 @@
 """Reading X and y into tables, variables and samples."""
 
-from ._columns import Source, is_gap, select_columns
+from ._columns import Column, Source, is_gap, select_columns
 from ._containers import (
     as_container,
     as_frame,
@@ -10,7 +10,6 @@ from ._containers import (
     row_index,
     take_rows,
 )
-from ._diagnostics import extreme_share, linked_gaps, warn_if_dominated, without_rounding
 from ._factors import factor_numbers, read_feature_groups
 from ._outputs import (
     TARGET_TYPES,
@@ -23,10 +22,9 @@ from ._outputs import (
     read_outputs,
 )
 from ._partition import Partition, SparsePartition
-from ._sample import Sample, read_metadata, read_sample
+from ._sample import Layout, Sample, read_metadata, read_sample, without_rounding
 from ._sampling import RowGroups, Sampling, given_metadata
 from ._sparse import SparseVariable
-from ._structure import check_structure, failure_codes
 from ._table import (
     Table,
     check_same_columns,

@@ -10,7 +10,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from ..utils import Array, collect_warnings, first_few, warn
+from ..utils import Array, first_few
 from ._containers import (
     as_array,
     as_frame,
@@ -35,6 +35,8 @@ class Column:
     time_type: np.dtype | None = None
     #: Whether two levels were declared in the other order than that of their codes.
     is_reversed: bool = False
+    #: Whether it is categorical only because it holds text.
+    is_text: bool = False
 
 
 class Source:
@@ -81,7 +83,7 @@ class Source:
             return Column(
                 np.where(np.isnat(times), np.nan, times.view(np.int64)), None, times.dtype
             )
-        with collect_warnings(), suppress(TypeError, ValueError):
+        with suppress(TypeError, ValueError):
             return self.column(number, "X", None)
         values = raw if isinstance(raw, np.ndarray) else series_values(raw)
         if values.dtype.kind == "c":
@@ -184,19 +186,6 @@ def _parses(value: Any) -> bool:
     return True
 
 
-def are_numbers(words: Array) -> bool:
-    return len({word for word in words[:200] if "." in str(word) and _parses(word)}) > 10
-
-
-def _warn_if_numbers(words: Array, what: str) -> None:
-    if are_numbers(words):
-        warn(
-            "text_numbers",
-            f"{what} holds numbers as text, so they count as unordered categories. Convert them "
-            "to numbers.",
-        )
-
-
 def _object_column(values: Array, what: str, categorical: bool | None) -> Column:
     present = ~np.fromiter(map(is_gap, values), dtype=bool, count=len(values))
     kinds = set(map(type, values[present]))
@@ -210,8 +199,9 @@ def _object_column(values: Array, what: str, categorical: bool | None) -> Column
             "a real number. Convert the column or drop it."
         )
     if categorical is None and kinds and kinds <= text:
-        _warn_if_numbers(values[present], what)
-    if categorical is None and kinds and (kinds <= text or kinds <= {bool, np.bool_}):
+        encode = _encode_by_text if len(kinds) > 1 else _encode
+        return replace(encode(values, present), is_text=True)
+    if categorical is None and kinds and kinds <= {bool, np.bool_}:
         categorical = True
     if categorical:
         if odd or (text and len(kinds) > 1):

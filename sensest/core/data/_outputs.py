@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..utils import Array, first_few, warn
+from ..utils import Array, first_few, refuse
 from ._columns import Source
 from ._containers import row_index
 from ._table import Table, default_names
@@ -31,6 +31,8 @@ class Outputs:
     reversed_classes: tuple[int, ...] = ()
     #: Whether the dtypes alone said which outputs are classes.
     is_guessed: bool = False
+    #: The outputs that are classes only because they hold text.
+    texts: tuple[int, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -39,6 +41,11 @@ class Outputs:
     def label(self, output: int) -> str:
         """How a message refers to one output."""
         return "y" if len(self.names) == 1 else f"output {self.names[output]!r}"
+
+    @property
+    def target_types(self) -> Array:
+        kinds = ["categorical" if y.categorical else "numeric" for y in self.variables]
+        return np.array(kinds, dtype=object)
 
     def to_matrix(self) -> Array:
         return np.column_stack([variable.values for variable in self.variables])
@@ -85,7 +92,7 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         if source.names is not None and all(source.names)
         else default_names(n_outputs, "y")
     )
-    variables, flipped = [], []
+    variables, flipped, texts = [], [], []
     classes: dict[int, Array] = {}
     for j in range(n_outputs):
         what = "y" if n_outputs == 1 else f"Output {names[j]!r}"
@@ -93,8 +100,11 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         values = np.ascontiguousarray(flatten_rounding(column.values), dtype=np.float64)
         variables.append(Variable(values, categorical=column.levels is not None))
         classes |= {} if column.levels is None else {j: column.levels}
-        flipped += [j] * column.is_reversed
-    return Outputs(variables, names, classes, tuple(flipped), target_type == "auto")
+        if column.is_reversed:
+            flipped.append(j)
+        if column.is_text:
+            texts.append(j)
+    return Outputs(variables, names, classes, tuple(flipped), target_type == "auto", tuple(texts))
 
 
 def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
@@ -120,10 +130,12 @@ def check_indexes(X: Any, other: Any, name: str) -> None:
         )
     renumbered = any(list(index) == list(range(len(index))) for index in (first, second))
     if not renumbered and set(first) & set(second):
-        warn(
+        refuse(
             "misaligned",
             f"X and {name} have different index labels, as if other rows were dropped from each, "
-            f"and are paired by position. Align them with X.align({name}, join='inner', axis=0).",
+            "so pairing them by position would mix up the runs. Align them with "
+            f"X.align({name}, join='inner', axis=0), or pass {name}.to_numpy() if position is "
+            "meant.",
         )
 
 

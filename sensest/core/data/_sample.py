@@ -7,11 +7,43 @@ from typing import Any
 import numpy as np
 
 from ..utils import Array
-from ._columns import Source, array_column
+from ._columns import Column, Source, array_column
 from ._containers import is_gap, row_index, series_values
-from ._outputs import Outputs, bad_values, check_indexes, check_pairing, read_outputs
+from ._outputs import (
+    Outputs,
+    bad_values,
+    check_indexes,
+    check_pairing,
+    flatten_rounding,
+    read_outputs,
+    rounding_limit,
+)
 from ._sampling import Sampling
 from ._table import Table, read_table
+
+# So many rows of a fair binary column agree once in 128, and then it is read in full.
+_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A rule by which runs were laid out.
+
+    Attributes
+    ----------
+    code : {"grid", "design"}
+        The columns are crossed evenly, or else the runs form a star around one point.
+    description : str
+        A sentence without its full stop.
+    columns : tuple of str
+    is_sweep : bool
+        Whether numeric inputs were stepped through a grid, with one run at each point.
+    """
+
+    code: str
+    description: str
+    columns: tuple[str, ...]
+    is_sweep: bool = False
 
 
 @dataclass(frozen=True)
@@ -21,6 +53,10 @@ class Sample:
     table: Table
     outputs: Outputs
     sampling: Sampling = field(default_factory=Sampling)
+    #: Set by `examine`, if the rows are no random sample.
+    layout: Layout | None = None
+    #: Whether the user has said so, by giving each row a group of its own.
+    is_independent: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -109,4 +145,20 @@ def read_sample(
     kept, sampling = read_metadata(labelled, table.n_rows, sample_weight, groups)
     if kept is not None:
         table, outputs = table.take_rows(kept), outputs.take_rows(kept)
-    return Sample(table, outputs, sampling)
+    is_independent = groups is not None and sampling.groups is None
+    return Sample(table, outputs, sampling, is_independent=is_independent)
+
+
+def without_rounding(table: Table) -> Table:
+    """The table, with each column that is constant but for rounding made constant."""
+    seen = table.to_matrix(np.arange(_PROBES) * table.n_rows // _PROBES)
+    low, high = np.fmin.reduce(seen), np.fmax.reduce(seen)
+    # Single precision has the wider limit. A column with no value among the probes stays suspect.
+    with np.errstate(all="ignore"):
+        cleared = high - low >= rounding_limit(np.dtype(np.float32)) * np.abs(high)
+    flat = {}
+    for j in np.flatnonzero(~cleared).tolist():
+        column = table.column(j)
+        if table.levels(j) is None and (values := flatten_rounding(column)) is not column:
+            flat[j] = Column(values)
+    return table.with_columns(flat)

@@ -58,12 +58,16 @@ class Sampling:
         Whether the rows are spread more evenly than random ones.
     design_effect : float
         For one input and one output, how many rows of a group are worth one independent row.
+    balanced : bool
+        Whether the columns that repeat their values are crossed evenly, as in a grid or an
+        orthogonal array. A column such as a run's number may stand beside them.
     """
 
     weights: Array | None = None
     groups: RowGroups | None = None
     quasi_random: bool = False
     design_effect: float = 1.0
+    balanced: bool = False
 
     @classmethod
     def of(

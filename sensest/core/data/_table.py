@@ -87,6 +87,20 @@ class Table:
         data = [*map(self.column, range(self.n_columns)), values]
         return Table(data, self.n_rows, len(data), None, self.recoded)
 
+    def with_columns(self, columns: Mapping[int, Column]) -> "Table":
+        """With some columns replaced, by number."""
+        return replace(self, recoded={**self.recoded, **columns}, orders=None) if columns else self
+
+    def extremes(self) -> Array:
+        """The least and the greatest value of each column of a dense table, as two rows."""
+        ends = np.empty((2, self.n_columns))
+        is_array = isinstance(self.data, np.ndarray)
+        if is_array:
+            ends[:] = np.fmin.reduce(self.data), np.fmax.reduce(self.data)
+        for j in self.recoded if is_array else range(self.n_columns):
+            ends[:, j] = np.fmin.reduce(self.column(j)), np.fmax.reduce(self.column(j))
+        return ends
+
     def part(self, columns: Sequence[int]) -> "Table":
         """Some columns, as a table that carries no others when it is sent to a worker."""
         first, last = columns[0], columns[-1]
@@ -162,7 +176,9 @@ class Table:
             if isinstance(self.data, list):
                 sums = np.array([self.column(j).sum() for j in range(self.n_columns)])
             else:
-                sums = self.data.sum(axis=0)
+                sums = np.array(self.data.sum(axis=0), dtype=float)
+                for j, column in self.recoded.items():
+                    sums[j] = column.values.sum()
         return np.flatnonzero(~np.isfinite(sums)).tolist()
 
 
@@ -260,8 +276,10 @@ def read_table(
         added = {
             j: array_column(source.column(j), "X", True)
             for j in declared
-            if j not in source.recoded
+            if source.levels(j) is None
         }
+        for j in declared - set(added):
+            added[j] = replace(source.recoded[j], is_text=False)
         return replace(source, recoded={**source.recoded, **added})
 
     def read(j: int) -> Column:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data import Outputs, Sample, Sampling, Variable, extreme_share
+from ..data import Outputs, Sample, Sampling, Variable
+from ..diagnostics import extreme_share
 from ..estimator import Estimates, GivenDataMeasure, MonteCarloTest, Resamples, ResamplingPlan
 from ..utils import Array, Workers, first_few, items_per_chunk, spans
 

@@ -1,6 +1,5 @@
 """The base class of the measures that need only a table of runs."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,19 +7,28 @@ from sklearn.utils import Tags
 
 from ..data import (
     TARGET_TYPES,
+    Layout,
     Sample,
     Sampling,
     Variable,
     bad_values,
     check_inputs_finite,
     check_outputs_present,
-    check_structure,
     read_sample,
     standardize,
-    warn_if_dominated,
-    without_rounding,
 )
-from ..utils import Array, Workers, check_choice, records_findings, warn
+from ..diagnostics import examine, linked_gaps, settled_codes, warn_if_dominated
+from ..utils import (
+    Array,
+    Workers,
+    also_ignoring,
+    check_choice,
+    collect_warnings,
+    first_few,
+    records_findings,
+    refuse,
+    warn,
+)
 from ._interface import Capabilities, MonteCarloTest
 from ._measure import Measure
 from ._resamples import Resamples, ResamplingPlan
@@ -54,6 +62,8 @@ class GivenDataMeasure(Measure):
     _takes_sparse: ClassVar[bool] = False
     #: Whether a tiny effect counts in full on a grid, as it does where densities are compared.
     _misled_by_grids: ClassVar[bool] = False
+    #: Whether an inert input scores where it goes with the others, as in a star of runs.
+    _misled_by_stars: ClassVar[bool] = True
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
@@ -118,7 +128,12 @@ class GivenDataMeasure(Measure):
                 f"{type(self).__name__} does not read sample_weight. Use a measure that does, or "
                 "make its hooks use each variable's weights and set _takes_weights = True."
             )
-        return replace(sample, table=without_rounding(sample.table))
+        return examine(sample, self.nan_policy)
+
+    def _read_again(self, X: Any, y: Any, **metadata: Any) -> Sample:
+        findings = getattr(self, "findings_", [])  # earlier releases stored none
+        with also_ignoring(settled_codes(findings)), collect_warnings():
+            return self._read(X, y, **metadata)
 
     @records_findings
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
@@ -145,18 +160,41 @@ class GivenDataMeasure(Measure):
         sample = self._read(X, y, sample_weight=sample_weight, groups=groups)
         check_inputs_finite(sample.table, self.nan_policy)
         check_outputs_present(sample.outputs, self.nan_policy)
-        self._check_structure(sample)
+        self._check_layout(sample.layout)
+        self._check_gaps(sample)
         self._check_extremes(sample)
         self._set_features(sample.table.n_columns, sample.table.names)
-        self.n_samples_ = sample.n_rows
+        self._set_sample(sample)
         self._fit(sample)
         return self
 
-    def _check_structure(self, sample: Sample) -> None:
-        harmless = ("factorial",) if self._misled_by_grids else ("factorial", "grid")
-        for finding in check_structure(sample, self.nan_policy):
-            if finding.kind not in (*harmless, "text"):
-                warn("failure_code" if finding.kind == "code" else "design", finding.message)
+    def _check_layout(self, layout: Layout | None) -> None:
+        if layout is None:
+            return
+        name = type(self).__name__
+        if layout.code == "design" and self._misled_by_stars:
+            message = (
+                f"{layout.description}, so {name} would score inert inputs too. Compare each run "
+                "with the base, use Morris or DGSM with a design of their own, or run a random or "
+                "Latin hypercube sample."
+            )
+            refuse("design", message, columns=layout.columns)
+        if layout.is_sweep and self._misled_by_grids:
+            message = (
+                f"{layout.description}, on which {name} counts even a tiny effect in full. Use "
+                "CorrelationRatio, or run a random or Latin hypercube sample."
+            )
+            refuse("grid", message, columns=layout.columns)
+
+    def _check_gaps(self, sample: Sample) -> None:
+        linked = sample.table.labels[linked_gaps(sample) if self.nan_policy == "omit" else []]
+        if len(linked):
+            message = (
+                f"Whether a value of {first_few(linked)} is missing is itself linked to the "
+                'output. Under nan_policy="omit", a score describes the rows that have a value. '
+                'Pass nan_policy="keep" to describe all rows, with a gap as a value of its own.'
+            )
+            warn("linked_gaps", message, columns=linked)
 
     def _check_extremes(self, sample: Sample) -> None:
         table, outputs, weights = sample.table, sample.outputs, sample.sampling.weights
@@ -202,7 +240,7 @@ class GivenDataMeasure(Measure):
     ) -> Estimates:
         """For `Bootstrap`: what `fit` would give on each resample of its arguments."""
         return self._replicate(
-            self._read(X, y, **metadata), resamples, Workers(n_jobs, verbose, "Resamples")
+            self._read_again(X, y, **metadata), resamples, Workers(n_jobs, verbose, "Resamples")
         )
 
     def test_independence(
@@ -218,5 +256,8 @@ class GivenDataMeasure(Measure):
     ) -> Array:
         """For `PermutationTest`: p-values and noise floors for the arguments that `fit` saw."""
         return self._test(
-            self._read(X, y, **metadata), judge, seed, Workers(n_jobs, verbose, "Permutations")
+            self._read_again(X, y, **metadata),
+            judge,
+            seed,
+            Workers(n_jobs, verbose, "Permutations"),
         )

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils import Tags
 
-from ..data import factor_numbers
+from ..data import Sample, factor_numbers
 from ..utils import (
     Array,
     bad_option,
@@ -69,6 +69,14 @@ class Measure(ImportanceSelector):
     def _start_fit(self) -> None:
         self._forget_fit()
         self._check_options()
+
+    def _set_sample(self, sample: Sample) -> None:
+        """Record how a table was read, which the wrappers' resamples must follow."""
+        groups, kinds = sample.sampling.groups, sample.outputs.target_types
+        self.n_samples_ = sample.n_rows
+        self.groups_ = None if groups is None else groups.codes
+        self.output_target_type_ = kinds
+        self.target_type_ = kinds[0] if len(set(kinds)) == 1 else "mixed"
 
     def _check_options(self) -> None:
         """Refuse a bad option before any work is done. Subclasses add their own."""

@@ -6,6 +6,7 @@ from ._findings import (
     Finding,
     RefusalError,
     SensitivityWarning,
+    also_ignoring,
     announce,
     collect_warnings,
     config_context,

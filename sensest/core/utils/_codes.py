@@ -8,11 +8,13 @@ CODES = frozenset(
         "extreme_values",
         "failure_code",
         "linked_gaps",
+        "many_classes",
         "omitted_rows",
         "rare_categories",
         "text_numbers",
         # Rows
         "aliasing",
+        "blocks",
         "design",
         "few_groups",
         "few_rows",

@@ -137,6 +137,12 @@ def ignored_codes() -> frozenset[str]:
     return _ignored.get()
 
 
+@contextmanager
+def also_ignoring(codes: Iterable[str]) -> Iterator[None]:
+    with config_context(ignore=_ignored.get().union(codes)):
+        yield
+
+
 def is_ignored(code: str) -> bool:
     """A check that acts asks this first, so that the user can have the data taken as given."""
     return code in _ignored.get()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core import Array, Estimates, extreme_share, failure_codes, read_outputs, warn
+from ...core import Array, Estimates, extreme_share, read_outputs, warn, without_failure_codes
 from ...execution import Runs
 
 # Judgements: an event is rare if fewer base points than the first, and than the second share of
@@ -41,8 +41,8 @@ def _may_be_dominated(by_block: Array) -> Array:
 
 def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
     """Of a code for failure, a rare event, or a variance that a few base points hold."""
-    if codes := list(failure_codes(read_outputs(_some_outputs(runs), "numeric"))):
-        warn("failure_code", codes[0].message)
+    outputs = read_outputs(_some_outputs(runs), "numeric")
+    if without_failure_codes(outputs, "omit") is not outputs:
         return
     by_block = runs.by_block
     usual, has_usual = _usual_values(by_block)

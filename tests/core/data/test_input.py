@@ -142,18 +142,6 @@ def test_repeated_rows_are_flagged(rows):
     assert Kuiper().fit(X.round(1), y).ranking_[0] == 1  # repeats by chance are no reason to warn
 
 
-def test_numbers_as_text_are_flagged():
-    with pytest.warns(SensitivityWarning, match="y holds numbers as text"):
-        Kuiper().fit(X, pd.Series(y).round(1).astype(str))
-
-
-def test_other_dropped_rows_are_flagged():
-    frame, series = pd.DataFrame(X), pd.Series(y)
-    with pytest.warns(SensitivityWarning, match="different index labels"):
-        Kuiper().fit(frame.drop(3), series.drop(90))
-    assert Kuiper().fit(frame.drop(3), series.drop(3).reset_index(drop=True)).ranking_[0] == 1
-
-
 def test_single_precision_sorts_as_double_does():
     values = np.random.default_rng(0).normal(size=500).round(2).astype(np.float32)
     values[:6] = 0.0, -0.0, 1e-45, -1e-45, 3e38, -3e38
