@@ -29,11 +29,14 @@ class Joint:
     names : ndarray or None
     correlation : ndarray or None
         Of the normal scores. None stands for independent inputs.
+    misfit : tuple of int
+        If it was learned from a sample, the columns whose dependence there it misdescribes.
     """
 
     marginals: Sequence[Marginal]
     names: Array | None = None
     correlation: Array | None = None
+    misfit: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.marginals)
@@ -132,6 +135,7 @@ class Joint:
             [self.marginals[j] for j in order],
             None if self.names is None else self.names[order],
             None if self.correlation is None else self.correlation[np.ix_(order, order)],
+            tuple(place for place, j in enumerate(order) if j in self.misfit),
         )
 
     def aligned(self, names: Array | None, n_columns: int, owner: str = "X") -> "Joint":

@@ -12,7 +12,7 @@ from ..core import Array, Sampling, Table, spans
 from ._correlation import hermite_coefficients, solve_series
 from ._joint import Joint
 from ._marginals import Interpolated, Marginal, Steps
-from ._misfit import FALSE_LINKS, warn_of_misfit
+from ._misfit import FALSE_LINKS, misfit_columns
 
 # Duplicate columns stay duplicates for every practical purpose, and the matrix can be inverted.
 _SMALLEST_EIGENVALUE = 1e-8
@@ -215,8 +215,8 @@ def _evident_pairs(correlation: Array, counts: Array) -> Array:
     return linked
 
 
-def learn_correlation(joint: Joint, X: Array, sampling: Sampling, *, drop_noise: bool) -> Array:
-    """The normal correlation. With `drop_noise`, 0 between columns that look independent."""
+def learn_copula(joint: Joint, X: Array, sampling: Sampling, *, drop_noise: bool) -> Joint:
+    """Add the normal correlation. With `drop_noise`, 0 between columns that look independent."""
     marginals = joint.marginals
     scores = _standard_scores(marginals, X, sampling.weights)
     roots = np.sqrt(sampling.row_weights(len(X)))[:, None]
@@ -235,7 +235,7 @@ def learn_correlation(joint: Joint, X: Array, sampling: Sampling, *, drop_noise:
     if len(X) <= 2 * len(marginals):  # so few rows make each column look determined by the rest
         correlation *= 1 - np.clip(ledoit_wolf_shrinkage(scores), 0.01, 1)
         np.fill_diagonal(correlation, 1)
-    correlation = _positive_definite(correlation)
-    if drop_noise:
-        warn_of_misfit(replace(joint, correlation=correlation), X, scores, sampling, too_tight)
-    return correlation
+    joint = replace(joint, correlation=_positive_definite(correlation))
+    if not drop_noise:
+        return joint
+    return replace(joint, misfit=misfit_columns(joint, X, scores, sampling, too_tight))

@@ -1,12 +1,9 @@
 """Signs that a normal copula does not describe the sample that it was learned from."""
 
-from collections.abc import Iterator
-from itertools import chain
-
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Sampling, first_few, warn
+from ..core import Array, Sampling, first_few, is_ignored, warn
 from ._joint import Joint
 
 #: How often a test may see dependence in a sample of independent inputs. A judgement: a lower rate
@@ -21,31 +18,27 @@ _MOST_ROWS, _MOST_COLUMNS, _BINS, _MOST_LEVELS = 4096, 128, 4, 32
 _FAR_APART = 0.08
 
 
-def _curved(scores: Array, labels: Array, sampling: Sampling) -> Iterator[str]:
+def _curved(scores: Array, sampling: Sampling) -> Array:
     """Under a normal copula, no score goes with the square of another."""
     shares = sampling.row_weights(len(scores)) / len(scores)
     skewness = shares @ (scores**2 * scores)
     symmetric = np.flatnonzero((np.abs(skewness) < _MOST_SKEW) & scores.any(axis=0))
     if len(symmetric) < 2:  # ties make the others lopsided
-        return
+        return symmetric[:0]
     linear = scores[:, symmetric]
     curvature = np.abs((linear**2 - 1).T * shares @ linear) / np.sqrt(2)
     noise = _NOISE_MARGIN * stats.norm.isf(FALSE_LINKS / curvature.size) / np.sqrt(len(scores))
-    if curvature.max() > max(_LEAST_CURVATURE, noise * np.sqrt(sampling.worst_inflation)):
-        pair = symmetric[list(np.unravel_index(curvature.argmax(), curvature.shape))]
-        yield (
-            f"{first_few(labels[pair])} depend on each other in a way that no correlation describes"
-        )
+    limit = max(_LEAST_CURVATURE, noise * np.sqrt(sampling.worst_inflation))
+    return symmetric[np.ravel(np.nonzero(curvature > limit))]
 
 
-def _one_hot(X: Array, labels: Array) -> Iterator[str]:
+def _one_hot(X: Array) -> Array:
     """A copula can keep two indicators from being 1 together, but not three or more."""
     binary = np.flatnonzero(((X == 0) | (X == 1)).all(axis=0))
     together = X[:, binary].T @ X[:, binary]
     expected = np.outer(np.diag(together), np.diag(together)) / len(X)
     exclusive = (together == 0) & (expected > np.log((1 + together.size) / FALSE_LINKS))
-    if len(members := binary[(exclusive * (exclusive @ exclusive)).any(axis=1)]):
-        yield f"{first_few(labels[members])} look like one-hot columns"
+    return binary[(exclusive * (exclusive @ exclusive)).any(axis=1)]
 
 
 def _cells(joint: Joint, j: int, x: Array) -> Array:
@@ -59,7 +52,7 @@ def _cells(joint: Joint, j: int, x: Array) -> Array:
     return codes[:, None] == np.unique(codes[~np.isnan(codes)])
 
 
-def _unlike_pairs(joint: Joint, X: Array, sampling: Sampling) -> Iterator[str]:
+def _unlike_pairs(joint: Joint, X: Array, sampling: Sampling) -> Array:
     """Count the rows in a coarse grid over each pair of columns, and those of the copula too."""
     rng = np.random.default_rng(0)
     rows, k = rng.permutation(len(X))[:_MOST_ROWS], min(len(joint), _MOST_COLUMNS)
@@ -81,28 +74,30 @@ def _unlike_pairs(joint: Joint, X: Array, sampling: Sampling) -> Iterator[str]:
     n_cells = members @ (p + q > 0) @ members.T
     unit = (sampling.worst_inflation / totals[0].clip(min=1) + 1 / _MOST_ROWS) / 2
     excess = np.triu(distances - unit * (n_cells + 5 * np.sqrt(2 * n_cells)), 1)
-    if excess.max() > _FAR_APART:
-        pair = list(np.unravel_index(excess.argmax(), excess.shape))
-        yield f"{first_few(joint.labels[pair])} go together in a way that no correlation describes"
+    return np.ravel(np.nonzero(excess > _FAR_APART))
 
 
-def warn_of_misfit(
+def misfit_columns(
     joint: Joint, X: Array, scores: Array, sampling: Sampling, too_tight: Array
-) -> None:
-    """`too_tight` marks the columns whose ties no correlation of normal scores can give."""
-    tight = (
-        f"{first_few(joint.labels[too_tight])} are bound more tightly than a correlation can say"
-    )
-    found = chain(
-        _one_hot(X, joint.labels),
-        _curved(scores, joint.labels, sampling),
-        _unlike_pairs(joint, X, sampling),
-        [tight] * bool(too_tight.sum() > 2),  # a pair alone is judged by its counts
-    )
-    if (first := next(found, None)) is not None:
+) -> tuple[int, ...]:
+    """The columns whose dependence the copula misdescribes.
+
+    `too_tight` marks those whose ties no correlation of normal scores can give.
+    """
+    if is_ignored("dependent_inputs"):
+        return ()
+    found = [_one_hot(X), _curved(scores, sampling), _unlike_pairs(joint, X, sampling)]
+    if too_tight.sum() > 2:  # a pair alone is judged by its counts
+        found.append(np.flatnonzero(too_tight))
+    columns = np.unique(np.concatenate(found))
+    if len(columns):
         warn(
             "dependent_inputs",
-            f"{first}, so the model runs on rows unlike those of X, and the indices can be far "
-            "off. Use PermutationSobol, which keeps to real rows, or compute such columns inside "
-            "the model.",
+            f"{first_few(joint.labels[columns])} depend on each other in a way that no correlation "
+            "describes, so the model runs on rows unlike those of X. If it reads them, the "
+            "intervals span every value. Use PermutationSobol, which keeps to real rows, or "
+            "compute such columns inside the model.",
+            "widened",
+            columns=joint.labels[columns],
         )
+    return tuple(columns.tolist())

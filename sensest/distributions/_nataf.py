@@ -25,7 +25,7 @@ from ..core import (
 )
 from ._correlation import CORRELATION_TYPES, read_correlation, to_normal_correlation
 from ._joint import Joint, read_marginals
-from ._learning import learn_correlation, learn_marginals
+from ._learning import learn_copula, learn_marginals
 from ._samplers import sampler_generator, unit_points
 
 
@@ -135,8 +135,7 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             return joint
         X = joint.encode(table)
         joint.check_support(X)
-        learned = learn_correlation(joint, X, sampling, drop_noise=drop_noise)
-        return replace(joint, correlation=learned)
+        return learn_copula(joint, X, sampling, drop_noise=drop_noise)
 
     def _current(self, table: Table | None, sampling: Sampling, keep_gaps: bool) -> Joint:
         """The distribution for the parameters as they are now. A fit supplies what it learned."""

@@ -6,7 +6,7 @@ from ._diagnostics import (
     failures_are_random,
     printed_resolution,
 )
-from ._fitted import WarnsOfFittedModel
+from ._fitted import RefusesFittedModel
 from ._gradients import GrowingGradient, run_gradient
 from ._growing import GrowingRuns
 from ._journal import Journal

@@ -1,26 +1,25 @@
-"""Notice a fitted model that is about to be trained again."""
+"""Refuse a fitted model that is about to be trained again."""
 
 from typing import Any, Self
 
-from sklearn.exceptions import NotFittedError
-from sklearn.utils import get_tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.pipeline import Pipeline
 
-from ..core import warn
+from ..core import refuse
 from ._models import needs_training
 
 
 def _is_fitted(model: Any) -> bool:
-    try:
-        if not (needs_training(model) and get_tags(model).requires_fit):
-            return False
-        check_is_fitted(model)
-    except (NotFittedError, AttributeError, TypeError):
+    """`check_is_fitted` would pass any Gaussian process, which can predict from its prior."""
+    if not needs_training(model):
         return False
-    return True
+    if isinstance(model, Pipeline):
+        return _is_fitted(model[-1])
+    if hasattr(model, "__sklearn_is_fitted__"):
+        return bool(model.__sklearn_is_fitted__())
+    return any(name.endswith("_") and not name.startswith("__") for name in vars(model))
 
 
-class WarnsOfFittedModel:
+class RefusesFittedModel:
     """For a measure with a `model`. A clone remembers, since cloning hides it from the wrappers."""
 
     model: Any
@@ -36,11 +35,11 @@ class WarnsOfFittedModel:
             twin._was_fitted = twin.model
         return twin
 
-    def _warn_if_model_is_fitted(self, y: Any) -> None:
-        if y is not None and self._has_fitted_model():
-            warn(
+    def _refuse_fitted_model(self) -> None:
+        if self._has_fitted_model():
+            refuse(
                 "fitted_model",
-                f"This {type(self.model).__name__} is fitted already, but a clone of it is trained "
-                "on X and y, and the indices are the clone's. To inspect it as it is, wrap it in "
-                "FrozenEstimator, or call inspect_model. To train it anew, pass clone(model).",
+                f"This {type(self.model).__name__} is fitted already, and the indices would be "
+                "those of a copy that is trained anew. Pass FrozenEstimator(model) to inspect it "
+                "as it is, or clone(model) to train it on X and y.",
             )

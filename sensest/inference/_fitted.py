@@ -163,7 +163,12 @@ class FittedMeasure:
         subject = f"Keeping the indices of n_resamples={len(resamples):,}"
         check_memory(24 * n_values * len(resamples), subject, "Lower n_resamples.")
         replicates = self._replicate(resamples, n_jobs, verbose)
-        return replace(replicates, axes=self.estimates.axes).take_columns(self.order)
+        replicates = replace(replicates, axes=self.estimates.axes).take_columns(self.order)
+        # A fit knows some of the margins, and resampling finds the others.
+        margins = dict(replicates.margins or {})
+        for name, known in (self.estimates.margins or {}).items():
+            margins[name] = margins.get(name, 0) + known
+        return replace(replicates, margins=margins)
 
     def _replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
         refit_steps = bool(self.steps) and not self.derived and resamples.plan.unit == "row"

@@ -143,7 +143,7 @@ def _half_width(estimator: Any) -> float:
     """Of the widest interval of any input's index; inf while the surrogate explains too little."""
     nesting = unwrap(estimator)
     measure, result = nesting.measure, nesting.outermost
-    if measure._unexplained_outputs().any():
+    if np.max(measure._missed_shares()) == 1:
         return np.inf
     if not isinstance(result, Bootstrap):
         result = Bootstrap(FrozenEstimator(measure), n_jobs=measure.n_jobs, random_state=0).fit()

@@ -9,6 +9,7 @@ from ._fixing import (
     fixing_on_real_rows,
     rising_curve,
     upper_limit,
+    with_unexplained,
 )
 from ._main_effects import main_effects, wilson_interval
 from ._permutation_sobol import PermutationSobol

@@ -10,22 +10,23 @@ from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
+    SAMPLE_CODES,
     Array,
     Estimates,
     Resamples,
     Summary,
     aggregate,
+    also_ignoring,
     bad_option,
     check_between,
     collect_warnings,
-    first_few,
+    is_ignored,
     is_number,
     output_number,
     unwrap,
-    warn,
 )
 from ..model_based import Sobol
-from ..surrogates import Chaos
+from ..surrogates import MUCH_MISSED, Chaos
 from ._nested import NestedTotals
 from ._permutation_sobol import PermutationSobol
 
@@ -37,8 +38,6 @@ _MOST_RUNS = 8192
 _GOOD_SURROGATE = 0.99
 # A judgement: a set that costs this much more than its members' totals has lost a stand-in.
 _JUMP = 0.002
-# A judgement: tables with less noise than this are common, and few effects hide in so little.
-_MUCH_UNEXPLAINED = 0.1
 _STAND_INS = (
     "Where inputs depend on each other, the errors hold if one that is dropped is set from those "
     "that are kept. A constant can cost more."
@@ -98,15 +97,7 @@ class FixingCurve:
         """
         if not (is_number(tolerance) and 0 <= tolerance <= 1):
             raise bad_option("tolerance", tolerance, "a share of the variance, from 0 to 1")
-        found = list(self.features[np.logical_and.accumulate(self.high <= tolerance)])
-        if found and self.unexplained > max(_MUCH_UNEXPLAINED, tolerance):
-            warn(
-                "poor_fit",
-                f"The surrogate misses {self.unexplained:.0%} of the variance. If that is noise, "
-                f"{first_few(found)} can be fixed. If the model has no noise, they may hold what "
-                "is missed: add runs first.",
-            )
-        return found
+        return list(self.features[np.logical_and.accumulate(self.high <= tolerance)])
 
     def summary(self) -> Summary:
         """One row for each further input that is fixed."""
@@ -132,16 +123,24 @@ def upper_limit(estimate: Array, replicates: Array, level: float) -> Array:
     return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
 
 
-def _doubted(curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array) -> FixingCurve:
-    notes = list(curve.notes)
-    if (measure._unexplained_outputs() & (weights > 0)).any():
-        notes.append("No surrogate explains the output, so no input is known to be fixable.")
-        curve = replace(curve, high=np.ones_like(curve.high))
-    missed = 0.0
+def with_unexplained(
+    curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array
+) -> FixingCurve:
+    """Raise the limits by what a trained model leaves, which may lie with the inputs to fix."""
+    missed = float(np.sum(weights * measure._missed_shares()))
+    unexplained, notes = 0.0, [*curve.notes, *measure._left_out_of_intervals()]
     if hasattr(measure, "model_score_") and not is_classifier(measure.model_):
         scores = getattr(measure, "output_model_score_", measure.model_score_)
-        missed = float(np.nan_to_num(np.sum(weights * (1 - scores))))
-    return replace(curve, notes=[*notes, *measure._left_out_of_intervals()], unexplained=missed)
+        unexplained = float(np.nan_to_num(np.sum(weights * (1 - scores))))
+    if unexplained > MUCH_MISSED and not is_ignored("poor_fit"):
+        missed = min(max(missed, unexplained), 1)
+    if missed:
+        notes.append(
+            f"The limits allow for {missed:.0%} of the variance that is unexplained. If that is "
+            'known to be noise, use config_context(ignore=["poor_fit"]).'
+        )
+    high = np.minimum(curve.high + missed, 1)
+    return replace(curve, high=high, notes=notes, unexplained=unexplained)
 
 
 @dataclass(frozen=True)
@@ -223,7 +222,8 @@ def _surrogate_of_runs(sobol: Sobol) -> Sobol | None:
     X = runs.inputs.joint.decode(rows.reshape(len(Y), -1))
     groups = np.arange(len(rows)).repeat(runs.design.block_size)
     try:
-        with collect_warnings():
+        # The runs were drawn from this very law, and in blocks that the groups name.
+        with collect_warnings(), also_ignoring({*SAMPLE_CODES, "coverage"}):
             return surrogate.fit(X, np.where(np.isfinite(Y), Y, np.nan), groups=groups)
     except ValueError:
         return None
@@ -277,7 +277,7 @@ def fixing_on_real_rows(
     features, notes = np.array(names, dtype=object)[order], [_STAND_INS]
     curves = [rising_curve(features, error, high, "model") for error, high in np.transpose(found)]
     return [
-        _doubted(replace(curve, notes=notes), measure, row)
+        with_unexplained(replace(curve, notes=notes), measure, row)
         for curve, row in zip(curves, weights, strict=True)
     ]
 
@@ -340,6 +340,6 @@ def fixing_curves(
         curves = [_from_stored_runs(reading, surrogate) for reading in readings]
     notes = [_STAND_INS] * bool(sobol._inputs.linked_columns)
     return [
-        _doubted(replace(curve, notes=[*curve.notes, *notes]), sobol, row)
+        with_unexplained(replace(curve, notes=[*curve.notes, *notes]), sobol, row)
         for curve, row in zip(curves, weights, strict=True)
     ]

@@ -39,7 +39,7 @@ from ..core import (
 )
 from ..execution import (
     RESPONSE_METHODS,
-    WarnsOfFittedModel,
+    RefusesFittedModel,
     check_model,
     is_automatic,
     is_estimator,
@@ -48,6 +48,8 @@ from ..execution import (
 from ..surrogates import (
     HALVES,
     Training,
+    as_grouped_by_user,
+    with_missed,
     with_refits,
 )
 from ._probe import Probe, as_function, some_rows
@@ -63,7 +65,7 @@ _REFIT_REPEATS = 2
 
 
 @fill_docstring()
-class PermutationSobol(WarnsOfFittedModel, Measure):
+class PermutationSobol(RefusesFittedModel, Measure):
     """What a model reads, and what nothing else can replace, on the real rows of X.
 
     It learns no distribution, and only swaps values between rows. So columns may depend on each
@@ -198,12 +200,13 @@ class PermutationSobol(WarnsOfFittedModel, Measure):
         self
         """
         self._start_fit()
-        self._warn_if_model_is_fitted(y)
+        self._refuse_fitted_model()
         rng = as_generator(self.random_state)
         X, y, sampling = _usable_rows(X, y, sample_weight, groups, self.nan_policy)
         self._trainer: Trainer | None = None
         if is_automatic(self.model) or needs_training(self.model):
-            self._trainer = trainer = Trainer.of(self, X, y, sampling, rng)
+            with as_grouped_by_user(groups, sampling):
+                self._trainer = trainer = Trainer.of(self, X, y, sampling, rng)
             self.model_, self.model_score_ = trainer.model, trainer.score
             if trainer.surrogate is not None:
                 self.output_model_score_ = trainer.surrogate.explained
@@ -225,6 +228,7 @@ class PermutationSobol(WarnsOfFittedModel, Measure):
         self._shares = self._estimate(swapper, Workers(self.n_jobs, self.verbose, "Columns"))
         self._set_features(table.n_columns, table.names)
         estimates = self._estimates(self._shares, probe.scale.deviations)
+        estimates = with_missed(estimates, self._missed_shares(), self._index_ranges())
         self._store(estimates, probe.output_names, None if given is None else factors)
         return self
 
@@ -256,9 +260,8 @@ class PermutationSobol(WarnsOfFittedModel, Measure):
         columns = super()._summary_columns(output)
         return {name: columns[name] for name in ("total_order", "first_order")}
 
-    def _unexplained_outputs(self) -> Array:
-        poor = False if self._trainer is None else self._trainer.is_poor
-        return np.broadcast_to(poor, self.output_names_.shape)
+    def _missed_shares(self) -> Array | float:
+        return getattr(self._trainer, "missed", 0.0)
 
     def _left_out_of_intervals(self) -> list[str]:
         return [] if self._trainer is None else self._trainer.notes

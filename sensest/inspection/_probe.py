@@ -167,6 +167,8 @@ class Probe:
             warn(
                 "failed_runs",
                 f"The model gave NaN or inf on up to {shares.max():.1%} of the rows that took "
-                f"{first_few(names[shares > 0])} from another row. Those are left out, so the "
-                "results may be too low.",
+                f"{first_few(names[shares > 0])} from another row. The results are those of the "
+                "other swaps, on which it has a value.",
+                "corrected",
+                columns=names[shares > 0],
             )

@@ -29,7 +29,7 @@ class Trainer:
 
     model: Any
     score: float
-    is_poor: Array | bool
+    missed: Array | float
     notes: list[str]
     training: Training
     response_method: str
@@ -43,17 +43,17 @@ class Trainer:
     ) -> "Trainer":
         table, policy = read_any_table(X), measure.nan_policy
         if not is_automatic(measure.model):
-            X, y, sampling, outputs = training_data(measure.model, X, y, table, policy, sampling)
+            X, y, sampling, whole = training_data(measure.model, X, y, table, policy, sampling)
             training = Training.of(X, y, sampling, rng)
             trained = train(measure.model, X, y, sampling, deepcopy(rng), scored=True)
-            return cls(*trained, [OWN_MODEL_NOTE], training, measure.response_method, outputs.names)
-        runs = RunTable.read(table, y, policy, **sampling.metadata, like=X)
+            names = whole.outputs.names
+            return cls(*trained, [OWN_MODEL_NOTE], training, measure.response_method, names)
+        runs = RunTable.read(table, y, policy, **sampling.metadata, like=X).successful()
         sample = runs.sample
-        joint = read_distributions("independent", sample.table, sampling, keep_gaps=True)
+        joint = read_distributions("independent", sample.table, sample.sampling, keep_gaps=True)
         surrogate = Surrogate.of(runs, joint)
-        surrogate.warn_of_doubts(runs, joint)
-        training = Training.of(sample.table, sample.outputs, sampling, rng)
-        found = surrogate.model, surrogate.score, surrogate.is_poor, surrogate.notes
+        training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
+        found = surrogate.model, surrogate.score, surrogate.missed, surrogate.notes
         return cls(*found, training, "predict", sample.outputs.names, surrogate, joint)
 
     def probe(self, most_rows: int | None, rng: np.random.Generator) -> Probe:

@@ -45,7 +45,15 @@ from ..execution import (
     needs_training,
     run_model,
 )
-from ..surrogates import OWN_MODEL_NOTE, Training, train, training_data, with_refits
+from ..surrogates import (
+    OWN_MODEL_NOTE,
+    Training,
+    is_extrapolated,
+    train,
+    training_data,
+    with_missed,
+    with_refits,
+)
 from ._analysis import Analysis, Standardised, Study
 from ._planner import Planner
 from .checks import Noise, warn_if_misaligned, warn_of_rare_values
@@ -61,7 +69,8 @@ class ModelMeasure(Planner):
     _unit: ClassVar[str] = "base point"
     #: Kept where a model was trained, so that it can be trained again. Version 0.1 kept none.
     _training: Training | None = None
-    _is_poor = False
+    #: For a model that was trained here, the share of the variance that it may have missed.
+    _missed: Array | float = 0.0
     #: None until `summary` asks for them, as they take longer to find than the indices.
     _notes: Sequence[str] | None = ()
 
@@ -73,7 +82,7 @@ class ModelMeasure(Planner):
 
     def _start_fit(self) -> None:
         super()._start_fit()
-        self._training, self._is_poor, self._notes = None, False, ()
+        self._training, self._missed, self._notes = None, 0.0, ()
 
     @records_findings
     def fit(self, X: Any = None, y: Any = None) -> Self:
@@ -102,7 +111,7 @@ class ModelMeasure(Planner):
         if is_precomputed(self.model):
             self._read_runs(X, y)
         else:
-            self._warn_if_model_is_fitted(y)
+            self._refuse_fitted_model()
             self._make_runs(X, y, sampling, sampler_generator(self._seed(keep=True), self.sampler))
         with attach_runs_to_errors(self._runs):
             check_failures(self._runs, self.nan_policy)
@@ -171,19 +180,20 @@ class ModelMeasure(Planner):
     ) -> None:
         table, model, names = self._read_table(X), self.model, None
         if needs_training(model):
-            X_train, y_train, seen, targets = training_data(
+            X_train, y_train, seen, whole = training_data(
                 model, X, y, table, self.nan_policy, sampling
             )
-            names, self._training = (
-                targets.names,
-                Training.of(X, y, sampling, rng) if first else None,
-            )
+            names, sampling = whole.outputs.names, whole.sampling
+            self._training = Training.of(X_train, y_train, seen, rng) if first else None
         inputs, scheme = self._read_inputs(X, table, sampling), self._scheme()
         scheme.check_size(inputs, values_per_row=3)  # an output, and the analysis' two copies
         runs = empty_runs(inputs, scheme.make(inputs, rng))
         if needs_training(model):
-            trained = train(model, X_train, y_train, seen, rng, scored=first)
-            model, self.model_score_, self._is_poor = trained
+            guessed = first and is_extrapolated(inputs.joint, whole)
+            model, self.model_score_, missed = train(
+                model, X_train, y_train, seen, rng, scored=first
+            )
+            self._missed = max(missed, float(guessed))
         if is_estimator(model):
             self.model_ = model
         try:
@@ -237,6 +247,10 @@ class ModelMeasure(Planner):
         self._finish(inputs, estimates)
         grouped = self._scheme().feature_groups is not None
         self._store(estimates, output_names, inputs.factors if grouped else None)
+        self._allow_for_missed()
+
+    def _allow_for_missed(self) -> None:
+        self.estimates_ = with_missed(self.estimates_, self._missed_shares(), self._index_ranges())
 
     @lazy
     def _analysis(self) -> Analysis:
@@ -280,6 +294,10 @@ class ModelMeasure(Planner):
             size = max(1, size // 4)
         plan = ResamplingPlan(self._unit, n_base, True, size, limits=self._index_ranges())
         return replace(plan, refits=self._training is not None, notes=self._left_out_of_intervals())
+
+    def _missed_shares(self) -> Array | float:
+        """An index in the output's own units cannot be widened by a share, only left open."""
+        return np.round(self._missed)
 
     def _left_out_of_intervals(self) -> list[str]:
         return [] if self._training is None else [OWN_MODEL_NOTE]

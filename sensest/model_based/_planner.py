@@ -22,7 +22,7 @@ from ..distributions import SAMPLERS, Joint, is_learned, read_distributions, sam
 from ..execution import (
     RESPONSE_METHODS,
     Journal,
-    WarnsOfFittedModel,
+    RefusesFittedModel,
     check_model,
     is_estimator,
     is_precomputed,
@@ -31,7 +31,7 @@ from ..execution import (
 )
 
 
-class Planner(WarnsOfFittedModel, Measure):
+class Planner(RefusesFittedModel, Measure):
     """Reads the options and the inputs, and makes the design of a subclass's `Scheme`."""
 
     #: Whether it takes ``model="auto"``.

@@ -34,11 +34,15 @@ from ..surrogates import (
     TrainingError,
     TrainingRuns,
     Variances,
+    as_grouped_by_user,
     fit_like,
     without_each_fifth,
 )
 from ._base import ModelMeasure
 from .checks import allow_for_unseen, range_notes
+
+# A judgement: an input with a smaller share moves no other's by more than a reader would care.
+_NEGLIGIBLE = 0.01
 
 
 def _variances_of(runs: Any, chaos: Chaos) -> Variances:
@@ -115,7 +119,8 @@ class VarianceMeasure(ModelMeasure):
         kept, sampling = read_metadata(X, count_rows(X), sample_weight, groups)
         if kept is not None:
             X, y = take_rows(X, kept), None if y is None else take_rows(y, kept)
-        return self._fit_model(X, y, sampling)
+        with as_grouped_by_user(groups, sampling):
+            return self._fit_model(X, y, sampling)
 
     def _table_inputs(self, sample: Sample) -> Inputs:
         joint = self._read_joint(sample.table, sample.sampling)
@@ -128,14 +133,17 @@ class VarianceMeasure(ModelMeasure):
                 "target y is None, or X is. Call fit(X, y), or give a function as the model."
             )
         table = RunTable.read(X, y, self.nan_policy, **metadata)
+        if is_learned(self.distributions):
+            table = table.successful()
         inputs = self._table_inputs(table.sample)
         given = None if is_learned(self.distributions) else self.distributions
         surrogate = Surrogate.of(table, inputs.joint, given)
-        surrogate.warn_of_doubts(table, inputs.joint)
         sample, rng = table.sample, sampler_generator(self.random_state, self.sampler)
         training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
         self._use(surrogate, training, inputs)
-        surrogate.warn_if_inflated(table, self.estimates_.deviations)
+        unseen = surrogate.unseen_variance(table, self.estimates_.deviations)
+        self._missed = np.maximum(surrogate.missed, unseen)
+        self._allow_for_missed()
         return self
 
     def _use(self, surrogate: Surrogate, training: Training, inputs: Inputs) -> None:
@@ -218,11 +226,13 @@ class VarianceMeasure(ModelMeasure):
             self.estimates_, resample, *names, independent=not inputs.linked_columns
         )
 
-    def _unexplained_outputs(self) -> Array:
-        """The outputs on which a model that was trained here does poorly."""
-        if is_automatic(self.model):
-            return self._surrogate.is_poor
-        return np.full(len(self.output_names_), self._is_poor)
+    def _missed_shares(self) -> Array | float:
+        """Nothing is known where the model reads inputs that a learned copula misdescribes."""
+        misfit = list(self._inputs.joint.misfit)
+        if not misfit:
+            return self._missed
+        largest = np.max(list(self.estimates_.by_column().values()), axis=0)
+        return np.maximum(self._missed, largest[:, misfit].max(axis=1) > _NEGLIGIBLE)
 
     def _left_out_of_intervals(self) -> list[str]:
         if not is_automatic(self.model):

@@ -12,6 +12,7 @@ from ..core import (
     SHARE,
     Array,
     Estimates,
+    Finding,
     Outputs,
     Resamples,
     Sample,
@@ -34,6 +35,7 @@ from ..inspection import (
     rising_curve,
     some_rows,
     upper_limit,
+    with_unexplained,
 )
 from ..model_based import Sobol
 from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows, with_refits
@@ -94,7 +96,7 @@ def fixing_by_sums(shares: "Shares", level: float) -> FixingCurve:
     curve = rising_curve(
         np.array(list(inputs.factors), dtype=object)[order], error, high, "sum of totals"
     )
-    return replace(curve, unexplained=1 - (shares.explained or 1))
+    return with_unexplained(curve, shares.measure, shares.weights)
 
 
 @dataclass
@@ -109,8 +111,6 @@ class Shares:
     fixing: FixingCurve | None = None
     #: Inputs that did not vary, of which the runs say nothing.
     unknown: Sequence[str] = ()
-    #: Whether a warning has said that the surrogate rests on values that no run has shown.
-    is_inflated: bool = False
 
     @property
     def measure(self) -> Any:
@@ -137,7 +137,9 @@ class Shares:
 
     @property
     def is_poor(self) -> bool:
-        return self.surrogate is not None and bool(self.surrogate.is_poor[self.weights > 0].any())
+        """Whether the surrogate may have missed most of an output's variance."""
+        is_missed = (self.weights > 0) & (self.measure._missed_shares() > 1 / 2)
+        return self.surrogate is not None and bool(is_missed.any())
 
     @property
     def is_vague(self) -> bool:
@@ -145,7 +147,7 @@ class Shares:
         _, low, high = self.index(
             "total_order" if hasattr(self.measure, "total_order_") else "upper_bound"
         )
-        return self.is_inflated or bool((high.clip(max=1) - low).max() > _VAGUE)
+        return bool((high.clip(max=1) - low).max() > _VAGUE)
 
     @property
     def kind(self) -> str:
@@ -162,8 +164,6 @@ class Shares:
                 *self.result.output_intervals_[name],
             )
             found = np.array([values[self.number] for values in by_output])
-        if self.is_poor:  # what it misses may belong to any input
-            found[1], found[2] = np.minimum(found[0], 0), np.maximum(found[0], 1)
         return found
 
     def summary(self, features: Array) -> Summary:
@@ -174,8 +174,7 @@ class Shares:
 
     @property
     def fixable(self) -> list[str]:
-        with collect_warnings():  # the report says in its own words what the surrogate misses
-            found = [] if self.fixing is None else self.fixing.fixable(FIXING_TOLERANCE)
+        found = [] if self.fixing is None else self.fixing.fixable(FIXING_TOLERANCE)
         return [name for name in found if name not in self.unknown]
 
     @lazy
@@ -245,7 +244,12 @@ class TotalEffects:
     featured: Sequence[str]
     settings: dict[str, Any]
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The messages that no other part of a report repeats."""
+        return [f.message for f in self.findings if f.code in ("coverage", "unstable_surrogate")]
 
     def _fit(self, numbers: list[int]) -> tuple[Any, list[str]]:
         """The fitted `Bootstrap`, and the inputs that are constant in the runs that it saw."""
@@ -283,29 +287,27 @@ class TotalEffects:
     def _shares(self, numbers: list[int]) -> Iterator[tuple[str, Shares]]:
         with collect_warnings() as raised:
             result, unknown = self._fit(numbers)
-        messages = [finding.message for finding in raised]
+        self.findings += [finding for finding in raised if finding not in self.findings]
         names = self.sample.outputs.names[numbers]
-        self.doubts += [text for text in messages if any(map(text.__contains__, _OWN_DOUBTS))]
-        is_inflated = any(_OWN_DOUBTS[0] in text for text in messages)
         measure, level = result.estimator_, result.confidence_level
         places: list[Any] = (
             [*range(len(names))] if len(measure.output_names_) == len(names) else [None]
         )
-        shares = [
-            Shares(result, place, unknown=unknown, is_inflated=is_inflated) for place in places
-        ]
+        shares = [Shares(result, place, unknown=unknown) for place in places]
         good = [(name, own) for name, own in zip(names, shares, strict=True) if not own.is_poor]
         add_fixing_curves(good, self.featured, level)
         return zip(names, shares, strict=True)
 
-    def find(self, findings: Collection[str]) -> dict[str, Shares]:
-        """`findings` are the kinds of what the check of the rows has found."""
+    def find(self, layouts: Collection[str]) -> dict[str, Shares]:
+        """`layouts` holds the code of the rule by which the runs were laid out, if any."""
         table, names = self.sample.table, self.sample.outputs.names
-        if {"design", "code"} & set(findings):
-            self.notes.append(
+        if "design" in layouts:
+            message = (
                 "There are no total effects, and nothing is called fixable, since a surrogate "
-                "would be misled by " + ("the code." if "code" in findings else "such a design.")
+                "would be misled by such a design."
             )
+            self.findings.append(Finding("design", message, "withheld"))
+            self.notes.append(message)
             return {}
         if self.is_dependent and self.distributions is None and table.n_columns > _MOST_SWAPPED:
             self.notes.append(
@@ -332,10 +334,6 @@ class TotalEffects:
                 "outputs do not share. Analyse those outputs by themselves."
             )
         return found
-
-
-#: The surrogate's warnings that no other part of a report repeats.
-_OWN_DOUBTS = ("varies far more than", "cover only part of", "could not be trained")
 
 
 def add_fixing_curves(

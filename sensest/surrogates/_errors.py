@@ -7,13 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Estimates, Resamples, Sampling, Workers, collect_warnings, warn
+from ..core import (
+    SAMPLE_CODES,
+    Array,
+    Estimates,
+    Resamples,
+    Sampling,
+    Workers,
+    also_ignoring,
+    collect_warnings,
+)
 from ._runs import folds, others
 from ._training import Training
 
 OWN_MODEL_NOTE = (
     "The intervals include the sampling error, and that of training the model again on halves of "
-    "the rows. They leave out what the model would miss with any rows."
+    "the rows. They leave out what the model misses, unless its residuals show that."
 )
 #: Draws from a polynomial's posterior. They give a standard deviation to within a tenth.
 N_DRAWS = 48
@@ -82,7 +91,8 @@ class TrainingError:
 
 
 def _try(refit: Callable[[Training], Estimates], training: Training) -> Estimates | None:
-    with collect_warnings(), suppress(ValueError):  # the whole table's fit has said it all
+    # The whole table has been checked and put right.
+    with collect_warnings(), also_ignoring(SAMPLE_CODES), suppress(ValueError):
         return refit(training)
     return None
 
@@ -96,19 +106,17 @@ def with_refits(
     workers: Workers,
     n_halves: int = HALVES,
 ) -> Estimates:
-    """The replicates, plus the error that training on random halves of the rows shows."""
+    """The replicates, plus the error that training on random halves of the rows shows.
+
+    They are NaN if most halves cannot train the model, so that the intervals span every value.
+    """
     seeds = resamples.seeds
     parts = [folds(len(training), training.sampling, 2, int(s))[0] for s in seeds[:n_halves]]
     done = workers.map(_try, parts, lambda rows: (refit, training.take(rows)))
     # A half may be too few rows, or lack one of the classes.
     refits = [r for r in done if r is not None and r.deviations.shape == estimate.deviations.shape]
     if len(refits) < max(len(parts) / 2, 2):
-        warn(
-            "few_rows",
-            "The model could not be trained on half of the rows, so the intervals leave its "
-            "training error out, and are too narrow. Add rows.",
-        )
-        return replicates
+        return replicates.unknown()
     error = TrainingError.of_halves(estimate, refits)
     # The spread of fewer refits is less sure.
     widening = stats.t.isf(0.025, n_halves - 1) / stats.t.isf(0.025, HALVES - 1)

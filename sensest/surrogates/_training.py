@@ -1,7 +1,9 @@
 """Train an estimator to stand in for y, and judge it on rows that it did not see."""
 
+from contextlib import AbstractContextManager
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from inspect import getfullargspec, unwrap
 from typing import Any
 
 import numpy as np
@@ -11,28 +13,36 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from ..core import (
+    GROUPING_CODES,
+    SAMPLE_CODES,
     Array,
     Outputs,
     Sample,
     Sampling,
     Table,
+    also_ignoring,
     as_container,
     bad_values,
     check_pairing,
     count_rows,
+    examine,
+    first_few,
+    is_ignored,
+    read_any_table,
     read_outputs,
+    refuse,
     take_rows,
     warn,
+    without_failure_codes,
 )
-from ._runs import folds, others
-from ._separate import sets_sharing_rows
-
-# Judgements: below these, a surrogate misses more of y than it explains, or hardly beats a constant
-# guess.
-POOR_R2, POOR_GAIN = 0.5, 0.2
+from ._coverage import refuse_star
+from ._residuals import has_learned, independent_rows, missed_effects, report_missed
+from ._runs import explained_shares, folds, others
+from ._separate import telling_inputs
 
 
 @dataclass(frozen=True)
@@ -70,10 +80,16 @@ def is_clusterer(estimator: Any) -> bool:
     return get_tags(estimator).estimator_type in ("clusterer", "density_estimator")
 
 
+def as_grouped_by_user(groups: Any, sampling: Sampling) -> AbstractContextManager[None]:
+    """A label for each row says that the rows are independent, which `sampling` does not keep."""
+    is_independent = groups is not None and sampling.groups is None
+    return also_ignoring(GROUPING_CODES if is_independent else ())
+
+
 def training_data(
     estimator: Any, X: Any, y: Any, table: Table | None, nan_policy: str, sampling: Sampling
-) -> tuple[Any, Any, Sampling, Outputs]:
-    """The rows that the estimator can learn from, and y as it was read."""
+) -> tuple[Any, Any, Sampling, Sample]:
+    """The rows that the estimator can learn from, and all rows as they were read and checked."""
     if table is None or y is None:
         raise ValueError(
             "An estimator is trained here, which requires y to be passed, but the target y is "
@@ -81,18 +97,28 @@ def training_data(
         )
     outputs = read_outputs(y)
     check_pairing(X, y, table, outputs)
-    values = outputs.to_matrix()
+    if not is_classifier(estimator):
+        outputs = without_failure_codes(outputs, nan_policy)
+    # The estimator reads the values as they are, so only the checks of the rows apply.
+    with also_ignoring(SAMPLE_CODES - GROUPING_CODES - {"design"}):
+        checked = examine(Sample(table, outputs, sampling), nan_policy)
+    refuse_star(checked)
+    values, sampling = outputs.to_matrix(), checked.sampling
     for word, found in (("inf", np.isinf(values)), ("NaN", np.isnan(values))):
         if found.any() and (word == "inf" or nan_policy == "raise"):
             raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
-    usable = ~np.isnan(values).any(axis=1)
-    if len(sets_sharing_rows(table, np.isnan(values))) > 1:
-        warn(
-            "omitted_rows",
-            f"The estimator learns all outputs from the {usable.sum()} of {len(values)} rows that "
-            "have them all, so it misses runs that some outputs have, and their effects there. "
-            'Fit each output by itself, or use model="auto".',
-        )
+    usable = np.isnan(values).sum(axis=1) == 0
+    tried = ~np.isnan(values).all(axis=1)
+    if (tried != usable).any():
+        matrix = np.nan_to_num(table.to_matrix(), nan=np.inf)
+        if len(causes := table.labels[telling_inputs(matrix[tried], ~usable[tried])]):
+            refuse(
+                "omitted_rows",
+                f"Which outputs a run has depends on {first_few(causes)}, and the estimator can "
+                "learn only from the runs that have them all. Fit each output by itself, or use "
+                'model="auto".',
+                columns=causes,
+            )
     if nan_policy != "keep" and not get_tags(estimator).input_tags.allow_nan:
         for j in table.suspect_columns():
             usable &= ~np.isnan(table.column(j))
@@ -100,22 +126,48 @@ def training_data(
     if not usable.all():
         X, y = (take_rows(data, np.flatnonzero(usable)) for data in (X, y))
         sampling = sampling.take(np.flatnonzero(usable))
-    return X, y, sampling, outputs
+    return X, y, sampling, Sample(table, outputs, checked.sampling)
+
+
+def _weight_parameter(estimator: Any) -> str | None:
+    """The argument of `fit` that takes weights to the estimator that learns y, if there is one."""
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    if get_config()["enable_metadata_routing"]:
+        is_requested = get_routing_for_object(estimator).consumes("fit", ["sample_weight"])
+        return "sample_weight" if is_requested else None
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        inner = _weight_parameter(last)
+        return None if inner is None else f"{name}__{inner}"
+    # Searches and other wrappers hand the arguments of their fit on.
+    wrapped = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
+    if hasattr(wrapped, "fit") and getfullargspec(unwrap(type(estimator).fit)).varkw:
+        return _weight_parameter(wrapped)
+    return None
 
 
 def _fit(estimator: Any, X: Any, y: Any, weights: Array | None) -> Any:
-    """With the weights if it takes them. They are not needed to learn y given all the inputs."""
-    last, name = estimator, "sample_weight"
-    while isinstance(last, Pipeline) and not get_config()["enable_metadata_routing"]:
-        last, name = last[-1], name.replace("sample_weight", f"{last.steps[-1][0]}__sample_weight")
-    weighted = weights is not None and has_fit_parameter(last, "sample_weight")
-    return estimator.fit(X, y, **({name: weights} if weighted else {}))
+    if weights is None:
+        return estimator.fit(X, y)
+    if (name := _weight_parameter(estimator)) is not None:
+        return estimator.fit(X, y, **{name: weights})
+    refuse(
+        "uneven_weights",
+        f"sample_weight does not reach this {type(estimator).__name__}, which would learn from the "
+        'rows as if they counted alike. Use model="auto" or one that takes weights, and under '
+        "metadata routing call its set_fit_request(sample_weight=True).",
+    )
+    return estimator.fit(X, y)
 
 
 def train(
     estimator: Any, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, scored: bool
-) -> tuple[Any, float, bool]:
-    """A clone trained on all rows, the score of another on a held-out fifth, and if it is poor."""
+) -> tuple[Any, float, float]:
+    """A clone trained on all rows, the score of another on a held-out fifth, and what it misses.
+
+    That is the share of the variance of y for which the intervals must allow.
+    """
     seed = int(rng.integers(2**31))
     unseeded = [
         name
@@ -125,7 +177,7 @@ def train(
     seeded = clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
     model = _fit(clone(seeded), X, y, sampling.weights)
     if is_clusterer(model) or not scored:  # a clusterer does not predict y
-        return model, np.nan, False
+        return model, np.nan, 0.0
     try:
         # By convention, a fifth of the rows is held out.
         seen, unseen = train_test_split(
@@ -134,37 +186,50 @@ def train(
         if sampling.groups is not None:
             seen = others(len(y), unseen := folds(len(y), sampling, 5, seed)[0])
         _fit(seeded, take_rows(X, seen), take_rows(y, seen), sampling.take(seen).weights)
+        held_out, weights = sampling.take(unseen), sampling.take(unseen).row_weights(len(unseen))
         y_test = np.asarray(take_rows(y, unseen))
-        score = _held_out_score(seeded, take_rows(X, unseen), y_test, sampling.take(unseen).weights)
+        score, explained = _held_out_scores(seeded, take_rows(X, unseen), y_test, weights)
     except (ValueError, AttributeError) as error:
+        if is_ignored("poor_fit"):
+            return model, np.nan, 0.0
         warn(
             "poor_fit",
-            f"The model could not be scored on held-out rows ({error}). The indices describe "
-            "the model: check that it describes y.",
+            f"The model could not be scored on held-out rows ({error}), so the intervals span "
+            "every value. To describe the model and not y, train it and pass FrozenEstimator.",
+            "widened",
         )
-        return model, np.nan, False
-    return model, score, _warn_if_poor(model, score, y_test)
+        return model, np.nan, 1.0
+    n_held_out = len(unseen) / held_out.worst_inflation
+    missed = np.where(has_learned(explained, n_held_out), 0.0, 1.0)
+    if not is_classifier(model):
+        rows = independent_rows(len(y), sampling)
+        some, Y = take_rows(X, rows), np.reshape(take_rows(y, rows), (len(rows), -1)).astype(float)
+        residuals = Y - np.reshape(np.asarray(model.predict(some)), Y.shape)
+        effects = missed_effects(read_any_table(some).to_matrix(), residuals, explained, n_held_out)
+        missed = np.maximum(missed, effects)
+    worst = [missed.argmax()]
+    return model, score, float(report_missed(missed[worst], explained[worst], np.array(["y"]))[0])
 
 
-def _held_out_score(model: Any, X: Any, y: Array, weights: Array | None) -> float:
-    """Accuracy or R². The model's own `score` may be any loss, as a grid search's is."""
-    predicted = np.reshape(np.asarray(model.predict(X)), y.shape)
-    if is_classifier(model):
-        return float(np.average((predicted == y).reshape(len(y), -1).all(axis=1), weights=weights))
-    return float(r2_score(y, predicted, sample_weight=weights))
+def _held_out_scores(model: Any, X: Any, y: Array, weights: Array) -> tuple[float, Array]:
+    """Accuracy or R², and each output's gain over a constant guess, as a share of the possible.
 
-
-def _warn_if_poor(model: Any, score: float, y: Array) -> bool:
-    enough, baseline = POOR_R2, ""
-    if is_classifier(model):
-        guess = np.unique(y.astype(str), axis=0, return_counts=True)[1].max() / len(y)
-        enough = guess + POOR_GAIN * (1 - guess)
-        baseline = f", against {guess:.2f} for always naming the commonest class"
-    if not score >= enough:
-        warn(
-            "poor_fit",
-            f"The model's held-out score is only {score:.2f}{baseline}, so its indices may say "
-            "little about y. Use a better model or more rows, or a given-data measure such as "
-            "Delta.",
-        )
-    return not score >= enough
+    The model's own `score` may be any loss, as a grid search's is.
+    """
+    Y = y.reshape(len(y), -1)
+    predicted = np.reshape(np.asarray(model.predict(X)), Y.shape)
+    if not is_classifier(model):
+        explained = r2_score(Y, predicted, sample_weight=weights, multioutput="raw_values")
+        return float(explained.mean()), explained
+    accuracy = float(np.average((predicted == Y).all(axis=1), weights=weights))
+    classes = np.unique(Y.astype(str), axis=0, return_inverse=True)[1].ravel()
+    guess = np.bincount(classes, weights).max() / weights.sum()
+    gain = (accuracy - guess) / max(1 - guess, 1e-12)
+    # Chances can be well known though the likeliest class is always the same.
+    if Y.shape[1] == 1 and hasattr(model, "predict_proba"):
+        indicators = (model.classes_ == Y).astype(float)
+        varying = np.ptp(indicators, axis=0) > 0
+        if varying.any():
+            shares = explained_shares(indicators, model.predict_proba(X), weights)
+            gain = max(gain, shares[varying].mean())
+    return accuracy, np.array([gain])

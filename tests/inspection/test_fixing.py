@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from sensest import Bootstrap, Delta, Nataf, SensitivityWarning, Sobol, fixing_curve
+from sensest import Bootstrap, Delta, Nataf, SensitivityWarning, Sobol, config_context, fixing_curve
 from sensest.plotting import FixingDisplay
 
 INPUTS = dict.fromkeys(["big", "left", "inert", "right", "small"], stats.norm())
@@ -100,7 +100,7 @@ def test_outputs_and_feature_groups():
 
 @pytest.mark.parametrize("surrogate", ["auto", LinearRegression()])
 def test_nothing_is_fixable_by_a_surrogate_that_explains_little(surrogate):
-    with pytest.warns(SensitivityWarning, match="held-out"):
+    with pytest.warns(SensitivityWarning, match="than chance|misses effects"):
         sobol = study(surrogate).fit(X, 0.3 * X[:, 0] + np.sin(50 * X[:, 2]))
     assert fixing_curve(sobol).fixable(0.5) == []
 
@@ -121,8 +121,10 @@ def test_the_display_shows_the_curve():
     assert_allclose(display.ax_.collections[1].get_offsets()[1:, 0], ERRORS[1:], rtol=0.01)
 
 
-def test_a_surrogate_that_misses_much_warns_of_what_it_calls_fixable():
+def test_what_is_unexplained_counts_against_the_tolerance_unless_it_is_called_noise():
     X = Nataf(INPUTS).sample(400, random_state=0)
-    curve = fixing_curve(study(LinearRegression()).fit(X, X[:, 0] + 0.4 * X[:, 2] ** 2))
-    with pytest.warns(SensitivityWarning, match="they may hold what is missed"):
-        curve.fixable(0.01)
+    y = X[:, 0] + np.random.default_rng(0).normal(0, X[:, 0].std() / 2, 400)
+    sobol = study("auto").fit(X, y)
+    assert fixing_curve(sobol).fixable(0.05) == []
+    with config_context(ignore=["poor_fit"]):
+        assert len(fixing_curve(sobol).fixable(0.05)) == len(INPUTS) - 1

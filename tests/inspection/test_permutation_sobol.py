@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sensest import Bootstrap, PermutationSobol, SensitivityWarning, Sobol, datasets, fixing_curve
+from sensest import Bootstrap, PermutationSobol, SensitivityWarning, datasets, fixing_curve
 from tests.inspection.cases import CASES, correlated_normals, curved_dependence, nested_categories
 
 
@@ -208,18 +208,10 @@ def test_a_model_that_fails_is_never_unimportant():
     X = np.sort(normals(200, 2), axis=1)
     with pytest.raises(ValueError, match="NaN or inf for 1 of 200 rows"):
         fit(lambda X: np.where(X[:, 0] == X[:, 0].max(), np.nan, 1.0), X)
-    with pytest.warns(SensitivityWarning, match="Those are left out"):
+    with pytest.warns(SensitivityWarning, match="other swaps"):
         fit(lambda X: np.where(X[:, 0] > X[:, 1], np.nan, X.sum(axis=1)), X)
     with pytest.raises(ValueError, match="Join the columns"):
         fit(lambda X: np.where(X[:, 0] == X[:, 1], X[:, 0], np.nan), X[:, [0, 0]])
-
-
-@pytest.mark.parametrize("wrap", [lambda measure: measure, Bootstrap])
-@pytest.mark.parametrize("kind", [Sobol, PermutationSobol])
-def test_a_fitted_model_is_not_silently_trained_again(kind, wrap):
-    X = normals(50, 2)
-    with pytest.warns(SensitivityWarning, match="FrozenEstimator"):
-        wrap(kind(LinearRegression().fit(X, X[:, 0]))).fit(X, X[:, 1])
 
 
 def test_first_order_sees_an_effect_that_is_finer_than_its_bins():

@@ -59,7 +59,7 @@ def test_a_surrogate_finds_a_pure_interaction():
 def test_a_poor_surrogate_warns_and_an_unseeded_one_is_reproducible():
     X, forest = normal_rows(200), RandomForestRegressor(3)
     sobol = Sobol(forest, n_base=32, random_state=0)
-    with pytest.warns(SensitivityWarning, match="held-out score"):
+    with pytest.warns(SensitivityWarning, match="than chance"):
         first, second = (clone(sobol).fit(X[:, :2], X[:, 2]).importances_ for _ in range(2))
     assert_array_equal(first, second)
     assert forest.random_state is None

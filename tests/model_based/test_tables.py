@@ -138,14 +138,14 @@ def test_replicates_are_held_out_together():
     X, y = uniform(40, 5)[points], rng.normal(size=40)[points] + rng.normal(0, 0.1, 200)
     with pytest.warns(SensitivityWarning, match="repeat another row's values"):
         Sobol(distributions="independent", random_state=0).fit(X, y)
-    with pytest.warns(SensitivityWarning, match="No surrogate explains y"):
+    with pytest.warns(SensitivityWarning, match="than chance"):
         sobol = Sobol(random_state=0).fit(X, y, groups=points)
     assert not sobol.distributions_.dependent_sets
 
 
 @pytest.mark.parametrize(("n", "k"), [(20, 5), (100, 5), (100, 200)])
 def test_noise_is_not_taken_for_a_model(n, k):
-    with pytest.warns(SensitivityWarning, match="No surrogate explains y"):
+    with pytest.warns(SensitivityWarning, match="than chance"):
         Sobol(random_state=0).fit(uniform(n, k), np.random.default_rng(1).normal(size=n))
 
 
@@ -156,18 +156,6 @@ def test_failed_runs_are_refused_or_left_out():
         Sobol().fit(X, y)
     sobol = Sobol(distributions=UNIT, nan_policy="omit")
     assert_allclose(sobol.fit(X, y).total_order_, [0.8, 0.2, 0], atol=1e-4)
-    with pytest.warns(SensitivityWarning, match="Whether a run fails depends on 'x2'"):
-        sobol.fit(X, np.where(X[:, 2] > 0.6, np.nan, X[:, 0]))
-
-
-def test_runs_that_leave_the_distribution_uncovered_get_a_warning():
-    X = uniform(100) * [1, 0.5, 1]
-    with pytest.warns(SensitivityWarning, match="only part of the distribution of 'x1'"):
-        Sobol(distributions=UNIT).fit(X, X.sum(axis=1))
-    X = np.full((31, 3), 0.5)
-    X[1:][np.arange(30), np.arange(30) % 3] = np.linspace(0, 1, 10).repeat(3)
-    with pytest.warns(SensitivityWarning, match="vary one or a few"):
-        Sobol(distributions=UNIT).fit(X, X.prod(axis=1))
 
 
 def test_what_auto_cannot_do_is_said():
@@ -211,12 +199,12 @@ def test_intervals_hold_the_error_of_training(model, source):
     assert ("leave out" in str(result.summary())) == (model != "auto")
 
 
-def test_a_model_that_half_of_the_rows_cannot_train_says_so():
+def test_a_model_that_half_of_the_rows_cannot_train_has_open_intervals():
     X = uniform(20)
     sobol = Sobol(KNeighborsRegressor(12), distributions=UNIT, n_base=64, random_state=0)
-    with pytest.warns(SensitivityWarning) as caught:
-        Bootstrap(sobol).fit(X, X[:, 0])
-    assert "leave its training error out" in str(caught[-1].message)
+    with pytest.warns(SensitivityWarning):
+        low, high = Bootstrap(sobol).fit(X, X[:, 0]).confidence_interval_
+    assert_allclose([low, high], [[0] * 3, [1] * 3], atol=0.01)
 
 
 def test_a_pipeline_and_a_convergence_curve():
@@ -248,7 +236,7 @@ def test_noise_never_converges():
     def model(X):
         return np.sin(1e6 * X.sum(axis=1))
 
-    with pytest.warns(SensitivityWarning, match="No surrogate explains"):
+    with pytest.warns(SensitivityWarning, match="than chance"):
         result = s.run_until_converged(Sobol(), model, UNIT, tol=0.9, max_runs=50, random_state=0)
     assert (result.reason, list(result.sizes)) == ("max_runs", [32, 48, 50])
 

@@ -40,7 +40,7 @@ def test_a_region_is_not_lost_row_by_row():
     ],
 )
 def test_each_output_gets_its_own_totals(measure, tolerance):
-    with pytest.warns(s.SensitivityWarning, match="fails depends on 'x0'.*concerns 'y0'"):
+    with pytest.warns(s.SensitivityWarning, match="'x0'.*'y0'"):
         measure = pickle.loads(pickle.dumps(measure.fit(X, Y[:, ::-1])))
     assert_allclose(measure.output_importances_, TOTALS[::-1], atol=tolerance)
     assert isinstance(measure.model_, SeparateSurrogates)
@@ -49,7 +49,7 @@ def test_each_output_gets_its_own_totals(measure, tolerance):
 
 def test_intervals_and_fixing_rest_on_each_outputs_rows():
     sobol = s.Sobol(distributions=UNIT, n_base=256, **OPTIONS)
-    with pytest.warns(s.SensitivityWarning, match="fails depends"):
+    with pytest.warns(s.SensitivityWarning, match="'x0'.*'y1'"):
         result = s.Bootstrap(sobol, random_state=0).fit(X[:100], Y[:100])
     low, high = result.output_confidence_interval_
     assert (low - 1e-3 <= TOTALS).all()
@@ -66,6 +66,6 @@ def test_outputs_with_no_row_in_common_and_a_class_output():
     assert sobol.model_score_ > 0.95
 
 
-def test_a_users_estimator_is_said_to_lose_the_rows():
-    with pytest.warns(s.SensitivityWarning, match="misses runs that some outputs have"):
+def test_a_users_estimator_may_not_lose_a_region():
+    with pytest.raises(ValueError, match="omitted_rows"):
         s.PermutationSobol(LinearRegression(), **OPTIONS).fit(X, np.c_[X[:, 1], Y[:, 1]])

@@ -48,8 +48,9 @@ class JointMeasure(GivenDataMeasure):
 
     def _diagnose(
         self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
-    ) -> None:
-        """Warn about the fit to the whole sample, if there is a reason. X may have gaps."""
+    ) -> Estimates:
+        """Check the fit to the whole sample, and add the margins that it needs. X may have gaps."""
+        return estimates
 
     def _matrices(self, sample: Sample) -> tuple[Array, Array]:
         """X and y as numbers. Two categories are a 0/1 variable; more have no such reading."""
@@ -91,7 +92,7 @@ class JointMeasure(GivenDataMeasure):
     def _fit(self, sample: Sample) -> None:
         X, y = self._matrices(sample)
         estimates = self._estimate(X, y, sample.sampling)
-        self._diagnose(X, estimates, sample.outputs, sample.sampling)
+        estimates = self._diagnose(X, estimates, sample.outputs, sample.sampling)
         self._store(estimates, sample.outputs.names)
 
     def resampling_plan(self) -> ResamplingPlan:

@@ -46,8 +46,8 @@ class Estimates:
         By attribute name less its underscore. "importances" is always there, with one value a
         column.
     margins : dict of arrays of shape (2, n_outputs, ...)
-        With replicates: how much further an index's interval must reach below and above, for an
-        error that no resample shows.
+        How much further an index's interval must reach below and above, for an error that no
+        resample shows. NaN leaves that end open.
     deviations : array of shape (n_outputs,)
         Each output's standard deviation: 0 if it is constant, and else 1 for a rank measure.
     bracket : array of shape (2, n_outputs, n_features), optional

@@ -1,6 +1,7 @@
 """Regression coefficients and correlations."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -22,17 +23,17 @@ from ...core import (
     check_flag,
     fill_docstring,
     first_few,
+    is_ignored,
     warn,
 )
+from ...surrogates import MUCH_MISSED, independent_rows, residual_effects
 from ._least_squares import LeastSquares, scaled
 from ._sign_flips import Contrast, flip_test
 from ._terms import Columns
 
-# Below this R² a ranking by a linear model is commonly held to be unreliable.
-_TRUSTED_R2 = 0.7
-# This variance inflation makes a coefficient's error tenfold. A judgement: the usual rule of thumb,
-# 10, would warn of inputs that a large sample still tells apart.
-_LARGEST_INFLATION = 100
+# Below this R² a ranking by a linear model is commonly doubted. A limit on the work: so many such
+# outputs are searched for curves.
+_TRUSTED_R2, _MOST_DOUBTED = 0.7, 8
 
 
 def _by_input(signed: Array, columns: Columns) -> Array:
@@ -64,8 +65,8 @@ def _chance_importance(importance: float, observed: Array, drawn: Array) -> Arra
 class LinearSensitivity(JointMeasure):
     """Sensitivity from a linear model of y, or of its ranks.
 
-    It warns when the model explains under 70% of the variance, as the ranking may then mislead.
-    Collinear columns share their effect, with a warning.
+    It warns where the residuals show a large effect that a line misses. Columns that determine
+    each other share their effect, with a warning.
 
     Parameters
     ----------
@@ -227,30 +228,46 @@ class LinearSensitivity(JointMeasure):
 
     def _diagnose(
         self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
-    ) -> None:
-        r2 = estimates.indices["r2"]
-        n_terms = np.sum(np.fmax.reduce(X) > np.fmin.reduce(X))
-        if self.nan_policy == "keep":
-            n_terms += np.isnan(X).any(axis=0).sum()
-        # With few rows a column, chance alone gives a high R².
-        degrees = len(X) / sampling.inflation - 1
-        adjusted = np.maximum(1 - (1 - r2) * max(degrees / max(degrees - n_terms, 1), 1), 0)
-        if len(poor := np.flatnonzero((adjusted < _TRUSTED_R2) & (estimates.deviations > 0))):
-            j = poor[0]
-            chance = f" ({adjusted[j]:.2f} beyond chance)" if r2[j] >= _TRUSTED_R2 else ""
+    ) -> Estimates:
+        doubted = (estimates.indices["r2"] < _TRUSTED_R2) & (estimates.deviations > 0)
+        for j in np.flatnonzero(doubted)[:_MOST_DOUBTED]:
+            self._find_curves(X, outputs, j, sampling)
+        if self.kind == "pearson" or is_ignored("collinear"):
+            return estimates
+        tangled = self._collinear_inputs(X, sampling)
+        if not tangled.any():
+            return estimates
+        labels = self._feature_labels()[tangled]
+        warn(
+            "collinear",
+            f"Columns {first_few(labels)} determine each other, so no rows can tell their effects "
+            "apart. They share them as the shortest solution does, and their intervals span every "
+            'value. Drop some, or use kind="pearson".',
+            "widened",
+            columns=labels,
+        )
+        # NaN leaves both ends open.
+        margins = np.where(tangled, np.nan, np.zeros((2, *estimates.indices["importances"].shape)))
+        return replace(estimates, margins={"importances": margins, "coefficients": margins})
+
+    def _find_curves(self, X: Array, outputs: Outputs, number: int, sampling: Sampling) -> None:
+        """A low R² alone may be noise, which leaves the ranking right."""
+        y = outputs.variables[number].values[:, None]
+        X, y, sampling = super()._complete(X, y, sampling)
+        fit, columns = self._regression(X, y, sampling)
+        residuals = self._columns(y, sampling).values - columns.values @ fit.coefficients
+        rows = independent_rows(len(X), sampling)
+        shares = residual_effects(X[rows], residuals[rows])[:, 0] * (1 - fit.r2[0])
+        if len(curved := self._feature_labels()[shares > MUCH_MISSED]):
             warn(
                 "poor_fit",
-                f"A linear model explains only R² = {r2[j]:.2f}{chance} of "
-                f"{outputs.label(j)}, so its ranking may mislead. Try "
-                f"{'' if self.rank else 'rank=True, or '}Delta.",
+                f"A straight line misses an effect of {first_few(curved)} that holds "
+                f"{shares.max():.0%} of the variance of {outputs.label(number)}. The coefficients "
+                "tell only the trend: rank the inputs with CorrelationRatio or Delta.",
+                columns=curved,
+                outputs=outputs.names[[number]],
             )
-        if self.kind != "pearson":
-            fit, columns = self._regression(*self._complete(X, np.zeros((len(X), 1)), sampling))
-            tangled = (~fit.identified | (fit.inflations() > _LARGEST_INFLATION)) & columns.varying
-            if tangled.any():
-                labels = self._feature_labels()[np.unique(columns.owners[tangled])]
-                warn(
-                    "collinear",
-                    f"Columns {first_few(labels)} are collinear, so the "
-                    'data cannot tell their effects apart. Drop some, or use kind="pearson".',
-                )
+
+    def _collinear_inputs(self, X: Array, sampling: Sampling) -> Array:
+        fit, columns = self._regression(*self._complete(X, np.zeros((len(X), 1)), sampling))
+        return np.bincount(columns.owners, ~fit.identified & columns.varying) > 0

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import stats
 
 from ...core import (
     SHARE,
@@ -21,8 +22,15 @@ from ...core import (
     check_flag,
     check_integer,
     fill_docstring,
-    warn,
     working_bytes,
+)
+from ...surrogates import (
+    CLOSE_FIT,
+    independent_rows,
+    most_unexplained,
+    report_missed,
+    residual_effects,
+    with_missed,
 )
 from ._least_squares import standard_columns
 from ._polynomial_fit import PolynomialFit, count_terms
@@ -32,7 +40,6 @@ from ._terms import Columns
 _SHARES = ("first_order", "total_order", "first_order_uncorrelated", "total_order_correlated")
 _COEFFICIENT_INDICES = ("first_order_coefficient", "total_order_coefficient")
 _MOST_TERMS = 2000
-_MOST_UNEXPLAINED = 0.3
 
 
 def _chance_importance(observed: Array, drawn: Array) -> Array:
@@ -46,8 +53,8 @@ class PolynomialSobol(JointMeasure):
 
     The inputs should be jointly normal, as `Nataf` makes them: use
     `make_pipeline(Nataf(), PolynomialSobol())`. The indices cover only what the polynomial can
-    represent, and it warns when over 30% of the variance is left. All are corrected for what the
-    terms fit by chance.
+    represent, and their intervals allow for the rest unless it looks like noise. All are corrected
+    for what the terms fit by chance.
 
     Parameters
     ----------
@@ -200,23 +207,23 @@ class PolynomialSobol(JointMeasure):
 
     def _diagnose(
         self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
-    ) -> None:
-        n_columns = int(np.sum(np.fmax.reduce(X) > np.fmin.reduce(X)))
-        if self.nan_policy == "keep":
-            n_columns += int(np.isnan(X).any(axis=0).sum())
-        n_terms = count_terms(n_columns, self.degree, self.interactions)
-        left, n_rows = estimates.indices["unexplained"], round(len(X) / sampling.inflation)
-        if n_rows < 3 * n_terms:
-            rows = "rows" if sampling.weights is None else "effective rows"
-            warn(
-                "few_rows",
-                f"{n_terms} terms on {n_rows} {rows} fit noise too. Add runs, or use a smaller "
-                "basis.",
-            )
-        elif left.max() > _MOST_UNEXPLAINED:
-            warn(
-                "poor_fit",
-                f"The polynomial leaves {left.max():.0%} of the variance of "
-                f"{outputs.label(int(left.argmax()))} unexplained, so an input may matter more "
-                "than it shows. Raise the degree, or use Sobol.",
-            )
+    ) -> Estimates:
+        """What is unexplained may be the effect of any input, unless it looks like noise."""
+        explained = 1 - estimates.indices["unexplained"]
+        missed, loose = np.zeros_like(explained), np.flatnonzero(explained < CLOSE_FIT)
+        y, unexplained = outputs.to_matrix(), most_unexplained(explained, len(X))
+        parts = loose[:, None] if np.isnan(y).any() or not len(loose) else [loose]
+        for own in parts:
+            is_noise = self._leaves_only_noise(*self._complete(X, y[:, own], sampling))
+            missed[own] = np.where(is_noise, 0, unexplained[own])
+        missed = report_missed(missed, explained, outputs.names)
+        return with_missed(estimates, missed, self._index_ranges())
+
+    def _leaves_only_noise(self, X: Array, y: Array, sampling: Sampling) -> Array:
+        """A missed curve shows in the residuals' mean, and an interaction in their size."""
+        residuals = self._regressions(X, y, sampling)[0].full.residuals
+        rows = independent_rows(len(X), sampling)
+        residuals = (residuals / np.sqrt(sampling.row_weights(len(X)))[:, None])[rows]
+        sizes = stats.rankdata(np.abs(residuals), axis=0)
+        effects = residual_effects(X[rows], np.hstack([residuals, sizes]))
+        return effects.reshape(-1, y.shape[1]).sum(axis=0) == 0

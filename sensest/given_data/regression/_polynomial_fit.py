@@ -17,7 +17,7 @@ from ._terms import Columns
 _ROUNDING = 1e-6
 # With fewer terms a row, correcting too much errs by under 0.5%, and no bound is worth its time.
 _NEGLIGIBLE_CROWDING = 0.005
-# At three rows a term, the fewest without a warning, a drop in R² errs by less than this share.
+# From three rows a term on, a drop in R² errs by less than this share.
 _WIDEST_DOUBT = 1 / 3
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.pipeline import make_pipeline
 
-from sensest import LinearSensitivity, Nataf, PolynomialSobol, SensitivityWarning
+from sensest import Bootstrap, LinearSensitivity, Nataf, PolynomialSobol, SensitivityWarning
 from sensest.given_data.regression import _polynomial_fit
 
 
@@ -49,7 +49,7 @@ def test_linear_measures_equal_their_definitions(rank):
 
 def test_a_poor_linear_fit_warns():
     X = correlated(300, 0)
-    with pytest.warns(SensitivityWarning, match="R² = 0.0"):
+    with pytest.warns(SensitivityWarning, match="'x0'"):
         LinearSensitivity().fit(X, np.cos(X[:, 0]))
 
 
@@ -57,8 +57,10 @@ def test_a_poor_linear_fit_warns():
 def test_collinear_columns_share_their_effect(kind):
     X = correlated(300, 0)
     X = np.column_stack([X, 3 * X[:, 0] + 1])
-    with pytest.warns(SensitivityWarning, match="'x0', 'x3' are collinear"):
-        values = LinearSensitivity(kind=kind).fit(X, 2 * X[:, 0] + X[:, 1]).importances_
+    with pytest.warns(SensitivityWarning, match="'x0', 'x3'"):
+        result = Bootstrap(LinearSensitivity(kind=kind)).fit(X, 2 * X[:, 0] + X[:, 1])
+    values = result.importances_
+    assert list(np.isinf(result.confidence_interval_.high)) == [True, False, False, True]
     assert values[0] == pytest.approx(values[3])
     assert values[0] > 0.4
     assert values[2] < 1e-6
@@ -159,7 +161,7 @@ def test_duplicate_columns_stay_important():
 
 def test_what_the_polynomial_misses_is_reported():
     X = correlated(2000, 0)
-    with pytest.warns(SensitivityWarning, match="unexplained"):
+    with pytest.warns(SensitivityWarning):
         assert PolynomialSobol(interactions=False).fit(X, X[:, 0] * X[:, 1]).unexplained_ > 0.95
 
 

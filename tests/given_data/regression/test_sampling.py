@@ -13,7 +13,6 @@ from sensest import (
     LinearSensitivity,
     PermutationTest,
     PolynomialSobol,
-    SensitivityWarning,
 )
 from tests.given_data.regression.test_measures import NAMES, correlated
 from tests.measures import REGRESSIONS, each
@@ -145,9 +144,3 @@ def test_more_terms_than_groups_are_refused():
     X = np.random.default_rng(0).normal(size=(15, 5))[groups]
     with pytest.raises(ValueError, match="each of the 15 groups"):
         PolynomialSobol().fit(X, X[:, 0], groups=groups)
-
-
-def test_a_high_r2_by_chance_warns():
-    X = np.random.default_rng(0).normal(size=(200, 171))
-    with pytest.warns(SensitivityWarning, match="beyond chance"):
-        LinearSensitivity().fit(X[:, 1:], X[:, 0])

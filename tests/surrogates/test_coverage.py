@@ -1,0 +1,113 @@
+"""Runs that do not reach every part of the inputs' law."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+
+import sensest as s
+from sensest.cli import main
+from sensest.core import RefusalError, Sampling
+from sensest.distributions import read_distributions
+from sensest.surrogates._coverage import check_coverage
+
+UNIT = [stats.uniform()] * 3
+
+
+def uniform(n=200):
+    return np.random.default_rng(0).random((n, 3))
+
+
+def with_column(values):
+    return np.c_[uniform()[:, 0], np.resize(values, 200), uniform()[:, 2]]
+
+
+PARTIAL = {
+    "half": uniform() * [1, 0.5, 1],
+    "half of few runs": uniform(20) * [1, 0.5, 1],
+    "nine tenths": uniform() * [1, 0.9, 1],
+    "both ends": with_column(np.r_[np.linspace(0, 0.3), np.linspace(0.7, 1)]),
+    "two values": with_column([0, 1]),
+    "two inner values of few runs": with_column([0.25, 0.75])[:8],
+    "five levels": with_column(np.linspace(0, 1, 5)),
+}
+
+
+@pytest.mark.parametrize("case", PARTIAL)
+@pytest.mark.parametrize("model", ["auto", LinearRegression()], ids=["auto", "own"])
+def test_runs_that_cover_part_of_a_given_law_are_refused(case, model):
+    X = PARTIAL[case]
+    with pytest.raises(RefusalError) as caught:
+        s.Bootstrap(s.Sobol(model, distributions=UNIT)).fit(X, X.sum(axis=1))
+    assert (caught.value.finding.code, caught.value.finding.columns) == ("coverage", ("x1",))
+
+
+@pytest.mark.parametrize(
+    "law", [stats.randint(0, 6), s.Categorical([0, 1, 2, 3, 4, 5])], ids=["count", "category"]
+)
+def test_two_values_of_a_discrete_law_are_refused(law):
+    X = with_column([0, 5])
+    with pytest.raises(RefusalError, match="'x1'"):
+        s.ShapleyEffects(distributions=[UNIT[0], law, UNIT[0]]).fit(X, X.sum(axis=1))
+
+
+def test_half_of_a_square_is_refused_though_each_input_is_covered():
+    X = uniform()
+    X[:, :2] = np.sort(X[:, :2], axis=1)
+    X[:2, :2] = [[0, 0], [1, 1]]
+    X[2:20, :2] = np.linspace(0, 1, 18)[:, None]
+    with pytest.raises(RefusalError) as caught:
+        s.Sobol(distributions=UNIT).fit(X, X.sum(axis=1))
+    assert caught.value.finding.columns == ("x0", "x1")
+
+
+def test_the_user_can_vouch_for_the_guess():
+    X = PARTIAL["half"]
+    with s.config_context(ignore=["coverage"]):
+        sobol = s.Sobol(distributions=UNIT).fit(X, X.sum(axis=1))
+    assert_allclose(sobol.total_order_, 1 / 3, atol=0.01)
+
+
+def test_the_report_and_the_command_refuse_too(tmp_path, capsys):
+    X = pd.DataFrame(PARTIAL["half"], columns=list("abc"))
+    with pytest.raises(RefusalError, match="'b'"):
+        s.analyze(X, X.sum(axis=1), distributions=UNIT, n_resamples=4)
+    X.assign(y=X.sum(axis=1)).to_csv(runs := tmp_path / "runs.csv", index=False)
+    laws = (f'[inputs.{name}]\ndistribution = "uniform"\nlow = 0\nhigh = 1\n' for name in "abc")
+    (inputs := tmp_path / "inputs.toml").write_text("".join(laws))
+    assert main(["analyze", str(runs), "--target", "y", "--inputs", str(inputs)]) != 0
+    assert "coverage" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("sampler", ["random", "lhs", "sobol"])
+@pytest.mark.parametrize("n", [8, 32, 256])
+def test_samples_of_the_law_pass(sampler, n):
+    laws = [stats.uniform(), stats.pareto(2), stats.poisson(0.3), s.Categorical(range(40))]
+    inputs = s.Nataf([*laws, stats.norm()], {(0, 4): 0.9})
+    joint, names = read_distributions(inputs), np.array(["y"])
+    for seed in range(30):
+        X = inputs.sample(n, sampler, random_state=seed)
+        failed = np.arange(n)[:, None] % 7 == 3
+        assert not check_coverage(joint, X, failed, Sampling(), names).any()
+
+
+def test_a_learned_law_is_that_of_the_runs_that_succeeded():
+    X = uniform(600)
+    y = np.where(X[:, 1] > 0.5, np.nan, X[:, 0] + X[:, 1])
+    for measure in (s.Sobol(nan_policy="omit"), s.PermutationSobol(random_state=0)):
+        assert_allclose(measure.fit(X, y).total_order_, [0.8, 0.2, 0], atol=0.05)
+
+
+@pytest.mark.parametrize("model", ["auto", LinearRegression()], ids=["auto", "own"])
+def test_runs_that_fail_in_part_of_a_given_law_leave_the_intervals_open(model):
+    X = uniform()
+    sobol = s.Sobol(model, distributions=UNIT, nan_policy="omit", n_base=64, random_state=0)
+    with pytest.warns(s.SensitivityWarning) as caught:
+        result = s.Bootstrap(sobol).fit(X, np.where(X[:, 2] > 0.6, np.nan, X[:, 0]))
+    assert ("coverage", "widened") in [
+        (w.message.finding.code, w.message.finding.action) for w in caught
+    ]
+    assert_array_equal(np.round(result.intervals_["total_order_"], 1), [[0] * 3, [1] * 3])
+    assert s.fixing_curve(result).fixable() == []
