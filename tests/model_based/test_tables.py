@@ -136,8 +136,9 @@ def test_weights_undo_a_dependence_that_the_sampling_made():
 def test_replicates_are_held_out_together():
     rng, points = np.random.default_rng(0), np.arange(40).repeat(5)
     X, y = uniform(40, 5)[points], rng.normal(size=40)[points] + rng.normal(0, 0.1, 200)
-    with pytest.warns(SensitivityWarning, match="repeat another row's values"):
-        Sobol(distributions="independent", random_state=0).fit(X, y)
+    with pytest.warns(SensitivityWarning):
+        found = Sobol(random_state=0).fit(X, y)
+    assert [finding.code for finding in found.findings_] == ["replicates", "poor_fit"]
     with pytest.warns(SensitivityWarning, match="than chance"):
         sobol = Sobol(random_state=0).fit(X, y, groups=points)
     assert not sobol.distributions_.dependent_sets
