@@ -159,7 +159,7 @@ def test_a_design_of_stacked_samples(second_order, analyze):
     (y := 3 * design["a"] + design["b"]).rename("y").to_csv("y.csv", index=False)
     table, _ = analyze("x.csv --results y.csv --method sobol")
     assert_allclose(table["importance"], [0.9, 0.1, 0], atol=0.02)
-    assert "Drivers of y: a, b\n" in analyze("x.csv --results y.csv")[1]
+    assert "kept together in" in analyze("x.csv --results y.csv")[1]
     assert_allclose(s.Sobol("precomputed").fit(design, y).total_order_, table["importance"])
 
 

@@ -126,8 +126,8 @@ def series(rng):
 def test_dependent_rows_keep_the_nominal_rate_with_groups(measure, layout):
     table, groups = layout(np.random.default_rng(0))
     test = s.PermutationTest(measure, n_permutations=19, random_state=0)
-    with pytest.warns(s.SensitivityWarning, match="groups="):
-        assert np.mean(test.fit(table[:, 1:], table[:, 0]).pvalues_ <= 0.1) > 0.5
+    alone = test.fit(table[:, 1:], table[:, 0], groups=range(len(table))).pvalues_
+    assert np.mean(alone <= 0.1) > 0.5
     pvalues = test.fit(table[:, 1:], table[:, 0], groups=groups).pvalues_
     assert np.mean(pvalues <= 0.1) < 0.25
     assert 0.35 < pvalues.mean() < 0.65

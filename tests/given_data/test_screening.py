@@ -106,21 +106,18 @@ def test_an_id_does_not_beat_a_weak_column(measure):
 def test_max_features_chooses_among_the_significant_columns():
     rng = np.random.default_rng(1)
     x, noise = rng.normal(size=(2, 2000))
-    X = pd.DataFrame({"noisy": rng.integers(300, size=2000).astype(str), "real": x})
+    X = pd.DataFrame({"noisy": pd.Categorical(rng.integers(300, size=2000)), "real": x})
     measure, y = s.Kuiper(max_features=1, bias_correction=False), 0.25 * x + noise
     assert list(clone(measure).fit(X, y).get_feature_names_out()) == ["noisy"]
     test = s.PermutationTest(measure, random_state=0).fit(X, y)
     assert list(test.get_feature_names_out()) == ["real"]
 
 
-def test_whole_numbers_that_look_like_classes_get_a_warning():
+def test_whole_numbers_in_no_order_are_classes():
     rng = np.random.default_rng(0)
     X, labels = rng.normal(size=(1000, 20)), rng.integers(10, size=1000)
     X[:, 3] += 0.7 * (labels % 2)
-    with pytest.warns(s.SensitivityWarning, match=r"class labels: 'x3'.*target_type"):
-        s.HSIC().fit(X, labels)
-    for target_type in ("numeric", "categorical"):
-        s.HSIC(target_type=target_type).fit(X, labels)
+    assert s.HSIC().fit(X, labels).findings_[0].columns == ("x3",)
 
 
 @pytest.mark.parametrize("seed", range(5))

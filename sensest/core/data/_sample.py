@@ -37,7 +37,8 @@ class Layout:
         A sentence without its full stop.
     columns : tuple of str
     is_sweep : bool
-        Whether numeric inputs were stepped through a grid, with one run at each point.
+        Whether numeric inputs were stepped through a grid, with one run at each point, so that
+        even a tiny effect shows in the ranks of an output.
     """
 
     code: str

@@ -31,7 +31,7 @@ def find_layout(excerpt: Excerpt) -> Layout | None:
     names = tuple(excerpt.labels[tied])
     n_runs = _runs_of_each_cell(excerpt)
     if n_runs or _is_orthogonal(columns, levels):
-        is_sweep = n_runs == 1 and int(np.sum(~excerpt.table.categorical[tied])) > 1
+        is_sweep = n_runs == 1 and _resolves_tiny_effects(excerpt)
         return Layout("grid", f"The runs form a grid in {first_few(names)}", names, is_sweep)
     if _is_one_at_a_time(columns, levels):
         return Layout("design", "The runs vary one input at a time from a base point", names)
@@ -51,6 +51,13 @@ def _runs_of_each_cell(excerpt: Excerpt) -> int:
     tally = np.bincount(np.bincount(cells, minlength=n_cells))
     needed = _MOST_OF_A_GRID if n_cells >= _FEWEST_CELLS_WITH_HOLES else 1
     return int(tally.argmax()) if tally.max() >= needed * n_cells else 0
+
+
+def _resolves_tiny_effects(excerpt: Excerpt) -> bool:
+    """Whether numeric inputs are crossed, and an output has more values than any one of them."""
+    if np.count_nonzero(~excerpt.table.categorical[excerpt.tied]) < 2:
+        return False
+    return any(len(np.unique(y)) > max(map(len, excerpt.levels)) for y in excerpt.outputs)
 
 
 def _is_orthogonal(columns: Array, levels: Sequence[Levels]) -> bool:

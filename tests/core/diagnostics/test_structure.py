@@ -95,12 +95,16 @@ def test_given_groups_that_depend_on_each_other_are_joined():
     assert not np.ptp(measure.groups_.reshape(-1, 3), axis=1).any()
 
 
-def test_unrelated_series_are_not_selected_and_a_related_one_is():
-    X, y, _ = study.series(np.random.default_rng(0), n_columns=20, rho=0.97, n=2000)
-    test = s.PermutationTest(s.CorrelationRatio(), random_state=0)
-    assert found(test, X, y + 2 * X[:, 0]) == ["series"]
-    assert test.get_support()[0]
-    assert np.mean(test.pvalues_[1:] < 0.05) < 0.2
+def test_unrelated_series_keep_the_nominal_rate_and_a_related_one_is_found():
+    pvalues = []
+    for rng in map(np.random.default_rng, range(6)):
+        X, y, _ = study.series(rng, n_columns=11, rho=0.97)
+        X[:, 0] += y
+        test = s.PermutationTest(s.CorrelationRatio(), n_permutations=99, random_state=0)
+        assert found(test, X, y) == ["series"]
+        pvalues.append(test.pvalues_)
+    assert np.median(pvalues, axis=0)[0] <= 0.02
+    assert np.mean(np.array(pvalues)[:, 1:] <= 0.05) < 0.15
 
 
 @pytest.mark.parametrize("design", [s.Sobol, s.Morris, s.DGSM])

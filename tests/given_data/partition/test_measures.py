@@ -161,7 +161,7 @@ def test_an_input_that_determines_y(measure, ceiling):
 def test_many_rare_categories_count_only_when_they_matter(measure):
     rng = np.random.default_rng(0)
     codes = {rows: rng.permutation(2000) // rows for rows in (1, 2, 4, 10)}
-    frame = pd.DataFrame({f"by {rows}": values.astype(str) for rows, values in codes.items()})
+    frame = pd.DataFrame({f"by {rows}": pd.Categorical(values) for rows, values in codes.items()})
     y = rng.normal(size=200)[codes[10]] + 0.5 * rng.normal(size=2000)
     with pytest.warns(s.SensitivityWarning, match="'by 1'.*too rare"):
         values = importances(measure, frame, y)
