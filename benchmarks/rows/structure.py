@@ -173,6 +173,14 @@ def blocks(rng, kind, n_inputs=5, n_blocks=64, levels=None):
     return *_model(rng, X.reshape(-1, n_inputs), 0), np.arange(n_blocks).repeat(X.shape[1])
 
 
+def search_curves(rng, n_inputs=5, n_runs=257, transform=np.asarray):
+    """Extended FAST: each input in turn has a high frequency, and the others low ones."""
+    fast, angles = (n_runs - 1) // 8, 2 * np.pi * np.arange(n_runs)[:, None] / n_runs
+    slow = np.linspace(1, max(fast // 8, 1), n_inputs - 1).astype(int)
+    curves = [angles * np.insert(slow, j, fast) + 2 * np.pi * rng.random() for j in range(n_inputs)]
+    return *_model(rng, transform(0.5 + np.arcsin(np.sin(np.vstack(curves))) / np.pi), 0), None
+
+
 def composite(rng, n_inputs=4, reach=2.0):
     corners, star = list(product([-1, 1], repeat=n_inputs)), reach * np.eye(n_inputs)
     return *_model(rng, 5 + np.vstack([corners, star, -star, np.zeros((3, n_inputs))])), None
@@ -272,6 +280,11 @@ CASES = {
     "the same, of 60 inputs": (
         partial(blocks, kind="morris", n_inputs=60, n_blocks=10, levels=4),
         "blocks",
+    ),
+    "FAST": (search_curves, "design"),
+    "the same, of 8 normal inputs, numbered": (
+        numbered(partial(search_curves, n_inputs=8, n_runs=65, transform=ndtri), "run"),
+        "design",
     ),
     "central composite": (composite, "design"),
     "the same, face-centred, of 3 inputs": (partial(composite, n_inputs=3, reach=1), "design"),

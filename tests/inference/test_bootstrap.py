@@ -44,7 +44,7 @@ def test_a_replicate_is_a_fit_on_its_rows(measure, replace):
     fitted = fit(measure, holed, outputs, nan_policy="omit")
     resamples = Resamples(ResamplingPlan("row", len(y), replace), np.arange(2))
     replicates = fitted.replicate(holed, outputs, resamples).indices["importances"]
-    with s.config_context(ignore=["replicates", "blocks"]):  # rows that are drawn twice
+    with s.config_context(ignore="replicates"):  # rows that are drawn twice
         refits = [fit(fitted, holed[rows], outputs[rows]).output_importances_ for rows in resamples]
     assert_allclose(replicates, refits, atol=1e-7)
 

@@ -32,7 +32,7 @@ class Layout:
     Attributes
     ----------
     code : {"grid", "design"}
-        The columns are crossed evenly, or else the runs form a star around one point.
+        The runs lie on a grid, or else they form a star around one point or follow a curve.
     description : str
         A sentence without its full stop.
     columns : tuple of str

@@ -231,7 +231,8 @@ def find_blocks(excerpt: Excerpt) -> Grouping | None:
         return None
     names = excerpt.labels[held]
     which = "most of their values" if n_moves else "their values"
-    return Grouping(labels, f"Neighbouring rows share {which} of {first_few(names)}.", names)
+    what = f"Neighbouring rows share {which} of {first_few(names)}."
+    return Grouping(labels, what, names, n_moves)
 
 
 def _moves_within_blocks(rows: Array, to_next: Array) -> int | None:

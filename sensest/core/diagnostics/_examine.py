@@ -6,9 +6,9 @@ from dataclasses import replace
 from ..data import RowGroups, Sample, without_rounding
 from ..utils import Finding, is_ignored, warn
 from ._clusters import find_blocks, find_replicates
-from ._excerpt import Excerpt, Grouping
+from ._excerpt import Excerpt
 from ._failure_codes import inputs_without_codes, without_failure_codes
-from ._layouts import find_layout
+from ._layouts import find_layout, walked_grid
 from ._series import find_stretches
 from ._types import check_classes, with_class_labels, with_text_as_numbers
 
@@ -28,7 +28,7 @@ def examine(sample: Sample, nan_policy: str) -> Sample:
     which `nan_policy="raise"` refuses. Replicates, blocks of a design and stretches of a series
     become groups, and whole numbers that name classes become classes.
 
-    Whether a grid or a star of runs misleads depends on the estimator, so `Sample.layout` only
+    Whether a grid or another design misleads depends on the estimator, so `Sample.layout` only
     says what the rows are, and `Sampling.balanced` whether their columns are crossed evenly.
     """
     sample = with_text_as_numbers(sample, nan_policy)
@@ -54,14 +54,17 @@ def examine(sample: Sample, nan_policy: str) -> Sample:
 def _with_groups(sample: Sample, excerpt: Excerpt) -> Sample:
     """Groups that the user gave stay whole, and are joined if they depend on each other."""
     given = sample.sampling.groups
-    if sample.is_independent:
+    if sample.is_independent or all(map(is_ignored, GROUPING_CODES)):
         return sample
     if given is not None:
         excerpt = excerpt.take_rows(given.order[given.starts])
     for code, find in _GROUPINGS.items():
-        found: Grouping | None = None if is_ignored(code) else find(excerpt)
+        found = find(excerpt)
         if found is None:
             continue
+        # A later check would only find the same again.
+        if is_ignored(code):
+            break
         groups = RowGroups(found.labels if given is None else found.labels[given.codes])
         remedy = "Pass groups= with a label for each row, to say otherwise which belong together."
         if given is not None:
@@ -71,7 +74,8 @@ def _with_groups(sample: Sample, excerpt: Excerpt) -> Sample:
             f"estimates, intervals and tests allow for that. {remedy}"
         )
         warn(code, message, "corrected", columns=found.columns)
-        return replace(sample, sampling=replace(sample.sampling, groups=groups))
+        layout = None if is_ignored("grid") else walked_grid(excerpt, found)
+        return replace(sample, sampling=replace(sample.sampling, groups=groups), layout=layout)
     return sample
 
 

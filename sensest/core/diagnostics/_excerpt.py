@@ -28,6 +28,8 @@ class Grouping(NamedTuple):
     labels: Array
     evidence: str
     columns: Array
+    #: How many inputs may change from a row to the next of its block.
+    n_moves: int = 0
 
 
 @dataclass(frozen=True)

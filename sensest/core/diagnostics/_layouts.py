@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data import Layout
 from ..utils import Array, first_few
-from ._excerpt import CONVINCING, Excerpt, Levels, evidence, is_whole
+from ._excerpt import CONVINCING, Excerpt, Grouping, Levels, evidence, is_whole
 
 # A grid stays one when a fifth of its points have failed or were run again.
 _MOST_OF_A_GRID = 0.8
@@ -18,10 +18,18 @@ _FEWEST_CELLS, _FEWEST_CELLS_WITH_HOLES = 8, 16
 _NEARLY_ALL = 0.9
 # The smallest designs of three inputs: a base and two moves each, and Box and Behnken's.
 _SMALLEST_STAR, _SMALLEST_COMPOSITE = 7, 13
+# Morris and others advise from 4 to 10 levels.
+_FEW_LEVELS = 10
+# FAST makes at least 65 runs an input, and 8 for each period of its fastest one, so that a peak is
+# in the top 8th of the values. Between its turns, each step is nearly as long as the last.
+_SHORTEST_CURVE, _PEAK, _STRAIGHT = 65, 7 / 8, 0.2
 
 
 def find_layout(excerpt: Excerpt) -> Layout | None:
-    """A grid or an orthogonal array, or else a star of runs around one point."""
+    """A search curve, a grid or an orthogonal array, or a star of runs around one point."""
+    if _is_search_curve(excerpt):
+        names = tuple(excerpt.labels[excerpt.varying])
+        return Layout("design", "The runs follow a periodic curve, as those of FAST do", names)
     tied = excerpt.tied
     untied = excerpt.values[np.setdiff1d(excerpt.varying, tied)]
     # Beside a design's inputs there may be a run's number or a seed.
@@ -38,6 +46,37 @@ def find_layout(excerpt: Excerpt) -> Layout | None:
     if _is_composite(columns, levels):
         return Layout("design", "The runs form a central composite or Box-Behnken design", names)
     return None
+
+
+def walked_grid(excerpt: Excerpt, found: Grouping) -> Layout | None:
+    """The grid on which these blocks move one input at a time, as Morris trajectories do."""
+    is_coarse = all(len(own) <= _FEW_LEVELS for own in excerpt.levels)
+    if found.n_moves != 1 or not is_coarse or not _resolves_tiny_effects(excerpt):
+        return None
+    description = f"The runs walk over a grid in {first_few(found.columns)}"
+    return Layout("grid", description, tuple(found.columns), is_sweep=True)
+
+
+def _is_search_curve(excerpt: Excerpt) -> bool:
+    """Whether every input but a counter sweeps smoothly from one end of its range to the other."""
+    if excerpt.n_rows < _SHORTEST_CURVE:
+        return False
+    n_swept = 0
+    for j in excerpt.varying:
+        x = excerpt.table.column(j).astype(float)
+        if not np.isfinite(x).all():
+            return False
+        steps = np.diff(x / np.abs(x).max())
+        if (steps >= 0).all():
+            continue
+        is_straight = np.abs(np.diff(steps)) < _STRAIGHT * np.abs(steps[1:])
+        peaks = x[1:-1][(steps[:-1] > 0) & (steps[1:] <= 0)]
+        if len(peaks) < 2 or is_straight.mean() < 1 / 3:
+            return False
+        if np.mean(x <= np.median(peaks)) < _PEAK:
+            return False
+        n_swept += 1
+    return n_swept > 1
 
 
 def _runs_of_each_cell(excerpt: Excerpt) -> int:

@@ -174,9 +174,8 @@ class GivenDataMeasure(Measure):
         name = type(self).__name__
         if layout.code == "design" and self._misled_by_stars:
             message = (
-                f"{layout.description}, so {name} would score inert inputs too. Compare each run "
-                "with the base, use Morris or DGSM with a design of their own, or run a random or "
-                "Latin hypercube sample."
+                f"{layout.description}, so {name} would score inert inputs too. Use the design's "
+                "own estimator, or run a random or Latin hypercube sample."
             )
             refuse("design", message, columns=layout.columns)
         if layout.is_sweep and self._misled_by_grids:

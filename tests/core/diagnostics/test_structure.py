@@ -119,10 +119,18 @@ def test_a_design_of_discrete_inputs_is_grouped():
     assert found(s.Kuiper(), X, np.sum(X, axis=1)) == ["blocks"]
 
 
-@pytest.mark.parametrize("make", [study.one_at_a_time, study.composite, study.box_behnken])
+@pytest.mark.parametrize(
+    "make", [study.one_at_a_time, study.composite, study.box_behnken, study.search_curves]
+)
 @pytest.mark.parametrize("measure", [s.Kuiper(), s.HSIC(), s.Bootstrap(s.CorrelationRatio())])
-def test_a_star_of_runs_is_refused(make, measure):
+def test_a_star_or_a_curve_of_runs_is_refused(make, measure):
     assert refusal(measure, *make(np.random.default_rng(0))[:2]) == "design"
+
+
+def test_delta_refuses_trajectories_on_a_grid():
+    X, y, _ = study.blocks(np.random.default_rng(0), "morris", levels=4)
+    with collect_warnings():
+        assert refusal(s.Delta(), X, y) == "grid"
 
 
 def test_a_grid_is_refused_only_by_a_measure_that_it_misleads():
