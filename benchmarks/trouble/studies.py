@@ -46,4 +46,4 @@ def designs(quick):
 
 
 def tables(quick):
-    study("tables", quick)
+    study("tables", quick, n_fits=30)

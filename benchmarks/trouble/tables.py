@@ -60,7 +60,7 @@ def any_measure(rng):
 
 def fitted_model(rng):
     X = rng.random((size(rng, 30, 200), 4))
-    model = pick(rng, LinearRegression(), GaussianProcessRegressor(alpha=1e-6)).fit(X, X[:, 0])
+    model = pick(rng, LinearRegression(), GaussianProcessRegressor(optimizer=None)).fit(X, X[:, 0])
     measure = pick(rng, s.Sobol, s.PermutationSobol)(model)
     return judge(measure, X, X[:, 1], np.array([1, 0, 0, 0]), rng)
 

@@ -251,6 +251,12 @@ class TotalEffects:
         """The messages that no other part of a report repeats."""
         return [f.message for f in self.findings if f.code in ("coverage", "unstable_surrogate")]
 
+    def _withhold(self, code: str, message: str, outputs: Array) -> None:
+        self.findings.append(
+            Finding(code, message, "withheld", outputs=tuple(outputs), is_warning=False)
+        )
+        self.notes.append(message)
+
     def _fit(self, numbers: list[int]) -> tuple[Any, list[str]]:
         """The fitted `Bootstrap`, and the inputs that are constant in the runs that it saw."""
         sample = replace(self.sample, outputs=some_outputs(self.sample.outputs, numbers))
@@ -302,17 +308,19 @@ class TotalEffects:
         """`layouts` holds the code of the rule by which the runs were laid out, if any."""
         table, names = self.sample.table, self.sample.outputs.names
         if "design" in layouts:
-            message = (
+            self._withhold(
+                "design",
                 "There are no total effects, and nothing is called fixable, since a surrogate "
-                "would be misled by such a design."
+                "would be misled by such a design.",
+                names,
             )
-            self.findings.append(Finding("design", message, "withheld"))
-            self.notes.append(message)
             return {}
         if self.is_dependent and self.distributions is None and table.n_columns > _MOST_SWAPPED:
-            self.notes.append(
+            self._withhold(
+                "search_limit",
                 f"There are no total effects, since over {_MOST_SWAPPED} inputs depend on each "
-                "other. Leave out those that screening rules out, or use PermutationSobol."
+                "other. Leave out those that screening rules out, or use PermutationSobol.",
+                names,
             )
             return {}
         found: dict[str, Shares] = {}
@@ -324,14 +332,16 @@ class TotalEffects:
             except ValueError as error:
                 if self.distributions is not None:
                     raise
-                self.notes.append(
-                    f"There are no total effects for {first_few(names[numbers])}: {error}"
-                )
+                message = f"There are no total effects for {first_few(names[numbers])}: {error}"
+                refusal = getattr(error, "finding", None)
+                self._withhold(refusal.code if refusal else "few_rows", message, names[numbers])
         if left_out:
-            self.notes.append(
+            self._withhold(
+                "few_rows",
                 f"There are no total effects for {first_few(names[left_out])}, for "
                 "infinite values, too few runs, too many classes, or failures that the other "
-                "outputs do not share. Analyse those outputs by themselves."
+                "outputs do not share. Analyse those outputs by themselves.",
+                names[left_out],
             )
         return found
 

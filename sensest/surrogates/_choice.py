@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import Array
+from ._residuals import DECISIVE_ROWS, has_learned
 from ._runs import TrainingRuns, explained_shares, folds, others, squared_errors
 from ._separate import Fitted, Separate
 from ._trees import Trees
@@ -13,7 +14,7 @@ from .chaos import DEGREES, Basis, Chaos, Rows
 # Trees come nowhere near this R² on a model that a polynomial fits so well, and no prior matches
 # noise so closely from this many rows, so nothing needs to be held out.
 _EXCELLENT, _FEWEST_TRUSTED = 0.995, 50
-# By convention a fifth is held out at a time, until so many rows have been.
+# By convention a fifth is held out at a time, until so many rows have been, or more in doubt.
 _FOLDS, _HELD_OUT_ROWS = 5, 100
 # From so many rows on, a row has next to no say in the prior, so leaving it out of the regression
 # is enough. The second limits the work of that.
@@ -57,9 +58,11 @@ def choose_surrogate(runs: TrainingRuns) -> Choice:
             found.append(Trees.fit(seen, start).predict(X) + (by_chaos - start.predict(X)))
         predictions.append(found)
         tested += rows.tolist()
-        if len(tested) >= _HELD_OUT_ROWS:
+        held_out = [(runs.Y[tested], each, runs.weights[tested]) for each in np.hstack(predictions)]
+        explained = max(explained_shares(*each).mean() for each in held_out)
+        is_clear = has_learned(explained, len(tested) / runs.sampling.worst_inflation)
+        if len(tested) >= (_HELD_OUT_ROWS if is_clear else DECISIVE_ROWS):
             break
-    held_out = [(runs.Y[tested], each, runs.weights[tested]) for each in np.hstack(predictions)]
     errors = np.array([squared_errors(*each).mean(axis=1) for each in held_out])
     gains = errors[0] - errors[best := int(errors.sum(axis=1).argmin())]
     if gains.sum() > max(gains.std() * np.sqrt(len(gains)), _LEAST_GAIN):

@@ -12,7 +12,7 @@ from ..distributions import Joint, Marginal
 _FARTHEST = 0.06
 # How often a random sample of the law may be refused, for each of the two kinds of hole.
 _LEVEL = 5e-4
-# A continuous input with fewer values was set to levels, so chance does not explain its holes.
+# No sample of a continuous law that can train a surrogate has fewer values.
 _FEWEST_VALUES = 5
 # Limits on the work of comparing pairs of inputs.
 _PAIRED_ROWS, _PAIRED_COLUMNS = 2048, 32
@@ -20,13 +20,14 @@ _PAIRED_ROWS, _PAIRED_COLUMNS = 2048, 32
 
 def _has_hole(marginal: Marginal, x: Array, n_runs: float, level: float) -> bool:
     """Whether much of one input's law lies far from every run, and not by chance."""
-    seen = np.unique(x)
+    seen, counts = np.unique(x, return_counts=True)
     if marginal.categories is not None:
         values, chances = marginal.atoms()  # type: ignore[misc]
         unseen = chances[~np.isin(values, seen)]
         return bool(unseen[len(values) * (1 - unseen) ** n_runs < level].sum() > _FARTHEST)
-    if len(seen) < _FEWEST_VALUES and not marginal.has_atoms:
-        return True
+    is_repeated = counts.min() > 1 and len(seen) <= n_runs / 2
+    if not marginal.has_atoms and (is_repeated or len(seen) < _FEWEST_VALUES):
+        level = np.inf  # the input was set to levels, so chance does not explain its holes
     below, through = marginal.cdf_range(seen)
     end = max(below[0], 1 - through[-1])
     inner = np.max(below[1:] - through[:-1], initial=0)
@@ -75,14 +76,15 @@ def _uncovered(joint: Joint, X: Array, sampling: Sampling, *, given_only: bool) 
     return joint.labels[holed or _avoided_pair(joint, X, n_runs)]
 
 
-def refuse_star(sample: Sample) -> None:
-    """Runs that leave one point in few inputs at a time say little of the rest of the space."""
+def refuse_design(sample: Sample) -> None:
+    """Refuse runs that lie on a few lines or curves, since they fit many models equally well."""
     layout = sample.layout
     if layout is not None and layout.code == "design":
         refuse(
             "design",
-            f"{layout.description}, so a surrogate would miss interactions, and no held-out run "
-            "would show it. Run a random, Latin hypercube or Sobol' sample.",
+            f"{layout.description}, so a surrogate cannot tell the inputs' effects and "
+            "interactions apart. Use the design's own estimator, or run a random, Latin hypercube "
+            "or Sobol' sample.",
             columns=layout.columns,
         )
 

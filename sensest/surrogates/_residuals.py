@@ -17,6 +17,8 @@ _MOST_ROWS = 4096
 # Above this R² a fit has plainly learned something. Below it, the held-out rows must show that at
 # the 1% level of the chi-square law.
 _PLAIN_FIT, _EVIDENCE = 0.5, 6.63
+#: A fit is called useless only after so many held-out rows, or all. They show an R² of 0.05.
+DECISIVE_ROWS = 400
 #: A judgement: many fits leave less of the variance than this, and few effects hide in so little.
 MUCH_MISSED = 0.1
 
@@ -95,8 +97,9 @@ def report_missed(missed: Array, explained: Array, names: Array) -> Array:
         )
     else:
         message = (
-            f"The fit misses effects that hold up to {missed[worst]:.0%} of the variance of "
-            f"{subject}, and the intervals allow for that. Add runs, or use a more flexible model."
+            f"What the fit leaves of {subject} depends on the inputs, unlike plain noise. Up to "
+            f"{missed[worst]:.0%} of the variance may be effects that it misses, and the intervals "
+            "allow for that. Add runs, or use a more flexible model."
         )
     announce = warn if missed[worst] > MUCH_MISSED else note
     announce("poor_fit", message, "widened", outputs=affected)

@@ -25,7 +25,7 @@ from ..core import (
 )
 from ..distributions import Joint
 from ._choice import choose_surrogate
-from ._coverage import check_coverage, refuse_star
+from ._coverage import check_coverage, refuse_design
 from ._regressors import GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._residuals import CLOSE_FIT, has_learned, independent_rows, missed_effects, report_missed
 from ._runs import TrainingRuns, explained_shares
@@ -54,7 +54,7 @@ class RunTable:
         check_indexes(like, y, "y")
         check_inputs_finite(sample.table, nan_policy, may_keep=True)
         check_outputs_present(sample.outputs, nan_policy)
-        refuse_star(sample)
+        refuse_design(sample)
         if nan_policy == "omit":
             _warn_of_linked_gaps(sample)
         outputs, labelled = sample.outputs, []

@@ -10,7 +10,6 @@ import numpy as np
 from sklearn import clone, get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import r2_score
-from sklearn.model_selection import train_test_split
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -39,8 +38,8 @@ from ..core import (
     warn,
     without_failure_codes,
 )
-from ._coverage import refuse_star
-from ._residuals import has_learned, independent_rows, missed_effects, report_missed
+from ._coverage import refuse_design
+from ._residuals import DECISIVE_ROWS, has_learned, independent_rows, missed_effects, report_missed
 from ._runs import explained_shares, folds, others
 from ._separate import telling_inputs
 
@@ -102,7 +101,7 @@ def training_data(
     # The estimator reads the values as they are, so only the checks of the rows apply.
     with also_ignoring(SAMPLE_CODES - GROUPING_CODES - {"design"}):
         checked = examine(Sample(table, outputs, sampling), nan_policy)
-    refuse_star(checked)
+    refuse_design(checked)
     values, sampling = outputs.to_matrix(), checked.sampling
     for word, found in (("inf", np.isinf(values)), ("NaN", np.isnan(values))):
         if found.any() and (word == "inf" or nan_policy == "raise"):
@@ -164,7 +163,7 @@ def _fit(estimator: Any, X: Any, y: Any, weights: Array | None) -> Any:
 def train(
     estimator: Any, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, scored: bool
 ) -> tuple[Any, float, float]:
-    """A clone trained on all rows, the score of another on a held-out fifth, and what it misses.
+    """A clone trained on all rows, the score of another on held-out rows, and what it misses.
 
     That is the share of the variance of y for which the intervals must allow.
     """
@@ -179,16 +178,7 @@ def train(
     if is_clusterer(model) or not scored:  # a clusterer does not predict y
         return model, np.nan, 0.0
     try:
-        # By convention, a fifth of the rows is held out.
-        seen, unseen = train_test_split(
-            np.arange(len(y)), test_size=max(2, len(y) // 5), random_state=seed
-        )
-        if sampling.groups is not None:
-            seen = others(len(y), unseen := folds(len(y), sampling, 5, seed)[0])
-        _fit(seeded, take_rows(X, seen), take_rows(y, seen), sampling.take(seen).weights)
-        held_out, weights = sampling.take(unseen), sampling.take(unseen).row_weights(len(unseen))
-        y_test = np.asarray(take_rows(y, unseen))
-        score, explained = _held_out_scores(seeded, take_rows(X, unseen), y_test, weights)
+        score, explained, n_held_out = _cross_validate(seeded, X, y, sampling, seed)
     except (ValueError, AttributeError) as error:
         if is_ignored("poor_fit"):
             return model, np.nan, 0.0
@@ -199,7 +189,6 @@ def train(
             "widened",
         )
         return model, np.nan, 1.0
-    n_held_out = len(unseen) / held_out.worst_inflation
     missed = np.where(has_learned(explained, n_held_out), 0.0, 1.0)
     if not is_classifier(model):
         rows = independent_rows(len(y), sampling)
@@ -209,6 +198,28 @@ def train(
         missed = np.maximum(missed, effects)
     worst = [missed.argmax()]
     return model, score, float(report_missed(missed[worst], explained[worst], np.array(["y"]))[0])
+
+
+def _cross_validate(
+    estimator: Any, X: Any, y: Any, sampling: Sampling, seed: int
+) -> tuple[float, Array, float]:
+    """The mean `_held_out_scores`, and the effective number of rows behind them.
+
+    By convention a fifth of the rows is held out, and further ones while the fit seems useless.
+    """
+    scores, gains, n_rows = [], [], 0
+    for unseen in folds(len(y), sampling, int(np.clip(len(y) // 2, 2, 5)), seed):
+        seen, weights = others(len(y), unseen), sampling.row_weights(len(y))[unseen]
+        _fit(estimator, take_rows(X, seen), take_rows(y, seen), sampling.take(seen).weights)
+        y_test = np.asarray(take_rows(y, unseen))
+        score, gain = _held_out_scores(estimator, take_rows(X, unseen), y_test, weights)
+        scores.append(score)
+        gains.append(gain)
+        n_rows += len(unseen)
+        explained, n_held_out = np.mean(gains, axis=0), n_rows / sampling.worst_inflation
+        if n_rows >= DECISIVE_ROWS or has_learned(explained, n_held_out).all():
+            break
+    return float(np.mean(scores)), explained, n_held_out
 
 
 def _held_out_scores(model: Any, X: Any, y: Array, weights: Array) -> tuple[float, Array]:

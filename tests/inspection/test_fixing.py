@@ -100,7 +100,7 @@ def test_outputs_and_feature_groups():
 
 @pytest.mark.parametrize("surrogate", ["auto", LinearRegression()])
 def test_nothing_is_fixable_by_a_surrogate_that_explains_little(surrogate):
-    with pytest.warns(SensitivityWarning, match="than chance|misses effects"):
+    with pytest.warns(SensitivityWarning, match="intervals"):
         sobol = study(surrogate).fit(X, 0.3 * X[:, 0] + np.sin(50 * X[:, 2]))
     assert fixing_curve(sobol).fixable(0.5) == []
 

@@ -82,7 +82,7 @@ def test_a_jump_a_text_column_and_a_pure_interaction():
 def test_trees_win_on_steps():
     X = uniform(600)
     sobol = Sobol(distributions=UNIT, random_state=0).fit(
-        X, 2.0 * (X[:, 0] > 0.5) + (X[:, 1] > 0.5)
+        X, 3.0 * (X[:, 0] > 0.5) + 1.5 * (X[:, 1] > 0.5)
     )
     assert isinstance(sobol.model_, GradientBoosting)
     low, high = Bootstrap(FrozenEstimator(sobol), n_resamples=4).fit().confidence_interval_

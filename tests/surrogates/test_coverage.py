@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn import clone
 from sklearn.linear_model import LinearRegression
 
 import sensest as s
 from sensest.cli import main
-from sensest.core import RefusalError, Sampling
+from sensest.core import RefusalError, Sampling, collect_warnings
 from sensest.distributions import read_distributions
 from sensest.surrogates._coverage import check_coverage
 
@@ -31,7 +32,7 @@ PARTIAL = {
     "both ends": with_column(np.r_[np.linspace(0, 0.3), np.linspace(0.7, 1)]),
     "two values": with_column([0, 1]),
     "two inner values of few runs": with_column([0.25, 0.75])[:8],
-    "five levels": with_column(np.linspace(0, 1, 5)),
+    "six levels of few runs": with_column(np.linspace(0, 1, 6))[:24],
 }
 
 
@@ -111,3 +112,52 @@ def test_runs_that_fail_in_part_of_a_given_law_leave_the_intervals_open(model):
     ]
     assert_array_equal(np.round(result.intervals_["total_order_"], 1), [[0] * 3, [1] * 3])
     assert s.fixing_curve(result).fixable() == []
+
+
+FITS = {
+    "auto": s.Sobol(random_state=0),
+    "own": s.Sobol(LinearRegression(), n_base=256, random_state=0),
+    "swaps": s.PermutationSobol(n_repeats=4, random_state=0),
+    "own swaps": s.PermutationSobol(LinearRegression(), n_repeats=4, random_state=0),
+    "polynomial": s.PolynomialSobol(),
+}
+each_fit = pytest.mark.parametrize("measure", FITS.values(), ids=FITS)
+
+
+def fast_rows(n_rows, n_inputs):
+    """Saltelli, Tarantola and Chan (1999), with every other input at the lowest frequency."""
+    angles = 2 * np.pi * np.arange(n_rows)[:, None] / n_rows
+    frequencies = 1 + ((n_rows - 1) // 8 - 1) * np.eye(n_inputs)
+    curves = [np.sin(angles * own + phase) for phase, own in enumerate(frequencies)]
+    return 0.5 + np.arcsin(np.vstack(curves)) / np.pi
+
+
+@each_fit
+@pytest.mark.parametrize(
+    "X",
+    [
+        np.vstack([np.where(own, np.linspace(0, 1, 10)[:, None], 0.5) for own in np.eye(3)]),
+        fast_rows(65, 3),
+        np.exp(fast_rows(500, 6)),
+    ],
+    ids=["star", "small FAST", "large FAST"],
+)
+def test_runs_on_a_few_lines_or_curves_are_refused(measure, X):
+    with collect_warnings(), pytest.raises(RefusalError) as caught:
+        clone(measure).fit(X, X.prod(axis=1))
+    assert caught.value.finding.code == "design"
+
+
+@each_fit
+def test_replicates_and_codes_are_read_as_in_any_table(measure):
+    X = uniform(1000).repeat(2, axis=0)
+    y = np.where(X[:, 2] > 0.96, -9999, 2 * X[:, 0] + X[:, 1])
+    with pytest.raises(RefusalError, match="failure_code"):
+        clone(measure).set_params(nan_policy="raise").fit(X, y)
+    omitting = clone(measure).set_params(nan_policy="omit")
+    with pytest.warns(s.SensitivityWarning):
+        omitting.fit(X, y)
+    assert {"failure_code", "replicates"} <= {finding.code for finding in omitting.findings_}
+    assert_allclose(omitting.total_order_, [0.8, 0.2, 0], atol=0.08)
+    omitting.fit(X, 2 * X[:, 0] + X[:, 1], groups=np.arange(len(X)))
+    assert omitting.findings_ == []
