@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc
+from scipy.stats import rankdata
 
 from ..core import Array, Estimates, Sampling, first_few, is_ignored, note, warn
 
@@ -12,8 +13,8 @@ from ..core import Array, Estimates, Sampling, first_few, is_ignored, note, warn
 CLOSE_FIT = 0.99
 # A judgement: how often pure noise may be taken for an effect of any input.
 _LEVEL = 1e-3
-# A limit on the work. So many rows show a smooth effect that holds 1% of the residuals' variance.
-_MOST_ROWS = 4096
+# Limits on the work. So many rows show a smooth effect that holds 1% of the residuals' variance.
+_MOST_ROWS, _PAIRED_COLUMNS = 4096, 24
 # Above this R² a fit has plainly learned something. Below it, the held-out rows must show that at
 # the 1% level of the chi-square law.
 _PLAIN_FIT, _EVIDENCE = 0.5, 6.63
@@ -36,8 +37,8 @@ def residual_effects(X: Array, residuals: Array) -> Array:
     """The share of the residuals' variance that each input explains, or 0 if chance could.
 
     Each input is cut into 2, 4, 8, ... bins. The statistic is the sum of the products of two
-    residuals of one bin, as in Zheng's (1996) test of fit. Its variance is taken from the products
-    themselves, so noise may be skewed, heavy-tailed or uneven. The shape is (n_inputs, n_outputs).
+    residuals of one bin. Its variance is taken from the products themselves, so noise may be
+    skewed, heavy-tailed or uneven. The shape is (n_inputs, n_outputs).
     """
     n_rows, shares = len(X), np.zeros((X.shape[1], residuals.shape[1]))
     counts = 2 ** np.arange(1, n_rows.bit_length() - 1)
@@ -60,6 +61,13 @@ def residual_effects(X: Array, residuals: Array) -> Array:
     return shares.clip(max=1)
 
 
+def with_products(X: Array) -> Array:
+    """The inputs and the products of their centred ranks, along which an interaction shows."""
+    ranks = rankdata(np.nan_to_num(X[:, :_PAIRED_COLUMNS], nan=np.inf), axis=0) - (len(X) + 1) / 2
+    first, second = np.triu_indices(ranks.shape[1], 1)
+    return np.hstack([X, ranks[:, first] * ranks[:, second]])
+
+
 def has_learned(explained: Array, n_held_out: Array | float) -> Array:
     """Whether a held-out R² is more than chance gives a fit to pure noise."""
     return (explained >= _PLAIN_FIT) | (n_held_out * explained > _EVIDENCE * (1 - explained))
@@ -74,7 +82,7 @@ def most_unexplained(explained: Array, n_rows: float) -> Array:
 def missed_effects(X: Array, residuals: Array, explained: Array, n_held_out: float) -> Array:
     """For each output, the share of its variance that a fit leaves, and that is not noise.
 
-    Residuals show only main effects, so as much again is allowed for interactions.
+    Residuals show only what acts along one column of X, so as much again is allowed for the rest.
     """
     missed, loose = np.zeros(len(explained)), explained < CLOSE_FIT
     if loose.any():

@@ -39,7 +39,14 @@ from ..core import (
     without_failure_codes,
 )
 from ._coverage import refuse_design
-from ._residuals import DECISIVE_ROWS, has_learned, independent_rows, missed_effects, report_missed
+from ._residuals import (
+    DECISIVE_ROWS,
+    has_learned,
+    independent_rows,
+    missed_effects,
+    report_missed,
+    with_products,
+)
 from ._runs import explained_shares, folds, others
 from ._separate import telling_inputs
 
@@ -194,7 +201,8 @@ def train(
         rows = independent_rows(len(y), sampling)
         some, Y = take_rows(X, rows), np.reshape(take_rows(y, rows), (len(rows), -1)).astype(float)
         residuals = Y - np.reshape(np.asarray(model.predict(some)), Y.shape)
-        effects = missed_effects(read_any_table(some).to_matrix(), residuals, explained, n_held_out)
+        columns = with_products(read_any_table(some).to_matrix())
+        effects = missed_effects(columns, residuals, explained, n_held_out)
         missed = np.maximum(missed, effects)
     worst = [missed.argmax()]
     return model, score, float(report_missed(missed[worst], explained[worst], np.array(["y"]))[0])

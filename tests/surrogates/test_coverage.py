@@ -125,7 +125,7 @@ each_fit = pytest.mark.parametrize("measure", FITS.values(), ids=FITS)
 
 
 def fast_rows(n_rows, n_inputs):
-    """Saltelli, Tarantola and Chan (1999), with every other input at the lowest frequency."""
+    """A block for each input, in which all others have the lowest frequency."""
     angles = 2 * np.pi * np.arange(n_rows)[:, None] / n_rows
     frequencies = 1 + ((n_rows - 1) // 8 - 1) * np.eye(n_inputs)
     curves = [np.sin(angles * own + phase) for phase, own in enumerate(frequencies)]

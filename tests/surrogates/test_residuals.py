@@ -83,8 +83,12 @@ def test_a_rare_class_whose_chances_are_known_is_no_poor_fit():
             s.PolynomialSobol(interactions=False),
             lambda X: 12**0.5 * np.prod(X[:, 1:] - 0.5, axis=1),
         ),
+        (
+            s.Sobol(LinearRegression(), random_state=0),
+            lambda X: 12**0.5 * np.prod(X[:, 1:] - 0.5, axis=1),
+        ),
     ],
-    ids=["auto", "own", "curve", "interaction"],
+    ids=["auto", "own", "curve", "interaction", "own interaction"],
 )
 def test_intervals_allow_for_an_effect_that_the_fit_has_missed(measure, effect):
     """The effect has the variance of the first input."""
