@@ -301,7 +301,8 @@ class VarianceMeasure(ModelMeasure):
         training, chaos, joint = self._training, self._surrogate.fitted, self._inputs.joint
         if self._uncertain is None and training is not None and isinstance(chaos, Chaos):
             runs = TrainingRuns.of(joint, training.sample).complete()
-            learned = any(marginal.learned for marginal in joint.marginals)
+            # A grid's levels are its law, and no sample of it.
+            learned = not training.sampling.balanced and any(m.learned for m in joint.marginals)
             # The refits keep the marginals, whose own error is in the draws.
             refits = Workers(n_jobs, verbose, "Refits").map(
                 _variances_of,

@@ -50,8 +50,8 @@ _HALVES, _DESIGN_ROWS = 8, 2**17
 # Judgements: a total with a wider interval, or a design of fewer base points, may have missed an
 # effect altogether.
 _VAGUE, _FEWEST_POINTS = 0.6, 32
-# A judgement: fewer rows teach a surrogate nothing.
-_FEWEST_ROWS = 10
+# A judgement: fewer rows than the smallest grid of three inputs teach a surrogate nothing.
+_FEWEST_ROWS = 8
 
 
 class SurrogateTotals(Sobol):

@@ -161,3 +161,11 @@ def test_replicates_and_codes_are_read_as_in_any_table(measure):
     assert_allclose(omitting.total_order_, [0.8, 0.2, 0], atol=0.08)
     omitting.fit(X, 2 * X[:, 0] + X[:, 1], groups=np.arange(len(X)))
     assert omitting.findings_ == []
+
+
+def test_a_small_grid_gets_its_exact_shares_in_a_report():
+    X, slopes = np.indices((2, 2, 2), dtype=float).reshape(3, -1).T, np.array([4, 3, 0.3])
+    report = s.analyze(X, X @ slopes, ["correlation_ratio", "total_effect"], n_resamples=30)
+    result = report.results["total_effect"]
+    found = [result.importances_, *result.confidence_interval_]
+    assert_allclose(found, [slopes**2 / (slopes @ slopes)] * 3, atol=0.02)
