@@ -14,19 +14,20 @@ from scipy import stats
 
 import sensest as s
 from sensest import datasets
-from sensest.core import collect_warnings
+from sensest.core import RefusalError, collect_warnings
 
 from ._tools import best_time, best_times, report
+from .trouble.designs import ORDERS
 
 _SIGNS = {
-    "mismatch": "do not match the rows",
-    "noise": "Noise is a share",
-    "code": "code for a failed run",
-    "rare event": "saw the event",
-    "beyond chance": "does not explain that",
-    "float32": "rounded to float32",
-    "Morris' rows": "never close",
-    "may be noise (a note)": "may be run-to-run noise",
+    "refused as misaligned": ("misaligned", "refused"),
+    "corrected for noise": ("noise", "corrected"),
+    "failure code": ("failure_code", "corrected"),
+    "refused for noise": ("noise", "refused"),
+    "refused for rounding": ("rounding", "refused"),
+    "refused for jumps": ("jumps", "refused"),
+    "refused as dependent": ("dependent_inputs", "refused"),
+    "may be noise (a note)": ("noise", "widened"),
 }
 _MEASURES = (s.Sobol, s.SobolDecomposition, s.ShapleyEffects, s.Morris, s.DGSM)
 _PROBLEMS = (
@@ -92,10 +93,11 @@ def speed(quick):
 def _signs(measure, *data):
     with collect_warnings():
         try:
-            messages = measure.fit(*data).summary().notes
-        except ValueError as error:
-            messages = [str(error)]
-    return {kind for kind, words in _SIGNS.items() if words in " ".join(messages)}
+            findings = measure.fit(*data).findings_
+        except RefusalError as error:
+            findings = [error.finding]
+    found = {(finding.code, finding.action) for finding in findings}
+    return {kind for kind, sign in _SIGNS.items() if sign in found}
 
 
 def _one_study(measure, problem, n_base, seed):
@@ -107,13 +109,10 @@ def _one_study(measure, problem, n_base, seed):
         y = problem.function(design := read.make_design())
         found = _signs(measure(problem.function, **options)) | _signs(read, design, y)
         read.set_params(check_noise=False)
-        spoilt = {
-            "shuffled": np.random.default_rng(seed).permutation(y),
-            "shifted": np.roll(y, (-1) ** (seed // 2)),
-        }
-        found |= {
-            kind for kind, wrong in spoilt.items() if "mismatch" in _signs(read, design, wrong)
-        }
+        for kind, order in ORDERS.items():
+            wrong = y[order(len(y), np.random.default_rng(seed))]
+            if any(sign.startswith("refused") for sign in _signs(read, design, wrong)):
+                found.add(kind)
         return Counter(["fits", *found])
     return Counter()
 
@@ -130,11 +129,8 @@ def checks(quick):
             for seed in seeds
         )
         counts = sum(Parallel(-1)(tasks), Counter())
-        rows.append(
-            {"base points": n_base}
-            | {k: counts[k] for k in ("fits", *_SIGNS, "shuffled", "shifted")}
-        )
-    report("Fits of sound models that draw each message, and spoilt ones that are noticed", rows)
+        rows.append({"base points": n_base} | {k: counts[k] for k in ("fits", *_SIGNS, *ORDERS)})
+    report("Fits of sound models that draw each finding, and spoilt ones that are refused", rows)
 
 
 def _product(marginals):
@@ -193,6 +189,12 @@ def intervals(quick):
         ("sum of three lognormals", _sum(stats.lognorm(1)), "random", 512),
         ("product of three lognormals", _product([stats.lognorm(1)] * 3), "random", 512),
         ("product of three lognormals", _product([stats.lognorm(1)] * 3), "sobol", 512),
+        (
+            "product of lognormals of 2 and 1",
+            _product([stats.lognorm(2), stats.lognorm(1)]),
+            "sobol",
+            1024,
+        ),
         ("sum of three Student's t (5)", _sum(stats.t(5)), "random", 512),
         ("1% event", _event(0.01), "sobol", 512),
         ("10% event", _event(0.1), "random", 256),

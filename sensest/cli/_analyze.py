@@ -209,8 +209,6 @@ def analyze_command(args: Namespace) -> None:
     analysis = _analyze_design if args.method else _analyze_table
     with config_context(ignore=args.ignore), collect_warnings() as found:
         report, runs = analysis(args, options, settings)
-    if any("do not match the rows" in doubt for doubt in report.doubts):  # which says more
-        runs.doubts = [doubt for doubt in runs.doubts if "numbered from 0" not in doubt]
     report.add_context(runs.notes, runs.doubts, _record(args), in_flags, found)
     writes = []
     if args.output is not None:

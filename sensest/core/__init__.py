@@ -111,6 +111,7 @@ from .utils import (
     count_workers,
     fill_docstring,
     first_few,
+    ignored_codes,
     import_extra,
     is_ignored,
     is_integer,

@@ -2,7 +2,7 @@
 
 from ._conditional import ConditionalChains, Move, MoveDesign, StoredChains, chain_roots
 from ._covers import as_bits, as_patterns, blocks_lower_bound, covering_blocks, greedy_blocks
-from ._derivatives import OTHER_MEASURES, DerivativeScheme, nudged
+from ._derivatives import OTHER_MEASURES, DerivativeScheme, check_ties, nudged
 from ._design import (
     ChainDesign,
     Design,
@@ -14,6 +14,7 @@ from ._design import (
     fold_size,
     random_steps,
 )
+from ._diagnostics import pair_correlations
 from ._frames import FrameLayout, match_frozen
 from ._inputs import Inputs
 from ._morris import MorrisScheme

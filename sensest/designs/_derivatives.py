@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core import Array, Table, warn
+from ..core import Array, Table, refuse, warn
 from ..distributions import Interpolated, Joint, Marginal, ScipyMarginal
 from ._design import Design, MaskDesign, radial_masks
 from ._inputs import Inputs
@@ -14,13 +14,15 @@ from ._scheme import Draw, Scheme
 OTHER_MEASURES = "Use Sobol or Morris, which need no derivative."
 # A judgement: a learned input with no more values than this is nothing like a continuous one.
 _FEW_VALUES = 8
+# A judgement: fewer rows do not show whether an input has point masses.
+_FEWEST_ROWS = 32
 # Where to look for a gap in a density: normal scores that span all but about 1e-4 of the mass.
 _SCORES = np.linspace(-4, 4, 401)[1:-1]
 # One straight piece out to a sample's extreme would inflate the variance many times over.
 _TAIL = 2.0 ** np.arange(-24, -4.1, 0.5)
 # Between the tails, 32nds. A judgement: more knots follow the sample's noise, fewer lose its shape.
 _KNOTS = np.r_[0, _TAIL, np.arange(2, 31) / 32, 1 - _TAIL[::-1], 1]
-# A judgement: smoothing may change the log of a tied input's deviation by this without a warning.
+# A judgement: smoothing may change the log of a tied input's deviation by this much.
 _MOST_DISTORTION = 0.15
 # A judgement: a median step of more quantiles than this, over so many points, is no derivative's.
 _LONGEST_STEP, _FEWEST_POINTS = 0.1, 16
@@ -72,6 +74,19 @@ def _heavy_ties(marginal: Marginal) -> str | None:
     return None
 
 
+def check_ties(joint: Joint, n_rows: int) -> None:
+    """Refuse the inputs that were learned from so many rows, if one is nothing like continuous."""
+    for label, marginal in zip(joint.labels, joint.marginals, strict=True):
+        is_numeric = marginal.categories is None and not marginal.is_constant
+        ties = _heavy_ties(marginal) if marginal.learned and is_numeric else None
+        if ties and n_rows >= _FEWEST_ROWS:
+            refuse(
+                "jumps",
+                f"DGSM needs continuous inputs, and {label!r} {ties} in X. {OTHER_MEASURES}",
+                columns=[label],
+            )
+
+
 @dataclass(frozen=True, kw_only=True)
 class DerivativeScheme(Scheme):
     """Each base point, and unless there is a gradient, a row with each input nudged by `step`."""
@@ -105,12 +120,7 @@ class DerivativeScheme(Scheme):
                     "unbounded_input",
                     f"{label!r} has no finite variance and no Poincaré constant. Its lower bound "
                     "is 0, and the upper bounds hold only if the output has a finite variance.",
-                )
-            if marginal.learned and (ties := _heavy_ties(marginal)):
-                warn(
-                    "jumps",
-                    f"{label!r} {ties} in X. DGSM treats it as continuous, so its bounds may not "
-                    f"hold. {OTHER_MEASURES}",
+                    columns=[label],
                 )
         marginals = [smoothed(m) if m.learned else m for m in joint.marginals]
         return replace(inputs, joint=replace(joint, marginals=marginals))

@@ -4,14 +4,16 @@ import numpy as np
 from scipy import stats
 from scipy.stats import rankdata
 
-from ..core import FALSE_ALARMS, Array, first_few, warn
-from ..distributions import Joint, score_correlation
+from ..core import FALSE_ALARMS, Array, first_few, refuse, warn
+from ..distributions import Joint, score_correlation, unit_points
 from ._design import Design, PairDesign
 from ._inputs import Inputs
 
 # A judgement: with fewer base points, a sample correlation is too noisy to act on.
 _FEWEST_POINTS = 32
-# Judgements: a correlation that is off by less, in a group or between A and B, draws no warning
+# A limit on the work.
+_MOST_POINTS = 4096
+# Judgements: a correlation that is off by less, in a group or between A and B, is let pass
 # however significant it is. Lower limits would catch slighter biases, and flag more sound designs.
 _HARMLESS_EXCESS, _HARMLESS_PAIRING = 0.05, 0.15
 # A and B have a rank correlation near 1 in finite differences, and near 0 in independent samples.
@@ -21,7 +23,7 @@ _CLOSE = 0.07
 
 
 def follows_marginals(joint: Joint, A: Array) -> bool:
-    """Kolmogorov's test of a design's base points. Warn if they come from other marginals."""
+    """Refuse base points that come from other marginals, by Kolmogorov's test."""
     n, distances = len(A), []
     shares = np.arange(n + 1) / n
     for marginal, x in zip(joint.marginals, np.sort(A, axis=0).T, strict=True):
@@ -29,17 +31,18 @@ def follows_marginals(joint: Joint, A: Array) -> bool:
         distances.append(max((shares[1:] - through).max(), (below - shares[:-1]).max()))
     limit = stats.kstwobign.isf(FALSE_ALARMS / len(joint)) / np.sqrt(n)
     if len(strangers := joint.labels[np.array(distances) > limit]):
-        warn(
+        refuse(
             "wrong_distribution",
             f"The values of {first_few(strangers)} in X do not follow the given distributions, so "
-            "the results describe other inputs. Pass the distributions that the design was made "
-            "with, and keep the rows of failed runs.",
+            "the results would describe other inputs. Pass the distributions that the design was "
+            "made with, and keep the rows of failed runs.",
+            columns=strangers,
         )
     return not len(strangers)
 
 
 def follows_correlations(inputs: Inputs, design: Design) -> bool:
-    """Warn if a group's members are correlated otherwise than given, which no block shows."""
+    """Refuse a group's members that are correlated otherwise than given, which no block shows."""
     joint = inputs.joint
     if not isinstance(design, PairDesign) or design.n_base < _FEWEST_POINTS:
         return True
@@ -62,11 +65,12 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
             np.ptp(excess, axis=0) > 1.5 * limit
         ).sum():
             pair = list(np.unravel_index(evident.argmax(), evident.shape))
-            warn(
+            refuse(
                 "wrong_distribution",
                 f"The correlation of {first_few(joint.labels[columns][pair])} in X is not that of "
-                "the given distributions, so the results describe other inputs. Pass the "
+                "the given distributions, so the results would describe other inputs. Pass the "
                 "distributions that the design was made with.",
+                columns=joint.labels[columns][pair],
             )
             return False
     return True
@@ -84,12 +88,56 @@ def _shuns_close_pairs(A: Array, B: Array) -> bool:
     return bool(seen < expected / 4 and stats.poisson.cdf(seen, expected) < 10 * FALSE_ALARMS)
 
 
-def check_pairs(A: Array, B: Array, labels: Array) -> None:
-    """For a design made elsewhere."""
+def _rank_correlations(X: Array) -> Array:
+    """Their sizes between different columns. A mostly tied column's are too erratic to count."""
+    ranks = (rankdata(X, axis=0) - (len(X) + 1) / 2) / len(X)
+    spreads = ranks.std(axis=0)
+    scores = ranks / np.where(12 * spreads**2 > 0.5, spreads, np.inf)
+    return np.abs(np.triu(scores.T @ scores, 1)) / len(X)
+
+
+def check_independence(inputs: Inputs, A: Array) -> None:
+    """Refuse base points that are correlated where the inputs are taken to be independent."""
+    joint, A = inputs.joint, A[:_MOST_POINTS]
+    if len(A) < _FEWEST_POINTS or len(joint) > len(A):
+        return
+    apart = (inputs.factor_of != inputs.factor_of[:, None]) & (joint.normal_correlation == 0)
+    correlations = _rank_correlations(A) * apart
+    by_chance = stats.norm.isf(FALSE_ALARMS / len(joint) ** 2) / np.sqrt(len(A))
+    limit = max(by_chance, _HARMLESS_PAIRING)
+    if correlations.max() <= limit:
+        return
+    # Some dimensions of a sound quasi-random sequence are correlated over its first points.
+    for sampler in ("sobol", "halton"):
+        points = unit_points(len(A), 2 * len(joint), sampler, 0)(len(A))
+        limit = max(limit, _HARMLESS_PAIRING + _rank_correlations(points).max())
+    if correlations.max() > limit:
+        pair = joint.labels[list(np.unravel_index(correlations.argmax(), correlations.shape))]
+        refuse(
+            "dependent_inputs",
+            f"{first_few(pair)} have a rank correlation of {correlations.max():.2f} in X, and are "
+            "taken to be independent. Pass the distributions that the design was made with. "
+            "Dependent inputs need Sobol or ShapleyEffects.",
+            columns=pair,
+        )
+
+
+def _pairings(A: Array, B: Array) -> Array:
     first, second = (rankdata(half, axis=0) - (len(A) + 1) / 2 for half in (A, B))
     norms = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0))
-    correlations = np.abs((first * second).sum(axis=0)) / np.maximum(norms, 1e-300)
-    if len(A) >= _FEWEST_POINTS and np.median(correlations) > _NEARLY_EQUAL:
+    return np.abs((first * second).sum(axis=0)) / np.maximum(norms, 1e-300)
+
+
+def pair_correlations(A: Array, B: Array) -> Array:
+    """For each column, the size of the rank correlation of A and B; 0 if chance explains it."""
+    correlations = _pairings(A, B)
+    # Five standard errors, which independent samples pass less than once in a million.
+    return correlations * (correlations > max(_HARMLESS_PAIRING, 5 / np.sqrt(len(A))))
+
+
+def check_pairs(A: Array, B: Array, labels: Array) -> None:
+    """For a design made elsewhere."""
+    if len(A) >= _FEWEST_POINTS and np.median(_pairings(A, B)) > _NEARLY_EQUAL:
         raise ValueError(
             "The rows of each block of X are too close together for a variance-based design. If "
             "they are finite differences, analyse them with DGSM or Morris."
@@ -99,10 +147,13 @@ def check_pairs(A: Array, B: Array, labels: Array) -> None:
             "The two values that each block of X gives an input are never close, as in Morris' "
             "designs, so a variance-based measure would be biased. Analyse X with Morris."
         )
-    # Five standard errors, which independent samples pass less than once in a million.
-    if len(alike := labels[correlations > max(_HARMLESS_PAIRING, 5 / np.sqrt(len(A)))]):
+    alike = labels[pair_correlations(A, B) > 0]
+    if len(alike):
         warn(
             "wrong_distribution",
             f"The two values that each block gives {first_few(alike)} are correlated, which biases "
-            "the indices. Add base points, or make the design with make_design().",
+            "their indices, and their intervals allow for that. Add base points, or make the "
+            "design with make_design().",
+            "widened",
+            columns=alike,
         )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from ..core import Array, Table, first_few, warn
+from ..core import Array, Table, first_few, refuse
 from ..distributions import Joint, Marginal, read_distributions
 from ._design import ChainDesign, Design, MaskDesign, radial_masks, random_steps
 from ._inputs import Inputs
@@ -158,11 +158,12 @@ class MorrisScheme(Scheme):
         spans = np.ptp(joint.to_unit(design.rows()), axis=0)
         narrow = (spans < _NARROW_SPAN) & [not marginal.has_atoms for marginal in joint.marginals]
         if design.n_base >= _FEWEST_POINTS and narrow.any():
-            warn(
+            refuse(
                 "wrong_distribution",
                 f"X covers little of the given distribution of {first_few(joint.labels[narrow])}, "
                 "so the effects are on another scale. Pass the distributions that the design was "
                 "made with.",
+                columns=joint.labels[narrow],
             )
         return False
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..core import Array, Table, check_choice, first_few
 from ..distributions import Joint, is_learned, read_distributions
 from ._design import Design, PairDesign
-from ._diagnostics import check_pairs
+from ._diagnostics import check_independence, check_pairs
 from ._inputs import Inputs
 from ._scheme import Scheme
 
@@ -64,4 +64,6 @@ def read_design(scheme: Scheme, table: Table, distributions: Any) -> tuple[Input
     joint.check_support(rows)
     if scheme.independent_pairs and isinstance(design, PairDesign):
         check_pairs(design.A, design.B, joint.labels)
+    if not isinstance(distributions, str):
+        check_independence(inputs, design.A)
     return inputs, design, order

@@ -63,7 +63,7 @@ class Scheme:
         return read_distributions("independent", table)
 
     def follows(self, inputs: Inputs, design: Design) -> bool:
-        """Whether the base points follow the inputs' distribution. Warns if they should."""
+        """Whether the base points follow the inputs' distribution. Refused if they should."""
         return follows_marginals(inputs.joint, design.A) and follows_correlations(inputs, design)
 
     def inputs(

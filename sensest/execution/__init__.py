@@ -3,6 +3,7 @@
 from ._calls import Call
 from ._diagnostics import (
     check_failures,
+    clear_failure_codes,
     failures_are_random,
     printed_resolution,
 )
@@ -22,6 +23,7 @@ from ._models import (
     output_meaning,
     run_model,
 )
+from ._repeats import changes_on_repeat, run_again
 from ._returns import as_outputs, column_names
 from ._runner import Runner
 from ._runs import FailedRunsError, Runs, RunsInterrupted, attach_runs_to_errors, empty_runs

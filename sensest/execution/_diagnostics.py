@@ -3,8 +3,16 @@
 import numpy as np
 from scipy import stats
 
-from ..core import FALSE_ALARMS, Array, first_few, warn
+from ..core import FALSE_ALARMS, Array, Outputs, Variable, first_few, warn, without_failure_codes
 from ._runs import Runs
+
+
+def clear_failure_codes(runs: Runs, nan_policy: str) -> None:
+    """Put NaN in the place of a code such as -9999, which `nan_policy="raise"` refuses."""
+    given = Outputs([Variable(column) for column in runs.values.T], runs.names)
+    cleared = without_failure_codes(given, nan_policy)
+    if cleared is not given:
+        runs.values[...] = cleared.to_matrix()
 
 
 def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
@@ -26,7 +34,8 @@ def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
         warn(
             "failed_runs",
             f"{infinite.sum()} run(s) gave inf and are left out as failed. If the output "
-            "overflowed there, the indices miss its largest values: analyse its logarithm.",
+            "overflowed there, the indices describe only the inputs at which it did not.",
+            outputs=runs.names[np.isinf(runs.values).any(axis=0)],
         )
 
 
@@ -42,6 +51,7 @@ def failures_are_random(runs: Runs) -> bool:
             "linked_failures",
             f"Whether a run fails depends on {first_few(causes)}, so the indices describe only "
             "the inputs at which the model works. Repair the model, or narrow the distributions.",
+            columns=causes,
         )
     return not len(causes)
 

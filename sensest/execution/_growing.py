@@ -9,6 +9,7 @@ from ..core import Array, build_frame, default_names, frame_library, read_featur
 from ..designs import FrameLayout, Inputs, StoredDesign, match_frozen
 from ..distributions import Joint
 from ._models import check_model, is_estimator, is_precomputed, needs_training, run_model
+from ._repeats import run_again
 from ._runner import Runner
 from ._runs import Runs, attach_runs_to_errors, empty_runs
 
@@ -25,7 +26,7 @@ class GrowingRuns:
             )
         layout = match_frozen(model, joint, None)[1] if is_estimator(model) else None
         self._inputs = Inputs(joint, read_feature_groups(None, joint.names, len(joint)), layout)
-        self._model, self.runner = model, Runner(**running)
+        self.model, self.runner = model, Runner(**running)
         self._response_method = response_method
         self.runs = self._empty(np.empty((0, len(joint))))
 
@@ -45,11 +46,21 @@ class GrowingRuns:
         codes = np.concatenate([runs.design.A, self._inputs.joint.encode(read_table(rows))])
         runs.design = StoredDesign(codes, codes[:, None])
         runs.values = np.concatenate([runs.values, np.full((len(rows), len(runs.names)), np.nan)])
-        run_model(self._model, runs, self.runner, self._response_method, first_point=known)
+        run_model(self.model, runs, self.runner, self._response_method, first_point=known)
+
+    def run_twice(self) -> None:
+        """Make the second run of every row that has had only one."""
+        run_again(self.model, self.runs, self.runner, self._response_method)
 
     def data(self) -> tuple[Any, Any]:
-        """X and y. Each is a frame if it has names and a frame library is installed."""
+        """X and y, with any second runs below the first.
+
+        Each is a frame if it has names and a frame library is installed.
+        """
         joint, runs = self._inputs.joint, self.runs
+        if runs.repeats is not None:
+            rows, values = np.tile(runs.design.A, (2, 1)), np.vstack([runs.values, runs.repeats])
+            runs = Runs(runs.inputs, StoredDesign(rows, rows[:, None]), values, runs.names)
         X = joint.decode(runs.design.A)
         if joint.names is not None and frame_library():
             X = FrameLayout(list(joint.names)).build(joint, runs.design.A)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, default_names, working_bytes
+from ..core import Array, RefusalError, default_names, working_bytes
 from ..designs import Design, Inputs
 
 
@@ -21,6 +21,8 @@ class Runs:
     names: Array
     #: From the user's own gradient, as (row, output, input).
     gradients: Array | None = None
+    #: The outputs of a second run of every row, for a noisy model.
+    repeats: Array | None = None
 
     @property
     def rows(self) -> Any:
@@ -92,6 +94,10 @@ class FailedRunsError(_CarriesRuns, ValueError):
     """
 
 
+class RefusedRunsError(FailedRunsError, RefusalError):
+    """A check refused the runs, and `finding` says why."""
+
+
 class RunsInterrupted(_CarriesRuns, KeyboardInterrupt):
     """Ctrl-C ended a fit. Like `FailedRunsError`, it has `design` and `outputs`.
 
@@ -127,4 +133,8 @@ def attach_runs_to_errors(runs: Runs) -> Iterator[None]:
     except Exception as error:
         cause = error.__cause__ if isinstance(error, FailedRunsError) else error
         reason = str(error).removesuffix(WHERE_THE_RUNS_ARE).strip() or repr(error)
+        if isinstance(error, RefusalError):
+            refusal = RefusedRunsError(f"{reason} {WHERE_THE_RUNS_ARE}", runs)
+            refusal.finding = error.finding
+            raise refusal from None
         raise FailedRunsError(f"{reason} {WHERE_THE_RUNS_ARE}", runs) from cause

@@ -22,11 +22,13 @@ from ..core import (
     check_memory,
     check_workers,
     collect_warnings,
+    config_context,
+    ignored_codes,
     unwrap,
 )
 from ..distributions import Joint, read_distributions, unit_points
-from ..execution import GrowingGradient, GrowingRuns, is_automatic, is_precomputed, open_journal
-from ..model_based import REPEATS
+from ..execution import GrowingGradient, GrowingRuns, is_automatic, open_journal
+from ..model_based import DGSM, REPEATS
 from ._bootstrap import Bootstrap
 
 # With fewer, two poor estimates agree by chance too often.
@@ -34,6 +36,8 @@ from ._bootstrap import Bootstrap
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
 # A surrogate's first round. Its error falls so fast that the rounds also stop between doublings.
 _FIRST_RUNS = 32
+# A judgement: bounds that are looser by this share of the largest serve as well.
+_LOOSER = 0.02
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class SequentialResult:
         The number of runs after each round.
     importances : ndarray of shape (n_rounds, n_features)
     X, y : array or data frame
-        All runs, for another measure or for `Bootstrap`.
+        All runs, for another measure or for `Bootstrap`. A noisy model's design is there twice.
     half_width : float
         With ``model="auto"``, half the width of the widest interval in the last round. Else NaN.
 
@@ -133,7 +137,7 @@ def _round_sizes(source: _Source, n_start: int | None, max_runs: int) -> list[in
 
 def _has_settled(sizes: list[int], history: list[Array], tol: float) -> bool:
     """One small change can be luck, so the one before it must be small too."""
-    if len(history) < 3 or sizes[len(history) - 1] < 2 * sizes[len(history) - 2]:
+    if len(history) < 3 or sizes[-1] < 2 * sizes[-2]:
         return False
     before, last = np.abs(np.diff(history[-3:], axis=0)).max(axis=1)
     return bool(last <= tol and before <= 2 * tol)
@@ -151,35 +155,107 @@ def _half_width(estimator: Any) -> float:
     return max(float(np.max(high - low)) / 2 for low, high in intervals)
 
 
+class _Rounds:
+    """Fits an estimator to ever more runs. Those of a noisy model's design are made twice."""
+
+    def __init__(self, estimator: Any, source: _Source, growing: GrowingRuns, budget: int) -> None:
+        self.estimator, self._source, self._growing = estimator, source, growing
+        self._budget = budget
+        #: None until a few rows have been run again.
+        self._is_noisy: bool | None = None
+        self.findings: list[Finding] = []
+        self.half_width = np.nan
+
+    @property
+    def n_runs(self) -> int:
+        return len(self._growing) * (1 if self._growing.runs.repeats is None else 2)
+
+    @property
+    def most_units(self) -> int:
+        return self._budget // (self._source.rows_per_unit * (2 if self._is_noisy else 1))
+
+    def fit(self, size: int) -> None:
+        """Make the runs that this many units lack, and fit to all."""
+        growing, source = self._growing, self._source
+        done = len(growing) // source.rows_per_unit
+        if size > done:
+            growing.add(source.rows(done, size))
+        if self._is_noisy:
+            growing.run_twice()
+        # Each output was taken from its own row.
+        ignored = {"misaligned", *ignored_codes()}
+        if self._is_noisy is False:
+            ignored.add("noise")
+        # More runs end some doubts, so only the last round's findings count.
+        with collect_warnings() as self.findings, config_context(ignore=ignored):
+            self.estimator.fit(*growing.data())
+            if source.feeds_surrogate:
+                self.half_width = _half_width(self.estimator)
+
+    def rule_out_noise(self, size: int, tol: float) -> bool:
+        """Rule out that noise adds over `tol`, or take it out. False if the budget allows neither.
+
+        Repeats break the rule that no row is run twice, so they need a clear reason.
+        """
+        measure = unwrap(self.estimator).measure
+        if getattr(measure, "_noise_limits", None) is None:
+            return True
+        inflation = measure.output_weights_ @ measure._noise_inflation()["importances"]
+        if isinstance(measure, DGSM):  # whose bounds hold with noise too, and are only looser
+            tol = max(tol, _LOOSER * measure.importances_.max())
+        if np.median(inflation) <= tol and all(found.code != "noise" for found in self.findings):
+            return True
+        if self._is_noisy is not None or self.n_runs + REPEATS > self._budget:
+            return False
+        self._budget -= REPEATS
+        self._is_noisy = len(measure._noisy_outputs(self._growing.model, self._growing.runner)) > 0
+        if size > self.most_units:
+            return False
+        self.fit(size)
+        return True
+
+
 def _run_rounds(
-    estimator: Any, source: _Source, growing: GrowingRuns, sizes: list[int], tol: float
+    estimator: Any,
+    source: _Source,
+    growing: GrowingRuns,
+    plan: list[int],
+    tol: float,
+    max_runs: int,
 ) -> SequentialResult:
+    rounds = _Rounds(estimator, source, growing, max_runs)
+    sizes: list[int] = []
+    counts: list[int] = []
     history: list[Array] = []
-    messages: list[Finding] = []
-    half_width = np.nan
+
+    def has_settled() -> bool:
+        if source.feeds_surrogate:
+            return bool(rounds.half_width <= tol)
+        return _has_settled(sizes, [*history, unwrap(estimator).outermost.importances_], tol)
+
     with growing.attach_to_errors():
-        for size in sizes:
-            growing.add(source.rows(len(growing) // source.rows_per_unit, size))
-            X, y = growing.data()
-            with collect_warnings() as messages:  # more runs end some doubts, so the last count
-                estimator.fit(X, y)
-                half_width = _half_width(estimator) if source.feeds_surrogate else np.nan
-            history.append(unwrap(estimator).outermost.importances_)
-            # An output that has not varied yet, as before a rare event, has settled on nothing.
-            varies = (
-                np.fmax.reduce(growing.runs.values) > np.fmin.reduce(growing.runs.values)
-            ).any()
-            settled = (
-                half_width <= tol if source.feeds_surrogate else _has_settled(sizes, history, tol)
-            )
-            if converged := bool(varies) and settled:
+        for planned in plan:
+            size = min(planned, rounds.most_units)
+            if sizes and size <= sizes[-1]:
                 break
-        for message in messages:
-            announce(message)
+            sizes.append(size)
+            rounds.fit(size)
+            is_sound = rounds.rule_out_noise(size, tol if has_settled() else np.inf)
+            # An output that has not varied yet, as before a rare event, has settled on nothing.
+            values = growing.runs.values
+            varies = (np.fmax.reduce(values) > np.fmin.reduce(values)).any()
+            converged = bool(varies) and is_sound and has_settled()
+            history.append(unwrap(estimator).outermost.importances_)
+            counts.append(rounds.n_runs)
+            if converged:
+                break
+        for finding in rounds.findings:
+            announce(finding)
     change = float(np.abs(history[-1] - history[-2]).max()) if history[1:] else np.inf
-    runs = source.rows_per_unit * np.array(sizes[: len(history)])
+    X, y = growing.data()
+    course = np.array(counts), np.array(history)
     return SequentialResult(
-        estimator, converged, len(growing), change, runs, np.array(history), X, y, half_width
+        estimator, converged, rounds.n_runs, change, *course, X, y, rounds.half_width
     )
 
 
@@ -201,7 +277,8 @@ def run_until_converged(
 
     They have settled when the last doubling moved none by more than `tol`, and the one before
     it by no more than twice that. A measure with ``model="auto"``, such as ``Sobol()``, gets
-    space-filling runs instead, until each of its intervals is at most ± `tol`.
+    space-filling runs instead, until each of its intervals is at most ± `tol`. If the model proves
+    noisy, each row of a design is run twice, within the same budget.
 
     Parameters
     ----------
@@ -299,13 +376,8 @@ def run_until_converged(
     check_memory(n_bytes, f"A first round of n_start={sizes[0]:,}", "Lower n_start.")
     if (gradient := getattr(measure, "gradient", None)) is not None:
         measure.set_params(gradient=GrowingGradient(gradient, growing.runner))
-    result = _run_rounds(estimator, source, growing, sizes, tol)
+    result = _run_rounds(estimator, source, growing, sizes, tol, int(max_runs))
     fitted = unwrap(estimator).measure
     if gradient is not None:
         measure.gradient = fitted.gradient = gradient
-    # Repeats would break the rule that no row is run twice, so they need a clear reason.
-    is_design = is_precomputed(getattr(fitted, "model", None))
-    if is_design and result.n_runs + REPEATS <= max_runs and fitted._noise().suspects():
-        with growing.attach_to_errors():
-            fitted._check_noise(model, growing.runner)
     return result

@@ -1,6 +1,6 @@
 """Estimators as sums over base points, so that a resample only weights stored sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -17,12 +17,15 @@ from ..core import (
 )
 from ..designs import Design, Inputs, PairDesign
 from ..execution import Runs
+from .checks import Noise
 
 #: Named totals over some base points. Each has the outputs along its last axis.
 Sums = dict[str, Array]
 Kind = TypeVar("Kind", bound=Design)
 # So many values stay in the processor's cache, and so many rows tell the mean roughly.
 _CACHED_VALUES, _FIRST_ROWS = 2**16, 256
+#: A judgement: the share of possible noise that is worth a surrogate to rule it out, or a note.
+NOTABLE_NOISE = 0.03
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,30 @@ class Standardised:
     """Outputs of shape (n_base, block_size, n_outputs) with variance 1; NaN for a failed run.
 
     `rounding` is the size, on that scale, of a difference that the arithmetic alone can cause.
+
+    Where each row was run twice, `values` are the means of the two runs, and `noise` is half their
+    difference. That varies just as the means' own noise does, so a quadratic estimator of the
+    means, less the same of `noise`, is unbiased for the model's mean response.
     """
 
     values: Array
     deviations: Array
     rounding: Array
+    noise: Array | None = None
+
+    @classmethod
+    def of_runs(cls, runs: Runs) -> "Standardised":
+        if runs.repeats is None:
+            return cls.of(runs.by_block)
+        both = cls.of(np.concatenate([runs.by_block, runs.repeats.reshape(runs.by_block.shape)]))
+        first, second = np.split(both.values, 2)
+        return replace(both, values=(first + second) / 2, noise=(first - second) / 2)
+
+    def noise_sums(self, points: Array | slice) -> Sums:
+        """What `noise_of` needs."""
+        if self.noise is None:
+            return {}
+        return {"noise": tally(2 * self.noise[points].reshape(-1, len(self.deviations)) ** 2)}
 
     @classmethod
     def of(cls, outputs: Array) -> "Standardised":
@@ -110,9 +132,15 @@ def mean_of(tallied: Array) -> Array:
     return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 1)
 
 
+def noise_of(sums: Sums) -> Array | float:
+    """The variance of one run's noise."""
+    return mean_of(sums["noise"]) if "noise" in sums else 0.0
+
+
 def variance_of(sums: Sums, known: Array | float = 0.0) -> Array:
     """From "value" and "square". If those runs happen not to vary, the variance of all runs."""
     variance = mean_of(sums["square"]) - mean_of(sums["value"]) ** 2 + known
+    variance += noise_of(sums) / 2  # which the mean of two runs has lost
     return np.where(variance <= 1e-12, 1.0, variance)
 
 
@@ -145,8 +173,20 @@ class Analysis:
         """The indices by name, each with the outputs along its first axis."""
         raise NotImplementedError
 
-    def diagnose(self, runs: Runs, estimates: Estimates) -> None:
-        """Warn about the estimates from all runs, if there is a reason."""
+    def diagnose(self, runs: Runs) -> None:
+        """Refuse runs that this estimator cannot analyse."""
+
+    def noise_limits(self, runs: Runs) -> Array:
+        """For runs that were made once, the most of each output's variance that can be noise."""
+        return Noise(runs, self.outputs.values).limits(NOTABLE_NOISE)
+
+    def inflation(self, noise: Array) -> dict[str, Array]:
+        """The most that noise with these shares of the variance adds to each index."""
+        raise NotImplementedError
+
+    def margins(self, estimates: Estimates) -> dict[str, Array]:
+        """As in `Estimates`, for what the correction for noise leaves and no resample shows."""
+        return {}
 
     def by_column(self, by_factor: Array) -> Array:
         """From shape (n_factors, n_outputs) to (n_outputs, n_columns)."""

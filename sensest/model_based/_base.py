@@ -1,7 +1,5 @@
 """The base class of the measures that choose where the model is run."""
 
-from collections.abc import Sequence
-from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -13,6 +11,7 @@ from ..core import (
     Array,
     Capabilities,
     Estimates,
+    RefusalError,
     Resamples,
     ResamplingPlan,
     Sample,
@@ -21,10 +20,13 @@ from ..core import (
     Workers,
     as_container,
     collect_warnings,
+    config_context,
     default_names,
     first_few,
+    is_ignored,
     lazy,
     linked_gaps,
+    note,
     read_outputs,
     read_sample,
     records_findings,
@@ -37,12 +39,15 @@ from ..execution import (
     Runner,
     Runs,
     attach_runs_to_errors,
+    changes_on_repeat,
     check_failures,
+    clear_failure_codes,
     empty_runs,
     failures_are_random,
     is_estimator,
     is_precomputed,
     needs_training,
+    run_again,
     run_model,
 )
 from ..surrogates import (
@@ -54,12 +59,22 @@ from ..surrogates import (
     with_missed,
     with_refits,
 )
-from ._analysis import Analysis, Standardised, Study
+from ._analysis import NOTABLE_NOISE, Analysis, Standardised, Study, noise_of
 from ._planner import Planner
-from .checks import Noise, warn_if_misaligned, warn_of_rare_values
+from .checks import Noise, check_alignment, warn_of_rare_values
 
 # A judgement: rarer gaps hold little of the variance, unless the model makes much of them.
 _FEW_GAPS = 0.01
+# A judgement: the halves of a shorter design of discrete inputs may be equal by chance.
+_FEWEST_TWICE = 32
+
+
+def _is_listed_twice(table: Table) -> bool:
+    """Whether the second half of the rows repeats the first."""
+    if table.n_rows < _FEWEST_TWICE:
+        return False
+    halves = (np.array_split(table.column(j), 2) for j in range(table.n_columns))
+    return all(np.array_equal(first, second, equal_nan=True) for first, second in halves)
 
 
 class ModelMeasure(Planner):
@@ -71,8 +86,17 @@ class ModelMeasure(Planner):
     _training: Training | None = None
     #: For a model that was trained here, the share of the variance that it may have missed.
     _missed: Array | float = 0.0
-    #: None until `summary` asks for them, as they take longer to find than the indices.
-    _notes: Sequence[str] | None = ()
+    #: For runs that were made once and elsewhere, the most of each output that can be noise.
+    _noise_limits: Array | None = None
+
+    @property
+    def _harmless_noise(self) -> float:
+        """A judgement: noise with less of the variance adds too little to be worth a run."""
+        return 0.002
+
+    @property
+    def _notable_noise(self) -> float:
+        return NOTABLE_NOISE
 
     def _analyse(self, study: Study[Any]) -> Analysis:
         raise NotImplementedError
@@ -82,7 +106,7 @@ class ModelMeasure(Planner):
 
     def _start_fit(self) -> None:
         super()._start_fit()
-        self._training, self._missed, self._notes = None, 0.0, ()
+        self._training, self._missed, self._noise_limits = None, 0.0, None
 
     @records_findings
     def fit(self, X: Any = None, y: Any = None) -> Self:
@@ -113,41 +137,89 @@ class ModelMeasure(Planner):
         else:
             self._refuse_fitted_model()
             self._make_runs(X, y, sampling, sampler_generator(self._seed(keep=True), self.sampler))
-        with attach_runs_to_errors(self._runs):
-            check_failures(self._runs, self.nan_policy)
-            misaligned = is_precomputed(self.model) and warn_if_misaligned(self._runs)
-            warn_of_rare_values(self._runs, variance_based=self._variance_based)
-            self._estimate(self._runs)
-            self._notes = () if misaligned else None
-            if not (is_precomputed(self.model) or needs_training(self.model)):
-                self._check_noise(self.model, self._runner())
+        try:
+            with attach_runs_to_errors(self._runs):
+                self._check_and_estimate(self._runs)
+        except RefusalError:
+            self._forget_fit()
+            raise
         return self
 
-    def _noise(self) -> Noise:
-        return Noise(self._runs, self.estimates_, self._analysis.outputs.values)
+    def _check_and_estimate(self, runs: Runs) -> None:
+        clear_failure_codes(runs, self.nan_policy)
+        check_failures(runs, self.nan_policy)
+        if is_precomputed(self.model):
+            check_alignment(runs)
+        elif self._minds_noise and not needs_training(self.model):
+            runner = self._runner()
+            if len(self._noisy_outputs(self.model, runner)):
+                run_again(self.model, runs, runner, self.response_method)
+        if runs.repeats is not None:
+            second = replace(runs, values=runs.repeats, repeats=None)
+            clear_failure_codes(second, self.nan_policy)
+            check_failures(second, self.nan_policy, "repeats")
+        self._estimate(runs, check=True)
+        warn_of_rare_values(runs, variance_based=self._variance_based)
+        if runs.repeats is not None:
+            self._report_noise(runs)
+        elif is_precomputed(self.model) and self._minds_noise:
+            self._limit_noise(runs)
 
-    def _check_noise(self, model: Any, runner: Runner) -> None:
-        def repeat(runs: Runs) -> None:
-            # A repeat that fails tells nothing, and must not end a study that is complete.
-            with suppress(ValueError, OSError):
-                lenient = replace(
-                    runner,
-                    nan_policy="omit",
-                    verbose=0,
-                    batch_size=runner.batch_size or (len(runs.values) if runner.vectorized else 1),
-                )
-                run_model(model, runs, lenient, self.response_method, source="repeats")
+    @property
+    def _minds_noise(self) -> bool:
+        return self.check_noise and not is_ignored("noise")
 
-        if self.check_noise:
-            self._noise().check(repeat)
+    def _noisy_outputs(self, model: Any, runner: Runner) -> Array:
+        """Their names. A few rows are run again, if the runs leave room for noise that matters."""
+        runs, least = self._runs, self._harmless_noise
+        if runs.design.block_size == 1:
+            return runs.names[:0]
+        outputs = Standardised.of(runs.by_block)
+        noise = Noise(runs, outputs.values)
+        numbers = noise.rows_to_repeat() if noise.room.max() > least else np.arange(0)
+        if not len(numbers):
+            return runs.names[:0]
+        changes = changes_on_repeat(model, runs, numbers, runner, self.response_method)
+        changes /= np.where(outputs.deviations > 0, outputs.deviations, np.inf)
+        shares = np.minimum(np.mean(changes**2, axis=0) / 2, noise.room)
+        return runs.names[shares > least / 4]  # so few repeats may fall that far short
 
-    def _find_notes(self) -> list[str]:
-        return self._noise().notes() if is_precomputed(self.model) and self.check_noise else []
+    def _report_noise(self, runs: Runs) -> None:
+        shares = np.nan_to_num(noise_of(self._analysis.outputs.noise_sums(slice(None))))
+        if np.any(shares):
+            warn(
+                "noise",
+                f"Run-to-run noise holds a share of {np.max(shares):.2g} of the variance of "
+                f"{runs.names[np.argmax(shares)]!r}. Each of the {runs.design.n_rows:,} rows was "
+                "run twice, and the noise's part is taken out of every input's effect.",
+                "corrected",
+                outputs=runs.names[shares > 0],
+            )
 
-    def _summary_notes(self) -> list[str]:
-        if self._notes is None:
-            self._notes = self._find_notes()
-        return [*super()._summary_notes(), *self._notes]
+    def _limit_noise(self, runs: Runs) -> None:
+        self._noise_limits = limits = self._analysis.noise_limits(runs)
+        suspects = runs.names[limits > self._notable_noise]
+        if len(suspects):
+            note(
+                "noise",
+                f"Even the weakest input changes {first_few(suspects)} more than a smooth function "
+                f"explains. A share of up to {limits.max():.2g} of the variance may be run-to-run "
+                "noise, which would inflate every input's effect, and the intervals' lower limits "
+                "allow for that. To settle it, run the design again, and stack both sets of runs.",
+                "widened",
+                outputs=suspects,
+            )
+
+    def _noise_inflation(self) -> dict[str, Array]:
+        """The most that noise which is not ruled out may have added to each index."""
+        return {} if self._noise_limits is None else self._analysis.inflation(self._noise_limits)
+
+    def _margins(self) -> list[dict[str, Array]]:
+        """For each error that no resample shows, its reach below and above each index."""
+        return [
+            {name: np.array([size, 0 * size]) for name, size in self._noise_inflation().items()},
+            self._analysis.margins(self.estimates_),
+        ]
 
     def _keep(self, runs: Runs) -> None:
         self._runs, self._inputs = runs, runs.inputs
@@ -164,12 +236,19 @@ class ModelMeasure(Planner):
         # Many outputs are wanted row by row, as they come, so they skip the reading by column.
         is_ready = type(y) is np.ndarray and y.dtype == np.float64 and y.ndim == 2 and y.size > 0
         sample = read_sample(X, y[:, :1] if is_ready else y, target_type="numeric")
-        inputs, design, order = read_design(self._scheme(), sample.table, self.distributions)
         if is_ready:
-            values, names = np.array(y[order], order="C"), default_names(y.shape[1], "y")
+            values, names = y, default_names(y.shape[1], "y")
         else:
-            values, names = sample.outputs.to_matrix()[order], sample.outputs.names
-        self._keep(Runs(inputs, design, values, names))
+            values, names = sample.outputs.to_matrix(), sample.outputs.names
+        table, repeats = sample.table, None
+        if _is_listed_twice(table):
+            values, repeats = np.split(values, 2)
+            table = table.take_rows(np.arange(len(values)))
+        inputs, design, order = read_design(self._scheme(), table, self.distributions)
+        runs = Runs(inputs, design, np.array(values[order], order="C"), names)
+        if repeats is not None:
+            runs.repeats = np.array(repeats[order], order="C")
+        self._keep(runs)
 
     def _runner(self) -> Runner:
         options = self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose
@@ -221,6 +300,7 @@ class ModelMeasure(Planner):
                 f'With nan_policy="omit" the model never sees the gaps in '
                 f"{first_few(table.labels[holed])}, so what it reads from them is left out. Use "
                 'PermutationSobol, or Sobol with nan_policy="keep".',
+                columns=table.labels[holed],
             )
 
     def _study(self, runs: Runs) -> Study[Any]:
@@ -228,10 +308,12 @@ class ModelMeasure(Planner):
             not is_learned(self.distributions) and self._scheme().follows(runs.inputs, runs.design)
         )
         representative &= failures_are_random(runs)
-        return Study(runs.inputs, runs.design, Standardised.of(runs.by_block), representative)
+        return Study(runs.inputs, runs.design, Standardised.of_runs(runs), representative)
 
-    def _estimate(self, runs: Runs) -> None:
+    def _estimate(self, runs: Runs, *, check: bool = False) -> None:
         joint, self._analysis = runs.inputs.joint, self._analyse(self._study(runs))
+        if check:
+            self._analysis.diagnose(runs)
         estimates = self._declare(self._analysis.estimate())
         gaps = np.isnan(list(estimates.by_column().values()))
         if len(unknown := joint.labels[gaps.any(axis=(0, 1))]):
@@ -239,7 +321,6 @@ class ModelMeasure(Planner):
                 f"Too few runs are left to judge {first_few(unknown)}: at least 2 base points "
                 "must have the runs that an index compares. Add runs, or repeat the failed ones."
             )
-        self._analysis.diagnose(runs, estimates)
         self._conclude(runs.inputs, estimates, runs.names)
 
     def _conclude(self, inputs: Inputs, estimates: Estimates, output_names: Array) -> None:
@@ -255,7 +336,7 @@ class ModelMeasure(Planner):
     @lazy
     def _analysis(self) -> Analysis:
         """Made again from the runs after unpickling, so that a pickle holds no working state."""
-        with collect_warnings():
+        with collect_warnings(), config_context(ignore="wrong_distribution"):
             analysis = self._analyse(self._study(self._runs))
         analysis.estimate()
         return analysis
@@ -338,9 +419,12 @@ class ModelMeasure(Planner):
             With one resample along the first axis; NaN where too few of its runs survive.
         """
         replicates, training = self._resample_runs(resamples, n_jobs, verbose), self._training
-        if training is None or not resamples.plan.refits:
-            return replicates
-        workers = Workers(n_jobs, verbose, "Refits")
-        return with_refits(
-            replicates, self.estimates_, self._refitted, training, resamples, workers
-        )
+        if training is not None and resamples.plan.refits:
+            workers = Workers(n_jobs, verbose, "Refits")
+            replicates = with_refits(
+                replicates, self.estimates_, self._refitted, training, resamples, workers
+            )
+        margins: dict[str, Array] = {}
+        for part in self._margins():
+            margins |= {name: margins.get(name, 0) + reach for name, reach in part.items()}
+        return replace(replicates, margins=margins)

@@ -1,13 +1,13 @@
 """The base of the analyses that can subtract a control variate's sampling error."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, bad_option, single_threaded_blas
+from ..core import Array, Estimates, bad_option, single_threaded_blas
 from ..designs import Inputs, PairDesign, fold_size
 from ..distributions import Joint
-from ._analysis import Analysis, Standardised, Sums, mean_of, output_changes, tally
+from ._analysis import Analysis, Standardised, Sums, mean_of, noise_of, output_changes, tally
 from .control_variates import Control, fit_polynomial
 
 # The control variate is kept for an output if it cuts the error's variance to this share. The
@@ -36,6 +36,9 @@ class ControlledAnalysis(Analysis):
     `involved` says which factors each term of g holds.
     """
 
+    #: The one of its sums to which noise adds.
+    _inflated: ClassVar[str]
+
     def __init__(self, outputs: Standardised, inputs: Inputs) -> None:
         super().__init__(outputs, inputs.factor_of)
         self.n_factors = inputs.n_factors
@@ -50,6 +53,29 @@ class ControlledAnalysis(Analysis):
         raise NotImplementedError
 
     def sums(self, points: Array) -> Sums:
+        sums, noise = self._controlled_sums(points), self.outputs.noise
+        if noise is None:
+            return sums
+        total, count = sums[self._inflated]
+        excess = self.sums_of(points, noise[points], None)[self._inflated][0]
+        corrected = {self._inflated: np.array([total - excess, count])}
+        return sums | corrected | self.outputs.noise_sums(points)
+
+    def margins(self, estimates: Estimates) -> dict[str, Array]:
+        """Every resample keeps the same g, which has fitted some of the noise."""
+        if self.outputs.noise is None:
+            return {}
+        shares, margins = np.nan_to_num(noise_of(self.outputs.noise_sums(slice(None)))), {}
+        for name, values in estimates.indices.items():
+            noise = np.reshape(shares, (-1,) + (1,) * (values.ndim - 1))
+            reach = np.sqrt(noise * (np.abs(values) + noise) / len(self.outputs.values))
+            margins[name] = np.array([reach, reach])
+        return margins
+
+    def in_every_column(self, by_output: Array) -> Array:
+        return np.repeat(by_output[:, None], len(self.factor_of), axis=1)
+
+    def _controlled_sums(self, points: Array) -> Sums:
         f = self.outputs.values[points]
         f -= self.mean
         if (control := self._control) is None:

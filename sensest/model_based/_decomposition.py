@@ -17,7 +17,7 @@ from ..core import (
     single_threaded_blas,
 )
 from ..designs import DecompositionScheme, Inputs, MaskDesign, Scheme, as_bits, as_patterns
-from ._analysis import Analysis, Study, Sums, mean_of, moments, variance_of
+from ._analysis import Analysis, Study, Sums, mean_of, moments, noise_of, variance_of
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
 from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms
@@ -64,6 +64,8 @@ def _indices(terms: Array, sets: Array, factor_of: Array) -> dict[str, Array]:
 
 
 class _DecompositionAnalysis(ControlledAnalysis):
+    _inflated = "totals"
+
     def __init__(self, study: Study[MaskDesign], method: str, variance_reduction: Any) -> None:
         super().__init__(study.outputs, study.inputs)
         self.method, self.sets = method, ordered_sets(self.n_factors)
@@ -114,7 +116,7 @@ class _DecompositionAnalysis(ControlledAnalysis):
             weights = np.sqrt(pooled_counts) / (np.maximum(pooled, 0) + _SMALL_TOTAL)
             fitted = nonnegative_terms(pooled, weights)
         places = as_bits(np.arange(2**n_moving), n_moving) @ (1 << np.flatnonzero(moving))
-        terms[places] = fitted / fitted.sum()
+        terms[places] = fitted / fitted.sum() if fitted.any() else 0
         return terms
 
     @single_threaded_blas()
@@ -132,9 +134,17 @@ class _DecompositionAnalysis(ControlledAnalysis):
         return estimates
 
     def indices(self, sums: Sums) -> dict[str, Array]:
-        totals = self.shares(sums) + self.misfit
+        variance = variance_of(sums, mean_of(sums["known"]).sum(axis=0))
+        explained = np.maximum(1 - noise_of(sums) / variance, _SMALL_TOTAL)
+        totals = (self.shares(sums) + self.misfit) / explained[:, None]
         counts = np.where(np.isnan(totals), 0, sums["totals"][1].T)
         terms = np.column_stack(list(map(self._terms, totals, counts, self.moving.T)))
+        return _indices(terms * explained, self.sets, self.factor_of)
+
+    def inflation(self, noise: Array) -> dict[str, Array]:
+        """Noise passes for the interaction of all factors."""
+        terms = np.zeros((2**self.n_factors, len(noise)))
+        terms[-1] = noise
         return _indices(terms, self.sets, self.factor_of)
 
 

@@ -1,31 +1,32 @@
 """Derivative-based measures, and their bounds on the total index (Sobol' and Kucherenko 2009)."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from ..core import (
-    FALSE_ALARMS,
     MAGNITUDE,
     SHARE,
     Array,
-    Estimates,
+    Sampling,
     Seed,
+    Table,
     bad_option,
     check_between,
     first_few,
-    warn,
+    refuse,
 )
-from ..designs import OTHER_MEASURES, DerivativeScheme, MaskDesign, Scheme
-from ..execution import Runs, printed_resolution, run_gradient
+from ..designs import DerivativeScheme, MaskDesign, Scheme, check_ties
+from ..distributions import Joint
+from ..execution import Runner, Runs, run_gradient
 from ._analysis import (
     Analysis,
     Study,
     Sums,
     mean_of,
     moments,
+    noise_of,
     output_changes,
     quotients,
     tally,
@@ -34,14 +35,23 @@ from ._analysis import (
 from ._base import ModelMeasure
 from ._bounds import bound_weights
 from ._docs import document
-from .checks import Noise, check_single_precision, trend_pvalue
+from .checks import check_jumps, check_rounding, unexplained_derivatives
 
-# A finite difference is about `step` deviations. Judgements: it should be so many times the last
-# printed digit, and the rounding of a float. Higher factors would warn of slighter errors.
-_STEP_OVER_PRINTED, _STEP_OVER_ROUNDING = 4, 20
-# In theory the upper bounds sum to at least 1. The margin for sampling error, and the points that
-# it needs, are judgements.
-_LEAST_SUM, _FEWEST_POINTS = 0.6, 64
+# Judgements: what noise may add to an upper bound. The first is for noise that repeats have shown.
+# Without repeats, a model whose weakest input is as rough as the second is taken to be noisy.
+_MOST_ADDED, _ROUGHEST = 0.01, 100
+# A judgement: a step that magnifies noise so much more than most do is unusually short.
+_FAR_MORE = 10
+
+
+def _refuse_noise(outputs: Array) -> None:
+    refuse(
+        "noise",
+        f"The values of {first_few(outputs)} change from run to run, or as fast as if they did, "
+        "and finite differences magnify that. Fix the model's seed, raise step, or use Sobol, "
+        "which corrects for noise.",
+        outputs=outputs,
+    )
 
 
 class _DerivativeAnalysis(Analysis):
@@ -54,7 +64,7 @@ class _DerivativeAnalysis(Analysis):
         self, study: Study[MaskDesign], derivatives: Array, step: float | None = None
     ) -> None:
         super().__init__(study.outputs, study.inputs.factor_of)
-        self.step = step
+        self.step, self._design = step, study.design
         weights = map(bound_weights, study.inputs.joint.marginals, study.design.A.T)
         slopes, kernels, deviations = map(np.array, zip(*weights, strict=True))
         self._derivatives = derivatives
@@ -97,48 +107,47 @@ class _DerivativeAnalysis(Analysis):
         found["approximate_total"][unknown] = found["sampled_upper_bound"][unknown] = 1
         return {name: values.T for name, values in found.items()}
 
-    def diagnose(self, runs: Runs, estimates: Estimates) -> None:
-        bounds = estimates.indices["upper_bound"]
-        if self._drowns_in_rounding(runs):
-            warn(
-                "rounding",
-                "The output varies so little beside its size that finite differences drown in "
-                "rounding. Raise step, keep more digits of the output, subtract its constant "
-                "part, or give a gradient.",
-            )
-        elif sign := self._sign_of_jumps(runs.design.A, runs.inputs.joint.labels, bounds):
-            warn(
-                "jumps",
-                f"The model seems piecewise constant, as a tree or a forest is: {sign}. "
-                f"Derivatives miss its jumps, so the bounds do not hold. {OTHER_MEASURES}",
-            )
+    def _gains(self) -> Array:
+        """One over each step's length, which turns a change into a derivative."""
+        steps = np.abs(self._design.B - self._design.A)
+        return np.divide(1, steps, out=np.zeros(steps.shape), where=steps > 0)[..., None]
 
-    def _drowns_in_rounding(self, runs: Runs) -> bool:
+    def noise_limits(self, runs: Runs) -> Array:
         if self.step is None:
-            return False
-        printed = np.array([printed_resolution(values) for values in runs.values.T])
-        too_few_digits = np.any(printed > self.step / _STEP_OVER_PRINTED * self.outputs.deviations)
-        return bool(too_few_digits or self.outputs.rounding.max() > self.step / _STEP_OVER_ROUNDING)
+            return np.zeros(len(runs.names))
+        A, steps = self._design.A, self._design.B - self._design.A
+        # Noise is in each change, and in what the input's trend leaves of it.
+        both = self._derivatives, unexplained_derivatives(A, self._derivatives)
+        squares = np.minimum(*(mean_of(tally((each * steps[..., None]) ** 2)) for each in both))
+        return np.nan_to_num(np.fmin.reduce(squares[steps.any(axis=0)], initial=np.nan)) / 2
 
-    def _sign_of_jumps(self, A: Array, labels: Array, upper_bounds: Array) -> str | None:
-        """A sign that the model changes by jumps, which derivatives do not see."""
-        for output in np.flatnonzero(self.outputs.deviations):
-            y, derivatives = self.outputs.values[:, 0, output], self._derivatives[..., output]
-            flat = (derivatives == 0).all(axis=1)
-            # A model that is clipped, or that saturates, is flat at one or two heights.
-            heights = np.count_nonzero(np.diff(np.sort(y[flat])) > 1e-6) + 1
-            if flat.all() or heights > max(2, len(y) // 200):
-                return f"all derivatives are 0 at {flat.mean():.0%} of the points"
-            unseen = np.flatnonzero(~np.nan_to_num(derivatives).any(axis=0))
-            if len(
-                hidden := [
-                    j for j in unseen if trend_pvalue(A[:, j], y) < FALSE_ALARMS / len(unseen)
-                ]
-            ):
-                return f"the output depends on {first_few(labels[hidden])}, with derivative 0"
-            if len(y) >= _FEWEST_POINTS and (total := upper_bounds[output].sum()) < _LEAST_SUM:
-                return f"the bounds sum to {total:.2f}, and total indices sum to at least 1"
-        return None
+    def inflation(self, noise: Array) -> dict[str, Array]:
+        unit, expected = self.outputs.deviations, 2 * noise * self._gains() ** 2
+        # A step near a bound is so short that the noise expected there may far exceed all that its
+        # derivative shows.
+        seen = np.nan_to_num(self._derivatives) ** 2
+        squares = np.where(expected > _FAR_MORE * np.median(expected, axis=0), seen, expected)
+        upper = np.mean(self._slopes**2 * squares, axis=0)
+        with np.errstate(over="ignore"):
+            nu = squares.mean(axis=0) * unit * unit
+        mu = np.sqrt(squares).mean(axis=0) * unit
+        return {"importances": upper.T, "upper_bound": upper.T, "nu": nu.T, "mu": mu.T}
+
+    def diagnose(self, runs: Runs) -> None:
+        outputs, design = self.outputs, self._design
+        if self.step is not None:
+            changes, gains = output_changes(design, outputs), (self._slopes * self._gains()) ** 2
+            check_rounding(runs, design, changes, gains[..., 0], outputs.deviations, self.step)
+        check_jumps(runs, design, outputs.values[:, 0], self._derivatives, self._slopes, self.step)
+        if self.step is None:
+            return
+        # The bound has about the square of a change over the step.
+        if outputs.noise is None:
+            noisy = 2 * self.noise_limits(runs) > _ROUGHEST * self.step**2
+        else:
+            noisy = np.array(noise_of(outputs.noise_sums(slice(None))) > _MOST_ADDED * self.step**2)
+        if noisy.any():
+            _refuse_noise(runs.names[noisy])
 
 
 @document
@@ -147,8 +156,8 @@ class DGSM(ModelMeasure):
 
     An input whose upper bound is small can be fixed. A large bound proves nothing, so the
     ranking may differ from that of `Sobol`. The inputs must be independent and continuous, and
-    the model must have no jumps. With k inputs a base point costs k + 1 model runs, or one run
-    and one gradient.
+    a model with jumps, noise or too few digits is refused. With k inputs a base point costs k + 1
+    model runs, or one run and one gradient.
 
     Parameters
     ----------
@@ -251,20 +260,38 @@ class DGSM(ModelMeasure):
             has_gradient=self.gradient is not None,
         )
 
-    def _estimate(self, runs: Runs) -> None:
-        super()._estimate(runs)
+    def _estimate(self, runs: Runs, *, check: bool = False) -> None:
+        super()._estimate(runs, check=check)
         for name, by_output in cast(_DerivativeAnalysis, self._analysis).rough_totals().items():
             self._set_attribute(name, by_output)
 
-    def _noise(self) -> Noise:
-        return replace(super()._noise(), step=self.step if self.gradient is None else 1.0)
+    @property
+    def _harmless_noise(self) -> float:
+        """Beside a gradient, it only adds to the variance."""
+        return 2 * _MOST_ADDED * self.step**2 if self.gradient is None else np.inf
+
+    @property
+    def _notable_noise(self) -> float:
+        """It would add 1 to an upper bound."""
+        return self.step**2 / 2
+
+    def _noisy_outputs(self, model: Any, runner: Runner) -> Array:
+        noisy = super()._noisy_outputs(model, runner)
+        if len(noisy):
+            _refuse_noise(noisy)
+        return noisy
+
+    def _read_joint(self, table: Table | None, sampling: Sampling | None) -> Joint:
+        joint = super()._read_joint(table, sampling)
+        if table is not None:
+            check_ties(joint, table.n_rows)
+        return joint
 
     def _analyse(self, study: Study[MaskDesign]) -> Analysis:
         design, runs, deviations = study.design, self._runs, study.outputs.deviations
         constant = np.array([m.is_constant for m in study.inputs.joint.marginals])
         if self.gradient is None:
             changes = output_changes(design, study.outputs)
-            check_single_precision(runs, design, changes, deviations, self.step)
             derivatives = quotients(changes, design.B - design.A, constant)
             return _DerivativeAnalysis(study, derivatives, self.step)
         if runs.gradients is None:

@@ -38,8 +38,10 @@ document = fill_docstring(
             A file that stores each run as it ends. A later fit runs only the rows that it lacks,
             and with ``random_state=None`` uses the seed that it keeps.
         check_noise : bool, default=True
-            Where the results leave room for noise, run up to 8 rows again, and warn if they
-            differ. `design_`, `outputs_` and `n_evaluations_` leave those out.
+            Where the results leave room for noise, run up to 8 rows again. If they differ, run the
+            whole design again and correct for the noise; `DGSM` refuses instead. `design_`,
+            `outputs_` and `n_evaluations_` leave the repeats out. For precomputed runs, the
+            intervals' lower limits allow for noise that the runs do not rule out.
         """,
     feature_groups="""
         feature_groups : dict of {name: [columns]}, optional

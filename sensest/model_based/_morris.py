@@ -8,6 +8,7 @@ from ..core import (
     MAGNITUDE,
     SIGNED,
     Array,
+    Estimates,
     Seed,
     bad_option,
     check_choice,
@@ -17,6 +18,7 @@ from ..core import (
     is_number,
 )
 from ..designs import MorrisScheme, PairDesign, Scheme
+from ..execution import Runs
 from ._analysis import (
     Analysis,
     Study,
@@ -30,6 +32,9 @@ from ._analysis import (
 )
 from ._base import ModelMeasure
 from ._docs import document
+from .checks import Noise
+
+_LEVELS = 4
 
 
 class _MorrisAnalysis(Analysis):
@@ -43,6 +48,11 @@ class _MorrisAnalysis(Analysis):
         signed = np.nan_to_num(np.sign(steps) * lengths[:, self.factor_of])
         self.constant = np.array([marginal.is_constant for marginal in joint.marginals])
         self._effects = quotients(output_changes(design, study.outputs), signed, self.constant)
+        self._noise = None
+        if study.outputs.noise is not None:
+            changes = design.changes(study.outputs.noise, slice(None))
+            self._noise = quotients(changes, signed, self.constant)
+        self._gains = quotients(np.ones((*signed.shape, 1)), np.abs(signed), self.constant)
         # Squares are summed about the mean, or a linear model's sigma would be rounding error.
         self.centre = np.nan_to_num(mean_of(tally(self._effects)))
 
@@ -58,24 +68,59 @@ class _MorrisAnalysis(Analysis):
         effects = self._effects[points]
         centred = effects - self.centre
         sums = {"size": tally(np.abs(effects)), "mean": tally(centred), "spread": tally(centred**2)}
-        return sums | (moments(self.outputs.values[points]) if self.scaled else {})
+        if self._noise is not None:
+            # One run's effect with the other run's sign is 0 on average for an unused input.
+            size, noise = np.abs(effects), np.abs(self._noise[points])
+            sums["agreed"] = tally(np.where(size > noise, size, -noise))
+            sums["jitter"] = tally(noise**2)
+        if self.scaled:
+            sums |= moments(self.outputs.values[points]) | self.outputs.noise_sums(points)
+        return sums
 
     def indices(self, sums: Sums) -> dict[str, Array]:
         shift, count = mean_of(sums["mean"]), sums["mean"][1]
         variance = (mean_of(sums["spread"]) - shift**2) * count / np.maximum(count - 1, 1)
-        by_column = {
-            "mu_star": mean_of(sums["size"]),
-            "mu": self.centre + shift,
-            "sigma": np.sqrt(np.maximum(variance, 0)),
-        }
+        mu, mu_star = self.centre + shift, mean_of(sums["size"])
+        if "agreed" in sums:
+            mu_star = np.maximum(mean_of(sums["agreed"]), np.abs(mu))
+            variance -= mean_of(sums["jitter"])
+        unit = 1 / np.sqrt(variance_of(sums)) if self.scaled else self.outputs.deviations
+        sigma = np.sqrt(np.maximum(variance, 0))
+        return self._results({"mu_star": mu_star, "mu": mu, "sigma": sigma}, unit)
+
+    def _results(self, by_column: dict[str, Array], unit: Array) -> dict[str, Array]:
         varying = np.bincount(self.factor_of, ~self.constant)[self.factor_of] > 0
         idle = (self.constant & varying)[:, None]  # a constant in a group has no say in its mean
-        unit = 1 / np.sqrt(variance_of(sums)) if self.scaled else self.outputs.deviations
         indices = {
             name: self.by_column(self._group_mean(np.where(idle, np.nan, values))) * unit[:, None]
             for name, values in by_column.items()
         }
         return {"importances": indices["mu_star"]} | indices
+
+    def noise_limits(self, runs: Runs) -> Array:
+        """Long steps cannot tell the weakest input's effect from noise, but a surrogate can."""
+        return Noise(runs, self.outputs.values).limits(self.outputs.rounding.max() ** 2)
+
+    def inflation(self, noise: Array) -> dict[str, Array]:
+        mu_star = np.sqrt(2 * noise) * mean_of(tally(self._gains))
+        sigma = np.sqrt(2 * noise * mean_of(tally(self._gains**2)))
+        unit = np.ones(len(noise)) if self.scaled else self.outputs.deviations
+        return self._results({"mu_star": mu_star, "sigma": sigma}, unit)
+
+    def margins(self, estimates: Estimates) -> dict[str, Array]:
+        """Noise hides a weak effect that changes sign. The uncorrected indices err high."""
+        if self._noise is None:
+            return {}
+        plain = self.indices(
+            {name: part for name, part in self._total().items() if name != "agreed"}
+        )
+        excess = {name: (plain[name] - estimates.indices[name]).clip(0) for name in plain}
+        margins = {name: np.array([0 * size, size]) for name, size in excess.items()}
+        # Sigma is the root of a difference, whose error grows near 0 as no standard error shows.
+        sigma = estimates.indices["sigma"]
+        error = 4 * (plain["sigma"] ** 2 - sigma**2) / np.sqrt(len(self._effects))
+        margins["sigma"][0] = sigma - np.sqrt((sigma**2 - error).clip(0))
+        return margins
 
 
 @document
@@ -83,23 +128,24 @@ class Morris(ModelMeasure):
     """Screen many independent inputs by the effect of changing one at a time.
 
     An elementary effect is the change in the output over the change in the input's quantile.
-    With k factors, a trajectory costs k + 1 model runs, and 10 to 50 trajectories often do.
+    With k factors, a base point costs k + 1 model runs, and 10 to 50 base points often do.
 
     Parameters
     ----------
     {model}
     {model_parameters}
-    n_levels : int, default=4
-        The size of the trajectories' grid of quantiles. It reaches both ends of a bounded
-        input, and lies at the middles of equally likely bins of any other.
+    n_levels : int, optional
+        The size of the trajectories' grid of quantiles, by default 4. It reaches both ends of a
+        bounded input, and lies at the middles of equally likely bins of any other.
     step : float, optional
         For trajectories a multiple of 1 / (n_levels - 1), by default the one nearest above a
         half. For the radial design a change of quantile up to 0.5, by default a random one.
     n_candidates : int, optional
         Draw this many trajectories, and run the `n_base` that lie farthest apart.
-    design : {"trajectory", "radial"}, default="trajectory"
-        A walk on the grid, or steps that all leave one point anywhere in the inputs' range.
-        A precomputed design may be either, with any step.
+    design : {"auto", "radial", "trajectory"}, default="auto"
+        Steps that all leave one point anywhere in the inputs' range, or a walk on the grid, which
+        is blind to what lies between and beyond its levels. "auto" is radial unless `n_levels`,
+        `step` or `n_candidates` is given. A precomputed design may be either, with any step.
     scaled : bool, default=False
         Divide the effects by each output's standard deviation over the runs, so that outputs in
         different units can be compared and averaged.
@@ -149,10 +195,10 @@ class Morris(ModelMeasure):
         random_state: Seed = None,
         journal: Any = None,
         check_noise: bool = True,
-        n_levels: int = 4,
+        n_levels: int | None = None,
         step: float | None = None,
         n_candidates: int | None = None,
-        design: str = "trajectory",
+        design: str = "auto",
         scaled: bool = False,
         feature_groups: Any = None,
         max_features: float | None = None,
@@ -185,24 +231,35 @@ class Morris(ModelMeasure):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @property
+    def _harmless_noise(self) -> float:
+        """Effects grow with its root."""
+        return 1e-4
+
     def _check_options(self) -> None:
         super()._check_options()
         check_flag("scaled", self.scaled)
-        check_integer("n_levels", self.n_levels, 2)
+        check_integer("n_levels", self.n_levels, 2, also=[None])
         check_integer("n_candidates", self.n_candidates, self.n_base, also=[None])
-        check_choice("design", self.design, ("trajectory", "radial"))
-        if self.design == "trajectory":
+        check_choice("design", self.design, ("auto", "radial", "trajectory"))
+        if self._walks_on_grid():
             self._jump()
         elif not (self.step is None or (is_number(self.step) and 0 < self.step <= 0.5)):
             raise bad_option("step", self.step, "None, or above 0 and at most 0.5 when radial")
 
+    def _walks_on_grid(self) -> bool:
+        if self.design != "auto":
+            return self.design == "trajectory"
+        return any(option is not None for option in (self.n_levels, self.step, self.n_candidates))
+
     def _jump(self) -> int:
         """The step in levels."""
+        n_levels = self.n_levels or _LEVELS
         if self.step is None:
-            return self.n_levels // 2
-        jump = self.step * (self.n_levels - 1) if is_number(self.step) else 0
-        if not 1 <= round(jump) < self.n_levels or abs(jump - round(jump)) > 0.02:
-            allowed = f'None, or a multiple of 1/{self.n_levels - 1} up to 1 (see design="radial")'
+            return n_levels // 2
+        jump = self.step * (n_levels - 1) if is_number(self.step) else 0
+        if not 1 <= round(jump) < n_levels or abs(jump - round(jump)) > 0.02:
+            allowed = f'None, or a multiple of 1/{n_levels - 1} up to 1 (see design="radial")'
             raise bad_option("step", self.step, allowed)
         return round(jump)
 
@@ -211,8 +268,8 @@ class Morris(ModelMeasure):
             n_base=self.n_base,
             sampler=self.sampler,
             feature_groups=self.feature_groups,
-            n_levels=self.n_levels,
-            jump=None if self.design == "radial" else self._jump(),
+            n_levels=self.n_levels or _LEVELS,
+            jump=self._jump() if self._walks_on_grid() else None,
             step=self.step,
             n_candidates=self.n_candidates,
         )

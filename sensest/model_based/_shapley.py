@@ -7,7 +7,7 @@ import numpy as np
 from ..core import SHARE, Array, Seed
 from ..designs import ChainDesign, Inputs, Scheme, ShapleyScheme
 from ..execution import is_precomputed
-from ._analysis import Analysis, Study, Sums, mean_of, tally
+from ._analysis import Analysis, Study, Sums, mean_of, noise_of, tally
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
 from ._variance import VarianceMeasure
@@ -24,6 +24,8 @@ def shapley_terms(start: Array, before: Array, after: Array) -> Array:
 
 
 class _ShapleyAnalysis(ControlledAnalysis):
+    _inflated = "gains"
+
     def __init__(self, study: Study[ChainDesign], variance_reduction: Any) -> None:
         super().__init__(study.outputs, study.inputs)
         design, inputs = study.design, study.inputs
@@ -56,11 +58,14 @@ class _ShapleyAnalysis(ControlledAnalysis):
         known = (self.involved / self.involved.sum(axis=0)) @ mean_of(sums["known"])
         inert = mean_of(sums["moves"]) <= self.outputs.rounding
         gains = np.where(inert, 0, mean_of(sums["gains"]) + known)
-        variance = np.nansum(gains, axis=0)
+        variance = np.nansum(gains, axis=0) + noise_of(sums)
         # An output that varies, but not between the ends of any walk, has nothing to share out.
         unknown = (variance <= 1e-12) & (self.outputs.deviations > 0)
         shares = gains / np.where(variance > 0, variance, 1)
         return {"importances": self.by_column(np.where(unknown, np.nan, shares))}
+
+    def inflation(self, noise: Array) -> dict[str, Array]:
+        return {"importances": self.in_every_column(noise / self.n_factors)}
 
 
 @document

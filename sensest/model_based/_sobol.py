@@ -41,6 +41,8 @@ def second_order_sums(A: Array, AB: Array, BA: Array, B: Array) -> Array:
 class _SobolAnalysis(ControlledAnalysis):
     """`rows` has each factor's AB row; under dependence, its correlated and uncorrelated rows."""
 
+    _inflated = "total"
+
     def __init__(self, study: Study[Design], variance_reduction: Any) -> None:
         super().__init__(study.outputs, study.inputs)
         design = study.design
@@ -113,6 +115,10 @@ class _SobolAnalysis(ControlledAnalysis):
             second = np.where(void, 0, second / variance)[np.ix_(self.factor_of, self.factor_of)]
             indices["second_order"] = np.moveaxis(second, 2, 0)
         return indices
+
+    def inflation(self, noise: Array) -> dict[str, Array]:
+        totals = [name for name in _BY_FACTOR if not name.startswith("first_order")]
+        return dict.fromkeys(totals, self.in_every_column(noise))
 
 
 @document

@@ -21,7 +21,7 @@ from ..core import (
     records_findings,
     take_rows,
 )
-from ..designs import Inputs
+from ..designs import Inputs, PairDesign, pair_correlations
 from ..distributions import Joint, is_learned, sampler_generator
 from ..execution import Runs, check_failures, empty_runs, is_automatic, is_precomputed, run_model
 from ..surrogates import (
@@ -39,7 +39,7 @@ from ..surrogates import (
     without_each_fifth,
 )
 from ._base import ModelMeasure
-from .checks import allow_for_unseen, range_notes
+from .checks import allow_for_unseen, check_ranges, tail_margins
 
 # A judgement: an input with a smaller share moves no other's by more than a reader would care.
 _NEGLIGIBLE = 0.01
@@ -216,15 +216,27 @@ class VarianceMeasure(ModelMeasure):
         by_block, factor_of = self._analysis.outputs.values, self._inputs.factor_of
         return allow_for_unseen(self.estimates_, replicates, by_block, factor_of, resamples.seeds)
 
-    def _find_notes(self) -> list[str]:
+    def _margins(self) -> list[dict[str, Array]]:
+        margins, design = super()._margins(), self._runs.design
+        if is_automatic(self.model):
+            return margins
+        margins.append(tail_margins(self.estimates_, self._analysis.outputs.values))
+        if is_precomputed(self.model) and isinstance(design, PairDesign):
+            # A correlation r of A and B turns a linear input's index S into (1 - r) S. It is
+            # taken two standard errors high.
+            r = pair_correlations(design.A, design.B)
+            r = np.where(r > 0, r + 2 / np.sqrt(design.n_base), 0).clip(max=0.99)
+            by_column = self.estimates_.by_column()
+            reach = np.array([r, r / (1 - r)])[:, None] * np.abs(by_column["importances"])
+            margins.append(dict.fromkeys(by_column, reach))
+        return margins
+
+    def _check_and_estimate(self, runs: Runs) -> None:
         def resample() -> Estimates:
             return self._resample_runs(Resamples(self.resampling_plan(), np.arange(100)), None, 0)
 
-        inputs = self._inputs
-        names = inputs.joint.labels, self.output_names_
-        return super()._find_notes() + range_notes(
-            self.estimates_, resample, *names, independent=not inputs.linked_columns
-        )
+        super()._check_and_estimate(runs)
+        check_ranges(self.estimates_, runs, resample if is_precomputed(self.model) else None)
 
     def _missed_shares(self) -> Array | float:
         """Nothing is known where the model reads inputs that a learned copula misdescribes."""

@@ -8,6 +8,7 @@ from sklearn.frozen import FrozenEstimator
 
 from ..core import (
     Array,
+    Finding,
     Outputs,
     Sample,
     Sampling,
@@ -16,7 +17,9 @@ from ..core import (
     collect_warnings,
     read_outputs,
     read_table,
+    without_failure_codes,
 )
+from ..execution import is_automatic
 from ..inference import Bootstrap, FitArguments
 from . import _findings as findings
 from ._accounts import growth
@@ -26,6 +29,12 @@ from ._totals import Shares, add_fixing_curves
 
 # A limit on the work: a surrogate of more runs is not trained again to show its convergence.
 _MOST_REFITTED = 2000
+# After these findings a small index may be false, so nothing is called fixable.
+_SPOIL_FIXING = frozenset({"coverage", "extreme_values", "rare_event", "unstable_surrogate"})
+
+
+def _is_doubt(finding: Finding) -> bool:
+    return finding.is_warning or finding.action == "widened"
 
 
 def _runs_of(measure: Any) -> Sample:
@@ -46,6 +55,10 @@ def _runs_of(measure: Any) -> Sample:
     )
     table = read_table(dict(zip(joint.labels, columns, strict=True)))
     return Sample(table, outputs, Sampling.of(None, blocks))
+
+
+def _n_copies(measure: Any) -> int:
+    return 2 if measure._training is None and measure._runs.repeats is not None else 1
 
 
 def _shares(bootstrap: Any, sample: Sample, is_sound: bool) -> dict[str, Shares]:
@@ -121,14 +134,17 @@ def analyze_design(
         verbose=verbose,
         random_state=(seed := recordable_seed(random_state)),
     )
-    with collect_warnings() as messages:
+    with collect_warnings() as found:
         fitted = bootstrap.fit(design, outputs).estimator_
-        read, sample = read_outputs(outputs, "numeric"), _runs_of(fitted)
-    doubts = [f.message for f in messages]
-    remarks = [n for n in bootstrap.summary().notes if not n.startswith("The indices are shares")]
+    with collect_warnings():  # the fit has said it
+        read = without_failure_codes(read_outputs(outputs, "numeric"), "omit")
+        sample = _runs_of(fitted)
     patterns = findings.failure_patterns(read)[: findings.LISTED]
-    notes = [*doubts, *remarks, *(findings.failure_note(*pattern) for pattern in patterns)]
-    doubts += [note for note in remarks if "does not explain" in note or "may be run-to" in note]
+    said = {finding.message for finding in found}
+    if is_automatic(fitted.model):  # each output's part says how much the surrogate explains
+        said.update(fitted.resampling_plan().notes)
+    notes = [remark for remark in bootstrap.summary().notes if remark not in said]
+    notes += [findings.failure_note(*pattern) for pattern in patterns]
     names = bootstrap.output_names_
     clear = _is_clear(bootstrap.output_importances_, bootstrap.output_confidence_interval_.low)
     for number, name in enumerate(featured_outputs(names)):
@@ -136,33 +152,35 @@ def analyze_design(
             notes += findings.settling_notes(bootstrap, number, name, int(clear[number].sum()))
     results = {label or type(measure).__name__.lower(): bootstrap}
     drivers = dict(zip(names, clear, strict=True))
-    report = Report(results, read.n_rows, list(dict.fromkeys(notes)), drivers)
-    report._doubts = doubts
+    report = Report(results, read.n_rows, notes, drivers, findings=found)
+    report._doubts = [finding.message for finding in found if _is_doubt(finding)]
 
     def grow(columns: list[int]) -> tuple[Array, Array] | None:
         if fitted._training is None:
-            found = growth(
+            curve = growth(
                 FrozenEstimator(fitted), FitArguments(None, None, Sampling()), confidence_level, 0
             )
         elif sample.n_rows <= _MOST_REFITTED:
             data = FitArguments(sample.table, sample.outputs, sample.sampling)
-            found = growth(clone(fitted), data, confidence_level, 0, n_sizes=2)
+            curve = growth(clone(fitted), data, confidence_level, 0, n_sizes=2)
         else:
             return None
-        return found and (found[0], found[1][:, :, columns])
+        return curve and (curve[0], curve[1][:, :, columns])
 
     with collect_warnings():
-        is_sound = not any(map(findings.spoils_fixing, doubts))
+        is_sound = _SPOIL_FIXING.isdisjoint(finding.code for finding in found)
         overall = _is_clear(bootstrap.importances_, bootstrap.confidence_interval_.low)
         narrate(report, sample, _shares(bootstrap, sample, is_sound), grow, overall)
     if report._overview is None:  # each output's part says so
-        report.notes = [note for note in report.notes if not note.startswith("No surrogate expl")]
+        poor = {finding.message for finding in found if finding.code == "poor_fit"}
+        report.notes = [note for note in report.notes if note not in poor]
     shown = clone(measure).set_params(distributions=None)
     options = {
         "measure": " ".join(repr(shown).split()),
         "n_resamples": n_resamples,
         "confidence_level": confidence_level,
     }
-    report.record = sample_record(sample, read.n_rows, options, seed)
+    # A design that was run twice is listed once.
+    report.record = sample_record(sample, read.n_rows // _n_copies(fitted), options, seed)
     report._definitions = definitions(results)
     return report

@@ -343,14 +343,3 @@ def settling_notes(
             f"The top ranks for {name!r}{f' by {label}' * bool(label)} have not settled: "
             f"{'; '.join(open_points)}. More runs would decide, unless the effects are equal."
         )
-
-
-def overturns(doubt: str) -> bool:
-    """Whether no conclusion should be put in words after this warning."""
-    return "do not match the rows" in doubt or "code for a failed" in doubt
-
-
-def spoils_fixing(doubt: str) -> bool:
-    """Whether a small index may be false after this warning on a design."""
-    signs = "saw the event", "extreme run", "varies far more", "jump", "piecewise", "digits"
-    return overturns(doubt) or any(sign in doubt for sign in signs)

@@ -239,27 +239,36 @@ def test_interactions_are_reported(method, capsys):
     assert share == pytest.approx(3 / (4 + 4 * MARGINALS["c"].var()), abs=0.02)
 
 
-@pytest.mark.parametrize(
-    ("method", "spoil", "message"),
-    [
-        ("sobol", lambda y: np.where(np.arange(len(y)) == 8, 1e6, y), "1 extreme run(s)"),
-        ("dgsm", lambda y: np.round(y + 100, 3), "keep more digits"),
-    ],
-)
-def test_spoiled_results_are_noticed(method, spoil, message, capsys):
+def write_spoiled_results(method, spoil):
     run(f"design inputs.toml --method {method} --n-base 64 --output design.csv")
     y = spoil(run_model()[1])
     pd.DataFrame({"run_id": range(len(y)), "y": y}).to_csv("results.csv", index=False)
-    assert run(ANALYZE + method) == 0
-    assert message in " ".join(capsys.readouterr().out.split())
+
+
+def test_an_extreme_result_is_noticed(capsys):
+    write_spoiled_results("sobol", lambda y: np.where(np.arange(len(y)) == 8, 1e6, y))
+    assert run(ANALYZE + "sobol") == 0
+    assert "1 extreme run(s)" in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(
+    ("method", "spoil", "code"),
+    [
+        ("dgsm", lambda y: np.round(y + 100, 3), "rounding"),
+        ("sobol", lambda y: np.asarray(y)[np.argsort(np.arange(len(y)).astype(str))], "misaligned"),
+    ],
+)
+def test_spoiled_results_are_refused(method, spoil, code, capsys):
+    write_spoiled_results(method, spoil)
+    assert_fails(ANALYZE + method, f"--ignore {code}", capsys)
+    assert run(f"{ANALYZE}{method} --ignore {code} --ignore noise --ignore jumps") == 0
 
 
 def test_changed_inputs_are_noticed_on_a_grid(capsys):
     run("design inputs.toml --method morris --n-base 32 --output design.csv")
     run_model()
     Path("inputs.toml").write_text(INPUTS.replace("high = 2", "high = 20"))
-    assert run(ANALYZE + "morris") == 0
-    assert "covers little of the given distribution of 'a'" in capsys.readouterr().out
+    assert_fails(ANALYZE + "morris", "covers little of the given distribution of 'a'", capsys)
 
 
 @pytest.mark.parametrize("inputs", [INPUTS, CORRELATED], ids=["independent", "correlated"])

@@ -90,10 +90,11 @@ def test_rows_that_recur_keep_their_own_runs_and_the_repeats_are_stored_too():
     rng = np.random.default_rng(0)
     model, fits = Counted(lambda X: {"u": X[:, 0] + rng.normal(size=len(X))}), []
     for _ in range(2):
-        with pytest.warns(s.SensitivityWarning, match="Noise is a share"):
+        with pytest.warns(s.SensitivityWarning, match="run twice"):
             fits.append(study(model, s.Morris, check_noise=True).fit())
     assert_array_equal(fits[0].outputs_, fits[1].outputs_)
-    assert (model.n, list(fits[1].output_names_)) == (48 + 8, ["u"])
+    assert_array_equal(fits[0].importances_, fits[1].importances_)
+    assert (model.n, list(fits[1].output_names_)) == (2 * 48, ["u"])
     assert len(s.Journal("runs.db").runs()["u"]) == 48
 
 

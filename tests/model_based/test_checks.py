@@ -1,17 +1,23 @@
 """Outputs that cannot be trusted."""
 
+import heapq
+import pickle
 import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn import clone
+from sklearn.frozen import FrozenEstimator
 
 import sensest as s
 from sensest import SensitivityWarning, datasets
 from sensest.core import collect_warnings
+from tests.model_based.refusals import refused
 
 UNIT = [stats.uniform()] * 3
+SHARES = np.array([0.5, 0.125, 0])
 MEASURES = [s.Sobol, s.SobolDecomposition, s.ShapleyEffects, s.Morris, s.DGSM]
 
 
@@ -28,20 +34,72 @@ def study(measure, model="precomputed", **options):
     return measure(model, **{"distributions": UNIT, "n_base": 256, "random_state": 0} | options)
 
 
-@pytest.mark.parametrize("measure", MEASURES)
-def test_noise_is_named_with_its_share(measure):
-    options = {"design": "radial"} if measure is s.Morris else {}
-    with collect_warnings() as messages:
-        fitted = study(measure, noisy(), n_base=1024, **options).fit()
-    share = re.search(r"share of about (\S+)", messages[0].message)[1]
-    assert float(share) == pytest.approx(0.375, abs=0.05)
+def seeded_anew(X):
+    return linear(X) + np.random.default_rng(0).normal(0, 0.5, len(X))
+
+
+def glitching():
+    rng = np.random.default_rng(0)
+    return lambda X: linear(X) + (rng.random(len(X)) < 0.03) * 0.5 / np.sqrt(0.03 * 0.97)
+
+
+def holds(interval, truth):
+    return bool(((interval.low <= truth) & (truth <= interval.high)).all())
+
+
+def bootstrap(measure, *data):
+    return s.Bootstrap(measure, n_resamples=50, random_state=0).fit(*data)
+
+
+@pytest.mark.parametrize("measure", MEASURES[:3])
+@pytest.mark.parametrize("make", [noisy, glitching, lambda: seeded_anew])
+def test_noise_is_taken_out_of_the_shares(measure, make):
+    with pytest.warns(SensitivityWarning) as caught:
+        fitted = study(measure, make(), n_base=4096, batch_size=10**5).fit()
+    assert [(w.message.finding.code, w.message.finding.action) for w in caught] == [
+        ("noise", "corrected")
+    ]
+    assert_allclose(fitted.importances_, SHARES, atol=0.04)
     assert len(fitted.outputs_) == len(fitted.design_) == fitted.design_size().n_rows
+    restored = pickle.loads(pickle.dumps(fitted.set_params(model=linear)))
+    assert holds(bootstrap(FrozenEstimator(restored)).confidence_interval_, SHARES)
 
 
-def test_slight_noise_matters_only_to_derivatives():
-    study(s.Sobol, noisy(1e-4)).fit()
-    with pytest.warns(SensitivityWarning, match="magnify"):
-        study(s.DGSM, noisy(1e-4)).fit()
+def test_noise_is_taken_out_under_dependence():
+    inputs = s.Nataf([stats.norm()] * 3, {(0, 1): 0.5})
+    with collect_warnings():
+        sobol = study(s.Sobol, noisy(2), distributions=inputs, n_base=8192).fit()
+    assert_allclose(sobol.total_order_, np.array([3, 0.75, 0]) / 11, atol=0.025)
+    assert_allclose(sobol.first_order_, np.array([6.25, 4, 0]) / 11, atol=0.025)
+
+
+def test_noise_is_taken_out_of_elementary_effects():
+    with collect_warnings():
+        result = bootstrap(study(s.Morris, noisy(), n_base=2048))
+    assert_allclose(result.importances_, [2, 1, 0], atol=0.1)
+    assert holds(result.confidence_interval_, [2, 1, 0])
+    assert holds(result.intervals_["sigma"], 0)
+
+
+def test_ignored_noise_costs_no_run():
+    sizes, model = [], noisy()
+    with s.config_context(ignore="noise"):
+        sobol = study(s.Sobol, lambda X: sizes.append(len(X)) or model(X), n_base=2048).fit()
+    assert sum(sizes) == sobol.n_evaluations_
+    assert_allclose(sobol.total_order_, SHARES + 0.375, atol=0.06)
+
+
+@pytest.mark.parametrize("deviation", [1e-4, 0.5])
+def test_derivatives_of_noise_are_refused_and_keep_their_runs(deviation):
+    dgsm = study(s.DGSM, noisy(deviation))
+    with refused("noise") as caught:
+        dgsm.fit()
+    assert np.isfinite(caught.value.outputs).sum() == 1024
+    assert not hasattr(dgsm, "importances_")
+
+
+def test_slight_noise_does_not_matter_to_shares():
+    assert not study(s.Sobol, noisy(1e-4)).fit().findings_
 
 
 @pytest.mark.parametrize("measure", MEASURES)
@@ -61,20 +119,89 @@ def test_rows_are_repeated_only_where_there_is_room_for_noise(
     assert sum(sizes) == fitted.n_evaluations_ + n_repeats
 
 
-def test_noise_in_runs_made_elsewhere_and_in_a_sequential_study():
-    sobol = study(s.Sobol)
-    design = sobol.make_design()
-    assert "run a few rows again" in s.analyze_design(sobol, design, noisy()(design)).notes[0]
-    assert not sobol.fit(design, design.sum(axis=1)).summary().notes
-    with pytest.warns(SensitivityWarning, match="Noise is a share"):
-        s.run_until_converged(sobol, noisy(), UNIT, tol=0.1)
-    with pytest.warns(SensitivityWarning, match="Finite differences magnify"):
+@pytest.mark.parametrize("measure", MEASURES[:4])
+def test_lower_limits_allow_for_noise_in_runs_made_elsewhere(measure):
+    design = study(measure, n_base=1024).make_design()
+    report = s.analyze_design(study(measure), design, noisy()(design), n_resamples=50)
+    (result,) = report.results.values()
+    assert holds(result.confidence_interval_, [2, 1, 0] if measure is s.Morris else SHARES)
+    assert "x0" in report.drivers["y0"]
+    assert "x2" not in report.drivers["y0"]
+    assert [(finding.code, finding.action) for finding in report.findings] == [("noise", "widened")]
+    assert report.doubts == [report.findings[0].message]
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+def test_smooth_runs_made_elsewhere_rule_noise_out(measure):
+    design = study(measure).make_design()
+    result = bootstrap(study(measure), design, design @ [1, 1.5, 2])
+    assert not result.findings_
+    assert (result.confidence_interval_.low > 0.85 * result.importances_).all()
+
+
+def test_noisy_differences_made_elsewhere():
+    design = study(s.DGSM).make_design()
+    with refused("noise"):
+        study(s.DGSM).fit(design, noisy()(design))
+    assert holds(bootstrap(study(s.DGSM), design, noisy(5e-5)(design)).intervals_["nu"], [4, 1, 0])
+
+
+def test_a_design_that_was_run_twice_is_corrected():
+    design = np.tile(study(s.Sobol, n_base=4096).make_design(), (2, 1))
+    with collect_warnings():
+        sobol = study(s.Sobol).fit(design, noisy()(design))
+    assert_allclose(sobol.total_order_, SHARES, atol=0.03)
+    report = s.analyze_design(study(s.Sobol), design, noisy()(design), n_resamples=20)
+    assert report.drivers == {"y0": ["x0", "x1"]}
+
+
+@pytest.mark.parametrize(("deviation", "tol"), [(0.5, 0.03), (0.1, 0.01)])
+def test_a_noisy_model_converges_to_the_truth(deviation, tol):
+    sizes, model = [], noisy(deviation)
+    with collect_warnings() as findings:
+        result = s.run_until_converged(
+            study(s.Sobol), lambda X: sizes.append(len(X)) or model(X), UNIT, tol=tol
+        )
+    truth = np.array([4, 1, 0]) / (5 + 12 * deviation**2)
+    assert result.converged
+    assert [finding.action for finding in findings if finding.code == "noise"] == ["corrected"]
+    assert_allclose(result.estimator.total_order_, truth, atol=2 * tol)
+    assert sum(sizes) - 8 == result.n_runs == len(result.X)
+    with collect_warnings():
+        again = clone(result.estimator).fit(result.X, result.y)
+    assert_allclose(again.total_order_, result.estimator.total_order_)
+
+
+@pytest.mark.parametrize("budget", [40, 170, 700, 3000])
+def test_noise_does_not_break_the_budget(budget):
+    sizes, model = [], noisy()
+    with collect_warnings():
+        result = s.run_until_converged(
+            study(s.Sobol), lambda X: sizes.append(len(X)) or model(X), UNIT, max_runs=budget
+        )
+    assert sum(sizes) <= budget
+    assert not result.converged
+
+
+def test_noisy_derivatives_do_not_converge():
+    with refused("noise"):
         s.run_until_converged(study(s.DGSM), noisy(), UNIT, tol=1e9)
+
+
+def as_four_workers_finish(y):
+    free, ends = [0.0] * 4, []
+    for duration in np.random.default_rng(0).lognormal(0, 0.5, len(y)):
+        ends.append(heapq.heappop(free) + duration)
+        heapq.heappush(free, ends[-1])
+    return y[np.argsort(ends)]
 
 
 FAULTS = {
     "shuffled": lambda y: np.random.default_rng(0).permutation(y),
     "sorted": np.sort,
+    "values sorted as text": lambda y: y[np.argsort(y.astype(str))],
+    "ids sorted as text": lambda y: y[np.argsort(np.arange(len(y)).astype(str))],
+    "four workers": as_four_workers_finish,
     "late": lambda y: np.r_[np.nan, y[:-1]],
     "early": lambda y: np.roll(y, -1),
     "a line lost midway": lambda y: np.r_[np.delete(y, len(y) // 2), np.nan],
@@ -85,11 +212,26 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_outputs_that_do_not_match_their_rows(measure, fault):
     problem = datasets.wing_weight() if measure is not s.SobolDecomposition else datasets.ishigami()
-    measure = study(measure, distributions=problem.marginals, n_base=64, nan_policy="omit")
+    measure = study(measure, distributions=problem.marginals, n_base=128, nan_policy="omit")
     design = measure.make_design()
-    with collect_warnings() as messages:
+    with refused("misaligned"):
         measure.fit(design, FAULTS[fault](problem.function(design)))
-    assert "do not match the rows" in messages[0].message
+
+
+def test_a_report_refuses_a_wrong_order_unless_told():
+    design = study(s.Sobol).make_design()
+    outputs = as_four_workers_finish(linear(design))
+    with refused("misaligned"):
+        s.analyze_design(study(s.Sobol), design, outputs)
+    with s.config_context(ignore="misaligned"):
+        assert study(s.Sobol).fit(design, outputs).total_order_[2] > 0.2
+
+
+def test_an_output_of_pure_noise_beside_a_sound_one_is_no_mismatch():
+    design = study(s.Sobol).make_design()
+    outputs = np.c_[linear(design), np.random.default_rng(0).normal(size=len(design))]
+    low = bootstrap(study(s.Sobol), design, outputs).output_confidence_interval_.low
+    assert_allclose(low, [[0.8, 0.2, 0], [0, 0, 0]], atol=0.05)
 
 
 def test_a_pure_interaction_is_no_mismatch():
@@ -100,12 +242,68 @@ def test_a_pure_interaction_is_no_mismatch():
 
 
 @pytest.mark.parametrize("measure", MEASURES)
-def test_a_code_for_failure_leads(measure):
-    design = study(measure).make_design()
-    y = np.where(np.random.default_rng(0).random(len(design)) < 0.02, -9999, linear(design))
-    with collect_warnings() as messages:
-        study(measure).fit(design, y)
-    assert "the value -9999" in messages[0].message
+@pytest.mark.parametrize("is_called", [False, True])
+def test_a_code_for_failure_is_a_failed_run(measure, is_called):
+    def fit(code, nan_policy):
+        def model(X):
+            return np.where(X[:, 2] > 0.95, code, linear(X))
+
+        if is_called:
+            return study(measure, model, nan_policy=nan_policy).fit()
+        design = study(measure).make_design()
+        return study(measure, nan_policy=nan_policy).fit(design, model(design))
+
+    with refused("failure_code") as caught:
+        fit(-9999, "raise")
+    assert caught.value.outputs.min() == -9999
+    with collect_warnings():
+        coded, plain = fit(-9999, "omit"), fit(np.nan, "omit")
+    assert_allclose(coded.importances_, plain.importances_)
+    assert coded.importances_[2] == 0
+    assert coded.findings_[0].code == "failure_code"
+
+
+def test_a_report_leaves_out_a_code_for_failure():
+    design = study(s.Sobol).make_design()
+    outputs = np.where(design[:, 2] > 0.95, -9999, linear(design))
+    report = s.analyze_design(study(s.Sobol), design, outputs, n_resamples=20)
+    assert report.drivers == {"y0": ["x0", "x1"]}
+    assert [finding.code for finding in report.findings].count("failure_code") == 1
+
+
+@pytest.mark.parametrize("rho", [0.5, 0.9])
+def test_correlated_base_points_made_elsewhere_are_refused(rho):
+    A, B = np.random.default_rng(0).multivariate_normal([0, 0], [[1, rho], [rho, 1]], (2, 256))
+    with refused("dependent_inputs"):
+        s.DGSM("precomputed", gradient=np.ones_like).fit(A, A.sum(axis=1))
+    design = np.where([[0, 0], [1, 0], [0, 1], [1, 1]], B[:, None], A[:, None]).reshape(-1, 2)
+    with refused("dependent_inputs"):
+        s.Sobol("precomputed", distributions=[stats.norm()] * 2).fit(design, linear(design))
+
+
+def test_intervals_allow_for_correlated_samples():
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=(2, 1024, 2))
+    B[:, 0] = 0.6 * A[:, 0] + 0.8 * B[:, 0]
+    design = np.where([[0, 0], [1, 0], [0, 1], [1, 1]], B[:, None], A[:, None]).reshape(-1, 2)
+    with collect_warnings():
+        result = bootstrap(s.Sobol("precomputed"), design, linear(design))
+    assert result.importances_[0] < 0.5
+    assert holds(result.confidence_interval_, [0.8, 0.2])
+
+
+def test_the_intervals_of_a_tail_that_no_run_reaches():
+    ratios = np.expm1([4, 1, 0])
+    truth = np.r_[ratios, ratios * np.exp(5) / (1 + ratios)] / np.expm1(5)
+    covered = []
+    for seed in range(20):
+        sobol = s.Sobol(lambda X: np.exp(linear(X)), distributions=[stats.norm()] * 3)
+        with collect_warnings():
+            intervals = bootstrap(sobol.set_params(random_state=seed)).intervals_
+        low, high = np.hstack([intervals["first_order"], intervals["total_order"]])
+        covered.append((low <= truth) & (truth <= high))
+        assert high[-1] == 0
+    assert np.mean(covered, axis=0).min() >= 0.9
 
 
 def test_the_intervals_of_a_rare_event_allow_for_how_few_runs_saw_it():
@@ -153,13 +351,14 @@ def test_a_weak_first_order_index_on_sobol_points():
         )
 
 
-def test_an_impossible_index_gets_a_note_that_says_whether_chance_explains_it():
+def test_an_impossible_index_is_refused_unless_chance_explains_it():
     small = study(s.Sobol, lambda X: np.exp(3 * X[:, 0]) + X[:, 1], n_base=8, sampler="random")
-    assert "Sampling error explains that" in small.fit().summary().notes[0]
+    assert [(f.code, f.is_warning) for f in small.fit().findings_] == [("few_rows", False)]
     sobol = study(s.Sobol, variance_reduction=False, check_noise=False)
     design = sobol.make_design()
-    y = linear(design) * np.tile([1, 1.5, 1, 1, 1], 256)
-    assert "Sampling error does not explain" in sobol.fit(design, y).summary().notes[0]
+    with refused("misaligned"):
+        sobol.fit(design, linear(design) * np.tile([1, 1.5, 1, 1, 1], 256))
+    assert not hasattr(sobol, "importances_")
 
 
 @pytest.mark.parametrize(
@@ -192,7 +391,7 @@ def test_a_design_that_was_saved_in_single_precision():
     [
         (s.SobolDecomposition, {"design": "radial"}),
         (s.SobolDecomposition, {"design": "radial", "step": 0.3}),
-        (s.ShapleyEffects, {}),
+        (s.ShapleyEffects, {"design": "trajectory"}),
     ],
 )
 @pytest.mark.parametrize("distributions", [None, UNIT])

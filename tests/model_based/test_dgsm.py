@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -6,6 +8,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
 from sensest import DGSM, Categorical, FailedRunsError, Morris, SensitivityWarning, datasets
+from tests.model_based.refusals import refused
 
 MARGINALS = {
     "uniform": stats.uniform(-1, 3),
@@ -131,9 +134,9 @@ def test_learned_marginals_give_nearly_the_same_bounds():
     assert_allclose(fitted.upper_bound_, [0.2, 0.8], rtol=0.15)
 
 
-def test_a_forest_warns():
+def test_a_forest_is_refused():
     X, y = datasets.ishigami().sample(500, random_state=0)
-    with pytest.warns(SensitivityWarning, match="piecewise constant"):
+    with refused("jumps"):
         DGSM(RandomForestRegressor(30), random_state=0).fit(X, y)
 
 
@@ -141,26 +144,42 @@ def test_a_forest_warns():
     "model",
     [
         lambda X: X[:, 0] > 0.3,
+        lambda X: X.sum(axis=1) + 0.1 * (X[:, 1] > 0.3),
+        lambda X: 3 * X.prod(axis=1) + 0.5 * (X.sum(axis=1) > 1.2),
+        lambda X: X[:, 0] + ((X[:, 0] > 0.5) ^ (X[:, 1] > 0.5)),
         lambda X: X[:, 0] + (X[:, 1] > 0.3) / 3,
         lambda X: X.sum(axis=1) + 5 * (X[:, 1] > 0.3),
     ],
 )
-def test_jumps_warn(model):
-    with pytest.warns(SensitivityWarning, match="piecewise constant"):
+def test_jumps_are_refused(model):
+    with refused("jumps"):
         study(model, UNIT, n_base=512).fit()
 
 
-@pytest.mark.xfail(strict=True, reason="a difference across the jump hides that the rest is flat")
-def test_a_jump_inside_a_finite_difference_warns():
+def test_a_jump_inside_a_finite_difference_is_refused():
     design = study("precomputed", UNIT, n_base=512).make_design()
     start, moved, _ = next(block for block in design.reshape(512, 3, 2) if 0.3 < block[0, 0] < 0.7)
-    with pytest.warns(SensitivityWarning, match="piecewise constant"):
+    with refused("jumps"):
         study(lambda X: X[:, 0] > (start[0] + moved[0]) / 2, UNIT, n_base=512).fit()
 
 
-def test_differences_that_drown_in_rounding_warn():
-    with pytest.warns(SensitivityWarning, match="drown in rounding"):
-        study(lambda X: 1e11 + X[:, 0] + X[:, 1] / 10, UNIT).fit()
+@pytest.mark.parametrize(
+    ("form", "offset"), [("%.17g", 1e11), ("%.6g", 10), ("%.6g", 1000), ("%.4f", 0)]
+)
+def test_differences_that_drown_in_rounding_are_refused_with_a_step_that_works(form, offset):
+    def model(X):
+        return np.char.mod(form, offset + X @ [2, 1]).astype(float)
+
+    with refused("rounding") as caught:
+        study(model, UNIT, n_base=512).fit()
+    needed = re.search(r"step=([\d.e-]*\d)", str(caught.value))
+    fitted = study(model, UNIT, n_base=512, step=float(needed[1]) if needed else 0.5).fit()
+    assert_allclose(fitted.nu_, [4, 1], rtol=0.02)
+
+
+def test_a_gradient_that_is_not_the_models_is_refused():
+    with refused("jumps"):
+        study(lambda X: X @ [2, 1], UNIT, n_base=256, gradient=lambda X: [2, 0] + 0 * X).fit()
 
 
 def test_a_clipped_model_does_not_warn():
@@ -185,10 +204,10 @@ def test_a_learned_heavy_tail_keeps_its_variance(n):
     assert (fitted.upper_bound_ > shares - 0.03).all()
 
 
-def test_a_learned_input_that_is_mostly_one_value_warns():
+def test_a_learned_input_that_is_mostly_one_value_is_refused():
     rng = np.random.default_rng(0)
     X = np.c_[(rng.random(2000) < 0.2) * rng.normal(100, 5, 2000), rng.normal(0, 40, 2000)]
-    with pytest.warns(SensitivityWarning, match="'x0' repeats some values"):
+    with refused("jumps"):
         study(lambda X: X.sum(axis=1), None).fit(X)
 
 

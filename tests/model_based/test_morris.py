@@ -48,7 +48,7 @@ def test_effects_are_per_unit_of_the_quantile_of_any_marginal(design):
     assert_allclose(fitted.sigma_, 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"design": "radial", "step": 0.01}])
+@pytest.mark.parametrize("options", [{"n_levels": 4}, {"design": "radial", "step": 0.01}])
 def test_a_discrete_input_moves_at_every_step(options):
     marginals = [stats.bernoulli(0.02), Categorical([3, 5], [0.9, 0.1]), stats.poisson(0.05)]
     fitted = study(lambda X: X[:, 0] + X[:, 1], marginals, **options).fit()
@@ -77,6 +77,7 @@ def test_a_group_moves_as_one_and_its_members_do_not_cancel():
         lambda X: X[:, 0] - X[:, 2] + 3 * X[:, 1],
         [stats.uniform()] * 3,
         feature_groups={"g": [0, 2]},
+        design="trajectory",
     ).fit()
     assert fitted.n_evaluations_ == 32 * 3
     assert_allclose(fitted.mu_star_, [1, 3, 1])
@@ -113,11 +114,11 @@ def test_it_equals_salib_on_salibs_sample(groups, n_levels):
 
 
 def test_without_distributions_only_an_even_grid_is_read():
-    fitted = study().fit()
+    fitted = study(design="trajectory").fit()
     assert_allclose(
         Morris("precomputed").fit(fitted.design_, fitted.outputs_).mu_star_, fitted.mu_star_
     )
-    design = study(distributions=[stats.expon()] * 4).make_design()
+    design = study(distributions=[stats.expon()] * 4, design="trajectory").make_design()
     with pytest.raises(ValueError, match="Pass the design's distributions"):
         Morris("precomputed").fit(design, design[:, 0])
     design[0, 0] = np.inf
@@ -138,3 +139,30 @@ def test_without_distributions_only_an_even_grid_is_read():
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         study(**options).fit()
+
+
+@pytest.mark.parametrize(
+    ("law", "effect"),
+    [
+        (stats.norm(), lambda b: 20 * np.maximum(b - 1.3, 0)),
+        (stats.uniform(), lambda b: 5 * np.sin(3 * np.pi * b) ** 2),
+    ],
+)
+def test_the_default_sees_what_lies_between_and_beyond_a_grid(law, effect):
+    mu_star = study(lambda X: X[:, 0] + effect(X[:, 1]), [law] * 2).fit().mu_star_
+    assert mu_star[1] > mu_star[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "design"),
+    [
+        ({}, "radial"),
+        ({"n_levels": 4}, "trajectory"),
+        ({"step": 1 / 3}, "trajectory"),
+        ({"n_candidates": 40}, "trajectory"),
+    ],
+)
+def test_a_trajectorys_option_chooses_trajectories(options, design):
+    fitted = study(**options).fit()
+    assert_allclose(fitted.design_, study(design=design, **options).make_design())
+    assert_allclose(study("precomputed").fit(fitted.design_, fitted.outputs_).mu_, fitted.mu_)

@@ -7,8 +7,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from sensest import Bootstrap, Nataf, SensitivityWarning, Sobol, datasets, from_salib
+from sensest import (
+    Bootstrap,
+    Nataf,
+    SensitivityWarning,
+    Sobol,
+    config_context,
+    datasets,
+    from_salib,
+)
 from sensest.model_based.control_variates._control import cross_fit
+from tests.model_based.refusals import refused
 
 FOUR = ["first_order", "total_order", "first_order_uncorrelated", "total_order_correlated"]
 ISHIGAMI = datasets.ishigami()
@@ -169,13 +178,14 @@ def test_random_discrete_rows_are_no_dependent_design():
         sobol.fit(X, X[:, 2])
 
 
-def test_a_design_from_other_marginals_warns_and_is_analysed_as_it_is():
+def test_a_design_from_other_marginals_is_refused():
     design = Sobol("precomputed", distributions=[stats.norm(0, 2), stats.norm()], random_state=0)
     design = design.make_design()
-    with pytest.warns(SensitivityWarning, match="'x0' in X do not follow"):
-        sobol = Sobol("precomputed", distributions=[stats.norm()] * 2).fit(
-            design, design.sum(axis=1)
-        )
+    sobol = Sobol("precomputed", distributions=[stats.norm()] * 2)
+    with refused("wrong_distribution"):
+        sobol.fit(design, design.sum(axis=1))
+    with config_context(ignore="wrong_distribution"):
+        sobol.fit(design, design.sum(axis=1))
     assert_allclose(sobol.total_order_, [0.8, 0.2], atol=0.02)
     with pytest.raises(ValueError, match="outside its distribution"):
         Sobol("precomputed", distributions=[stats.uniform()] * 2).fit(design, design[:, 0])
@@ -284,7 +294,7 @@ def test_a_time_series_with_constant_early_steps():
 
 
 @pytest.mark.parametrize(("made", "claimed", "share"), [(0.6, 0, 3.2 / 4.2), (0, 0.6, 2 / 3)])
-def test_another_correlation_within_a_group_warns(made, claimed, share):
+def test_another_correlation_within_a_group_is_refused(made, claimed, share):
     def study(rho):
         inputs = Nataf([stats.norm()] * 3, {(0, 1): rho})
         return Sobol(
@@ -293,7 +303,9 @@ def test_another_correlation_within_a_group_warns(made, claimed, share):
 
     X = study(made).make_design()
     assert study(made).fit(X, X.sum(axis=1)).total_order_[0] == pytest.approx(share, abs=0.01)
-    with pytest.warns(SensitivityWarning, match="correlation of 'x0', 'x1' in X"):
+    with refused("wrong_distribution"):
+        study(claimed).fit(X, X.sum(axis=1))
+    with config_context(ignore="wrong_distribution"):
         fitted = study(claimed).fit(X, X.sum(axis=1))
     assert fitted.total_order_[0] == pytest.approx(share, abs=0.01)
 
@@ -313,8 +325,11 @@ def test_one_hot_columns_warn():
     X = np.c_[rng.random((1000, 2)) < 0.3, np.eye(3)[rng.integers(3, size=1000)]]
     study = Sobol(lambda X: X @ np.arange(X.shape[1]), n_base=64, random_state=0)
     study.fit(X[:, :4])
-    with pytest.warns(SensitivityWarning, match="'x2', 'x3', 'x4' look like one-hot"):
+    with pytest.warns(
+        SensitivityWarning,
+    ) as caught:
         study.fit(X)
+    assert caught[0].message.finding.columns == ("x2", "x3", "x4")
 
 
 @pytest.mark.parametrize("seed", range(3))

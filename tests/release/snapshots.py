@@ -88,7 +88,8 @@ def first_rows():
         "SobolDecomposition, greedy": (s.SobolDecomposition, plain, {"blocks": "greedy"}),
         "ShapleyEffects": (s.ShapleyEffects, mixed, {}),
         "ShapleyEffects, dependent": (s.ShapleyEffects, linked, {}),
-        "Morris": (s.Morris, mixed, {}),
+        # The default of the recorded releases, which the changelog tells users to ask for.
+        "Morris": (s.Morris, mixed, {"design": "trajectory"}),
         "Morris, spread": (s.Morris, plain, {"n_candidates": 20, "n_levels": 6}),
         "Morris, radial": (s.Morris, plain, {"design": "radial"}),
         "Morris, radial with a step": (s.Morris, plain, {"design": "radial", "step": 0.25}),

@@ -25,6 +25,12 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.InconsistentVersionWarning",
     "ignore:X does not have valid feature names",
 )
+# The changelog's break of 0.2.0: Morris is radial unless a trajectory's option is given.
+NEW_DEFAULTS = {
+    ("sensest:Morris", "design", "'trajectory'"): "'auto'",
+    ("sensest:Morris", "n_levels", "4"): "None",
+}
+UPGRADE_FLAGS = {"morris-design.csv": ["--design", "trajectory"]}
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
@@ -45,7 +51,9 @@ def assert_accepts_old_calls(now, before, path):
         assert name in current, f"{path} lost {name}"
         new_kind, new_default = current.pop(name)
         assert new_kind == kind, f"{path}: {name}"
-        assert default in (new_default, "required"), f"{path}: {name}"
+        assert NEW_DEFAULTS.get((path, name, default), default) in (new_default, "required"), (
+            f"{path}: {name}"
+        )
     required = [name for name, (kind, default) in current.items() if default == "required"]
     assert not [name for name in required if not current[name][0].startswith("VAR_")], path
 
@@ -90,7 +98,7 @@ def read_table(path):
 def test_stored_files_give_the_same_results(release, file, command, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(release, tmp_path / "study"))
     written = tmp_path / file
-    assert main([*command.split(), "--output", str(written)]) == 0
+    assert main([*command.split(), *UPGRADE_FLAGS.get(file, []), "--output", str(written)]) == 0
     before, now = read_table(release / file), read_table(written)
     assert list(now)[: before.shape[1]] == list(before)
     if "measure" in before:  # rows may be added, and intervals may improve

@@ -1,22 +1,34 @@
-"""Notice outputs that do not belong to the rows of their design."""
+"""Refuse outputs that do not belong to the rows of their design.
+
+Noise and a rough model also fit their inputs poorly, and must pass. So each sign is one that they
+do not give: another order fits far better, the rows nearby predict an output better than its own
+row does, or the inputs predict it no better than those of rows far away.
+"""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
 
-from ...core import Array, warn
+from ...core import Array, is_ignored, refuse
 from ...designs import Design
 from ...execution import Runs
 
 # Limits on the work. The last blocks are read, since a slip anywhere before them lasts to the end.
-_MOST_ROWS, _MOST_OUTPUTS, _MOST_TERMS = 1536, 3, 90
+_MOST_ROWS, _MOST_OUTPUTS, _MOST_TERMS, _OFFSETS = 1536, 3, 90, 64
 # Judgements: with fewer blocks, or fewer runs off the commonest value, nothing shows either way.
 _FEWEST_BLOCKS, _FEWEST_RUNS = 8, 64
-# A shift must leave at most this share of the misfit, at this level; or the second share, at the
-# second level. The false alarms are counted in the study `running`.
+# Another order must leave at most this share of the misfit, at this level; or the second share, at
+# the second level. The false alarms are counted in the study `running`.
 _BETTER, _FAR_BETTER = (0.8, 1e-5), (0.3, 3e-3)
-# Each of four tests finds a link in shuffled outputs this often.
-_LINK_LEVEL = 0.01
+# The rows nearby must have this weight in an output, at this level.
+_NEARBY_WEIGHT, _NEARBY_LEVEL = 0.1, 5e-4
+# A link to the inputs must stand out by so many standard deviations: the first in a short design,
+# where a true one is faint.
+_LINK, _SHORT = (1.8, 2.8), 128
 
 
 def _ranks(values: Array) -> Array:
@@ -42,103 +54,149 @@ def _residuals(terms: Array, y: Array, gram: Array | None = None) -> Array:
     return y - terms @ np.linalg.solve(gram - unknown.T @ unknown + ridge, moments)
 
 
-def _better_shift(terms: Array, y: Array, block_size: int) -> int:
-    """By how many rows the outputs are late, if the steps within blocks then fit far better."""
-    n_blocks = len(y) // block_size
+def _other_orders(values: Array, block_size: int) -> Iterator[tuple[str, Array]]:
+    """The usual slips, each with the outputs as they would be without it."""
+    padded = np.pad(values, block_size + 2, constant_values=np.nan)
+    for shift in dict.fromkeys([1, -1, 2, -2, block_size, -block_size]):
+        yield (
+            f"moved {'up' if shift > 0 else 'down'} by {abs(shift)} row(s), as if a line were "
+            "missing, or the runs were numbered from 1 and not 0",
+            padded[block_size + 2 + shift :][: len(values)],
+        )
+    for first in (0, 1):
+        restored = np.empty(len(values))
+        restored[np.argsort(np.arange(first, first + len(values)).astype(str))] = values
+        yield "taken to be sorted by run id as text, where 10 comes before 2", restored
+
+
+def _better_order(terms: Array, values: Array, rows: slice, block_size: int) -> str | None:
+    """The slip without which the steps within the blocks of these rows fit far better."""
+    n_blocks = len(terms) // block_size
     by_block = np.diff(terms.reshape(n_blocks, block_size, -1), axis=1)
     steps = by_block.reshape(n_blocks * (block_size - 1), -1)
-    padded, gram = np.pad(y, block_size, constant_values=np.nan), steps.T @ steps
+    gram = steps.T @ steps
 
-    def misfits(shift: int) -> Array:
-        moved = padded[block_size + shift :][: len(y)].reshape(n_blocks, -1)
-        squares = _residuals(steps, np.diff(moved).ravel(), gram).reshape(n_blocks, -1) ** 2
+    def misfits(y: Array) -> Array:
+        changes = np.diff(y[rows].reshape(n_blocks, -1)).ravel()
+        squares = _residuals(steps, changes, gram).reshape(n_blocks, -1) ** 2
         counts = np.isfinite(squares).sum(axis=1)
         return np.nansum(squares, axis=1) / np.where(counts, counts, np.nan)
 
-    given, found = misfits(0), {}
-    for shift in (1, -1, 2, -2, block_size, -block_size):
-        shifted = misfits(shift)
-        if (known := np.isfinite(given + shifted)).sum() < _FEWEST_BLOCKS - 1:
+    given, found = misfits(values), {}
+    for slip, restored in _other_orders(values, block_size):
+        other = misfits(restored)
+        known = np.isfinite(given + other)
+        if known.sum() < _FEWEST_BLOCKS - 1:
             continue
-        floor = 1e-3 * given[known].mean() + 1 / len(y)  # ranks are too coarse for smaller steps
-        gains = np.log((given[known] + floor) / (shifted[known] + floor))
-        ratio = (shifted[known].mean() + floor) / (given[known].mean() + floor)
+        floor = 1e-3 * given[known].mean() + 1 / len(terms)  # ranks are too coarse for less
+        gains = np.log((given[known] + floor) / (other[known] + floor))
+        ratio = (other[known].mean() + floor) / (given[known].mean() + floor)
         t = gains.mean() / (gains.std(ddof=1) + 1e-30) * np.sqrt(len(gains))
         if ratio < _BETTER[0] and any(
             ratio < most and stats.t.sf(t, len(gains) - 1) < level
             for most, level in (_BETTER, _FAR_BETTER)
         ):
-            found[shift] = ratio
-    return min(found, key=found.__getitem__, default=0)
+            found[slip] = ratio
+    return min(found, key=found.__getitem__, default=None)
 
 
-def _explains(fitted_share: float, n_terms: int, n_rows: int) -> bool:
-    """The F-test, as the beta law of R²."""
-    return 0 < n_terms < n_rows - 1 and bool(
-        stats.beta.sf(fitted_share, n_terms / 2, (n_rows - 1 - n_terms) / 2) < _LINK_LEVEL
-    )
+def _follows_nearby_rows(terms: Array, y: Array, block_size: int) -> bool:
+    """Whether the fitted values of the rows nearby explain what a row's own inputs leave."""
+    terms = np.column_stack([np.ones(len(y)), terms])
+    left = _residuals(terms, y)
+    fitted = np.nan_to_num(y - left)
+    n_blocks = len(y) // block_size
+
+    def within_blocks(values: Array) -> Array:
+        """The rows of a block share most of their misfit, which says nothing of their order."""
+        by_block = np.ma.masked_invalid(values.reshape(n_blocks, -1))
+        return (by_block - by_block.mean(axis=1, keepdims=True)).filled(0)
+
+    for reach in (1, 4):
+        sums = (2 * reach + 1) * uniform_filter1d(fitted, 2 * reach + 1)
+        nearby = _residuals(terms, np.where(np.isnan(y), np.nan, sums - fitted) / (2 * reach))
+        nearby = within_blocks(nearby)
+        scores = np.sum(within_blocks(left) * nearby, axis=1)
+        weight = scores.sum() / (np.sum(nearby**2) + 1e-30)
+        t = scores.mean() / (scores.std(ddof=1) + 1e-30) * np.sqrt(n_blocks)
+        if weight > _NEARBY_WEIGHT and stats.t.sf(t, n_blocks - 1) < _NEARBY_LEVEL:
+            return True
+    return False
 
 
 def _is_linked(ranks: Array, terms: Array, y: Array, block_size: int) -> bool:
-    """Whether y goes with its block, in level or in size, with the inputs, or with near rows."""
-    known = ~np.isnan(y)
-    blocks = np.unique(np.flatnonzero(known) // block_size, return_inverse=True)[1]
-    ranks, terms, y = ranks[known], terms[known], y[known]
-    for values in (y, np.abs(y)):
-        centred = values - values.mean()
-        between = np.sum(np.bincount(blocks, centred) ** 2 / np.bincount(blocks))
-        if _explains(between / max(centred @ centred, 1e-30), blocks[-1], len(y)):
-            return True
-    left = _residuals(terms - terms.mean(axis=0), y - y.mean())
-    if _explains(1 - left.var() / y.var(), terms.shape[1], len(y)):
-        return True
+    """Whether y goes with the inputs better than it does when rolled far along the rows.
+
+    Rolling keeps the likeness of adjacent outputs, which many wrong orders keep too.
+    """
+    known = np.flatnonzero(~np.isnan(y))
+    ranks, terms, y, blocks = ranks[known], terms[known], y[known], known // block_size
+    least = _LINK[0] if len(y) < _SHORT else _LINK[1]
+    far = np.random.default_rng(0).integers(len(y) // 8, len(y) - len(y) // 8, _OFFSETS)
+    rolled = np.array([np.roll(y - y.mean(), offset) for offset in (0, *far)])
+    basis = np.linalg.qr(terms - terms.mean(axis=0))[0] if terms.size else ranks
     nearest = KDTree(ranks).query(ranks, 2)[1]
     others = np.where(nearest[:, 0] == np.arange(len(y)), nearest[:, 1], nearest[:, 0])
-    likeness = np.mean((y - y.mean()) * (y[others] - y.mean())) / y.var()
-    return bool(likeness > stats.norm.isf(_LINK_LEVEL) * np.sqrt(2 / len(y)))
+    by_fit, by_nearest = np.linalg.norm(rolled @ basis, axis=1), rolled * rolled[:, others]
+    for own, *null in (by_fit, by_nearest.sum(axis=1)):
+        if own > np.mean(null) + least * np.std(null):
+            return True
+    # Rows that share more inputs differ less, as they do when rolled by whole blocks. Each row is
+    # compared with the one before it, and with the first of that one's block.
+    later = np.tile(np.arange(1, len(y)), 2)
+    earlier = np.r_[np.arange(len(y) - 1), np.searchsorted(blocks, blocks[:-1])]
+    earlier, later = np.unique([earlier, later], axis=1)
+    distances = _ranks(np.abs(ranks[later] - ranks[earlier]).sum(axis=1))
+    changes = np.abs(rolled[:, later] - rolled[:, earlier])
+    own, *null = changes @ distances
+    is_best = own > np.max(null, where=far % block_size > 0, initial=0)
+    return bool(is_best and own > least * changes[0].std() * np.linalg.norm(distances))
 
 
-def _sign(design: Design, outputs: Array, known: dict[int, tuple[Array, Array]]) -> str | None:
-    """What shows that one output, with one row a block, is out of order.
-
-    `known` keeps the inputs' ranks and powers for the next output.
-    """
+def _inspect(design: Design, outputs: Array) -> tuple[str | None, bool | None]:
+    """For one output by block: what shows a wrong order, and whether it is linked to the inputs."""
     size, stop = design.block_size, np.flatnonzero(np.isfinite(outputs).any(axis=1))[-1] + 1
     span = slice(max(0, stop - max(_MOST_ROWS // size, 2 * _FEWEST_BLOCKS)), stop)
-    values = outputs[span].ravel()
-    finite = values[np.isfinite(values)]
+    values = _ranks(np.where(np.isfinite(outputs), outputs, np.nan).ravel())
+    y = values[span.start * size : stop * size]
+    finite = y[np.isfinite(y)]
     n_unusual = len(finite) - np.unique(finite, return_counts=True)[1].max()
-    if span.stop - span.start < _FEWEST_BLOCKS or n_unusual < _FEWEST_BLOCKS:
-        return None
-    if n_unusual >= _FEWEST_RUNS and np.ptp(np.sign(steps := np.diff(finite))[steps != 0]) == 0:
-        return "They are sorted by value"
-    y = _ranks(np.where(np.isfinite(values), values, np.nan))
-    if stop not in known:
-        known[stop] = (ranks := _ranks(design.blocks(span).reshape(len(y), -1))), _powers(ranks)
-    (ranks, terms), half = known[stop], len(y) // size // 2 * size
-    for start in (0, half) if size > 1 else ():
-        if shift := _better_shift(terms[start:], y[start:], size):
-            return (
-                f"They fit far better when moved {'up' if shift > 0 else 'down'} by {abs(shift)} "
-                "row(s), as if a line were missing, or the runs were numbered from 1 and not 0"
-            )
-    if n_unusual >= _FEWEST_RUNS and not _is_linked(ranks, terms, y, size):
-        return "They show no link to the inputs at all, so they are shuffled, or pure noise"
-    return None
+    if min(stop, n_unusual) < _FEWEST_BLOCKS:
+        return None, None
+    ranks = _ranks(design.blocks(span).reshape(len(y), -1))
+    terms = _powers(ranks)
+    for first in (span.start, (span.start + stop) // 2) if size > 1 else ():
+        rows = slice(first * size, stop * size)
+        slip = _better_order(terms[(first - span.start) * size :], values, rows, size)
+        if slip is not None:
+            return f"They fit far better when {slip}", None
+    if _follows_nearby_rows(terms, y, size):
+        return "Many belong to rows nearby, as in the order in which parallel runs finish", None
+    # The faintest links show within blocks, so those that have lost most of their rows cannot tell.
+    can_tell = n_unusual >= _FEWEST_RUNS and 2 * len(finite) > len(y)
+    return None, _is_linked(ranks, terms, y, size) if can_tell else None
 
 
-def warn_if_misaligned(runs: Runs) -> bool:
-    """Rows that share most inputs should have outputs that are alike. True if it has warned."""
+def _refuse(name: Any, sign: str) -> None:
+    refuse(
+        "misaligned",
+        f"The outputs {name!r} do not match the rows of the design. {sign}. Join them by run id, "
+        "or have the model write its inputs beside its outputs.",
+        outputs=[name],
+    )
+
+
+def check_alignment(runs: Runs) -> None:
+    if is_ignored("misaligned"):
+        return
     spread = np.linspace(len(runs.names) - 1, 0, min(len(runs.names), _MOST_OUTPUTS)).astype(int)
-    known: dict[int, tuple[Array, Array]] = {}
+    linked = {}
     for output in np.sort(spread):
-        outputs = runs.by_block[..., output]
-        if np.isfinite(outputs).any() and (sign := _sign(runs.design, outputs, known)):
-            warn(
-                "misaligned",
-                f"The outputs {runs.names[output]!r} do not match the rows of the design. {sign}. "
-                "The indices mean nothing until each output stands by its own row: join them by "
-                "run id, or have the model write its inputs beside its outputs.",
-            )
-            return True
-    return False
+        sign, is_linked = _inspect(runs.design, runs.by_block[..., output])
+        if sign is not None:
+            _refuse(runs.names[output], sign)
+        if is_linked is not None:
+            linked[runs.names[output]] = is_linked
+    # Beside an output that has a link, one without is just noise.
+    if linked and not any(linked.values()):
+        _refuse(next(iter(linked)), "They show no link to the inputs: they are shuffled, or noise")

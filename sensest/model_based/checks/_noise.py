@@ -1,121 +1,113 @@
-"""Tell a model whose outputs change from run to run.
+"""How much of an output's variance may be run-to-run noise.
 
-Noise adds its variance to half the mean squared difference of any two runs, and so to every total
-index. The smallest of those differences therefore limits it, and so does a surrogate's error.
+Noise adds its variance to half the mean squared difference of any two runs. So the rows that differ
+only in the weakest factor limit it, those among them that lie closest limit it further (the nugget
+of a variogram), and so does a surrogate's held-out error.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
-from ...core import Array, Estimates, Sampling, collect_warnings, first_few, warn
-from ...designs import ChainDesign, StoredDesign
-from ...execution import Runs, empty_runs
+from ...core import Array, Sampling
+from ...designs import ChainDesign, MaskDesign, RowReader
+from ...execution import Runs
 from ...surrogates import TrainingRuns, explained_shares, fit_chaos
 
+#: The rows that are run again to tell whether a model is noisy.
 REPEATS = 8
-# Judgements: noise that adds less to an index is not worth a run or a warning, and with no repeat
-# to show it, it is worth a remark only from the second.
-_HARMLESS, _LARGE = 0.002, 0.03
-# A judgement: a smooth model's weakest input is not so steep, in squared standard deviations.
-_STEEP = 10
 # Limits on the work.
-_MOST_POINTS, _MOST_OUTPUTS, _MOST_INPUTS = 1024, 3, 100
-# A judgement: the held-out error of a surrogate of fewer runs limits nothing.
-_FEWEST_RUNS = 32
+_MOST_POINTS, _MOST_OUTPUTS, _MOST_INPUTS, _MOST_PAIRED = 1024, 16, 100, 16
+# Judgements: the closest pairs are one in so many, and a surrogate of fewer runs limits nothing.
+_CLOSEST, _FEWEST_RUNS = 16, 32
+# A judgement: fewer pairs may all be spared by noise that strikes one run in ten.
+_FEWEST_PAIRS = 32
 
 
-@dataclass(frozen=True)
+def _pairs(runs: Runs) -> Array:
+    """The places in each block of the rows that differ least, as (pair, base point, 2)."""
+    design, leaders = runs.design, runs.inputs.leaders
+    if isinstance(design, ChainDesign):
+        return design.steps[:, leaders].T[..., None] - [1, 0]
+    pairs = np.arange(1, design.block_size)[:, None] * [0, 1]
+    if isinstance(design, MaskDesign) and len(leaders) <= _MOST_PAIRED:
+        masks = design.masks[:, leaders]
+        one_apart = np.argwhere(np.triu((masks[:, None] ^ masks).sum(axis=2) == 1))
+        pairs = np.unique(np.vstack([pairs, one_apart]), axis=0)
+    return np.broadcast_to(pairs[:, None], (len(pairs), design.n_base, 2))
+
+
+def _half_squares(y: Array, places: Array) -> Array:
+    points = np.arange(len(places))
+    return (y[points, places[:, 1]] - y[points, places[:, 0]]) ** 2 / 2
+
+
+def _mean(terms: Array) -> Array:
+    """Of those that exist along the first axis; inf if none does."""
+    counts = np.isfinite(terms).sum(axis=0)
+    return np.where(counts, np.nansum(terms, axis=0) / counts.clip(1), np.inf)
+
+
+def _upper_limit(variance: Array, count: int) -> Array:
+    """The upper end of a 95% interval, for a mean of so many squared normals."""
+    return variance * count / stats.chi2.ppf(0.025, count)
+
+
 class Noise:
-    """What a design's runs say of it. `step` is that of finite differences, which magnify it."""
+    """What one run of each row says of it. `y` holds the standardised outputs by block.
 
-    runs: Runs
-    estimates: Estimates
-    standardised: Array
-    step: float = 1.0
+    `room` is each output's least mean half square, and so the most that noise can have.
+    """
 
-    def _room(self) -> Array:
-        """For each output, the largest share of the variance that noise can have."""
-        design, indices = self.runs.design, self.estimates.indices
-        if "total_order" in indices:
-            return indices["total_order"].min(axis=1)
-        if design.block_size == 1:
-            return (1 - indices["lower_bound"].sum(axis=1)) * (self.estimates.deviations > 0)
-        y = self.standardised[: (span := slice(_MOST_POINTS)).stop]
-        changes = (
-            design.changes(y, span) if isinstance(design, ChainDesign) else y[:, 1:] - y[:, :1]
-        )
-        counts = np.isfinite(changes).sum(axis=0)
-        return np.fmin.reduce(np.nansum(changes**2, axis=0) / np.where(counts, 2 * counts, np.nan))
+    def __init__(self, runs: Runs, y: Array) -> None:
+        self._runs, self._y, self._pairs = runs, y, _pairs(runs)
+        means = np.array([_mean(_half_squares(y, places)) for places in self._pairs])
+        self._weakest, self.room = means.argmin(axis=0), means.min(axis=0).clip(max=1)
 
-    def _limit(self, output: int) -> float:
-        """The room, or what a surrogate leaves unexplained if that is clearly less."""
-        design, joint = self.runs.design, self.runs.inputs.joint
-        room, X = float(self._room()[output]), design.A[:_MOST_POINTS]
-        y = self.standardised[:_MOST_POINTS, 0, output]
+    def _closest(self, pair: int) -> tuple[Array, Array]:
+        """The row numbers and the half squares of a pair, in the blocks where it lies closest."""
+        design, places = self._runs.design, self._pairs[pair, :_MOST_POINTS]
+        numbers = places + design.block_size * np.arange(len(places))[:, None]
+        unit = self._runs.inputs.joint.to_unit(RowReader(design)(numbers.ravel()))
+        order = np.argsort(np.abs(unit[1::2] - unit[::2]).sum(axis=1), kind="stable")
+        closest = order[: max(min(_FEWEST_PAIRS, len(order) // 2), len(order) // _CLOSEST)]
+        return numbers[closest], _half_squares(self._y, places)[closest]
+
+    def rows_to_repeat(self) -> Array:
+        """The numbers of a few rows that would show noise, ascending."""
+        output = int(self.room.argmax())
+        numbers, squares = self._closest(self._weakest[output])
+        if len(self._y) >= _FEWEST_PAIRS and _mean(squares[:, output]) > self.room[output] / 4:
+            # Close rows differ too. Noise may spare most runs, but hardly those that differ most.
+            largest = np.argsort(-squares[:, output], kind="stable")[: REPEATS // 2]
+            return np.sort(numbers[largest], axis=None)
+        points = np.flatnonzero(np.isfinite(self._y[:, 0]).all(axis=1))[:REPEATS]
+        return points * self._runs.design.block_size
+
+    def limits(self, good_enough: float) -> Array:
+        """The most that noise can have. No surrogate is fitted for a limit that is good enough."""
+        limits = (self.room * (1 + 2 / np.sqrt(len(self._y)))).clip(max=1)
+
+        def tighten(others: Array) -> Array:
+            """The least of several estimates of one noise errs low, so only a far lower counts."""
+            return np.where(others < limits / 2, others, limits)
+
+        for pair in np.unique(self._weakest[limits > 0]):
+            squares = self._closest(pair)[1]
+            limits = tighten(_upper_limit(_mean(squares), len(squares)))
+        roomiest = np.argsort(-limits, kind="stable")[:_MOST_OUTPUTS]
+        doubtful, unexplained = roomiest[limits[roomiest] > good_enough], np.ones(len(limits))
+        if len(doubtful):
+            unexplained[doubtful] = self._unexplained(doubtful)
+        return tighten(unexplained)
+
+    def _unexplained(self, outputs: Array) -> Array:
+        design, joint = self._runs.design, self._runs.inputs.joint
+        X, Y = design.A[:_MOST_POINTS], self._y[:_MOST_POINTS, 0][:, outputs]
         if design.n_rows <= _MOST_POINTS:  # of a small design, every run is needed
-            X, y = design.rows(), self.standardised[..., output].ravel()
-        if (known := ~np.isnan(y)).sum() < _FEWEST_RUNS or len(joint) > _MOST_INPUTS:
-            return room
-        runs = TrainingRuns(joint, X[known], y[known, None], Sampling())
-        left = 1 - float(explained_shares(*runs.left_out(fit_chaos(runs)))[0])
-        return left if left < room * (1 - 3 * np.sqrt(2 / len(runs))) else room
-
-    def suspects(self) -> dict[str, float]:
-        """The outputs that may be noisy, by name, with the most that noise can have."""
-        room, least = self._room(), _LARGE if self.step == 1 else _STEEP * self.step**2
-        roomiest = np.argsort(-room, kind="stable")[:_MOST_OUTPUTS]
-        limits = {self.runs.names[j]: self._limit(j) for j in roomiest if room[j] > least}
-        return {name: limit for name, limit in limits.items() if limit > least}
-
-    def notes(self) -> list[str]:
-        """For runs that were made elsewhere."""
-        # No surrogate resolves the noise that spoils a finite difference.
-        if self.step < 1 or not (suspects := self.suspects()):
-            return []
-        return [
-            f"Even the weakest input changes {first_few(suspects)} much, and no smooth function "
-            f"explains the runs. Up to {min(max(suspects.values()), 1):.0%} of the variance may be "
-            "run-to-run noise, which would inflate every input's effect; or the model is just "
-            "rough. To find out, run a few rows again and compare."
-        ]
-
-    def check(self, run: Callable[[Runs], None]) -> None:
-        """Have `run` repeat a few rows, if noise could matter, and warn if they differ."""
-        least, runs = _HARMLESS * self.step**2, self.runs
-        points = np.flatnonzero(np.isfinite(runs.by_block[:, 0]).all(axis=1))[:REPEATS]
-        if not (len(points) and (self._room() > least).any()):
-            return
-        rows = runs.design.A[points]
-        again = empty_runs(runs.inputs, StoredDesign(rows, rows[:, None]), len(runs.names))
-        with collect_warnings():
-            run(again)
-        if again.values.shape != runs.by_block[points, 0].shape:
-            return
-        deviations = np.where(self.estimates.deviations > 0, self.estimates.deviations, np.inf)
-        changes = (again.values - runs.by_block[points, 0]) / deviations
-        changes[~np.isfinite(changes)] = 0
-        shares = np.mean(changes**2, axis=0) / 2
-        if (noisy := np.fmin(shares, self._room()) > least / 4).any():
-            self._warn(int(np.argmax(shares * noisy)), shares, noisy, len(points))
-
-    def _warn(self, output: int, shares: Array, noisy: Array, n_repeats: int) -> None:
-        share, limit = shares[output], min(self._limit(output), 1)
-        # A few repeats are a poor measure, so the limit stands unless they speak against it.
-        if stats.chi2.cdf(n_repeats * share / max(limit, 1e-300), n_repeats) > 0.005:
-            share = limit
-        effect = "Every input's effect is inflated by it, and an unused input seems to matter."
-        if self.step < 1:
-            effect = "Finite differences magnify it, so the bounds are too high. Raise step."
-        others = first_few(np.delete(self.runs.names, output)[np.delete(noisy, output)])
-        warn(
-            "noise",
-            f"The model gave other outputs when {n_repeats} rows were run again. Noise is a share "
-            f"of about {share:.2g} of the variance of {self.runs.names[output]!r}"
-            + f", and also affects {others}"
-            * bool(others)
-            + f". {effect} Make the model's seed an input, average several runs, or fit Sobol() "
-            "to a plain table of runs.",
-        )
+            X, Y = design.rows(), self._y[..., outputs].reshape(-1, len(outputs))
+        known = ~np.isnan(Y).any(axis=1)
+        if known.sum() < _FEWEST_RUNS or len(joint) > _MOST_INPUTS:
+            return np.ones(len(outputs))
+        runs = TrainingRuns(joint, X[known], Y[known], Sampling())
+        left = 1 - explained_shares(*runs.left_out(fit_chaos(runs)))
+        return _upper_limit(left.clip(0), len(runs))

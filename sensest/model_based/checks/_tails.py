@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core import Array, Estimates, extreme_share, read_outputs, warn, without_failure_codes
+from ...core import Array, Estimates, extreme_share, warn
 from ...execution import Runs
 
 # Judgements: an event is rare if fewer base points than the first, and than the second share of
@@ -15,8 +15,12 @@ _MOSTLY = 0.45
 # Tails up to an exponential's need no allowance. The factor is the smallest whole one that covers
 # on the first problems of the study `running_intervals`.
 _PLAIN_KURTOSIS, _WIDENING = 9, 2
-# Limits on the work. So many base points show a usual value.
-_MOST_OUTPUTS, _MOST_POINTS = 16, 256
+# So many base points show a usual value.
+_MOST_POINTS = 256
+# The unseen variance is so many times that of the most extreme base point, and an input's share of
+# it at most so many times more than its index. Chosen on lognormal outputs, at other seeds than
+# those of the study `trouble_designs`.
+_UNSEEN, _RICHER = 3, 3
 
 
 def _usual_values(by_block: Array) -> tuple[Array, Array]:
@@ -40,10 +44,7 @@ def _may_be_dominated(by_block: Array) -> Array:
 
 
 def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
-    """Of a code for failure, a rare event, or a variance that a few base points hold."""
-    outputs = read_outputs(_some_outputs(runs), "numeric")
-    if without_failure_codes(outputs, "omit") is not outputs:
-        return
+    """Of a rare event, or of a variance that a few base points hold."""
     by_block = runs.by_block
     usual, has_usual = _usual_values(by_block)
     for output in np.flatnonzero(has_usual | (variance_based and _may_be_dominated(by_block))):
@@ -55,8 +56,11 @@ def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
                     "rare_event",
                     f"Only {seen.sum()} of {seen.size} runs, at {n_points} of {len(values)} base "
                     f"points, saw the event that {name!r} is not {usual[output]:g}. The indices "
-                    "rest on those alone, and a 0 does not show that an input has no effect. "
-                    "Raise n_base, or analyse the quantity that is compared with the limit.",
+                    "rest on those alone, and the intervals allow for that: a 0 does not show that "
+                    "an input has no effect. Raise n_base, or analyse the quantity that is "
+                    "compared with the limit.",
+                    "widened",
+                    outputs=[name],
                 )
                 return
         if variance_based:
@@ -66,16 +70,12 @@ def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
                 warn(
                     "extreme_values",
                     f"{count} extreme run(s) hold {share:.0%} of the variance of output {name!r}, "
-                    "so the indices are unreliable. Raise n_base"
-                    + ", or analyse the output's logarithm" * bool(np.nanmin(values) > 0)
-                    + ".",
+                    "so the indices are unreliable, and the intervals allow for that. Raise "
+                    "n_base, or analyse a quantity with a shorter tail.",
+                    "widened",
+                    outputs=[name],
                 )
                 return
-
-
-def _some_outputs(runs: Runs) -> dict[str, Array]:
-    chosen = np.linspace(0, len(runs.names) - 1, min(len(runs.names), _MOST_OUTPUTS)).astype(int)
-    return {str(runs.names[j]): runs.values[:, j] for j in chosen}
 
 
 def allow_for_unseen(
@@ -108,3 +108,25 @@ def allow_for_unseen(
         spread = widening.reshape(shape) * (values - estimates.indices[name])
         indices[name] = values + spread + 2 * (grain / n_points).reshape(shape) * draws
     return replace(replicates, indices=indices)
+
+
+def tail_margins(estimates: Estimates, by_block: Array) -> dict[str, Array]:
+    """How far below and above its estimate an unseen tail can put each share of variance.
+
+    As in Good and Turing's estimate, what the runs have missed is judged by what they have met
+    just once: the share of the variance that the most extreme base point holds. That part of the
+    variance may owe nothing to an input, or several times more than the rest does.
+    """
+    squares = np.nan_to_num(by_block[:, [0, -1]] ** 2).reshape(-1, by_block.shape[2])
+    whole = np.maximum(squares.sum(axis=0), 1e-300)
+    kurtosis = len(squares) * np.sum((squares / whole) ** 2, axis=0)
+    excess = 1 - _PLAIN_KURTOSIS / np.maximum(kurtosis, _PLAIN_KURTOSIS)
+    unseen = np.minimum(_UNSEEN * excess * squares.max(axis=0) / whole, 1)
+    by_column, margins = estimates.by_column(), {}
+    for name, values in estimates.indices.items():
+        shares = values.clip(0, 1)
+        # A first-order index may be near 0 by chance, where its total is not.
+        size = np.maximum(shares, by_column["importances"]) if name in by_column else shares
+        room = np.array([shares, np.minimum(1 - shares, _RICHER * size)])
+        margins[name] = room * unseen.reshape(-1, *[1] * (values.ndim - 1))
+    return margins
