@@ -184,6 +184,8 @@ def check_jumps(
     runs: Runs, design: MaskDesign, y: Array, derivatives: Array, weights: Array, step: float | None
 ) -> None:
     """`y` is standardised, and `weights` are the factors of the derivatives in the upper bound."""
+    if np.isfinite(derivatives).sum(axis=0).min() < 2:  # too few runs, which the fit will say
+        return
     A = design.A
     by_input, in_all = _unseen_changes(A, *_without_products(A, y, derivatives), weights)
     if step is not None:
