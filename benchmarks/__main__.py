@@ -20,6 +20,7 @@ STUDIES = {
     "trouble_intervals": "trouble.studies:intervals",
     "trouble_designs": "trouble.studies:designs",
     "trouble_tables": "trouble.studies:tables",
+    "real_tables": "trouble.real_tables",
     "feature_groups": "feature_groups",
     "given_data": "given_data",
     "analyst": "analyst",

@@ -70,7 +70,7 @@ def _with_groups(sample: Sample, excerpt: Excerpt) -> Sample:
         if given is not None:
             remedy = "This was judged on the first row of each given group."
         message = (
-            f"{found.evidence} They are kept together in {len(groups):,} groups, and the "
+            f"{found.evidence} The rows are kept together in {len(groups):,} groups, and the "
             f"estimates, intervals and tests allow for that. {remedy}"
         )
         warn(code, message, "corrected", columns=found.columns)

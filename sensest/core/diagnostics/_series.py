@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.stats import rankdata
 
-from ..utils import Array, first_few
+from ..utils import Array, first_few, lazy
 from ._excerpt import Excerpt, Grouping
 
 # Whatever lasts over a 16th of the rows is taken for the trend of a sorted or pooled sample.
@@ -16,12 +16,13 @@ _INPUT_ERRORS, _OUTPUT_ERRORS, _SCREEN_ERRORS = 4, 3, 2
 _WEAKEST_INPUT, _WEAKEST_OUTPUT = 0.2, 0.1
 # A step counter rises in most steps, and so does a plain Halton column, in 4 of 5 from base 5 up.
 _RAMP = 0.75
-# The share of a covariance's sampling variance that may lie across the cuts, and so be missed.
-_LOST_VARIANCE = 0.1
-# The running median hides part of a long memory, but a trend must not pass for all the rest.
-_UNSEEN_MEMORY = 3
-# Fewer stretches have too few arrangements to show even a perfect dependence.
-_FEWEST_STRETCHES = 7
+# The share of a covariance's sampling variance that may lie across the cuts, and so be missed. The
+# larger share is allowed for up to 7 stretches, since fewer have too few arrangements for a test.
+_LOST_VARIANCE, _MOST_LOST_VARIANCE, _ENOUGH_STRETCHES = 0.1, 0.25, 7
+# So few stretches still give intervals, but no p-value under 1/24.
+_FEWEST_STRETCHES = 4
+# Over fewer rows, a running median follows a random walk so closely that it seems not to wander.
+_ROWS_TO_WANDER = 64
 
 
 def find_stretches(excerpt: Excerpt) -> Grouping | None:
@@ -33,24 +34,43 @@ def find_stretches(excerpt: Excerpt) -> Grouping | None:
     outputs = [y for y in series if y.persists(_OUTPUT_ERRORS, _WEAKEST_OUTPUT)]
     if not outputs or excerpt.sort_keys[excerpt.table.n_columns :].any():
         return None
-    of_outputs = np.max([y.autocorrelations() for y in outputs], axis=0)
-    inputs, length = [], 0.0
+    y = max(outputs, key=lambda output: output.autocorrelations.sum())
+    counts = {}
     for j in excerpt.varying[~excerpt.sort_keys[excerpt.varying]]:
         x = _Series(excerpt.table.column(j))
         if not x.is_ramp() and x.persists(_INPUT_ERRORS, _WEAKEST_INPUT):
-            whole, detrended = map(_stretch_length, x.autocorrelations() * of_outputs)
-            inputs.append(j)
-            length = max(length, min(whole, _UNSEEN_MEMORY * detrended))
-    if not inputs:
+            counts[j] = _count_stretches(x, y)
+    if not counts:
         return None
-    n_stretches = max(int(excerpt.n_rows / max(length, 2)), _FEWEST_STRETCHES)
-    names = excerpt.labels[inputs]
-    return Grouping(
-        np.arange(excerpt.n_rows) * n_stretches // excerpt.n_rows,
+    names, count = excerpt.labels[list(counts)], min(counts.values())
+    what = (
         f"Neighbouring rows are alike in the output and in {first_few(names, 3)}, as in a time "
-        "series or in clusters.",
-        names,
+        "series or in clusters."
     )
+    if count < _ENOUGH_STRETCHES:
+        what += (
+            " The likeness lasts so long that little can be significant: the changes from row to "
+            "row would tell more."
+        )
+    return Grouping(np.arange(excerpt.n_rows) * count // excerpt.n_rows, what, names)
+
+
+def _count_stretches(x: "_Series", y: "_Series") -> int:
+    """As many as keep most of the sampling variance of the two series' covariance within them.
+
+    By Bartlett (1935), that variance is 1 + 2 sum(products) over the number of rows, with the
+    products of their autocorrelations. Cuts every L rows part the share k / L of the pairs at lag
+    k, and so lose the mean lag over L.
+    """
+    products = x.autocorrelations * y.autocorrelations
+    mean_lag = 2 * np.arange(1, x.n_rows) @ products / (1 + 2 * products.sum())
+    n_lags = x.n_rows / max(mean_lag, 2 * _LOST_VARIANCE)
+    count = min(int(_MOST_LOST_VARIANCE * n_lags), _ENOUGH_STRETCHES)
+    count = max(count, int(_LOST_VARIANCE * n_lags), _FEWEST_STRETCHES)
+    if x.persistence * y.persistence > 1 / 2:
+        return count
+    # The rows do not wander about their trends, so these come from sorting, and are no memory.
+    return max(count, min(_PARTS, x.n_rows // _ROWS_TO_WANDER))
 
 
 def _may_persist(y: Array) -> bool:
@@ -71,16 +91,29 @@ def _scores(x: Array) -> Array:
 
 
 class _Series:
-    """A column's ranks in the order of the rows, and their departures from a running median.
-
-    That median follows the steps of pooled samples and the trends of sorted ones.
-    """
+    """A column's ranks in the order of the rows, without its gaps."""
 
     def __init__(self, values: Array) -> None:
-        self.n_rows, values = len(values), values[~np.isnan(values)]
-        self.scores, self.span = _scores(values), len(values) // _PARTS
+        self.n_rows = len(values)
+        self.scores = _scores(values[~np.isnan(values)])
+        self.span = len(self.scores) // _PARTS
+
+    @lazy
+    def persistence(self) -> float:
+        """The correlation of neighbours, or of their departures from a running median if less.
+
+        That median follows the steps of pooled samples and the trends of sorted ones.
+        """
         trend = median_filter(self.scores, 2 * self.span + 1, mode="nearest")
-        self.departures = _scores(self.scores - trend)
+        both = self.scores, _scores(self.scores - trend)
+        return float(min(z[1:] @ z[:-1] for z in both)) / len(self.scores)
+
+    @lazy
+    def autocorrelations(self) -> Array:
+        """From lag 1 on, and 0 once they have first died out."""
+        power = np.abs(np.fft.rfft(self.scores, 2 * self.n_rows)) ** 2
+        correlations = np.fft.irfft(power)[1 : self.n_rows] / len(self.scores)
+        return correlations * np.logical_and.accumulate(correlations > 0)
 
     def is_ramp(self) -> bool:
         steps = np.diff(self.scores)
@@ -88,29 +121,9 @@ class _Series:
         return max(ups, downs) >= _RAMP * max(ups + downs, 2 * _PARTS)
 
     def persists(self, n_errors: float, weakest: float) -> bool:
-        """Whether both carry over to the next row."""
-        n_rows, span = len(self.scores), self.span
-        if span < 2:
+        span = self.span
+        if span < 2 or self.persistence <= max(weakest, n_errors / len(self.scores) ** 0.5):
             return False
-        correlation = min(z[1:] @ z[:-1] for z in (self.scores, self.departures)) / n_rows
         # Quasi-random rows can be alike in the small, but their stretches have very even means.
         sums = self.scores.cumsum()
-        unevenness = np.mean((sums[span:] - sums[:-span]) ** 2) / span
-        is_strong = correlation > max(weakest, n_errors / n_rows**0.5)
-        return bool(is_strong and unevenness > 1 + correlation / 2)
-
-    def autocorrelations(self) -> Array:
-        """Of both, from lag 1 on, and 0 once they have first died out."""
-        power = np.abs(np.fft.rfft([self.scores, self.departures], 2 * self.n_rows)) ** 2
-        correlations = np.fft.irfft(power)[:, 1 : self.n_rows] / len(self.scores)
-        return correlations * np.logical_and.accumulate(correlations > 0, axis=1)
-
-
-def _stretch_length(products: Array) -> float:
-    """The length at which the cuts lose `_LOST_VARIANCE`, given two series' autocorrelations.
-
-    By Bartlett (1935), their covariance has a variance of 1 + 2 sum(products), over the number of
-    rows. Cuts every L rows part the share k / L of the pairs at lag k.
-    """
-    lags = np.arange(1, len(products) + 1)
-    return float(2 * lags @ products / (1 + 2 * products.sum()) / _LOST_VARIANCE)
+        return bool(np.mean((sums[span:] - sums[:-span]) ** 2) / span > 1 + self.persistence / 2)
