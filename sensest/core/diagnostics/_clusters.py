@@ -14,11 +14,13 @@ from ..utils import Array, first_few
 from ._excerpt import (
     CONVINCING,
     FEW_TIES,
+    WEAKEST_OUTPUT,
     Excerpt,
     Grouping,
     Levels,
     evidence,
     is_whole,
+    rank_scores,
     row_numbers,
 )
 
@@ -60,20 +62,33 @@ def find_replicates(excerpt: Excerpt) -> Grouping | None:
     points = row_numbers(excerpt.values[shared])
     others = np.setdiff1d(excerpt.varying, shared)
     counters = [j for j in others if _is_counter(excerpt.values[j], points)]
+    n_others = len(others) - len(counters)
     # One more column may be a time or a method. Beside more, these are the traits of a site.
-    if len(others) - len(counters) > 1:
+    if n_others > (1 if are_equal else 0):
         return None
-    inputs = np.flatnonzero(~np.isin(excerpt.tied, counters))
-    if _are_computed(excerpt.values[excerpt.tied[inputs]]):
+    if _are_computed(excerpt.values[np.setdiff1d(excerpt.tied, counters)]):
         return None
     columns, names = excerpt.columns(shared), excerpt.labels[shared]
-    if are_equal:
-        points = row_numbers(columns)
-        n_repeats = excerpt.n_rows - points.max() - 1
-        what = f"{n_repeats:,} of {excerpt.n_rows:,} rows repeat another row's values"
-        return Grouping(points, f"{what} of {first_few(names)}.", names)
-    what = f"The rows come in sets that share their values of {first_few(names)}, but for one."
-    return Grouping(_equal_but_for_one(columns), what, names)
+    if not are_equal:
+        what = f"The rows come in sets that share their values of {first_few(names)}, but for one."
+        labels = _equal_but_for_one(columns)
+        return None if labels is None else Grouping(labels, what, names)
+    labels = row_numbers(columns)
+    if n_others and not _share_an_output(excerpt, labels):
+        return None
+    what = f"{len(labels) - labels.max() - 1:,} of {len(labels):,} rows repeat another row's values"
+    return Grouping(labels, f"{what} of {first_few(names)}.", names)
+
+
+def _share_an_output(excerpt: Excerpt, labels: Array) -> bool:
+    """Whether the ranks of some output are correlated within these groups."""
+    for y in excerpt.outputs:
+        present = ~np.isnan(y)
+        scores, sizes = rank_scores(y[present]), np.bincount(labels[present])
+        products = np.sum(np.bincount(labels[present], scores) ** 2) - scores @ scores
+        if products > WEAKEST_OUTPUT * (sizes @ (sizes - 1)):
+            return True
+    return False
 
 
 def _is_counter(column: Array, points: Array) -> bool:
@@ -190,22 +205,23 @@ def _are_computed(columns: Array) -> bool:
     )
 
 
-def _equal_but_for_one(columns: Sequence[Array]) -> Array:
-    """Label the sets of rows that are joined by changes of a single column."""
+def _equal_but_for_one(columns: Sequence[Array]) -> Array | None:
+    """Label the sets of rows that are joined by changes of a single column, as in a design."""
     codes = np.array([row_numbers([column]) for column in columns])
     n_levels, n_rows = codes.max(axis=1) + 1, codes.shape[1]
+    # Without a second column of many values, rows would be joined that agree by chance.
+    if 2 * np.sort(n_levels)[-2] < n_levels.max():
+        return None
     rng = np.random.default_rng(0)
     hashes = np.array([rng.integers(2**56, size=x.max() + 1)[x] for x in codes])
-    whole, partners = hashes.sum(axis=0), []
-    for j in range(len(codes)):
-        # Columns of few values alone would join rows that agree by chance.
-        is_safe = 2 * np.delete(n_levels, j).max() >= n_levels.max()
-        keys = whole - hashes[j] if is_safe else whole
+    partners = []
+    for keys in hashes.sum(axis=0) - hashes:
         _, first_rows, numbers = np.unique(keys, return_index=True, return_inverse=True)
         partners.append(first_rows[numbers])
     links = np.tile(np.arange(n_rows), len(codes)), np.concatenate(partners)
     graph = sparse.coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(n_rows, n_rows))
-    return connected_components(graph, directed=False)[1]
+    n_sets, labels = connected_components(graph, directed=False)
+    return labels if 2 * n_sets <= n_rows else None
 
 
 def find_blocks(excerpt: Excerpt) -> Grouping | None:
@@ -228,6 +244,8 @@ def find_blocks(excerpt: Excerpt) -> Grouping | None:
         return None
     # Sorting makes neighbours alike too, so a key must be the blocks' own number.
     if keys.any() and abs(moves[keys].any(axis=0).sum() / labels[-1] - 1) > 1 - _ALWAYS:
+        return None
+    if not _share_an_output(excerpt, labels):
         return None
     names = excerpt.labels[held]
     which = "most of their values" if n_moves else "their values"

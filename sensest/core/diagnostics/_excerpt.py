@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import rel_entr
+from scipy.stats import rankdata
 
 from ..data import Sample, Table
 from ..utils import FALSE_ALARMS, Array, lazy
@@ -18,6 +19,8 @@ MOST_COLUMNS, MOST_OUTPUTS = 32, 8
 _FEWEST_ROWS, _ROWS_PER_ROOT = 2048, 32
 #: Ties in a smaller share of the rows, as single precision makes them, do no harm.
 FEW_TIES = 0.01
+#: Below these correlations, clusters of 20 rows have a design effect under 1.4.
+WEAKEST_INPUT, WEAKEST_OUTPUT = 0.2, 0.1
 # A sorted column may start over this often, since up to five sorted samples may be pooled.
 _RESTARTS = 4
 
@@ -134,6 +137,12 @@ def evidence(share: Array | float, chance: Array | float, trials: int) -> Array:
     """The log-likelihood ratio of a share of successes that is above chance; else 0."""
     divergence = rel_entr(share, chance) + rel_entr(1 - share, 1 - chance)
     return np.where(share > chance, trials * divergence, 0.0)
+
+
+def rank_scores(values: Array) -> Array:
+    """Ranks with mean 0 and variance 1."""
+    ranks = rankdata(values) - (len(values) + 1) / 2
+    return ranks / (ranks.std() or 1)
 
 
 def is_whole(values: Array) -> bool:

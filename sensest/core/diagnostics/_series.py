@@ -2,20 +2,19 @@
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.stats import rankdata
 
 from ..utils import Array, first_few, lazy
-from ._excerpt import Excerpt, Grouping
+from ._excerpt import WEAKEST_INPUT, WEAKEST_OUTPUT, Excerpt, Grouping, rank_scores
 
 # Whatever lasts over a 16th of the rows is taken for the trend of a sorted or pooled sample.
 _PARTS = 16
 # In standard errors: one of 32 independent columns passes 4 in 0.1% of samples. An output need
 # only pass 3, since an input must agree, and a coarse first look only 2.
 _INPUT_ERRORS, _OUTPUT_ERRORS, _SCREEN_ERRORS = 4, 3, 2
-# Below these correlations, clusters of 20 rows have a design effect under 1.4.
-_WEAKEST_INPUT, _WEAKEST_OUTPUT = 0.2, 0.1
 # A step counter rises in most steps, and so does a plain Halton column, in 4 of 5 from base 5 up.
-_RAMP = 0.75
+_INPUT_RAMP = 0.75
+# An output that rises as steadily as this was sorted, if only piece by piece.
+_OUTPUT_RAMP = 0.95
 # The share of a covariance's sampling variance that may lie across the cuts, and so be missed. The
 # larger share is allowed for up to 7 stretches, since fewer have too few arrangements for a test.
 _LOST_VARIANCE, _MOST_LOST_VARIANCE, _ENOUGH_STRETCHES = 0.1, 0.25, 7
@@ -31,21 +30,21 @@ def find_stretches(excerpt: Excerpt) -> Grouping | None:
     Neighbours that are alike mislead only where an input and an output both persist.
     """
     series = map(_Series, filter(_may_persist, excerpt.outputs))
-    outputs = [y for y in series if y.persists(_OUTPUT_ERRORS, _WEAKEST_OUTPUT)]
+    outputs = [y for y in series if y.persists(_OUTPUT_ERRORS, WEAKEST_OUTPUT, _OUTPUT_RAMP)]
     if not outputs or excerpt.sort_keys[excerpt.table.n_columns :].any():
         return None
     y = max(outputs, key=lambda output: output.autocorrelations.sum())
     counts = {}
     for j in excerpt.varying[~excerpt.sort_keys[excerpt.varying]]:
         x = _Series(excerpt.table.column(j))
-        if not x.is_ramp() and x.persists(_INPUT_ERRORS, _WEAKEST_INPUT):
+        if x.persists(_INPUT_ERRORS, WEAKEST_INPUT, _INPUT_RAMP):
             counts[j] = _count_stretches(x, y)
     if not counts:
         return None
     names, count = excerpt.labels[list(counts)], min(counts.values())
     what = (
         f"Neighbouring rows are alike in the output and in {first_few(names, 3)}, as in a time "
-        "series or in clusters."
+        "series, in clusters or after a partial sort."
     )
     if count < _ENOUGH_STRETCHES:
         what += (
@@ -84,18 +83,12 @@ def _may_persist(y: Array) -> bool:
     return bool(sides[1:] @ sides[:-1] * len(y) ** 0.5 > _SCREEN_ERRORS * (sides @ sides))
 
 
-def _scores(x: Array) -> Array:
-    """Ranks with mean 0 and variance 1."""
-    ranks = rankdata(x) - (len(x) + 1) / 2
-    return ranks / (ranks.std() or 1)
-
-
 class _Series:
     """A column's ranks in the order of the rows, without its gaps."""
 
     def __init__(self, values: Array) -> None:
         self.n_rows = len(values)
-        self.scores = _scores(values[~np.isnan(values)])
+        self.scores = rank_scores(values[~np.isnan(values)])
         self.span = len(self.scores) // _PARTS
 
     @lazy
@@ -105,7 +98,7 @@ class _Series:
         That median follows the steps of pooled samples and the trends of sorted ones.
         """
         trend = median_filter(self.scores, 2 * self.span + 1, mode="nearest")
-        both = self.scores, _scores(self.scores - trend)
+        both = self.scores, rank_scores(self.scores - trend)
         return float(min(z[1:] @ z[:-1] for z in both)) / len(self.scores)
 
     @lazy
@@ -115,13 +108,12 @@ class _Series:
         correlations = np.fft.irfft(power)[1 : self.n_rows] / len(self.scores)
         return correlations * np.logical_and.accumulate(correlations > 0)
 
-    def is_ramp(self) -> bool:
-        steps = np.diff(self.scores)
+    def persists(self, n_errors: float, weakest: float, ramp: float) -> bool:
+        """Whether neighbours are clearly alike, and under the share `ramp` of steps go one way."""
+        steps, span = np.diff(self.scores), self.span
         ups, downs = int(np.sum(steps > 0)), int(np.sum(steps < 0))
-        return max(ups, downs) >= _RAMP * max(ups + downs, 2 * _PARTS)
-
-    def persists(self, n_errors: float, weakest: float) -> bool:
-        span = self.span
+        if max(ups, downs) >= ramp * max(ups + downs, 2 * _PARTS):
+            return False
         if span < 2 or self.persistence <= max(weakest, n_errors / len(self.scores) ** 0.5):
             return False
         # Quasi-random rows can be alike in the small, but their stretches have very even means.

@@ -87,6 +87,20 @@ def test_grouping_can_be_turned_off(wrap):
     assert_array_equal(apart.importances_, ignored.importances_)
 
 
+def test_rows_that_share_only_a_vehicle_are_no_replicates():
+    rng = np.random.default_rng(0)
+    traits, distance = rng.random((200, 3))[rng.integers(200, size=2000)], rng.random(2000)
+    X = np.column_stack([traits, distance])
+    assert not found(s.Kuiper(), X, distance + rng.normal(size=2000))
+    assert found(s.Kuiper(), X, distance + traits[:, 0]) == ["replicates"]
+
+
+def test_rows_sorted_by_the_output_piece_by_piece_are_no_series():
+    rng = np.random.default_rng(0)
+    y = np.sort(rng.normal(size=(12, 200))).ravel()
+    assert not found(s.Kuiper(), y[:, None] + 0.3 * rng.normal(size=(2400, 2)), y)
+
+
 def test_given_groups_that_depend_on_each_other_are_joined():
     X, y, _ = study.series(np.random.default_rng(0), n_columns=5, n=3000)
     measure, given = s.Kuiper(), np.arange(3000) // 3
