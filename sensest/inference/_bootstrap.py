@@ -54,7 +54,7 @@ class Bootstrap(Wrapper):
     method : {"auto", "basic"}, default="auto"
         "auto" resamples as the measure asks, and widens the interval for its bias. "basic" is the
         bias-reducing bootstrap of Plischke, Borgonovo and Smith (2013, eq. 30). It repeats rows,
-        which most given-data measures take for dependence, and warns on those.
+        which most given-data measures take for dependence, so those use "auto" instead.
     n_jobs : int, optional
         The number of joblib workers. Results do not depend on it.
     verbose : int, default=0
@@ -140,7 +140,7 @@ class Bootstrap(Wrapper):
         check_choice("method", self.method, INTERVAL_METHODS)
         rng = as_generator(self.random_state)
         fitted = self._open(X, y, sample_weight, groups)
-        plan, basic = plan_for(fitted, self.method), self.method == "basic"
+        plan, basic = plan_for(fitted, self.method)
         resamples = draw_resamples(plan, self.n_resamples, rng)
         replicates = fitted.replicate(resamples, self.n_jobs, self.verbose)
         by_output = Resampled(fitted.estimates, replicates, plan, self.confidence_level, basic)
@@ -152,6 +152,8 @@ class Bootstrap(Wrapper):
                 "Most resamples were too small to score "
                 f"{first_few(self.measured_names_[unknown])}, so their intervals span every "
                 "possible value. Add runs.",
+                "widened",
+                columns=self.measured_names_[unknown],
             )
         self.notes_ = list(plan.notes)
         self._frequencies = fitted.selection_frequencies(self.bootstrap_distribution_)

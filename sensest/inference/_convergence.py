@@ -187,7 +187,7 @@ def growing_samples(
     verbose: int = 0,
 ) -> tuple[list[int], list[tuple[FittedMeasure, Resampled]]]:
     """Each subsample's number of runs; and its fit, with the replicates of every output."""
-    plan = plan_for(whole, method)
+    plan, basic = plan_for(whole, method)
     order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
     if plan.unit == "row":
         parts = _row_subsamples(whole, plan, order, sizes)
@@ -197,7 +197,7 @@ def growing_samples(
     for count, fitted, estimates, part in parts:
         replicates = fitted.replicate(draw_resamples(part, n_resamples, rng), n_jobs, verbose)
         runs.append(count)
-        steps.append((fitted, Resampled(estimates, replicates, part, level, method == "basic")))
+        steps.append((fitted, Resampled(estimates, replicates, part, level, basic)))
     return runs, steps
 
 

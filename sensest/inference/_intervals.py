@@ -1,7 +1,7 @@
 """From replicates to intervals."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -14,13 +14,18 @@ from ..core import (
     Seed,
     aggregate,
     as_generator,
+    is_ignored,
     rank_importances,
     warn,
 )
 from ._fitted import FittedMeasure
 
-# A judgement: half of fewer groups is one or two, whose spread says little.
-_FEWEST_GROUPS = 4
+# Measured: intervals from three or four groups miss in up to 45% of samples, and from five in 10%.
+_FEWEST_GROUPS = 4.5
+# A normal output's variance rests on a third of its rows.
+_NORMAL_KURTOSIS = 3
+# The share of a long tail that a sample has not seen, times the rows that hold its variance.
+_UNSEEN_ROWS = 2.0
 INTERVAL_METHODS = ("auto", "basic")
 
 
@@ -55,9 +60,9 @@ def quantiles(replicates: Array, level: float) -> Array:
     return np.where(usable, ends, np.nan)
 
 
-def margin_factor(level: float, degrees: int) -> float:
+def margin_factor(level: float, degrees: float | Array) -> Any:
     """Standard errors to each side, allowing for the error in the standard error itself."""
-    return float(stats.t.ppf((1 + level) / 2, max(degrees, 1)))
+    return stats.t.ppf((1 + level) / 2, np.maximum(degrees, 1))
 
 
 def within(low: Array, high: Array, limits: tuple[float, float]) -> Interval:
@@ -93,10 +98,13 @@ class Resampled:
         def average(sample: Estimates) -> Estimates:
             weights = fitted.weights(sample.deviations)
             indices = {name: aggregate(values, weights) for name, values in sample.indices.items()}
-            if sample.bracket is None:
-                return Estimates(indices, sample.deviations)
-            ends = np.sum(sample.bracket * weights[..., None, :, None], axis=-2)
-            return Estimates(indices, sample.deviations, ends)
+            ends = units = None
+            if sample.bracket is not None:
+                spread = weights[..., None, :, None]
+                ends = np.sum(np.where(spread > 0, sample.bracket, 0) * spread, axis=-2)
+            if sample.units is not None:
+                units = sample.units.min(where=weights > 0, initial=np.inf)
+            return Estimates(indices, sample.deviations, ends, units=units)
 
         own_weights = fitted.weights(self.estimates.deviations)[None]
         margins = {
@@ -106,14 +114,25 @@ class Resampled:
         replicates = replace(average(self.replicates), margins=margins)
         return replace(self, estimates=average(self.estimates), replicates=replicates)
 
+    def _units(self, n_axes: int) -> Array:
+        """The independent units of each output, to broadcast against an index with so many axes."""
+        units = np.asarray(np.inf if self.estimates.units is None else self.estimates.units)
+        return units.reshape(units.shape + (1,) * (n_axes - units.ndim))
+
     def interval(self, name: str) -> Interval:
         estimate, replicates = self.estimates.indices[name], self.replicates.indices[name]
         limits = self.plan.limits.get(name, (-np.inf, np.inf))
         below, above = (self.replicates.margins or {}).get(name, (0, 0))
+        if _has_few_groups(self.plan):
+            unknown = np.full(estimate.shape, np.nan)
+            return within(unknown, unknown, limits)
         if self.basic:
             high, low = 2 * estimate - quantiles(replicates, self.level)
             return within(low - below, high + above, limits)
-        factor = margin_factor(self.level, min(self.plan.n_folds, len(replicates)) - 1)
+        units = self._units(estimate.ndim)
+        factor = margin_factor(
+            self.level, np.minimum(units, min(self.plan.n_folds, len(replicates))) - 1
+        )
         mean, error = mean_and_deviation(replicates)
         low, high = estimate - factor * error - below, estimate + factor * error + above
         if self.plan.unit == "row" or self.plan.refits:
@@ -125,32 +144,43 @@ class Resampled:
             low_error, high_error = mean_and_deviation(their_replicates)[1]
             low = np.minimum(low, ends[0] - factor * low_error)
             high = np.maximum(high, ends[1] + factor * high_error)
-        # An estimate with no sampling error still has rounding error.
-        low, high = low - 1e-9 * np.abs(estimate), high + 1e-9 * np.abs(estimate)
+        # No resample shows the rows beyond the most extreme. And there is always rounding error.
+        unseen = _UNSEEN_ROWS * (1 / units - _NORMAL_KURTOSIS / self.plan.n_units)
+        reach = np.maximum(unseen, 1e-9) * np.abs(estimate)
+        low, high = low - reach, high + reach
         low, high = within(low, high, limits)
         # An unbiased estimate may lie outside the range of the true value.
         return Interval(np.fmin(low, estimate), np.fmax(high, estimate))
 
 
-def plan_for(fitted: FittedMeasure, method: str) -> ResamplingPlan:
-    """The measure's own plan, but with replacement for the basic bootstrap."""
+def _has_few_groups(plan: ResamplingPlan) -> bool:
+    is_few = plan.groups is not None and plan.groups.effective_number < _FEWEST_GROUPS
+    return is_few and not is_ignored("few_groups")
+
+
+def plan_for(fitted: FittedMeasure, method: str) -> tuple[ResamplingPlan, bool]:
+    """How to resample, and whether the intervals are those of the basic bootstrap."""
     plan = fitted.plan()
-    if plan.groups is not None and (count := plan.groups.effective_number) < _FEWEST_GROUPS:
+    if plan.groups is not None and _has_few_groups(plan):
         warn(
             "few_groups",
-            f"The groups are so few, or so unequal, that they count as {count:.2g} independent "
-            "ones, and the intervals cannot be trusted. Add groups, or cut them finer if their "
-            "parts are independent.",
+            f"The groups are so few, or so unequal, that they count as "
+            f"{plan.groups.effective_number:.2g} independent ones. They cannot show how far "
+            "others would differ, so the intervals span every possible value. Add groups, or cut "
+            "them finer if their parts are independent.",
+            "widened",
         )
     if method != "basic":
-        return plan
-    if not plan.tolerates_repeats:
-        warn(
-            "basic_bootstrap",
-            f"{type(fitted.measure).__name__} takes the repeated rows of the basic bootstrap "
-            'for dependence, so these intervals will miss the true value. Use method="auto".',
-        )
-    return replace(plan, replace=True)
+        return plan, False
+    if plan.tolerates_repeats or is_ignored("basic_bootstrap"):
+        return replace(plan, replace=True), True
+    warn(
+        "basic_bootstrap",
+        f"{type(fitted.measure).__name__} would take the repeated rows of the basic bootstrap for "
+        'dependence, so the intervals are those of method="auto".',
+        "corrected",
+    )
+    return plan, False
 
 
 def draw_resamples(plan: ResamplingPlan, count: int, random_state: Seed) -> Resamples:

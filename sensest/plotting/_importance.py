@@ -88,9 +88,11 @@ class ImportanceDisplay(Display):
             for number, (name, label) in enumerate(bars.items())
         }
         if "low" in columns:
-            artists["interval"] = ax.hlines(
-                rows, columns["low"], columns["high"], color="black", linewidth=1.2
-            )
+            # An open end runs to the edge of the picture.
+            ends = np.array([columns["low"], columns["high"]])
+            edge = 1.1 * np.abs([*ends[np.isfinite(ends)], *ax.get_xlim()]).max()
+            low, high = ends.clip(-edge, edge)
+            artists["interval"] = ax.hlines(rows, low, high, color="black", linewidth=1.2)
         if "noise_floor" in columns:
             artists["noise floor"] = ax.vlines(
                 columns["noise_floor"], rows - height / 2, rows + height / 2, color="tab:red"

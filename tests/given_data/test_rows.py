@@ -239,8 +239,9 @@ def test_a_kept_gap_is_a_value_of_its_own(measure, text):
 
 
 def test_weights_that_leave_a_few_rows_are_flagged():
-    with pytest.warns(s.SensitivityWarning, match=r"300 rows tell as much as 3\.0"):
-        s.Kuiper().fit(X, y, sample_weight=np.where(np.arange(300) < 3, 1e6, 1))
+    with pytest.warns(s.SensitivityWarning):
+        fitted = s.Kuiper().fit(X, y, sample_weight=np.where(np.arange(300) < 3, 1e6, 1))
+    assert [(f.code, f.action) for f in fitted.findings_] == [("uneven_weights", "widened")]
 
 
 @pytest.mark.parametrize("label", [lambda g: divmod(g, 5), lambda g: g + 2**60 + 2**63 * (g > 20)])

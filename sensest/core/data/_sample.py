@@ -1,7 +1,7 @@
 """X, y, the weights and the groups, read and checked once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -117,9 +117,10 @@ def read_metadata(
     if labels is not None and (gaps := np.isnan(labels) & (weights is None or weights > 0)).any():
         remedy = "Give each of these rows its group, or a label of its own."
         raise bad_values("groups", "missing", int(gaps.sum()), gaps, remedy)
+    mean_weight = 1.0 if weights is None else float(np.sum(weights / n_rows))
     if kept is not None:
         weights, labels = (None if v is None else v[kept] for v in (weights, labels))
-    sampling = Sampling.of(weights, labels)
+    sampling = replace(Sampling.of(weights, labels), mean_weight=mean_weight)
     if sampling.groups is not None and len(sampling.groups) == 1:
         raise ValueError(
             "All rows are in one group, so they are one independent observation. Give the groups "

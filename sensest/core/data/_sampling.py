@@ -57,10 +57,13 @@ class Sampling:
     quasi_random : bool
         Whether the rows are spread more evenly than random ones.
     design_effect : float
-        For one input and one output, how many rows of a group are worth one independent row.
+        For one input and one output, how many rows are worth one independent row, beyond what the
+        spread of the weights says. Groups raise it. Heavy rows in which y does not vary lower it.
     balanced : bool
         Whether the columns that repeat their values are crossed evenly, as in a grid or an
         orthogonal array. A column such as a run's number may stand beside them.
+    mean_weight : float
+        The mean of the weights as they were given.
     """
 
     weights: Array | None = None
@@ -68,6 +71,7 @@ class Sampling:
     quasi_random: bool = False
     design_effect: float = 1.0
     balanced: bool = False
+    mean_weight: float = 1.0
 
     @classmethod
     def of(
@@ -90,7 +94,7 @@ class Sampling:
 
     @property
     def is_plain(self) -> bool:
-        return self.is_simple and not self.quasi_random
+        return self.is_simple and not self.quasi_random and not self.balanced
 
     @property
     def metadata(self) -> dict[str, Array]:
@@ -113,7 +117,7 @@ class Sampling:
         return np.ones(n_rows) if self.weights is None else self.weights
 
     def take(self, rows: Array) -> "Sampling":
-        if self.is_simple:
+        if self.is_simple and not self.balanced:
             return self
         weights = None if self.weights is None else self.weights[rows]
         labels = None if self.groups is None else self.groups.codes[rows]

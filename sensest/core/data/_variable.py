@@ -192,6 +192,11 @@ class Variable:
         ends = edges if self.weights is None else self.cumulative_weights[edges]
         return self.unsort(np.repeat((ends[:-1] + ends[1:]) / (2 * self.size), np.diff(edges)))
 
+    @lazy
+    def centred_ranks(self) -> Array:
+        """`midranks` about 0, whatever the weights."""
+        return self.sampled(Sampling()).midranks() - 0.5
+
     def take(self, rows: Rows) -> "Variable":
         """Some rows, with no `sampling` of their own yet."""
         if not rows.repeats:

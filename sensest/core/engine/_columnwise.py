@@ -2,16 +2,22 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..data import Factor, Outputs, Sample, factor_numbers, read_feature_groups
+from ..data import Factor, Outputs, Rows, Sample, factor_numbers, read_feature_groups
 from ..estimator import Estimates, GivenDataMeasure, MonteCarloTest, Resamples
-from ..utils import Array, Workers, first_few
+from ..utils import Array, Workers, first_few, warn
+from ._aliasing import find_aliased, is_quasi_random
+from ._dependence import effective_units
 from ._permuting import permute_pairs
 from ._resampling import replicate_pairs
 from ._scoring import NullLaw, Pair, Pairs, Score, score_arrays
+
+# Weights are worth a warning if they cost this factor in rows, and leave so few units.
+_UNEVEN, _FEW_UNITS = 4, 10
 
 
 class ColumnMeasure(GivenDataMeasure):
@@ -64,6 +70,10 @@ class ColumnMeasure(GivenDataMeasure):
         """How this pair would score if the column had no effect. `y` is the unprepared output."""
         return NullLaw()
 
+    def _unresolved(self, scores: list[list[Score]], sample: Sample) -> list[int]:
+        """The columns that could have any effect for all that their scores say."""
+        return []
+
     def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
         """Turn the scores' details, given by column and then by output, into attributes."""
 
@@ -77,6 +87,12 @@ class ColumnMeasure(GivenDataMeasure):
     def _target_indices(self, targets: Sequence[Factor]) -> dict[str, Array]:
         """Results that involve no input, each with one value a target."""
         return {}
+
+    def _read(self, X: Any, y: Any, **metadata: Any) -> Sample:
+        sample = super()._read(X, y, **metadata)
+        if sample.sampling.groups is None and is_quasi_random(sample.table):
+            return replace(sample, sampling=replace(sample.sampling, quasi_random=True))
+        return sample
 
     def _pairs(self, sample: Sample) -> tuple[Pairs, dict[str, list[int]]]:
         table = sample.table
@@ -101,25 +117,69 @@ class ColumnMeasure(GivenDataMeasure):
                 "input and an output to say anything of them. Add runs, fill the gaps in, or drop "
                 "the columns."
             )
-        self._store_details([scores[factor] for factor in factor_numbers(groups)], sample)
+        by_column = [scores[factor] for factor in factor_numbers(groups)]
+        numbers[2, :, self._unresolved(by_column, sample)] = np.inf
+        self._store_details(by_column, sample)
         estimates = Estimates(
             {"importances": numbers[0], **self._target_indices(pairs.targets)},
             deviations,
             numbers[1:],
+            units=self._units(pairs),
         )
         named = groups if getattr(self, "feature_groups", None) else None
+        self._check_weights(sample, estimates.units)
         self._store(estimates, self._targets(sample.outputs)[1], named)
+
+    def _units(self, pairs: Pairs) -> Array | None:
+        on_ranks = self._raw_output_remedy() is None
+        if on_ranks and pairs.sampling.is_simple:
+            return None
+        counts = []
+        for y in pairs.targets:
+            if (missing := y.missing()).any():
+                rows = Rows.where(~missing)
+                y = y.take(rows).sampled(pairs.sampling.take(rows.index))
+            counts.append(effective_units(y, on_ranks))
+        return np.array(counts)
+
+    def _check_weights(self, sample: Sample, units: Array | None) -> None:
+        if units is None or sample.sampling.balanced:
+            return
+        is_few = units < _FEW_UNITS
+        if sample.sampling.inflation > _UNEVEN and is_few.any():
+            warn(
+                "uneven_weights",
+                f"A few rows hold the weight that matters: the {sample.n_rows:,} rows tell as much "
+                f"of the output's variation as {units.min():.2g} of equal weight. The estimates "
+                "are rough, and their intervals are widened to match. Sample closer to the law of "
+                "interest, or add runs.",
+                "widened",
+                outputs=self._targets(sample.outputs)[1][is_few],
+            )
 
     def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
         pairs, groups = self._pairs(sample)
         numbers, of_targets = replicate_pairs(pairs, resamples, workers)
+        margins = None
+        if sample.sampling.quasi_random:
+            scores, lows, _ = pairs.scores(workers)
+            # An interval that reaches 0 anyway needs no help.
+            suspects = lows > np.nan_to_num(numbers[:, 1]).std(axis=0)
+            aliased = find_aliased(pairs, scores, suspects, "their intervals reach down to 0")
+            below = np.where(aliased, np.nan, 0)[..., factor_numbers(groups)]
+            margins = {"importances": np.array([below, np.zeros_like(below)])}
         numbers = numbers[..., factor_numbers(groups)]
         return Estimates(
             {"importances": numbers[:, 0], **of_targets.indices},
             of_targets.deviations,
             numbers[:, 1:],
+            margins=margins,
         )
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         pairs, groups = self._pairs(sample)
-        return permute_pairs(pairs, test, seed, workers)[..., factor_numbers(groups)]
+        results = permute_pairs(pairs, test, seed, workers)
+        if sample.sampling.quasi_random:
+            scores, suspects = pairs.scores(workers)[0], results[0] <= test.alpha
+            results[0, find_aliased(pairs, scores, suspects, "their p-values are 1")] = 1.0
+        return results[..., factor_numbers(groups)]

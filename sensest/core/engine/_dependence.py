@@ -1,14 +1,53 @@
-"""How alike the rows of a group are, and what that costs."""
+"""What groups, weights and long tails cost, in independent rows."""
 
 import numpy as np
 
-from ..data import Factor, RowGroups, standardize
+from ..data import Factor, RowGroups, Variable, standardize
 from ..utils import Array
 
 # Every lag up to 4 is measured, and then about three in each doubling.
 _LAGS = np.unique(np.round(2 ** np.arange(0, 40, 1 / 3)).astype(np.int64))
 # So many pairs give a correlation to about 0.01.
 _MOST_PAIRS = 10_000
+# Weights that have nothing to do with y seldom seem to cost under this share of Kish's figure.
+_CHEAP_WEIGHTS = 0.25
+
+
+def _variance_terms(y: Variable, on_ranks: bool) -> Array:
+    """Each row's squared distance from the mean, scaled to a weighted mean of 1."""
+    if not y.categorical:
+        return standardize(y.midranks() if on_ranks else y.values, y.weights)[0] ** 2
+    shares = np.diff(y.cumulative_weights[y.run_edges]) / y.size
+    variance = max(1 - float(shares @ shares), 1e-300)
+    distances = (2 * (1 - shares) - variance).clip(min=0)
+    return y.unsort(distances.repeat(np.diff(y.run_edges))) / variance
+
+
+def weight_effect(target: Factor, on_ranks: bool) -> float:
+    """The share of Kish's inflation that the mean of this output has, or 1 unless it is small.
+
+    Heavy rows cost little if y is at its mean in them, as when a rare event is oversampled.
+    """
+    if (weights := target.sampling.weights) is None or target.is_constant:
+        return 1.0
+    squares = weights**2 / (weights @ weights)
+    share = max(float(squares @ _variance_terms(y, on_ranks)) for y in target.members)
+    return share if 0 < share < _CHEAP_WEIGHTS else 1.0
+
+
+def effective_units(target: Factor, on_ranks: bool) -> float:
+    """How many independent rows or groups of equal weight hold the variance of this output."""
+    sampling, counts = target.sampling, [float(target.size)]
+    for y in target.members:
+        if y.is_constant:
+            continue
+        parts = sampling.row_weights(y.size) * _variance_terms(y, on_ranks)
+        if sampling.groups is not None:
+            parts = np.bincount(sampling.groups.codes, parts)
+        if parts.any():
+            parts = parts / parts.sum()
+            counts.append(1 / float(parts @ parts))
+    return min(counts)
 
 
 class Lags:

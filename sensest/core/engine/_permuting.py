@@ -40,7 +40,7 @@ def _permute(
 ) -> Array:
     (pair,) = PreparedOutputs(scorer, [target], sampling).pairs(next(chunk.factors()))
     law = scorer._null_law(pair.column, pair.output, pair.target)
-    rng, shuffles = np.random.default_rng(seed), Shuffles(pair.factor)
+    rng, shuffles = np.random.default_rng(seed), Shuffles(pair.factor, pair.target)
 
     def score(x: Factor) -> Score:
         y, output = pair.target, pair.output

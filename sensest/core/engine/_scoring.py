@@ -3,13 +3,13 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from ..data import Factor, FeatureGroup, Rows, Sampling, Table
 from ..utils import Array, Workers, items_per_chunk, single_threaded_blas, spans
-from ._dependence import Lags
+from ._dependence import Lags, weight_effect
 
 # In bytes of X times outputs. Measured: on less, starting a task takes a tenth as long as its work.
 _SMALLEST_TASK = 2**17
@@ -33,6 +33,10 @@ class Score:
     statistic: float | None = None
     bracket: tuple[float, float] | None = None
     details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.bracket or (self.value, self.value)
 
     @property
     def test_statistic(self) -> float:
@@ -83,6 +87,9 @@ class Scorer(Protocol):
     """The hooks of a `ColumnMeasure`, which describes them."""
 
     nan_policy: str
+    _variance_based: ClassVar[bool]
+
+    def _raw_output_remedy(self) -> str | None: ...
 
     def _prepare_output(self, y: Any) -> Any: ...
 
@@ -132,12 +139,16 @@ class _SharedRows:
 
     def __init__(self, scorer: Scorer, outputs: Sequence[Factor], sampling: Sampling) -> None:
         self._scorer, self._sampling = scorer, sampling
-        self._targets = [y.sampled(sampling) for y in outputs]
+        self._targets = [self._weighed(y.sampled(sampling)) for y in outputs]
         if sampling.groups is not None:
             self._lags = Lags(sampling.groups)
             self._correlations = [self._lags.correlations(y) for y in outputs]
         else:
             self._prepared = [self._prepare(y) for y in self._targets]
+
+    def _weighed(self, y: Factor) -> Factor:
+        effect = weight_effect(y, on_ranks=self._scorer._raw_output_remedy() is None)
+        return y if effect == 1 else y.sampled(replace(y.sampling, design_effect=effect))
 
     def _prepare(self, y: Factor) -> Any:
         return None if y.is_constant else self._scorer._prepare_output(y)
@@ -155,14 +166,21 @@ class _SharedRows:
         if self._sampling.groups is not None:
             return self._grouped_pairs(factor)
         column = self._column(factor := factor.sampled(self._sampling))
-        outputs = zip(self._targets, self._prepared, strict=True)
-        return [Pair(factor, y, column, output, False) for y, output in outputs]
+        pairs = []
+        for y, output in zip(self._targets, self._prepared, strict=True):
+            if y.sampling.design_effect == 1:
+                pairs.append(Pair(factor, y, column, output, False))
+            else:
+                x = factor.sampled(y.sampling)
+                pairs.append(Pair(x, y, self._column(x), output, False))
+        return pairs
 
     def _grouped_pairs(self, factor: Factor) -> list[Pair]:
         """Groups cost information only as far as both the input and the output persist in them."""
         pairs, own = [], self._lags.correlations(factor)
         for target, others in zip(self._targets, self._correlations, strict=True):
-            sampling = replace(self._sampling, design_effect=self._lags.design_effect(own * others))
+            effect = target.sampling.design_effect * self._lags.design_effect(own * others)
+            sampling = replace(self._sampling, design_effect=effect)
             x, y = factor.sampled(sampling), target.sampled(sampling)
             pairs.append(Pair(x, y, self._column(x), self._prepare(y), True))
         return pairs
@@ -241,6 +259,10 @@ class Pairs:
         """`visit` of every pair, by factor and then by output."""
         return self.visit_factors(partial(_visit_each, visit), workers)
 
+    def scores(self, workers: Workers) -> Array:
+        """The `score_arrays` of all pairs."""
+        return score_arrays(self.visit_factors(self.scorer._score_pairs, workers))
+
     def visit_factors(
         self, visit: Callable[[list[Pair]], Any], workers: Workers
     ) -> list[list[Any]]:
@@ -262,5 +284,5 @@ class Pairs:
 
 def score_arrays(scores: Sequence[Sequence[Score]]) -> Array:
     """Values, then low and high estimates, as an array of shape (3, n_outputs, n_factors)."""
-    numbers = [[(s.value, *(s.bracket or (s.value, s.value))) for s in row] for row in scores]
+    numbers = [[(s.value, *s.ends) for s in row] for row in scores]
     return np.array(numbers, dtype=float).T

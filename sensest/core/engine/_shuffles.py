@@ -125,8 +125,12 @@ def weight_trend(factor: Factor) -> Array | None:
 class Shuffles:
     """Copies of an input that have no effect on y."""
 
-    def __init__(self, factor: Factor) -> None:
+    def __init__(self, factor: Factor, target: Factor) -> None:
         self._factor, sampling = factor, factor.sampling
+        self._quarters = None
+        if sampling.design_effect < 1:
+            ranks = target.members[-1].centred_ranks
+            self._quarters = np.unique(np.floor(4 * ranks), return_inverse=True)[1]
         self._by_group = None if sampling.groups is None else GroupShuffles(factor, sampling.groups)
         self._trend, self._sampling = weight_trend(factor), replace(sampling, quasi_random=False)
         self.least_pvalue = (self._by_group or factor).least_pvalue
@@ -147,5 +151,9 @@ class Shuffles:
         sources = self._by_group.sources(rng) if self._by_group else rng.permutation(factor.size)
         if self._trend is not None and sampling.weights is not None:
             weights = sampling.weights / self._trend * self._trend[sources]
+            if (quarters := self._quarters) is not None:
+                # Moving a driver's weights would make a rare event common, and chance scores large.
+                masses = np.bincount(quarters, sampling.weights) / np.bincount(quarters, weights)
+                weights *= masses[quarters]
             sampling = replace(sampling, weights=weights / weights.mean())
         return factor.take(Rows(sources, factor.size, repeats=True)).sampled(sampling)

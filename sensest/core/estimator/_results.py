@@ -52,8 +52,12 @@ class Estimates:
         Each output's standard deviation: 0 if it is constant, and else 1 for a rank measure.
     bracket : array of shape (2, n_outputs, n_features), optional
         Estimates of the importances that err low and high, from a measure whose bias is unknown.
+        An end that the data cannot place is infinite.
     axes : dict of tuple of str
         By the same names, the `Index.axes`. An index that is not listed has one value a column.
+    units : array of shape (n_outputs,), optional
+        How many independent rows or groups each output's estimates rest on, where weights, groups
+        or a long tail may make them few.
     """
 
     indices: Mapping[str, Array]
@@ -61,6 +65,7 @@ class Estimates:
     deviations: Array
     bracket: Array | None = None
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    units: Array | None = None
 
     def by_column(self) -> dict[str, Array]:
         """The indices that have one value for each column."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,12 +29,14 @@ from ...core import (
     read_feature_groups,
     warn,
 )
-from ._null_laws import drop_aliased, null_key, ties_key, wide_bins
+from ._grids import analyse_grid
+from ._null_laws import null_key, ties_key, wide_bins
 from .bins import (
     MOST_MEMBERS,
+    Detail,
     JointBins,
     cuts_with_halved_ends,
-    is_quasi_random,
+    hidden_detail,
     partition,
     usual_bins,
 )
@@ -65,6 +68,8 @@ partition_docstring = fill_docstring(
 
 # Below the first, delta's floor is as high as its ceiling. From the second on, no measure's is.
 _FEWEST_ROWS, _FEW_ROWS = 5, 16
+# A judgement: a grid or a single member finds at least a third of what a set's prediction misses.
+_UNPREDICTED = 2
 
 
 def bin_score(value: float, separations: Array, bins: Partition, **others: Any) -> Score:
@@ -72,11 +77,16 @@ def bin_score(value: float, separations: Array, bins: Partition, **others: Any) 
     separations = np.maximum(separations, 0)
     total = separations.dot(bins.shares)
     details = {
-        "separations": separations * (value / total if total > 0 else 0),
+        "separations": separations * (value / total) if total > 0 else np.full(len(bins), value),
         "class_sizes": bins.masses,
         "pooled": bins.pooled,
     }
     return Score(value, details=details | others.pop("details", {}), **others)
+
+
+def _may_be_cut_finer(x: Variable) -> bool:
+    """Not in groups, where other bins would need new shuffles, nor under very uneven weights."""
+    return x.sampling.groups is None and x.sampling.design_effect == 1
 
 
 def _any_effect(scores: list[Score]) -> bool:
@@ -193,12 +203,11 @@ class PartitionMeasure(ColumnMeasure):
                 f"A partition measure takes feature_groups of up to {MOST_MEMBERS} columns, and "
                 f"{first_few(large)} has more. Split it, or use HSIC or DistanceCorrelation."
             )
-        if sample.sampling.groups is None and is_quasi_random(table):
-            return replace(sample, sampling=replace(sample.sampling, quasi_random=True))
         return sample
 
     def _automatic_partition(self, x: Variable) -> Partition:
-        count = usual_bins(x.effective_size)
+        # Heavy rows that cost the mean of y little still make each bin's own weight uncertain.
+        count = usual_bins(round(x.effective_size * min(x.sampling.design_effect, 1) ** 0.5))
         bins = partition(x, count, most_levels=2 * count)
         if not self._resolves_tails:
             return bins
@@ -217,6 +226,9 @@ class PartitionMeasure(ColumnMeasure):
 
     def _bins(self, x: Variable) -> Partition:
         if isinstance(self.n_bins, str):
+            n_levels = len(x.run_edges) - 1 if x.sampling.balanced else x.size
+            if n_levels <= x.size / 2 and not self._misled_by_grids:
+                return partition(x, n_levels)
             return self._automatic_partition(x)
         return partition(x, min(int(self.n_bins), x.size))
 
@@ -224,9 +236,35 @@ class PartitionMeasure(ColumnMeasure):
         """Bins of what a feature group predicts."""
         return self._bins(group.prediction(y, on_ranks=self._raw_output_remedy() is None))
 
+    def _hidden_detail(self, column: Partition, y: Factor) -> Detail | None:
+        x = column.source
+        if x is None or not isinstance(self.n_bins, str) or not _may_be_cut_finer(x):
+            return None
+        return hidden_detail(column, y.members[-1])
+
+    def _score_on(self, n_bins: int, column: Partition, output: Any) -> Score:
+        """The score on so many equal bins of the same input."""
+        assert column.source is not None
+        return self._score(partition(column.source, n_bins), output)
+
+    def _with_detail(self, score: Score, column: Partition, output: Any, y: Factor) -> Score:
+        """The score, raised to that of finer bins if the effect is too fast for these."""
+        if (detail := self._hidden_detail(column, y)) is None:
+            return score
+        fine = self._score_on(detail.n_bins, column, output)
+        lost = abs(fine.value - self._score_on(max(detail.n_bins // 2, 2), column, output).value)
+        high = max(score.ends[1], fine.ends[1] + lost)
+        if not (detail.is_certain and fine.value > score.value):
+            return replace(score, bracket=(score.ends[0], high))
+        raised = bin_score(fine.value, score.details["separations"], column)
+        details = score.details | raised.details
+        return replace(
+            score, value=fine.value, bracket=(fine.ends[0] - lost / 2, high), details=details
+        )
+
     def _score_pair(self, column: Partition | JointBins, output: Any, y: Any) -> Score:
         if isinstance(column, Partition):
-            return self._score(column, output)
+            return self._with_detail(self._score(column, output), column, output, y)
         candidates = [self._bins(column.grid)] if column.grid_is_usable else []
         if not column.is_exact:
             candidates += [
@@ -235,11 +273,14 @@ class PartitionMeasure(ColumnMeasure):
             ]
         scores = [self._score(bins, output) for bins in candidates]
         best = max(scores, key=lambda score: score.value)
-        highest = max((score.bracket or (0, score.value))[1] for score in scores)
+        highest = max(score.ends[1] for score in scores)
+        if not column.is_exact:
+            # What the prediction misses, such as a change of spread, other bins see only in part.
+            highest += _UNPREDICTED * (best.value - scores[column.grid_is_usable].value)
         return replace(
             best,
             statistic=max(score.test_statistic for score in scores),
-            bracket=((best.bracket or (best.value,))[0], highest),
+            bracket=(best.ends[0], highest),
         )
 
     def _score(self, column: Partition, output: Any) -> Score:
@@ -247,11 +288,12 @@ class PartitionMeasure(ColumnMeasure):
         plain, x = float(separations.dot(column.shares)), column.source
         if len(column) == 1:
             return bin_score(0.0, separations, column, statistic=-np.inf)
-        # Other bins of rows in groups would each need shuffles of their own.
-        if x is not None and isinstance(self.n_bins, str) and x.sampling.groups is None:
+        if x is None:
+            excess, low, corrected, high = output.correct(plain, column)
+        elif isinstance(self.n_bins, str) and _may_be_cut_finer(x):
             excess, low, corrected, high = output.refine(plain, column, x)
         else:
-            excess, low, corrected, high = output.correct(plain, column)
+            excess, low, corrected, high = output.allow_for_blur(plain, column)
         value = float(corrected) if self.bias_correction else max(plain, 0.0)
         statistic = excess if output.y.sampling.groups is None else plain
         return bin_score(
@@ -261,6 +303,9 @@ class PartitionMeasure(ColumnMeasure):
     def _null_law(self, column: Partition | JointBins, output: Any, y: Factor) -> NullLaw:
         if isinstance(column, JointBins):
             return NullLaw()
+        detail = self._hidden_detail(column, y)
+        if detail is not None and detail.is_certain:
+            return NullLaw(score=partial(self._score_on, detail.n_bins))
         if column.weights is not None and column.source is not None:  # sizes follow the weights
             column = self._bins(column.source.sampled(Sampling()))
         score = self._score_on_wide_bins if y.sampling.quasi_random else self._score_on_even_bins
@@ -286,10 +331,20 @@ class PartitionMeasure(ColumnMeasure):
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         results = super()._test(sample, test, seed, workers)
-        if sample.sampling.quasi_random:
-            table, targets = sample.table, self._targets(sample.outputs)[0]
-            sets = read_feature_groups(self.feature_groups, table.names, table.n_columns).values()
-            drop_aliased(results[0], table, targets, sets, test.alpha)
+        if self.feature_groups:
+            return results
+        on_ranks = self._raw_output_remedy() is None
+        for output, y in enumerate(self._targets(sample.outputs)[0]):
+            anova = analyse_grid(sample, y.members[-1], on_ranks=on_ranks)
+            if anova is None or len(y.members) > 1:
+                continue
+            pvalues, floors = results[:, output]
+            if self._variance_based:
+                pvalues[anova.columns] = anova.pvalues()
+                floors[anova.columns] = anova.noise_floors(test.alpha).clip(max=1)
+            else:  # either test may find the effect, so each gets half of the level
+                smaller = np.minimum(pvalues[anova.columns], anova.pvalues())
+                pvalues[anova.columns] = np.minimum(2 * smaller, 1)
         return results
 
     def conditional_samples(
@@ -333,8 +388,8 @@ class PartitionMeasure(ColumnMeasure):
             )[codes]
         return [(values[members], y.values[members]) for members in self._bins(x).members()]
 
-    def _check_resolution(self, scores: list[list[Score]], sample: Sample) -> None:
-        """Refuse a score of 0 that even an input which determined y would get."""
+    def _blind_columns(self, scores: list[list[Score]], sample: Sample) -> list[int]:
+        """Those with a score of 0 that even an input which determined y would get."""
         blind = {}
         for j, row in enumerate(scores):
             sizes = next((s.details["class_sizes"] for s in row if s.details), ())
@@ -344,20 +399,40 @@ class PartitionMeasure(ColumnMeasure):
                 x = Variable(np.arange(float(round(n_rows))))
                 itself = self._prepare_output(Variable(x.midranks() - 0.5))
                 if not _any_effect([self._score(self._bins(x), itself)]):
-                    blind[sample.table.labels[j]] = x.size
+                    blind[j] = x.size
         if blind:
+            labels = sample.table.labels[list(blind)]
             problem = (
                 f"{type(self).__name__} could not see an effect of "
-                f"{first_few(blind)} in {max(blind.values())} rows with "
+                f"{first_few(labels)} in {max(blind.values())} rows with "
                 f"n_bins={self.n_bins!r}: it needs at least {_FEWEST_ROWS} rows, and n_bins of at "
                 "most half the rows. Add runs, or lower n_bins."
             )
             if not any(map(_any_effect, scores)):
                 raise ValueError(problem)
-            warn("few_rows", problem)
+            warn(
+                "few_rows",
+                f"{problem} Their intervals have no upper end.",
+                "widened",
+                columns=labels,
+            )
+        return list(blind)
+
+    def _unresolved(self, scores: list[list[Score]], sample: Sample) -> list[int]:
+        pooled = np.array([max(s.details.get("pooled", 0) for s in row) for row in scores])
+        sparse = np.flatnonzero(pooled > sample.n_rows / 2)
+        if len(labels := sample.table.labels[sparse]):
+            warn(
+                "rare_categories",
+                f"Most rows of {first_few(labels)} are in categories too rare to say anything of. "
+                "These were pooled, so the score is a lower bound, and its interval has no upper "
+                "end. Drop an id column, or merge rare categories.",
+                "widened",
+                columns=labels,
+            )
+        return [*sparse.tolist(), *self._blind_columns(scores, sample)]
 
     def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
-        self._check_resolution(scores, sample)
         table = sample.table
         whole = {"separations": np.zeros(1), "class_sizes": np.array([table.n_rows])}
         for name, default in whole.items():
@@ -366,11 +441,3 @@ class PartitionMeasure(ColumnMeasure):
         self.class_sizes_, self.separations_ = _over_outputs(
             self.output_class_sizes_, self.output_separations_, self.output_weights_
         )
-        pooled = np.array([max(s.details.get("pooled", 0) for s in row) for row in scores])
-        if len(sparse := table.labels[pooled > table.n_rows / 2]):
-            warn(
-                "rare_categories",
-                f"Most rows of {first_few(sparse)} are in categories too rare to say anything of, "
-                "which were pooled, so a low score there means little. Drop an id column; "
-                "convert numbers that were read as text; or merge rare categories.",
-            )

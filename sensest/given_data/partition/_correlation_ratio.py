@@ -4,8 +4,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from ...core import SHARE, Factor, NullLaw, Partition, Variable
+import numpy as np
+
+from ...core import (
+    SHARE,
+    Estimates,
+    Factor,
+    NullLaw,
+    Partition,
+    PreparedOutputs,
+    Resamples,
+    Sample,
+    Variable,
+    Workers,
+    factor_numbers,
+)
 from ._base import PartitionMeasure, partition_docstring
+from ._grids import analyse_grid
 from .bins import IndicatorVariance, Separation, SquaredMeans
 
 
@@ -51,6 +66,21 @@ class CorrelationRatio(PartitionMeasure):
     def _null_law(self, column: Any, output: Any, y: Factor) -> NullLaw:
         law = super()._null_law(column, output, y)
         is_plain = type(column) is Partition and y.sampling.is_plain and self.bias_correction
-        if not (is_plain and type(output) is SquaredMeans):
+        if not (is_plain and type(output) is SquaredMeans and law.key is not None):
             return law
         return replace(law, draw=partial(output.shuffled_scores, column))
+
+    def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
+        """Half of a grid is no grid, so there the rows stay and their noise is drawn again."""
+        anovas = [analyse_grid(sample, y, on_ranks=False) for y in sample.outputs.variables]
+        if not all(anovas):
+            return super()._replicate(sample, resamples, workers)
+        pairs, groups = self._pairs(sample)
+        factors, shares = list(pairs.chunk(slice(None)).factors()), []
+        for rng in map(np.random.default_rng, resamples.seeds):
+            targets = [Variable(anova.redrawn(rng)) for anova in filter(None, anovas)]
+            outputs = PreparedOutputs(self, targets, sample.sampling)
+            shares.append([[pair.score(self).value for pair in outputs.pairs(x)] for x in factors])
+        deviations = np.tile(self._target_deviations(pairs.targets), (len(resamples), 1))
+        by_column = np.swapaxes(shares, 1, 2)[..., factor_numbers(groups)]
+        return Estimates({"importances": by_column}, deviations)

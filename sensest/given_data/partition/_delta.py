@@ -172,7 +172,10 @@ class Delta(PartitionMeasure):
                 batches.setdefault((id(pair.column), pair.output[0].grid_key), []).append(place)
         for places in batches.values():
             outputs = [pairs[place].output[0] for place in places]
-            scores.update(zip(places, score_outputs(outputs, pairs[places[0]].column), strict=True))
+            column = pairs[places[0]].column
+            for place, score in zip(places, score_outputs(outputs, column), strict=True):
+                pair = pairs[place]
+                scores[place] = self._with_detail(score, column, pair.output, pair.target)
         return [scores[place] for place in range(len(pairs))]
 
     def _sees_only_ranks(self, output: Any) -> bool:

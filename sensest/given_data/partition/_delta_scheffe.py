@@ -242,7 +242,8 @@ class ScheffeDelta:
             statistic = float(lows.reshape(-1, len(_bandwidths(self._cells.shares)))[:, -2:].max())
         if (x := bins.source) is None or not x.sampling.quasi_random:
             return found._replace(excess=statistic, high=min(found.high + noise, 1.0))
-        usual = partition(x, usual_bins(x.effective_size))
+        is_finer = len(bins) > len(grid(x))  # for an effect that the usual bins would hide
+        usual = bins if is_finer else partition(x, usual_bins(x.effective_size))
         kuiper = self._kuiper.refine(float(self._kuiper(usual) @ usual.shares), usual, x)
         evidence = np.interp(low / noise, _EVIDENCE, [0, 1])
         evenness = 1 - self._kuiper.meter.variance_share(usual)

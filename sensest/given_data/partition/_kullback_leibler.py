@@ -8,7 +8,11 @@ from scipy.special import digamma
 
 from ...core import Array, Partition, Variable, check_flag
 from ._base import PartitionMeasure, partition_docstring
-from .bins import Separation, cuts_with_fine_tails, partition, with_parity
+from .bins import Corrected, Separation, cuts_with_fine_tails, partition, with_parity
+
+# In nats. An input that determines y gains log 2 whenever its bins are halved, without end. An
+# allowance for blur beyond this says that it gained over half as much.
+_BOUNDLESS_BLUR = 1.0
 
 
 def _cells(variable: Variable) -> Partition:
@@ -43,8 +47,15 @@ class _Divergence(Separation):
     def _from_counts(self, counts: Array, bins: Partition) -> Array:
         return np.sum(counts * self._log_ratios(counts, bins, 0), axis=1) * self._unit / bins.masses
 
+    def _counts(self, bins: Partition) -> Array:
+        return bins.count(self._labels, len(self._sizes)) / self._unit
+
     def __call__(self, bins: Partition) -> Array:
-        return self._from_counts(bins.count(self._labels, len(self._sizes)) / self._unit, bins)
+        return self._from_counts(self._counts(bins), bins)
+
+    def allow_for_blur(self, plain: float, bins: Partition) -> Corrected:
+        found = super().allow_for_blur(plain, bins)
+        return found._replace(high=np.inf) if found.high > found.value + _BOUNDLESS_BLUR else found
 
 
 class _SymmetricDivergence(_Divergence):
@@ -54,6 +65,18 @@ class _SymmetricDivergence(_Divergence):
         reverse = -self._log_ratios(counts, bins, 1) @ self._sizes * self._unit / self.y.size
         return (super()._from_counts(counts, bins) + reverse) / 2
 
+    def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
+        """With no upper end if the effect empties cells: no sample can tell how empty they are."""
+        found = super().correct(plain, bins, margin)
+        if found.low == 0:
+            return found
+        expected = np.outer(bins.shares, self._sizes)
+        by_chance = expected * np.exp(-expected)
+        missed = expected[self._counts(bins) == 0].sum() - by_chance.sum()
+        if missed > 2 * np.sqrt(np.sum(expected * by_chance)):
+            return found._replace(high=np.inf)
+        return found
+
 
 @partition_docstring
 class KullbackLeibler(PartitionMeasure):
@@ -61,7 +84,7 @@ class KullbackLeibler(PartitionMeasure):
 
     It depends on ranks only, and is 0 only under independence. Where an input rules out some
     values of y the true symmetric divergence is infinite; the estimate stays finite, and grows
-    with the logarithm of the sample size.
+    with the logarithm of the sample size. Its interval then has no upper end.
 
     Parameters
     ----------

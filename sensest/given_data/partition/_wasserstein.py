@@ -95,6 +95,7 @@ class Wasserstein(PartitionMeasure):
         return "a rank measure such as CramerVonMises"
 
     def _prepare_output(self, y: Variable) -> Separation:
-        if y.categorical:
+        # Two numbers are two classes, whose floor is that of a plain distance.
+        if y.categorical or len(y.run_edges) == 3:
             return _IndicatorTransport(y)
         return _QuantileGaps(y) if y.weights is None else _WeightedQuantileGaps(y)

@@ -117,7 +117,7 @@ class ForwardSelection(GivenDataMeasure):
         check_integer("min_features", self.min_features, 0)
 
     def _raw_output_remedy(self) -> str:
-        return "the logarithm or the ranks of y"
+        return "the ranks of y"
 
     def _complete(self, sample: Sample) -> Sample:
         """The rows that have every output."""

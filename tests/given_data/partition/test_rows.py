@@ -87,8 +87,9 @@ def test_a_column_that_shares_a_pattern_with_a_driver_is_not_a_discovery():
     # The last column's first digit is that of the driver's first two, added up.
     digits = (X[:, 0] // 0.5 + X[:, 0] // 0.25) % 2
     X[:, 3] = (digits + X[:, 3]) / 2
-    with pytest.warns(s.SensitivityWarning, match="confound 'x3' with 'x0'"):
+    with pytest.warns(s.SensitivityWarning):
         test = s.PermutationTest(s.Kuiper(), random_state=0).fit(X, X @ [3, 1, 0, 0])
+    assert [(found.code, found.columns) for found in test.findings_] == [("aliasing", ("x3",))]
     assert_array_equal(test.get_support(), [True, True, False, False])
 
 
@@ -218,6 +219,7 @@ def test_large_groups_of_independent_rows_leave_the_estimate(measure, groups):
 def test_a_column_that_shares_a_pattern_with_two_drivers_is_not_a_discovery():
     X = qmc.Sobol(3, rng=0).random(2048)
     X[:, 2] = ((X[:, 0] // 0.25 + X[:, 1] // 0.5) % 2 + X[:, 2]) / 2
-    with pytest.warns(s.SensitivityWarning, match="confound 'x2' with 'x0', 'x1'"):
+    with pytest.warns(s.SensitivityWarning):
         test = s.PermutationTest(s.Kuiper(), random_state=0).fit(X, X @ [3, 1, 0])
+    assert [(found.code, found.columns) for found in test.findings_] == [("aliasing", ("x2",))]
     assert_array_equal(test.get_support(), [True, True, False])

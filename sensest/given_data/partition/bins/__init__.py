@@ -8,8 +8,8 @@ from ._cutting import (
     usual_bins,
     with_parity,
 )
+from ._detail import Detail, hidden_detail
 from ._feature_groups import MOST_MEMBERS, JointBins
 from ._largest_gaps import GapRange, LargestGap
-from ._quasi_random import is_quasi_random
 from ._separation import Corrected, Separation, TotalVariation, canonical_order, fixed_shuffles
 from ._variance_shares import IndicatorVariance, SquaredMeans, VarianceShare

@@ -133,6 +133,9 @@ def _edges_by_weight(x: Variable, n_bins: int, cuts: Callable[[int, int], Array]
     """Cut the weight of the values that are present. The missing ones get a bin of their own."""
     present = x.size - x.n_gaps
     cumulative, size = x.cumulative_weights[: present + 1], x.effective_size
+    if (effect := x.sampling.design_effect) < 1:
+        # The heavy rows tell little of y, so the bins follow the rows, which are where y varies.
+        cumulative = effect * cumulative + (1 - effect) * np.arange(present + 1)
     if x.n_gaps:
         n_bins = max(2, round(n_bins * cumulative[-1] / x.size))
     places = np.interp(
@@ -140,6 +143,14 @@ def _edges_by_weight(x: Variable, n_bins: int, cuts: Callable[[int, int], Array]
     )
     places[-1] = present
     return np.union1d(snap(places, present, x.ties), [0, present, x.size])
+
+
+def paired_bins(bins: Partition) -> Partition:
+    """Neighbours joined in pairs, alike from either end. The missing values stay apart."""
+    edges = bins.edges[:-1] if bins.gap_bin else bins.edges
+    places = np.arange(len(edges))
+    kept = np.minimum(places, places[::-1]) % 2 == 0
+    return bins.with_edges(np.union1d(edges[kept], bins.edges[-1]))
 
 
 def interleaved_halves(bins: Partition, x: Variable) -> Partition:

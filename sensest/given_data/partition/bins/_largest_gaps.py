@@ -165,11 +165,15 @@ class _LargestGaps(Separation):
         halves = bins.derived("halves", lambda: partition(x, with_parity(2 * len(bins), x.size)))
         blur = self._plain(halves) - interleaved
         blurred = np.interp(usual.value / self.ceiling, _BLURRED, [0, 1])
-        weights = _QUASI_RANDOM_WEIGHTS if x.sampling.quasi_random else _WEIGHTS
-        value = usual.value + np.dot(weights, [blurred * blur, -noise, modelled])
+        terms = [blurred * blur, -noise, modelled]
+        value = lowest = usual.value + np.dot(_WEIGHTS, terms)
+        if x.sampling.quasi_random:
+            # A noisy y is as noisy on these rows as on random ones, so their estimate counts too.
+            value = usual.value + np.dot(_QUASI_RANDOM_WEIGHTS, terms)
+            lowest = min(value, value + self._noise_share(bins) ** 2 * (lowest - value))
         # The weights are a compromise: sharp laws still read a little low, and smooth ones high.
         reach, unit = _BLUR_REACH * abs(blur), 1 / math.sqrt(x.effective_size)
-        ends = value - reach - _REACH_BELOW * unit, value, value + reach + _REACH_ABOVE * unit
+        ends = lowest - reach - _REACH_BELOW * unit, value, value + reach + _REACH_ABOVE * unit
         return Corrected(usual.excess, *np.clip(ends, 0, self.ceiling).tolist())
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ....core import Array, GroupShuffles, Partition, RowGroups, SparsePartition, Variable, lazy
-from ._cutting import untied_edges, usual_bins
+from ._cutting import paired_bins, untied_edges, usual_bins
 from ._quasi_random import NoiseMeter
 
 # The floor's own error is then a third of the noise in the estimate that it corrects.
@@ -17,6 +17,8 @@ _SHUFFLES = 8
 _MOST_SHARED_SHUFFLES, _SHARED_VALUES = 32, 2**16
 # A limit on memory: their keys take a few MB.
 _MOST_FLOORS = 4096
+# 1 would do for a loss in proportion to the bins' width. In long tails it shrinks more slowly.
+_BLUR_FACTOR = 2.5
 
 
 def fixed_shuffles(n: int, count: int) -> list[Array]:
@@ -106,7 +108,7 @@ class Separation:
     @lazy
     def _shuffles(self) -> list[Array]:
         # Each shuffle and its mirror image, so that reversing y leaves the floor as it was.
-        order = canonical_order(self.y)
+        order = canonical_order(self.y).astype(np.int32)
         return [
             rows[s]
             for s in fixed_shuffles(self.y.size, self._n_shuffles)
@@ -213,6 +215,10 @@ class Separation:
         (floor, deviation), share = self._floor(bins), self._noise_share(bins)
         excess, reach = self._excess(plain, share * floor), self._reach * deviation
         middle = self._excess(plain, share * (floor + margin * deviation)) if margin else excess
+        if self.y.sampling.balanced and bins.source is None:
+            # The other inputs add no noise to a grid's levels. Only a noisy y has a floor there.
+            exact = self._root(self._excess(plain, 0.0))
+            return Corrected(excess, self._root(excess), exact, exact)
         if self.y.sampling.quasi_random and bins.source is None:  # so its noise was not measured
             high = self._excess(plain, floor / 2)
         else:
@@ -236,7 +242,19 @@ class Separation:
 
     def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
         """`correct`, where the measure is free to cut x into other bins as well."""
-        return self.correct(plain, bins)
+        return self.allow_for_blur(plain, bins)
+
+    def allow_for_blur(self, plain: float, bins: Partition) -> Corrected:
+        """`correct`, with a high value that allows for the change of y's law within a bin.
+
+        What bins of twice the width lose against these, these may lose against no bins at all.
+        """
+        found = self.correct(plain, bins)
+        if found.low == 0 or len(bins) < 4:
+            return found
+        wide = bins.derived("paired", lambda: paired_bins(bins))
+        lost = found.value - self.correct(float(self(wide) @ wide.shares), wide).value
+        return found._replace(high=min(found.high + _BLUR_FACTOR * max(lost, 0), self.ceiling))
 
 
 @lru_cache(maxsize=256)
