@@ -76,15 +76,14 @@ def _salib_errors(problem: Problem, seed: int) -> Array:
 
 
 def accuracy(seeds: range) -> None:
+    fit = partial(_fit, Sobol, check_noise=False)  # repeats would cost more runs than SALib has
     rows = []
     smooth = [datasets.ishigami(), datasets.wing_weight(), datasets.g_function()]
     for problem in [*smooth, _steps(), _noisy_ishigami()]:
         errors = {
             "SALib": [_salib_errors(problem, seed) for seed in seeds],
-            "plain": [
-                _errors(_fit(Sobol, problem, s, variance_reduction=False), problem) for s in seeds
-            ],
-            "default": [_errors(_fit(Sobol, problem, seed), problem) for seed in seeds],
+            "plain": [_errors(fit(problem, s, variance_reduction=False), problem) for s in seeds],
+            "default": [_errors(fit(problem, seed), problem) for seed in seeds],
         }
         rms = {name: float(np.sqrt(np.mean(np.square(e)))) for name, e in errors.items()}
         rows.append(

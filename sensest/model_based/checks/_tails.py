@@ -18,8 +18,7 @@ _PLAIN_KURTOSIS, _WIDENING = 9, 2
 # So many base points show a usual value.
 _MOST_POINTS = 256
 # The unseen variance is so many times that of the most extreme base point, and an input's share of
-# it at most so many times more than its index. Chosen on lognormal outputs, at other seeds than
-# those of the study `trouble_designs`.
+# it at most so many times more than its index. Chosen on exp(2a + b) of normals.
 _UNSEEN, _RICHER = 3, 3
 
 
