@@ -193,3 +193,11 @@ def test_categories_too_rare_to_score_leave_the_upper_end_open():
     result = bootstrap(s.CorrelationRatio(categorical_features=[0]), X, rng.random(200))
     assert_array_equal(result.confidence_interval_.high == 1, [True, False])
     assert codes(result) == ["rare_categories"]
+
+
+def test_detail_that_only_some_resamples_suspect_widens_no_interval():
+    X, y = s.datasets.cauchy().sample(2048, random_state=1)
+    low, high = (
+        s.Bootstrap(s.Kuiper(), n_resamples=20, random_state=1).fit(X, y).confidence_interval_
+    )
+    assert (high - low < 0.1).all()

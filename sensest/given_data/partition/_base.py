@@ -1,6 +1,7 @@
 """The base class of the measures that average a separation over the bins of an input."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -10,11 +11,13 @@ import numpy as np
 from ...core import (
     Array,
     ColumnMeasure,
+    Estimates,
     Factor,
     MonteCarloTest,
     NullLaw,
     Partition,
     PreparedOutputs,
+    Resamples,
     Sample,
     Sampling,
     Score,
@@ -153,6 +156,8 @@ class PartitionMeasure(ColumnMeasure):
 
     #: A rare event or a long tail can put most of a variance into one input's last few rows.
     _resolves_tails: ClassVar[bool] = False
+    #: Whether to look for effects that are faster than the bins, and whether the fit found any.
+    _seeks_detail, _found_detail = True, False
     #: For the measures that have no such option.
     bias_correction = True
     #: For a subclass whose constructor has no such option.
@@ -240,7 +245,7 @@ class PartitionMeasure(ColumnMeasure):
         x = column.source
         if x is None or not isinstance(self.n_bins, str) or not _may_be_cut_finer(x):
             return None
-        return hidden_detail(column, y.members[-1])
+        return hidden_detail(column, y.members[-1]) if self._seeks_detail else None
 
     def _score_on(self, n_bins: int, column: Partition, output: Any) -> Score:
         """The score on so many equal bins of the same input."""
@@ -251,6 +256,7 @@ class PartitionMeasure(ColumnMeasure):
         """The score, raised to that of finer bins if the effect is too fast for these."""
         if (detail := self._hidden_detail(column, y)) is None:
             return score
+        score = replace(score, details=score.details | {"detail": detail})
         fine = self._score_on(detail.n_bins, column, output)
         lost = abs(fine.value - self._score_on(max(detail.n_bins // 2, 2), column, output).value)
         high = max(score.ends[1], fine.ends[1] + lost)
@@ -328,6 +334,12 @@ class PartitionMeasure(ColumnMeasure):
         # Tiny bins give a skewed y a null law with jumps that no fitted tail can foresee.
         even = self._score(column.with_edges(column.even_edges), output)
         return replace(score, statistic=even.test_statistic)
+
+    def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
+        # Detail that only a few resamples show would inflate their spread.
+        twin = copy(self)
+        twin._seeks_detail = self._found_detail
+        return super(PartitionMeasure, twin)._replicate(sample, resamples, workers)
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         results = super()._test(sample, test, seed, workers)
@@ -434,6 +446,7 @@ class PartitionMeasure(ColumnMeasure):
 
     def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
         table = sample.table
+        self._found_detail = any("detail" in score.details for row in scores for score in row)
         whole = {"separations": np.zeros(1), "class_sizes": np.array([table.n_rows])}
         for name, default in whole.items():
             by_input = ([score.details.get(name, default) for score in row] for row in scores)
