@@ -66,7 +66,8 @@ class Training:
         X, y = (
             data if isinstance(data, Table | Outputs) else as_container(data) for data in (X, y)
         )
-        return cls(X, y, sampling, deepcopy(rng)).take(np.arange(count_rows(X)))
+        rows = np.arange(count_rows(X))
+        return cls(take_rows(X, rows), take_rows(y, rows), sampling, deepcopy(rng))
 
     def __len__(self) -> int:
         return count_rows(self.X)
