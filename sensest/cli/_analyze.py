@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from .. import datasets
-from ..core import collect_warnings, config_context, read_outputs, without_failure_codes
+from ..core import (
+    RefusalError,
+    collect_warnings,
+    config_context,
+    read_outputs,
+    without_failure_codes,
+)
 from ..files import (
     RUN_ID,
     ReadOptions,
@@ -138,6 +144,8 @@ def _analyze_design(
     label = "sobol" if args.method == "sample" else args.method
     try:
         return analyze_design(measure, runs.inputs, runs.outputs, label=label, **settings), runs
+    except RefusalError:
+        raise
     except ValueError as error:
         if args.inputs:
             hint = f"Are --method and --inputs those that made {args.table}?"

@@ -123,7 +123,11 @@ def _add_design(commands: Any) -> None:
     parser.add_argument(
         "--second-order", action="store_true", default=None, help="for sobol: pairs too"
     )
-    parser.add_argument("--design", choices=["trajectory", "radial"], help="for morris")
+    parser.add_argument(
+        "--design",
+        choices=["trajectory", "radial"],
+        help="for morris (default: radial, unless one of the next three flags is given)",
+    )
     parser.add_argument("--n-levels", type=int, help="for morris (default: 4)")
     parser.add_argument(
         "--n-candidates", type=int, help="for morris: choose the most spread among so many"

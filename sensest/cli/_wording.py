@@ -4,7 +4,6 @@ import re
 
 _FLAGS = {
     r'config_context\(ignore=\["(\w+)"\]\)': r"--ignore \1",
-    r'target_type="numeric"': "--ignore class_labels",
     r'nan_policy="keep"': "--keep-gaps",
     r"groups= with": "--group and a column with",
     r'(target_type=|target_type to )"categorical"': "--categorical with its name",

@@ -113,7 +113,7 @@ class Collector(Inbox):
         if self._unsaved is not None:
             raise self._unsaved
         if self._doubt:
-            warn("misaligned", self._doubt)
+            warn("printed_text", self._doubt)
         if (error := self._fatal or self._first_error) is None:
             return
         if self._fatal and isinstance(error, BadReturn | KeyboardInterrupt):

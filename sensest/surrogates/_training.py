@@ -160,7 +160,7 @@ def _fit(estimator: Any, X: Any, y: Any, weights: Array | None) -> Any:
     if (name := _weight_parameter(estimator)) is not None:
         return estimator.fit(X, y, **{name: weights})
     refuse(
-        "uneven_weights",
+        "unused_weights",
         f"sample_weight does not reach this {type(estimator).__name__}, which would learn from the "
         'rows as if they counted alike. Use model="auto" or one that takes weights, and under '
         "metadata routing call its set_fit_request(sample_weight=True).",

@@ -62,7 +62,7 @@ def _is_search_curve(excerpt: Excerpt) -> bool:
     if excerpt.n_rows < _SHORTEST_CURVE:
         return False
     n_swept = 0
-    for j in excerpt.varying:
+    for j in excerpt.varying.tolist():
         x = excerpt.table.column(j).astype(float)
         if not np.isfinite(x).all():
             return False

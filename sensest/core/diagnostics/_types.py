@@ -22,8 +22,6 @@ _LARGEST_LABEL = 50
 # Many values, of which some are this rare beside the average one, are those of a count.
 _TAIL = 0.1
 _LABEL_LEVEL = 1e-4
-# A column that the labels all but decide is a digit of a sum, such as a in a + 2b.
-_DECIDED = 0.9
 # The least share of a column's variance between the labels that must go against their order.
 _DISORDER = 1 / 4
 # Limits on the work of looking for class labels.
@@ -124,8 +122,8 @@ def with_class_labels(sample: Sample) -> Sample:
         variables[j], classes[j] = Variable(codes, categorical=True), levels
         message = (
             f"The {len(levels)} whole numbers in {outputs.label(j)} are read as class labels, "
-            f"since the mean of {first_few(columns, 3)} does not follow their order. Pass "
-            'target_type="numeric" if they are amounts.'
+            f"since the mean of {first_few(columns, 3)} does not follow their order. If they are "
+            'amounts, use config_context(ignore=["class_labels"]).'
         )
         note("class_labels", message, "corrected", columns=columns, outputs=[outputs.names[j]])
     if len(classes) == len(outputs.classes):
@@ -153,10 +151,22 @@ def _disordered_columns(table: Table, rows: Array, y: Array) -> list[int]:
         scores = _clipped_scores(table.part(range(chunk.start, chunk.stop)).to_matrix(rows))
         means = averaging @ scores
         between = counts @ means**2
-        for j in np.flatnonzero((between > limit) & (between < _DECIDED * len(rows))):
+        for j in np.flatnonzero(between > limit):
+            if _is_leading_digit(scores[:, j], labels):
+                return []
             if _misfit(means[:, j], counts) > max(limit, _DISORDER * between[j]):
                 found.append(chunk.start + int(j))
     return found
+
+
+def _is_leading_digit(x: Array, labels: Array) -> bool:
+    """Whether x parts several low labels from several high ones exactly, as a does in 2a + b.
+
+    The lesser digits of such a sum go up and down with it, and it is an amount all the same.
+    """
+    cuts = range(2, labels.max())
+    sides = ((x[labels < cut], x[labels >= cut]) for cut in cuts)
+    return any(low.max() < high.min() or high.max() < low.min() for low, high in sides)
 
 
 def _clipped_scores(X: Array) -> Array:

@@ -30,6 +30,7 @@ CODES = frozenset(
         "poor_fit",
         "search_limit",
         "unstable_surrogate",
+        "unused_weights",
         # Designs and models
         "basic_bootstrap",
         "failed_runs",
@@ -37,6 +38,7 @@ CODES = frozenset(
         "linked_failures",
         "misaligned",
         "noise",
+        "printed_text",
         "rare_event",
         "rounding",
         "unbounded_input",

@@ -102,7 +102,7 @@ def test_a_warning_and_a_refusal_keep_their_finding_in_a_pickle():
 def middle_apart():
     rng = np.random.default_rng(0)
     y, X = rng.integers(3, size=300), rng.normal(size=(300, 3))
-    return X + np.column_stack([3 * (y == 1), 0.3 * y, 0 * y]), y
+    return X + np.column_stack([10 * (y == 1), 0.3 * y, 0 * y]), y
 
 
 def in_a_pipeline(measure):
@@ -131,7 +131,15 @@ def test_counts_and_rounded_amounts_stay_numbers():
     X, y = runs(3000)
     rng = np.random.default_rng(1)
     spread = np.round(3 + 6 * (X[:, 0] - 0.5) * X[:, 1])
-    for amounts in (rng.poisson(y), rng.poisson(5 * y), y.round(), rng.binomial(2, y / 3), spread):
+    steps = 2 * (X[:, 0] > 0.5) + (X[:, 1] > 0.5)
+    for amounts in (
+        steps,
+        rng.poisson(y),
+        rng.poisson(5 * y),
+        y.round(),
+        rng.binomial(2, y / 3),
+        spread,
+    ):
         assert s.Kuiper().fit(X, amounts).target_type_ == "numeric"
 
 
