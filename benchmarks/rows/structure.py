@@ -217,6 +217,14 @@ def shuffled(make):
     return case
 
 
+def with_a_run(make):
+    def case(rng):
+        X = make(rng)[0]
+        return *_model(rng, np.vstack([X, rng.random(X.shape[1])]), 0), None
+
+    return case
+
+
 def numbered(make, *extras):
     def case(rng):
         X, y, groups = make(rng)
@@ -256,6 +264,7 @@ CASES = {
     "AR(0.95), 200 rows, 5 columns": (partial(series, n_columns=5, n=200), "series"),
     "AR(0.5), 1,000 rows, 5 columns": (partial(series, n_columns=5, rho=0.5), "series"),
     "random walks, 1,000 rows, 5 columns": (partial(series, n_columns=5, rho=1), "series"),
+    "random walks, 80 rows, 40 columns": (partial(series, n_columns=40, rho=1, n=80), "series"),
     "one at a time, 5 inputs": (one_at_a_time, "design"),
     "the same, numbered and shuffled": (shuffled(numbered(one_at_a_time, "run")), "design"),
     "one at a time, 2 moves of 5 inputs": (partial(one_at_a_time, n_moves=2), "design"),
@@ -292,6 +301,7 @@ CASES = {
     "a 5⁴ grid": (grid, "grid"),
     "the same, less one row": (partial(grid, n_dropped=1), "grid"),
     "the same, less 60 rows, numbered": (numbered(partial(grid, n_dropped=60), "run"), "grid"),
+    "the same, with a run off the grid": (with_a_run(grid), "grid"),
     "failed runs as -9999": (failed_runs, "failure_code"),
     "failed runs as 1e30": (partial(failed_runs, code=1e30), "failure_code"),
     "failed runs as -1 in every output": (

@@ -49,6 +49,7 @@ from .diagnostics import (
     examine,
     extreme_share,
     linked_gaps,
+    refuse_codes,
     settled_codes,
     without_failure_codes,
 )

@@ -1,6 +1,6 @@
 """Fit any estimator that ends in a measure, on all rows or on some."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,7 +23,9 @@ from ..core import (
     check_indexes,
     count_rows,
     given_metadata,
+    read_any_table,
     read_metadata,
+    refuse_codes,
     row_index,
     settled_codes,
     take_rows,
@@ -52,6 +54,8 @@ class FitArguments:
         can = capabilities_of(nesting.measure)
         if nesting.steps or not can.resamplable:
             X, y = as_container(X), as_container(y, "y")
+        if nesting.steps and X is not None:
+            _check_before_steps(nesting.steps, X, y)
         if not (names := list(given_metadata(sample_weight, groups))):
             return cls(X, y)
         if X is None or (can.makes_design and not has_fit_parameter(nesting.measure, names[0])):
@@ -95,6 +99,20 @@ class FitArguments:
         with also_ignoring(self.ignored):
             _fit_in_place(twin, self.X, self.y, self.sampling.metadata)
         return twin
+
+
+def _check_before_steps(steps: Sequence[Any], X: Any, y: Any) -> None:
+    """Refuse what the measure could no longer see once these steps have run."""
+    check_indexes(X, y, "y")
+    options = (name for step in steps if hasattr(step, "get_params") for name in step.get_params())
+    # An imputer may have been told of the code.
+    if any(name.endswith("missing_values") for name in options):
+        return
+    try:
+        table = read_any_table(X)
+    except (TypeError, ValueError):  # a step may take what is no table, such as texts
+        return
+    refuse_codes(table)
 
 
 def _accepted(estimator: Any, metadata: Mapping[str, Array]) -> dict[str, Array]:

@@ -50,7 +50,11 @@ def wilson_interval(Y: Array, weights: Array, units: Array, level: float) -> lis
     n = np.divide(
         share * (1 - share), variance, out=np.full(share.shape, count), where=variance > 0
     )
-    n, z = n.clip(count, max(rows, count)), stats.norm.ppf((1 + level) / 2)
+    # Where an event was oversampled, its light rows tell more than Kish's effective size says.
+    events = weights @ Y
+    seen = np.divide(events**2, weights**2 @ Y, out=np.zeros(share.shape), where=events > 0)
+    most = np.maximum(max(rows, count), seen / share.clip(min=1e-300))
+    n, z = n.clip(count, most), stats.norm.ppf((1 + level) / 2)
     middle = (share + z**2 / (2 * n)) / (1 + z**2 / n)
     reach = z * np.sqrt(share * (1 - share) / n + (z / (2 * n)) ** 2) / (1 + z**2 / n)
     return [share, (middle - reach).clip(0, share), (middle + reach).clip(share, 1)]

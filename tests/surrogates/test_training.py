@@ -99,5 +99,5 @@ def test_weights_follow_metadata_routing():
 
 def test_weights_that_cannot_reach_the_estimator_are_refused():
     for model in (KNeighborsRegressor(), GridSearchCV(KNeighborsRegressor(), {"p": [1]})):
-        with pytest.raises(RefusalError, match="uneven_weights"):
+        with pytest.raises(RefusalError, match="unused_weights"):
             weighted_totals(model)

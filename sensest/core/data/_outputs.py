@@ -123,10 +123,11 @@ def check_indexes(X: Any, other: Any, name: str) -> None:
     if first is None or second is None or first.equals(second):
         return
     if set(first) == set(second):
-        raise ValueError(
+        refuse(
+            "misaligned",
             f"X and {name} hold the same index labels in different orders, so pairing them by "
             f"position would mix up the runs. Pass {name}.loc[X.index], or {name}.to_numpy() if "
-            "position is meant."
+            "position is meant.",
         )
     renumbered = any(list(index) == list(range(len(index))) for index in (first, second))
     if not renumbered and set(first) & set(second):

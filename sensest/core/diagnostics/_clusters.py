@@ -63,8 +63,8 @@ def find_replicates(excerpt: Excerpt) -> Grouping | None:
     others = np.setdiff1d(excerpt.varying, shared)
     counters = [j for j in others if _is_counter(excerpt.values[j], points)]
     n_others = len(others) - len(counters)
-    # One more column may be a time or a method. Beside more, these are the traits of a site.
-    if n_others > (1 if are_equal else 0):
+    # A few more columns may be a time or a method. Beside many, these are the traits of a site.
+    if n_others >= (len(shared) if are_equal else 1):
         return None
     if _are_computed(excerpt.values[np.setdiff1d(excerpt.tied, counters)]):
         return None
@@ -128,9 +128,12 @@ def _followers(columns: Array, leader: int, chances: Array) -> tuple[Array, bool
     if weights[follows].sum() < CONVINCING:
         return None
     smooth = np.clip(_SMOOTH_SHARE * len(firsts), *_SMOOTH_STEPS)
-    unrelated = [j for j in np.flatnonzero(follows) if _roughness(x[firsts], points[j]) > smooth]
-    if weights[unrelated].sum() < CONVINCING:
-        return None
+    # Columns that are all smooth functions of one were computed from it.
+    for source in [leader, *np.flatnonzero(follows)[:_LEADERS]]:
+        others = np.setdiff1d([leader, *np.flatnonzero(follows)], source)
+        unrelated = [j for j in others if _roughness(points[source], points[j]) > smooth]
+        if weights[unrelated].sum() < CONVINCING:
+            return None
     follows |= shares == 1
     moves = np.count_nonzero(~agree[follows], axis=0)
     return np.flatnonzero(follows), bool(np.mean(moves == 0) > 1 / 2)

@@ -9,8 +9,11 @@ import numpy as np
 from ..data import Column, Outputs, Table, Variable
 from ..utils import Array, first_few, is_ignored, refuse, warn
 
-# By custom: -1, -9, 99, -999.9, 9999 and so on, the null of well logs, and the ends of integers.
-_CUSTOMARY = re.compile(r"-1|-9|-?99+(\.9+)?|-999\.25|-32768|-?32767|65535|-?214748364[78]")
+# By custom: -1, -9, 99, -999.9, 9999 and so on, their siblings such as -9998 and -888, the null of
+# well logs, and the ends of integers.
+_CUSTOMARY = re.compile(
+    r"-1|-9|-?99+(\.9+)?|(-|9)99+[78]|-(\d)\3\3+|-999\.25|-32768|-?32767|65535|-?214748364[78]"
+)
 # The commonest of them are also looked for among an output's other values.
 _COMMONEST = (-1.0, -999.0, -9999.0)
 # A gap at a clipped end exceeds the span of the next 10 values once in 2**9 samples.
@@ -47,22 +50,37 @@ def without_failure_codes(outputs: Outputs, nan_policy: str) -> Outputs:
 
 def inputs_without_codes(table: Table, nan_policy: str) -> Table:
     """The table with NaN for any code of a missing value, which `nan_policy="raise"` refuses."""
-    if is_ignored("failure_code") or table.is_sparse:
-        return table
-    suspects = np.flatnonzero(_may_be_code(table.extremes()).any(axis=0)).tolist()
-    numeric = {j: table.column(j) for j in suspects if table.levels(j) is None}
-    cleaned = _without_codes(numeric, are_outputs=False)
+    cleaned, found = _codes_of_inputs(table)
     if not cleaned:
         return table
     names = table.labels[list(cleaned)]
-    where = f"the input(s) {first_few(names)}"
-    found = _describe([numeric[j] for j in cleaned], list(cleaned.values()), where)
-    found += ", which looks like a code for a missing value."
     if nan_policy == "raise":
         remedy = 'Pass nan_policy="omit" to leave those values out.'
         refuse("failure_code", f"{found} {remedy}", columns=names)
     warn("failure_code", f"{found} It is read as a gap.", "corrected", columns=names)
     return table.with_columns({j: Column(values) for j, values in cleaned.items()})
+
+
+def refuse_codes(table: Table) -> None:
+    """For inputs that are about to be transformed, after which no code could be told."""
+    cleaned, found = _codes_of_inputs(table)
+    if cleaned:
+        remedy = "The pipeline's steps would hide it, so put NaN in its place."
+        refuse("failure_code", f"{found} {remedy}", columns=table.labels[list(cleaned)])
+
+
+def _codes_of_inputs(table: Table) -> tuple[dict[int, Array], str]:
+    """The columns that hold codes, with NaN in their place, and a sentence on them."""
+    if is_ignored("failure_code") or table.is_sparse:
+        return {}, ""
+    suspects = np.flatnonzero(_may_be_code(table.extremes()).any(axis=0)).tolist()
+    numeric = {j: table.column(j) for j in suspects if table.levels(j) is None}
+    cleaned = _without_codes(numeric, are_outputs=False)
+    if not cleaned:
+        return {}, ""
+    where = f"the input(s) {first_few(table.labels[list(cleaned)])}"
+    found = _describe([numeric[j] for j in cleaned], list(cleaned.values()), where)
+    return cleaned, f"{found}, which looks like a code for a missing value."
 
 
 def _describe(given: Sequence[Array], cleaned: Sequence[Array], where: str) -> str:
@@ -126,6 +144,10 @@ def _stands_out(values: Array, code: float, count: int) -> bool:
         return False
     others = values[np.isfinite(values) & (values != code)]
     levels = np.unique(others).astype(float)
+    # A second code must not hide the first.
+    for end in (levels[:_NEIGHBOURS], levels[-_NEIGHBOURS:]):
+        siblings = [value for value in end.tolist() if abs(value) > 99 and _is_customary(value)]
+        levels = levels[~np.isin(levels, siblings)]
     if len(levels) < 2:
         return False
     if levels[0] < code < levels[-1]:

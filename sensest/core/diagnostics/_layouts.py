@@ -81,12 +81,16 @@ def _is_search_curve(excerpt: Excerpt) -> bool:
 
 def _runs_of_each_cell(excerpt: Excerpt) -> int:
     """How often each point of a full grid was run, or 0 if the rows form none."""
-    n_cells = math.prod(map(len, excerpt.levels))
-    if not excerpt.n_rows >= _FEWEST_CELLS or excerpt.n_rows / _MOST_OF_A_GRID < n_cells:
+    # A run that was added by hand, off the grid, counts for a cell beside it.
+    levels = [own.values[own.counts > own.counts.max() / 4] for own in excerpt.levels]
+    if min(map(len, levels)) < 2:
+        return 0
+    n_cells = math.prod(map(len, levels))
+    if excerpt.n_rows < _FEWEST_CELLS or excerpt.n_rows / _MOST_OF_A_GRID < n_cells:
         return 0
     cells = np.zeros(excerpt.n_rows, dtype=np.intp)
-    for column, own in zip(excerpt.columns(excerpt.tied), excerpt.levels, strict=True):
-        cells = cells * len(own) + np.searchsorted(own.values[:-1], column)
+    for column, own in zip(excerpt.columns(excerpt.tied), levels, strict=True):
+        cells = cells * len(own) + np.searchsorted(own[:-1], column)
     tally = np.bincount(np.bincount(cells, minlength=n_cells))
     needed = _MOST_OF_A_GRID if n_cells >= _FEWEST_CELLS_WITH_HOLES else 1
     return int(tally.argmax()) if tally.max() >= needed * n_cells else 0

@@ -8,6 +8,8 @@ from ._excerpt import WEAKEST_INPUT, WEAKEST_OUTPUT, Excerpt, Grouping, rank_sco
 
 # Whatever lasts over a 16th of the rows is taken for the trend of a sorted or pooled sample.
 _PARTS = 16
+# A running median of fewer rows to each side would take a short series for its own trend.
+_LEAST_REACH = 14
 # In standard errors: one of 32 independent columns passes 4 in 0.1% of samples. An output need
 # only pass 3, since an input must agree, and a coarse first look only 2.
 _INPUT_ERRORS, _OUTPUT_ERRORS, _SCREEN_ERRORS = 4, 3, 2
@@ -97,7 +99,8 @@ class _Series:
 
         That median follows the steps of pooled samples and the trends of sorted ones.
         """
-        trend = median_filter(self.scores, 2 * self.span + 1, mode="nearest")
+        reach = max(self.span, _LEAST_REACH)
+        trend = median_filter(self.scores, 2 * reach + 1, mode="nearest")
         both = self.scores, rank_scores(self.scores - trend)
         return float(min(z[1:] @ z[:-1] for z in both)) / len(self.scores)
 

@@ -22,6 +22,8 @@ _LARGEST_LABEL = 50
 # Many values, of which some are this rare beside the average one, are those of a count.
 _TAIL = 0.1
 _LABEL_LEVEL = 1e-4
+# A line in the columns leaves a smaller share of the variance of a rounded sum.
+_LEFT_BY_A_SUM = 0.05
 # The least share of a column's variance between the labels that must go against their order.
 _DISORDER = 1 / 4
 # Limits on the work of looking for class labels.
@@ -145,25 +147,34 @@ def _disordered_columns(table: Table, rows: Array, y: Array) -> list[int]:
     if len(counts) < 3 or has_tails:
         return []
     averaging = (labels == np.arange(len(counts))[:, None]) / counts[:, None]
-    n_columns, found = min(table.n_columns, _MOST_COLUMNS), []
+    n_columns = min(table.n_columns, _MOST_COLUMNS)
     limit = chdtri(len(counts) - 2, _LABEL_LEVEL / n_columns)
+    related, found = [], []
     for chunk in spans(n_columns, 256):
         scores = _clipped_scores(table.part(range(chunk.start, chunk.stop)).to_matrix(rows))
         means = averaging @ scores
         between = counts @ means**2
         for j in np.flatnonzero(between > limit):
-            if _is_leading_digit(scores[:, j], labels):
-                return []
+            related.append(scores[:, j])
             if _misfit(means[:, j], counts) > max(limit, _DISORDER * between[j]):
                 found.append(chunk.start + int(j))
-    return found
+    return found if found and not _is_sum(related, labels) else []
+
+
+def _is_sum(columns: list[Array], labels: Array) -> bool:
+    """Whether the labels are a score such as 3a + 2b + c, whose lesser terms go up and down."""
+    if any(_is_leading_digit(x, labels) for x in columns):
+        return True
+    degrees = len(labels) - len(columns) - 1
+    if degrees < len(columns):
+        return False
+    X, y = np.transpose(columns), labels - labels.mean()
+    residuals = y - X @ np.linalg.lstsq(X, y)[0]
+    return bool(residuals @ residuals / degrees < _LEFT_BY_A_SUM * y.var())
 
 
 def _is_leading_digit(x: Array, labels: Array) -> bool:
-    """Whether x parts several low labels from several high ones exactly, as a does in 2a + b.
-
-    The lesser digits of such a sum go up and down with it, and it is an amount all the same.
-    """
+    """Whether x parts several low labels from several high ones exactly, as a step does."""
     cuts = range(2, labels.max())
     sides = ((x[labels < cut], x[labels >= cut]) for cut in cuts)
     return any(low.max() < high.min() or high.max() < low.min() for low, high in sides)

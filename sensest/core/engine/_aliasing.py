@@ -169,11 +169,20 @@ def _borrowers(pairs: Pairs, target: Factor, scores: Array) -> list[int]:
     return found
 
 
+def may_alias(pairs: Pairs) -> bool:
+    """Whether the rows are quasi-random, or the first ones of their groups, as in most designs."""
+    if is_ignored("aliasing"):
+        return False
+    groups = pairs.sampling.groups
+    if pairs.sampling.quasi_random or groups is None:
+        return pairs.sampling.quasi_random
+    scanned = pairs.table.part(range(min(pairs.table.n_columns, _MOST_SCANNED)))
+    return is_quasi_random(scanned.take_rows(groups.order[groups.starts]))
+
+
 def find_aliased(pairs: Pairs, scores: Array, suspects: Array, consequence: str) -> Array:
     """Which suspects owe their scores to other columns, by output and factor, with a finding."""
     aliased = np.zeros(scores.shape, dtype=bool)
-    if not pairs.sampling.quasi_random or is_ignored("aliasing"):
-        return aliased
     for row, target, own in zip(aliased, pairs.targets, scores * suspects, strict=True):
         row[_borrowers(pairs, target, own.clip(min=0))] = True
     columns = [j for f in np.flatnonzero(aliased.any(axis=0)).tolist() for j in pairs.factors[f]]

@@ -10,7 +10,7 @@ import numpy as np
 from ..data import Factor, Outputs, Rows, Sample, factor_numbers, read_feature_groups
 from ..estimator import Estimates, GivenDataMeasure, MonteCarloTest, Resamples
 from ..utils import Array, Workers, first_few, warn
-from ._aliasing import find_aliased, is_quasi_random
+from ._aliasing import find_aliased, is_quasi_random, may_alias
 from ._dependence import effective_units
 from ._permuting import permute_pairs
 from ._resampling import replicate_pairs
@@ -161,7 +161,7 @@ class ColumnMeasure(GivenDataMeasure):
         pairs, groups = self._pairs(sample)
         numbers, of_targets = replicate_pairs(pairs, resamples, workers)
         margins = None
-        if sample.sampling.quasi_random:
+        if may_alias(pairs):
             scores, lows, _ = pairs.scores(workers)
             # An interval that reaches 0 anyway needs no help.
             suspects = lows > np.nan_to_num(numbers[:, 1]).std(axis=0)
@@ -179,7 +179,7 @@ class ColumnMeasure(GivenDataMeasure):
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
         pairs, groups = self._pairs(sample)
         results = permute_pairs(pairs, test, seed, workers)
-        if sample.sampling.quasi_random:
+        if may_alias(pairs):
             scores, suspects = pairs.scores(workers)[0], results[0] <= test.alpha
             results[0, find_aliased(pairs, scores, suspects, "their p-values are 1")] = 1.0
         return results[..., factor_numbers(groups)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import randint
+from scipy.stats import randint, uniform
 from sklearn import clone
 
 import sensest as s
@@ -126,6 +126,13 @@ def test_the_designs_of_this_package_are_grouped(design):
     problem = s.datasets.ishigami()
     X = design("precomputed", distributions=problem.marginals, random_state=0).make_design()
     assert set(found(s.Kuiper(), X, problem.function(X))) & GROUPING_CODES
+
+
+def test_an_input_that_a_design_confounds_is_no_driver():
+    study = s.DGSM("precomputed", distributions=[uniform()] * 5, n_base=64, random_state=0)
+    X, test = study.make_design(), s.PermutationTest(s.Delta(), random_state=0)
+    assert found(test, X, 2 * X[:, 0] + X[:, 1]) == ["replicates", "aliasing"]
+    assert not test.get_support()[2:].any()
 
 
 def test_a_design_of_discrete_inputs_is_grouped():

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import clone
 from sklearn.datasets import load_digits, load_wine
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -58,8 +59,9 @@ def test_a_code_is_read_as_nan(wrap, code, in_input):
     assert f"{np.sum(runs()[0][:, 2] > 0.96)} of 600 rows" in coded.notes_[0]
 
 
-def test_two_codes_are_both_found_and_the_data_stay_as_given():
+def test_several_codes_are_all_found_and_the_data_stay_as_given():
     X, y = runs()
+    y[40:50], y[50:60] = -9998, -888
     y[:10], y[10:20], X[20:30, 1], X[30:40, 1] = -9999, 1e20, -999, -9999
     given = X.copy(), y.copy()
     measure = fit(s.CorrelationRatio(nan_policy="omit"), X, y)
@@ -141,6 +143,9 @@ def test_counts_and_rounded_amounts_stay_numbers():
         spread,
     ):
         assert s.Kuiper().fit(X, amounts).target_type_ == "numeric"
+    for n_levels, weights in ((2, [3, 2, 1]), (4, [2, 1, 0])):
+        items = rng.integers(n_levels, size=(600, 3))
+        assert s.Kuiper().fit(items, items @ weights).target_type_ == "numeric"
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS)
@@ -176,7 +181,16 @@ def test_a_word_among_numbers_is_a_gap():
     assert_same_results(fit(measure, text, y), fit(measure, X, y))
 
 
-@pytest.mark.parametrize("wrap", WRAPPERS)
+def test_a_code_is_refused_before_a_step_hides_it():
+    X, y = runs()
+    X[:20, 0] = -9999
+    with pytest.raises(RefusalError, match="failure_code"):
+        in_a_pipeline(s.LinearSensitivity()).fit(X, y)
+    mended = make_pipeline(SimpleImputer(missing_values=-9999), s.LinearSensitivity())
+    assert s.Bootstrap(mended, n_resamples=2).fit(X, y).ranking_[0] == 1
+
+
+@pytest.mark.parametrize("wrap", [*WRAPPERS, in_a_pipeline])
 def test_rows_lost_from_each_side_are_refused(wrap):
     X, y = runs()
     X, y = pd.DataFrame(X).drop(index=3), pd.Series(y)
