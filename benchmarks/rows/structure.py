@@ -377,8 +377,9 @@ def _dependence(n_samples):
                 X = rng.normal(size=(n_points, 5))
                 X[:, 1] = rho * X[:, 0] + np.sqrt(1 - rho**2) * X[:, 1]
                 sample = read_sample(X[groups], groups, groups=groups)
-                with collect_warnings():
-                    noted.append(notes.check_dependence(sample, np.ones(5), rng))
+                with collect_warnings() as found:
+                    notes.check_dependence(sample, np.ones(5), rng)
+                noted.append(bool(found))
             row[f"correlation {rho}"] = f"{np.mean(noted):.0%}"
         rows.append(row)
     report(f"Notes that two of five inputs are dependent, in {n_samples} samples each", rows)

@@ -60,37 +60,41 @@ class Excerpt:
 
     Attributes
     ----------
-    rows : ndarray
-        Some rows in a random order, which is the same for every fit.
-    values : ndarray of shape (n_columns, n_rows)
-        The columns at those rows.
     varying, tied : ndarray
-        The numbers of the columns that vary there, and of those among them that repeat values.
+        The numbers of the columns that vary in `rows`, and of those among them that repeat values.
     """
 
     def __init__(self, table: Table, labels: Array, outputs: list[Array]) -> None:
         self.table, self.labels, self.outputs = table, labels, outputs
         self.n_rows = table.n_rows
-        n_seen = min(self.n_rows, max(_FEWEST_ROWS, _ROWS_PER_ROOT * math.isqrt(self.n_rows)))
-        self.rows = np.random.default_rng(0).choice(self.n_rows, n_seen, replace=False)
-        self.values = self.read(self.rows)
-        ordered = np.sort(self.values)
+        self._n_seen = min(self.n_rows, max(_FEWEST_ROWS, _ROWS_PER_ROOT * math.isqrt(self.n_rows)))
+        ordered = np.sort(self.read(slice(None)) if self._n_seen == self.n_rows else self.values)
         ties = np.count_nonzero(ordered[:, 1:] == ordered[:, :-1], axis=1)
         varies = (ordered[:, 0] != ordered[:, -1]) & ~np.isnan(ordered[:, 0])
         self.varying = np.flatnonzero(varies)
-        self.tied = np.flatnonzero(varies & (ties > FEW_TIES * n_seen))
+        self.tied = np.flatnonzero(varies & (ties > FEW_TIES * self._n_seen))
 
     @classmethod
     def of(cls, sample: Sample) -> "Excerpt":
         columns = spread(sample.table.n_columns, MOST_COLUMNS)
         outputs = sample.outputs.variables
         chosen = [outputs[j].values for j in spread(len(outputs), MOST_OUTPUTS)]
-        return cls(sample.table.part(columns.tolist()), sample.table.labels[columns], chosen)
+        table = sample.table.part(columns.tolist())
+        return cls(table, sample.table.labels[columns], chosen)
 
     def take_rows(self, rows: Array) -> "Excerpt":
         return Excerpt(self.table.take_rows(rows), self.labels, [y[rows] for y in self.outputs])
 
-    def read(self, rows: Array) -> Array:
+    @lazy
+    def rows(self) -> Array:
+        """Some rows in a random order, which is the same for every fit."""
+        return np.random.default_rng(0).choice(self.n_rows, self._n_seen, replace=False)
+
+    @lazy
+    def values(self) -> Array:
+        return self.read(self.rows)
+
+    def read(self, rows: Array | slice) -> Array:
         """A copy of these rows, with one row of the result for each column."""
         return np.ascontiguousarray(self.table.to_matrix(rows).T)
 

@@ -31,9 +31,11 @@ def find_layout(excerpt: Excerpt) -> Layout | None:
         names = tuple(excerpt.labels[excerpt.varying])
         return Layout("design", "The runs follow a periodic curve, as those of FAST do", names)
     tied = excerpt.tied
+    if len(tied) < 2:
+        return None
     untied = excerpt.values[np.setdiff1d(excerpt.varying, tied)]
     # Beside a design's inputs there may be a run's number or a seed.
-    if len(tied) < 2 or len(untied) >= len(tied) or not is_whole(untied):
+    if len(untied) >= len(tied) or not is_whole(untied):
         return None
     columns, levels = excerpt.values[tied], excerpt.levels
     names = tuple(excerpt.labels[tied])
