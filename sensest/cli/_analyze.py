@@ -215,7 +215,8 @@ def analyze_command(args: Namespace) -> None:
     if args.n_resamples is not None:
         settings["n_resamples"] = args.n_resamples
     analysis = _analyze_design if args.method else _analyze_table
-    with config_context(ignore=args.ignore), collect_warnings() as found:
+    # The reader has made numbers of all that are, so the text that is left holds labels.
+    with config_context(ignore=[*args.ignore, "text_numbers"]), collect_warnings() as found:
         report, runs = analysis(args, options, settings)
     report.add_context(runs.notes, runs.doubts, _record(args), in_flags, found)
     writes = []

@@ -1,6 +1,7 @@
 """The joint distribution of all inputs: marginals tied together by a normal copula."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
@@ -243,6 +244,11 @@ def _level_values(levels: Array, categories: Array | None, label: str) -> Array:
                 "numeric. Replace the text by numbers, or give the column a Categorical."
             ) from error
     known = {key: code for code, c in enumerate(categories.tolist()) for key in (str(c), c)}
+    if levels.dtype.kind == "f":
+        # A column of text that spells numbers has been read as those.
+        for code, category in enumerate(categories.tolist()):
+            with suppress(TypeError, ValueError):
+                known.setdefault(float(category), code)
     codes = np.array([known.get(v, known.get(str(v), np.nan)) for v in levels.tolist()], float)
     if levels.dtype.kind == categories.dtype.kind == "f":  # a file may have rounded them
         for place in np.flatnonzero(np.isnan(codes)):

@@ -183,3 +183,14 @@ def test_a_file_that_is_held_open_costs_no_result(analyze, monkeypatch):
     assert "Drivers of y: a" in printed
     assert "out.csv cannot be written" in printed
     assert sorted(path.name for path in Path().iterdir()) == ["page.html", "runs.csv"]
+
+
+def test_declared_labels_stay_labels_though_they_spell_numbers(analyze):
+    steps = (20 * RUNS["a"].rank(pct=True)).astype(int)
+    table = RUNS.assign(a=1 + steps / 100, y=100 + steps * 7 % 23)
+    table.to_csv("numbers.csv", index=False)
+    table.assign(a="v" + table["a"].astype(str), y="k" + table["y"].astype(str)).to_csv(
+        "words.csv", index=False
+    )
+    declared = analyze("numbers.csv --target y --categorical a --categorical y")[0]
+    assert_allclose(declared["importance"], analyze("words.csv --target y")[0]["importance"])

@@ -69,7 +69,9 @@ def _spelled(levels: Any, most_codes: int) -> Array | None:
                 return None
     if len(levels) - n_words > (_MANY_LABELS if has_fractions else most_codes):
         return numbers
-    return numbers if has_fractions and not n_words else None
+    # Versions such as 1.1 and 1.10 differ only as text.
+    are_distinct = len(np.unique(numbers)) == len(levels)
+    return numbers if has_fractions and are_distinct and not n_words else None
 
 
 def _announce(levels: Any, numbers: Array, nan_policy: str, **where: list[str]) -> None:

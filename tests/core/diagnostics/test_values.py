@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import uniform
 from sklearn import clone
 from sklearn.datasets import load_digits, load_wine
 from sklearn.impute import SimpleImputer
@@ -169,6 +170,16 @@ def test_codes_and_declared_labels_stay_text():
     )
     assert "text_numbers" not in [finding.code for finding in measure.findings_]
     assert measure.target_type_ == "categorical"
+
+
+@pytest.mark.parametrize("versions", [["1.10", "1.2", "2.50"], ["1.10", "1.1", "2.50"]])
+def test_labels_that_spell_numbers_match_their_given_categories(versions):
+    X = runs()[0]
+    number = (3 * X[:, 0]).astype(int)
+    frame = pd.DataFrame({"version": np.take(versions, number), "b": X[:, 1]})
+    inputs = {"version": s.Categorical(versions), "b": uniform()}
+    sobol = s.Sobol(distributions=inputs, random_state=0).fit(frame, (number == 1) + X[:, 1])
+    assert_allclose(sobol.importances_, [8 / 11, 3 / 11], atol=0.01)
 
 
 def test_a_word_among_numbers_is_a_gap():
