@@ -109,21 +109,19 @@ def _may_be_code(values: Array) -> Array:
 
 def _without_codes(columns: dict[int, Array], *, are_outputs: bool) -> dict[int, Array]:
     """Those of the columns that hold codes, with NaN in their place."""
-    cleaned: dict[int, Array] = {}
-    pending = list(columns)
-    while pending:
-        current = columns | cleaned
-        values = current[pending[-1]]
-        code = _find_code(values, list(current.values()) if are_outputs else [])
-        if code is None:
-            pending.pop()
-            continue
-        # A run that failed has done so in every output, also where the code does not stand out.
-        coded = values == code
-        for j in current if are_outputs else pending[-1:]:
-            if (current[j][coded] == code).all():
-                cleaned[j] = np.where(coded, np.nan, current[j])
-    return dict(sorted(cleaned.items()))
+    current, changed = list(columns.values()), set()
+    for j in range(len(current)):
+        while True:
+            code = _find_code(current[j], current if are_outputs else [])
+            if code is None:
+                break
+            # A run that failed did so in every output, also where the code does not stand out.
+            coded = current[j] == code
+            for k in range(len(current)) if are_outputs else [j]:
+                if (current[k][coded] == code).all():
+                    current[k] = np.where(coded, np.nan, current[k])
+                    changed.add(k)
+    return {number: current[j] for j, number in enumerate(columns) if j in changed}
 
 
 def _find_code(values: Array, outputs: Sequence[Array]) -> float | None:
