@@ -18,9 +18,9 @@ from ..core import (
     Sampling,
     Table,
     Workers,
+    also_ignoring,
     as_container,
     collect_warnings,
-    config_context,
     default_names,
     first_few,
     is_ignored,
@@ -336,7 +336,7 @@ class ModelMeasure(Planner):
     @lazy
     def _analysis(self) -> Analysis:
         """Made again from the runs after unpickling, so that a pickle holds no working state."""
-        with collect_warnings(), config_context(ignore="wrong_distribution"):
+        with collect_warnings(), also_ignoring(["wrong_distribution"]):
             analysis = self._analyse(self._study(self._runs))
         analysis.estimate()
         return analysis

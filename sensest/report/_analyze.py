@@ -268,12 +268,11 @@ def analyze(
             *findings.failure_notes(sample, nan_policy, **shared),
             *findings.input_notes(table, nan_policy),
             *_output_notes(sample, results, drivers, nan_policy, explained),
-            *totals.doubts,
             *totals.notes,
         ]
         if not wants_totals:
             notes.append(findings.ONE_AT_A_TIME)
-        found += findings.with_extreme_rows(raised, sample, kept)
+        found += findings.with_extreme_rows([*raised, *totals.actions], sample, kept)
         report = Report(dict(results), table.n_rows, notes, drivers, findings=found)
         add_totals(report, shares)
         grow = _grower(

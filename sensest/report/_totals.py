@@ -247,15 +247,19 @@ class TotalEffects:
     findings: list[Finding] = field(default_factory=list)
 
     @property
-    def doubts(self) -> list[str]:
-        """The messages that no other part of a report repeats."""
-        return [f.message for f in self.findings if f.code in ("coverage", "unstable_surrogate")]
+    def actions(self) -> list[Finding]:
+        """What was done to the totals. Each output's own sentences tell of the lesser troubles."""
+        grave = ("coverage", "unstable_surrogate")
+        return [
+            replace(finding, is_warning=finding.code in grave)
+            for finding in self.findings
+            if finding.action != "none"
+        ]
 
     def _withhold(self, code: str, message: str, outputs: Array) -> None:
         self.findings.append(
             Finding(code, message, "withheld", outputs=tuple(outputs), is_warning=False)
         )
-        self.notes.append(message)
 
     def _fit(self, numbers: list[int]) -> tuple[Any, list[str]]:
         """The fitted `Bootstrap`, and the inputs that are constant in the runs that it saw."""

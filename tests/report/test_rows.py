@@ -87,6 +87,13 @@ def test_groups_keep_an_unused_input_of_logged_runs_out():
     assert {"x0"} <= set(drivers) <= {"x0", "x1", "x5"}
 
 
+def test_withheld_totals_are_among_the_findings():
+    X = np.random.default_rng(0).random((100, 2))
+    report = analyze(X, np.where(X[:, 0] > 0.9, np.inf, X[:, 1]), n_resamples=2)
+    withheld = [finding.code for finding in report.findings if finding.action == "withheld"]
+    assert withheld == ["extreme_values", "few_rows"]
+
+
 def test_a_star_of_runs_is_refused():
     X, y, _ = study.one_at_a_time(np.random.default_rng(0))
     with pytest.raises(ValueError, match='ignore=\\["design"'):
