@@ -22,6 +22,7 @@ from ..files import (
     Sheet,
     by_position,
     column_of,
+    is_counter,
     join_results,
     read_design_file,
     read_inputs,
@@ -86,7 +87,7 @@ def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> N
 def _design_key(args: Namespace, sheet: Sheet) -> str | None:
     if args.key is not None:
         return sheet.find([args.key], "--key")[0]
-    return RUN_ID if RUN_ID in sheet.cells else None
+    return RUN_ID if RUN_ID in sheet.names else None
 
 
 def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple[Runs, Any]:
@@ -104,7 +105,7 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
                 "Describe the inputs with --inputs, or name the outputs with --target."
             )
         named = targets_of(sheet, args.target, others) if results is sheet else []
-        names = [n for n in sheet.names if n not in others + named and not sheet.is_counter(n)]
+        names = [n for n in sheet.names if n not in others + named and not is_counter(sheet, n)]
         marginals = dict.fromkeys(names)
     targets = targets_of(results, args.target, [*others, *map(column_of, marginals)])
     ids, inputs = read_design_file(sheet, marginals, key)

@@ -2,7 +2,7 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..files import (
     column_of,
     counts_runs,
     input_column,
+    is_counter,
     matching,
     pair_rows,
     read_sheet,
@@ -59,15 +60,13 @@ def name_outputs(count: int) -> list[str]:
     return ["y"] if count == 1 else [f"y{j}" for j in range(count)]
 
 
-def chosen(sheets: Iterable[Sheet], words: Iterable[str], flag: str) -> list[str]:
+def chosen(sheets: Sequence[Sheet], words: Iterable[str], flag: str) -> list[str]:
     """The columns that these names or patterns stand for in any of the files."""
-    first, *others = sheets
-    names = {name: None for sheet in (first, *others) for name in sheet.names}
-    return replace(first, cells=names).find(words, flag)
-
-
-def _is_text(sheet: Sheet, name: str) -> bool:
-    return replace(sheet, notes=[]).column(name).dtype.kind == "O"
+    names = list(dict.fromkeys(name for sheet in sheets for name in sheet.names))
+    found = []
+    for word in words:
+        found += matching(word, names) or sheets[0].find([word], flag)
+    return list(dict.fromkeys(found))
 
 
 def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) -> list[str]:
@@ -76,9 +75,9 @@ def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) 
     for word in words or ["*"]:
         found = results.find([word], "--target")
         is_named = word in found or not set(word) & set("*?[")
-        targets += [n for n in found if is_named or not (n in others or results.is_counter(n))]
+        targets += [n for n in found if is_named or not (n in others or is_counter(results, n))]
     if not words and len(targets) > 1:
-        texts = [name for name in targets if _is_text(results, name)]
+        texts = [name for name in targets if results.column(name).dtype.kind == "O"]
         if 0 < len(texts) < len(targets):
             targets = [name for name in targets if name not in texts]
             results.notes.append(
@@ -175,7 +174,7 @@ def _codes(values: Array) -> tuple[Array, Array]:
 
 def _check_copies(table: Sheet, results: Sheet, runs: Runs, rows: Array) -> None:
     """Inputs that the results repeat show whether the rows belong together."""
-    for name in (name for name in runs.inputs if name in results.cells):
+    for name in (name for name in runs.inputs if name in results.names):
         own, copy = runs.inputs[name][rows >= 0], results.column(name)[rows[rows >= 0]]
         if own.dtype.kind in "iuf" and copy.dtype.kind in "iuf":
             odd = np.abs(own - copy) > 0.02 * (np.nanmax(own) - np.nanmin(own)) + 1e-4 * np.abs(own)
@@ -217,7 +216,7 @@ def read_runs(args: Namespace, options: ReadOptions, marginals: Mapping[str, Any
     used = [*keys, *excluded]
     for flag, option in (("weight", "sample_weight"), ("group", "groups")):
         for name in chosen(sheets, filter(None, [getattr(args, flag)]), f"--{flag}")[:1]:
-            sheet, order = (table, rows) if name in table.cells else (results, own)
+            sheet, order = (table, rows) if name in table.names else (results, own)
             runs.metadata[option] = _take(_metadata(sheet, name, flag), order)
             used.append(name)
     in_table = [w for w in args.target if table is not results and not matching(w, results.names)]
@@ -247,7 +246,7 @@ def _metadata(sheet: Sheet, name: str, flag: str) -> Array:
         values = sheet.column(name)
         bad = ~(np.isfinite(values) & (values >= 0)) if values.dtype.kind != "O" else values != 0
     else:
-        keys = as_keys(sheet.cells[name])
+        keys = as_keys(sheet.texts(name))
         values, bad = _codes(np.array(keys, dtype=object))[0], np.array([k is None for k in keys])
     if bad.any():
         what = "a number of 0 or more" if flag == "weight" else "a label"
@@ -264,7 +263,7 @@ def _read_inputs(
     names = [n for n in table.find(args.include or ["*"], "--include") if n not in used]
     names = sorted(names, key={name: j for j, name in enumerate(table.names)}.__getitem__)
     kept = [*args.include, *args.categorical]
-    counters = [n for n in names if n not in kept and (n == RUN_ID or table.is_counter(n))]
+    counters = [n for n in names if n not in kept and (n == RUN_ID or is_counter(table, n))]
     for name in (name for name in names if name not in counters):
         runs.inputs[name] = _take(_read(table, name, name in categorical, True), rows)
     if not runs.inputs:

@@ -1,5 +1,6 @@
 """Tables, the description of the inputs, and safe writing."""
 
+from ._counters import counts_runs, is_counter
 from ._inputs import read_inputs
 from ._joining import compare_inputs, join_results
 from ._pairing import by_position, pair_rows
@@ -22,7 +23,6 @@ from .tables import (
     ReadOptions,
     Sheet,
     as_keys,
-    counts_runs,
     inert,
     matching,
     read_sheet,

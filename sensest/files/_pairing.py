@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import Array, first_few
+from ._counters import counts_runs, is_counter
 from ._runs import RUN_ID
-from .tables import Sheet, as_keys, counts_runs
+from .tables import Sheet, as_keys
 
 # A sweep of PEST++ counts its own runs, and gives the ids of their inputs under this name.
 _ID_OF_INPUTS = "input_run_id"
@@ -27,7 +28,7 @@ class Pairing(NamedTuple):
 
 def _labels(sheet: Sheet) -> tuple[str, Sequence[Any]] | None:
     """The first column that tells the rows apart."""
-    name = next(filter(sheet.is_counter, sheet.names), None)
+    name = next((name for name in sheet.names if is_counter(sheet, name)), None)
     if name is not None:
         return name, sheet.cells[name]
     return None if sheet.row_labels is None else ("", sheet.row_labels)
@@ -42,7 +43,7 @@ def _key_columns(inputs: Sheet, results: Sheet, key: str | None) -> list[tuple[s
         return [first, (_ID_OF_INPUTS, results.cells[_ID_OF_INPUTS])]
     for name in (RUN_ID, *filter(counts_runs, inputs.names)):
         is_shared = name in inputs.cells and name in results.cells
-        if is_shared and (name == RUN_ID or inputs.is_counter(name)):
+        if is_shared and (name == RUN_ID or is_counter(inputs, name)):
             return [(name, inputs.cells[name]), (name, results.cells[name])]
     # Counters of different names may count from different starts.
     if first and second and set(as_keys(second[1])) <= set(as_keys(first[1])):

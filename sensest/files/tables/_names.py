@@ -1,4 +1,4 @@
-"""Column names: how they are written, matched by the user's words, and known as counters."""
+"""Column names: how they are written, and matched by the user's words."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -9,11 +9,6 @@ from ._cells import tidy
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _COMMENT_AND_UNIT = re.compile(r"^[#%]+\s*|\s*(\([^()]*\)|\[[^\[\]]*\])$")
-_COUNTED = (
-    "run runs iteration iter trial sample eval evaluation real realization realisation record row "
-    "case sim simulation experiment exp scenario obs observation job draw index idx id name"
-)
-_FILLERS = "number num nr no n input values cell of"
 
 
 def inert(text: str) -> str:
@@ -49,12 +44,3 @@ def matching(word: str, names: Collection[str]) -> list[str]:
 def count_matches(words: Iterable[str], names: Collection[str]) -> int:
     """How many words name a column. A pattern that fits any text shows nothing."""
     return sum(bool(matching(word, names)) for word in words if word.strip("*?"))
-
-
-def counts_runs(name: str) -> bool:
-    """Whether a name is such as "[run number]", "%eval_id", "Trial values" or "#"."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    counted, fillers = set(_COUNTED.split()), set(_FILLERS.split())
-    if words[-1:] == ["id"] or words in ([], ["no"], ["nr"]):
-        return True
-    return bool(counted & set(words)) and set(words) <= counted | fillers

@@ -179,7 +179,7 @@ def _row_of_sums(sheet: Sheet) -> int | None:
             above = np.where(np.isfinite(values[:row]), values[:row], 0.0)
             if abs(values[row] - above.sum()) <= 2e-3 * abs(values[row]):
                 counts[row] += bool(np.count_nonzero(above) >= _FEWEST_SUMMED)
-            elif not sheet.is_counter(name):
+            elif (np.diff(values[: row + 1]) != 1).any():
                 del counts[row]
     # One sum may be chance, unless the row holds nothing else.
     for row, n_sums in counts.items():

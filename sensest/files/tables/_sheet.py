@@ -13,10 +13,7 @@ import numpy as np
 from ...core import Array, first_few
 from ._binary import Unreadable
 from ._cells import CellReader, CodedText, lookalikes, tidy
-from ._names import counts_runs, matching
-
-# A judgement: a run's number may skip so many others, on average, where runs were dropped.
-_SPARSEST = 10
+from ._names import matching
 
 
 @dataclass(frozen=True)
@@ -114,15 +111,6 @@ class Sheet:
         if values.dtype.kind == "O" and (alike := lookalikes(values)):
             self.notes.append(f"In {name!r}, {first_few(alike)} count as different categories.")
         return values
-
-    def is_counter(self, name: str) -> bool:
-        """Whether a column's name and values both say that it only tells the runs apart."""
-        if not counts_runs(name) or len(set(keys := as_keys(self.cells[name]))) < len(keys):
-            return False
-        if any(isinstance(key, float) for key in keys):
-            return False
-        numbers = [key for key in keys if isinstance(key, int)]
-        return len(numbers) < len(keys) or max(numbers) - min(numbers) < _SPARSEST * len(keys)
 
 
 def _as_key(cell: Any) -> Any:
