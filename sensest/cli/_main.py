@@ -7,7 +7,7 @@ import math
 import os
 import re
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -32,10 +32,23 @@ def _limit(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is no number such as 2.5 or 1e-3")
 
 
+class _StoreOnce(Action):
+    """argparse would keep the last of two values, and drop the first without a word."""
+
+    is_given = False
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        if self.is_given:
+            parser.error(f"{flag} takes one value, and is given twice. Keep one of them")
+        self.is_given = True
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e5 would be a flag
+        self.register("action", None, _StoreOnce)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See {self.prog} --help.")

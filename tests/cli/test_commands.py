@@ -174,6 +174,10 @@ def assert_fails(command, message, capsys):
         ("analyze runs.csv --target dose --report absent/out.html", "cannot be written"),
         ("analyze runs.csv --method sobol", "--inputs"),
         ("analyse", "--help"),
+        ("analyze runs.csv --results a.csv --results=b.csv", "--results takes one value"),
+        ("analyze runs.csv --target dose --seed 0 --seed 0", "--seed takes one value"),
+        ("design inputs.toml --output a.csv --output b.csv", "--output takes one value"),
+        ("run runs.csv --results a.csv --results b.csv -- true", "--results takes one value"),
         ("design inputs.toml --n-base 10000000000000 --output design.csv", "GB of memory"),
         (
             "design inputs.toml --method dgsm --second-order --output design.csv",
