@@ -4,15 +4,19 @@ import hashlib
 import shlex
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import datasets
 from ..core import (
+    Array,
     RefusalError,
     collect_warnings,
     config_context,
+    first_few,
     read_outputs,
     without_failure_codes,
 )
@@ -30,9 +34,9 @@ from ..files import (
     run_ids,
     write_runs,
 )
-from ..report import Report, analyze, analyze_design
+from ..report import Report, analyze, analyze_decisions, analyze_design
 from ._checks import check_destinations, check_suffix, refuse
-from ._columns import Runs, chosen, input_namer, name_outputs, read_runs, targets_of
+from ._columns import Runs, chosen, input_namer, name_outputs, read_runs, spellings, targets_of
 from ._design import say_where_kept
 from ._methods import make_measure
 from ._wording import in_flags
@@ -46,6 +50,7 @@ EXAMPLES = {
 # A judgement: more runs narrow an example's intervals, and make it slower.
 _EXAMPLE_RUNS = 4096
 _OF_TABLES = ("measure", "categorical", "example", "include", "weight", "group", "keep_gaps")
+_NOT_OF_DECISIONS = ("example", "results", "method", "measure", "above", "below", "todo", "scaled")
 
 
 def _example(name: str, seed: int) -> Runs:
@@ -54,8 +59,19 @@ def _example(name: str, seed: int) -> Runs:
     return Runs(dict(zip(problem.feature_names, X.T, strict=True)), {"y": y})
 
 
-def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> None:
+def _event(name: str, y: Array, above: float | None, below: float | None) -> tuple[str, Array]:
     """With both limits, the event is to lie between them, or outside if they do not overlap."""
+    if above is None:
+        assert below is not None
+        return f"{name} < {below:.15g}", y < below
+    if below is None:
+        return f"{name} > {above:.15g}", y > above
+    if above < below:
+        return f"{above:.15g} < {name} < {below:.15g}", (y > above) & (y < below)
+    return f"{name} < {below:.15g} or > {above:.15g}", (y > above) | (y < below)
+
+
+def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> None:
     if above is None and below is None:
         return
     for name, y in runs.outputs.items():
@@ -66,14 +82,7 @@ def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> N
     runs.outputs = dict(zip(runs.outputs, read.to_matrix().T, strict=True))
     events = {}
     for name, y in runs.outputs.items():
-        high, low = (None if limit is None else f"{limit:.15g}" for limit in (above, below))
-        if above is None or below is None:
-            label = f"{name} < {low}" if above is None else f"{name} > {high}"
-            event = y < below if above is None else y > above  # type: ignore[operator]
-        elif above < below:
-            label, event = f"{high} < {name} < {low}", (y > above) & (y < below)
-        else:
-            label, event = f"{name} < {low} or > {high}", (y > above) | (y < below)
+        label, event = _event(name, y, above, below)
         events[label] = np.where(np.isnan(y), np.nan, event)
     if all(np.nanmin(event) == np.nanmax(event) for event in events.values()):
         name, y = next(iter(runs.outputs.items()))
@@ -87,7 +96,7 @@ def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> N
 def _design_key(args: Namespace, sheet: Sheet) -> str | None:
     if args.key is not None:
         return sheet.find([args.key], "--key")[0]
-    return RUN_ID if RUN_ID in sheet.names else None
+    return next(iter(spellings(RUN_ID, sheet.names)), None)
 
 
 def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple[Runs, Any]:
@@ -98,7 +107,7 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
     if args.results is not None:
         results = read_runs_sheet(args.results, replace(options, name_columns=name_outputs))
     key, given_key = _design_key(args, sheet), _design_key(args, results)
-    others = [key or RUN_ID, *chosen([results, sheet], args.exclude, "--exclude")]
+    others = [*filter(None, [key, given_key]), *chosen([results, sheet], args.exclude, "--exclude")]
     if marginals is None:
         if results is sheet and not args.target:
             raise ValueError(
@@ -107,18 +116,21 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
         named = targets_of(sheet, args.target, others) if results is sheet else []
         names = [n for n in sheet.names if n not in others + named and not is_counter(sheet, n)]
         marginals = dict.fromkeys(names)
-    targets = targets_of(results, args.target, [*others, *map(column_of, marginals)])
+    others += [copy for name in marginals for copy in spellings(column_of(name), results.names)]
+    targets = targets_of(results, args.target, others)
     ids, inputs = read_design_file(sheet, marginals, key)
     notes = []
     if key is None and given_key is not None and results.n_rows == len(ids):
         given = run_ids(results, given_key)
-        given = given - (given.min() == 1)
+        if given.min() == 1:
+            given = given - 1
         notes.append(f"The results are joined to the design's rows in the order of {given_key!r}.")
     elif given_key is not None:
         given = run_ids(results, given_key)
     else:
         given = ids if key is None else run_ids(sheet, key)
-        notes += [] if results is sheet else [by_position(sheet, results)]
+        if results is not sheet:
+            notes.append(by_position(sheet, results))
     outputs, joined, doubts = join_results(results, targets, ids, given, inputs, marginals)
     read = dict.fromkeys([*sheet.notes, *results.notes])
     return Runs(inputs, outputs, {}, [*read, *notes, *joined], doubts), ids
@@ -157,7 +169,7 @@ def _analyze_design(
 
 def _refuse_own_design(args: Namespace) -> None:
     with args.table.open("rb") as file:
-        if RUN_ID.encode() in file.read(10):
+        if RUN_ID.encode() in file.read(10).lower():
             raise ValueError(
                 "A design needs both --inputs and --method, as they were given to sensest design. "
                 "For plain rows, add --method sample."
@@ -181,14 +193,52 @@ def _analyze_table(
     settings = settings | runs.metadata
     if not args.measure or "total_effect" in args.measure:
         settings["distributions"] = arguments.get("distributions")
-    policy = "keep" if args.keep_gaps else "omit"
+    policy = "keep" if args.keep_gaps or runs.keep_gaps else "omit"
     report = analyze(runs.inputs, runs.outputs, args.measure or None, nan_policy=policy, **settings)
     return report, runs
 
 
+def _analyze_decisions(
+    args: Namespace, options: ReadOptions, settings: dict[str, Any]
+) -> tuple[Report, Runs]:
+    if not (args.cost and args.effect and args.willingness_to_pay):
+        raise ValueError("--cost, --effect and --willingness-to-pay go together. Give all three.")
+    refuse(args, _NOT_OF_DECISIONS, "does not go with --cost and --effect")
+    arguments, marginals = read_inputs(args.inputs) if args.inputs else ({}, None)
+    if marginals is not None:
+        refuse(args, ("include",), "does not go with --inputs, which names the inputs")
+    runs = read_runs(args, options, marginals)
+    costs, effects = runs.outputs, runs.effects
+    if len(costs) == len(effects) == 1:
+        pairs = {name: list(effects) for name in costs}
+    else:
+        pairs = {name: spellings(name, effects) for name in costs}
+    if sorted(map(tuple, pairs.values())) != sorted((name,) for name in effects):
+        raise ValueError(
+            f"The strategies of {args.cost} are {first_few(costs, 10)}, and those of {args.effect} "
+            f"are {first_few(effects, 10)}. Give each one the same name in both files, and leave "
+            "out other columns with --exclude."
+        )
+    report = analyze_decisions(
+        runs.inputs,
+        costs,
+        {name: effects[own] for name, (own,) in pairs.items()},
+        args.willingness_to_pay,
+        feature_groups=arguments.get("feature_groups"),
+        nan_policy="keep" if args.keep_gaps else "omit",
+        **settings,
+        **runs.metadata,
+    )
+    return report, runs
+
+
+def _read_paths(args: Namespace) -> list[Path]:
+    return list(filter(None, [args.table, args.results, args.cost, args.effect, args.inputs]))
+
+
 def _record(args: Namespace) -> dict[str, str]:
     record = {}
-    for path in filter(None, [args.table, args.results, args.inputs]):
+    for path in _read_paths(args):
         with path.open("rb") as file:
             record[f"File {path}"] = f"SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
     return record | {"Command": shlex.join(["sensest", *args.words])}
@@ -198,12 +248,10 @@ def analyze_command(args: Namespace) -> None:
     check_suffix(args.output, "--output", ".csv", ".json")
     check_suffix(args.report, "--report", ".html", ".htm")
     check_suffix(args.todo, "--todo", ".csv")
-    check_destinations(
-        [args.output, args.report, args.todo], [args.table, args.inputs, args.results]
-    )
+    check_destinations([args.output, args.report, args.todo], _read_paths(args))
     if (args.table is None) == (args.example is None):
         raise ValueError("Give either a table of runs, or --example ishigami.")
-    if args.results is None:
+    if args.results is None and args.cost is None:
         refuse(args, ("key",), "joins two files. Name the second with --results")
     expected = [*args.target, RUN_ID, *filter(None, [args.key])]
     options = ReadOptions(args.decimal, args.encoding, args.sheet, args.na, expected)
@@ -216,20 +264,22 @@ def analyze_command(args: Namespace) -> None:
     if args.n_resamples is not None:
         settings["n_resamples"] = args.n_resamples
     analysis = _analyze_design if args.method else _analyze_table
+    if args.cost or args.effect or args.willingness_to_pay:
+        analysis = _analyze_decisions
     # The reader has made numbers of all that are, so the text that is left holds labels.
     with config_context(ignore=[*args.ignore, "text_numbers"]), collect_warnings() as found:
         report, runs = analysis(args, options, settings)
     report.add_context(runs.notes, runs.doubts, _record(args), in_flags, found)
-    writes = []
+    writers = {}
     if args.output is not None:
         write = report.to_json if args.output.suffix.lower() == ".json" else report.to_csv
-        writes.append(lambda: write(args.output, all_indices=args.all_indices))
+        writers[args.output] = partial(write, all_indices=args.all_indices)
     if args.report is not None:
-        writes.append(lambda: report.to_html(args.report))
+        writers[args.report] = partial(report.to_html)
     errors = []
-    for attempt in writes:  # one file that cannot be written must not cost the others
+    for path, writer in writers.items():  # One file that cannot be written must not cost the other.
         try:
-            attempt()
+            writer(path)
         except OSError as error:
             errors.append(error)
     print(report, flush=True)

@@ -32,5 +32,6 @@ def check_suffix(path: Path | None, flag: str, *suffixes: str) -> None:
 
 def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
     for name in names:
-        if getattr(args, name):
+        value = getattr(args, name)
+        if value or isinstance(value, float):  # A limit may be 0.
             raise ValueError(f"--{name.replace('_', '-')} {reason}.")

@@ -1,13 +1,11 @@
 """Which columns of a table, or of two, are inputs, outputs, weights and groups."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ..core import Array, first_few, is_gap
 from ..files import (
@@ -16,19 +14,17 @@ from ..files import (
     Sheet,
     as_keys,
     column_of,
-    counts_runs,
+    counter_values,
     input_column,
     is_counter,
+    is_id,
     matching,
     pair_rows,
     read_sheet,
     without_unit,
 )
-
-# A judgement: a column that only counts the rows goes with an output this rarely.
-_LINKED = 1e-3
-# A judgement: so many rows that count up by one are no chance.
-_FEWEST_COUNTED = 20
+from ._conventions import settings_of, status_columns, tool_results, without_failed_runs
+from ._evidence import FEWEST_ROWS, as_codes, is_predictable, may_have_effect
 
 
 @dataclass
@@ -40,6 +36,17 @@ class Runs:
     metadata: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    #: Whether a gap in an input is a value of its own.
+    keep_gaps: bool = False
+    #: Each strategy's effect, where the outputs are the strategies' costs.
+    effects: dict[str, Array] = field(default_factory=dict)
+
+
+def spellings(name: str, names: Collection[str]) -> list[str]:
+    """A name as it stands among `names`, which may be in another letter case."""
+    if name in names:
+        return [name]
+    return [other for other in names if other.casefold() == name.casefold()]
 
 
 def input_namer(names: Collection[str] | None, source: Any) -> Any:
@@ -71,6 +78,7 @@ def chosen(sheets: Sequence[Sheet], words: Iterable[str], flag: str) -> list[str
 
 def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) -> list[str]:
     """The outputs that were asked for, or else all. A pattern passes over the `others`."""
+    others = {*others, *spellings(RUN_ID, results.names), *status_columns(results)}
     targets = []
     for word in words or ["*"]:
         found = results.find([word], "--target")
@@ -85,22 +93,18 @@ def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) 
                 "analyse it as classes, name it with --target."
             )
     if not targets:
-        raise ValueError(
-            f"{results.path} has no column left to be an output. "
-            + (
-                "Check --target."
-                if words
-                else "Add the runs' outputs to it, or to a file for --results."
-            )
-        )
+        remedy = "Add the runs' outputs to it, or to a file for --results."
+        if words:
+            remedy = "Check --target."
+        raise ValueError(f"{results.path} has no column left to be an output. {remedy}")
     return list(dict.fromkeys(targets))
 
 
 def _read(sheet: Sheet, name: str, categorical: bool, is_input: bool) -> Array:
     values = sheet.column(name, categorical=categorical, is_input=is_input)
     if all(map(is_gap, values)):
-        remedy = f", or pass --exclude {name!r}" * is_input
-        raise ValueError(f"Column {name!r} of {sheet.path} is empty. Fill it in{remedy}.")
+        remedy = f"Fill it in, or pass --exclude {name!r}" if is_input else "Fill it in"
+        raise ValueError(f"Column {name!r} of {sheet.path} is empty. {remedy}.")
     if is_input and values.dtype.kind == "f" and np.isinf(values).any():
         line = sheet.reader.lines[int(np.isinf(values).argmax())]
         raise ValueError(
@@ -110,6 +114,20 @@ def _read(sheet: Sheet, name: str, categorical: bool, is_input: bool) -> Array:
     return values
 
 
+def _read_setting(sheet: Sheet, name: str, categorical: bool) -> Array:
+    """A search's parameter, which may be None throughout, or a tuple, or a word or a number."""
+    labels = sheet.column(name, categorical=True)
+    levels = set(labels) - {None}
+    if categorical or not levels or any(str(level).startswith(("(", "[")) for level in levels):
+        return labels
+    try:
+        return _read(sheet, name, False, True)
+    except ValueError:
+        if 2 * len(levels) > len(labels):  # Labels that seldom repeat would hide the effect.
+            raise
+        return labels
+
+
 def _take(values: Array, rows: Array) -> Array:
     """A row of -1 is a gap."""
     if len(rows) == len(values) and (rows == np.arange(len(rows))).all():
@@ -117,127 +135,179 @@ def _take(values: Array, rows: Array) -> Array:
     return np.where(rows < 0, np.nan if values.dtype.kind in "iuf" else None, values[rows])  # type: ignore[arg-type]
 
 
+def _is_serial(values: Array) -> bool:
+    """Whether each row has a whole number of its own."""
+    is_whole = values.dtype.kind in "iuf" and not np.any(values % 1 != 0)
+    return is_whole and len(np.unique(values)) == len(values)
+
+
 def _counts_rows(values: Array) -> bool:
-    return (
-        values.dtype.kind in "iuf"
-        and len(values) >= _FEWEST_COUNTED
-        and bool(values[0] % 1 == 0 and (np.diff(values) == 1).all())
-    )
-
-
-def _follows_order(y: Array) -> bool:
-    """Whether an output's level or spread changes along the rows, slowly or quickly."""
-    y = np.unique(y[[not is_gap(value) for value in y]], return_inverse=True)[1]
-    if len(y) < _FEWEST_COUNTED or not y.any():
+    if values.dtype.kind not in "iuf" or len(values) < FEWEST_ROWS:
         return False
-    with warnings.catch_warnings(action="ignore"):  # a part may be constant
-        tests = [stats.spearmanr(np.arange(len(y)), y), stats.spearmanr(y[1:], y[:-1])]
-        tests += [test(*np.array_split(y, 8)) for test in (stats.kruskal, stats.fligner)]
-    return any(test.pvalue < _LINKED for test in tests)
+    return bool(values[0] % 1 == 0 and np.all(np.diff(values) == 1))
 
 
-def _drop_unnamed_counters(runs: Runs, kept: Collection[str]) -> list[str]:
-    """A column that counts 1, 2, 3 may be a swept input, if an output follows it."""
-    found = [n for n, x in runs.inputs.items() if n not in kept and _counts_rows(x)]
-    if not found or len(found) == len(runs.inputs):
-        return []
-    if any(map(_follows_order, runs.outputs.values())):
-        runs.doubts.append(
-            f"{first_few(found)} counts the rows, and the outputs change along it. If it is no "
-            f"input, pass --exclude {found[0]!r}."
-        )
-        return []
-    runs.inputs = {name: x for name, x in runs.inputs.items() if name not in found}
-    return found
+def _drop_counters(runs: Runs, named: Collection[str], kept: Collection[str]) -> list[str]:
+    """Leave out what looks like a counter, unless the values show that it may be a swept input.
+
+    A `named` counter that follows from the inputs is the order of a grid, or of sorted rows.
+    """
+    suspects = [n for n, x in runs.inputs.items() if n in named or _counts_rows(x)]
+    suspects = [name for name in suspects if name not in kept]
+    others = [x for name, x in runs.inputs.items() if name not in suspects]
+    outputs = [*runs.outputs.values(), *runs.effects.values()]
+    counters = []
+    for name in suspects if others else ():
+        values = runs.inputs[name]
+        if values.dtype.kind == "O" or (name in named and is_predictable(values, others)):
+            counters.append(name)
+        elif may_have_effect(values, others, outputs):
+            runs.doubts.append(
+                f"{name!r} looks like a counter, but the outputs may change along it, so it stays. "
+                f"If it is no input, pass --exclude {name!r}."
+            )
+        else:
+            counters.append(name)
+    runs.inputs = {name: x for name, x in runs.inputs.items() if name not in counters}
+    return counters
 
 
 def _group_steps(runs: Runs, kept: Collection[str]) -> None:
     """A run's number that repeats, with most inputs fixed, marks the steps of one run."""
-    for name in [n for n in runs.inputs if counts_runs(n) and "run" in n.lower() and n not in kept]:
-        codes, firsts = _codes(runs.inputs[name])
-        others = [x for n, x in runs.inputs.items() if n != name and len(_codes(x)[1]) > 1]
-        n_fixed = sum(np.array_equal(own := _codes(x)[0], own[firsts][codes]) for x in others)
-        if len(firsts) < len(codes) and 2 * n_fixed >= len(others) > 0:
+    for name in [n for n in runs.inputs if is_id(n) and "run" in n.lower() and n not in kept]:
+        codes = as_codes(runs.inputs[name])
+        firsts = np.unique(codes, return_index=True)[1]
+        if len(firsts) == len(codes):
+            continue
+        others = [as_codes(x) for other, x in runs.inputs.items() if other != name]
+        is_fixed = [np.array_equal(own, own[firsts][codes]) for own in others if own.any()]
+        if is_fixed and np.mean(is_fixed) >= 1 / 2:
             del runs.inputs[name]
             fate = "is left out"
-            if runs.metadata.setdefault("groups", codes) is codes:
+            if "groups" not in runs.metadata:
+                runs.metadata["groups"] = codes
                 fate += ", and the rows of each run are kept together as a group"
             runs.notes.append(f"{name!r} numbers {len(firsts)} runs of several rows. It {fate}.")
 
 
-def _codes(values: Array) -> tuple[Array, Array]:
-    """A number for each row, shared by equal values, and the first row of each number."""
-    plain = values.astype(str) if values.dtype.kind == "O" else values
-    _, firsts, codes = np.unique(plain, return_index=True, return_inverse=True)
-    return codes, firsts
+def _first_difference(own: Array, copy: Array) -> int | None:
+    """The first row in which a copy of an input differs by more than its rounding."""
+    if own.dtype.kind not in "iuf" or copy.dtype.kind not in "iuf":
+        return None
+    odd = np.abs(own - copy) > 0.02 * (np.nanmax(own) - np.nanmin(own)) + 1e-4 * np.abs(own)
+    return int(odd.argmax()) if odd.any() else None
 
 
-def _check_copies(table: Sheet, results: Sheet, runs: Runs, rows: Array) -> None:
+@dataclass
+class _Source:
+    """A file, and its row for each run."""
+
+    sheet: Sheet
+    rows: Array
+
+    def copies_of(self, table: "_Source") -> list[str]:
+        """The columns that repeat the table's. In another letter case, the values must agree."""
+        copies, has_row = [], self.rows >= 0
+        for name in table.sheet.names:
+            for copy in spellings(name, self.sheet.names):
+                if copy != name:
+                    own = table.sheet.column(name)[table.rows[has_row]]
+                    found = self.sheet.column(copy)[self.rows[has_row]]
+                    if _first_difference(own, found) is not None:
+                        continue
+                copies.append(copy)
+        return copies
+
+
+def _check_copies(table: Sheet, results: _Source, runs: Runs) -> None:
     """Inputs that the results repeat show whether the rows belong together."""
-    for name in (name for name in runs.inputs if name in results.names):
-        own, copy = runs.inputs[name][rows >= 0], results.column(name)[rows[rows >= 0]]
-        if own.dtype.kind in "iuf" and copy.dtype.kind in "iuf":
-            odd = np.abs(own - copy) > 0.02 * (np.nanmax(own) - np.nanmin(own)) + 1e-4 * np.abs(own)
-            if odd.any():
-                line = results.reader.lines[int(rows[rows >= 0][odd.argmax()])]
-                raise ValueError(
-                    f"Line {line} of {results.path} has another {name!r} than its row of "
-                    f"{table.path}. Pass the inputs from which these results were made, or join "
-                    "the files on a column of ids with --key."
-                )
+    sheet, has_row = results.sheet, results.rows >= 0
+    rows = results.rows[has_row]
+    for name in (name for name in runs.inputs if name in sheet.names):
+        row = _first_difference(runs.inputs[name][has_row], sheet.column(name)[rows])
+        if row is not None:
+            raise ValueError(
+                f"Line {sheet.reader.lines[int(rows[row])]} of {sheet.path} has another {name!r} "
+                f"than its row of {table.path}. Pass the inputs from which these results were "
+                "made, or join the files on a column of ids with --key."
+            )
 
 
-def _two_sheets(
-    args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None
-) -> tuple[Sheet, Sheet]:
-    if args.results is None:
-        return (sheet := read_sheet(args.table, options)), sheet
+def _read_sources(
+    args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None, runs: Runs
+) -> tuple[_Source, list[_Source], list[str]]:
+    """The table, the files of outputs, and the columns on which they are joined."""
+    paths = [path for path in (args.results, args.cost, args.effect) if path is not None]
+    if not paths:
+        sheet = read_sheet(args.table, options)
+        if not args.target:
+            raise ValueError(f"Say which column is the output, as in --target {sheet.names[-1]!r}.")
+        return _Source(sheet, np.arange(sheet.n_rows)), [], []
     expected = [RUN_ID, *filter(None, [args.key]), *map(column_of, marginals or ())]
     namer = input_namer(marginals, args.table)
-    return (
-        read_sheet(args.table, replace(options, expected=expected, name_columns=namer)),
-        read_sheet(args.results, replace(options, name_columns=name_outputs)),
-    )
+    table = read_sheet(args.table, replace(options, expected=expected, name_columns=namer))
+    sources, keys, orders = [], [], []
+    for path in paths:
+        sheet = read_sheet(path, replace(options, name_columns=name_outputs))
+        pairing = pair_rows(table, sheet, args.key)
+        sources.append(_Source(sheet, pairing.results))
+        orders.append(pairing.inputs)
+        keys += pairing.keys
+        runs.notes += pairing.notes
+        runs.doubts += pairing.doubts
+    if not np.array_equal(orders[0], orders[-1]):
+        raise ValueError(
+            f"{paths[0]} and {paths[-1]} do not repeat the same runs. Give both the same rows."
+        )
+    return _Source(table, orders[0]), sources, keys
+
+
+def _read_outputs(
+    source: _Source, names: Iterable[str], categorical: Collection[str]
+) -> dict[str, Array]:
+    outputs = {name: _read(source.sheet, name, name in categorical, False) for name in names}
+    outputs = without_failed_runs(source.sheet, outputs) if outputs else {}
+    return {name: _take(values, source.rows) for name, values in outputs.items()}
 
 
 def read_runs(args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None) -> Runs:
     """`marginals` name the inputs, if the user has described them."""
-    table, results = sheets = _two_sheets(args, options, marginals)
-    if table is results and not args.target:
-        raise ValueError(f"Say which column is the output, as in --target {table.names[-1]!r}.")
-    rows = own = np.arange(table.n_rows)
-    keys: list[str] = []
     runs = Runs({}, {})
-    if table is not results:
-        rows, own, keys, runs.notes, runs.doubts = pair_rows(table, results, args.key)
-    excluded, categorical = (
-        chosen(sheets, getattr(args, flag), f"--{flag}") for flag in ("exclude", "categorical")
-    )
-    used = [*keys, *excluded]
+    table, results, keys = _read_sources(args, options, marginals, runs)
+    sheets = [source.sheet for source in (table, *results)]
+    used = chosen(sheets, args.exclude, "--exclude")
+    categorical = chosen(sheets, args.categorical, "--categorical")
     for flag, option in (("weight", "sample_weight"), ("group", "groups")):
         for name in chosen(sheets, filter(None, [getattr(args, flag)]), f"--{flag}")[:1]:
-            sheet, order = (table, rows) if name in table.names else (results, own)
-            runs.metadata[option] = _take(_metadata(sheet, name, flag), order)
+            source = next(source for source in (table, *results) if name in source.sheet.names)
+            runs.metadata[option] = _take(_metadata(source.sheet, name, flag), source.rows)
             used.append(name)
-    in_table = [w for w in args.target if table is not results and not matching(w, results.names)]
-    sources = [(table, rows, name) for name in table.find(in_table, "--target")]
-    if (words := [word for word in args.target if word not in in_table]) or not args.target:
-        others = [*used, RUN_ID, *(table.names if table is not results else ())]
-        sources += [(results, own, name) for name in targets_of(results, words, others)]
-    for sheet, order, name in sources:
-        runs.outputs[name] = _take(_read(sheet, name, name in categorical, False), order)
-    if marginals is not None:
-        table.check_names(map(column_of, marginals), "the description of the inputs")
-        runs.inputs = {n: input_column(table, n, m)[rows] for n, m in marginals.items()}
+    # A target that the results lack may be in the table.
+    in_table = [
+        word for word in args.target if not any(matching(word, s.names) for s in sheets[1:])
+    ]
+    words = [word for word in args.target if word not in in_table]
+    own_targets = targets_of(table.sheet, in_table, used) if in_table else []
+    runs.outputs = _read_outputs(table, own_targets, categorical)
+    for source, outputs in zip(results, (runs.outputs, runs.effects), strict=False):
+        if words or not args.target:
+            names = targets_of(source.sheet, words, [*used, *keys, *source.copies_of(table)])
+            outputs.update(_read_outputs(source, names, categorical))
+    if marginals is None:
+        used += [*runs.outputs, *(keys if args.key else ())]
+        names = _input_names(table.sheet, args, used, own_targets, runs)
+        _read_inputs(runs, table, names, categorical, args)
     else:
-        _read_inputs(runs, table, rows, args, [*used, *runs.outputs], categorical)
-    if table is not results:
-        _check_copies(table, results, runs, own)
-        if len(np.unique(rows)) < len(rows):
-            runs.metadata.setdefault("groups", rows)
-            runs.notes.append("Some runs have several results, which are kept together as a group.")
-    runs.notes[:0] = dict.fromkeys([*table.notes, *results.notes])
-    _drop_units(runs, args.target)
+        table.sheet.find(map(column_of, marginals), "the description of the inputs")
+        runs.inputs = {n: input_column(table.sheet, n, m)[table.rows] for n, m in marginals.items()}
+    for source in results:
+        _check_copies(table.sheet, source, runs)
+    if results and len(np.unique(table.rows)) < len(table.rows):
+        runs.metadata.setdefault("groups", table.rows)
+        runs.notes.append("Some runs have several results, which are kept together as a group.")
+    runs.notes[:0] = dict.fromkeys(note for sheet in sheets for note in sheet.notes)
+    if not runs.effects:
+        _drop_units(runs, args.target)
     return runs
 
 
@@ -247,7 +317,8 @@ def _metadata(sheet: Sheet, name: str, flag: str) -> Array:
         bad = ~(np.isfinite(values) & (values >= 0)) if values.dtype.kind != "O" else values != 0
     else:
         keys = as_keys(sheet.texts(name))
-        values, bad = _codes(np.array(keys, dtype=object))[0], np.array([k is None for k in keys])
+        values = as_codes(np.array(keys, dtype=object))
+        bad = np.array([key is None for key in keys])
     if bad.any():
         what = "a number of 0 or more" if flag == "weight" else "a label"
         raise ValueError(
@@ -257,26 +328,77 @@ def _metadata(sheet: Sheet, name: str, flag: str) -> Array:
     return values
 
 
+def _input_names(
+    sheet: Sheet, args: Namespace, used: Collection[str], targets: list[str], runs: Runs
+) -> list[str]:
+    """The columns that `--include` names, or else all but the results of a known tool."""
+    included = set(sheet.find(args.include or ["*"], "--include")) - set(used)
+    names = [name for name in sheet.names if name in included]
+    tool, results = tool_results(sheet, targets, () if args.include else names)
+    if not tool:
+        return names
+    results = [name for name in names if name in results]
+    start = f"{sheet.path.name} has the columns of {tool}"
+    if args.include:
+        if results:
+            runs.notes.append(
+                f"{start}, whose results {first_few(results)} are included as inputs."
+            )
+        return names
+    names = [name for name in names if name not in results]
+    listed = first_few((name for name in names if not is_id(name)), 12)
+    left_out = f", and not {first_few(results)}" if results else ""
+    runs.notes.append(f"{start}, so the inputs are {listed}{left_out}. --include names others.")
+    return names
+
+
 def _read_inputs(
-    runs: Runs, table: Sheet, rows: Array, args: Namespace, used: list[str], categorical: list[str]
+    runs: Runs, table: _Source, names: list[str], categorical: list[str], args: Namespace
 ) -> None:
-    names = [n for n in table.find(args.include or ["*"], "--include") if n not in used]
-    names = sorted(names, key={name: j for j, name in enumerate(table.names)}.__getitem__)
-    kept = [*args.include, *args.categorical]
-    counters = [n for n in names if n not in kept and (n == RUN_ID or is_counter(table, n))]
+    sheet, settings = table.sheet, settings_of(table.sheet)
+    words = [*args.include, *args.categorical]
+    kept = [name for word in words for name in spellings(word, sheet.names)]
+    run_id = spellings(RUN_ID, sheet.names)
+    named = [n for n in names if n not in kept and (n in run_id or is_counter(sheet, n))]
+    counters = [name for name in named if is_id(name)]
     for name in (name for name in names if name not in counters):
-        runs.inputs[name] = _take(_read(table, name, name in categorical, True), rows)
+        if name in settings:
+            values = _read_setting(sheet, name, name in categorical)
+        elif name in named:
+            values = counter_values(sheet, name)
+        else:
+            values = _read(sheet, name, name in categorical, True)
+        if not all(map(is_gap, values)):
+            runs.inputs[name] = _take(values, table.rows)
+        if is_id(name) and _is_serial(values):  # Few of the runs may have been kept.
+            named.append(name)
     if not runs.inputs:
         raise ValueError(
-            f"{args.table} has no column left to be an input. Check its delimiter and the flags."
+            f"{args.table} has no column left to be an input. Check its delimiter, and name the "
+            "inputs with --include, or give their file first and this one as --results."
         )
+    _keep_unset(runs, settings)
     _group_steps(runs, kept)
-    counters += _drop_unnamed_counters(runs, kept)
+    counters += _drop_counters(runs, named, kept)
     if counters:
+        note = f"The column {', '.join(counters)} is left out, since it only counts the runs."
+        if counters != run_id:
+            note += f" If it is an input, pass --include '*' --include {counters[-1]!r}."
+        runs.notes.append(note)
+
+
+def _keep_unset(runs: Runs, settings: Collection[str]) -> None:
+    """pandas writes no cell for a parameter that is None, or that a candidate does not have."""
+    names = [name for name in runs.inputs if name in settings]
+    if not names:
+        return
+    is_done = [not all(map(is_gap, row)) for row in zip(*runs.outputs.values(), strict=True)]
+    unset = [name for name in names if any(map(is_gap, runs.inputs[name][is_done]))]
+    if unset:
+        runs.keep_gaps = True
         runs.notes.append(
-            f"The column {', '.join(counters)} is left out, since it seems only to count the runs."
-            + f" If it is an input, pass --include '*' --include {counters[-1]!r}."
-            * (counters != [RUN_ID])
+            f"Where {first_few(unset)} is empty, it is None or does not apply. That counts as a "
+            "value of its own."
         )
 
 

@@ -101,6 +101,17 @@ def _add_analyze(commands: Any) -> None:
         default=None,
         help="for morris: in standard deviations of each output",
     )
+    group = parser.add_argument_group("the value of information of a cost-effectiveness study")
+    group.add_argument("--cost", type=Path, help="a table with each strategy's cost in each run")
+    group.add_argument("--effect", type=Path, help="a table with each strategy's effect")
+    group.add_argument(
+        "--willingness-to-pay",
+        type=_limit,
+        action="append",
+        default=[],
+        metavar="AMOUNT",
+        help="for one unit of effect; may be repeated",
+    )
     group = parser.add_argument_group("results")
     group.add_argument("--output", type=Path, help="write all numbers to this .csv or .json")
     group.add_argument(

@@ -1,6 +1,6 @@
 """Tables, the description of the inputs, and safe writing."""
 
-from ._counters import counts_runs, is_counter
+from ._counters import counter_values, is_counter, is_id
 from ._inputs import read_inputs
 from ._joining import compare_inputs, join_results
 from ._pairing import by_position, pair_rows

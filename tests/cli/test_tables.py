@@ -10,29 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sensest as s
-from sensest.cli import main
 
 RNG = np.random.default_rng(0)
 RUNS = pd.DataFrame(RNG.random((80, 3)), columns=list("abc"))
 RUNS["y"] = 3 * RUNS["a"] + RUNS["b"]
 X, Y = RUNS[list("abc")], RUNS[["y"]]
-
-
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def analyze(capsys):
-    def run(flags, *more, status=0):
-        measure = [] if "--me" in flags else ["--measure", "correlation_ratio"]
-        words = [*flags.split(), *more, *measure, "--quiet", "--n-resamples=5", "--output=out.csv"]
-        assert main(["analyze", *words]) == status
-        printed = " ".join(" ".join(capsys.readouterr()).split())
-        return printed if status else (pd.read_csv("out.csv"), printed)
-
-    return run
 
 
 def assert_scores(table, X=X, y=Y, **metadata):

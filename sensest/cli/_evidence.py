@@ -1,0 +1,117 @@
+"""What a column's values say about it, where its name leaves its part in doubt."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import stats
+from sklearn.linear_model import RidgeCV
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, SplineTransformer, scale
+
+from ..core import Array, is_gap
+
+# These bound the time that a large table takes.
+_MOST_ROWS, _MOST_TERMS, _MOST_LEVELS, _KNOTS = 2000, 300, 20, 7
+# What a regression leaves of an output is rounding below the first share of its variance. Below
+# the second it may be the regression's own misfit, which also changes along an ordered design.
+_ROUNDING, _MISFIT = 1e-6, 0.01
+# A column that only counts the rows goes with an output this rarely.
+_LEVEL = 1e-3
+# Fewer rows cannot show that a column has no effect.
+FEWEST_ROWS = 20
+
+
+def as_codes(values: Array) -> Array:
+    """A number for each row, shared by equal values."""
+    plain = values.astype(str) if values.dtype.kind == "O" else values
+    return np.unique(plain, return_inverse=True)[1]
+
+
+def _standardized(values: Array) -> Array:
+    """Labels become codes, and gaps the mean."""
+    numbers = (as_codes(values) if values.dtype.kind == "O" else values).astype(float)
+    known = np.isfinite(numbers)
+    result = np.zeros(len(numbers))
+    if known.any():
+        result[known] = scale(numbers[known])
+    return result
+
+
+def _features(values: Array) -> Array:
+    if values.dtype.kind != "O":
+        return _standardized(values)
+    encoder = OneHotEncoder(sparse_output=False, max_categories=_MOST_LEVELS, drop="first")
+    return encoder.fit_transform(as_codes(values)[:, None])
+
+
+def _bases(X: Array) -> Iterator[Array]:
+    """Polynomials of rising degree, and a curve in each column."""
+    n_columns = X.shape[1]
+    if n_columns:
+        yield X
+    for degree in range(2, 6):
+        if 1 < math.comb(n_columns + degree, degree) <= _MOST_TERMS:
+            yield PolynomialFeatures(degree, include_bias=False).fit_transform(X)
+    if 0 < _KNOTS * n_columns <= _MOST_TERMS:
+        yield SplineTransformer(_KNOTS).fit_transform(X)
+
+
+def _residuals(targets: Sequence[Array], columns: Sequence[Array], rows: Array) -> Array:
+    """Each target's leave-one-out errors under its best regression, in standard deviations.
+
+    The regression is of the target's values or of their ranks, whichever fits better.
+    """
+    Y = np.column_stack([_standardized(y[rows]) for y in targets])
+    Y = np.hstack([Y, scale(stats.rankdata(Y, axis=0))])
+    X = np.column_stack([np.zeros(len(rows)), *(_features(x[rows]) for x in columns)])
+    X = X[:, np.ptp(X, axis=0) > 0]
+    fits = [Y]
+    for terms in _bases(X):
+        ridge = RidgeCV(np.logspace(-3, 3, 7), scoring="r2", store_cv_results=True)
+        ridge.fit(scale(terms), Y)
+        fits += [Y - predicted for predicted in np.moveaxis(ridge.cv_results_, -1, 0)]
+    errors = np.concatenate(np.split(np.array(fits), 2, axis=2))
+    best = np.mean(errors**2, axis=1).argmin(axis=0)
+    return errors[best, :, np.arange(len(targets))]
+
+
+def _thinned(rows: Array) -> Array:
+    return np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]
+
+
+def is_predictable(values: Array, columns: Sequence[Array]) -> bool:
+    """Whether other columns explain most of a column, as they cannot of one that was drawn."""
+    rows = _thinned(np.flatnonzero(np.isfinite(values)))
+    if len(rows) < 3 or not np.ptp(values[rows]):
+        return False
+    with warnings.catch_warnings(action="ignore"):  # A column may be nearly constant.
+        error = np.mean(_residuals([values], columns, rows) ** 2)
+    # The best of many regressions fits few rows by chance, so those must fit more closely.
+    return bool(error < min(1 / 2, _LEVEL ** (3 / len(rows))))
+
+
+def _order_pvalue(y: Array) -> float:
+    """The least p-value of tests for a change of level or spread along y, slow or quick."""
+    parts = np.array_split(y, 8)
+    tests = [stats.spearmanr(np.arange(len(y)), y), stats.spearmanr(y[1:], y[:-1])]
+    tests += [stats.kruskal(*parts), stats.fligner(*parts)]
+    return float(np.nanmin([test.pvalue for test in tests]))
+
+
+def may_have_effect(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
+    """Whether the part of some output that the other inputs leave changes along this column."""
+    rows = _thinned(np.arange(len(values)))
+    rows = rows[[not all(is_gap(y[row]) for y in outputs) for row in rows]]
+    rows = rows[np.argsort(values[rows])]
+    if len(rows) < 3:
+        return False
+    with warnings.catch_warnings(action="ignore"):  # A part of an output may be constant.
+        for error in _residuals(outputs, others, rows):
+            share = np.mean(error**2)
+            if share >= _MISFIT:
+                if len(rows) < FEWEST_ROWS or _order_pvalue(error) < _LEVEL / len(outputs):
+                    return True
+            elif share >= _ROUNDING and is_predictable(error, [values[rows]]):
+                return True
+    return False

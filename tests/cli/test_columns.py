@@ -1,0 +1,166 @@
+"""Which columns are inputs: other tools' conventions, counters, and names in another case."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import make_classification
+from sklearn.experimental import enable_halving_search_cv  # noqa: F401
+from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV
+from sklearn.tree import DecisionTreeClassifier
+
+from tests.cli.test_tables import RUNS, X, assert_scores
+
+A, B, C, y = (RUNS[name].to_numpy() for name in "abcy")
+ROWS = np.arange(1, 81)
+SHUFFLED = np.random.default_rng(1).permutation(ROWS)
+NOISE = np.random.default_rng(2).normal(size=80)
+
+
+@pytest.fixture
+def ranked(analyze):
+    def run(columns, flags="--target y"):
+        pd.DataFrame(columns).to_csv("runs.csv", index=False)
+        return analyze(f"runs.csv {flags}")[0]
+
+    return run
+
+
+@pytest.fixture
+def inputs(ranked):
+    return lambda *arguments: list(dict.fromkeys(ranked(*arguments)["feature"]))
+
+
+@pytest.mark.parametrize("search", [GridSearchCV, HalvingGridSearchCV])
+def test_only_the_parameters_of_a_search_are_inputs(search, inputs):
+    common = {"max_depth": [None, 1], "class_weight": [None], "ccp_alpha": [0, 0.01, 0.3]}
+    grid = [common | {"max_features": ["sqrt", 1, 3]}, common | {"min_samples_leaf": [2, 9]}]
+    options = {"scoring": ["accuracy", "f1"], "refit": False} if search is GridSearchCV else {}
+    fitted = search(DecisionTreeClassifier(random_state=0), grid, cv=2, **options)
+    log = fitted.fit(*make_classification(200, random_state=0)).cv_results_
+    target = "mean_test_f1" if options else "mean_test_score"
+    names = ["ccp_alpha", "max_depth", "max_features", "min_samples_leaf"]
+    assert sorted(inputs(log, f"--target {target}")) == [f"param_{name}" for name in names]
+    flags = f"--target {target} --include param_ccp_alpha --include mean_fit_time"
+    assert inputs(log, flags) == ["mean_fit_time", "param_ccp_alpha"]
+
+
+def test_none_and_tuples_are_values_of_a_parameter(ranked):
+    depth, sizes = np.where(A < 0.3, None, 5), np.where(B < 0.5, "(100,)", "(100, 50)")
+    score = 2.5 * (A < 0.3) + (B < 0.5)
+    log = {"param_depth": depth, "param_sizes": sizes, "mean_test_score": score}
+    table = ranked(log | {"rank_test_score": score.argsort().argsort()}, "--target mean_test_score")
+    assert_scores(table, pd.DataFrame({"param_depth": A < 0.3, "param_sizes": sizes}), score)
+
+
+@pytest.mark.parametrize("values", [["value"], ["values_0", "values_1"], ["value_loss"]])
+def test_only_completed_trials_count(values, ranked):
+    state = np.array(["PRUNED", "FAIL", "RUNNING", *["COMPLETE"] * 7] * 8)
+    value = np.select([state == "COMPLETE", state == "PRUNED"], [y, y + 2], np.nan)
+    log = {"number": ROWS - 1} | dict.fromkeys(values, value)
+    log |= {"datetime_start": "2024-01-02 10:00:00.5", "duration": "0 days 00:00:01.5"}
+    log |= {"params_a": A, "params_b": B, "user_attrs_gain": 2 * y, "state": state}
+    parameters, is_done = pd.DataFrame(log)[["params_a", "params_b"]], state == "COMPLETE"
+    assert_scores(ranked(log, f"--target {values[0]}"), parameters[is_done], y[is_done])
+    assert_scores(ranked(log, f"--target {values[0]} --ignore failure_code"), parameters, value)
+
+
+@pytest.mark.parametrize("case", [str, str.upper])
+@pytest.mark.parametrize(
+    ("header", "target", "expected"),
+    [
+        ("like1,like2,parx,pary,simulation_0,simulation_1,chain", "like1", "parx,pary"),
+        ("like1,parx,pary,simulation1_1,added,chain", "simulation1_1", "parx,pary,added"),
+        ("[run number],a,b,[step],count sheep,y,grass", "y", "a,b"),
+        ("%eval_id,a,b,response_fn_1,response_fn_2,response_fn_3", "response_fn_2", "a,b"),
+        ("%eval_id,a,b,obj_fn,nln_ineq_con_1", "nln_ineq_con_1", "a,b"),
+        ("%eval_id,a,b,y,mass", "y", "a,b"),
+        ("param_a,parent,value,duration,iter,chain,y", "y", None),
+        ("params_a,value,state,number,duration,y", "y", None),
+        ("param_a,mean_test_load,b,y", "y", None),
+        ("a,step,like1,parts,y", "y", None),
+    ],
+)
+def test_a_header_tells_the_inputs(header, target, expected, case, inputs):
+    names = case(header).split(",")
+    values = np.random.default_rng(0).random((len(names), 80))
+    columns = {n: ROWS if n[0] in "%[" else x for n, x in zip(names, values, strict=True)}
+    expected = case(expected).split(",") if expected else names[:-1]
+    assert inputs(columns, f"--target {case(target)}") == expected
+
+
+def test_with_a_row_for_each_step_the_step_is_an_input(analyze):
+    run, step = np.divmod(np.arange(80), 4)
+    sheep = y[run] + step
+    columns = {"[run number]": run, "a": A[run], "[step]": step, "wolves": -sheep, "y": sheep}
+    pd.DataFrame(columns).to_csv("runs.csv", index=False)
+    table, printed = analyze("runs.csv --target y")
+    assert list(table["feature"]) == ["a", "[step]"]
+    assert "in 20 groups" in printed
+
+
+@pytest.mark.parametrize("mass", [A + C, np.exp(4 * A * B), np.sin(9 * A) + (B - 0.5) ** 2])
+def test_a_named_response_of_dakota_is_never_an_input(mass, analyze):
+    columns = {"%eval_id": ROWS, "interface": "NO_ID", **X, "mass": mass, "y": y}
+    pd.DataFrame(columns).to_csv("runs.dat", sep=" ", index=False)
+    assert "--exclude 'mass'" in analyze("runs.dat --target y", status=2)
+    for flags in ("--exclude mass", "--include [abc]"):
+        assert_scores(analyze(f"runs.dat --target y {flags}")[0])
+    assert set(analyze("runs.dat --target y --target mass")[0]["feature"]) == set("abc")
+
+
+@pytest.mark.parametrize("n_failed", [1, 50])
+def test_the_failed_runs_of_a_pest_sweep(n_failed, analyze):
+    failed = n_failed >= SHUFFLED
+    X.set_axis(ROWS).to_csv("sweep_in.csv")
+    sweep = {"run_id": ROWS - 1, "input_run_id": ROWS, "failed_flag": failed.astype(int)}
+    sweep |= {"phi": np.where(failed, np.nan, y**2), "head": np.where(failed, -1e100, y)}
+    pd.DataFrame(sweep).to_csv("sweep_out.csv", index=False)
+    table, _ = analyze("sweep_in.csv --results sweep_out.csv")
+    assert set(table["output"]) == {"phi", "head"}
+    assert_scores(table[table["output"] == "head"], X[~failed], y[~failed])
+    assert "--results" in analyze("sweep_out.csv --target head", status=2)
+
+
+@pytest.mark.parametrize("values", [ROWS, SHUFFLED], ids=["in order", "shuffled"])
+@pytest.mark.parametrize("name", ["iter", "sample", "draw", "case", "scenario"])
+def test_the_outputs_tell_a_swept_input_from_a_counter(name, values, inputs):
+    for effect in (0.002, 0.05):
+        assert inputs({name: values, **X, "y": y + effect * values}) == [name, *"abc"]
+    assert inputs({name: values, **X, "y": y + NOISE / 3}) == list("abc")
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("n_samples", SHUFFLED), ("num_runs", SHUFFLED), ("n_iter", SHUFFLED), ("sample", 5 * ROWS)],
+)
+def test_an_amount_stays_though_it_has_no_effect(name, values, inputs):
+    assert inputs({name: values, **RUNS}) == [name, *"abc"]
+
+
+@pytest.mark.parametrize("name", ["RUN_ID", "Trial", "case"])
+def test_ids_with_gaps_in_sorted_tables_and_in_grids_are_no_inputs(name, inputs):
+    noisy = RUNS.assign(y=y + NOISE / 3)
+    by_y = noisy.sort_values("y")
+    grid = X.assign(a=(ROWS - 1) // 16, b=(ROWS - 1) // 4 % 4, c=(ROWS - 1) % 4)
+    for table in (
+        noisy.assign(**{name: ROWS + ROWS // 3}).sort_values("y"),
+        by_y.assign(**{name: ROWS}),
+        grid.assign(**{name: ROWS}, y=grid["a"] + np.sin(grid["b"] * grid["c"] * grid["a"])),
+    ):
+        assert inputs(table) == list("abc")
+
+
+def test_a_swept_input_on_which_two_files_are_joined_stays(analyze):
+    X.assign(iter=ROWS).to_csv("x.csv", index=False)
+    pd.DataFrame({"iter": ROWS, "y": y + ROWS})[::-1].to_csv("y.csv", index=False)
+    assert_scores(analyze("x.csv --results y.csv")[0], X.assign(iter=ROWS), y + ROWS)
+
+
+def test_copies_of_the_inputs_in_another_case_are_no_outputs(analyze):
+    X.to_csv("x.csv", index_label="run_id")
+    RUNS.assign(c=y).drop(columns="y").rename(columns=str.upper).to_csv(
+        "y.csv", index_label="RUN_ID"
+    )
+    table, _ = analyze("x.csv --results y.csv")
+    assert set(table["output"]) == {"C"}
+    assert_scores(table)
