@@ -37,6 +37,7 @@ from ..files import (
 from ..report import Report, analyze, analyze_decisions, analyze_design
 from ._checks import check_destinations, check_suffix, refuse
 from ._columns import Runs, chosen, input_namer, name_outputs, read_runs, spellings, targets_of
+from ._conventions import failed_rows
 from ._design import say_where_kept
 from ._methods import make_measure
 from ._wording import in_flags
@@ -96,7 +97,7 @@ def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> N
 def _design_key(args: Namespace, sheet: Sheet) -> str | None:
     if args.key is not None:
         return sheet.find([args.key], "--key")[0]
-    return next(iter(spellings(RUN_ID, sheet.names)), None)
+    return spellings([RUN_ID], sheet.names).get(RUN_ID)
 
 
 def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple[Runs, Any]:
@@ -116,7 +117,10 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
         named = targets_of(sheet, args.target, others) if results is sheet else []
         names = [n for n in sheet.names if n not in others + named and not is_counter(sheet, n)]
         marginals = dict.fromkeys(names)
-    others += [copy for name in marginals for copy in spellings(column_of(name), results.names)]
+    others += map(column_of, marginals)
+    copies = spellings(map(column_of, marginals), results.names)
+    if len(copies) == len(marginals):  # One name alone may be an output t beside an input T.
+        others += copies.values()
     targets = targets_of(results, args.target, others)
     ids, inputs = read_design_file(sheet, marginals, key)
     notes = []
@@ -132,6 +136,8 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
         if results is not sheet:
             notes.append(by_position(sheet, results))
     outputs, joined, doubts = join_results(results, targets, ids, given, inputs, marginals)
+    has_failed = np.isin(ids, given[failed_rows(results, targets)])
+    outputs = {name: np.where(has_failed, np.nan, y) for name, y in outputs.items()}
     read = dict.fromkeys([*sheet.notes, *results.notes])
     return Runs(inputs, outputs, {}, [*read, *notes, *joined], doubts), ids
 
@@ -209,11 +215,10 @@ def _analyze_decisions(
         refuse(args, ("include",), "does not go with --inputs, which names the inputs")
     runs = read_runs(args, options, marginals)
     costs, effects = runs.outputs, runs.effects
+    pairs = spellings(costs, effects)
     if len(costs) == len(effects) == 1:
-        pairs = {name: list(effects) for name in costs}
-    else:
-        pairs = {name: spellings(name, effects) for name in costs}
-    if sorted(map(tuple, pairs.values())) != sorted((name,) for name in effects):
+        pairs = dict(zip(costs, effects, strict=True))
+    if len(pairs) < len(costs) or sorted(pairs.values()) != sorted(effects):
         raise ValueError(
             f"The strategies of {args.cost} are {first_few(costs, 10)}, and those of {args.effect} "
             f"are {first_few(effects, 10)}. Give each one the same name in both files, and leave "
@@ -222,7 +227,7 @@ def _analyze_decisions(
     report = analyze_decisions(
         runs.inputs,
         costs,
-        {name: effects[own] for name, (own,) in pairs.items()},
+        {name: effects[own] for name, own in pairs.items()},
         args.willingness_to_pay,
         feature_groups=arguments.get("feature_groups"),
         nan_policy="keep" if args.keep_gaps else "omit",

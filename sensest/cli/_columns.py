@@ -23,8 +23,8 @@ from ..files import (
     read_sheet,
     without_unit,
 )
-from ._conventions import settings_of, status_columns, tool_results, without_failed_runs
-from ._evidence import FEWEST_ROWS, as_codes, is_predictable, may_have_effect
+from ._conventions import failed_rows, settings_of, status_columns, tool_results
+from ._evidence import FEWEST_ROWS, as_codes, improves_fit, is_predictable, may_have_effect
 
 
 @dataclass
@@ -42,11 +42,11 @@ class Runs:
     effects: dict[str, Array] = field(default_factory=dict)
 
 
-def spellings(name: str, names: Collection[str]) -> list[str]:
-    """A name as it stands among `names`, which may be in another letter case."""
-    if name in names:
-        return [name]
-    return [other for other in names if other.casefold() == name.casefold()]
+def spellings(wanted: Iterable[str], names: Collection[str]) -> dict[str, str]:
+    """Each wanted name that is among `names`, as it stands there: perhaps in another case."""
+    exact, folded = set(names), {name.casefold(): name for name in names}
+    found = {name: name if name in exact else folded.get(name.casefold()) for name in wanted}
+    return {name: spelling for name, spelling in found.items() if spelling is not None}
 
 
 def input_namer(names: Collection[str] | None, source: Any) -> Any:
@@ -78,7 +78,7 @@ def chosen(sheets: Sequence[Sheet], words: Iterable[str], flag: str) -> list[str
 
 def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) -> list[str]:
     """The outputs that were asked for, or else all. A pattern passes over the `others`."""
-    others = {*others, *spellings(RUN_ID, results.names), *status_columns(results)}
+    others = {*others, *spellings([RUN_ID], results.names).values(), *status_columns(results)}
     targets = []
     for word in words or ["*"]:
         found = results.find([word], "--target")
@@ -142,16 +142,14 @@ def _is_serial(values: Array) -> bool:
 
 
 def _counts_rows(values: Array) -> bool:
+    """Whether the rows count up from 0 or 1. From any other start they may be years."""
     if values.dtype.kind not in "iuf" or len(values) < FEWEST_ROWS:
         return False
-    return bool(values[0] % 1 == 0 and np.all(np.diff(values) == 1))
+    return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
 
 
 def _drop_counters(runs: Runs, named: Collection[str], kept: Collection[str]) -> list[str]:
-    """Leave out what looks like a counter, unless the values show that it may be a swept input.
-
-    A `named` counter that follows from the inputs is the order of a grid, or of sorted rows.
-    """
+    """Leave out what looks like a counter, unless the values show that it may be a swept input."""
     suspects = [n for n, x in runs.inputs.items() if n in named or _counts_rows(x)]
     suspects = [name for name in suspects if name not in kept]
     others = [x for name, x in runs.inputs.items() if name not in suspects]
@@ -159,9 +157,16 @@ def _drop_counters(runs: Runs, named: Collection[str], kept: Collection[str]) ->
     counters = []
     for name in suspects if others else ():
         values = runs.inputs[name]
-        if values.dtype.kind == "O" or (name in named and is_predictable(values, others)):
-            counters.append(name)
-        elif may_have_effect(values, others, outputs):
+        if values.dtype.kind == "O":
+            may_be_input = False
+        elif name in named and is_predictable(values, others):
+            # The order of a grid or of sorted rows follows from the inputs, and so goes with y.
+            may_be_input = improves_fit(values, others, outputs)
+        else:
+            # With no name to go by, any link counts, even one that other inputs could explain.
+            is_linked = name not in named and may_have_effect(values, [], outputs)
+            may_be_input = is_linked or may_have_effect(values, others, outputs)
+        if may_be_input:
             runs.doubts.append(
                 f"{name!r} looks like a counter, but the outputs may change along it, so it stays. "
                 f"If it is no input, pass --exclude {name!r}."
@@ -205,31 +210,36 @@ class _Source:
     sheet: Sheet
     rows: Array
 
-    def copies_of(self, table: "_Source") -> list[str]:
-        """The columns that repeat the table's. In another letter case, the values must agree."""
-        copies, has_row = [], self.rows >= 0
-        for name in table.sheet.names:
-            for copy in spellings(name, self.sheet.names):
-                if copy != name:
-                    own = table.sheet.column(name)[table.rows[has_row]]
-                    found = self.sheet.column(copy)[self.rows[has_row]]
-                    if _first_difference(own, found) is not None:
-                        continue
-                copies.append(copy)
-        return copies
+
+def _copies(table: _Source, results: _Source) -> dict[str, str]:
+    """The results' names for the table's columns that they repeat.
+
+    A name in another letter case may be another quantity, so its values must be the same ones.
+    """
+    copies, has_row = spellings(table.sheet.names, results.sheet.names), results.rows >= 0
+    for name, copy in list(copies.items()):
+        if copy != name:
+            own = table.sheet.column(name)[table.rows[has_row]]
+            found = results.sheet.column(copy)[results.rows[has_row]]
+            is_numeric = "O" not in (own.dtype.kind, found.dtype.kind)
+            if is_numeric and _first_difference(np.sort(own), np.sort(found)) is not None:
+                del copies[name]
+    return copies
 
 
-def _check_copies(table: Sheet, results: _Source, runs: Runs) -> None:
+def _check_copies(table: _Source, results: _Source, runs: Runs) -> None:
     """Inputs that the results repeat show whether the rows belong together."""
     sheet, has_row = results.sheet, results.rows >= 0
     rows = results.rows[has_row]
-    for name in (name for name in runs.inputs if name in sheet.names):
-        row = _first_difference(runs.inputs[name][has_row], sheet.column(name)[rows])
+    for name, copy in _copies(table, results).items():
+        if name not in runs.inputs:
+            continue
+        row = _first_difference(runs.inputs[name][has_row], sheet.column(copy)[rows])
         if row is not None:
             raise ValueError(
                 f"Line {sheet.reader.lines[int(rows[row])]} of {sheet.path} has another {name!r} "
-                f"than its row of {table.path}. Pass the inputs from which these results were "
-                "made, or join the files on a column of ids with --key."
+                f"than its row of {table.sheet.path}. Pass the inputs from which these results "
+                "were made, or join the files on a column of ids with --key."
             )
 
 
@@ -263,11 +273,11 @@ def _read_sources(
 
 
 def _read_outputs(
-    source: _Source, names: Iterable[str], categorical: Collection[str]
+    source: _Source, names: Collection[str], categorical: Collection[str]
 ) -> dict[str, Array]:
-    outputs = {name: _read(source.sheet, name, name in categorical, False) for name in names}
-    outputs = without_failed_runs(source.sheet, outputs) if outputs else {}
-    return {name: _take(values, source.rows) for name, values in outputs.items()}
+    sheet = source.sheet
+    rows = np.where(failed_rows(sheet, names)[source.rows], -1, source.rows)
+    return {name: _take(_read(sheet, name, name in categorical, False), rows) for name in names}
 
 
 def read_runs(args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None) -> Runs:
@@ -291,7 +301,9 @@ def read_runs(args: Namespace, options: ReadOptions, marginals: Mapping[str, Any
     runs.outputs = _read_outputs(table, own_targets, categorical)
     for source, outputs in zip(results, (runs.outputs, runs.effects), strict=False):
         if words or not args.target:
-            names = targets_of(source.sheet, words, [*used, *keys, *source.copies_of(table)])
+            names = targets_of(
+                source.sheet, words, [*used, *keys, *_copies(table, source).values()]
+            )
             outputs.update(_read_outputs(source, names, categorical))
     if marginals is None:
         used += [*runs.outputs, *(keys if args.key else ())]
@@ -301,7 +313,7 @@ def read_runs(args: Namespace, options: ReadOptions, marginals: Mapping[str, Any
         table.sheet.find(map(column_of, marginals), "the description of the inputs")
         runs.inputs = {n: input_column(table.sheet, n, m)[table.rows] for n, m in marginals.items()}
     for source in results:
-        _check_copies(table.sheet, source, runs)
+        _check_copies(table, source, runs)
     if results and len(np.unique(table.rows)) < len(table.rows):
         runs.metadata.setdefault("groups", table.rows)
         runs.notes.append("Some runs have several results, which are kept together as a group.")
@@ -334,10 +346,10 @@ def _input_names(
     """The columns that `--include` names, or else all but the results of a known tool."""
     included = set(sheet.find(args.include or ["*"], "--include")) - set(used)
     names = [name for name in sheet.names if name in included]
-    tool, results = tool_results(sheet, targets, () if args.include else names)
+    tool, marked = tool_results(sheet, targets, () if args.include else names)
     if not tool:
         return names
-    results = [name for name in names if name in results]
+    results = [name for name in names if name in marked]
     start = f"{sheet.path.name} has the columns of {tool}"
     if args.include:
         if results:
@@ -345,7 +357,7 @@ def _input_names(
                 f"{start}, whose results {first_few(results)} are included as inputs."
             )
         return names
-    names = [name for name in names if name not in results]
+    names = [name for name in names if name not in marked]
     listed = first_few((name for name in names if not is_id(name)), 12)
     left_out = f", and not {first_few(results)}" if results else ""
     runs.notes.append(f"{start}, so the inputs are {listed}{left_out}. --include names others.")
@@ -356,9 +368,8 @@ def _read_inputs(
     runs: Runs, table: _Source, names: list[str], categorical: list[str], args: Namespace
 ) -> None:
     sheet, settings = table.sheet, settings_of(table.sheet)
-    words = [*args.include, *args.categorical]
-    kept = [name for word in words for name in spellings(word, sheet.names)]
-    run_id = spellings(RUN_ID, sheet.names)
+    kept = list(spellings([*args.include, *args.categorical], sheet.names).values())
+    run_id = list(spellings([RUN_ID], sheet.names).values())
     named = [n for n in names if n not in kept and (n in run_id or is_counter(sheet, n))]
     counters = [name for name in named if is_id(name)]
     for name in (name for name in names if name not in counters):

@@ -29,7 +29,7 @@ class Convention(NamedTuple):
 
 
 _SCORE = r"(split\d+|mean|std|rank)_(test|train)_.+|(mean|std)_(fit|score)_time|params"
-_OF_A_TRIAL = r"state|datetime_(start|complete)|(user|system)_attrs_.+|values_\d+"
+_OF_A_TRIAL = r"state|datetime_(start|complete)|(user|system)_attrs_.+|values_.+"
 _LIKELIHOOD, _SIMULATED = r"like\d+(_\d+)*", r"chain|simulation\d*_\d+"
 _STEP, _RUN_NUMBER = r"\[step\]", r"\[run number\]"
 # Dakota numbers its responses from these, unless the user has named them.
@@ -106,24 +106,19 @@ def settings_of(sheet: Sheet) -> list[str]:
     return [] if convention is None else _named(convention.settings, sheet.names)
 
 
-def without_failed_runs(sheet: Sheet, outputs: dict[str, Array]) -> dict[str, Array]:
-    """The sheet's outputs, with gaps in the rows that their tool marks as failed or unfinished."""
+def failed_rows(sheet: Sheet, outputs: Collection[str]) -> Array:
+    """Whether its tool marks each row as failed or unfinished, unless that is itself an output."""
     convention, columns = _convention_of(sheet), status_columns(sheet)
     if convention is None or not columns or columns[0] in outputs or is_ignored("failure_code"):
-        return outputs
-    states = _states(sheet, columns[0])
-    is_good = np.array([convention.is_good[state] for state in states])
-    if is_good.all():
-        return outputs
-    message = (
-        f"{np.sum(~is_good):,} of {len(states):,} runs have no final result, as {convention.tool} "
-        f"marks in {columns[0]!r}. Those runs are left out."
-    )
-    warn("failure_code", message, "corrected", outputs=list(outputs))
-    return {
-        name: np.where(is_good, y, None if y.dtype.kind == "O" else np.nan)  # type: ignore[arg-type]
-        for name, y in outputs.items()
-    }
+        return np.zeros(sheet.n_rows, dtype=bool)
+    failed = np.array([not convention.is_good[state] for state in _states(sheet, columns[0])])
+    if failed.any() and outputs:
+        message = (
+            f"{failed.sum():,} of {len(failed):,} runs have no final result, as {convention.tool} "
+            f"marks in {columns[0]!r}. Those runs are left out."
+        )
+        warn("failure_code", message, "corrected", outputs=outputs)
+    return failed
 
 
 def _check_variables(sheet: Sheet, variables: list[str]) -> None:
@@ -136,18 +131,23 @@ def _check_variables(sheet: Sheet, variables: list[str]) -> None:
                 "be one, since it follows from the columns before it. Name the variables with "
                 f"--include, or leave out each other response, as in --exclude {name!r}."
             )
+    if variables:
+        sheet.notes.append(
+            f"Dakota does not mark where the responses start. The columns up to {variables[-1]!r} "
+            "are taken for variables, since none of them follows from those before it."
+        )
 
 
 def tool_results(
     sheet: Sheet, targets: Collection[str], candidates: Collection[str]
-) -> tuple[str, list[str]]:
+) -> tuple[str, set[str]]:
     """The tool that wrote a table, and the columns that are no inputs by its convention.
 
     `candidates` would be taken as inputs with no word from the user, so a doubt on one is an error.
     """
     convention, names = _convention_of(sheet), list(sheet.names)
     if convention is None:
-        return "", []
+        return "", set()
     results = _named(convention.results, names)
     first = _named(convention.first_result, names)
     start = names.index(first[0]) if first else len(names)
@@ -161,4 +161,4 @@ def tool_results(
             start = min((names.index(name) for name in targets), default=len(names))
             unsure = set(candidates) - set(results)
             _check_variables(sheet, [name for name in names[:start] if name in unsure])
-    return convention.tool, [*results, *names[start:]]
+    return convention.tool, {*results, *names[start:]}

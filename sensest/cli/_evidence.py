@@ -99,11 +99,31 @@ def _order_pvalue(y: Array) -> float:
     return float(np.nanmin([test.pvalue for test in tests]))
 
 
-def may_have_effect(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
-    """Whether the part of some output that the other inputs leave changes along this column."""
+def _rows_along(values: Array, outputs: Sequence[Array]) -> Array:
+    """Rows that have some output, in the order of a column."""
     rows = _thinned(np.arange(len(values)))
     rows = rows[[not all(is_gap(y[row]) for y in outputs) for row in rows]]
-    rows = rows[np.argsort(values[rows])]
+    return rows[np.argsort(values[rows])]
+
+
+def improves_fit(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
+    """Whether a column explains half of what the other inputs leave of some output.
+
+    An output by which the rows were sorted before they were numbered does not count.
+    """
+    rows = _rows_along(values, outputs)
+    steps = [np.diff(_standardized(y[rows])) for y in outputs]
+    if len(rows) < 3 or any(step.any() and not step.min() < 0 < step.max() for step in steps):
+        return False
+    with warnings.catch_warnings(action="ignore"):  # A column may be nearly constant.
+        before = np.mean(_residuals(outputs, others, rows) ** 2, axis=1)
+        after = np.mean(_residuals(outputs, [*others, values], rows) ** 2, axis=1)
+    return bool(np.any((before >= _MISFIT) & (after < before / 2)))
+
+
+def may_have_effect(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
+    """Whether the part of some output that the other inputs leave changes along this column."""
+    rows = _rows_along(values, outputs)
     if len(rows) < 3:
         return False
     with warnings.catch_warnings(action="ignore"):  # A part of an output may be constant.

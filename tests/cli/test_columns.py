@@ -1,5 +1,7 @@
 """Which columns are inputs: other tools' conventions, counters, and names in another case."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV
 from sklearn.tree import DecisionTreeClassifier
 
+from sensest.cli import main
 from tests.cli.test_tables import RUNS, X, assert_scores
 
 A, B, C, y = (RUNS[name].to_numpy() for name in "abcy")
@@ -150,6 +153,16 @@ def test_ids_with_gaps_in_sorted_tables_and_in_grids_are_no_inputs(name, inputs)
         assert inputs(table) == list("abc")
 
 
+def test_a_swept_input_stays_beside_a_factor_that_follows_it(inputs):
+    columns = {"iter": ROWS, "phase": np.where(ROWS > 40, "late", "early"), "a": A}
+    assert inputs(columns | {"y": A + ROWS / 10}) == ["iter", "phase", "a"]
+    assert inputs(columns | {"y": A + (ROWS > 40) + NOISE / 9}) == ["phase", "a"]
+
+
+def test_years_are_no_counter(inputs):
+    assert inputs({"year": 1940 + ROWS, **RUNS}) == ["year", *"abc"]
+
+
 def test_a_swept_input_on_which_two_files_are_joined_stays(analyze):
     X.assign(iter=ROWS).to_csv("x.csv", index=False)
     pd.DataFrame({"iter": ROWS, "y": y + ROWS})[::-1].to_csv("y.csv", index=False)
@@ -164,3 +177,17 @@ def test_copies_of_the_inputs_in_another_case_are_no_outputs(analyze):
     table, _ = analyze("x.csv --results y.csv")
     assert set(table["output"]) == {"C"}
     assert_scores(table)
+    RUNS[::-1].rename(columns=str.upper).to_csv("y.csv", index=False)
+    assert "another 'a'" in analyze("x.csv --results y.csv", status=2)
+
+
+def test_a_design_with_results_in_upper_case_and_a_failed_run(analyze):
+    normal = "".join(f'[inputs.{name}]\ndistribution = "norm"\n' for name in "ab")
+    Path("inputs.toml").write_text(normal)
+    assert main(["design", "inputs.toml", "--n-base", "128", "--output", "x.csv"]) == 0
+    runs = pd.read_csv("x.csv")
+    runs = runs.assign(input_run_id=runs["run_id"], failed_flag=(runs.index == 5).astype(int))
+    runs["y"] = np.where(runs["failed_flag"], 50, 3 * runs["a"] + runs["b"])
+    runs[::-1].rename(columns=str.upper).to_csv("y.csv", index=False)
+    table, _ = analyze("x.csv --inputs inputs.toml --results y.csv --method sobol")
+    assert list(table["importance"]) == pytest.approx([0.9, 0.1], abs=0.02)
