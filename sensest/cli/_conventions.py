@@ -1,7 +1,7 @@
 """The headers of other tools' files, which tell inputs from results, and failed runs from good."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +23,9 @@ class Convention(NamedTuple):
     first_result: str | None = None
     #: The inputs, if their names show them. An empty cell there is None, or does not apply.
     settings: str | None = None
-    #: The column that says how each run ended, and whether each of its values is a good end.
+    #: The column that says how each run ended, and its values. Only the first is a good end.
     status: str | None = None
-    is_good: Mapping[str, bool] = {}
+    states: tuple[str, ...] = ()
 
 
 _SCORE = r"(split\d+|mean|std|rank)_(test|train)_.+|(mean|std)_(fit|score)_time|params"
@@ -53,7 +53,7 @@ _CONVENTIONS = (
         settings="params_.+",
         status="state",
         # A pruned trial has the value of its last step, which is not the objective's.
-        is_good={"complete": True} | dict.fromkeys(("pruned", "fail", "running", "waiting"), False),
+        states=("complete", "pruned", "fail", "running", "waiting"),
     ),
     Convention("spotpy", (_LIKELIHOOD, "par.+", _SIMULATED), f"{_LIKELIHOOD}|{_SIMULATED}"),
     Convention(
@@ -62,7 +62,7 @@ _CONVENTIONS = (
         results="(input_)?run_id",
         first_result="failed_flag",
         status="failed_flag",
-        is_good={"0": True, "1": False},
+        states=("0", "1"),
     ),
     _NETLOGO,
     _DAKOTA,
@@ -75,8 +75,8 @@ def _named(pattern: str | None, names: Collection[str]) -> list[str]:
     return list(filter(re.compile(pattern, re.IGNORECASE).fullmatch, names))
 
 
-def _states(sheet: Sheet, name: str) -> list[str]:
-    return [str(state).lower().removesuffix(".0") for state in sheet.column(name).tolist()]
+def _states(sheet: Sheet, name: str) -> Array:
+    return np.array([str(state).lower().removesuffix(".0") for state in sheet.column(name)])
 
 
 def _fits(convention: Convention, sheet: Sheet) -> bool:
@@ -86,8 +86,12 @@ def _fits(convention: Convention, sheet: Sheet) -> bool:
         if not found:
             return False
         names.remove(found[0])
-    columns = _named(convention.status, sheet.names)
-    return all(set(_states(sheet, name)) <= set(convention.is_good) for name in columns)
+    for name in _named(convention.status, sheet.names):
+        states = _states(sheet, name)
+        # A cell may have been edited, but an ordinary column of that name has other values.
+        if convention.states[0] not in states or np.isin(states, convention.states).mean() < 1 / 2:
+            return False
+    return True
 
 
 def _convention_of(sheet: Sheet) -> Convention | None:
@@ -111,7 +115,7 @@ def failed_rows(sheet: Sheet, outputs: Collection[str]) -> Array:
     convention, columns = _convention_of(sheet), status_columns(sheet)
     if convention is None or not columns or columns[0] in outputs or is_ignored("failure_code"):
         return np.zeros(sheet.n_rows, dtype=bool)
-    failed = np.array([not convention.is_good[state] for state in _states(sheet, columns[0])])
+    failed = _states(sheet, columns[0]) != convention.states[0]
     if failed.any() and outputs:
         message = (
             f"{failed.sum():,} of {len(failed):,} runs have no final result, as {convention.tool} "

@@ -57,7 +57,7 @@ def test_none_and_tuples_are_values_of_a_parameter(ranked):
 
 @pytest.mark.parametrize("values", [["value"], ["values_0", "values_1"], ["value_loss"]])
 def test_only_completed_trials_count(values, ranked):
-    state = np.array(["PRUNED", "FAIL", "RUNNING", *["COMPLETE"] * 7] * 8)
+    state = np.array(["PRUNED", "FAIL", "RUNNING", "edited", *["COMPLETE"] * 6] * 8)
     value = np.select([state == "COMPLETE", state == "PRUNED"], [y, y + 2], np.nan)
     log = {"number": ROWS - 1} | dict.fromkeys(values, value)
     log |= {"datetime_start": "2024-01-02 10:00:00.5", "duration": "0 days 00:00:01.5"}
