@@ -50,7 +50,8 @@ def _against_xargs(folder, n_runs):
     )
 
     def ours():
-        (folder / "results.csv").unlink(missing_ok=True)
+        for name in ("results.csv", "results.journal"):
+            (folder / name).unlink(missing_ok=True)
         flags = "run design.csv --results results.csv --n-jobs 2 -- ./model.sh {a}"
         subprocess.run([sys.executable, "-m", "sensest.cli", *flags.split()], **options)
 

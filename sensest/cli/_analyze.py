@@ -35,7 +35,7 @@ from ..files import (
     write_runs,
 )
 from ..report import Report, analyze, analyze_decisions, analyze_design
-from ._checks import check_destinations, check_suffix, refuse
+from ._checks import check_destinations, check_suffix, refuse, shows_bar
 from ._columns import Runs, chosen, input_namer, name_outputs, read_runs, spellings, targets_of
 from ._conventions import failed_rows
 from ._design import say_where_kept
@@ -263,7 +263,7 @@ def analyze_command(args: Namespace) -> None:
     settings = {
         "confidence_level": args.confidence_level,
         "n_jobs": args.n_jobs,
-        "verbose": int(not args.quiet),
+        "verbose": int(shows_bar(args)),
         "random_state": args.seed,
     }
     if args.n_resamples is not None:

@@ -1,6 +1,7 @@
 """Refuse flags that do not go together, and files that must not be written."""
 
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -28,6 +29,11 @@ def check_destinations(written: Iterable[Path | None], read: Iterable[Path | Non
 def check_suffix(path: Path | None, flag: str, *suffixes: str) -> None:
     if path is not None and path.suffix.lower() not in suffixes:
         raise ValueError(f"{flag} must end in {' or '.join(suffixes)}; got {path.name!r}.")
+
+
+def shows_bar(args: Namespace) -> bool:
+    """A log or a pipe would keep every frame of a progress bar."""
+    return not args.quiet and sys.stderr.isatty()
 
 
 def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:

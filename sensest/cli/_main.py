@@ -166,22 +166,28 @@ def _add_run(commands: Any) -> None:
         help="run a program on the rows of a design that the results lack",
         usage="%(prog)s design.csv --results results.csv [options] -- PROGRAM [ARGUMENT ...]",
         description="In an argument or a template, {name} stands for an input's value, and "
-        "{run_id} for the run's number. The outputs are the numbers on the last line that the "
-        "program prints.",
+        "{run_id} for the run's number. A format may follow, as in {name:10.4f}. The program "
+        "prints its outputs last, as numbers only or as labelled numbers such as stress=1.5.",
     )
     parser.set_defaults(run=run_command)
     parser.add_argument("design", type=Path, help="a table of run_id and the inputs")
     parser.add_argument(
-        "--results", type=Path, required=True, help="the CSV that each run is added to"
+        "--results", type=Path, required=True, help="the CSV to write; a journal is kept beside it"
     )
     parser.add_argument(
         "--template",
         type=Path,
         action="append",
         default=[],
-        help="a file to fill in for each run; may be repeated",
+        help="a file, or a folder of files, to fill in for each run; may be repeated",
     )
     parser.add_argument("--output", help="read the outputs in this file of the run's folder")
+    parser.add_argument(
+        "--name",
+        action="append",
+        default=[],
+        help="take the output with this label, or in this column; may be repeated",
+    )
     parser.add_argument("--timeout", type=float, help="end a run after so many seconds")
     parser.add_argument(
         "--retries", type=int, default=0, help="start a failed run again; default: 0"
@@ -191,6 +197,15 @@ def _add_run(commands: Any) -> None:
         "--folder",
         type=Path,
         help="where runs are made, and failed ones kept; default: beside the results",
+    )
+    changed = parser.add_mutually_exclusive_group()
+    changed.add_argument(
+        "--restart", action="store_true", help="set the stored runs aside, and start anew"
+    )
+    changed.add_argument(
+        "--accept-changes",
+        action="store_true",
+        help="keep the stored runs, though the program or its arguments have changed",
     )
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
     _add_text_options(parser)

@@ -3,12 +3,10 @@
 from argparse import Namespace
 from contextlib import suppress
 
-import numpy as np
-
-from ..core import announce, check_workers, collect_warnings, first_few, warn
-from ..execution import Call, Command, FailedRunsError, Runner
-from ..files import RUN_ID, ReadOptions, ResultsFile, read_design_text
-from ._checks import check_destinations, check_suffix
+from ..core import check_workers, first_few, warn
+from ..execution import Command, Results, Runner
+from ..files import RUN_ID, ReadOptions, read_design_text
+from ._checks import check_destinations, check_suffix, shows_bar
 
 
 def run_command(args: Namespace) -> int:
@@ -17,44 +15,37 @@ def run_command(args: Namespace) -> int:
     check_suffix(args.results, "--results", ".csv")
     check_destinations([args.results], [args.design, *args.template])
     check_workers(args.n_jobs, 0)
-    design = read_design_text(
-        args.design, ReadOptions(args.decimal, args.encoding, expected=[RUN_ID])
-    )
+    options = ReadOptions(decimal=args.decimal, encoding=args.encoding, expected=[RUN_ID])
+    design = read_design_text(args.design, options)
     folder = args.folder or args.results.with_name(f"{args.results.stem}-runs")
     command = Command(
         args.program,
         templates=args.template,
         output=args.output,
+        outputs=args.name or None,
         timeout=args.timeout,
         retries=args.retries,
         folder=folder,
     )
-    results, rows = ResultsFile(args.results, design), design.arguments()
-    failures: list[Call] = []
-
-    def save(call: Call) -> None:
-        results.add(int(call.rows[0]))
-        failures.extend([call] * (call.error is not None))
-
+    runner = Runner(False, None, "omit", args.n_jobs, int(shows_bar(args)))
     is_new = not folder.exists()
     try:
         program = command.bound([RUN_ID, *design.names], optional=[RUN_ID])
-        with results.opened(), collect_warnings() as messages, suppress(FailedRunsError):
-            wanted = np.flatnonzero(~np.isfinite(results.values).any(axis=1))
-            runner = Runner(False, None, "omit", args.n_jobs, int(not args.quiet))
-            runner.run(program, results, wanted, lambda numbers: [rows[numbers[0]]], save=save)
+        with Results.opened(args.results, design, options) as results:
+            results.resume(program, runner, restart=args.restart, accept=args.accept_changes)
+            wanted = results.lacking()
+            errors = results.complete(program, runner)
     finally:
-        with suppress(OSError):  # it stays if it holds a failed run
-            folder.rmdir() if is_new else None
-    for message in messages[:1] if not failures else messages[:-1]:
-        announce(message)
-    lacking = design.ids[~np.isfinite(results.values).any(axis=1)]
+        if is_new:
+            with suppress(OSError):  # it stays if it holds a failed run
+                folder.rmdir()
+    lacking, n_runs = results.lacking(), len(design.ids)
     print(
-        f"{args.results} has {len(rows) - len(lacking)} of {len(rows)} runs, of which "
-        f"{len(wanted) - len(lacking)} are new."
+        f"{args.results} has {n_runs - len(lacking)} of {n_runs} runs, of which "
+        f"{len(set(wanted) - set(lacking))} are new."
     )
-    if len(lacking):
-        first = "".join(f" Run {design.ids[c.rows[0]]}: {c.error}." for c in failures[:1])
+    if lacking:
+        first = next((f" Run {n}: {errors[n]}." for n in lacking if n in errors), "")
         warn(
             "failed_runs",
             f"{len(lacking)} run(s) failed or were not made: {first_few(lacking)}.{first} The same "

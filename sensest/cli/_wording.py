@@ -12,6 +12,7 @@ _FLAGS = {
     r"Sobol\(\)\.fit\(X, y\) gives it from these runs": "leave out --measure to get it",
     r'with model="precomputed"': "through --inputs and --method",
     r'model="auto" \(--method sample\)': "--method sample",
+    r"outputs=\[\.\.\.\]": "--name",
     r"make_design\(\)": "the design",
     r" The runs are in this error's \.design and \.outputs\.": "",
 }

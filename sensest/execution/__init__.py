@@ -1,18 +1,18 @@
 """Calling a model, in batches, with no run lost."""
 
-from ._calls import Call
+from ._calls import as_outputs, column_names
 from ._diagnostics import (
     check_failures,
     clear_failure_codes,
     failures_are_random,
     printed_resolution,
 )
-from ._fitted import RefusesFittedModel
 from ._gradients import GrowingGradient, run_gradient
 from ._growing import GrowingRuns
 from ._journal import Journal
 from ._models import (
     RESPONSE_METHODS,
+    RefusesFittedModel,
     Response,
     check_model,
     is_automatic,
@@ -24,7 +24,7 @@ from ._models import (
     run_model,
 )
 from ._repeats import changes_on_repeat, run_again
-from ._returns import as_outputs, column_names
+from ._results import Results
 from ._runner import Runner
 from ._runs import FailedRunsError, Runs, RunsInterrupted, attach_runs_to_errors, empty_runs
 from .programs import Command

@@ -1,7 +1,7 @@
-"""A worker's part: call the model on one batch of rows, and hand over each call as it ends."""
+"""A worker's part: call the model on a batch, read what it returns, and hand over each call."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -9,13 +9,82 @@ from typing import Any
 import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
-from ..core import Array
-from ._returns import BadReturn, as_outputs, column_names, is_transposed
-from .programs import ProgramFailed, Unnamed
+from ..core import Array, as_frame, default_names
+from .programs import NotStarted, Printed, ProgramFailed
 
 #: A model that raises on this many rows, and on no row does better, is simply broken. A judgement:
 #: fewer would give up on a model that fails often, and more would waste runs.
 MOST_FAILURES = 256
+_HINT = "Return one number a row, or one row of numbers. "
+
+
+class BadReturn(ValueError):
+    """The model ran, and what it returned is no output."""
+
+
+def _is_na(cell: Any) -> bool:
+    return type(cell).__name__ == "NAType"  # pandas' own, which has no value as a float
+
+
+def _numbers(returned: Any) -> Array:
+    try:
+        values = np.asarray(returned)
+        if values.dtype.kind not in "biufO":
+            raise TypeError(f"dtype {values.dtype}")
+        if values.dtype.kind == "O":
+            values = np.where(np.vectorize(_is_na, [bool])(values), np.nan, values)
+        values = values.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise BadReturn(f"The model returned no real numbers ({error}). {_HINT}") from error
+    if isinstance(returned, np.ma.MaskedArray):
+        values[np.ma.getmaskarray(returned)] = np.nan
+    return values
+
+
+def as_outputs(returned: Any, n_rows: int, vectorized: bool) -> Array:
+    """A dict has one item an output. So has a tuple, unless it has one item a row."""
+    named = isinstance(returned, Mapping)
+    values = _numbers(list(returned.values()) if named else returned)
+    if not vectorized:
+        values = values[None]
+    elif values.ndim == 2 and (named or (isinstance(returned, tuple) and len(values) != n_rows)):
+        values = values.T
+    if not (values.ndim in (1, 2) and len(values) == n_rows and values.size):
+        hint = _HINT
+        if vectorized:
+            hint += "If it takes one row at a time, pass vectorized=False."
+        raise BadReturn(
+            f"The model returned shape {np.shape(returned)} for {n_rows} row(s). {hint}"
+        )
+    return values.reshape(n_rows, -1)
+
+
+def column_names(returned: Any) -> Array | None:
+    if isinstance(returned, np.ndarray | float):
+        return None
+    if isinstance(returned, Mapping):
+        return np.array(list(map(str, returned)), dtype=object)
+    frame = as_frame(returned)
+    if frame is None or not all(isinstance(name, str) and name for name in frame.columns):
+        return None
+    return np.array(frame.columns, dtype=object)
+
+
+def is_transposed(model: Callable[[int], Any], size: int) -> bool:
+    """Whether a square result has one row an output. `model` runs the first so many rows again."""
+    fewer = 1 if size == 2 else 2
+    shape = _numbers(returned := model(fewer)).shape
+    if shape == (size, fewer) and isinstance(returned, tuple):
+        return True
+    if shape in ((fewer, size), (size,)):
+        return False
+    cause = "Transpose it."
+    if shape != (size, fewer):
+        cause = "It may add a column, such as X[:, [0]], to a flat array, such as X[:, 1]."
+    raise BadReturn(
+        f"The model returned shape {(size, size)} for {size} rows, and {shape} for {fewer}. "
+        f"{cause} {_HINT}"
+    )
 
 
 @dataclass
@@ -29,8 +98,8 @@ class Call:
     #: Whether the study cannot go on.
     fatal: bool = False
     seconds: float = 0.0
-    #: A doubt about how the outputs were read.
-    doubt: str = ""
+    #: The text in which a program gave its outputs.
+    text: str = ""
 
     def __getstate__(self) -> dict[str, Any]:
         # An error that cannot be rebuilt in the caller's process would break the whole pool.
@@ -82,16 +151,15 @@ class Caller:
     def _call(self, numbers: Array, given: Any) -> Call:
         started, size = perf_counter(), len(numbers)
         returned = self._returned(given)
-        if isinstance(returned, Unnamed):  # a quick program waits for this
-            values, names = np.array([returned]), None
-        else:
-            values, names = as_outputs(returned, size, self.vectorized), column_names(returned)
+        if isinstance(returned, Printed):
+            labels = np.array(returned.names or default_names(len(returned.values), "y"), object)
+            return Call(numbers, np.array([returned.values]), labels, text=returned.text)
+        values, names = as_outputs(returned, size, self.vectorized), column_names(returned)
         if names is None and values.shape[1] == size > 1:
             if self.transposed is None:
                 self.transposed = is_transposed(lambda n: self._returned(given[:n]), size)
             values = values.T if self.transposed else values
-        seconds, doubt = perf_counter() - started, getattr(returned, "doubt", "")
-        return Call(numbers, values, names, seconds=seconds, doubt=doubt)
+        return Call(numbers, values, names, seconds=perf_counter() - started)
 
     def run(self, numbers: Array, rows: Any, inbox: Inbox) -> list[Call]:
         """Return the calls that the inbox could only hold."""
@@ -104,10 +172,13 @@ class Caller:
             try:
                 call = self._call(numbers[span], rows[span if self.vectorized else span.start])
                 has_worked = True
+            except NotStarted:
+                break
             except (Exception, KeyboardInterrupt, SystemExit) as error:
                 fatal = not self.omit or isinstance(
                     error, BadReturn | KeyboardInterrupt | MemoryError
                 )
+                fatal |= isinstance(error, ProgramFailed) and error.is_fatal
                 if not fatal and (half := (span.stop - span.start) // 2):
                     middle = span.start + half
                     waiting += [slice(middle, span.stop), slice(span.start, middle)]

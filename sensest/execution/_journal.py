@@ -3,21 +3,21 @@
 import json
 import os
 import secrets
+import shutil
 import sqlite3
+import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import count
 from pathlib import Path
+from threading import Timer
 from typing import Any
 
 import numpy as np
 
-from ..core import Array, Seed, Summary, bad_option, first_few, is_integer, warn
-from ..designs import RowReader
-from ..distributions import Joint
+from ..core import Array, Seed, Summary, bad_option, is_integer
 from ._calls import Call
-from ._runs import Runs
 
 #: The version of the format, and the number by which SQLite tells whose file it is.
 FORMAT, _APPLICATION = 1, int.from_bytes(b"SENS")
@@ -26,180 +26,212 @@ _TABLES = (
     "CREATE TABLE runs (source TEXT NOT NULL, row INTEGER NOT NULL, inputs BLOB NOT NULL,"
     " outputs BLOB, error TEXT, state TEXT NOT NULL)",
 )
-_FLOAT = np.dtype("<f8")
+FLOAT = np.dtype("<f8")
 # Judgements: how long to wait for another process, and the work that a power cut may undo.
-_PATIENCE, _SECONDS_UNSYNCED = 60, 1.0
+_PATIENCE, _SECONDS_UNSYNCED = 30, 0.5
+
+#: A run's outputs as bytes, its error, and its state.
+Outcome = tuple[bytes | None, str | None, str]
 
 
-def _keys(joint: Joint, rows: Array) -> list[bytes]:
-    """Each row's bytes, with one spelling of 0 and of a gap."""
-    gaps = [np.nan if m.gap_value is None else m.gap_value for m in joint.marginals]
-    plain = np.ascontiguousarray(np.where(rows == gaps, np.nan, rows + 0.0), dtype=_FLOAT)
-    return plain.view(f"V{plain.shape[1] * _FLOAT.itemsize}").ravel().tolist()
+def outcomes(call: Call) -> list[Outcome]:
+    if call.values is None:
+        text = f"{type(call.error).__name__}: {call.error}".encode(errors="replace").decode()
+        # The error of several rows may be that of any one of them.
+        state = "failed" if call.is_verdict and len(call.rows) == 1 else "stopped"
+        return [(None, text, state)] * len(call.rows)
+    values = call.values.astype(FLOAT, copy=False)
+    return [
+        (row.tobytes(), None, "done") if finite else (row.tobytes(), "NaN or inf", "failed")
+        for row, finite in zip(values, np.all(np.isfinite(values), axis=1), strict=True)
+    ]
 
 
-def _prepare(connection: sqlite3.Connection, path: Path) -> None:
-    """Make the tables in an empty file, and refuse any file that is no journal of this format."""
+def as_matrix(blobs: Sequence[bytes], width: int) -> Array:
+    return np.frombuffer(b"".join(blobs), FLOAT).reshape(len(blobs), width)
 
-    def header() -> tuple[int, int, int]:
-        return connection.execute(
+
+def unused_name(path: Path, *other_suffixes: str) -> Path:
+    """runs.old.db for runs.db, or runs.old2.db if that is taken."""
+    names = (path.with_stem(f"{path.stem}.old{n if n > 1 else ''}") for n in count(1))
+    suffixes = path.suffix, *other_suffixes
+    return next(n for n in names if not any(n.with_suffix(s).exists() for s in suffixes))
+
+
+def _explained(error: sqlite3.DatabaseError, path: Path) -> Exception:
+    name = getattr(error, "sqlite_errorname", "")
+    if not isinstance(error, sqlite3.OperationalError):
+        return ValueError(
+            f"{path} is no journal of runs, or a damaged one ({error}). Choose another name."
+        )
+    if "BUSY" in name or "LOCK" in name:
+        return OSError(
+            f"The journal {path} is locked. Another sensest run or another program is using it: "
+            "wait for that to end. If none is, the file system has no locks, so keep the study on "
+            "another disk."
+        )
+    if "READONLY" in name or "CANTOPEN" in name:
+        return OSError(
+            f"The journal {path} or its folder is read-only, so no run can be added. Copy it to a "
+            "folder that you may write to."
+        )
+    return OSError(
+        f"The journal {path} cannot be written ({error}), and the disk may be full. The runs "
+        "stored so far are safe. Make room on the disk, and start the study again."
+    )
+
+
+def _is_read_only(path: Path) -> bool:
+    effective = os.access in os.supports_effective_ids
+    places = path, path.resolve().parent
+    return path.exists() and not all(os.access(p, os.W_OK, effective_ids=effective) for p in places)
+
+
+class OpenJournal:
+    """A connection to a journal. One thread at a time may use it."""
+
+    def __init__(self, connection: sqlite3.Connection, path: Path, is_read_only: bool) -> None:
+        self._connection, self.path, self.is_read_only = connection, path, is_read_only
+        self.execute = connection.execute
+        self._timer: Timer | None = None
+
+    def _header(self) -> tuple[int, int, int]:
+        return self.execute(
             "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master) "
             "FROM pragma_application_id, pragma_user_version"
         ).fetchone()
 
-    if not any(header()):
-        with _transaction(connection):
-            if not any(header()):  # another process may have been quicker
-                for statement in _TABLES:
-                    connection.execute(statement)
-                connection.execute(f"PRAGMA application_id = {_APPLICATION}")
-                connection.execute(f"PRAGMA user_version = {FORMAT}")
-    application, version, _ = header()
-    if application != _APPLICATION:
-        raise ValueError(f"{path} is a database, but no journal of runs. Choose another name.")
-    if version != FORMAT:
-        raise ValueError(f"The journal {path} has format {version}. Upgrade sensest to read it.")
-    deadline = time.monotonic() + _PATIENCE
-    while True:  # this statement does not wait for other processes by itself
-        try:
-            connection.execute("PRAGMA journal_mode = WAL")
-            return
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                raise
-            time.sleep(0.01)
-
-
-@contextmanager
-def _transaction(connection: sqlite3.Connection) -> Iterator[None]:
-    connection.execute("BEGIN IMMEDIATE")
-    with connection:
-        yield
-
-
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.OperationalError as error:
-        raise OSError(
-            f"The journal {path} cannot be written ({error}). The disk may be full, or its folder "
-            "missing or read-only. The runs stored so far are safe: make room, and fit again."
-        ) from None
-    except sqlite3.DatabaseError as error:
-        raise ValueError(
-            f"{path} is no journal of runs, or a damaged one ({error}). Choose another name."
-        ) from None
-
-
-def _recall(connection: sqlite3.Connection, key: str) -> Any:
-    found = connection.execute("SELECT value FROM study WHERE key = ?", [key]).fetchone()
-    return None if found is None else json.loads(found[0])
-
-
-def _remember(connection: sqlite3.Connection, key: str, value: Any) -> None:
-    connection.execute("INSERT OR REPLACE INTO study VALUES (?, ?)", [key, json.dumps(value)])
-
-
-class _OpenJournal:
-    """The runs of one source: the model, its gradient, or its repeats."""
-
-    def __init__(self, connection: sqlite3.Connection, path: Path, source: str, runs: Runs) -> None:
-        self._runs, self._reader = runs, RowReader(runs.design)
-        self._connection, self._path, self._source = connection, path, source
-        self._names = _recall(connection, f"outputs of the {source}")
-        self._synced = -np.inf
-
-    def restore(self, wanted: Array, *, retry: bool) -> Array:
-        """Copy the stored runs in, and return the numbers of the rows that are still to run."""
-        if self._names is None:  # failures alone speak of a broken model, not of their rows
-            return wanted
-        runs = self._runs
-        done: dict[bytes, list[bytes]] = defaultdict(list)
-        failed: dict[bytes, tuple[bytes | None, str]] = {}
-        for key, outputs, error, state in self._connection.execute(
-            "SELECT inputs, outputs, error, state FROM runs WHERE source = ? ORDER BY row",
-            [self._source],
-        ):
-            if state == "done":
-                done[key].append(outputs)
-            elif state == "failed" and not retry:
-                failed[key] = outputs, error
-        gap, known, parts, errors = np.full(len(self._names), np.nan, _FLOAT).tobytes(), [], [], []
-        for numbers in np.array_split(wanted, 1 + len(wanted) * len(runs.inputs.joint) // 2**20):
-            keys = _keys(runs.inputs.joint, self._reader(numbers)) if len(numbers) else []
-            for number, key in zip(numbers.tolist(), keys, strict=True):
-                # A row that recurs takes its stored runs in turn, since a model may be noisy.
-                if found := done.get(key):
-                    parts.append(found.pop(0) if len(found) > 1 else found[0])
-                elif key in failed:
-                    parts.append(failed[key][0] or gap)
-                    errors += [failed[key][1]] * (failed[key][0] is None)
-                else:
-                    continue
-                known.append(number)
-        if len(runs.names) != len(self._names):
-            runs.values = np.full((len(runs.values), len(self._names)), np.nan)
-        runs.names = np.array(self._names, dtype=object)
-        runs.values[known] = np.frombuffer(b"".join(parts), _FLOAT).reshape(-1, len(self._names))
-        if errors:
-            warn(
-                "failed_runs",
-                f"The {self._source} raised an error on {len(errors)} row(s) in an earlier fit, "
-                f"which are left out as failed runs. The first was {errors[0]}. To run them "
-                f"again, call Journal({str(self._path)!r}).forget_failures().",
+    def prepare(self, patience: float) -> None:
+        """Make the tables in an empty file, and refuse one that is no journal of this format."""
+        if not any(self._header()):
+            with self.transaction():
+                if not any(self._header()):  # another process may have been quicker
+                    for statement in _TABLES:
+                        self.execute(statement)
+                    self.execute(f"PRAGMA application_id = {_APPLICATION}")
+                    self.execute(f"PRAGMA user_version = {FORMAT}")
+        application, version, _ = self._header()
+        if application != _APPLICATION:
+            raise ValueError(
+                f"{self.path} is a database, but no journal of runs. Choose another name."
             )
-        return np.setdiff1d(wanted, known, assume_unique=True)
+        if version != FORMAT:
+            raise ValueError(
+                f"The journal {self.path} has format {version}. Upgrade sensest to read it."
+            )
+        deadline = time.monotonic() + patience
+        while True:  # this statement does not wait for other processes by itself
+            try:
+                self.execute("PRAGMA journal_mode = WAL")
+                break
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+        self.execute("PRAGMA synchronous = NORMAL")
+        if self.is_read_only:
+            self.execute("PRAGMA query_only = ON")
 
-    def _outcomes(self, call: Call) -> list[tuple[bytes | None, str | None, str]]:
-        if call.values is None:
-            text = f"{type(call.error).__name__}: {call.error}".encode(errors="replace").decode()
-            # The error of several rows may be that of any one of them.
-            state = "failed" if call.is_verdict and len(call.rows) == 1 else "stopped"
-            return [(None, text, state)] * len(call.rows)
-        values = call.values.astype(_FLOAT)
-        return [
-            (row.tobytes(), None, "done") if finite else (row.tobytes(), "NaN or inf", "failed")
-            for row, finite in zip(values, np.all(np.isfinite(values), axis=1), strict=True)
-        ]
-
-    def save(self, call: Call) -> None:
-        connection, keys = self._connection, _keys(self._runs.inputs.joint, self._reader(call.rows))
-        records = zip(call.rows.tolist(), keys, self._outcomes(call), strict=True)
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing of the block is stored. One inside another is a part of that."""
+        if self._connection.in_transaction:
+            yield
+            return
+        try:
+            self.execute("BEGIN IMMEDIATE")
+            with self._connection:
+                yield
+        except sqlite3.DatabaseError as error:
+            raise _explained(error, self.path) from None
         # A commit survives the end of the process. Only a sync survives that of the machine.
-        if sync := time.monotonic() - self._synced > _SECONDS_UNSYNCED:
-            self._synced = time.monotonic()
-        with _explained(self._path):
-            connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
-            with _transaction(connection):
-                if call.values is not None and not np.isnan(call.values).all():
-                    self._agree_on(list(self._runs.names))
-                connection.executemany(
-                    "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?)",
-                    ((self._source, row, key, *outcome) for row, key, outcome in records),
+        if self._timer is None:
+            timer = self._timer = Timer(_SECONDS_UNSYNCED, self.sync)
+            timer.daemon = True
+            timer.start()
+
+    def sync(self) -> None:
+        """Have the commits so far reach the disk, while other threads go on with theirs."""
+        timer, self._timer = self._timer, None
+        if timer is not None:
+            timer.cancel()
+            with suppress(OSError), open(f"{self.path.resolve()}-wal", "rb+", 0) as log:
+                os.fsync(log.fileno())
+
+    def recall(self, key: str) -> Any:
+        found = self.execute("SELECT value FROM study WHERE key = ?", [key]).fetchone()
+        return None if found is None else json.loads(found[0])
+
+    def remember(self, key: str, value: Any) -> None:
+        with self.transaction():
+            self.execute("INSERT OR REPLACE INTO study VALUES (?, ?)", [key, json.dumps(value)])
+
+    def add(self, source: str, runs: Iterable[tuple[int, bytes | str, Outcome]]) -> None:
+        """Store runs, each as its number, its inputs and its outcome."""
+        with self.transaction():
+            self._connection.executemany(
+                "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?)",
+                ((source, row, inputs, *outcome) for row, inputs, outcome in runs),
+            )
+
+    def name_outputs(self, source: str, names: list[str]) -> None:
+        """Any run that is stored by now gave no number, or other outputs than most runs give."""
+        with self.transaction():
+            self.remember(f"outputs of the {source}", names)
+            before = self.execute(
+                "SELECT rowid, outputs FROM runs WHERE source = ? AND outputs IS NOT NULL", [source]
+            )
+            gap = np.full(len(names), np.nan, FLOAT).tobytes()
+            for rowid, outputs in before.fetchall():
+                values = np.frombuffer(outputs, FLOAT)
+                if np.isnan(values).all():
+                    self.execute("UPDATE runs SET outputs = ? WHERE rowid = ?", [gap, rowid])
+                    continue
+                self.execute(
+                    "UPDATE runs SET outputs = NULL, state = 'stopped', error = ? WHERE rowid = ?",
+                    [f"It gave other outputs than most runs: {values.tolist()}", rowid],
                 )
 
-    def _agree_on(self, names: list[str]) -> None:
-        key = f"outputs of the {self._source}"
-        if (known := self._names or _recall(self._connection, key)) is None:
-            _remember(self._connection, key, names)
-            self._connection.execute(  # runs that gave only NaN did not show how many there are
-                "UPDATE runs SET outputs = ? WHERE source = ? AND outputs IS NOT NULL",
-                [np.full(len(names), np.nan, _FLOAT).tobytes(), self._source],
-            )
-            return
-        self._names = known
-        if known != names:
-            raise ValueError(
-                f"The journal {self._path} holds the outputs {first_few(known)}, and the "
-                f"{self._source} gave {first_few(names)}. Give a changed model a new journal."
-            )
+    def witnesses(self, source: str) -> list[tuple[int, Any, bytes]]:
+        """The number, inputs and outputs of the runs that the model must still reproduce.
+
+        They are those since the last accepted change, or an even sample of them.
+        """
+        since = self.recall("accepted") or 0
+        step = 1 + (self._last_rowid() - since) // 2**16
+        for every in (step, 1):
+            found = self.execute(
+                "SELECT row, inputs, outputs FROM runs WHERE source IN (?, ?) AND state = 'done' "
+                "AND rowid > ? AND rowid % ? = 0",
+                [source, f"checks of the {source}", since, every],
+            ).fetchall()
+            if found:
+                break
+        return found
+
+    def _last_rowid(self) -> int:
+        return self.execute("SELECT max(rowid) FROM runs").fetchone()[0] or 0
+
+    def accept_changes(self) -> None:
+        with self.transaction():
+            self.remember("model", None)
+            self.remember("accepted", self._last_rowid())
+
+    def copy_to(self, path: Path) -> None:
+        with closing(sqlite3.connect(path)) as copy:
+            self._connection.backup(copy)
+
+    def clear(self) -> None:
+        with self.transaction():
+            self.execute("DELETE FROM runs")
+            self.execute("DELETE FROM study WHERE key != 'seed'")
 
 
 class Journal:
     """The file in which ``journal=path`` stores each run as it ends.
 
-    A measure needs only the path. This class lets you look inside.
+    A measure needs only the path. This class lets you look inside, and say what becomes of the
+    stored runs after the model has changed.
 
     Parameters
     ----------
@@ -231,27 +263,39 @@ class Journal:
         return f"Journal({str(self.path)!r})"
 
     @contextmanager
-    def _connected(self, *, create: bool = False) -> Iterator[sqlite3.Connection]:
+    def opened(self, *, create: bool = False, alone: bool = False) -> Iterator[OpenJournal]:
+        """For the package's own use. With `alone`, no other process can open it meanwhile.
+
+        :meta private:
+        """
         if not (self.path.parent.is_dir() if create else self.path.exists()):
             raise FileNotFoundError(
                 f"{self.path.parent if create else self.path} does not exist. Check the path."
             )
-        options: dict[str, Any] = {"isolation_level": None, "check_same_thread": False}
-        with (
-            _explained(self.path),
-            closing(sqlite3.connect(self.path, timeout=_PATIENCE, **options)) as connection,
-        ):
-            _prepare(connection, self.path)
-            yield connection
-
-    @contextmanager
-    def opened(self, source: str, runs: Runs) -> Iterator[_OpenJournal]:
-        """For the package's own use: read and add runs.
-
-        :meta private:
-        """
-        with self._connected() as connection:
-            yield _OpenJournal(connection, self.path, source, runs)
+        with ExitStack() as stack:
+            file, is_read_only = self.path, _is_read_only(self.path)
+            if is_read_only:  # SQLite makes files beside a database even to read it
+                file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "journal")
+                shutil.copyfile(self.path, file)
+                with suppress(FileNotFoundError):
+                    shutil.copyfile(f"{self.path.resolve()}-wal", f"{file}-wal")
+            patience = 0 if alone else _PATIENCE
+            try:
+                connection = sqlite3.connect(
+                    file, timeout=patience, isolation_level=None, check_same_thread=False
+                )
+                stack.callback(connection.close)
+                if alone:
+                    connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+                journal = OpenJournal(connection, self.path, is_read_only)
+                stack.callback(journal.sync)
+                journal.prepare(patience)
+            except sqlite3.DatabaseError as error:
+                raise _explained(error, self.path) from None
+            try:
+                yield journal
+            except sqlite3.DatabaseError as error:
+                raise _explained(error, self.path) from None
 
     def seed(self, random_state: Seed, *, keep: bool = True) -> Seed:
         """The seed to use: for None, the first that the journal was given or has drawn.
@@ -260,37 +304,13 @@ class Journal:
         """
         if not (keep or self.path.exists()):
             return random_state
-        with self._connected(create=True) as connection, _transaction(connection):
-            stored = _recall(connection, "seed")
-            if keep and stored is None and (random_state is None or is_integer(random_state)):
-                stored = secrets.randbits(63) if random_state is None else int(random_state)  # type: ignore[arg-type]
-                _remember(connection, "seed", stored)
-        return stored if random_state is None else random_state
-
-    def claim(self, joint: Joint, model: Any) -> None:
-        """Refuse the journal of another study. `model` is what can be known of it, as JSON.
-
-        :meta private:
-        """
-        labels = [None if m.categories is None else m.categories.tolist() for m in joint.marginals]
-        inputs = json.loads(json.dumps(list(zip(joint.labels, labels, strict=True)), default=str))
-        with self._connected(create=True) as connection, _transaction(connection):
-            known, maker = _recall(connection, "inputs"), _recall(connection, "model")
-            if (known, maker) == (inputs, model):
-                return
-            if _recall(connection, "outputs of the model") is None:  # so nothing is of any worth
-                connection.execute("DELETE FROM runs")
-                _remember(connection, "inputs", inputs)
-                _remember(connection, "model", model)
-                return
-        difference = f"another model or command ({json.dumps(maker)})"
-        if known != inputs:
-            listed = (name if labels is None else (name, labels) for name, labels in known)
-            difference = f"other inputs ({first_few(listed, 10)})"
-        raise ValueError(
-            f"The journal {self.path} holds the runs of {difference}. Go back to that, or give "
-            "this study a new journal."
-        )
+        with self.opened(create=True) as journal:
+            can_keep = random_state is None or is_integer(random_state)
+            if keep and can_keep and journal.recall("seed") is None:
+                seed = secrets.randbits(63) if random_state is None else int(random_state)  # type: ignore[arg-type]
+                with journal.transaction():  # another process may have been quicker
+                    journal.execute("INSERT OR IGNORE INTO study VALUES ('seed', ?)", [str(seed)])
+            return journal.recall("seed") if random_state is None else random_state
 
     def runs(self) -> Summary:
         """Every run of the model, in the order in which they ended.
@@ -301,24 +321,28 @@ class Journal:
             The inputs, the outputs, "state" and "error". `pandas.DataFrame` takes it. The state is
             "done", "failed", or "stopped" for a run that was cut short and will be made again.
         """
-        with self._connected() as connection:
-            records = connection.execute(
-                "SELECT inputs, outputs, state, error FROM runs WHERE source = 'model'"
+        with self.opened() as journal:
+            records = journal.execute(
+                "SELECT inputs, outputs, state, error FROM runs "
+                "WHERE source IN ('model', 'results')"
             ).fetchall()
-            inputs = _recall(connection, "inputs") or []
-            names = _recall(connection, "outputs of the model") or []
+            inputs = journal.recall("inputs") or []
+            names = journal.recall("columns") or journal.recall("outputs of the model") or []
         keys, outputs, states, errors = zip(*records, strict=True) if records else [()] * 4
-        gap = np.full(len(names), np.nan, _FLOAT).tobytes()
-        X = np.frombuffer(b"".join(keys), _FLOAT).reshape(len(keys), len(inputs))
-        Y = np.frombuffer(b"".join((y or gap)[: len(gap)] for y in outputs), _FLOAT)
+        if keys and isinstance(keys[0], str):
+            X = [_numbers_or_text(cells) for cells in zip(*map(json.loads, keys), strict=True)]
+        else:
+            X = list(as_matrix(keys, len(inputs)).T)
+        gap = np.full(len(names), np.nan, FLOAT).tobytes()
+        Y = as_matrix([(y or gap)[: len(gap)] for y in outputs], len(names))
         columns = [
             (name, x if labels is None else [labels[int(c)] if c == c else None for c in x])
-            for (name, labels), x in zip(inputs, X.T, strict=True)
+            for (name, labels), x in zip(inputs, X, strict=True)
         ]
-        columns += zip(names, Y.reshape(len(keys), len(names)).T, strict=True)
+        columns += zip(names, Y.T, strict=True)
         table = Summary()
         for name, values in [*columns, ("state", states), ("error", [e or "" for e in errors])]:
-            table[name + "_" * (name in table)] = np.array(values)
+            table[f"{name}_" if name in table else name] = np.array(values)
         return table
 
     def forget_failures(self) -> int:
@@ -329,5 +353,40 @@ class Journal:
         int
             Their number.
         """
-        with self._connected() as connection, _transaction(connection):
-            return connection.execute("DELETE FROM runs WHERE state != 'done'").rowcount
+        with self.opened() as journal, journal.transaction():
+            return journal.execute("DELETE FROM runs WHERE state != 'done'").rowcount
+
+    def forget(self) -> int:
+        """Set all runs aside, so that the next fit starts anew with the same seed.
+
+        They are kept in a journal beside this one: ``runs.old.db`` for ``runs.db``.
+
+        Returns
+        -------
+        int
+            Their number.
+        """
+        with self.opened() as journal:
+            (n_runs,) = journal.execute(
+                "SELECT count(*) FROM runs WHERE source IN ('model', 'results')"
+            ).fetchone()
+            if n_runs and not journal.is_read_only:
+                journal.copy_to(unused_name(self.path))
+            journal.clear()
+        return int(n_runs)
+
+    def accept_changes(self) -> None:
+        """Keep the stored runs for the model of the next fit, though it has changed.
+
+        Call it after a change that does not matter to the outputs, such as a new compiler or
+        comment. A later change is refused again.
+        """
+        with self.opened() as journal:
+            journal.accept_changes()
+
+
+def _numbers_or_text(cells: Sequence[str]) -> Array:
+    try:
+        return np.array(cells, dtype=float)
+    except ValueError:
+        return np.array(cells)

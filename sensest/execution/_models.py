@@ -1,15 +1,16 @@
 """The kinds of `model`, and how an estimator becomes a function of the inputs."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
-import joblib
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 
-from ..core import Array, bad_option, unwrap
+from ..core import Array, bad_option, refuse, unwrap
 from ..surrogates import is_clusterer
+from ._changes import code_digest
 from ._journal import Journal
 from ._runner import Runner
 from ._runs import Runs
@@ -32,6 +33,43 @@ def is_estimator(model: Any) -> bool:
 
 def needs_training(model: Any) -> bool:
     return is_estimator(model) and not isinstance(model, FrozenEstimator)
+
+
+def _is_fitted(model: Any) -> bool:
+    """`check_is_fitted` would pass any Gaussian process, which can predict from its prior."""
+    if not needs_training(model):
+        return False
+    if isinstance(model, Pipeline):
+        return _is_fitted(model[-1])
+    if hasattr(model, "__sklearn_is_fitted__"):
+        return bool(model.__sklearn_is_fitted__())
+    return any(name.endswith("_") and not name.startswith("__") for name in vars(model))
+
+
+class RefusesFittedModel:
+    """For a measure with a `model`. A clone remembers, since cloning hides it from the wrappers."""
+
+    model: Any
+    #: The unfitted clone of a model that was fitted.
+    _was_fitted: Any = None
+
+    def _has_fitted_model(self) -> bool:
+        return _is_fitted(self.model) or self._was_fitted is self.model
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()  # type: ignore[misc]
+        if self.model is not None and self._has_fitted_model():
+            twin._was_fitted = twin.model
+        return twin
+
+    def _refuse_fitted_model(self) -> None:
+        if self._has_fitted_model():
+            refuse(
+                "fitted_model",
+                f"This {type(self.model).__name__} is fitted already, and the indices would be "
+                "those of a copy that is trained anew. Pass FrozenEstimator(model) to inspect it "
+                "as it is, or clone(model) to train it on X and y.",
+            )
 
 
 def check_model(model: Any, response_method: str, *, takes_tables: bool = False) -> None:
@@ -140,13 +178,6 @@ def open_journal(path: Any, model: Any) -> Journal | None:
     return Journal(path)
 
 
-def _fingerprint(model: Any, response_method: str) -> Any:
-    """A function has none, so that it can be repaired."""
-    if is_estimator(model):
-        return {"estimator": joblib.hash(model), "method": _method_name(model, response_method)}
-    return model.fingerprint() if isinstance(model, Command) else "a function"
-
-
 def run_model(
     model: Any,
     runs: Runs,
@@ -156,13 +187,16 @@ def run_model(
     source: str = "model",
 ) -> None:
     """Fill `runs` with the outputs of a function, a command or a fitted estimator."""
-    called = model.bound(list(runs.inputs.joint.labels)) if isinstance(model, Command) else model
-    if runner.journal is not None:
-        runner.journal.claim(runs.inputs.joint, _fingerprint(model, response_method))
-    if not is_estimator(model):
-        runner.fill(runs, called, source, first_point)
+    if isinstance(model, Command):
+        program = model.bound(list(runs.inputs.joint.labels))
+        runner.fill(runs, program, source, first_point, program.identity)
         return
+    if not is_estimator(model):
+        runner.fill(runs, model, source, first_point, lambda: {"function": code_digest(model)})
+        return
+    # No hash of a fitted estimator is stable, so it is known by its predictions.
+    identity = {"estimator": type(model).__name__, "method": _method_name(model, response_method)}
     response = Response(model, response_method)
-    replace(runner, vectorized=True).fill(runs, response, source, first_point)
+    replace(runner, vectorized=True).fill(runs, response, source, first_point, lambda: identity)
     if (names := response.output_names(len(runs.names))) is not None:
         runs.names = names

@@ -4,9 +4,9 @@ from ._counters import counter_values, is_counter, is_id
 from ._inputs import read_inputs
 from ._joining import compare_inputs, join_results
 from ._pairing import by_position, pair_rows
-from ._results import ResultsFile
 from ._runs import (
     RUN_ID,
+    DesignText,
     check_room,
     check_writable,
     column_of,

@@ -358,6 +358,7 @@ def run_until_converged(
         n_jobs=n_jobs,
         verbose=option("verbose", default=0),
         journal=journal,
+        repeats_a_run=option("check_noise", default=True),
     )
     seed = int(as_generator(random_state).integers(2**63))
     if not capabilities_of(measure).makes_design:

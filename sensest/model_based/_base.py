@@ -252,7 +252,7 @@ class ModelMeasure(Planner):
 
     def _runner(self) -> Runner:
         options = self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose
-        return Runner(*options, self._open_journal())
+        return Runner(*options, self._open_journal(), self.check_noise)
 
     def _make_runs(
         self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, first: bool = True

@@ -36,12 +36,14 @@ document = fill_docstring(
             Seeds the design, and an estimator whose own `random_state` is None.
         journal : str or path, optional
             A file that stores each run as it ends. A later fit runs only the rows that it lacks,
-            and with ``random_state=None`` uses the seed that it keeps.
+            and with ``random_state=None`` uses the seed that it keeps. The journal of a model that
+            has changed is refused; see `Journal`.
         check_noise : bool, default=True
             Where the results leave room for noise, run up to 8 rows again. If they differ, run the
             whole design again and correct for the noise; `DGSM` refuses instead. `design_`,
             `outputs_` and `n_evaluations_` leave the repeats out. For precomputed runs, the
-            intervals' lower limits allow for noise that the runs do not rule out.
+            intervals' lower limits allow for noise that the runs do not rule out. A fit that
+            resumes a journal makes one stored run again, to see that the model is the same.
         """,
     feature_groups="""
         feature_groups : dict of {name: [columns]}, optional

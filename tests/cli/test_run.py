@@ -2,6 +2,9 @@
 
 import json
 import signal
+import sqlite3
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +14,9 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from sensest import Journal
 from sensest.cli import main
-from tests.execution.programs import BEAM, PYTHON, kill_after, n_started, posix_only
+from tests.execution.programs import BEAM, PYTHON, kill_after, n_started, posix_only, wait_until
 
 INPUTS = '[inputs.a]\ndistribution = "uniform"\n[inputs.b]\ndistribution = "norm"\n'
 DESIGN = ["design", "inputs.toml", "--output", "design.csv", "--n-base"]
@@ -43,9 +47,9 @@ def test_three_commands_and_a_design_that_grows(capsys):
     for n_base in ("4", "8"):
         assert main([*DESIGN, n_base]) == main(RUN + PROGRAM) == main(ANALYZE) == 0
     assert_complete()
-    assert n_started() == 32
+    assert n_started() == 32 + 1  # which showed that the program is the same
     assert "32 of 32 runs, of which 16 are new" in capsys.readouterr().out
-    assert len(list(Path().iterdir())) == 5
+    assert len(list(Path().iterdir())) == 6
 
 
 @posix_only
@@ -58,7 +62,7 @@ def test_a_command_that_is_killed_repeats_only_the_runs_in_progress():
         assert kill_after(["-m", "sensest.cli", *RUN, *PROGRAM], moment, how) == status
     assert main(RUN + PROGRAM) == 0
     assert_complete()
-    assert n_started() <= 64 + 2 * 2
+    assert n_started() <= 64 + 2 * (2 + 1)
 
 
 def test_a_run_that_hangs_is_kept_and_tried_again(capsys):
@@ -78,7 +82,7 @@ def test_a_torn_last_line(lost, capsys):
     assert "cut off" in capsys.readouterr().out
     assert main(RUN + PROGRAM) == 0
     assert_complete()
-    assert n_started() == 17
+    assert n_started() == 16 + 1
 
 
 @posix_only
@@ -91,15 +95,14 @@ def test_a_full_disk(capsys):
     )
     main([*RUN[:1], "design.csv", *RUN[2:], *program])
     main([*DESIGN, "8"])
-    size = Path("results.csv").stat().st_size
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size + 150, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
     try:
         status = main(RUN + program)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert status == 2
     assert "Make room on the disk" in capsys.readouterr().err
-    assert pd.read_csv("results.csv").dropna().shape == (18, 4)
+    assert 16 < len(pd.read_csv("results.csv").dropna()) < 32
     assert main(RUN + program) == 0
     assert_complete()
 
@@ -123,6 +126,201 @@ def test_a_design_that_has_changed_is_noticed(scale, status, capsys):
     capsys.readouterr()
     assert main(ANALYZE) == status
     assert "from which these results were made" in " ".join("".join(capsys.readouterr()).split())
+
+
+def read_results(name="results.csv"):
+    """With every digit, which pandas' own parser may lose."""
+    numbers = dict.fromkeys("absty", lambda cell: float(cell or "nan"))
+    return pd.read_csv(name, converters=numbers)
+
+
+def edit_beam(old="a + 2 * b * b", new="2 * a * a + b"):
+    Path("beam.py").write_text(Path("beam.py").read_text().replace(old, new))
+
+
+@pytest.mark.parametrize("change", ["program", "arguments", "template", "unseen", "no journal"])
+def test_another_model_is_refused_and_may_start_anew(change, capsys):
+    Path("deck").write_text("1")
+    Path("factor").write_text("2")
+    edit_beam("2 * b", "int(open(home + '/factor').read()) * b")
+    command = [*RUN, "--template", "deck", *PROGRAM]
+    assert main(command) == 0
+    before = Path("results.csv").read_bytes()
+    if change == "arguments":
+        command[-2:] = ["{b}", "{a}"]
+    elif change == "program":
+        edit_beam("solving", "thinking")
+    else:
+        Path("deck" if change == "template" else "factor").write_text("3")
+    if change == "no journal":
+        Path("results.journal").unlink()
+    assert main(command) == 2
+    message = capsys.readouterr().err
+    assert "--restart" in message
+    assert "--accept-changes" in message
+    assert Path("results.csv").read_bytes() == before
+    assert main(["run", "--restart", *command[1:]]) == 0
+    assert "16 are new" in capsys.readouterr().out
+    assert Path("results.old.csv").read_bytes() == before
+
+
+def test_a_change_is_accepted_once():
+    main(RUN + PROGRAM)
+    before = read_results()
+    edit_beam("2 * b", "2.001 * b")
+    main([*DESIGN, "8"])
+    assert main([*RUN, "--accept-changes", *PROGRAM]) == main(RUN + PROGRAM) == 0
+    assert_array_equal(read_results()[:16], before)
+    assert n_started() == 32 + 2
+    edit_beam("2.001", "2.002")
+    assert main(RUN + PROGRAM) == 2
+
+
+def test_a_program_with_noise_from_the_clock_resumes():
+    edit_beam("2 * b * b", "2 * b * b + int(time.time()) % 2 / 100")
+    main(RUN + PROGRAM)
+    main([*DESIGN, "8"])
+    assert main(RUN + PROGRAM) == 0
+
+
+@pytest.mark.parametrize("has_journal", [True, False])
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda table: table.to_csv(index=False).rstrip().encode(),
+        lambda table: table.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
+        lambda table: table[::-1].to_csv(index=False, sep="\t").encode("utf-16"),
+        lambda table: table.iloc[:, ::-1].to_csv(index=False, float_format="%.9g").encode(),
+    ],
+    ids=["no final newline", "semicolons", "UTF-16", "other order and fewer digits"],
+)
+def test_results_as_people_save_them(save, has_journal):
+    main(RUN + PROGRAM)
+    remarks = ["geprüft; schön, größer", "=1+1", *[None] * 14]
+    before = read_results().assign(remarks=remarks, mark=range(16))
+    Path("results.csv").write_bytes(save(before))
+    if not has_journal:
+        Path("results.journal").unlink()
+    main([*DESIGN, "8"])
+    assert main(RUN + PROGRAM) == main(RUN + PROGRAM) == 0
+    assert n_started() <= 32 + 3
+    after = read_results()
+    assert list(after.remarks[:2]) == [remarks[0], "'=1+1"]
+    assert_array_equal(after.mark, [*range(16), *[np.nan] * 16])
+    assert after.y.tolist() == pytest.approx(after.a + 2 * after.b**2, rel=1e-7)
+    if has_journal:
+        assert_array_equal(after.y[:16], before.y)
+
+
+def test_rows_that_are_corrected_added_emptied_or_deleted():
+    main(RUN + PROGRAM)
+    table = read_results()
+    table.loc[table.y.idxmax(), "y"] = 0.125
+    expected = table.y.tolist()
+    table.loc[3, "y"] = np.nan
+    table.loc[16] = [20, np.nan, np.nan, 77]
+    table.drop(index=4).astype({"run_id": int}).to_csv("results.csv", index=False)
+    main([*DESIGN, "8"])
+    assert main(RUN + PROGRAM) == main(RUN + PROGRAM) == 0
+    after = read_results()
+    assert (after.y[:16].tolist(), after.y[20], len(after)) == (expected, 77, 32)
+    assert n_started() == 16 + 1 + 15 + 2  # and one run to check each resume
+
+
+def test_results_that_are_deleted_come_back_unless_the_model_is_another():
+    main(RUN + PROGRAM)
+    Path("results.csv").unlink()
+    assert main(RUN + PROGRAM) == 0
+    assert_complete()
+    assert n_started() == 16 + 1
+    Path("results.csv").unlink()
+    edit_beam()
+    assert main(RUN + PROGRAM) == 0
+    after = read_results()
+    assert_array_equal(after.y, 2 * after.a * after.a + after.b)
+    assert len(Journal("results.old.journal").runs()["y"]) == 16
+
+
+def test_results_that_cannot_be_read_are_left_as_they_are(capsys):
+    main(RUN + PROGRAM)
+    with Path("results.csv").open("a") as file:
+        file.write("3,,,12.5\n")
+    before = Path("results.csv").read_bytes()
+    assert main(RUN + PROGRAM) == 2
+    assert "repeats the run id 3" in capsys.readouterr().err
+    assert Path("results.csv").read_bytes() == before
+
+
+@posix_only
+def test_results_are_current_locked_and_may_be_saved_over_during_a_study(capsys):
+    wait = "while sys.argv[3] == '9' and not os.path.exists(home + '/go'): time.sleep(0.01)\n"
+    edit_beam('print("solving")', wait)
+    command = [*RUN, *PROGRAM, "{run_id}"]
+    Path("link.csv").symlink_to("results.csv")
+    with subprocess.Popen([sys.executable, "-m", "sensest.cli", *command]) as process:
+        try:
+            wait_until(lambda: Path("results.csv").exists() and len(read_results()) == 15)
+            for name in ("results.csv", "link.csv"):
+                assert main([*command[:3], name, *command[4:]]) == 2
+                assert "Another sensest run" in capsys.readouterr().err
+            read_results()[:7].assign(seen="yes").to_csv("results.csv", index=False, sep=";")
+            wait_until(lambda: len(Path("results.csv").read_text().splitlines()) == 16)
+        finally:
+            Path("go").touch()
+    assert (process.returncode, n_started()) == (0, 16)
+    after = read_results()
+    assert_array_equal(after.y, after.a + 2 * after.b * after.b)
+    assert after.seen.count() == 7
+    assert main([*command[:3], "link.csv", *command[4:]]) == 0
+    assert Path("link.csv").is_symlink()
+
+
+def test_a_file_system_without_locks_is_refused(monkeypatch, capsys):
+    def connect(*_, **__):
+        error = sqlite3.OperationalError("disk I/O error")
+        error.sqlite_errorname = "SQLITE_IOERR_LOCK"
+        raise error
+
+    monkeypatch.setattr(sqlite3, "connect", connect)
+    assert main(RUN + PROGRAM) == 2
+    assert "no locks" in capsys.readouterr().err
+    assert n_started() == 0
+
+
+def test_a_run_that_lacks_one_output_is_made_again_from_the_list_to_do():
+    code = "import os; print('log'); print('s={a} t=' + ('{b}' if {run_id} != 5 or "
+    code += "os.path.exists('../../mended') else 'nan')); print('Elapsed: 0.53')"
+    program = ["--name", "t", "--name", "s", "--", *PYTHON, "-c", code]
+    assert main(RUN + program) == 1
+    assert main([*ANALYZE, "--todo", "todo.csv"]) == 0
+    Path("mended").touch()
+    assert main(["run", "todo.csv", *RUN[2:], *program]) == 0
+    after = read_results()
+    assert_array_equal(after[["s", "t"]], read_results("design.csv")[["a", "b"]])
+
+
+@pytest.mark.parametrize("first", ["Warning: 2 of 3 cells are bad", "2 3", "cells: 2"])
+def test_a_first_run_that_prints_a_warning_fails_alone(first, capsys):
+    code = f"print({first!r} if {{run_id}} == 0 else {{a}} + 0 * {{b}})"
+    for _ in range(2):
+        assert main([*RUN[:4], "--", *PYTHON, "-c", code]) == 1
+        errors = capsys.readouterr().err
+        assert first in errors
+        assert "\r" not in errors  # a pipe gets no progress bar
+        after = read_results()
+        assert list(after) == ["run_id", "a", "b", "y"]
+        assert_array_equal(after.y, [np.nan, *after.a[1:]])
+
+
+def test_a_category_like_a_formula_is_text_and_still_joins():
+    Path("inputs.toml").write_text(f'{INPUTS}[inputs.c]\ncategories = ["=1+1", "..", "-x"]')
+    main([*DESIGN, "8"])
+    code = "import sys; print({a} + {b} + ['=1+1', '..', '-x'].index(sys.argv[1]))"
+    command = [*RUN, "--", *PYTHON, "-c", code, "{c}"]
+    assert main(command) == 0
+    assert set(read_results().c) == {"'=1+1", "..", "'-x"}
+    Path("results.journal").unlink()
+    assert main(command) == main(ANALYZE) == 0
 
 
 def test_a_design_with_results_typed_into_it_is_kept(capsys):

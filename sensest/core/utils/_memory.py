@@ -1,8 +1,9 @@
 """Work in chunks of bounded size, and refuse what memory cannot hold."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from sklearn import get_config
 
@@ -25,15 +26,28 @@ def spans(n_items: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, n_items)) for start in range(0, n_items, size)]
 
 
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Those of this process's control groups and of the groups above, as Slurm and Docker set."""
+    groups = {"/"}
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups |= {group, *map(str, PurePosixPath(group).parents)}
+    for group in groups:
+        # The second is where version 1 of control groups has it.
+        for name in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                yield int((root / f"sys/fs/cgroup/{name}").read_text())
+
+
 def _total_memory() -> float:
-    """In bytes: the machine's, or the container's limit if that is lower."""
+    """In bytes: the machine's, or the limit of the container or the job if that is lower."""
     try:
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):  # Windows cannot say, and has less than this
         total = 2**41
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min([total, *_cgroup_limits()])
 
 
 def check_memory(n_bytes: int, subject: str, remedy: str) -> None:

@@ -1,5 +1,6 @@
 """External programs as models."""
 
 from ._command import Command
-from ._printed import Unnamed
+from ._outputs import Printed, quoted
+from ._processes import NotStarted
 from ._program import Program, ProgramFailed

@@ -1,16 +1,13 @@
 """The user's description of an external program."""
 
-import hashlib
 import os
-import re
-import shutil
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ...core import bad_option, check_between, check_integer, first_few, is_number
-from ._program import Program, placeholders
+from ...core import bad_option, check_between, check_integer, is_number
+from ._folder import RunFolder
+from ._program import Program
 
 FilePath = str | os.PathLike[str]
 
@@ -22,23 +19,36 @@ def _inside(name: FilePath, option: str) -> str:
     return path.as_posix()
 
 
+def _output_names(given: Any) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    are_words = isinstance(names, list | tuple) and all(isinstance(n, str) and n for n in names)
+    if not (are_words and 0 < len(names) == len(set(names))):
+        raise bad_option("outputs", given, 'a list of different names, such as ["stress", "mass"]')
+    return list(names)
+
+
 class Command:
     """A model that starts a program for each row, in a folder of its own and through no shell.
 
-    An input's ``{name}`` in an argument or a template stands for its value, and other braces stay.
-    The outputs are the numbers on the last line that the program prints; ``name=value`` names them.
-    A run fails if its exit status is not 0, or if it gives no number. Its folder is then kept.
+    An input's ``{name}`` in an argument or a template stands for its value, which a format may
+    follow, as in ``{name:10.4f}``. Other braces stay. The program prints its outputs last, as
+    numbers only or as labelled numbers such as ``stress=1.5``, and alike in every run. A run fails
+    if its exit status is not 0, or if it ends with anything else. Its folder is then kept.
 
     Parameters
     ----------
     args : list of str or path
-        The program and its arguments. The program, and arguments that name existing files, are
-        found from the folder in which the command was made.
+        The program and its arguments. Relative paths are found from the folder in which the
+        command was made, and each run gets its own copy of a data file that is named so.
     templates : list of paths, or dict of {name: path}, optional
         Text files that are filled in, and written to the run's folder under their own or the given
-        names. An argument that names one gets the filled copy.
+        names. Of a folder, all that it holds is written there. An argument that names a template
+        gets the filled copy.
     output : str, optional
-        Read the numbers in this file of the run's folder instead.
+        Read the outputs in this file of the run's folder instead.
+    outputs : list of str, optional
+        Take only the outputs of these names, from labelled lines anywhere in the text or from the
+        last row of a table's columns.
     timeout : float, optional
         After so many seconds the program and its children are killed, and the run fails.
     retries : int, default=0
@@ -55,12 +65,15 @@ class Command:
     {'area': 7.0}
     """
 
+    outputs: list[str] | None = None
+
     def __init__(
         self,
         args: Sequence[FilePath],
         *,
         templates: Sequence[FilePath] | Mapping[str, FilePath] | None = None,
         output: FilePath | None = None,
+        outputs: Sequence[str] | None = None,
         timeout: float | None = None,
         retries: int = 0,
         folder: FilePath | None = None,
@@ -75,6 +88,8 @@ class Command:
         if timeout is not None:
             check_between("timeout", timeout, 0)
         check_integer("retries", retries, 0)
+        if outputs is not None:
+            self.outputs = _output_names(outputs)
         self.args = [str(a) if is_number(a) else os.fspath(a) for a in args]
         self.templates = [templates] if isinstance(templates, str | os.PathLike) else templates
         self.output = None if output is None else _inside(output, "output")
@@ -82,71 +97,37 @@ class Command:
         self._home = Path.cwd()
 
     def __repr__(self) -> str:
-        names = ("templates", "output", "timeout", "retries", "folder")
+        names = ("templates", "output", "outputs", "timeout", "retries", "folder")
         options = "".join(f", {n}={getattr(self, n)!r}" for n in names if getattr(self, n))
         return f"Command({self.args!r}{options})"
 
-    def _template_paths(self) -> dict[str, Path]:
+    def _template_paths(self) -> list[tuple[str, Path]]:
+        """Each one with its name in the run's folder."""
         given = self.templates or {}
-        if not isinstance(given, Mapping):
-            if len(by_name := {Path(path).name: path for path in given}) < len(given):
-                raise bad_option("templates", given, "of different names, or a dict of new names")
-            given = by_name
-        return {_inside(name, "templates"): self._home / path for name, path in given.items()}
-
-    def _arguments(self, templates: Mapping[str, Path]) -> list[str]:
-        """With the program found, and each template's path turned into that of its copy."""
-        copies = {os.path.normpath(path): name for name, path in templates.items()}
-
-        def own(text: str) -> str:
-            flag = found[0] if (found := re.match(r"--?[\w-]+=", text)) else ""
-            return flag + copies.get(
-                os.path.normpath(self._home / text[len(flag) :]), text[len(flag) :]
-            )
-
-        program, *rest = map(own, self.args)
-        if os.path.normpath(program) in templates:
-            return [os.path.join(".", program), *rest]
-        local = str(self._home / program)
-        found = (None if os.path.dirname(program) else shutil.which(program)) or shutil.which(local)
-        if found is None:
-            problem = "Check its path."
-            if os.path.isfile(local):
-                problem = "Make it executable, or put its interpreter before it."
-            raise ValueError(f"The program {program!r} cannot be run from {self._home}. {problem}")
-        return [os.path.abspath(found), *rest]
+        if isinstance(given, Mapping):
+            return [(_inside(name, "templates"), self._home / path) for name, path in given.items()]
+        paths = [self._home / path for path in given]
+        return [("." if path.is_dir() else path.name, path) for path in paths]
 
     def bound(self, names: Sequence[str], optional: Sequence[str] = ()) -> Program:
         """The program for rows of these inputs, or an error if no run could work.
 
         :meta private:
         """
-        paths = self._template_paths()
-        try:
-            texts = {
-                n: path.read_bytes().decode(errors="surrogateescape") for n, path in paths.items()
-            }
-        except OSError as error:
-            raise ValueError(
-                f"The template {error.filename} cannot be read: {error.strerror}. Check its path."
-            ) from None
-        _check_placeholders("\n".join([*self.args, *texts.values()]), names, optional)
-        folder = None if self.folder is None else self._home / self.folder
-        if folder is not None:
-            folder.mkdir(parents=True, exist_ok=True)
-        options = self.output, self.timeout, int(self.retries), self._home, folder, list(names)
-        return Program(self._arguments(paths), texts, *options)
-
-    def fingerprint(self) -> dict[str, Any]:
-        """What decides a run's outputs, as far as it can be seen.
-
-        :meta private:
-        """
-        templates = {
-            name: hashlib.sha256(path.read_bytes()).hexdigest()[:16]
-            for name, path in self._template_paths().items()
-        }
-        return {"args": self.args, "templates": templates, "output": self.output}
+        parent = None if self.folder is None else self._home / self.folder
+        templates = self._template_paths()
+        for _, path in templates:
+            if any(p.resolve().is_relative_to(path.resolve()) for p in (self._home, parent) if p):
+                raise ValueError(
+                    f"The template {path} holds the study itself, which every run would copy. Put "
+                    "the program's files in a folder of their own."
+                )
+        start = RunFolder(self.args, templates, self.output, self._home, names)
+        start.check_fields(optional)
+        if parent is not None:
+            parent.mkdir(parents=True, exist_ok=True)
+        options = self.output, self.outputs, self.timeout, int(self.retries), parent
+        return Program(self.args, list(names), start, *options)
 
     def __call__(self, /, **values: Any) -> Any:
         """Make one run, to try the command.
@@ -160,23 +141,7 @@ class Command:
         -------
         list of float, or dict of them by name
         """
-        return self.bound(list(values))(list(map(str, values.values())))
-
-
-def _check_placeholders(text: str, names: Sequence[str], optional: Sequence[str]) -> None:
-    """An input that never reaches the program would score 0."""
-    used = set(placeholders(names).findall(text)) if names else set()
-    strangers = set(re.findall(r"(?<!\$)\{([^{}\n]{1,80})\}", text)) - set(names)
-    spellings = {re.split("[:!]", word)[0].strip().lower(): word for word in sorted(strangers)}
-    names = [name for name in names if name not in optional]
-    for name in names:
-        if name not in used and (close := get_close_matches(name.lower(), spellings, 1, 0.75)):
-            raise ValueError(
-                f"The command has {{{spellings[close[0]]}}}, and the input {name!r} never reaches "
-                f"it. Write exactly {{{name}}}."
-            )
-    if not used:
-        raise ValueError(
-            f"No argument or template of the command holds any of the inputs {first_few(names)}. "
-            "Write an input's name in braces where its value belongs."
-        )
+        printed = self.bound(list(values))(list(map(str, values.values())))
+        if printed.names is None:
+            return printed.values
+        return dict(zip(printed.names, printed.values, strict=True))

@@ -1,21 +1,29 @@
 """Start programs, wait for them, and leave none behind."""
 
 import atexit
+import errno
 import os
 import shutil
 import subprocess
 import sys
+import time
 from collections import deque
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
-from threading import Event, Lock, Timer
+from threading import Event, Lock, Semaphore, Timer
 from typing import Any
 
 from . import _watchdog
 from ._watchdog import end_program
 
 STDOUT, STDERR = "sensest-stdout.txt", "sensest-stderr.txt"
+# A judgement: another thread's child needs far less time than this to start.
+_SECONDS_BUSY = 10
+
+
+class NotStarted(Exception):
+    """The study ended while a run waited for its turn."""
 
 
 class _Watchdog:
@@ -68,6 +76,9 @@ class Processes:
 
     def __init__(self) -> None:
         self._running: set[int] = set()
+        self._environment = dict(os.environ)
+        self._slots: AbstractContextManager[Any] = nullcontext()
+        self._is_wanted: Callable[[], bool] = lambda: True
         self.is_stopped = False
         #: Folders to remove while the next programs run. None where no further run may come.
         self._spent: deque[Path] | None = None
@@ -76,8 +87,9 @@ class Processes:
         return Processes, ()
 
     @contextmanager
-    def supervised(self) -> Iterator[None]:
-        """End the runs that are still going when the block is left by an error."""
+    def supervised(self, n_slots: int, is_wanted: Callable[[], bool]) -> Iterator[None]:
+        """Let so many programs run at a time, and end them if the block is left by an error."""
+        self._slots, self._is_wanted = Semaphore(n_slots), is_wanted
         spent: deque[Path] = deque()
         self._spent = spent
         try:
@@ -100,19 +112,23 @@ class Processes:
         else:
             _remove(deque([folder]))
 
-    def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
-        """The exit status, or None if time ran out."""
-        _WATCHDOG.start()
-        # Files, since a pipe fills up, and stays open as long as any child holds it.
-        with open(folder / STDOUT, "wb", 0) as out, open(folder / STDERR, "wb", 0) as errors:
-            process = subprocess.Popen(
-                arguments,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=errors,
-                start_new_session=True,
-            )
+    def _start(self, arguments: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
+        deadline = time.monotonic() + _SECONDS_BUSY
+        while True:
+            try:
+                return subprocess.Popen(
+                    arguments, stdin=subprocess.DEVNULL, start_new_session=True, **options
+                )
+            except OSError as error:
+                # A child that was forked while a template was written holds it open for a moment,
+                # and a file that is open for writing cannot be run.
+                if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.001)
+
+    def _wait(
+        self, process: subprocess.Popen[bytes], folder: Path, timeout: float | None
+    ) -> int | None:
         expired = Event()
 
         def expire() -> None:
@@ -136,5 +152,23 @@ class Processes:
                 end_program(process.pid)
                 process.wait()
             self._running.discard(process.pid)
-            _WATCHDOG.tell(folder, 0)
         return None if expired.is_set() and process.returncode else process.returncode
+
+    def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
+        """The exit status, or None if time ran out."""
+        _WATCHDOG.start()
+        _WATCHDOG.tell(folder, 0)
+        env = self._environment | {"PWD": str(folder)}
+        try:
+            # Files, since a pipe fills up, and stays open as long as any child holds it.
+            with (
+                open(folder / STDOUT, "wb", 0) as out,
+                open(folder / STDERR, "wb", 0) as errors,
+                self._slots,
+            ):
+                if not self._is_wanted():
+                    raise NotStarted
+                process = self._start(arguments, cwd=folder, env=env, stdout=out, stderr=errors)
+                return self._wait(process, folder, timeout)
+        finally:
+            _WATCHDOG.tell(folder, 0)

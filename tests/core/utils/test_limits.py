@@ -3,6 +3,7 @@
 import pytest
 
 import sensest as s
+from sensest.core.utils._memory import _cgroup_limits
 
 PROBLEM = s.datasets.ishigami()
 X, y = PROBLEM.sample(64, random_state=0)
@@ -43,3 +44,23 @@ def test_n_base(kind, method):
 def test_other_options(option, call):
     with pytest.raises(ValueError, match=rf"Lower {option}\b"):
         call()
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("4:memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_of_a_job(line, file, tmp_path):
+    files = {
+        "proc/self/cgroup": f"5:cpu:/other\n{line}\n",
+        f"sys/fs/cgroup/{file}": "4000\n",
+        "sys/fs/cgroup/slurm/memory.max": "max\n",
+        "sys/fs/cgroup/other/memory.max": "1\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(_cgroup_limits(tmp_path)) == [4000]

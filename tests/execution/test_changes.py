@@ -1,0 +1,166 @@
+"""A study that resumes knows whether its model is still the same."""
+
+from itertools import count
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import stats
+from sklearn.frozen import FrozenEstimator
+from sklearn.neighbors import KNeighborsRegressor
+
+import sensest as s
+from sensest.core import RefusalError
+from sensest.core.utils._codes import CODES
+from sensest.execution import _changes
+from tests.execution.programs import PYTHON
+
+INPUTS = {"a": stats.uniform(), "b": stats.uniform()}
+
+
+@pytest.fixture(autouse=True)
+def clock(tmp_path, monkeypatch):
+    """Each sleep lasts one second of this clock, and no real time."""
+    monkeypatch.chdir(tmp_path)
+    sleeps = []
+    monkeypatch.setattr(_changes, "time", SimpleNamespace(time=lambda: 0, sleep=sleeps.append))
+    return sleeps
+
+
+def fit(model, measure=s.Sobol, **options):
+    defaults = {"distributions": INPUTS, "n_base": 32, "journal": "runs.db"}
+    return measure(model, **defaults | options).fit()
+
+
+def assert_refused(*arguments, **options):
+    with pytest.raises(RefusalError, match=r"\.forget\(\).*\.accept_changes\(\)") as caught:
+        fit(*arguments, **options)
+    assert caught.value.finding.code == "changed_model"
+
+
+class Linear:
+    def __init__(self, *weights):
+        self.weights, self.n = weights, 0
+
+    def __call__(self, X):
+        self.n += len(X)
+        return X @ self.weights
+
+
+@pytest.mark.parametrize("check_noise", [True, False])
+def test_one_run_is_made_again(check_noise):
+    model = Linear(10, 1)
+    fit(model)
+    model.n = 0
+    fit(model, check_noise=check_noise)
+    assert model.n == check_noise
+
+
+@pytest.mark.parametrize(
+    "edited",
+    [
+        Linear(1, 10),
+        Linear(10, 1.01),
+        lambda X: X @ (10, 1) + (X[:, 1] > 0.95),
+        lambda X: {"u": X @ (10, 1)},
+        lambda X: 1 / 0,
+    ],
+    ids=["swapped", "slightly", "in a corner", "other outputs", "broken"],
+)
+def test_an_edited_function_is_refused_until_its_runs_are_set_aside(edited):
+    first = fit(Linear(10, 1))
+    assert_refused(edited)
+    assert_refused(edited, random_state=1)  # whose rows are all new
+    assert s.Journal("runs.db").forget() == 128
+    assert_array_equal(fit(Linear(1, 10)).outputs_, first.design_ @ (1, 10))
+    assert_array_equal(s.Journal("runs.old.db").runs()["y0"], first.outputs_)
+
+
+def test_a_repaired_function_keeps_its_runs():
+    with pytest.raises(s.FailedRunsError):
+        fit(lambda X: np.where(X[:, 0] > 0.9, np.nan, X @ (10, 1)))
+    repaired = Linear(10, 1)
+    assert "changed_model" in [finding.code for finding in fit(repaired).findings_]
+    assert repaired.n < 40
+
+
+def test_a_change_is_accepted_once():
+    first = fit(Linear(10, 1))
+    s.Journal("runs.db").accept_changes()
+    for _ in range(2):
+        assert_array_equal(fit(Linear(10, 1.01)).outputs_, first.outputs_)
+    assert_refused(Linear(1, 10))
+
+
+def test_an_edited_program_is_refused_without_a_run():
+    Path("model.py").write_text("import sys; print(float(sys.argv[1]) + float(sys.argv[2]))")
+    command = s.Command([*PYTHON, "model.py", "{a}", "{b}"])
+    options = {"n_base": 4, "check_noise": False, "random_state": 0}
+    first = fit(command, **options)
+    Path("model.py").write_text("raise SystemExit(1)")
+    assert_refused(command, **options)
+    s.Journal("runs.db").accept_changes()
+    assert_array_equal(fit(command, **options).outputs_, first.outputs_)
+
+
+def test_an_edited_gradient_is_refused():
+    def gradient(*slopes):
+        return lambda X: np.tile(slopes, (len(X), 1))
+
+    for _ in range(2):
+        fit(Linear(10, 1), s.DGSM, gradient=gradient(10, 1))
+    assert_refused(Linear(10, 1), s.DGSM, gradient=gradient(1, 10))
+
+
+@pytest.mark.parametrize("estimator", [KNeighborsRegressor, s.PolynomialChaos])
+def test_an_estimator_is_known_by_its_predictions(estimator):
+    X = np.random.default_rng(0).random((100, 2))
+    outputs = [fit(FrozenEstimator(estimator().fit(X, X @ (10, 1)))).outputs_ for _ in range(2)]
+    assert_array_equal(*outputs)
+    assert_refused(FrozenEstimator(estimator().fit(X, X @ (1, 10))), check_noise=False)
+
+
+NOISES = {
+    "normal": lambda rng, n, second: rng.normal(0, 0.3, n),
+    "heavy tails": lambda rng, n, second: 0.1 * rng.lognormal(size=n),
+    "two values": lambda rng, n, second: 0.3 * rng.integers(2, size=n),
+    "seeded in each call": lambda rng, n, second: np.random.default_rng(0).normal(0, 0.1, n),
+    "seeded by the clock": lambda rng, n, second: np.random.default_rng(second).normal(0, 0.1),
+}
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_noise_is_told_from_a_change(noise, clock):
+    rng, seconds = np.random.default_rng(0), count(10**6)
+
+    def is_refused(weights):
+        X = rng.random((64, 2))
+        stored = X @ (10, 1) + noise(rng, 64, next(seconds))
+
+        def run(rows):
+            y = X[rows] @ weights + noise(rng, len(rows), len(clock))
+            return _changes.Trial(y[:, None], ["y"], "")
+
+        suspects = _changes.telling_row(stored[:, None])
+        return _changes.change_on_repeat(stored[:, None], ["y"], suspects, run) is not None
+
+    rates = [np.mean([is_refused(weights) for _ in range(200)]) for weights in ((10, 1), (1, 10))]
+    assert rates[0] <= 0.03
+    assert rates[1] >= 0.9
+
+
+def test_a_released_journal_takes_the_labels_that_were_not_read_then():
+    Path("model.py").write_text(
+        "import sys; print('sum:', float(sys.argv[1]) + float(sys.argv[2]))"
+    )
+    command = s.Command([*PYTHON, "model.py", "{a}", "{b}"])
+    with s.config_context(ignore=CODES - {"changed_model"}):
+        first = fit(command, n_base=2)
+        with s.Journal("runs.db").opened() as journal:
+            journal.remember("model", {"args": command.args, "templates": {}, "output": None})
+            journal.remember("outputs of the model", ["y0"])
+        again = fit(command, n_base=4)
+    assert_array_equal(again.outputs_[:8], first.outputs_)
+    assert list(again.output_names_) == ["sum"]
