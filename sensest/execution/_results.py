@@ -5,6 +5,7 @@ the journal. A row that is missing is not, since a spreadsheet may have saved an
 """
 
 import csv
+import glob
 import hashlib
 import io
 import json
@@ -541,6 +542,8 @@ class Results:
 
     def resume(self, program: Program, runner: Runner, *, restart: bool, accept: bool) -> None:
         """Take in the results as they are, and refuse those of another design or model."""
+        for draft in self._path.parent.glob(f".{glob.escape(self._path.name)}.*.tmp"):
+            draft.unlink()  # which a kill has left
         if restart:
             self._set_aside()
         was_deleted = not self._path.exists()

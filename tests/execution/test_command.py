@@ -223,6 +223,17 @@ def test_a_shared_file_may_grow_and_stops_the_study_if_it_is_overwritten():
     assert np.isnan(caught.value.outputs).all()
 
 
+def test_a_shared_folder_takes_each_runs_file_and_is_no_scratch_space():
+    Path("out").mkdir()
+    Path("out/work.dat").write_text("a trial")
+    for _ in range(2):
+        code = "open('out/{a}.txt', 'w').write(str(os.getpid())); print({a})"
+        fitted = study(python(code, "out"), n_jobs=2).fit()
+    assert {float(path.stem) for path in Path("out").glob("*.txt")} == set(fitted.outputs_)
+    with pytest.raises(FailedRunsError, match="was overwritten"):
+        study(python("sys.argv[1] += '/work.dat'\n" + SCRATCH, "out"), n_jobs=2).fit()
+
+
 def test_a_program_that_is_edited_during_the_study_stops_it():
     Path("model.py").write_text(
         "import sys\nif len(open(sys.argv[2]).read()) == 3: open(__file__, 'a').write('#')\n"

@@ -115,14 +115,7 @@ class Command:
         :meta private:
         """
         parent = None if self.folder is None else self._home / self.folder
-        templates = self._template_paths()
-        for _, path in templates:
-            if any(p.resolve().is_relative_to(path.resolve()) for p in (self._home, parent) if p):
-                raise ValueError(
-                    f"The template {path} holds the study itself, which every run would copy. Put "
-                    "the program's files in a folder of their own."
-                )
-        start = RunFolder(self.args, templates, self.output, self._home, names)
+        start = RunFolder(self.args, self._template_paths(), self.output, self._home, parent, names)
         start.check_fields(optional)
         if parent is not None:
             parent.mkdir(parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...core import first_few
 
@@ -84,7 +84,10 @@ def _tree(name: str, root: Path) -> Iterator[tuple[str, Path]]:
 
 
 class RunFolder:
-    """Sets up each run of a command. `home` is the caller's folder, and `names` are the inputs'."""
+    """Sets up each run of a command, for inputs of these `names`.
+
+    `home` is the caller's folder, and `parent` the one in which the runs' folders are made.
+    """
 
     def __init__(
         self,
@@ -92,9 +95,11 @@ class RunFolder:
         templates: Sequence[tuple[str, Path]],
         output: str | None,
         home: Path,
+        parent: Path | None,
         names: Sequence[str],
     ) -> None:
         self._home, self._names = home, list(names)
+        self._study = [path.resolve() for path in (home, parent) if path is not None]
         self._fields = re.compile(rf"\{{({'|'.join(map(re.escape, names))})(?::({_FORMAT}))?\}}")
         self._templates: dict[str, _Template] = {}
         self._folders = {Path(output or ".").parent}
@@ -108,12 +113,15 @@ class RunFolder:
             self._arguments.append((flag, copy or text))
         #: The files that are part of the model, by the names that the command gives them.
         self._parts: dict[str, Path] = {}
-        #: The start of each file that all runs share, since it is named by an absolute path.
-        self._shared: dict[Path, bytes] = {}
+        #: The state and the start of each file that all runs share.
+        self._shared: dict[Path, tuple[Any, bytes]] = {}
         self.program = self._find_program("".join(self._arguments.pop(0)))
         self._find_files()
         binaries = [template.path for template in self._templates.values() if template.text is None]
         self._states = {path: _state(path) for path in [*self._parts.values(), *binaries]}
+
+    def _holds_the_study(self, folder: Path) -> bool:
+        return any(path.is_relative_to(folder.resolve()) for path in self._study)
 
     def _read_templates(
         self, templates: Sequence[tuple[str, Path]], output: str | None
@@ -121,6 +129,11 @@ class RunFolder:
         """Return the name of each one's copy, by its own path."""
         copies = {}
         for top, root in templates:
+            if self._holds_the_study(root):
+                raise ValueError(
+                    f"The template {root} holds the study itself, which every run would copy. Put "
+                    "the program's files in a folder of their own."
+                )
             for name, path in _tree(top, root):
                 copies[os.path.normpath(path)] = name
                 if path.is_dir():
@@ -161,12 +174,21 @@ class RunFolder:
     def _find_files(self) -> None:
         for _, text in self._arguments:
             path = self._home / text
-            if self._is_own(text) or not (os.path.isfile(path) and os.access(path, os.R_OK)):
+            if self._is_own(text) or not os.access(path, os.R_OK):
                 continue
-            if _is_code(path) or not os.path.isabs(text):
+            if path.is_file() and (_is_code(path) or not os.path.isabs(text)):
                 self._parts[text] = path
-            else:
-                self._shared[path] = _head(path)
+            elif path.is_file():
+                self._share(path)
+            elif path.is_dir() and not self._holds_the_study(path):
+                for file in path.iterdir():
+                    # A file that is named after its run has digits in its name.
+                    if not re.search(r"\d", file.name) and file.is_file():
+                        self._share(file)
+
+    def _share(self, path: Path) -> None:
+        with suppress(OSError):
+            self._shared[path] = _state(path), _head(path)
 
     def check_fields(self, optional: Sequence[str]) -> None:
         """An input that never reaches the program would score 0."""
@@ -199,12 +221,13 @@ class RunFolder:
         for path, state in self._states.items():
             if _state(path) != state:
                 return f"{path} changed during the study. Give the same command again"
-        for path, head in self._shared.items() if in_parallel else ():
+        for path, (state, head) in self._shared.items() if in_parallel else ():
             with suppress(OSError):
-                if not _head(path).startswith(head):  # a log only grows
+                if _state(path) != state and not _head(path).startswith(head):  # a log only grows
                     return (
                         f"{path} was overwritten, and runs that are made at the same time share "
-                        "it. Name it by a relative path, so that each run gets its own copy"
+                        "it. Let each run have its own, by a relative path to the file or by its "
+                        "folder as a template, or make one run at a time"
                     )
         return None
 
