@@ -3,9 +3,11 @@
 import atexit
 import errno
 import os
+import secrets
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -103,6 +105,14 @@ class Processes:
             self._spent = None
             _remove(spent)
 
+    def new_folder(self, parent: Path | None) -> Path:
+        """A folder for one run, which is removed even if this process is killed."""
+        _WATCHDOG.start()
+        folder = Path(parent or tempfile.gettempdir(), f"sensest-run-{secrets.token_hex(6)}")
+        _WATCHDOG.tell(folder, 0)
+        folder.mkdir(0o700)
+        return folder
+
     def release(self, folder: Path, *, keep: bool) -> None:
         """Have a run's folder removed, unless it is to be kept."""
         if keep:
@@ -156,8 +166,6 @@ class Processes:
 
     def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
         """The exit status, or None if time ran out."""
-        _WATCHDOG.start()
-        _WATCHDOG.tell(folder, 0)
         env = self._environment | {"PWD": str(folder)}
         try:
             # Files, since a pipe fills up, and stays open as long as any child holds it.

@@ -1,7 +1,6 @@
 """A command that knows its inputs: one call is one run, in a folder of its own."""
 
 import signal
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -112,7 +111,7 @@ class Program:
         values, attempts_left = dict(zip(self.names, row, strict=True)), self.retries
         while True:
             try:
-                folder = Path(tempfile.mkdtemp(prefix="sensest-run-", dir=self.parent))
+                folder = self.processes.new_folder(self.parent)
             except OSError as error:
                 raise ProgramFailed(f"no folder could be made for it: {error}", True) from None
             is_kept = False
