@@ -51,6 +51,8 @@ from .programs import Program
 _SUFFIX = ".journal"
 # Judgements: the results are written so often, if that takes no more than a share of the time.
 _SECONDS_BETWEEN, _SHARE_OF_TIME = 0.25, 0.02
+# A judgement: so many values may be corrected, even if they are most of the results.
+_FEW_CORRECTIONS = 3
 _ELSEWHERE = (
     "Pass the design from which these results were made, give --results another name, or set the "
     "stored runs aside with --restart."
@@ -271,7 +273,7 @@ class Results:
                     )
         return list(rows)
 
-    def _outputs_of(self, sheet: Sheet, ids: list[int]) -> Array:
+    def _outputs_of(self, sheet: Sheet, ids: list[int], *, accept: bool) -> Array:
         """Each row's outputs, with the journal's digits where a spreadsheet has dropped some."""
         gap = np.full(len(self._columns), np.nan)
         held = (self._rows[n].values if n in self._rows else None for n in ids)
@@ -292,12 +294,20 @@ class Results:
             is_rounded[moved] = list(map(is_rounding, given[moved], stored[moved, j]))
             if 2 * is_rounded.sum() <= np.isfinite(given).sum():  # then 2 for 2.4 is a correction
                 is_rounded &= np.isclose(given, stored[:, j], rtol=1e-5, atol=0)
+            n_corrected = (moved & ~is_rounded).sum()
+            n_compared = np.isfinite(given - stored[:, j]).sum()
+            if n_corrected > max(_FEW_CORRECTIONS, n_compared / 2) and not accept:
+                raise ValueError(
+                    f"Most values of {name!r} in {self._path} are not those of its runs, as if it "
+                    "were another study's or in other units. Move it away to have it written "
+                    "again, or pass --accept-changes to take them as corrections."
+                )
             outputs[:, j] = np.where(is_rounded, stored[:, j], given)
         return outputs
 
-    def _take_in(self, sheet: Sheet) -> None:
+    def _take_in(self, sheet: Sheet, *, accept: bool = False) -> None:
         ids = run_ids(sheet).tolist()
-        inputs, outputs = self._inputs_of(sheet, ids), self._outputs_of(sheet, ids)
+        inputs, outputs = self._inputs_of(sheet, ids), self._outputs_of(sheet, ids, accept=accept)
         chosen: dict[int, int] = {}
         for i, number in enumerate(ids):
             first = outputs[chosen.setdefault(number, i)]
@@ -529,7 +539,7 @@ class Results:
             if sheet is not None and not self._labels:
                 self._find_outputs(sheet, program, runner)
             if sheet is not None:
-                self._take_in(sheet)
+                self._take_in(sheet, accept=accept)
             accept = accept or (before is None and journal.recall("accepted") is not None)
             if accept:
                 journal.accept_changes()

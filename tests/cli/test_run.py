@@ -241,6 +241,16 @@ def test_results_that_are_deleted_come_back_unless_the_model_is_another():
     assert len(Journal("results.old.journal").runs()["y"]) == 16
 
 
+def test_the_results_of_an_earlier_model_are_no_corrections():
+    main(RUN + PROGRAM)
+    edit_beam()
+    main([*RUN, "--restart", *PROGRAM])
+    Path("results.old.csv").replace("results.csv")
+    assert main(RUN + PROGRAM) == 2
+    assert main([*RUN, "--accept-changes", *PROGRAM]) == 0
+    assert_complete()
+
+
 def test_results_that_cannot_be_read_are_left_as_they_are(capsys):
     main(RUN + PROGRAM)
     with Path("results.csv").open("a") as file:
