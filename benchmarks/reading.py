@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +20,12 @@ def size(kind):
     return int(re.search(kind + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e3
 path, before, start = pathlib.Path(sys.argv[1]), size("VmRSS"), time.perf_counter()
 if sys.argv[2] == "pandas":
-    table = pandas.read_csv(path)
+    n_rows = len(table := pandas.read_csv(path))
 else:
     sheet = read_sheet(path, ReadOptions())
     table = [sheet.column(name) for name in sheet.names]
-print(time.perf_counter() - start, size("VmHWM") - before)
+    n_rows = sheet.n_rows
+print(time.perf_counter() - start, size("VmHWM") - before, n_rows)
 """
 
 
@@ -40,21 +42,26 @@ def run(quick):
     mixed["soil"] = rng.choice(["clay", "sand", "silt"], len(mixed))
     mixed["x0"] = mixed["x0"].mask(mixed["x0"] > 2)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "runs.csv"
-        for name, frame in {"40 numbers": numbers, "10 numbers, gaps and a word": mixed}.items():
-            frame.to_csv(path, index=False)
+        clean, dressed = Path(folder) / "clean.csv", Path(folder) / "dressed.csv"
+        frames = {"40 numbers": numbers, "10 numbers, gaps and a word": mixed}
+        for (name, frame), is_dressed in product(frames.items(), (False, True)):
+            frame.to_csv(clean, index=False)
+            totals = frame.sum(numeric_only=True).reindex(frame.columns, fill_value="Total")
+            with dressed.open("w") as file:
+                file.write("Study 12\nExported 2024-03-01\n\n" + clean.read_text())
+                file.write(",".join(map(str, totals)) + "\n")
+            readers = {"own": dressed if is_dressed else clean, "pandas": clean}
             found = [
-                [
-                    list(map(float, _python(_MEASURE, path, who).split()))
-                    for who in ("own", "pandas")
-                ]
+                [list(map(float, _python(_MEASURE, p, who).split())) for who, p in readers.items()]
                 for _ in range(3)
             ]
-            (seconds, memory), theirs = np.min(found, axis=0)
-            row = {"a row": name, "file, MB": path.stat().st_size / 1e6, "seconds": seconds}
+            (seconds, memory, n_rows), theirs = np.min(found, axis=0)
+            assert n_rows == len(frame)
+            row = {"a row": name, "title and totals": is_dressed}
+            row |= {"file, MB": clean.stat().st_size / 1e6, "seconds": seconds}
             row |= {"over pandas": seconds / theirs[0], "memory, MB": memory}
             rows.append(row | {"over pandas'": memory / theirs[1]})
-    report("Reading a clean CSV file", rows)
+    report("Reading a CSV file, beside pandas on the clean one", rows)
     imports = (
         partial(_python, f"import {name}") for name in ("sensest", "sklearn.feature_selection")
     )

@@ -86,7 +86,7 @@ def test_imports_run_only_downward():
 def test_no_extra_is_needed_or_loaded():
     program = """
 import sys
-extras = ["matplotlib", "pandas", "polars", "pyarrow", "openpyxl", "distributed"]
+extras = ["matplotlib", "pandas", "polars", "openpyxl", "distributed"]
 class NotInstalled:
     def find_spec(self, name, path=None, target=None):
         if name in extras:

@@ -30,7 +30,7 @@ from ..files import (
     join_results,
     read_design_file,
     read_inputs,
-    read_runs_sheet,
+    read_sheet,
     run_ids,
     write_runs,
 )
@@ -104,9 +104,9 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
     """The runs in the design's order, and their ids."""
     expected = [RUN_ID, *map(column_of, marginals or ())]
     own = replace(options, expected=expected, name_columns=input_namer(marginals, args.table))
-    sheet = results = read_runs_sheet(args.table, own)
+    sheet = results = read_sheet(args.table, own)
     if args.results is not None:
-        results = read_runs_sheet(args.results, replace(options, name_columns=name_outputs))
+        results = read_sheet(args.results, replace(options, name_columns=name_outputs))
     key, given_key = _design_key(args, sheet), _design_key(args, results)
     others = [*filter(None, [key, given_key]), *chosen([results, sheet], args.exclude, "--exclude")]
     if marginals is None:

@@ -106,7 +106,7 @@ def _read(sheet: Sheet, name: str, categorical: bool, is_input: bool) -> Array:
         remedy = f"Fill it in, or pass --exclude {name!r}" if is_input else "Fill it in"
         raise ValueError(f"Column {name!r} of {sheet.path} is empty. {remedy}.")
     if is_input and values.dtype.kind == "f" and np.isinf(values).any():
-        line = sheet.reader.lines[int(np.isinf(values).argmax())]
+        line = sheet.lines[int(np.isinf(values).argmax())]
         raise ValueError(
             f"The input {name!r} is infinite on line {line} of {sheet.path}. Correct it, or "
             "pass --na inf."
@@ -237,7 +237,7 @@ def _check_copies(table: _Source, results: _Source, runs: Runs) -> None:
         row = _first_difference(runs.inputs[name][has_row], sheet.column(copy)[rows])
         if row is not None:
             raise ValueError(
-                f"Line {sheet.reader.lines[int(rows[row])]} of {sheet.path} has another {name!r} "
+                f"Line {sheet.lines[int(rows[row])]} of {sheet.path} has another {name!r} "
                 f"than its row of {table.sheet.path}. Pass the inputs from which these results "
                 "were made, or join the files on a column of ids with --key."
             )
@@ -335,7 +335,7 @@ def _metadata(sheet: Sheet, name: str, flag: str) -> Array:
         what = "a number of 0 or more" if flag == "weight" else "a label"
         raise ValueError(
             f"--{flag} needs {what} in every row, and {name!r} has none on line "
-            f"{sheet.reader.lines[int(bad.argmax())]} of {sheet.path}. Correct it."
+            f"{sheet.lines[int(bad.argmax())]} of {sheet.path}. Correct it."
         )
     return values
 

@@ -1,6 +1,5 @@
 """SALib's problem dicts and parameter files, as keyword arguments of a model-based measure."""
 
-import codecs
 import csv
 import os
 import re
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..core import bad_option, first_few
+from ..core import bad_option, first_few, open_text
 from ._marginals import as_marginal
 
 
@@ -61,16 +60,6 @@ def _distribution(name: str, kind: Any, numbers: Any) -> Any:
     return distribution
 
 
-def _read_text(path: Path) -> str:
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
-
-
 def _number(text: str, delimiter: str, decimal_commas: bool) -> float:
     """Refuses a number whose mark may be that of thousands."""
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}[,{'.' * decimal_commas}]\d{{3}}", text):
@@ -110,7 +99,8 @@ def _read_line(line: str, decimal_commas: bool) -> tuple[str, list[float], str, 
 
 
 def _read_file(path: Path) -> dict[str, Sequence[Any]]:
-    rows, content = [], _read_text(path)
+    with open_text(path) as file:
+        rows, content = [], file.read()
     decimal_commas = bool(re.search(r"[;| \t][+-]?\d+,\d+([;| \t]|\r?$)", content, re.MULTILINE))
     for number, text in enumerate(content.splitlines(), start=1):
         if re.match(r'\s*"?#', text) or not text.strip(',;|\t "\x1a'):

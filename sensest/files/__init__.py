@@ -13,7 +13,6 @@ from ._runs import (
     input_column,
     read_design_file,
     read_design_text,
-    read_runs_sheet,
     run_ids,
     write_runs,
 )

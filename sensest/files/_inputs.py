@@ -8,9 +8,8 @@ from typing import Any
 
 from scipy import stats
 
-from ..core import first_few, is_number
+from ..core import first_few, is_number, open_text
 from ..distributions import Categorical, Nataf, from_salib
-from .tables import decode
 
 #: The version of the format of `inputs.toml`.
 FORMAT = 1
@@ -108,9 +107,9 @@ def read_inputs(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     if path.suffix.lower() != ".toml":
         arguments = from_salib(path)
     else:
-        text = decode(path.read_bytes(), path).replace("\r\n", "\n").replace("\r", "\n")
         try:
-            arguments = _from_toml(tomllib.loads(text))
+            with open_text(path) as file:
+                arguments = _from_toml(tomllib.loads(file.read()))
         except (ValueError, TypeError) as error:
             raise ValueError(f"In {path}: {error}") from None
     return arguments, getattr(arguments["distributions"], "marginals", arguments["distributions"])

@@ -35,7 +35,7 @@ def compare_inputs(
 ) -> list[str]:
     """Results that repeat the inputs show whether they belong to this design."""
     remedy, moved = "Pass the design from which these results were made.", []
-    for name in (name for name in marginals if column_of(name) in results.cells):
+    for name in (name for name in marginals if column_of(name) in results.names):
         clear, slight = _differences(results, name, marginals[name], planned[name])
         if clear.any():
             raise ValueError(

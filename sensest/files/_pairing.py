@@ -30,21 +30,21 @@ def _labels(sheet: Sheet) -> tuple[str, Sequence[Any]] | None:
     """The first column that tells the rows apart."""
     name = next((name for name in sheet.names if is_counter(sheet, name)), None)
     if name is not None:
-        return name, sheet.cells[name]
+        return name, sheet.texts(name)
     return None if sheet.row_labels is None else ("", sheet.row_labels)
 
 
 def _key_columns(inputs: Sheet, results: Sheet, key: str | None) -> list[tuple[str, Any]] | None:
     if key is not None:
         names = [sheet.find([key], "--key")[0] for sheet in (inputs, results)]
-        return [(n, s.cells[n]) for n, s in zip(names, (inputs, results), strict=True)]
+        return [(n, s.texts(n)) for n, s in zip(names, (inputs, results), strict=True)]
     first, second = _labels(inputs), _labels(results)
-    if first and _ID_OF_INPUTS in results.cells:
-        return [first, (_ID_OF_INPUTS, results.cells[_ID_OF_INPUTS])]
+    if first and _ID_OF_INPUTS in results.names:
+        return [first, (_ID_OF_INPUTS, results.texts(_ID_OF_INPUTS))]
     for name in (RUN_ID, *filter(counts_runs, inputs.names)):
-        is_shared = name in inputs.cells and name in results.cells
+        is_shared = name in inputs.names and name in results.names
         if is_shared and (name == RUN_ID or is_counter(inputs, name)):
-            return [(name, inputs.cells[name]), (name, results.cells[name])]
+            return [(name, inputs.texts(name)), (name, results.texts(name))]
     # Counters of different names may count from different starts.
     if first and second and set(as_keys(second[1])) <= set(as_keys(first[1])):
         return [first, second]
@@ -52,7 +52,7 @@ def _key_columns(inputs: Sheet, results: Sheet, key: str | None) -> list[tuple[s
         keys = as_keys(second[1])
         for numbers in (list(range(start, start + len(keys))) for start in (0, 1)):
             if keys != numbers and set(keys) == set(numbers):  # they came back in another order
-                return [("", numbers), second]
+                return [("", list(map(str, numbers))), second]
     return None
 
 
@@ -97,7 +97,7 @@ def pair_rows(inputs: Sheet, results: Sheet, key: str | None) -> Pairing:
         return Pairing(every, every, names, notes, [])
     for sheet, keys in ((inputs, wanted), (results, given)):
         if None in keys:
-            line = sheet.reader.lines[keys.index(None)]
+            line = sheet.lines[keys.index(None)]
             raise ValueError(f"Line {line} of {sheet.path} has no value in {on}. Fill it in.")
     if repeated := [label for label, count in Counter(wanted).items() if count > 1]:
         raise ValueError(

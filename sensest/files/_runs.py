@@ -1,11 +1,11 @@
 """Design files: write one, and read it back."""
 
 import csv
-import io
 import itertools
 import re
 import shutil
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,14 +14,12 @@ import numpy as np
 from ..core import Array, check_memory, first_few, spans
 from ..distributions import Categorical
 from ._writing import atomic_writer
-from .tables import ReadOptions, Sheet, cell_reader, clean_name, inert, read_sheet, tidy
+from .tables import FEW_LEVELS, ReadOptions, Sheet, clean_text, folded, inert, read_sheet
 
 RUN_ID = "run_id"
 
 # Building a design holds a few copies of it, and a float takes up to 24 characters and a comma.
 _MEMORY_PER_CELL, _DISK_PER_CELL = 32, 25
-# A judgement: a number with so many characters fewer than nearly all others has lost its end.
-_SHORTER = 2
 _WHOLE = re.compile(r"-?\d+\.0")
 
 
@@ -52,7 +50,7 @@ def check_writable(marginals: Mapping[str, Any]) -> None:
     for name, marginal in marginals.items():
         labels = list(map(str, marginal.categories)) if isinstance(marginal, Categorical) else []
         if (
-            len(set(labels)) < len(labels)
+            len(set(map(_with_newlines, labels))) < len(labels)
             or "\0" in "".join(labels)
             or "nan" in map(repr, marginal.categories if labels else ())
         ):
@@ -107,38 +105,6 @@ def write_runs(
         return _keep_beside(path, Path(file.name), is_todo)
 
 
-def _as_written(path: Path, options: ReadOptions) -> Sheet | None:
-    """A file that this package wrote and no other program has saved. It needs no guess."""
-    with path.open("rb") as file:
-        if not file.read(9).replace(b'"', b"").startswith(f"{RUN_ID},".encode()):
-            return None
-    try:
-        text = path.read_bytes().decode(options.encoding or "utf-8")
-        header, *records = csv.reader(io.StringIO(text, newline=""))
-    except (UnicodeError, LookupError, csv.Error):
-        return None
-    names, notes = list(map(clean_name, header)), []
-    if len(records) > 1 and not text.endswith("\n") and _is_cut_off(records, len(names)):
-        notes.append(f"The last line of {path.name} seems cut off, and is left out.")
-        records.pop()
-    is_regular = records and all(len(row) == len(names) and row[0].isdigit() for row in records)
-    if not (is_regular and all(names) and len(set(names)) == len(names)):
-        return None
-    cells = dict(zip(names, map(list, zip(*records, strict=True)), strict=True))
-    return Sheet(path, cells, cell_reader(path, range(2, len(records) + 2), options), notes)
-
-
-def _is_cut_off(records: list[list[str]], width: int) -> bool:
-    """A last line that lacks cells, or whose last number is far shorter than the others."""
-    *others, last = (len(row[-1]) for row in records[-200:] if row)
-    return len(records[-1]) < width or bool(last < np.quantile(others or 0, 0.05) - _SHORTER)
-
-
-def read_runs_sheet(path: Path, options: ReadOptions) -> Sheet:
-    """A design, or its results."""
-    return _as_written(path, options) or read_sheet(path, options)
-
-
 class DesignText(NamedTuple):
     """A design with its cells as they are written."""
 
@@ -156,25 +122,27 @@ class DesignText(NamedTuple):
 
 
 def read_design_text(path: Path, options: ReadOptions) -> DesignText:
-    sheet = _as_written(path, options)
-    as_written, sheet = sheet is not None, sheet or read_sheet(path, options)
+    sheet = read_sheet(path, options)
     ids, names = _distinct_ids(sheet), [name for name in sheet.names if name != RUN_ID]
-
-    def texts(name: str) -> list[str]:
-        if as_written:
-            return sheet.cells[name]
-        # Another program may have saved it with decimal commas.
-        values = sheet.column(name)
-        return list(map(str, values.tolist() if values.dtype.kind == "f" else sheet.cells[name]))
-
     if not names:
         raise ValueError(f"{path} has no input beside {RUN_ID}. Make it with sensest design.")
-    return DesignText(ids, names, list(zip(*map(texts, names), strict=True)))
+    columns = map(partial(_for_a_program, sheet), names, sheet.as_written(names))
+    return DesignText(ids, names, list(zip(*columns, strict=True)))
+
+
+def _for_a_program(sheet: Sheet, name: str, cells: list[str]) -> list[str]:
+    """A design's column as it is written, less what a spreadsheet may have done to it."""
+    column, levels = sheet.columns[name], set(cells)
+    is_plain = column.decimal != "," and len(column.words) == 1
+    if column.is_numeric and not is_plain and (column.decimal == "," or len(levels) > FEW_LEVELS):
+        if (values := sheet.column(name, is_input=True)).dtype.kind == "f":
+            return list(map(str, values.tolist()))
+    cleaned = {level: clean_text(level) for level in levels}
+    return [cleaned[cell] for cell in cells] if len(set(cleaned.values())) == len(levels) else cells
 
 
 def run_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
-    sheet.check_names([key], "joining the results to the design")
-    ids = sheet.column(key)
+    ids = sheet.column(sheet.find([key], "joining the results to the design", patterns=False)[0])
     bad = (
         np.ones(len(ids), dtype=bool)
         if ids.dtype.kind not in "iuf"
@@ -182,7 +150,7 @@ def run_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
     )
     if bad.any():
         raise ValueError(
-            f"Line {sheet.reader.lines[int(bad.argmax())]} of {sheet.path} has no whole number as "
+            f"Line {sheet.lines[int(bad.argmax())]} of {sheet.path} has no whole number as "
             f"its {key}. Copy each run's id from the design."
         )
     return ids.astype(np.int64)
@@ -198,28 +166,36 @@ def _distinct_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
     return ids
 
 
+def _with_newlines(text: str) -> str:
+    """Text as it is read back, with one kind of line end."""
+    return re.sub("\r\n?", "\n", text)
+
+
 def column_of(name: str) -> str:
     """An input's name as it is read from a header."""
-    return clean_name(inert(name))
+    return clean_text(_with_newlines(inert(name)))
 
 
 def input_column(sheet: Sheet, name: str, marginal: Any) -> Array:
+    """The values of a described input, with its categories as they were declared."""
+    (name,) = sheet.find([name], "the description of the inputs", patterns=False)
     labels = list(marginal.categories) if isinstance(marginal, Categorical) else []
     if all(isinstance(c, int | float) and not isinstance(c, bool) for c in labels):
-        return sheet.column(column_of(name))
+        return sheet.column(name)
     # A category may be spelled like a missing value, and a spreadsheet may change its case. Among
     # numbers, true is written as 1.0.
     numbers = (c for c in labels if isinstance(c, int | float))
     known: dict[str, Any] = {
         str(kind(c)): c for c in numbers for kind in (float, round) if c % 1 == 0
     }
-    for spelling in (lambda text: tidy(text).lower(), tidy, str):
+    for spelling in (folded, clean_text, _with_newlines, str):
         known |= {spelling(str(c)): c for c in labels}
-    if any(isinstance(c, str) for c in labels):  # a column is all text or all numbers
+    if any(isinstance(c, str) for c in labels):  # A column is all text or all numbers.
         known = {word: str(c) for word, c in known.items()}
-    words = map(str, sheet.texts(column_of(name)))
-    found = (known.get(w, known.get(tidy(w), known.get(tidy(w).lower(), w))) for w in words)
-    return np.fromiter(found, dtype=object)
+    (cells,) = sheet.as_written([name])
+    for cell in set(cells) - set(known):
+        known[cell] = known.get(clean_text(cell), known.get(folded(cell), cell))
+    return np.fromiter(map(known.get, cells), dtype=object)
 
 
 def read_design_file(
@@ -229,7 +205,6 @@ def read_design_file(
 
     With no column of ids, the rows are counted from 0.
     """
-    sheet.check_names(map(column_of, marginals), "the description of the inputs")
     ids = np.arange(sheet.n_rows) if key is None else _distinct_ids(sheet, key)
     order = np.argsort(ids)
     return ids[order], {

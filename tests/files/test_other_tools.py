@@ -1,13 +1,9 @@
 """Other tools' layouts, odd cells, and the two readers of text."""
 
-import re
-
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sensest import from_salib
@@ -52,16 +48,15 @@ LAYOUTS = {
 }
 
 
-def read(path, text=None, large=2**20, **options):
+def read(path, text=None, **options):
     if text is not None:
         path.write_bytes(text.encode())
-    return read_sheet(path, ReadOptions(**options), large)
+    return read_sheet(path, ReadOptions(**options))
 
 
-@pytest.mark.parametrize("large", [0, 2**20], ids=["quick", "careful"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_runs_are_found(layout, large, tmp_path):
-    sheet = read(tmp_path / "runs.txt", LAYOUTS[layout], large, expected=["y"])
+def test_the_runs_are_found(layout, tmp_path):
+    sheet = read(tmp_path / "runs.txt", LAYOUTS[layout], expected=["y"])
     found = [sheet.column(name) for name in sheet.find("aby", "--target")]
     assert_array_equal(np.transpose(found), VALUES)
 
@@ -71,7 +66,7 @@ def test_negatives_in_brackets_and_none_as_a_setting(tmp_path):
     assert_array_equal(sheet.column("y"), [-1.5, -2.5, -3, 4])
     assert list(sheet.column("cap", is_input=True)) == ["None", "10", "20", "10"]
     assert_array_equal(sheet.column("cap"), [np.nan, 10, 20, 10])
-    assert len(sheet.notes) == 2
+    assert len(sheet.notes) == 3
 
 
 def test_what_only_looks_like_a_total_or_a_unit_stays(tmp_path):
@@ -128,61 +123,38 @@ def test_a_hash_in_a_parameter_file_and_its_total(tmp_path):
 ODD_CELLS = [
     *("", "NA", "n/a", "None", "-", "nan", "-inf", "1e400", "+1", " 2.5", "2.5 ", "1_0", "0x10"),
     *("1,5", '"1,5"', '"2.5"', "1.000", "12%", "1D3", "(2)", "1 kN", "Total", "max", "# x", "é"),
-    *('"a"b', '"a""b"', '"a\nb"', '"', ' "a"', "\ufeffa", "\x1a", "2024-01-02", "TRUE", "007"),
+    *('"a"b', '"a""b"', '"a\nb"', '"', ' "a"', "\ufeffa", "2024-01-02", "TRUE", "007"),
 ]
+ODD_LINES = ["", ",,", "# a remark", "a,soil,y", "y,a,soil", "---", "1.5,clay", "Exported today,,"]
 
 
-def outcome(path, large):
+def outcome(path):
     try:
-        sheet = read(path, large=large, expected=["y"], na=["7"])
+        sheet = read(path, expected=["y"], na=["7"])
     except ValueError as error:
-        return str(error), False
+        return str(error)
     found = []
     for name in sheet.names:
         for categorical in (False, True):
             try:
                 found.append(repr(sheet.column(name, categorical=categorical).tolist()))
-            except ValueError as error:
-                found.append(str(error))
-    return (sheet.names, found, sheet.notes), sheet.reread is not None
+            except ValueError:
+                found.append("refused")
+    return sheet.names, sheet.lines.tolist(), found, sheet.notes
 
 
-@settings(
-    max_examples=150,
-    deadline=None,
-    derandomize=True,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+@pytest.mark.parametrize(
+    "late",
+    [
+        *(f"{odd},clay,2.5" for odd in ODD_CELLS),
+        *(f"1.5,{odd},2.5" for odd in ODD_CELLS),
+        *ODD_LINES,
+    ],
 )
-@given(
-    st.sampled_from([",", ";", "\t", " "]),
-    st.sampled_from(["\n", "\r\n"]),
-    st.sampled_from(["{:.4f}", "{:.0f}", "{:.3e}", "comma"]),
-    st.lists(
-        st.tuples(st.integers(0, 79), st.integers(0, 3), st.sampled_from(ODD_CELLS)), max_size=2
-    ),
-    st.sampled_from(["", "", "", "\n", ",,,\n", "# end\n", "a,soil,n,y\n"]),
-)
-def test_the_quick_and_the_careful_reader_agree(tmp_path, delimiter, end, form, odd, last):
-    def cell(value):
-        return f'"{value:.2f}"'.replace(".", ",") if form == "comma" else form.format(value)
-
-    values = np.random.default_rng(0).normal(0, 9, (80, 2))
-    rows = [[cell(a), ["clay", "sand"][n % 2], str(n), cell(y)] for n, (a, y) in enumerate(values)]
-    for row, column, text in odd:
-        rows[row][column] = text
-    body = "".join(delimiter.join(row) + "\n" for row in [["a", "soil", "n", "y"], *rows])
-    (path := tmp_path / "runs.txt").write_bytes(re.sub("\n", end, body + last).encode())
-    (quick, was_quick), (careful, _) = outcome(path, 0), outcome(path, 2**20)
-    assert quick == careful
-    assert was_quick or odd or last.strip() or (form == "comma" and delimiter == " ")
-
-
-@pytest.mark.parametrize("odd", ODD_CELLS)
-def test_they_agree_on_a_cell_far_below_the_first_lines(odd, tmp_path, monkeypatch):
-    monkeypatch.setattr("sensest.files.tables._reading.HEAD", 20)
-    monkeypatch.setattr("sensest.files.tables._arrow._CHUNK", 300)
-    for late in (f"{odd},clay,2.5", f"1.5,{odd},2.5"):
-        text = "a,soil,y\n" + lines("{},clay,{}") * 2 + f"{late}\n1.5,sand,2.5\n"
-        (path := tmp_path / "runs.csv").write_bytes(text.encode())
-        assert outcome(path, 0)[0] == outcome(path, 2**20)[0]
+def test_a_line_reads_the_same_in_the_first_block_and_in_a_later_one(late, tmp_path, monkeypatch):
+    runs = lines("{},clay,{}")
+    (path := tmp_path / "runs.csv").write_bytes(f"a,soil,y\n{runs * 2}{late}\n{runs}".encode())
+    in_one_block = outcome(path)
+    monkeypatch.setattr("sensest.files.tables._text.HEAD_ROWS", 20)
+    monkeypatch.setattr("sensest.files.tables._text._BLOCK_CHARACTERS", 300)
+    assert outcome(path) == in_one_block

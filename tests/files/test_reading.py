@@ -154,5 +154,8 @@ def test_labels_that_look_like_something_else(tmp_path):
     sheet = read_sheet(path, ReadOptions(expected=["y"]))
     assert list(sheet.column("unit")) == ["# 1", "# 2", "spare"]
     assert list(sheet.column("region", categorical=True)) == ["NA", "EU", "EU"]
-    assert sheet.column("region")[0] is None
-    assert "--categorical 'region'" in sheet.notes[0]
+    assert list(sheet.column("region", is_input=True)) == ["NA", "EU", "EU"]
+    assert "--na 'NA'" in sheet.notes[0]
+    with pytest.raises(ValueError, match=r"line 3.*--na 'NA' or --categorical 'region'"):
+        sheet.column("region")
+    assert read_sheet(path, ReadOptions(expected=["y"], na=["NA"])).column("region")[0] is None

@@ -1,7 +1,5 @@
 """Read a table as people and their tools write it."""
 
-from ._cells import tidy
-from ._grid import decode
-from ._names import FORMULA_STARTS, clean_name, inert, matching, without_unit
+from ._names import FORMULA_STARTS, clean_text, folded, inert, matching, without_unit
 from ._reading import read_sheet
-from ._sheet import ReadOptions, Sheet, as_keys, cell_reader
+from ._sheet import FEW_LEVELS, ReadOptions, Sheet, as_keys

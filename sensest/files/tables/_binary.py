@@ -1,21 +1,18 @@
-"""Read workbooks and Parquet files."""
+"""Read the cells of workbooks and Parquet files."""
 
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...core import first_few, import_extra
-from ._grid import Row, is_blank
+from ._text import Row
 
-
-class Unreadable(str):
-    """A cell that holds no value. Its text says why, and what to do."""
-
-
-_FORMULA = Unreadable(
-    "a formula with no stored value. Open the workbook in a spreadsheet, recalculate and save it."
+#: Stands for a cell that holds no value. The rest of its text says why, and what to do.
+UNREADABLE = "\0"
+_FORMULA = (
+    f"{UNREADABLE}a formula with no stored value. Open the workbook in a spreadsheet, recalculate "
+    "and save it."
 )
+_NESTED = f"{UNREADABLE}a list or a record. Make a column of each of its parts, or pass --exclude."
 
 
 def _workbook(path: Path, *, values: bool) -> Any:
@@ -23,7 +20,7 @@ def _workbook(path: Path, *, values: bool) -> Any:
     with path.open("rb") as file:
         try:
             return openpyxl.load_workbook(file, data_only=values)
-        except Exception as error:  # a damaged archive fails in many ways
+        except Exception as error:  # A damaged archive fails in many ways.
             raise ValueError(
                 f"{path} is not a readable xlsx workbook ({error}). Save it again."
             ) from None
@@ -38,57 +35,69 @@ def _mark_formulas(page: Any, path: Path) -> None:
     never_computed = len(cells) > 1 and not any(cell.value for cell in cells)
     for cell in cells:
         if cell.data_type == "n" and (cell.value is None or never_computed):
-            cell.value = _FORMULA
+            cell._value = _FORMULA
 
 
 def workbook_rows(path: Path, sheet: str | None) -> list[Row]:
+    """The filled rows of a worksheet as text. Merged cells all hold the value that they show."""
     book = _workbook(path, values=True)
-    filled = [
-        page.title
-        for page in book.worksheets
-        if not all(is_blank(cell) for cells in page.values for cell in cells)
-    ]
+    filled = [page.title for page in book.worksheets if any(map(any, page.values))]
     if sheet is None and len(filled) < 2:
-        if not filled:
-            return []
-        sheet = filled[0]
+        sheet = (filled or book.sheetnames)[0]
     if sheet not in book.sheetnames:
         raise ValueError(f"{path} has the sheets {first_few(filled, 10)}. Choose one with --sheet.")
-    _mark_formulas(page := book[sheet], path)
-    return [
-        (number, [_FORMULA if cell == _FORMULA else cell for cell in cells])
-        for number, cells in enumerate(page.values, 1)
-        if not all(map(is_blank, cells))
-    ]
+    page = book[sheet]
+    _mark_formulas(page, path)
+    grid = [["" if value is None else str(value) for value in row] for row in page.values]
+    for merged in page.merged_cells.ranges:
+        value = grid[merged.min_row - 1][merged.min_col - 1]
+        # A title or a remark may be merged across the columns, and is still one cell.
+        is_alone = sum(map(bool, grid[merged.min_row - 1])) == 1
+        for row, column in merged.left if is_alone else merged.cells:
+            grid[row - 1][column - 1] = value
+    used = [j for j, cells in enumerate(zip(*grid, strict=True)) if any(cells)]
+    rows = ((line, [cells[j] for j in used]) for line, cells in enumerate(grid, 1))
+    return [(line, cells) for line, cells in rows if "".join(cells).strip()]
 
 
-def _cells(column: Any) -> Any:
-    """Categories become text, and a list of one value becomes the value."""
-    types = import_extra("pyarrow", "cli").types
-    if types.is_dictionary(column.type):
-        return column.cast("string").to_numpy()
-    if types.is_nested(column.type):
+def _plain(column: Any) -> Any:
+    """A column as numbers, booleans or text. A list of one value is that value."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(column.type):
+        return _plain(column.cast(column.type.value_type))
+    if pa.types.is_nested(column.type):
         values = column.to_pylist()
-        if all(isinstance(v, list) and len(v) == 1 and np.isscalar(v[0]) for v in values):
-            return np.array([value for (value,) in values])
-        problem = "a list or a record. Make a column of each of its parts, or pass --exclude."
-        return [Unreadable(problem)] * len(values)
-    if types.is_temporal(column.type) or types.is_binary(column.type):
-        return [None if value is None else str(value) for value in column.to_pylist()]
-    return column.to_numpy()
+        if all(isinstance(value, list) and len(value) == 1 for value in values):
+            return _plain(pa.array([value for (value,) in values]))
+        return pa.array([_NESTED] * len(values))
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        return column
+    if pa.types.is_boolean(column.type) and not column.null_count:
+        return column
+    try:
+        return column.cast("string")
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return pa.array([None if v is None else str(v) for v in column.to_pylist()], "string")
 
 
-def parquet_columns(path: Path) -> dict[str, Any]:
-    """The columns as arrays, with the index of a pandas frame if that has a name."""
-    table = import_extra("pyarrow.parquet", "cli").ParquetFile(path).read()
-    if len(set(table.column_names)) < len(table.column_names):
-        raise ValueError(f"{path} has two columns of one name. Rename one.")
-    columns: dict[str, Any] = {}
+def parquet_columns(path: Path) -> list[tuple[str, Any]]:
+    """The names and columns, the index of a pandas frame first, as they would stand in a CSV."""
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:
+        table = parquet.ParquetFile(path).read()
+    except pa.ArrowException as error:
+        raise ValueError(f"{path} is not readable as Parquet ({error}). Save it again.") from None
+    columns = [
+        ("" if name.startswith("__index_level_") else name, _plain(column.combine_chunks()))
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    ]
+    columns.sort(key=lambda column: column[0] != "")
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
-        if isinstance(index, dict) and index["name"] is not None:  # a range is stored as its ends
-            numbers = np.arange(index["start"], index["stop"], index["step"])
-            columns |= {str(index["name"]): numbers} if len(numbers) == len(table) else {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if not name.startswith("__index_level_"):
-            columns[name] = _cells(column)
+        if isinstance(index, dict):  # A range is stored as its ends.
+            labels = range(index["start"], index["stop"], index["step"])
+            if len(labels) == len(table) and (index["name"] or labels != range(len(table))):
+                columns.insert(0, (str(index["name"] or ""), pa.array(labels)))
     return columns

@@ -1,229 +1,206 @@
-"""Find a table among a file's rows: its header, and what stands around its runs."""
+"""Find a table among a file's rows: its header, and the lines that are no runs."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from ._cells import is_number_or_gap, is_numeric
-from ._grid import Row, is_blank, width_of
-from ._names import clean_name, count_matches
+from ._names import clean_text, count_matches
+from ._numbers import is_gap, is_number
+from ._text import Row, usual_width
 
-#: The rows from which the layout is read. A judgement: twice the longest preamble.
-HEAD = 600
-# Judgements: cells enough to show the columns' kinds, in rows enough to outvote a footer.
-_SAMPLED_CELLS, _FEWEST_SAMPLED = 4000, 30
-# Judgements: fewer rows of numbers belong to a title, and there are no more rows of units, or of
-# statistics below the runs.
-_FEWEST_RUNS, _MOST_UNITS, MOST_SUMMARIES = 3, 5, 20
-SUMMARY = re.compile(
-    r"(grand |sub-?)?totals?|sum(me|a)?|gesamt|means?|average|avg|mittelwert|moyenne|median|"
-    r"min(imum)?|max(imum)?|count|st(an)?d(ard)?\.? ?(dev(iation)?)?|stdev|variance",
-    re.IGNORECASE,
-)
+# So many rows of numbers are runs. Fewer may belong to a title.
+_FEWEST_RUNS = 3
+_MOST_UNIT_ROWS = 5
+# The kinds of the columns are read from so many rows.
+_SAMPLED_ROWS = 30
 
 
-@dataclass(frozen=True)
+def _n_filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+@dataclass
+class _Section:
+    """A row that may be the header, and the rows of numbers below it."""
+
+    header: Row | None
+    merit: tuple[int, ...] = (0,)
+    runs: list[Row] = field(default_factory=list)
+
+
 class Layout:
-    """`header` is the place of the names among the rows, and `start` that of the first run."""
+    """Which row of a file's `head` names the columns, and which rows are runs.
 
-    header: int | None
-    start: int
-    #: The columns that hold numbers.
-    numeric: list[int]
+    Attributes: `names`, which is None if there is no header; `numeric`, the columns that hold
+    numbers; and `left_out`, the reason for each line that the user should hear of.
+    """
 
+    def __init__(self, head: list[Row], path: Path, expected: Sequence[str]) -> None:
+        self._path, self._expected = path, expected
+        self.width = usual_width(head)
+        later = [cells for _, cells in head[len(head) // 2 :] if len(cells) == self.width]
+        self._sample = later[:: 1 + len(later) // _SAMPLED_ROWS]
+        columns = [[c for c in cells if not is_gap(c)] for cells in zip(*self._sample, strict=True)]
+        self._n_used = sum(map(bool, columns))
+        self.numeric = [
+            j for j, c in enumerate(columns) if 2 * sum(map(is_number, c)) >= len(c) > 0
+        ]
+        self.left_out: dict[int, str] = {}
+        self._header = self._find_header(head)
+        self.names = None if self._header is None else self._names_in(self._header[1])
+        self._start = self._first_run(head)
+        self.width = max(self.width, len(self.names or ()))
+        self.restart()
 
-def sampled(rows: Sequence[Row]) -> list[Sequence[Any]]:
-    """Some rows from the second half of the head, which lie below any title."""
-    later = [cells for _, cells in rows[min(len(rows), HEAD) // 2 : HEAD]]
-    return later[: max(_FEWEST_SAMPLED, _SAMPLED_CELLS // len(later[0]))] if later else []
+    def restart(self) -> None:
+        """Go back to the top of the file."""
+        #: Where each column stands since the last header, or None within another table.
+        self._order: list[int] | None = list(range(self.width))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the next rows have their columns in the first header's order."""
+        return self._order == list(range(self.width))
 
-class _Head:
-    def __init__(self, rows: list[Row], expected: Sequence[str]) -> None:
-        self.rows, self.expected = [cells for _, cells in rows[:HEAD]], expected
-        body = sampled(rows)
-        self.in_use = len({j for cells in body for j, c in enumerate(cells) if not is_blank(c)})
-        counts = Counter(j for cells in body for j, cell in enumerate(cells) if is_numeric(cell))
-        self.numeric = [j for j, count in counts.items() if count > len(body) / 2]
-        self.length = Counter(map(len, body)).most_common(1)[0][0]
+    def _count(self, cells: Sequence[str]) -> tuple[int, int]:
+        """The numbers and the words that a row has where the runs have numbers."""
+        values = [cells[j] for j in self.numeric[:50] if j < len(cells) and not is_gap(cells[j])]
+        n_numbers = sum(map(is_number, values))
+        return n_numbers, len(values) - n_numbers
 
-    def is_run(self, cells: Sequence[Any]) -> bool:
-        """It has no word where the others have numbers."""
-        try:
-            sum(map(float, map(cells.__getitem__, self.numeric)))  # the usual case, and quick
-        except (ValueError, TypeError, IndexError):
-            return all(j < len(cells) and is_number_or_gap(cells[j]) for j in self.numeric)
-        return True
-
-    def has_numbers(self, cells: Sequence[Any]) -> bool:
-        return 2 * sum(is_numeric(cells[j]) for j in self.numeric if j < len(cells)) > len(
-            self.numeric
-        )
-
-    def merit(self, place: int) -> tuple[Any, ...] | None:
-        """How much a row is like a header, if it is at all."""
-        cells = self.rows[place]
-        if self.numeric and self.is_run(cells):
+    def _merit(self, cells: list[str], is_first: bool) -> tuple[int, ...] | None:
+        """How much a row is like a header, if at all. Only the first may have numbers as names."""
+        n_numbers, n_words = self._count(cells)
+        names = [cell.strip() for cell in cells if cell.strip()]
+        if 2 * len(names) < self._n_used:
             return None
-        names = [clean_name(c) for c in cells if not is_blank(c) and c not in ("#", "%")]
-        if 2 * len(names) < self.in_use or not names:
-            return None
-        named = len(names) + (is_blank(cells[0]) and len(names) < self.in_use)  # an unnamed index
+        if self.numeric and n_words <= n_numbers:
+            is_counted = len(names) > 1 and names == list(map(str, range(len(names))))
+            if not (is_first and (n_words or is_counted or count_matches(self._expected, names))):
+                return None
+        n_named = len(names) + (not cells[0].strip())  # An index may have no name.
         return (
-            count_matches(self.expected, names),
-            -abs(named - self.in_use),
+            count_matches(self._expected, names),
+            min(n_named, self._n_used) - max(len(names) - self.width, 0),
             len(set(names)) == len(names),
-            not str(cells[0]).startswith(("#", "% ")),
-            not any(name.endswith(":") for name in names),
-            not self.has_numbers(cells),
-            -place,
+            bool(self.numeric) and not cells[0].startswith(("# ", "% ")) and cells[0][-1:] != ":",
         )
 
-    def _sections(self) -> list[tuple[tuple[Any, ...], int]]:
-        """The best row of each stretch of words, and the number of runs that follow it."""
-        sections: list[list[Any]] = []
-        for is_data, places in groupby(range(len(self.rows)), self._is_data):
-            stretch = list(places)
-            if is_data and sections:
-                sections[-1][1] += sum(self.is_run(self.rows[place]) for place in stretch)
-            elif is_data and self.is_run(self.rows[stretch[0]]) and len(stretch) >= _FEWEST_RUNS:
-                return []
-            elif not is_data and (merits := list(filter(None, map(self.merit, stretch)))):
-                best = max(merits)
-                repeats = sections and self.rows[-best[-1]] == self.rows[-sections[-1][0][-1]]
-                if not sections or (best[2] and not repeats):
-                    sections.append([best, 0])
-        return [(best, n_runs) for best, n_runs in sections]
+    def _find_header(self, head: list[Row]) -> Row | None:
+        """The row with the expected names and the most runs. No other table's runs are dropped."""
+        sections = [_Section(None)]
+        for row in head:
+            last, cells = sections[-1], row[1]
+            merit = self._merit(cells, is_first=not any(s.runs or s.merit[0] for s in sections))
+            if merit is None:
+                n_numbers, n_words = self._count(cells)
+                if n_numbers > n_words and len(cells) >= self._n_used:
+                    last.runs.append(row)
+            elif last.header is None or (last.runs and sorted(cells) != sorted(last.header[1])):
+                # A row of words among the runs is a header only if it has distinct names.
+                if len(last.runs) < _FEWEST_RUNS or (merit[2] and merit[0] >= last.merit[0]):
+                    sections.append(_Section(row, merit))
+            elif not last.runs and merit > last.merit:
+                last.header, last.merit = row, merit
+        best = max(reversed(sections), key=lambda s: (s.merit[0] > 0, len(s.runs), s.merit))
+        for other in sections:
+            is_table = len(other.runs) >= _FEWEST_RUNS or (other.runs and other.merit[0] > 0)
+            if other is not best and is_table and not _holds_statistics(other, best):
+                line = max(section.header[0] for section in (other, best) if section.header)
+                raise ValueError(
+                    f"Line {line} of {self._path} looks like the header of a second table. Remove "
+                    "the table that you do not want, or give both the same columns."
+                )
+        return best.header
 
-    def _is_data(self, place: int) -> bool:
-        cells = self.rows[place]
-        if self.is_run(cells):
+    def _names_in(self, cells: list[str]) -> list[str]:
+        names = list(map(clean_text, cells))
+        # numpy and many solvers write their header as a comment, above nothing but numbers.
+        if len(self.numeric) >= self._n_used:
+            names[0] = re.sub(r"^[#%]\s+(?!of )", "", names[0])
+        if len(names) == self.width - 1 and any(cells[-1].strip() for cells in self._sample):
+            names.insert(0, "")  # R gives its row names no heading.
+        return names
+
+    def _first_run(self, head: list[Row]) -> int:
+        """The line of the first run, below the header and its rows of units."""
+        if self._header is None:
+            return next((line for line, cells in head if self._count(cells)[0]), 0)
+        below = [row for row in head if row[0] > self._header[0]]
+        for place, (line, cells) in enumerate(below[:-1][:_MOST_UNIT_ROWS]):
+            # The unit of a pure number is 1. A word that recurs is a value.
+            others = {pair for _, later in below[place + 1 :] for pair in enumerate(later)}
+            words = {
+                (j, c) for j, c in enumerate(cells) if not is_gap(c) and c.strip("[]()") != "1"
+            }
+            has_number = any(is_number(c) for j, c in words if j in self.numeric)
+            is_run_one = cells[0] == "1" and below[place + 1][1][0] == "2"
+            if has_number or is_run_one or words & others or self.width == 1:
+                return line
+            if not self._count(cells)[1]:
+                return line
+            self.left_out[line] = "units or descriptions"
+        return max(self.left_out, default=self._header[0]) + 1
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        """A comment, a rule of dashes or a footnote: a row that could not be a run."""
+        first, is_ragged = cells[0].strip(), len(cells) != self.width
+        is_misplaced = 0 in self.numeric and not is_gap(first) and not is_number(first)
+        if first.startswith(("#", "%")) and not is_gap(first):
+            if is_ragged or (_n_filled(cells) == 1 and (is_misplaced or self.width > 2)):
+                return True
+        if self.width == 1 or not self.numeric:
+            return False
+        if all(re.fullmatch("(--+|==+)?", cell.strip()) for cell in cells):
             return True
-        # Time steps may be a header's names.
-        names = [clean_name(cell) for cell in cells]
-        return self.has_numbers(cells) and place > 0 and not count_matches(self.expected, names)
+        if is_ragged:
+            return is_misplaced or not any(map(is_number, cells))
+        return is_misplaced and 2 * _n_filled(cells) <= self.width and not self._count(cells)[0]
 
-    def header(self) -> int | None:
-        """The row that holds the user's names, or else the first above some runs."""
-        if not self.numeric:
-            merits = filter(None, map(self.merit, range(1 + len(self.rows) // 10)))
-            return -max(merits, default=(1,))[-1] if self.rows else None
-        sections = self._sections()
-        if named := [(n_runs, best) for best, n_runs in sections if best[0] and n_runs]:
-            return -max(named)[1][-1]
-        most = max((n_runs for _, n_runs in sections), default=0)
-        above = (best for best, n_runs in sections if n_runs >= min(most, _FEWEST_RUNS))
-        return next((-best[-1] for best in above), self._numbered_header())
+    def runs(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """The runs among the next rows of the file, with their cells in the header's order."""
+        names = self.names or []
+        n_named = max((j + 1 for j, name in enumerate(names) if name), default=self.width)
+        for line, cells in rows:
+            if line < self._start:
+                continue
+            if names and self._is_header(cells):
+                continue
+            if self._order is None:
+                self.left_out[line] = "totals or statistics"
+            elif self._is_remark(cells):
+                self.left_out[line] = "remarks"
+            elif len(cells) < n_named or _n_filled(cells[self.width :]):
+                raise ValueError(
+                    f"Line {line} of {self._path} has {len(cells)} cell(s), and the header has "
+                    f"{len(names) or self.width}. Complete or remove the line, and put quotes "
+                    "around cells that hold the delimiter."
+                )
+            else:
+                cells = cells + [""] * (self.width - len(cells))
+                yield line, [cells[j] for j in self._order]
 
-    def _numbered_header(self) -> int | None:
-        """A first row of rising numbers, which are a frame's default names or the user's."""
-        names = [clean_name(cell) for cell in self.rows[0] if not is_blank(cell)]
-        if len(names) < 2 or not all(re.fullmatch(r"\d+\.?\d*", name) for name in names):
-            return None
-        counted = [str(number) for number in range(len(names))]
-        rise = sorted(set(names), key=float) == names
-        return 0 if names == counted or (rise and set(self.expected) & set(names)) else None
-
-    def describes(self, place: int) -> bool:
-        """Whether a row holds units or descriptions. The unit of a pure number is 1."""
-        cells = [self.rows[place][j] for j in self.numeric if j < len(self.rows[place])]
-        numbers = [str(cell).strip(" []()") for cell in cells if is_numeric(cell)]
-        is_first_run = numbers and str(self.rows[place + 1][0]).strip() in ("1", "2")
-        has_words = not all(map(is_number_or_gap, cells))
-        return len(cells) > 1 and has_words and set(numbers) <= {"1"} and not is_first_run
-
-
-def find_layout(rows: list[Row], expected: Sequence[str]) -> Layout:
-    head = _Head(rows, expected)
-    if (header := head.header()) is None or header < 0:
-        runs = (place for place, cells in enumerate(head.rows) if head.is_run(cells))
-        return Layout(None, next(runs, 0), head.numeric)
-    start = header + 1
-    while start < min(header + _MOST_UNITS, len(head.rows) - 2) + 1 and head.describes(start):
-        start += 1
-    return Layout(header, start, head.numeric)
-
-
-def header_names(rows: list[Row], layout: Layout, length: int, delimiter: str) -> list[str]:
-    """The names, less the mark that made a comment of them."""
-    assert layout.header is not None
-    names = list(map(clean_name, rows[layout.header][1]))
-    follows_comment = layout.header > 0 and str(rows[layout.header - 1][1][0]).startswith("%")
-    if names[0] in ("#", "%") and len(names) == length + 1:  # numpy's savetxt
-        return names[1:]
-    if names[0].startswith(("# ", "% ") if follows_comment or delimiter == " " else "# "):
-        names[0] = names[0][2:]
-    return names
-
-
-def _is_comment(cells: Sequence[Any], length: int) -> bool:
-    """A comment that could not be a run, or a rule of dashes."""
-    if str(cells[0]).startswith(("#", "%")) and not is_number_or_gap(cells[0]):
-        return len(cells) != length or width_of(cells) == 1
-    return not any(str(cell).strip("-= ") for cell in cells if cell is not None)
-
-
-def is_summary(cell: Any) -> bool:
-    return isinstance(cell, str) and SUMMARY.fullmatch(cell.strip(" :.")) is not None
-
-
-def _is_footer(body: list[Row], numeric: list[int], length: int) -> bool:
-    """Whether the last row is a remark, or statistics under a label that no run has."""
-    cells = body[-1][1]
-    words = [j for j, cell in enumerate(cells) if not is_number_or_gap(cell)]
-    if str(cells[0]).endswith("%") and 0 not in numeric:  # a quantile, among other statistics
-        return any(is_summary(other[0]) for _, other in body[-MOST_SUMMARIES:])
-    if not words or length == 1:
+    def _is_header(self, cells: list[str]) -> bool:
+        """Whether a row names the columns again, as in joined files. Follow its order if so."""
+        assert self.names is not None
+        if not self.numeric or clean_text(cells[-1]) not in self.names:
+            return False
+        names = self._names_in(cells)
+        if sorted(names) == sorted(self.names):
+            places = [j if names[j] == n else names.index(n) for j, n in enumerate(self.names)]
+            self._order = places + list(range(len(places), self.width))
+            return True
+        if len(names) > 2 and names[1:] == self.names[1:] and 0 in self.numeric:
+            self._order = None
+            return True
         return False
-    if is_summary(label := cells[j := words[0]]):
-        return j in numeric or not any(other[j : j + 1] == [label] for _, other in body[:-1])
-    has_number = any(is_numeric(cells[j]) for j in numeric if j < len(cells))
-    return width_of(cells) == 1 and 0 in numeric and not has_number
 
 
-def runs_of(rows: list[Row], layout: Layout, path: Path) -> tuple[list[Row], list[str]]:
-    """The rows that are runs, and notes on those that are left out."""
-    header = [] if layout.header is None else rows[layout.header][1]
-    below = rows[layout.start :]
-    length = Counter(len(cells) for _, cells in below[:HEAD] or rows).most_common(1)[0][0]
-    body, left_out = [], []
-    for place, (line, cells) in enumerate(below):
-        # Files that were joined end to end repeat their header.
-        if cells == header or _is_comment(cells, length):
-            continue
-        if len(header) > 1 and cells[1:] == header[1:] and 0 in layout.numeric:
-            left_out += [line for line, _ in below[place:]]  # another table of the same columns
-            break
-        if len(header) > 1 and Counter(cells) == Counter(header):
-            raise ValueError(
-                f"Line {line} of {path} repeats the header with its columns in another order. Put "
-                "the columns of all its parts in one order."
-            )
-        is_quantile = left_out[-1:] == [below[place - 1][0]] and str(cells[0]).endswith("%")
-        if (is_summary(cells[0]) or is_quantile) and 0 in layout.numeric and length > 1:
-            left_out.append(line)
-        else:
-            body.append((line, cells))
-    for _ in range(min(MOST_SUMMARIES, len(body) - 1)):
-        if _is_footer(body, layout.numeric, length):
-            left_out.append(body.pop()[0])
-    if (
-        len(body) > 1
-        and any(map(is_summary, body[0][1]))
-        and _is_footer(body[::-1], layout.numeric, length)
-    ):
-        left_out.append(body.pop(0)[0])
-    described = [line for line, _ in rows[(layout.header or 0) + 1 : layout.start]] * bool(header)
-    reasons = (described, "units or descriptions"), (left_out, "totals, statistics or remarks")
-    return body, [left_out_note(lines, path, what) for lines, what in reasons if lines]
-
-
-def left_out_note(lines: Sequence[int], path: Path, what: str) -> str:
-    first, last = min(lines), max(lines)
-    if first == last:
-        return f"Line {first} of {path.name} is left out, as {what}."
-    return f"{len(lines)} lines of {path.name}, from {first} to {last}, are left out, as {what}."
+def _holds_statistics(section: _Section, table: _Section) -> bool:
+    """Whether a section has a table's columns, and labels such as Mean and 50% in the first."""
+    if section.header is None or table.header is None:
+        return False
+    labels = (cells[0].strip() for _, cells in section.runs)
+    is_labelled = all(label.endswith("%") or not is_number(label) for label in labels)
+    return is_labelled and section.header[1][1:] == table.header[1][1:]

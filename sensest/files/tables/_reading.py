@@ -1,222 +1,289 @@
 """Read a file of any kind into a sheet."""
 
-import codecs
+import io
 import re
-from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from importlib.util import find_spec
-from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
-from ...core import lazy
-from ._arrow import NULLS, CleanText, NotClean
+from ...core import open_text
 from ._binary import parquet_columns, workbook_rows
-from ._cells import decimal_marks, is_numeric
-from ._grid import Row, decode, is_blank, text_rows, unpacked, width_of
-from ._layout import HEAD, find_layout, header_names, left_out_note, runs_of, sampled
-from ._sheet import ReadOptions, Sheet, cell_reader
+from ._cells import Cells
+from ._layout import Layout
+from ._names import clean_text
+from ._numbers import GAP, decimal_marks, looks_grouped
+from ._sheet import FEW_LEVELS, ReadOptions, Sheet, as_keys
+from ._summaries import summary_rows
+from ._text import (
+    HEAD_ROWS,
+    NO_DELIMITER,
+    Block,
+    Row,
+    choose_delimiter,
+    head_rows,
+    pieces,
+    split,
+    usual_width,
+)
 
-# A judgement: a smaller file is read in the time that it takes to load pyarrow.
-LARGE_FILE = 2**20
-# Judgements: rows enough to show the decimal mark, and that a sum is no chance.
-_SAMPLED_ROWS, _FEWEST_SUMMED = 200, 8
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
-_FLOAT = re.compile(r" *-?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)? *", re.ASCII)
 
 
-class _Table:
-    """The runs among a file's rows, and the names of their columns."""
+class _Grid:
+    """A file's cells as text: the first rows, and `rest`, which reads the others in blocks."""
 
-    def __init__(self, rows: list[Row], path: Path, options: ReadOptions, delimiter: str) -> None:
-        self.path, self.options, self.delimiter = path, options, delimiter
-        no_runs = ValueError(f"{path} holds no runs. It needs a header and one row a run.")
-        if len(rows) < 2:
-            raise no_runs
-        self.layout = find_layout(rows, options.expected)
-        self.body, self.notes = runs_of(rows, self.layout, path)
-        if not self.body:
-            raise no_runs
-        length = Counter(len(cells) for _, cells in self.body[:HEAD]).most_common(1)[0][0]
-        if self.layout.header is not None:
-            self.names = header_names(rows, self.layout, length, delimiter)
-            if len(self.names) == length - 1 and any(
-                not is_blank(cells[-1]) for _, cells in self.body[:HEAD]
-            ):  # R's row names
-                self.names.insert(0, "")
-        elif options.name_columns is None:
-            raise ValueError(f"{path} has no header. Put a row of column names above the runs.")
-        else:
-            self.names = list(options.name_columns(max(map(width_of, sampled(self.body)))))
-        n_named = width_of(self.names)
-        for line, cells in self.body:
-            if len(cells) < n_named or (len(cells) > len(self.names) < width_of(cells)):
-                raise ValueError(
-                    f"Line {line} of {path} has {len(cells)} cell(s), and the header has "
-                    f"{len(self.names)}. Complete or remove the line, and put quotes around cells "
-                    "that hold the delimiter."
-                )
-
-    @lazy
-    def marks(self) -> set[str]:
-        """The decimal marks that the first rows show, or else any rows."""
-        later = (cells for _, cells in self.body[:: 1 + len(self.body) // _SAMPLED_ROWS])
-        first = (cells for _, cells in self.body[: _SAMPLED_ROWS // 4])
-        found = (decimal_marks(cell for cells in rows for cell in cells) for rows in (first, later))
-        return next(filter(None, found), set())
-
-    def sheet(self, columns: Sequence[Any], lines: Sequence[int]) -> Sheet:
-        reader = cell_reader(self.path, lines, self.options)
-        reader = replace(reader, marks=self.marks, dots_may_group=self.delimiter == ";")
-        sheet = Sheet(self.path, {}, reader, self.notes)
-        for number, (name, cells) in enumerate(zip(self.names, columns, strict=False)):
-            _add_column(sheet, number, name, cells)
-        return sheet
-
-    def whole(self) -> Sheet:
-        columns = [
-            [cells[j] if j < len(cells) else "" for _, cells in self.body]
-            for j in range(len(self.names))
-        ]
-        return self.sheet(columns, [line for line, _ in self.body])
+    def __init__(self, head: list[Row], rest: Callable[[], Iterator[Block]]) -> None:
+        self.head, self.rest = head, rest
+        self.delimiter = ""
+        self.notes: list[str] = []
+        #: Whether NA is a gap among words too, where the file's quotes show that.
+        self.na_is_gap: bool | None = None
 
 
-def _add_column(sheet: Sheet, number: int, name: str, cells: Any) -> None:
-    if name in sheet.cells:
-        raise ValueError(f"{sheet.path} has two columns named {name!r}. Rename or remove one.")
-    if not _UNNAMED.fullmatch(name):
-        sheet.cells[name] = cells
-    elif not all(map(is_blank, cells)):
-        is_index = not sheet.cells and all(re.fullmatch(r"[^.,]*", str(cell)) for cell in cells)
-        if not is_index:
-            raise ValueError(
-                f"Column {number + 1} of {sheet.path} has values and no name. Name it or remove it."
-            )
-        sheet.row_labels = cells
-        sheet.notes.append(
-            f"The unnamed first column of {sheet.path.name} is taken for row labels and left out."
+def _text_grid(open_file: Callable[[], TextIO], options: ReadOptions) -> _Grid:
+    with open_file() as file:
+        text = next(pieces(file, []), "\n")
+    delimiter = choose_delimiter(text, options.expected, options.decimal or ".,")
+    head = head_rows(text, delimiter, strict=True)
+
+    def rest() -> Iterator[Block]:
+        with open_file() as file:
+            line = 1
+            for text in pieces(file, grid.notes):
+                if line > 1:
+                    yield split(text, delimiter, usual_width(head), line, strict=True)
+                line += text.count("\n")
+
+    grid = _Grid(head, rest)
+    grid.delimiter = delimiter
+    quoted = re.findall(rf'(?<![^\n{delimiter}])"(\w+)"[\n{delimiter}]', text)
+    if quoted:  # R quotes all words, so a bare NA is none.
+        grid.na_is_gap = "NA" not in quoted
+    return grid
+
+
+def _unpacked(grid: _Grid, options: ReadOptions) -> _Grid:
+    """Split rows that are each one cell, as when a spreadsheet did not see the delimiter."""
+    if any(len(cells) > 1 for _, cells in grid.head):
+        return grid
+    rows = dict([*grid.head, *(row for block in grid.rest() for row in block.rows())])
+    text = "".join(f"{rows.get(line, [''])[0]}\n" for line in range(1, max(rows, default=0) + 1))
+    inner = _text_grid(partial(io.StringIO, text), options)
+    return inner if inner.delimiter not in (" ", NO_DELIMITER) else grid
+
+
+def _decimal_marks(runs: list[Row], layout: Layout, grid: _Grid) -> list[str | None]:
+    """Each column's decimal mark as its first cells show it, or else as the file's do."""
+    columns = [list(dict.fromkeys(cells[j] for _, cells in runs)) for j in range(layout.width)]
+    shown = [decimal_marks(c[:50]) if j in layout.numeric else set() for j, c in enumerate(columns)]
+    for cells, own in zip(columns, shown, strict=True):
+        # Between commas, a few levels such as "64,32" may be labels, and so show nothing.
+        if grid.delimiter in ("", ",") and len(cells) <= min(len(runs) / 2, FEW_LEVELS):
+            own.discard(",")
+    in_file: set[str] = set().union(*shown)
+    marks: list[str | None] = []
+    for cells, own in zip(columns, shown, strict=True):
+        found = own or in_file
+        may_group = grid.delimiter == ";" or (grid.delimiter == "\t" and looks_grouped(cells))
+        if not found and not may_group and any("." in c or decimal_marks([c]) for c in cells):
+            found = {"."}
+        marks.append(next(iter(found)) if len(found) == 1 else None)
+    return marks
+
+
+def _blocks_of_runs(
+    grid: _Grid, layout: Layout, columns: list[Cells]
+) -> Iterator[tuple[Block, list[tuple[Any, Any]]]]:
+    """The runs in blocks, each with its parsed columns. Only an odd block is read row by row."""
+    import pyarrow as pa
+
+    def parsed(block: Block) -> list[tuple[Any, Any]]:
+        return [cells.parse(text) for cells, text in zip(columns, block.columns, strict=True)]
+
+    def of_runs(rows: list[Row]) -> tuple[Block, list[tuple[Any, Any]]]:
+        runs = list(layout.runs(rows))
+        texts = [[cells[j] or None for _, cells in runs] for j in range(layout.width)]
+        lines = np.array([line for line, _ in runs], dtype=int)
+        block = Block(lines, [pa.array(cells, "string") for cells in texts], [])
+        return block, parsed(block)
+
+    layout.restart()
+    yield of_runs(grid.head)
+    for block in grid.rest():
+        if layout.is_plain and not block.others and len(block.columns) == layout.width:
+            parts = parsed(block)
+            has_number = ~np.logical_and.reduce([np.isnan(numbers) for numbers, _ in parts])
+            words = (parts[j][1] for j in layout.numeric if parts[j][1] is not None)
+            names = set(layout.names or ())
+            if has_number.all() and all(names.isdisjoint(w.unique().to_pylist()) for w in words):
+                yield block, parts
+                continue
+        yield of_runs(block.rows())
+
+
+def _grid_sheet(grid: _Grid, path: Path, options: ReadOptions) -> Sheet:
+    no_runs = ValueError(f"{path} holds no runs. It needs a header and one row a run.")
+    if len(grid.head) < 2 and not (grid.head and options.name_columns):
+        raise no_runs
+    layout = Layout(grid.head[:HEAD_ROWS], path, options.expected)
+    first_runs = list(layout.runs(grid.head[:HEAD_ROWS]))
+    if not first_runs:
+        raise no_runs
+    marks = _decimal_marks(first_runs, layout, grid)
+    if layout.names is not None:
+        names = layout.names
+    elif options.name_columns is None:
+        raise ValueError(f"{path} has no header. Put a row of column names above the runs.")
+    elif marks == [","] and grid.delimiter == NO_DELIMITER and not options.decimal:
+        raise ValueError(
+            f"Line {first_runs[0][0]} of {path} may hold one number or two. Pass --decimal , or "
+            "--decimal ."
         )
+    else:
+        n_columns = max(j + 1 for _, cells in first_runs for j, c in enumerate(cells) if c or not j)
+        names = list(options.name_columns(n_columns))
+    names = names + [""] * (layout.width - len(names))
+    columns = [Cells(j in layout.numeric, options.decimal or m) for j, m in enumerate(marks)]
+    lines = []
+    for block, parts in _blocks_of_runs(grid, layout, columns):
+        lines.append(block.lines)
+        for cells, part in zip(columns, parts, strict=True):
+            cells.add(*part)
 
+    def read_texts(places: list[int]) -> list[list[str]]:
+        texts: list[list[str]] = [[] for _ in places]
+        for block, _ in _blocks_of_runs(grid, layout, columns):
+            for cells, j in zip(texts, places, strict=True):
+                cells += block.columns[j].fill_null("").to_pylist()
+        return texts
 
-def _carefully(path: Path, options: ReadOptions) -> Sheet:
-    rows, delimiter = text_rows(decode(path.read_bytes(), path, options.encoding), path)
-    rows, delimiter = unpacked(rows) or (rows, delimiter)
-    return _Table(rows, path, options, delimiter).whole()
-
-
-class _Lines(Sequence[int]):
-    """The runs' line numbers, which only a message needs."""
-
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self._read = partial(_carefully, path, options)
-
-    @lazy
-    def _numbers(self) -> Sequence[int]:
-        return self._read().reader.lines
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __getitem__(self, row: Any) -> Any:
-        return self._numbers[row]
-
-
-def _quickly(path: Path, options: ReadOptions) -> Sheet:
-    """The careful reader takes the first lines, and pyarrow the runs. Raises `NotClean`."""
-    with path.open("rb") as file:
-        lines = list(islice(file, 2 * HEAD))
-        is_whole = not file.read(1)
-    head = b"".join(lines)
-    try:
-        if options.encoding or b"\0" in head or head.count(b"\r") != head.count(b"\r\n"):
-            raise NotClean
-        rows, delimiter = text_rows(head.decode("utf-8-sig"), path)
-        table = _Table(rows, path, options, delimiter)
-    except ValueError:
-        raise NotClean from None
-    marks, body = options.decimal or table.marks, [cells for _, cells in table.body]
-    other_mark = "." if "," in marks else ","
-
-    def holds_numbers(j: int) -> bool:
-        cells = (cells[j] for cells in body[: _SAMPLED_ROWS // 4])
-        plain = all(c in NULLS or (_FLOAT.fullmatch(c) and other_mark not in c) for c in cells)
-        return plain and j in table.layout.numeric and not _UNNAMED.fullmatch(table.names[j])
-
-    is_regular = len(body) == len(rows) - table.layout.start and (is_whole or len(rows) > HEAD)
-    if not is_regular or len(marks) > 1 or {len(cells) for cells in body} != {len(table.names)}:
-        raise NotClean
-    is_number = {j: holds_numbers(j) for j in range(len(table.names))}
-    # Without such a column, a repeated header would pass for a run.
-    if not any(n and not is_numeric(table.names[j]) for j, n in is_number.items()):
-        raise NotClean
-    offset = sum(map(len, lines[: table.body[0][0] - 1])) or head.startswith(codecs.BOM_UTF8) * 3
-    text = CleanText(path, offset, delimiter, next(iter(marks), None), len(table.names))
-    sheet = table.sheet(list(text.columns(is_number).values()), _Lines(path, options))
-    places = {name: j for j, name in enumerate(table.names)}
-    sheet.reread = lambda name: text.columns({places[name]: False})[places[name]]
+    sheet = _sheet(path, options, names, columns, np.concatenate(lines), read_texts)
+    if grid.na_is_gap is not None:
+        sheet.gap_words = (sheet.gap_words - {"NA"}) | ({"NA"} if grid.na_is_gap else set())
+    for note in grid.notes:
+        sheet.note(note.format(path.name))
+    for reason in dict.fromkeys(layout.left_out.values()):
+        _note_left_out(sheet, [n for n, why in layout.left_out.items() if why == reason], reason)
     return sheet
 
 
-def _row_of_sums(sheet: Sheet) -> int | None:
-    """One of the last three rows, each number of which is the sum of those above it."""
-    n_rows = sheet.n_rows
-    counts = dict.fromkeys(range(max(n_rows - 3, _FEWEST_SUMMED), n_rows), 0)
-    for name, cells in sheet.cells.items():
-        if not any(is_numeric(cells[row]) or isinstance(cells[row], np.number) for row in counts):
-            continue
-        try:
-            values = replace(sheet, notes=[]).column(name)
-        except ValueError:
-            return None
-        for row in [
-            row for row in counts if values.dtype.kind in "iuf" and np.isfinite(values[row])
-        ]:
-            above = np.where(np.isfinite(values[:row]), values[:row], 0.0)
-            if abs(values[row] - above.sum()) <= 2e-3 * abs(values[row]):
-                counts[row] += bool(np.count_nonzero(above) >= _FEWEST_SUMMED)
-            elif (np.diff(values[: row + 1]) != 1).any():
-                del counts[row]
-    # One sum may be chance, unless the row holds nothing else.
-    for row, n_sums in counts.items():
-        n_filled = sum(
-            not is_blank(cells[row]) and cells[row] == cells[row] for cells in sheet.cells.values()
+def _parquet_sheet(path: Path, options: ReadOptions) -> Sheet:
+    named = parquet_columns(path)
+    if not named or not len(named[0][1]):
+        raise ValueError(f"{path} holds no runs. It needs one row a run.")
+    columns = []
+    for _, column in named:
+        cells = Cells(column.type != "string", options.decimal or ".")
+        cells.add(
+            *((column.to_numpy(zero_copy_only=False),) if cells.is_numeric else cells.parse(column))
         )
-        if n_sums >= min(2, max(n_filled, 1)):
-            return row
-    return None
+        columns.append(cells)
+
+    def read_texts(places: list[int]) -> list[list[str]]:
+        texts = (named[j][1].cast("string").fill_null("").to_pylist() for j in places)
+        return [["" if text == "nan" else text for text in cells] for cells in texts]
+
+    names, lines = [clean_text(name) for name, _ in named], np.arange(len(named[0][1])) + 1
+    return _sheet(path, options, names, columns, lines, read_texts)
 
 
-def _read(path: Path, options: ReadOptions, large: int) -> Sheet:
+def _sheet(
+    path: Path,
+    options: ReadOptions,
+    names: Sequence[str],
+    columns: list[Cells],
+    lines: Any,
+    read_texts: Callable[[list[int]], list[list[str]]],
+) -> Sheet:
+    """Give the columns their names. One without a name must be empty, or label the rows."""
+    if not set(options.expected).intersection(names):  # The header may be in another case.
+        spellings = {word.casefold(): word for word in options.expected}
+        folded = [name.casefold() for name in names]
+        names = [
+            spellings.get(key, name) if folded.count(key) == 1 else name
+            for key, name in zip(folded, names, strict=True)
+        ]
+    places: dict[str, int] = {}
+    for j, (name, cells) in enumerate(zip(names, columns, strict=True)):
+        if _UNNAMED.fullmatch(name):
+            has_numbers = not all(np.isnan(numbers).all() for numbers in cells.numbers)
+            if not has_numbers and not "".join(cells.words).strip():
+                continue
+            name = ""
+        if name in places and name:
+            raise ValueError(f"{path} has two columns named {name!r}. Rename or remove one.")
+        if not name and (any(places) or not _labels_rows(read_texts([j])[0])):
+            raise ValueError(
+                f"Column {j + 1} of {path} has values and no name. Name it or remove it."
+            )
+        places.setdefault(name, j)
+    # The word that marks gaps among the numbers marks them among words too.
+    gap_words = {clean_text(w) for cells in columns if cells.is_numeric for w in cells.words}
+    sheet = Sheet(
+        path,
+        options,
+        {name: columns[j] for name, j in places.items()},
+        lines,
+        lambda wanted: read_texts([places[name] for name in wanted]),
+        set(filter(GAP.fullmatch, gap_words - {""})),
+    )
+    if "" in places:
+        sheet.note(f"The unnamed first column of {path.name} is taken for row labels and left out.")
+    return sheet
+
+
+def _labels_rows(cells: list[str]) -> bool:
+    """Whether cells are a frame's index: no fractions, and most of them different."""
+    keys = as_keys(cells)
+    is_counted = 2 * sum(isinstance(key, int) for key in keys) > len(keys)
+    are_distinct = len(set(keys)) > (FEW_LEVELS if is_counted else len(keys) / 2)
+    return not any(isinstance(k, float) for k in keys) and (
+        are_distinct or len(set(keys)) == len(keys)
+    )
+
+
+def _note_left_out(sheet: Sheet, lines: Any, reason: str) -> None:
+    first, last, name = min(lines), max(lines), sheet.path.name
+    if first == last:
+        sheet.note(f"Line {first} of {name} is left out, as {reason}.")
+    else:
+        sheet.note(
+            f"{len(lines)} lines of {name}, from {first} to {last}, are left out, as {reason}."
+        )
+
+
+def _read(path: Path, options: ReadOptions) -> Sheet:
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"PAR1":
-        columns = parquet_columns(path)
-        n_rows = len(next(iter(columns.values()), ()))
-        return Sheet(path, columns, cell_reader(path, range(1, n_rows + 1), options))
+        return _parquet_sheet(path, options)
     if start == b"\xd0\xcf\x11\xe0":
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if start == b"PK\x03\x04":
-        rows = workbook_rows(path, options.sheet)
-        rows, delimiter = unpacked(rows) or (rows, "")
-        return _Table(rows, path, options, delimiter).whole()
-    if path.stat().st_size >= large and find_spec("pyarrow"):
-        with suppress(NotClean):
-            return _quickly(path, options)
-    return _carefully(path, options)
+        grid = _Grid(workbook_rows(path, options.sheet), lambda: iter(()))
+    else:
+        grid = _text_grid(partial(open_text, path, options.encoding), options)
+    return _grid_sheet(_unpacked(grid, options), path, options)
 
 
-def read_sheet(path: Path, options: ReadOptions, large: int = LARGE_FILE) -> Sheet:
+def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     """Read delimited text, xlsx or Parquet. The first bytes say which, not the name."""
-    sheet = _read(path, options, large)
-    if (row := _row_of_sums(sheet)) is not None:
-        sheet = _read(path, options, large=2**63) if sheet.reread else sheet
-        lines = sheet.reader.lines[row : sheet.n_rows]
-        sheet.notes.append(left_out_note(lines, path, "sums of the lines above"))
-        sheet.cells = {name: cells[:row] for name, cells in sheet.cells.items()}
-        sheet.row_labels = None if sheet.row_labels is None else sheet.row_labels[:row]
+    try:
+        sheet = _read(path, options)
+    except UnicodeError:
+        raise ValueError(
+            f"{path} is not text that can be decoded. Save it as UTF-8 CSV, xlsx or Parquet, or "
+            "pass --encoding."
+        ) from None
+    except SyntaxError as error:
+        raise ValueError(
+            f"In {path}, line {error.args[0]} has a broken quotation. Close or remove the quote."
+        ) from None
+    is_summary = summary_rows(sheet)
+    if is_summary.any():
+        _note_left_out(sheet, sheet.lines[is_summary], "totals or statistics")
+        sheet.rows, sheet.lines = ~is_summary, sheet.lines[~is_summary]
     return sheet

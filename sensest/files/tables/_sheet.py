@@ -1,9 +1,9 @@
-"""A file's table, whose columns are handed out by name."""
+"""A file's table, whose columns are handed out by name as numbers or as categories."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,14 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, first_few
-from ._binary import Unreadable
-from ._cells import CellReader, CodedText, lookalikes, tidy
-from ._names import matching
+from ._binary import UNREADABLE
+from ._cells import Cells
+from ._names import clean_text, matching
+from ._numbers import DATE, GAP, Quantity, decimal_marks, is_gap, is_number, parse_number
+
+#: So many different values, if they repeat, may be a factor's levels. More are measurements.
+FEW_LEVELS = 10
+_FRACTION = re.compile(r"\W*\d+[.,]\d+(?![.,]?\d)")
 
 
 @dataclass(frozen=True)
@@ -30,99 +35,261 @@ class ReadOptions:
     name_columns: Callable[[int], Sequence[str]] | None = None
 
 
-def cell_reader(path: Path, lines: Sequence[int], options: ReadOptions) -> CellReader:
-    words = frozenset(word.strip().lower() for word in options.na)
-    return CellReader(str(path), lines, options.decimal, missing_words=words)
-
-
 @dataclass
 class Sheet:
-    """Named columns of cells, which are parsed only when they are asked for."""
+    """Named columns, which are interpreted only when they are asked for.
+
+    An unnamed first column has the name "", and is not among the `names`.
+    """
 
     path: Path
-    cells: dict[str, Any]
-    reader: CellReader
+    options: ReadOptions
+    columns: dict[str, Cells]
+    #: Each row's line in the file.
+    lines: Array
+    #: Reads some columns again, as they are written.
+    reread: Callable[[Sequence[str]], list[list[str]]]
+    #: The words with which this file marks gaps, even among other words.
+    gap_words: set[str]
     notes: list[str] = field(default_factory=list)
-    #: An unnamed first column.
-    row_labels: Sequence[Any] | None = None
-    #: Reads a column again as text, where it was parsed as numbers at once.
-    reread: Callable[[str], Sequence[str]] | None = None
+    #: Which of the rows that were read are runs.
+    rows: Any = field(default_factory=lambda: slice(None))
 
     @property
     def names(self) -> list[str]:
-        return list(self.cells)
+        return [name for name in self.columns if name]
 
     @property
     def n_rows(self) -> int:
-        return len(next(iter(self.cells.values()), ()))
+        return len(self.lines)
+
+    @property
+    def row_labels(self) -> list[str] | None:
+        return self.texts("") if "" in self.columns else None
 
     def no_column(self, name: str, purpose: str) -> ValueError:
-        lowered = {known.lower(): known for known in self.cells}
+        lowered = {known.lower(): known for known in self.names}
         close = get_close_matches(name.lower(), lowered, 1, 0.5)
-        hint = f"It has {first_few(self.cells, 10)}."
-        hint = f"Did you mean {lowered[close[0]]!r}?" if close else hint
+        hint = f"It has {first_few(self.names, 10)}."
+        if close:
+            hint = f"Did you mean {lowered[close[0]]!r}?"
         return ValueError(f"{self.path} has no column {name!r}, which {purpose} needs. {hint}")
 
-    def check_names(self, names: Iterable[str], purpose: str) -> None:
-        for name in names:
-            if name not in self.cells:
-                raise self.no_column(name, purpose)
-
-    def find(self, words: Iterable[str], flag: str) -> list[str]:
+    def find(self, words: Iterable[str], purpose: str, *, patterns: bool = True) -> list[str]:
         """The columns that these names or patterns stand for."""
         found = []
         for word in words:
-            if not (names := matching(word, self.cells)):
-                raise self.no_column(word, flag)
+            names = matching(word, self.names, patterns=patterns)
+            if not names:
+                raise self.no_column(word, purpose)
             found += names
         return list(dict.fromkeys(found))
 
-    def texts(self, name: str) -> Sequence[Any]:
-        """A column's cells as they are written."""
-        cells = self.cells[name]
-        return self.reread(name) if self.reread and isinstance(cells, np.ndarray) else cells
+    def as_written(self, names: Sequence[str]) -> list[list[str]]:
+        """The cells of several columns exactly as they are written, from one pass over the file."""
+        return [np.array(cells, dtype=object)[self.rows].tolist() for cells in self.reread(names)]
+
+    def texts(self, name: str) -> list[str]:
+        """A column's cells as text."""
+        if self.columns[name].is_numeric:
+            return list(map(clean_text, self.as_written([name])[0]))
+        words, codes = self.coded(name)
+        return [words[code] for code in codes.tolist()]
+
+    def coded(self, name: str) -> tuple[list[str], Array]:
+        """A column's cells that are no plain numbers, and each row's place among them, or 0."""
+        cells = self.columns[name]
+        return list(map(clean_text, cells.words)), np.concatenate(cells.codes)[self.rows]
+
+    def numbers(self, name: str) -> tuple[Array, dict[str, Quantity | None]]:
+        """A column's numbers, with NaN for all else; and what each word that is no gap holds."""
+        cells = self.columns[name]
+        values = np.concatenate(cells.numbers)[self.rows]
+        if len(cells.words) == 1:
+            return self._without_markers(values), {}
+        words, codes = self.coded(name)
+        markers = {word.strip().lower() for word in self.options.na}
+        used = [words[code] for code in np.flatnonzero(np.bincount(codes, minlength=1))]
+        used = [word for word in used if not is_gap(word) and word.lower() not in markers]
+        marks = decimal_marks(used) if cells.decimal is None else {cells.decimal}
+        mark = marks.pop() if len(marks) == 1 else None
+        parsed = {word: _parse(word, mark) for word in used}
+        by_code = np.array([(parsed.get(word) or (np.nan,))[0] for word in words])
+        return self._without_markers(np.where(codes > 0, by_code[codes], values)), parsed
+
+    def _without_markers(self, values: Array) -> Array:
+        """The numbers, with NaN for those that the user named as missing."""
+        parsed = (parse_number(word, self.options.decimal or ".") for word in self.options.na)
+        markers = np.array([marker.value for marker in parsed if marker and not marker.unit])
+        if not len(markers) or values.dtype.kind == "b":
+            return values
+        with np.errstate(over="ignore"):  # A file of single precision has rounded the marker too.
+            rounded = markers.astype(np.float32)
+        is_marked = np.isin(values, [*markers, *rounded[np.isfinite(rounded)]])
+        return np.where(is_marked, np.nan, values)
+
+    def _error(self, name: str, word: str, problem: str) -> ValueError:
+        line = self.lines[self.texts(name).index(word)]
+        if word.startswith(UNREADABLE):
+            return ValueError(f"On line {line} of {self.path}, column {name!r} holds {word[1:]}")
+        shown = word if len(word) <= 60 else f"{word[:60]}..."
+        return ValueError(f"Column {name!r} of {self.path} has {shown!r} on line {line}, {problem}")
 
     def column(self, name: str, *, categorical: bool = False, is_input: bool = False) -> Array:
-        cells = self.texts(name) if categorical else self.cells[name]
-        if isinstance(cells, np.ndarray) and cells.dtype.kind != "O" and not categorical:
-            return self.reader.without_markers(cells) if cells.dtype.kind in "iuf" else cells
-        if isinstance(cells, CodedText):
-            if not re.search(r"\d", "".join(cells.words)):  # so how often each occurs has no say
-                with suppress(ValueError):
-                    few = replace(self, cells={name: cells.words}, reread=None)
-                    return few.column(name, categorical=categorical, is_input=is_input)[cells.codes]
-            cells = list(cells)
-        if Unreadable in (kinds := list(map(type, cells))):
-            row = kinds.index(Unreadable)
-            raise ValueError(
-                f"On line {self.reader.lines[row]} of {self.path}, column {name!r} holds "
-                + cells[row]
-            )
-        values = (
-            self.reader.categories(cells, declared=True)
-            if categorical
-            else self.reader.read(name, cells, self.notes, is_input)
-        )
-        if values.dtype.kind == "O" and not categorical and "NA" in cells:
-            self.notes.append(
-                f"NA in {name!r} is read as missing. If it is a category, pass --categorical "
-                f"{name!r}."
-            )
-        if values.dtype.kind == "O" and (alike := lookalikes(values)):
-            self.notes.append(f"In {name!r}, {first_few(alike)} count as different categories.")
+        """Numbers with NaN for gaps, or else text with None for gaps."""
+        for word in self.columns[name].words:
+            if word.startswith(UNREADABLE):
+                raise self._error(name, word, "")
+        if categorical:
+            return self._categories(name, self.gap_words - {"NA"})
+        values, parsed = self.numbers(name)
+        if len(self.columns[name].words) == 1:
+            return values
+        if self._holds_levels(name, values, parsed, is_input):
+            return self._levels(name, is_input)
+        self._check_numbers(name, values, parsed)
         return values
 
+    def _holds_levels(
+        self, name: str, values: Array, parsed: dict[str, Quantity | None], is_input: bool
+    ) -> bool:
+        """Whether a column that is not all plain numbers is a factor."""
+        words, codes = self.coded(name)
+        counts = dict(zip(words, np.bincount(codes, minlength=len(words)), strict=True))
+        others = [word for word, number in parsed.items() if number is None]
+        numbers = values[~np.isnan(values)]
+        n_distinct, n_others = len(np.unique(numbers)), sum(counts[word] for word in others)
+        n_levels = n_distinct + len(others)
+        is_few = n_levels <= FEW_LEVELS and 2 * n_levels <= len(numbers) + n_others
+        if others and all(map(is_number, others)) and not self.columns[name].decimal:
+            return False  # These wait for their decimal mark.
+        if len(numbers) < n_others and n_distinct <= FEW_LEVELS:
+            measured = [w for w in others if _FRACTION.match(w) or DATE.fullmatch(w)]
+            is_measured = 2 * len(measured) > len(others) and 2 * len(others) > n_others
+            if is_measured and (len(others) > FEW_LEVELS or DATE.fullmatch(measured[0])):
+                return False
+            # Beside numbers, a single word in an output marks a failure.
+            return is_input or not len(numbers) or len(others) > 1
+        if not len(numbers):
+            return not all(GAP.fullmatch(word) for word in words) or len(set(words)) > 2
+        units = self._units(values, codes, parsed)
+        if len(units) > 1 and not others and not re.search("[%$€£¥₹]", "".join(units)):
+            return len(parsed) + ("" in units) * n_distinct <= FEW_LEVELS  # Such as 1a and 1b.
+        if not is_input or n_distinct > FEW_LEVELS:
+            return False
+        if any(word.lower() == "none" and word not in self.options.na for word in words):
+            return True  # None is usually a setting.
+        if parsed and all(re.fullmatch(r"\(.+,.*\)", word) for word in parsed):
+            return len(parsed) <= FEW_LEVELS and not all(word[-2] == "," for word in parsed)
+        if others:
+            return is_few and all(counts[word] > 1 for word in others)
+        return is_few and n_distinct < len(parsed) and len(units) == 1  # Such as "01" and "1".
 
-def _as_key(cell: Any) -> Any:
-    if isinstance(cell, int) or (isinstance(cell, str) and cell.strip().isdecimal()):
-        return int(cell)  # a float would round a long one
+    @staticmethod
+    def _units(values: Array, codes: Array, parsed: dict[str, Quantity | None]) -> dict[str, str]:
+        """Each unit in a column, with a cell that has it. Zero needs none."""
+        units = {n.unit: word for word, n in parsed.items() if n and (n.unit or n.value)}
+        if np.any((codes == 0) & (values != 0) & ~np.isnan(values)):
+            units.setdefault("", "")
+        if units.keys() & set("$€£¥₹"):  # Accountants give the currency in some rows only.
+            units.pop("", None)
+        return units
+
+    def _check_numbers(self, name: str, values: Array, parsed: dict[str, Quantity | None]) -> None:
+        """Refuse a column of numbers that has anything else, or several units."""
+        as_labels = f"pass --categorical {name!r}."
+        others = [word for word, number in parsed.items() if number is None]
+        if others:
+            word = others[0]
+            if is_number(word):
+                problem = (
+                    "and the file does not show which is its decimal mark. Pass --decimal , or "
+                    f"--decimal . If the values are labels, {as_labels}"
+                )
+            elif DATE.fullmatch(word):
+                problem = f"which is a date or time. Pass --exclude {name!r}, or {as_labels}"
+            elif np.isnan(values).all():
+                problem = f"which is no plain number. Pass --exclude {name!r}, or {as_labels}"
+            else:
+                problem = (
+                    f"among numbers. Correct it, pass --na {word[:60]!r} if it marks a missing "
+                    f"value, or {as_labels}"
+                )
+            raise self._error(name, word, problem)
+        units = self._units(values, self.coded(name)[1], parsed)
+        if len(units) > 1:
+            unit, other = sorted(units, key=lambda unit: unit == "")[:2]
+            among = f"values in {other}" if other else "values with no unit"
+            problem = f"among {among}. Convert them to one unit, or {as_labels}"
+            raise self._error(name, units[unit], problem)
+        if any(units):
+            self.note(f"The values of {name!r} are read as numbers, in {next(iter(units))}.")
+        if any(re.fullmatch(r"\W?\([^,]+\)|.+-", word) for word in parsed):
+            self.note(f"In {name!r}, numbers such as (1.5) or 1.5- are read as negative.")
+
+    def _levels(self, name: str, is_input: bool) -> Array:
+        """The categories of a column that the user has said nothing about."""
+        values = self._categories(name, self.gap_words)
+        levels = set(values) - {None}
+        for word in sorted(level for level in levels if re.fullmatch("#?N/?A|NaN|nan", level)):
+            if not is_input:
+                raise self._error(
+                    name,
+                    word,
+                    f"which may be a class or a missing value. Pass --na {word!r} or "
+                    f"--categorical {name!r}.",
+                )
+            self.note(f"In {name!r}, {word} is a category. If it is missing, pass --na {word!r}.")
+        for word in sorted(self.gap_words.intersection(self.columns[name].words)):
+            self.note(
+                f"In {name!r}, {word} is read as missing, as elsewhere in the file. If it is a "
+                f"category, pass --categorical {name!r}."
+            )
+        if any(map(is_number, levels)):
+            self.note(f"The values of {name!r} count as categories: {first_few(sorted(levels))}.")
+        spellings: dict[str, str] = {}
+        for level in sorted(levels):
+            alike = spellings.setdefault(unicodedata.normalize("NFKC", level).casefold(), level)
+            if alike != level:
+                self.note(f"In {name!r}, {alike!r} and {level!r} count as different categories.")
+                break
+        return values
+
+    def _categories(self, name: str, gap_words: set[str]) -> Array:
+        if self.columns[name].is_numeric:
+            words, codes = np.unique(np.array(self.texts(name), dtype=object), return_inverse=True)
+        else:
+            words, codes = self.coded(name)  # type: ignore[assignment]
+        gaps = {"", *gap_words, *map(str.strip, self.options.na)}
+        if all(word.lower() in ("true", "false") for word in set(words) - gaps):
+            words = np.array([word if word in gaps else word.lower() for word in words], object)
+        return np.array([None if word in gaps else word for word in words], dtype=object)[codes]
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+def _parse(word: str, mark: str | None) -> Quantity | None:
+    """With no known decimal mark, a number must be the same under both."""
+    if mark is not None:
+        return parse_number(word, mark)
+    number = parse_number(word, ".")
+    return number if repr(number) == repr(parse_number(word, ",")) else None
+
+
+def _as_key(cell: str) -> Any:
+    if cell.isdecimal():
+        return int(cell)  # A float would round a long one.
     try:
         number = float(cell)
-    except (TypeError, ValueError):
-        return None if cell is None else tidy(cell) or None
-    return None if number != number else int(number) if number.is_integer() else number
+    except ValueError:
+        return cell or None
+    if np.isnan(number):
+        return None
+    return int(number) if number.is_integer() else number
 
 
-def as_keys(cells: Sequence[Any]) -> list[Any]:
-    """Labels of rows, in which 7, "007" and 7.0 are one, and a blank is None."""
-    return list(map(_as_key, cells.tolist() if isinstance(cells, np.ndarray) else cells))
+def as_keys(cells: Sequence[str]) -> list[Any]:
+    """Labels of rows, in which "7", "007" and "7.0" are one, and a blank is None."""
+    return list(map(_as_key, cells))

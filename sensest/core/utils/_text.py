@@ -1,0 +1,34 @@
+"""Turn the bytes of users' files into text."""
+
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import TextIO
+
+# Other legacy encodings cannot be told from Windows' in a table of few words.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_SAMPLE_BYTES = 2**20
+
+
+def encoding_of(data: bytes) -> str | None:
+    """The encoding of some bytes, or None if they are not text."""
+    import chardet
+
+    return chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=_SAMPLE_BYTES)["encoding"]
+
+
+def open_text(path: Path, encoding: str | None = None) -> TextIO:
+    """Open a file of any size as text. Raises `UnicodeError` if it holds none."""
+    if encoding is None:
+        with path.open("rb") as file:
+            # Plain ASCII is the same in most encodings, so the sample is the first part with more.
+            parts = iter(partial(file.read, _SAMPLE_BYTES), b"")
+            first = next(parts, b"")
+            sample = next((part for part in chain([first], parts) if not part.isascii()), first)
+        encoding = encoding_of(sample)
+    if encoding is None:
+        raise UnicodeError(f"{path} is not text. Save it as UTF-8.")
+    try:
+        return path.open(encoding=encoding)
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1250.") from None
