@@ -31,6 +31,7 @@ from ..files import (
     read_design_file,
     read_inputs,
     read_sheet,
+    repeated_inputs,
     run_ids,
     write_runs,
 )
@@ -117,10 +118,7 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
         named = targets_of(sheet, args.target, others) if results is sheet else []
         names = [n for n in sheet.names if n not in others + named and not is_counter(sheet, n)]
         marginals = dict.fromkeys(names)
-    others += map(column_of, marginals)
-    copies = spellings(map(column_of, marginals), results.names)
-    if len(copies) == len(marginals):  # One name alone may be an output t beside an input T.
-        others += copies.values()
+    others += repeated_inputs(results, marginals).values()
     targets = targets_of(results, args.target, others)
     ids, inputs = read_design_file(sheet, marginals, key)
     notes = []

@@ -2,7 +2,7 @@
 
 from ._counters import counter_values, is_counter, is_id
 from ._inputs import read_inputs
-from ._joining import compare_inputs, join_results
+from ._joining import compare_inputs, join_results, repeated_inputs
 from ._pairing import by_position, pair_rows
 from ._runs import (
     RUN_ID,

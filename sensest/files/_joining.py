@@ -1,6 +1,6 @@
 """Join results to the rows that were run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ..core import Array, first_few
 from ._pairing import counting_doubt
 from ._runs import column_of, input_column
-from .tables import Sheet
+from .tables import Sheet, folded
 
 # How far a repeated input may be from the design's. A judgement: loose enough for a solver that
 # prints few digits, and tight enough to tell another design.
@@ -30,23 +30,38 @@ def _differences(results: Sheet, name: str, marginal: Any, planned: Array) -> tu
     return clear, (gaps > 1e-6 * (sizes + np.ptp(planned))) & has_all_digits
 
 
+def repeated_inputs(results: Sheet, inputs: Collection[str]) -> dict[str, str]:
+    """The results' name for each input that they repeat.
+
+    Another letter case counts only if all are there, as an output t may go with an input T.
+    """
+    names = {folded(name): name for name in results.names}
+    exact = {name: column_of(name) for name in inputs if column_of(name) in results.names}
+    if all(folded(name) in names for name in inputs):
+        return {name: names[folded(name)] for name in inputs} | exact
+    return exact
+
+
 def compare_inputs(
     results: Sheet, marginals: Mapping[str, Any], planned: Mapping[str, Array], ids: Array
 ) -> list[str]:
     """Results that repeat the inputs show whether they belong to this design."""
     remedy, moved = "Pass the design from which these results were made.", []
-    for name in (name for name in marginals if column_of(name) in results.names):
+    for name in repeated_inputs(results, marginals):
         clear, slight = _differences(results, name, marginals[name], planned[name])
         if clear.any():
             raise ValueError(
                 f"Run {ids[clear][0]} has another {name!r} in {results.path} than in the design. "
                 + remedy
             )
-        moved += [name] * bool(slight.any())
+        if slight.any():
+            moved.append(name)
+    if not moved:
+        return []
     return [
         f"The results were run with slightly other values of {first_few(moved)} than the design "
         f"has, so the design may have changed since. {remedy}"
-    ] * bool(moved)
+    ]
 
 
 def join_results(

@@ -133,9 +133,10 @@ def read_design_text(path: Path, options: ReadOptions) -> DesignText:
 def _for_a_program(sheet: Sheet, name: str, cells: list[str]) -> list[str]:
     """A design's column as it is written, less what a spreadsheet may have done to it."""
     column, levels = sheet.columns[name], set(cells)
-    is_plain = column.decimal != "," and len(column.words) == 1
-    if column.is_numeric and not is_plain and (column.decimal == "," or len(levels) > FEW_LEVELS):
-        if (values := sheet.column(name, is_input=True)).dtype.kind == "f":
+    is_dressed = column.is_numeric and len(column.words) > 1 and len(levels) > FEW_LEVELS
+    if is_dressed or (column.is_numeric and column.decimal == ","):
+        values = sheet.column(name, is_input=True)
+        if values.dtype.kind == "f":
             return list(map(str, values.tolist()))
     cleaned = {level: clean_text(level) for level in levels}
     return [cleaned[cell] for cell in cells] if len(set(cleaned.values())) == len(levels) else cells

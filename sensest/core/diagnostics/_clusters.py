@@ -129,7 +129,7 @@ def _followers(columns: Array, leader: int, chances: Array) -> tuple[Array, bool
         return None
     smooth = np.clip(_SMOOTH_SHARE * len(firsts), *_SMOOTH_STEPS)
     # Columns that are all smooth functions of one were computed from it.
-    peers = [j for j in np.flatnonzero(follows) if len(np.unique(points[j])) == len(firsts)]
+    peers = [int(j) for j in np.flatnonzero(follows) if len(np.unique(points[j])) == len(firsts)]
     for source in [leader, *peers[:_LEADERS]]:
         others = np.setdiff1d([leader, *np.flatnonzero(follows)], source)
         unrelated = [j for j in others if _roughness(points[source], points[j]) > smooth]

@@ -7,7 +7,7 @@ from typing import TextIO
 
 # Other legacy encodings cannot be told from Windows' in a table of few words.
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-_SAMPLE_BYTES = 2**20
+_SAMPLE_BYTES = 2**16
 
 
 def encoding_of(data: bytes) -> str | None:

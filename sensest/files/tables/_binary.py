@@ -69,8 +69,8 @@ def _plain(column: Any) -> Any:
     if pa.types.is_nested(column.type):
         values = column.to_pylist()
         if all(isinstance(value, list) and len(value) == 1 for value in values):
-            return _plain(pa.array([value for (value,) in values]))
-        return pa.array([_NESTED] * len(values))
+            return _plain(pa.chunked_array([[value for (value,) in values]]))
+        return pa.chunked_array([[_NESTED] * len(values)])
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return column
     if pa.types.is_boolean(column.type) and not column.null_count:
@@ -78,7 +78,9 @@ def _plain(column: Any) -> Any:
     try:
         return column.cast("string")
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return pa.array([None if v is None else str(v) for v in column.to_pylist()], "string")
+        return pa.chunked_array(
+            [[v if v is None else str(v) for v in column.to_pylist()]], "string"
+        )
 
 
 def parquet_columns(path: Path) -> list[tuple[str, Any]]:
@@ -91,7 +93,7 @@ def parquet_columns(path: Path) -> list[tuple[str, Any]]:
     except pa.ArrowException as error:
         raise ValueError(f"{path} is not readable as Parquet ({error}). Save it again.") from None
     columns = [
-        ("" if name.startswith("__index_level_") else name, _plain(column.combine_chunks()))
+        ("" if name.startswith("__index_level_") else name, _plain(column))
         for name, column in zip(table.column_names, table.columns, strict=True)
     ]
     columns.sort(key=lambda column: column[0] != "")
@@ -99,5 +101,5 @@ def parquet_columns(path: Path) -> list[tuple[str, Any]]:
         if isinstance(index, dict):  # A range is stored as its ends.
             labels = range(index["start"], index["stop"], index["step"])
             if len(labels) == len(table) and (index["name"] or labels != range(len(table))):
-                columns.insert(0, (str(index["name"] or ""), pa.array(labels)))
+                columns.insert(0, (str(index["name"] or ""), pa.chunked_array([labels])))
     return columns

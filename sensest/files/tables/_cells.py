@@ -36,14 +36,14 @@ class Cells:
             digits = pc.replace_substring(pc.replace_substring(text, ".", "_"), ",", ".")
         try:
             numbers = digits.cast("float64" if self.decimal else "int64")
-            values = numbers.to_numpy(zero_copy_only=False).astype(float, copy=False)
+            values = numbers.to_numpy().astype(float, copy=False)
             if np.count_nonzero(np.isnan(values)) == text.null_count:
                 return values, None
         except pa.ArrowInvalid:
             pass
         digits = pc.ascii_trim_whitespace(digits)
         is_plain = pc.match_substring_regex(digits, _PLAIN["." if self.decimal else None])
-        values = pc.if_else(is_plain, digits, None).cast("float64").to_numpy(zero_copy_only=False)
+        values = pc.if_else(is_plain, digits, None).cast("float64").to_numpy()
         return values, pc.if_else(is_plain, None, text)
 
     def add(self, numbers: Array, words: Any = None) -> None:
@@ -52,6 +52,12 @@ class Cells:
         if words is None:
             self.codes.append(np.broadcast_to(np.int32(0), len(numbers)))
             return
-        coded = words.fill_null("").dictionary_encode()
+        coded = words.fill_null("").combine_chunks().dictionary_encode()
         known = [self.words.setdefault(w, len(self.words)) for w in coded.dictionary.to_pylist()]
         self.codes.append(np.array(known, dtype=np.int32)[coded.indices.to_numpy()])
+
+    def all_numbers(self) -> Array:
+        """The plain numbers of all rows, with NaN for the other cells."""
+        if len(self.numbers) > 1:
+            self.numbers = [np.concatenate(self.numbers)]
+        return self.numbers[0]

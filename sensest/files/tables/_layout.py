@@ -12,8 +12,8 @@ from ._text import Row, usual_width
 # So many rows of numbers are runs. Fewer may belong to a title.
 _FEWEST_RUNS = 3
 _MOST_UNIT_ROWS = 5
-# The kinds of the columns are read from so many rows.
-_SAMPLED_ROWS = 30
+# A column's kind is read from so many rows, and a row's from so many columns.
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 30, 20
 
 
 def _n_filled(cells: Sequence[str]) -> int:
@@ -65,19 +65,25 @@ class Layout:
 
     def _count(self, cells: Sequence[str]) -> tuple[int, int]:
         """The numbers and the words that a row has where the runs have numbers."""
-        values = [cells[j] for j in self.numeric[:50] if j < len(cells) and not is_gap(cells[j])]
+        values = [
+            cells[j]
+            for j in self.numeric[:_SAMPLED_COLUMNS]
+            if j < len(cells) and not is_gap(cells[j])
+        ]
         n_numbers = sum(map(is_number, values))
         return n_numbers, len(values) - n_numbers
 
     def _merit(self, cells: list[str], is_first: bool) -> tuple[int, ...] | None:
         """How much a row is like a header, if at all. Only the first may have numbers as names."""
         n_numbers, n_words = self._count(cells)
+        if self.numeric and n_words <= n_numbers and not is_first:
+            return None
         names = [cell.strip() for cell in cells if cell.strip()]
         if 2 * len(names) < self._n_used:
             return None
         if self.numeric and n_words <= n_numbers:
             is_counted = len(names) > 1 and names == list(map(str, range(len(names))))
-            if not (is_first and (n_words or is_counted or count_matches(self._expected, names))):
+            if not (n_words or is_counted or count_matches(self._expected, names)):
                 return None
         n_named = len(names) + (not cells[0].strip())  # An index may have no name.
         return (
@@ -147,9 +153,9 @@ class Layout:
         """A comment, a rule of dashes or a footnote: a row that could not be a run."""
         first, is_ragged = cells[0].strip(), len(cells) != self.width
         is_misplaced = 0 in self.numeric and not is_gap(first) and not is_number(first)
-        if first.startswith(("#", "%")) and not is_gap(first):
-            if is_ragged or (_n_filled(cells) == 1 and (is_misplaced or self.width > 2)):
-                return True
+        is_alone = _n_filled(cells) == 1 and (is_misplaced or self.width > 2)
+        if first.startswith(("#", "%")) and not is_gap(first) and (is_ragged or is_alone):
+            return True
         if self.width == 1 or not self.numeric:
             return False
         if all(re.fullmatch("(--+|==+)?", cell.strip()) for cell in cells):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import NamedTuple
 
 #: These mean "no value" among numbers, in any letter case. Among words they may be categories.
@@ -21,6 +20,7 @@ _WRAPPED = re.compile(
 )
 # An accountant's negative numbers: (1.5), $(1.5) and 1.5-.
 _OWED = re.compile(r"([$€£¥₹]?)\s*\(([^()+-]+)\)|([^()+-]*\d)-")
+_PLAIN = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 _NUMBER = {
     mark: re.compile(
         r"(?P<sign>[+-]?)(?P<currency>[A-Z]{0,2}[$€£¥₹] ?|[A-Z]{3} )?(?P<second_sign>-?)"
@@ -40,9 +40,10 @@ class Quantity(NamedTuple):
     unit: str
 
 
-@lru_cache(maxsize=2**16)
 def parse_number(cell: str, decimal: str) -> Quantity | None:
     """The number in a cell that has this decimal mark, or None if the cell holds none."""
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return Quantity(float(cell), "")
     text = cell.strip().replace("\N{MINUS SIGN}", "-")
     if found := _WRAPPED.fullmatch(text):
         text, decimal = found[1], "."
@@ -63,7 +64,7 @@ def parse_number(cell: str, decimal: str) -> Quantity | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell holds a number under either decimal mark."""
-    return any(parse_number(cell, mark) for mark in ".,")
+    return bool(_PLAIN.fullmatch(cell) or parse_number(cell, ".") or parse_number(cell, ","))
 
 
 def is_gap(cell: str) -> bool:

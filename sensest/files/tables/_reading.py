@@ -29,6 +29,8 @@ from ._text import (
     usual_width,
 )
 
+# So many different cells of a column are searched for its decimal mark.
+_SAMPLED_CELLS = 30
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 
 
@@ -78,7 +80,10 @@ def _unpacked(grid: _Grid, options: ReadOptions) -> _Grid:
 def _decimal_marks(runs: list[Row], layout: Layout, grid: _Grid) -> list[str | None]:
     """Each column's decimal mark as its first cells show it, or else as the file's do."""
     columns = [list(dict.fromkeys(cells[j] for _, cells in runs)) for j in range(layout.width)]
-    shown = [decimal_marks(c[:50]) if j in layout.numeric else set() for j, c in enumerate(columns)]
+    shown = [
+        decimal_marks(c[:_SAMPLED_CELLS]) if j in layout.numeric else set()
+        for j, c in enumerate(columns)
+    ]
     for cells, own in zip(columns, shown, strict=True):
         # Between commas, a few levels such as "64,32" may be labels, and so show nothing.
         if grid.delimiter in ("", ",") and len(cells) <= min(len(runs) / 2, FEW_LEVELS):
@@ -107,7 +112,7 @@ def _blocks_of_runs(
         runs = list(layout.runs(rows))
         texts = [[cells[j] or None for _, cells in runs] for j in range(layout.width)]
         lines = np.array([line for line, _ in runs], dtype=int)
-        block = Block(lines, [pa.array(cells, "string") for cells in texts], [])
+        block = Block(lines, [pa.chunked_array([cells], pa.string()) for cells in texts], [])
         return block, parsed(block)
 
     layout.restart()
@@ -177,9 +182,7 @@ def _parquet_sheet(path: Path, options: ReadOptions) -> Sheet:
     columns = []
     for _, column in named:
         cells = Cells(column.type != "string", options.decimal or ".")
-        cells.add(
-            *((column.to_numpy(zero_copy_only=False),) if cells.is_numeric else cells.parse(column))
-        )
+        cells.add(*((column.to_numpy(),) if cells.is_numeric else cells.parse(column)))
         columns.append(cells)
 
     def read_texts(places: list[int]) -> list[list[str]]:
@@ -285,5 +288,7 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
     is_summary = summary_rows(sheet)
     if is_summary.any():
         _note_left_out(sheet, sheet.lines[is_summary], "totals or statistics")
-        sheet.rows, sheet.lines = ~is_summary, sheet.lines[~is_summary]
+        first = int(is_summary.argmax())
+        sheet.rows = slice(first) if is_summary[first:].all() else ~is_summary
+        sheet.lines = sheet.lines[sheet.rows]
     return sheet

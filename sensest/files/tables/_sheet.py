@@ -104,7 +104,7 @@ class Sheet:
     def numbers(self, name: str) -> tuple[Array, dict[str, Quantity | None]]:
         """A column's numbers, with NaN for all else; and what each word that is no gap holds."""
         cells = self.columns[name]
-        values = np.concatenate(cells.numbers)[self.rows]
+        values = cells.all_numbers()[self.rows]
         if len(cells.words) == 1:
             return self._without_markers(values), {}
         words, codes = self.coded(name)
@@ -230,7 +230,7 @@ class Sheet:
     def _levels(self, name: str, is_input: bool) -> Array:
         """The categories of a column that the user has said nothing about."""
         values = self._categories(name, self.gap_words)
-        levels = set(values) - {None}
+        levels = set(values.tolist()) - {None}
         for word in sorted(level for level in levels if re.fullmatch("#?N/?A|NaN|nan", level)):
             if not is_input:
                 raise self._error(

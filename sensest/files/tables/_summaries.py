@@ -40,26 +40,27 @@ def _chance(columns: list[Array], row: int, is_run: Array, kind: str) -> float:
     """The chance that a run is as near to statistics of the others, or 1 if the row is not."""
     chance = 1.0
     for values in columns:
-        value, runs = values[row], values[is_run]
-        runs = runs[np.isfinite(runs)]
+        value, runs = values[row], values[is_run & np.isfinite(values)]
         if not np.isfinite(value) or len(runs) < 2 or value == runs[-1] + 1 == runs[0] + len(runs):
             continue  # A counter may go on counting.
         rounding = min(map(_last_digit, runs[:20]))
         own = (_last_digit(value) if value else rounding) / 2 + 1e-6 * abs(value)
-        windows = (
-            (statistic, own + rounding * gain) for statistic, gain in _statistics(runs, kind)
-        )
-        window = next((size for statistic, size in windows if abs(value - statistic) <= size), None)
-        if window is None:
+        for statistic, gain in _statistics(runs, kind):
+            window = own + rounding * gain
+            if abs(value - statistic) <= window:
+                break
+        else:
             return 1.0
-        scale = max(np.ptp(runs), abs(value - runs.mean()), 2 * window)
-        chance *= max(2 * window / scale, np.mean(abs(runs - value) <= window))
+        if chance >= _CHANCE:
+            scale = max(np.ptp(runs), abs(value - runs.mean()), 2 * window)
+            chance *= max(2 * window / scale, np.mean(abs(runs - value) <= window))
     return chance
 
 
 def _labelled_rows(sheet: Sheet) -> tuple[dict[int, str], set[int]]:
     """The rows with a label such as Total, and those where it stands in place of a run's number."""
-    labels, unnumbered = {}, set()
+    labels: dict[int, str] = {}
+    unnumbered = set()
     for name, cells in sheet.columns.items():
         if not any(_LABEL.fullmatch(word.strip(" :.")) for word in cells.words):
             continue

@@ -87,7 +87,8 @@ def split(text: str, delimiter: str, width: int, first_line: int, *, strict: boo
             check_utf8=False,
         ),
     )
-    n_rows, continued = len(table) + len(ragged), []
+    n_rows = len(table) + len(ragged)
+    continued: list[int] = []
     if '"' in text and n_rows < text.count("\n"):
         for further, is_closed in _quoted_line_breaks(text, delimiter):
             if strict and not is_closed:
@@ -101,7 +102,7 @@ def split(text: str, delimiter: str, width: int, first_line: int, *, strict: boo
         own_lines = [lines[row.number - 1] for row in alike][: len(block.lines)]
         others += Block(own_lines, block.columns, []).rows()
     lines = np.delete(lines, [row.number - 1 for row in ragged])
-    return Block(lines, [column.combine_chunks() for column in table.columns], others)
+    return Block(lines, table.columns, others)
 
 
 def pieces(file: TextIO, notes: list[str]) -> Iterator[str]:
@@ -110,7 +111,7 @@ def pieces(file: TextIO, notes: list[str]) -> Iterator[str]:
     is_appended_to = text.startswith("run_id,")
     while text:
         parts = [text, file.readline()]
-        n_quotes = text.count('"') + parts[1].count('"')
+        n_quotes = sum(part.count('"') for part in parts if '"' in part)
         while n_quotes % 2 and parts[-1]:
             parts.append(file.readline())
             n_quotes += parts[-1].count('"')
@@ -173,10 +174,8 @@ def choose_delimiter(text: str, expected: Sequence[str], marks: str) -> str:
         regular = [cells for _, cells in rows if len(cells) == width]
         numeric = [j for j, cell in enumerate(regular[-1][:50]) if _is_bare_number(cell, marks)]
         upper = regular[: 1 + len(regular) // 2]
-        has_header = len(rows[0][1]) == width or any(
-            numeric and not any(_is_bare_number(cells[j], marks) for j in numeric)
-            for cells in upper
-        )
+        is_words = (not any(_is_bare_number(cells[j], marks) for j in numeric) for cells in upper)
+        has_header = len(rows[0][1]) == width or (bool(numeric) and any(is_words))
         last = [cell for _, cells in rows[-20:] if len(cells) == width for cell in cells[:50]]
         return (
             max(count_matches(expected, cells) for cells in upper[:20]),
