@@ -345,7 +345,7 @@ class Results:
         warn("edited_results", f"{reason} The file as you saved it is kept as {copy}.")
 
     def _keep_if_cut(self, sheet: Sheet) -> None:
-        if sheet.notes:  # the reader may have left out a title or a line of totals
+        if sheet.is_trimmed:  # The reader has left out a remark or a line of totals.
             self._keep_copy(" ".join(sheet.notes))
 
     # Writing the results

@@ -30,6 +30,19 @@ LAYOUTS = {
     "0%,0,0,0\n50%,2,2,2\n100%,4,4,4\n\nTrial values,a,b,y\n" + COUNTED,
     "a table below": "Trial,a,b,y\n" + COUNTED + "\nPercentiles,a,b,y\n0%,0,0,0\n100%,4,4,4\n",
     "a unit of one": "a,b,y\n1,kg,N\n" + PLAIN,
+    "no units": "a,b,y\n-,-,-\n" + PLAIN,
+    "subtotals": "batch,a,b,y\n"
+    + "".join(
+        "".join(f"one,{a},{b},{y}\n" for a, b, y in part) + "Total,{},{},{}\n".format(*part.sum(0))
+        for part in np.split(VALUES, 2)
+    ),
+    "statistics below a blank row": f"a,b,y\n{PLAIN},,\n"
+    + "".join(f"{a:.4f},{b:.4f},{y:.4f}\n" for a, b, y in (VALUES.mean(0), VALUES.std(0))),
+    "a description below words": pd.concat(
+        [FRAME.set_axis([c + d for c in "abcdef" for d in "vwxyz"]), FRAME.describe()]
+    ).to_csv(),
+    "batches in other orders": FRAME[:9].to_csv(index=False)
+    + FRAME[9:][list("yab")].to_csv(index=False),
     "a unit like the target": "a,b,y\nm,kg,y\n" + PLAIN,
     "one cell a line": "".join(f'"{line}"\n' for line in ("a,b,y\n" + PLAIN).splitlines()),
     "statistics below": "run,a,b,y\n" + COUNTED + "Mean,2,2,2\nStd. dev.,1,1,1\nExported today\n",
@@ -88,6 +101,57 @@ def test_what_only_looks_like_a_total_or_a_unit_stays(tmp_path):
 def test_numbers_that_cannot_be_read_never_become_classes(text, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(tmp_path / "runs.txt", text).column("y")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b,y\n" + PLAIN + "{},{},{}".format(*VALUES.mean(0)), "Line 32 .* means"),
+        ("k,a,y\n" + lines("ok,{},{}") + "Total,70,80\n", "Line 32 .* not the sum"),
+        ("a,b,y\n" + PLAIN + "a,c,y\n" + PLAIN, "Line 32 .* second table"),
+        ("a,y\n" + lines("{},{}%") + "1,5\n", "line 2, among values with no unit"),
+        ("a,y\n" + lines("{},${}") + "1,€5\n", "one unit"),
+        ("a,y\n" + "1,5%\n2,5\n" * 5, "one unit"),
+        ('a,y\n1.5,"open\n' + lines("{},ok") + '2.5,"shut\n', "line 2 has a broken quotation"),
+    ],
+)
+def test_where_two_readings_differ_the_line_is_named(text, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "runs.csv", text, expected=["y"]).column("y")
+
+
+def test_runs_that_look_like_a_header_or_like_statistics_stay(tmp_path):
+    frame = FRAME.assign(depth=["2", "3", "None"] * 10, scaled=["N", "Y", "y"] * 10)
+    frame.insert(0, "pooling", ["none"] * 26 + ["mean", "median", "min", "max"])
+    sheet = read(tmp_path / "runs.csv", frame.to_csv(index=False), expected=["y"])
+    for name, values in frame.items():
+        assert_array_equal(sheet.column(name, is_input=name != "y"), values)
+
+
+def test_na_among_words_is_a_gap_where_the_file_shows_it(tmp_path):
+    def regions(text):
+        return read(tmp_path / "runs.csv", text).column("region", is_input=True).tolist()
+
+    assert regions("region,y\nNA,1\nEU,NA\nNa,3\n") == [None, "EU", "Na"]
+    assert regions('"region","y"\nNA,1\n"EU",2\n"AP",3\n') == [None, "EU", "AP"]
+    assert regions('"region","y"\n"NA",1\n"EU",NA\n"AP",3\n') == ["NA", "EU", "AP"]
+
+
+def test_merged_cells_hold_the_value_that_they_show(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["A study"], ["a", "b", "y"], [1, 10, 0.5], [None, 20, 0.7], [2, None, 0.9]]:
+        book.active.append(row)
+    for cells in ("A1:C1", "A3:A4", "B4:B5"):
+        book.active.merge_cells(cells)
+    book.save(path := tmp_path / "runs.xlsx")
+    assert_array_equal([read(path).column(name) for name in "ab"], [[1, 1, 2], [10, 20, 20]])
+
+
+def test_parquet_with_binary_strings_and_reordered_rows(tmp_path):
+    frame = pd.DataFrame({"soil": [b"clay", "São".encode(), None]}, index=[2, 0, 7])
+    frame.to_parquet(path := tmp_path / "runs.parquet")
+    assert read(path).column("soil").tolist() == ["clay", "São", None]
+    assert read(path).row_labels == ["2", "0", "7"]
 
 
 def test_parquet_with_single_precision_lists_and_an_index(tmp_path):

@@ -10,15 +10,16 @@ _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
 _SAMPLE_BYTES = 2**16
 
 
-def encoding_of(data: bytes) -> str | None:
-    """The encoding of some bytes, or None if they are not text."""
+def encoding_of(data: bytes) -> str:
+    """The encoding of some bytes. Control characters leave chardet undecided, and mean UTF-8."""
     import chardet
 
-    return chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=_SAMPLE_BYTES)["encoding"]
+    found = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=_SAMPLE_BYTES)
+    return found["encoding"] or "utf-8"
 
 
 def open_text(path: Path, encoding: str | None = None) -> TextIO:
-    """Open a file of any size as text. Raises `UnicodeError` if it holds none."""
+    """Open a file of any size as text."""
     if encoding is None:
         with path.open("rb") as file:
             # Plain ASCII is the same in most encodings, so the sample is the first part with more.
@@ -26,8 +27,6 @@ def open_text(path: Path, encoding: str | None = None) -> TextIO:
             first = next(parts, b"")
             sample = next((part for part in chain([first], parts) if not part.isascii()), first)
         encoding = encoding_of(sample)
-    if encoding is None:
-        raise UnicodeError(f"{path} is not text. Save it as UTF-8.")
     try:
         return path.open(encoding=encoding)
     except LookupError:

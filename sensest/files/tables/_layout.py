@@ -158,7 +158,7 @@ class Layout:
             return True
         if self.width == 1 or not self.numeric:
             return False
-        if all(re.fullmatch("(--+|==+)?", cell.strip()) for cell in cells):
+        if all(re.fullmatch("-*|=*", cell.strip()) for cell in cells):
             return True
         if is_ragged:
             return is_misplaced or not any(map(is_number, cells))

@@ -27,7 +27,7 @@ _NUMBER = {
         rf"(?P<digits>[1-9]\d{{0,2}}([{other} '\u2019\u00a0\u202f\u2009]\d{{3}})+([{mark}]\d*)?"
         # Fortran writes 1.0D+03, and drops the letter in 1.000-100.
         rf"|(\d+[{mark}]?\d*|[{mark}]\d+)([eEdD][+-]?\d+|(?<=[{mark}\d]\d{{3}})[+-]\d{{3}})?)"
-        r"\s*(?P<unit>([^\W\d_]|[%$€£¥₹°‰/\[(])(?:[^<>=±,;\s]| (?!\d))*)?",
+        r"\s*(?P<unit>(/?[^\W\d_]|[%$€£¥₹°‰\[(])(?:[^<>=±,;\s]| (?!\d))*)?",
     )
     for mark, other in (".,", ",.")
 }

@@ -250,6 +250,7 @@ def _labels_rows(cells: list[str]) -> bool:
 
 def _note_left_out(sheet: Sheet, lines: Any, reason: str) -> None:
     first, last, name = min(lines), max(lines), sheet.path.name
+    sheet.is_trimmed = True
     if first == last:
         sheet.note(f"Line {first} of {name} is left out, as {reason}.")
     else:

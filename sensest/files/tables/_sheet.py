@@ -18,6 +18,8 @@ from ._numbers import DATE, GAP, Quantity, decimal_marks, is_gap, is_number, par
 
 #: So many different values, if they repeat, may be a factor's levels. More are measurements.
 FEW_LEVELS = 10
+# Levels such as (64, 32) and the age group "65-" are no accountant's numbers.
+_BRACKETED = re.compile(r"\(.*\)|.+-")
 _FRACTION = re.compile(r"\W*\d+[.,]\d+(?![.,]?\d)")
 
 
@@ -52,6 +54,8 @@ class Sheet:
     #: The words with which this file marks gaps, even among other words.
     gap_words: set[str]
     notes: list[str] = field(default_factory=list)
+    #: Whether any line below the header was left out.
+    is_trimmed: bool = False
     #: Which of the rows that were read are runs.
     rows: Any = field(default_factory=lambda: slice(None))
 
@@ -159,36 +163,37 @@ class Sheet:
         others = [word for word, number in parsed.items() if number is None]
         numbers = values[~np.isnan(values)]
         n_distinct, n_others = len(np.unique(numbers)), sum(counts[word] for word in others)
-        n_levels = n_distinct + len(others)
-        is_few = n_levels <= FEW_LEVELS and 2 * n_levels <= len(numbers) + n_others
+        if (
+            not len(numbers) and not others
+        ):  # All cells look like gaps, and may be levels such as "-" and "?".
+            return len(set(words)) > 2 or not all(map(GAP.fullmatch, words))
         if others and all(map(is_number, others)) and not self.columns[name].decimal:
-            return False  # These wait for their decimal mark.
-        if len(numbers) < n_others and n_distinct <= FEW_LEVELS:
+            return False  # These numbers wait for their decimal mark.
+        if n_others > len(numbers) and (n_distinct <= FEW_LEVELS or len(others) > n_distinct):
             measured = [w for w in others if _FRACTION.match(w) or DATE.fullmatch(w)]
             is_measured = 2 * len(measured) > len(others) and 2 * len(others) > n_others
             if is_measured and (len(others) > FEW_LEVELS or DATE.fullmatch(measured[0])):
                 return False
             # Beside numbers, a single word in an output marks a failure.
             return is_input or not len(numbers) or len(others) > 1
-        if not len(numbers):
-            return not all(GAP.fullmatch(word) for word in words) or len(set(words)) > 2
+        if max(n_distinct + len(others), len(parsed)) > FEW_LEVELS:
+            return False
         units = self._units(values, codes, parsed)
-        if len(units) > 1 and not others and not re.search("[%$€£¥₹]", "".join(units)):
-            return len(parsed) + ("" in units) * n_distinct <= FEW_LEVELS  # Such as 1a and 1b.
-        if not is_input or n_distinct > FEW_LEVELS:
+        if len(units) > 1 and not others:  # These are labels such as 1a and 1b, or two currencies.
+            return not re.search("[%$€£¥₹]", "".join(units))
+        if not is_input:
             return False
         if any(word.lower() == "none" and word not in self.options.na for word in words):
             return True  # None is usually a setting.
-        if parsed and all(re.fullmatch(r"\(.+,.*\)", word) for word in parsed):
-            return len(parsed) <= FEW_LEVELS and not all(word[-2] == "," for word in parsed)
-        if others:
-            return is_few and all(counts[word] > 1 for word in others)
-        return is_few and n_distinct < len(parsed) and len(units) == 1  # Such as "01" and "1".
+        if sum(counts[word] for word in parsed if _BRACKETED.fullmatch(word)) >= len(numbers):
+            return True
+        # A word that stands once among numbers is a slip. Labels such as 01 and 1 must not merge.
+        return all(counts[word] > 1 for word in others) if others else n_distinct < len(parsed)
 
     @staticmethod
     def _units(values: Array, codes: Array, parsed: dict[str, Quantity | None]) -> dict[str, str]:
         """Each unit in a column, with a cell that has it. Zero needs none."""
-        units = {n.unit: word for word, n in parsed.items() if n and (n.unit or n.value)}
+        units = {n.unit: word for word, n in reversed(parsed.items()) if n and (n.unit or n.value)}
         if np.any((codes == 0) & (values != 0) & ~np.isnan(values)):
             units.setdefault("", "")
         if units.keys() & set("$€£¥₹"):  # Accountants give the currency in some rows only.

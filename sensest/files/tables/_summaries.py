@@ -1,42 +1,46 @@
 """Find the rows whose values prove them to be totals or statistics of the runs."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from decimal import Decimal
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ...core import Array
 from ._sheet import Sheet
 
-_LABEL = re.compile(
-    r"(grand |sub-?)?totals?|sum(me|a)?|gesamt|means?|average|avg|mittelwert|moyenne|median|"
-    r"min(imum)?|max(imum)?|count|st(an)?d(ard)?\.? ?(dev(iation)?)?|stdev|sd|variance|(25|50|75)%",
-    re.IGNORECASE,
-)
+Statistics = Sequence[Callable[[Array], Any]]
+_DEVIATIONS = (np.std, partial(np.std, ddof=1))
+_MOMENTS = (np.sum, np.mean, *_DEVIATIONS)
+#: What a label promises. A spreadsheet's row of totals may average or count some columns.
+_STATISTICS: dict[str, Statistics] = {
+    r"(grand |sub-?)?totals?|sum(me|a)?|gesamt": (np.sum, np.mean, len),
+    r"means?|average|avg|mittelwert|moyenne": (np.mean,),
+    r"st(an)?d(ard)?\.? ?(dev(iation)?)?|stdev|sd": _DEVIATIONS,
+    r"var(iance)?": (np.var, partial(np.var, ddof=1)),
+    r"min(imum)?": (np.min,),
+    r"max(imum)?": (np.max,),
+    r"median|50%": (np.median,),
+    r"25%": (partial(np.quantile, q=0.25),),
+    r"75%": (partial(np.quantile, q=0.75),),
+    r"count": (len,),
+}
+_LABEL = re.compile("|".join(_STATISTICS), re.IGNORECASE)
 # How unlikely it must be that a run matches a statistic as well, without a label and with one.
-_CHANCE, _CHANCE_IF_LABELLED = 1e-4, 0.1
+_CHANCE, _CHANCE_IF_LABELLED = 1e-4, 0.02
 # The last rows that are tried without a label, and those that are if a blank line precedes them.
 _LAST_ROWS, _LAST_ROWS_APART = 3, 20
 
 
 def _last_digit(value: float) -> float:
     """The unit of a number's last significant digit."""
-    return 10.0 ** int(Decimal(repr(float(value))).normalize().as_tuple().exponent)
+    return 10.0 ** min(0, int(Decimal(repr(float(value))).normalize().as_tuple().exponent))
 
 
-def _statistics(runs: Array, kind: str) -> Iterator[tuple[float, float]]:
-    """Statistics of some kind, and by how much each magnifies the rounding of the runs."""
-    yield runs.sum(), np.sqrt(len(runs))
-    if kind != "sums":
-        yield from ((value, 1) for value in (runs.mean(), runs.std(), runs.std(ddof=1)))
-    if kind == "any":
-        quantiles = np.quantile(runs, [0, 0.25, 0.5, 0.75, 1])
-        yield from ((value, 1) for value in (*quantiles, runs.var(), runs.var(ddof=1)))
-        yield len(runs), 0
-
-
-def _chance(columns: list[Array], row: int, is_run: Array, kind: str) -> float:
+def _chance(columns: list[Array], row: int, is_run: Array, statistics: Statistics) -> float:
     """The chance that a run is as near to statistics of the others, or 1 if the row is not."""
     chance = 1.0
     for values in columns:
@@ -44,10 +48,11 @@ def _chance(columns: list[Array], row: int, is_run: Array, kind: str) -> float:
         if not np.isfinite(value) or len(runs) < 2 or value == runs[-1] + 1 == runs[0] + len(runs):
             continue  # A counter may go on counting.
         rounding = min(map(_last_digit, runs[:20]))
-        own = (_last_digit(value) if value else rounding) / 2 + 1e-6 * abs(value)
-        for statistic, gain in _statistics(runs, kind):
-            window = own + rounding * gain
-            if abs(value - statistic) <= window:
+        own = (_last_digit(value) if value else rounding) / 2 + 1e-5 * abs(value)
+        for statistic in statistics:
+            # The runs may be shown rounded, and their errors add up in a sum.
+            window = own + rounding * (np.sqrt(len(runs)) if statistic is np.sum else 1 / 2)
+            if abs(value - statistic(runs)) <= window:
                 break
         else:
             return 1.0
@@ -62,13 +67,17 @@ def _labelled_rows(sheet: Sheet) -> tuple[dict[int, str], set[int]]:
     labels: dict[int, str] = {}
     unnumbered = set()
     for name, cells in sheet.columns.items():
-        if not any(_LABEL.fullmatch(word.strip(" :.")) for word in cells.words):
+        words = [word.strip(" :.").lower() for word in cells.words]
+        if not any(map(_LABEL.fullmatch, words)):
             continue
-        words, codes = sheet.coded(name)
-        is_label = np.array([bool(_LABEL.fullmatch(word.strip(" :."))) for word in words])[codes]
+        codes = sheet.coded(name)[1]
+        is_label = np.array([bool(_LABEL.fullmatch(word)) for word in words])[codes]
         rows = np.flatnonzero(is_label).tolist()
         labels |= {row: words[codes[row]] for row in rows}
-        steps = np.diff(sheet.numbers(name)[0][~is_label]) if cells.is_numeric else np.zeros(0)
+        # A run's number may be part of its name, as in "run 7".
+        in_words = np.array([float("".join(re.findall("[0-9]", w)) or "nan") for w in words])
+        numbers = np.where(codes > 0, in_words[codes], cells.all_numbers())
+        steps = np.diff(numbers[~is_label])
         if len(steps) > 1 and (steps == 1).all():
             unnumbered.update(rows)
     return labels, unnumbered
@@ -79,45 +88,52 @@ def summary_rows(sheet: Sheet) -> Array:
     columns = [sheet.numbers(name)[0] for name, cells in sheet.columns.items() if cells.is_numeric]
     columns = [values for values in columns if values.dtype.kind != "b"]
     labels, unnumbered = _labelled_rows(sheet)
-    n_rows, places = sheet.n_rows, np.arange(sheet.n_rows)
-    is_run, is_unlabelled = np.ones((2, n_rows), dtype=bool)
-    is_unlabelled[list(labels)] = False
-    levels: set[str] = set()
-    part = 0  # Subtotals cover the runs from this row on.
-    for row in sorted({*labels, *places[-_LAST_ROWS_APART:].tolist()}):
-        follows = row > 0 and not is_run[row - 1]
-        is_apart = row > 0 and sheet.lines[row] > sheet.lines[row - 1] + 1
-        if row in labels and labels[row] not in levels:
-            above = is_run & (places < row)
-            references = (above, above & (places >= part), is_unlabelled)
-            chances = (_chance(columns, row, runs, "any") for runs in references)
-            is_run[row] = not (row in unnumbered or any(c < _CHANCE_IF_LABELLED for c in chances))
-            if is_run[row]:
-                levels.add(labels[row])
-                if list(labels.values()).count(labels[row]) == 1:
-                    _check_not_a_total(sheet, columns, row, labels[row], is_unlabelled)
-            elif row + 1 not in labels:
-                part = row + 1
-        elif row not in labels and (follows or is_apart or row >= n_rows - _LAST_ROWS):
-            above = is_run & (places < row)
-            is_run[row] = _chance(columns, row, above, "any" if follows else "moments") >= _CHANCE
-            is_marked = follows or is_apart or any(np.isnan(values[row]) for values in columns)
-            if not (is_run[row] or is_marked or _chance(columns, row, above, "sums") < _CHANCE):
+    is_run = ~_labelled_summaries(sheet, columns, labels, unnumbered)
+    last = sheet.n_rows - 1
+    for row in range(max(1, sheet.n_rows - _LAST_ROWS_APART), sheet.n_rows):
+        is_apart = not is_run[row - 1] or sheet.lines[row] > sheet.lines[row - 1] + 1
+        if row in labels or not (is_apart or row > last - _LAST_ROWS):
+            continue
+        above = is_run.copy()
+        above[row:] = False
+        if _chance(columns, row, above, _MOMENTS) < _CHANCE:
+            is_run[row] = False
+            is_marked = is_apart or any(np.isnan(values[row]) for values in columns)
+            if not is_marked and _chance(columns, row, above, [np.sum]) >= _CHANCE:
                 raise _doubt(sheet, row, "holds the means or deviations of the lines above")
-    is_run[[row for row, label in labels.items() if label in levels]] = True
-    if is_run[-1] and not is_run[max(1, n_rows - _LAST_ROWS) :].all():
-        raise _doubt(sheet, n_rows - 1, "stands below totals or statistics, and is none of them")
+    if is_run[last] and not is_run[max(1, last - _LAST_ROWS) :].all():
+        raise _doubt(sheet, last, "stands below totals or statistics, and is none of them")
     return ~is_run
 
 
-def _check_not_a_total(
-    sheet: Sheet, columns: list[Array], row: int, label: str, is_run: Array
-) -> None:
-    """A total that no longer adds up would be a huge outlier."""
-    filled = [values for values in columns if np.isfinite(values[row]) and is_run.any()]
-    n_beyond = sum(not (values[is_run] >= values[row]).any() for values in filled)
-    if re.search("total|sum|gesamt", label.lower()) and 2 * n_beyond > len(filled):
-        raise _doubt(sheet, row, f"is labelled {label!r}, and is not the sum of the runs")
+def _labelled_summaries(
+    sheet: Sheet, columns: list[Array], labels: dict[int, str], unnumbered: set[int]
+) -> Array:
+    """A mask of the rows that hold what their label promises, for all runs or for a batch."""
+    places = np.arange(sheet.n_rows)
+    is_summary = np.zeros(sheet.n_rows, dtype=bool)
+    is_other = ~np.isin(places, list(labels))
+    for label in dict.fromkeys(labels[row] for row in sorted(labels)):
+        rows = sorted(row for row, own in labels.items() if own == label)
+        statistics = next(s for words, s in _STATISTICS.items() if re.fullmatch(words, label))
+        for before, row in pairwise([-1, *rows]):
+            batch = is_other & (before < places) & (places < row)
+            # Other labels, such as "max" above a row of totals, may be those of runs.
+            references = (is_other, batch, (places < row) & ~is_summary)
+            chances = (_chance(columns, row, runs, statistics) for runs in references)
+            is_in_a_block = len(rows) == 1 and (row - 1 in labels or row + 1 in labels)
+            limit = 1 if is_in_a_block else _CHANCE_IF_LABELLED
+            if row not in unnumbered and all(chance >= limit for chance in chances):
+                break
+        else:
+            is_summary[rows] = True
+            continue
+        # A total that no longer adds up would be a huge outlier.
+        filled = [values for values in columns if np.isfinite(values[rows[0]]) and is_other.any()]
+        n_beyond = sum(not (values[is_other] >= values[rows[0]]).any() for values in filled)
+        if len(rows) == 1 and np.sum in statistics and 2 * n_beyond > len(filled):
+            raise _doubt(sheet, rows[0], f"is labelled {label}, and is not the sum of the runs")
+    return is_summary
 
 
 def _doubt(sheet: Sheet, row: int, problem: str) -> ValueError:
