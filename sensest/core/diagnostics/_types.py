@@ -167,10 +167,24 @@ def _is_sum(columns: list[Array], labels: Array) -> bool:
     """Whether the labels are a score such as 3a + 2b + c, whose lesser terms go up and down."""
     if any(_is_leading_digit(x, labels) for x in columns):
         return True
-    degrees = len(labels) - len(columns) - 1
-    if degrees < len(columns):
+    if _adds_up(columns, labels):
+        return True
+    # A factor may add any amount at each of its levels. One alone may as well name the class.
+    factors = [[x == level for level in np.unique(x)] for x in columns if _is_factor(x)]
+    together = [indicator for factor in factors for indicator in factor]
+    return _adds_up(together, labels) and not any(_adds_up(factor, labels) for factor in factors)
+
+
+def _is_factor(x: Array) -> bool:
+    return len(np.unique(x)) <= _MANY_LABELS
+
+
+def _adds_up(terms: list[Array], labels: Array) -> bool:
+    """Whether a weighted sum of the terms gives the labels, but for rounding."""
+    degrees = len(labels) - len(terms) - 1
+    if not terms or degrees < len(terms):
         return False
-    X, y = np.transpose(columns), labels - labels.mean()
+    X, y = np.transpose(terms).astype(float), labels - labels.mean()
     residuals = y - X @ np.linalg.lstsq(X, y)[0]
     return bool(residuals @ residuals / degrees < _LEFT_BY_A_SUM * y.var())
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -223,7 +224,8 @@ class Sheet:
             raise self._error(name, word, problem)
         units = self._units(values, self.coded(name)[1], parsed)
         if len(units) > 1:
-            unit, other = sorted(units, key=lambda unit: unit == "")[:2]
+            counts = Counter(number.unit for number in parsed.values() if number)
+            unit, *_, other = sorted(units, key=lambda unit: (unit == "", counts[unit]))
             among = f"values in {other}" if other else "values with no unit"
             problem = f"among {among}. Convert them to one unit, or {as_labels}"
             raise self._error(name, units[unit], problem)

@@ -208,3 +208,11 @@ def test_rows_lost_from_each_side_are_refused(wrap):
     with pytest.raises(RefusalError, match="align"):
         wrap(s.Kuiper()).fit(X, y.drop(index=500))
     assert wrap(s.Kuiper()).fit(X, y.drop(index=3).reset_index(drop=True)).ranking_[0] == 1
+
+
+def test_a_score_that_factors_add_up_to_is_an_amount():
+    X = np.random.default_rng(0).integers(0, 3, (300, 2))
+    y = 3 * (X[:, 0] == 1) + (X[:, 1] > 0)
+    measure = s.CorrelationRatio().fit(X, y)
+    assert measure.target_type_ == "numeric"
+    assert measure.importances_ == pytest.approx([0.9, 0.1], abs=0.05)
