@@ -27,7 +27,7 @@ _LEFT_BY_A_SUM = 0.05
 # The least share of a column's variance between the labels that must go against their order.
 _DISORDER = 1 / 4
 # Limits on the work of looking for class labels.
-_MOST_ROWS, _MOST_COLUMNS = 2048, 8192
+_MOST_ROWS, _MOST_COLUMNS, _MOST_FACTORS = 2048, 8192, 32
 
 
 def with_text_as_numbers(sample: Sample, nan_policy: str) -> Sample:
@@ -160,23 +160,28 @@ def _disordered_columns(table: Table, rows: Array, y: Array) -> list[int]:
             related.append(scores[:, j])
             if _misfit(means[:, j], counts) > max(limit, _DISORDER * between[j]):
                 found.append(chunk.start + int(j))
-    return found if found and not _is_sum(related, labels) else []
+    if not found or _is_sum(related, labels) or _is_score_of_factors(table, rows, labels):
+        return []
+    return found
 
 
 def _is_sum(columns: list[Array], labels: Array) -> bool:
     """Whether the labels are a score such as 3a + 2b + c, whose lesser terms go up and down."""
     if any(_is_leading_digit(x, labels) for x in columns):
         return True
-    if _adds_up(columns, labels):
-        return True
-    # A factor may add any amount at each of its levels. One alone may as well name the class.
-    factors = [[x == level for level in np.unique(x)] for x in columns if _is_factor(x)]
+    return _adds_up(columns, labels)
+
+
+def _is_score_of_factors(table: Table, rows: Array, labels: Array) -> bool:
+    """Whether several factors add up to the labels. One alone may as well name the class."""
+    X = table.part(range(min(table.n_columns, _MOST_FACTORS))).to_matrix(rows)
+    factors = [
+        [(x == level) - np.mean(x == level) for level in np.unique(x)]
+        for x in np.nan_to_num(X).T
+        if len(np.unique(x)) <= _MANY_LABELS
+    ]
     together = [indicator for factor in factors for indicator in factor]
     return _adds_up(together, labels) and not any(_adds_up(factor, labels) for factor in factors)
-
-
-def _is_factor(x: Array) -> bool:
-    return len(np.unique(x)) <= _MANY_LABELS
 
 
 def _adds_up(terms: list[Array], labels: Array) -> bool:
@@ -184,7 +189,7 @@ def _adds_up(terms: list[Array], labels: Array) -> bool:
     degrees = len(labels) - len(terms) - 1
     if not terms or degrees < len(terms):
         return False
-    X, y = np.transpose(terms).astype(float), labels - labels.mean()
+    X, y = np.transpose(terms), labels - labels.mean()
     residuals = y - X @ np.linalg.lstsq(X, y)[0]
     return bool(residuals @ residuals / degrees < _LEFT_BY_A_SUM * y.var())
 
