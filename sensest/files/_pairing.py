@@ -34,6 +34,14 @@ def _labels(sheet: Sheet) -> tuple[str, Sequence[Any]] | None:
     return None if sheet.row_labels is None else ("", sheet.row_labels)
 
 
+def _is_shared_id(inputs: Sheet, results: Sheet, name: str) -> bool:
+    """Whether a column gives each run a label or a whole number, which the results repeat."""
+    if np.any(np.nan_to_num(inputs.numbers(name)[0], posinf=0, neginf=0) % 1 != 0):
+        return False
+    known, given = (set(as_keys(sheet.texts(name))) for sheet in (inputs, results))
+    return len(known) == inputs.n_rows and 2 * len(known & given) > len(given)
+
+
 def _key_columns(inputs: Sheet, results: Sheet, key: str | None) -> list[tuple[str, Any]] | None:
     if key is not None:
         names = [sheet.find([key], "--key")[0] for sheet in (inputs, results)]
@@ -44,6 +52,9 @@ def _key_columns(inputs: Sheet, results: Sheet, key: str | None) -> list[tuple[s
     for name in (RUN_ID, *filter(counts_runs, inputs.names)):
         is_shared = name in inputs.names and name in results.names
         if is_shared and (name == RUN_ID or is_counter(inputs, name)):
+            return [(name, inputs.texts(name)), (name, results.texts(name))]
+    for name in (name for name in inputs.names if name in results.names):
+        if _is_shared_id(inputs, results, name):
             return [(name, inputs.texts(name)), (name, results.texts(name))]
     # Counters of different names may count from different starts.
     if first and second and set(as_keys(second[1])) <= set(as_keys(first[1])):

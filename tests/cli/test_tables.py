@@ -42,6 +42,19 @@ def test_two_files_are_joined_on_their_ids(first, second, flags, analyze):
     assert "joined on" in printed
 
 
+@pytest.mark.parametrize("labels", [[f"job-{n:x}" for n in range(80)], range(500, 900, 5)])
+def test_any_column_that_tells_the_runs_apart_in_both_files_joins_them(labels, analyze):
+    X.assign(folder=labels).to_csv("x.csv")
+    Y.assign(folder=labels).sample(frac=1, random_state=0).reset_index(drop=True).to_csv("y.csv")
+    assert_scores(analyze("x.csv --results y.csv --target y --exclude folder")[0])
+
+
+def test_parquet_files_are_joined_on_their_index(analyze):
+    X.sort_values("a").to_parquet("x.parquet")
+    Y.to_parquet("y.parquet")
+    assert_scores(analyze("x.parquet --results y.parquet")[0])
+
+
 def test_joins_by_position_missing_runs_and_files_that_do_not_fit(analyze):
     X.to_csv("x.csv", index=False)
     np.savetxt("y.txt", Y)

@@ -36,6 +36,19 @@ LAYOUTS = {
         "".join(f"one,{a},{b},{y}\n" for a, b, y in part) + "Total,{},{},{}\n".format(*part.sum(0))
         for part in np.split(VALUES, 2)
     ),
+    "a spreadsheet's subtotals": "wood,a,b,y\n"
+    + "".join(
+        "".join(f"{wood},{a},{b},{y}\n" for a, b, y in part)
+        + "{} Total,{},{},{}\n".format(wood, *part.sum(0))
+        for wood, part in zip(["oak", "ash"], np.split(VALUES, 2), strict=True)
+    )
+    + "Grand Total,{},{},{}\n".format(*VALUES.sum(0)),
+    "a total of one column": "k,a,b,y\n"
+    + lines("ok,{},{},{}")
+    + f"Total,,1.5,{VALUES[:, 2].sum()}",
+    "percentiles and unknown statistics": pd.concat(
+        [FRAME.set_axis(["oak"] * 30), FRAME.describe([0.05, 0.95]), FRAME.agg(["sem", "skew"])]
+    ).to_csv(index_label="wood"),
     "statistics below a blank row": f"a,b,y\n{PLAIN},,\n"
     + "".join(f"{a:.4f},{b:.4f},{y:.4f}\n" for a, b, y in (VALUES.mean(0), VALUES.std(0))),
     "a description below words": pd.concat(
@@ -107,7 +120,7 @@ def test_numbers_that_cannot_be_read_never_become_classes(text, message, tmp_pat
     ("text", "message"),
     [
         ("a,b,y\n" + PLAIN + "{},{},{}".format(*VALUES.mean(0)), "Line 32 .* means"),
-        ("k,a,y\n" + lines("ok,{},{}") + "Total,70,80\n", "Line 32 .* not the sum"),
+        ("k,a,y\n" + lines("ok,{},{}") + "Total,70,80\n", "Line 32 .* not the runs' sum"),
         ("a,b,y\n" + PLAIN + "a,c,y\n" + PLAIN, "Line 32 .* second table"),
         ("a,y\n" + lines("{},{}%") + "1,5\n", "line 2, among values with no unit"),
         ("a,y\n" + lines("{},${}") + "1,€5\n", "one unit"),
@@ -135,6 +148,13 @@ def test_na_among_words_is_a_gap_where_the_file_shows_it(tmp_path):
     assert regions("region,y\nNA,1\nEU,NA\nNa,3\n") == [None, "EU", "Na"]
     assert regions('"region","y"\nNA,1\n"EU",2\n"AP",3\n') == [None, "EU", "AP"]
     assert regions('"region","y"\n"NA",1\n"EU",NA\n"AP",3\n') == ["NA", "EU", "AP"]
+
+
+def test_versions_do_not_merge_and_numbered_columns_have_a_header(tmp_path):
+    sheet = read(tmp_path / "runs.csv", "python,y\n" + "3.1,1\n3.10,2\n3.2,3\n" * 3)
+    assert set(sheet.column("python", is_input=True)) == {"3.1", "3.10", "3.2"}
+    sheet = read(tmp_path / "runs.csv", FRAME.set_axis([5, 10, 20], axis=1).to_csv())
+    assert (sheet.names, sheet.n_rows) == (["5", "10", "20"], 30)
 
 
 def test_merged_cells_hold_the_value_that_they_show(tmp_path):

@@ -100,6 +100,6 @@ def parquet_columns(path: Path) -> list[tuple[str, Any]]:
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, dict):  # A range is stored as its ends.
             labels = range(index["start"], index["stop"], index["step"])
-            if len(labels) == len(table) and (index["name"] or labels != range(len(table))):
+            if len(labels) == len(table):
                 columns.insert(0, (str(index["name"] or ""), pa.chunked_array([labels])))
     return columns

@@ -82,8 +82,12 @@ class Layout:
         if 2 * len(names) < self._n_used:
             return None
         if self.numeric and n_words <= n_numbers:
-            is_counted = len(names) > 1 and names == list(map(str, range(len(names))))
-            if not (n_words or is_counted or count_matches(self._expected, names)):
+            # A frame's default names count up, and its index has no name.
+            counts = (list(map(str, range(start, start + len(names)))) for start in (0, 1))
+            is_counted = len(names) > 1 and names in counts
+            is_indexed = not cells[0] and 0 in self.numeric and len(set(names)) == self.width - 1
+            is_indexed = is_indexed and all(row[0].isdecimal() for row in self._sample)
+            if not (n_words or is_counted or is_indexed or count_matches(self._expected, names)):
                 return None
         n_named = len(names) + (not cells[0].strip())  # An index may have no name.
         return (

@@ -7,7 +7,8 @@ from typing import NamedTuple
 #: These mean "no value" among numbers, in any letter case. Among words they may be categories.
 GAP = re.compile(r"|#?n/?a|<na>|-?nan(\(ind\))?|null|\\n", re.IGNORECASE)
 _GAP_AMONG_NUMBERS = re.compile(
-    r"none|nil|n\.a\.?|[-.?\u2013\u2014]+|#(div/0!|value!|num!|ref!|nv|name\?)|-?1\.#(qnan|ind)\d*",
+    r"none|nil|n\.a\.?|[-.?\u2013\u2014]+|#(div/0!|value!|num!|ref!|nv|name\?)|-?1\.#(qnan|ind)\d*"
+    r"|err:\d+",
     re.IGNORECASE,
 )
 DATE = re.compile(

@@ -99,6 +99,12 @@ def _decimal_marks(runs: list[Row], layout: Layout, grid: _Grid) -> list[str | N
     return marks
 
 
+def _are_versions(levels: set[str]) -> bool:
+    """Whether a few levels such as 3.1 and 3.10 would merge as numbers."""
+    dotted = [level for level in levels if re.fullmatch(r"\d+\.\d+", level)]
+    return len(levels) <= FEW_LEVELS and len(set(map(float, dotted))) < len(dotted)
+
+
 def _blocks_of_runs(
     grid: _Grid, layout: Layout, columns: list[Cells]
 ) -> Iterator[tuple[Block, list[tuple[Any, Any]]]]:
@@ -151,7 +157,10 @@ def _grid_sheet(grid: _Grid, path: Path, options: ReadOptions) -> Sheet:
         n_columns = max(j + 1 for _, cells in first_runs for j, c in enumerate(cells) if c or not j)
         names = list(options.name_columns(n_columns))
     names = names + [""] * (layout.width - len(names))
-    columns = [Cells(j in layout.numeric, options.decimal or m) for j, m in enumerate(marks)]
+    columns = []
+    for j, mark in enumerate(marks):
+        is_numeric = j in layout.numeric and not _are_versions({row[j] for _, row in first_runs})
+        columns.append(Cells(is_numeric, options.decimal or mark))
     lines = []
     for block, parts in _blocks_of_runs(grid, layout, columns):
         lines.append(block.lines)
@@ -166,6 +175,8 @@ def _grid_sheet(grid: _Grid, path: Path, options: ReadOptions) -> Sheet:
         return texts
 
     sheet = _sheet(path, options, names, columns, np.concatenate(lines), read_texts)
+    if "" in sheet.columns:
+        sheet.note(f"The unnamed first column of {path.name} is taken for row labels and left out.")
     if grid.na_is_gap is not None:
         sheet.gap_words = (sheet.gap_words - {"NA"}) | ({"NA"} if grid.na_is_gap else set())
     for note in grid.notes:
@@ -225,7 +236,7 @@ def _sheet(
         places.setdefault(name, j)
     # The word that marks gaps among the numbers marks them among words too.
     gap_words = {clean_text(w) for cells in columns if cells.is_numeric for w in cells.words}
-    sheet = Sheet(
+    return Sheet(
         path,
         options,
         {name: columns[j] for name, j in places.items()},
@@ -233,9 +244,6 @@ def _sheet(
         lambda wanted: read_texts([places[name] for name in wanted]),
         set(filter(GAP.fullmatch, gap_words - {""})),
     )
-    if "" in places:
-        sheet.note(f"The unnamed first column of {path.name} is taken for row labels and left out.")
-    return sheet
 
 
 def _labels_rows(cells: list[str]) -> bool:

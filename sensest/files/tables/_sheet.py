@@ -177,12 +177,12 @@ class Sheet:
                 return False
             # Beside numbers, a single word in an output marks a failure.
             return is_input or not len(numbers) or len(others) > 1
-        if max(n_distinct + len(others), len(parsed)) > FEW_LEVELS:
-            return False
+        is_few = max(n_distinct + len(others), len(parsed)) <= FEW_LEVELS
         units = self._units(values, codes, parsed)
         if len(units) > 1 and not others:  # These are labels such as 1a and 1b, or two currencies.
-            return not re.search("[%$€£¥₹]", "".join(units))
-        if not is_input:
+            are_repeated = is_input and 2 * (len(parsed) + n_distinct) <= len(values)
+            return (is_few or are_repeated) and not re.search("[%$€£¥₹]", "".join(units))
+        if not (is_input and is_few):
             return False
         if any(word.lower() == "none" and word not in self.options.na for word in words):
             return True  # None is usually a setting.
