@@ -30,6 +30,7 @@ from ..files import (
     Sheet,
     atomic_writer,
     inert,
+    matching,
     read_sheet,
     run_ids,
 )
@@ -99,10 +100,6 @@ def _is_same(first: str, second: str, *, may_be_rounded: bool) -> bool:
     return abs(short - full) <= 1e-8 * abs(full) or (may_be_rounded and is_rounding(short, full))
 
 
-def _texts(sheet: Sheet, name: str) -> list[str]:
-    return ["" if cell is None else str(cell) for cell in sheet.texts(name)]
-
-
 def _numbers(sheet: Sheet, name: str) -> Array | None:
     with suppress(ValueError):
         values = sheet.column(name)
@@ -154,7 +151,10 @@ class Results:
         self._remarks: dict[str, dict[str, str]] = {}
         self._made_now: set[int] = set()
         self._spare_trial: dict[tuple[Any, ...], Trial] = {}
+        #: The state of the results when they were last read or written.
         self._seen: Any = None
+        #: What the reader did not hand over, such as a title or a line of totals.
+        self._left_out = ""
         self._is_behind = True
         self.n_stored, self.is_settled = 0, False
 
@@ -246,26 +246,45 @@ class Results:
             if b"\n" not in data.rstrip():
                 return None
         sheet = read_sheet(self._path, options)
-        if RUN_ID not in sheet.names:
+        if RUN_ID not in self._spellings(sheet):
             raise ValueError(
                 f"{self._path} has no column {RUN_ID!r}, so it is not the results of this design. "
                 "Give --results another name."
             )
+        self._left_out = " ".join(sheet.notes) if sheet.is_trimmed else ""
+        if sheet.n_rows and sheet.lines[0] > 2:
+            self._left_out += f" The lines above the header of {self._path} are left out."
         return sheet
+
+    def _spellings(self, sheet: Sheet) -> dict[str, str]:
+        """The sheet's name for each known column that it has, which may be in another case."""
+        known = [RUN_ID, *self._design.names, *self._columns]
+        free, spellings = set(sheet.names) - set(known), {}
+        for name in known:
+            found = [name] if name in sheet.names else matching(name, free, patterns=False)
+            if found:
+                spellings[name] = found[0]
+                free.discard(found[0])
+        return spellings
+
+    def _other_columns(self, sheet: Sheet) -> list[str]:
+        known = set(self._spellings(sheet).values())
+        return [name for name in sheet.names if name not in known]
 
     def _inputs_of(self, sheet: Sheet, ids: list[int]) -> list[Sequence[str]]:
         """Each row's inputs, as the journal or the design has them if either knows the run."""
         known = [self._rows[n].cells if n in self._rows else self._planned.get(n) for n in ids]
         rows = [list(cells or [""] * len(self._design.names)) for cells in known]
-        for j, name in enumerate(self._design.names):
-            if name not in sheet.names:
-                continue
-            values = _numbers(sheet, name)
-            for i, text in enumerate(_texts(sheet, name)):
+        spellings = self._spellings(sheet)
+        names = [name for name in self._design.names if name in spellings]
+        columns = sheet.as_written([spellings[name] for name in names]) if names else []
+        for name, texts in zip(names, columns, strict=True):
+            j, values = self._design.names.index(name), _numbers(sheet, spellings[name])
+            for i, text in enumerate(texts):
                 if values is not None and "," in text:
                     text = repr(float(values[i]))
                 if known[i] is None:
-                    rows[i][j] = text
+                    rows[i][j] = text[1:] if inert(text[1:]) == text else text
                 elif text and not _is_same(text, rows[i][j], may_be_rounded=True):
                     raise _OtherDesign(
                         f"Run {ids[i]} has another {name!r} in {self._path} than in the design, "
@@ -279,16 +298,17 @@ class Results:
         held = (self._rows[n].values if n in self._rows else None for n in ids)
         stored = np.array([gap if values is None else values for values in held])
         outputs = stored.reshape(len(ids), len(gap)).copy()
+        spellings = self._spellings(sheet)
         for j, name in enumerate(self._columns):
-            if name not in sheet.names:
+            if name not in spellings:
                 continue
-            given = sheet.column(name)
-            if given.dtype.kind not in "iuf" and any(_texts(sheet, name)):
+            given = sheet.column(spellings[name])
+            if given.dtype.kind not in "iuf":
                 raise ValueError(
                     f"Column {name!r} of {self._path} holds text, not results. Correct it, or "
                     "empty those cells to have their runs made again."
                 )
-            given = given.astype(float) if given.dtype.kind in "iuf" else np.full(len(ids), np.nan)
+            given = given.astype(float)
             moved = np.isfinite(given - stored[:, j]) & (given != stored[:, j])
             is_rounded = np.zeros(len(ids), dtype=bool)
             is_rounded[moved] = list(map(is_rounding, given[moved], stored[moved, j]))
@@ -317,14 +337,13 @@ class Results:
                 )
             first[:] = np.where(np.isfinite(first), first, outputs[i])
         remarks: dict[str, dict[str, str]] = {}
-        for name in sheet.names:
-            if name not in (RUN_ID, *self._design.names, *self._columns):
-                earlier = self._remarks.get(name, {}).items()
-                cells = {key: text for key, text in earlier if int(key) not in chosen}
-                texts = zip(map(str, ids), _texts(sheet, name), strict=True)
-                cells |= {key: text for key, text in texts if text}
-                if cells or name != "y":  # which stands in the header until a run has succeeded
-                    remarks[name] = cells
+        others = self._other_columns(sheet)
+        for name, texts in zip(others, sheet.as_written(others) if others else [], strict=True):
+            earlier = self._remarks.get(name, {}).items()
+            cells = {key: text for key, text in earlier if int(key) not in chosen}
+            cells |= {str(number): text for number, text in zip(ids, texts, strict=True) if text}
+            if cells or name != "y":  # which stands in the header until a run has succeeded
+                remarks[name] = cells
         with self._journal.transaction():
             for number, i in chosen.items():
                 row, values = self._rows.get(number), outputs[i]
@@ -343,10 +362,6 @@ class Results:
     def _keep_copy(self, reason: str) -> None:
         copy = shutil.copy2(self._path, unused_name(self._path, _SUFFIX))
         warn("edited_results", f"{reason} The file as you saved it is kept as {copy}.")
-
-    def _keep_if_cut(self, sheet: Sheet) -> None:
-        if sheet.is_trimmed:  # The reader has left out a remark or a line of totals.
-            self._keep_copy(" ".join(sheet.notes))
 
     # Writing the results
 
@@ -397,7 +412,8 @@ class Results:
                         if not self._labels:  # so it is not known which columns are outputs
                             return
                         self._take_in(sheet)
-                        self._keep_if_cut(sheet)
+                        if self._left_out:
+                            self._keep_copy(self._left_out)
                 except ValueError as error:
                     if not is_last:  # the user may yet mend it
                         raise
@@ -471,7 +487,7 @@ class Results:
 
     def _find_outputs(self, sheet: Sheet, program: Program, runner: Runner) -> None:
         """In results that have no journal, a run shows which columns are the program's."""
-        others = [name for name in sheet.names if name not in (RUN_ID, *self._design.names)]
+        others = self._other_columns(sheet)
         numbers = {name: _numbers(sheet, name) for name in others}
         filled = {n: y for n, y in numbers.items() if y is not None and np.isfinite(y).any()}
         if not filled:
@@ -547,8 +563,8 @@ class Results:
             if change is not None:
                 raise self._refusal(change)
             journal.remember("model", identity)
-        if sheet is not None:
-            self._keep_if_cut(sheet)
+        if sheet is not None and self._left_out:
+            self._keep_copy(self._left_out)
 
     def resume(self, program: Program, runner: Runner, *, restart: bool, accept: bool) -> None:
         """Take in the results as they are, and refuse those of another design or model."""

@@ -191,8 +191,11 @@ def test_a_program_with_noise_from_the_clock_resumes():
         lambda table: table.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
         lambda table: table[::-1].to_csv(index=False, sep="\t").encode("utf-16"),
         lambda table: table.iloc[:, ::-1].to_csv(index=False, float_format="%.9g").encode(),
+        lambda table: (
+            "Beam study\n\n" + table.rename(columns={"a": "A", "run_id": "RUN_ID"}).to_csv()
+        ).encode(),
     ],
-    ids=["no final newline", "semicolons", "UTF-16", "other order and fewer digits"],
+    ids=["no final newline", "semicolons", "UTF-16", "other order and fewer digits", "title"],
 )
 def test_results_as_people_save_them(save, has_journal):
     main(RUN + PROGRAM)

@@ -157,8 +157,8 @@ def _last_row(path: Path, wanted: Sequence[str] | None) -> Printed:
     """These columns of a table, or else all columns of a table of one row."""
     sheet = read_sheet(path, ReadOptions(expected=wanted or ()))
     names = list(wanted or sheet.names)
-    columns = [sheet.column(name) for name in sheet.find(names, "the command")]
-    if len(columns) != len(names) or any(column.dtype.kind not in "biuf" for column in columns):
+    columns = [sheet.column(name) for name in sheet.find(names, "the command", patterns=False)]
+    if len(columns) != len(names) or any(c.dtype.kind not in "biuf" or not c.size for c in columns):
         raise ValueError(f"{first_few(names)} are not columns of numbers")
     values = [float(column[-1]) for column in columns]
     return Printed(values, names, ", ".join(map("{}={}".format, names, values)))
@@ -168,13 +168,10 @@ def read_whole_file(path: Path) -> Printed:
     """The result in a file that holds nothing else, comments aside. Raises `ValueError`."""
     lines = list(lines_from_the_end(path))[::-1]
     if len(lines) == 2 and _numbers(lines[1]) and not (_numbers(lines[0]) or _pairs(lines[0])):
-        header = re.findall(r'[^\s,;"#]+', lines[0])
-        values = _numbers(lines[1])
-        if len(set(header)) == len(header) == len(values) and not any(map(_numbers, header)):
-            return Printed(values, header, "\n".join(lines))
-        with suppress(ValueError):  # names may hold spaces, and numbers a decimal comma
-            if not lines[0].startswith("#") and re.search("[,;\t]", lines[0]):
-                return _last_row(path, None)
+        with suppress(ValueError):
+            row = _last_row(path, None)
+            if len(row.values) > 1 or len(lines[0].lstrip("#").split()) == 1:  # and no sentence
+                return row
     return _strictly([line for line in lines if not line.startswith("#")])
 
 
