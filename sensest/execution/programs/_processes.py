@@ -11,9 +11,9 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from threading import Event, Lock, Semaphore, Timer
+from threading import Condition, Event, Lock, Semaphore, Timer
 from typing import Any
 
 from . import _watchdog
@@ -22,6 +22,8 @@ from ._watchdog import end_program
 STDOUT, STDERR = "sensest-stdout.txt", "sensest-stderr.txt"
 # A judgement: another thread's child needs far less time than this to start.
 _SECONDS_BUSY = 10
+# A judgement: the longest that a finished run waits to be stored, while the next one starts.
+_SECONDS_TO_START = 0.003
 
 
 class NotStarted(Exception):
@@ -66,6 +68,36 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_WATCHDOG.leave_to_parent)
 
 
+class _Slots:
+    """Lets so many programs run at a time, and the next start as soon as one ends."""
+
+    def __init__(self, n_slots: int) -> None:
+        self._free, self._changed = Semaphore(n_slots), Condition()
+        self._n_starting = 0
+
+    def take(self, start: Callable[[], subprocess.Popen[bytes]]) -> subprocess.Popen[bytes]:
+        with self._changed:
+            self._n_starting += 1
+        try:
+            self._free.acquire()
+            try:
+                return start()
+            except BaseException:
+                self._free.release()
+                raise
+        finally:
+            with self._changed:
+                self._n_starting -= 1
+                self._changed.notify_all()
+
+    def hand_over(self) -> None:
+        """Wait for the next program's start, which any work in this interpreter would delay."""
+        with self._changed:
+            self._free.release()
+            if self._n_starting:
+                self._changed.wait(_SECONDS_TO_START)
+
+
 def _remove(folders: deque[Path]) -> None:
     with suppress(IndexError):  # other threads take from them too
         while True:
@@ -79,7 +111,7 @@ class Processes:
     def __init__(self) -> None:
         self._running: set[int] = set()
         self._environment = dict(os.environ)
-        self._slots: AbstractContextManager[Any] = nullcontext()
+        self._slots = _Slots(sys.maxsize)
         self._is_wanted: Callable[[], bool] = lambda: True
         self.is_stopped = False
         #: Folders to remove while the next programs run. None where no further run may come.
@@ -91,7 +123,7 @@ class Processes:
     @contextmanager
     def supervised(self, n_slots: int, is_wanted: Callable[[], bool]) -> Iterator[None]:
         """Let so many programs run at a time, and end them if the block is left by an error."""
-        self._slots, self._is_wanted = Semaphore(n_slots), is_wanted
+        self._slots, self._is_wanted = _Slots(n_slots), is_wanted
         spent: deque[Path] = deque()
         self._spent = spent
         try:
@@ -123,6 +155,8 @@ class Processes:
             _remove(deque([folder]))
 
     def _start(self, arguments: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
+        if not self._is_wanted():
+            raise NotStarted
         deadline = time.monotonic() + _SECONDS_BUSY
         while True:
             try:
@@ -167,16 +201,13 @@ class Processes:
     def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
         """The exit status, or None if time ran out."""
         env = self._environment | {"PWD": str(folder)}
-        try:
-            # Files, since a pipe fills up, and stays open as long as any child holds it.
-            with (
-                open(folder / STDOUT, "wb", 0) as out,
-                open(folder / STDERR, "wb", 0) as errors,
-                self._slots,
-            ):
-                if not self._is_wanted():
-                    raise NotStarted
-                process = self._start(arguments, cwd=folder, env=env, stdout=out, stderr=errors)
+        # Files, since a pipe fills up, and stays open as long as any child holds it.
+        with open(folder / STDOUT, "wb", 0) as out, open(folder / STDERR, "wb", 0) as errors:
+            process = self._slots.take(
+                lambda: self._start(arguments, cwd=folder, env=env, stdout=out, stderr=errors)
+            )
+            try:
                 return self._wait(process, folder, timeout)
-        finally:
-            _WATCHDOG.tell(folder, 0)
+            finally:
+                self._slots.hand_over()
+                _WATCHDOG.tell(folder, 0)
