@@ -10,7 +10,7 @@ import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
 from ..core import Array, as_frame, default_names
-from .programs import NotStarted, Printed, ProgramFailed
+from .programs import NotStarted, Printed, Program, ProgramFailed
 
 #: A model that raises on this many rows, and on no row does better, is simply broken. A judgement:
 #: fewer would give up on a model that fails often, and more would waste runs.
@@ -163,6 +163,14 @@ class Caller:
 
     def run(self, numbers: Array, rows: Any, inbox: Inbox) -> list[Call]:
         """Return the calls that the inbox could only hold."""
+        try:
+            self._call_all(numbers, rows, inbox)
+        finally:
+            if isinstance(self.model, Program):
+                self.model.processes.hand_over()
+        return inbox.held
+
+    def _call_all(self, numbers: Array, rows: Any, inbox: Inbox) -> None:
         waiting = [slice(0, len(rows))]
         if not self.vectorized:
             waiting = [slice(row, row + 1) for row in reversed(range(len(rows)))]
@@ -189,4 +197,3 @@ class Caller:
             inbox.put(call)
             if call.fatal:
                 break
-        return inbox.held

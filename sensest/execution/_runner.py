@@ -68,7 +68,7 @@ def describe(error: BaseException) -> str:
 
 
 class _Collector(Inbox):
-    """Threads put their calls here themselves, so that a run is stored as soon as it ends.
+    """Threads put their calls here themselves, so a run is stored before the next one starts.
 
     A function's first result says which outputs there are. A program's are those that most of its
     runs give, since a message may look like a result.
@@ -330,7 +330,7 @@ class Runner:
         if isinstance(model, Program) and n_workers > 1:
             model = replace(model, in_parallel=True)
             if isinstance(_backend(), ThreadingBackend):
-                n_jobs = 2 * n_workers  # the spare ones set up and store runs while programs run
+                n_jobs = 2 * n_workers  # the spare ones set up the next runs meanwhile
         transposed = False if getattr(model, "keeps_rows", False) else None
         caller = Caller(model, self.vectorized and not is_program, omit, transposed)
 

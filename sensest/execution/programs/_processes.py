@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from threading import Condition, Event, Lock, Semaphore, Timer
+from threading import Condition, Event, Lock, Semaphore, Timer, get_ident
 from typing import Any
 
 from . import _watchdog
@@ -22,7 +22,7 @@ from ._watchdog import end_program
 STDOUT, STDERR = "sensest-stdout.txt", "sensest-stderr.txt"
 # A judgement: another thread's child needs far less time than this to start.
 _SECONDS_BUSY = 10
-# A judgement: the longest that a finished run waits to be stored, while the next one starts.
+# A judgement: a program has usually started by then.
 _SECONDS_TO_START = 0.003
 
 
@@ -69,33 +69,36 @@ if hasattr(os, "register_at_fork"):
 
 
 class _Slots:
-    """Lets so many programs run at a time, and the next start as soon as one ends."""
+    """Lets so many runs be under way, each from its program's start until it is stored."""
 
     def __init__(self, n_slots: int) -> None:
         self._free, self._changed = Semaphore(n_slots), Condition()
+        self._holders: set[int] = set()
         self._n_starting = 0
 
-    def take(self, start: Callable[[], subprocess.Popen[bytes]]) -> subprocess.Popen[bytes]:
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """Wait for a slot, unless this thread has one from an earlier attempt."""
         with self._changed:
             self._n_starting += 1
         try:
-            self._free.acquire()
-            try:
-                return start()
-            except BaseException:
-                self._free.release()
-                raise
+            if get_ident() not in self._holders:
+                self._free.acquire()
+                self._holders.add(get_ident())
+            yield
         finally:
             with self._changed:
                 self._n_starting -= 1
                 self._changed.notify_all()
 
     def hand_over(self) -> None:
-        """Wait for the next program's start, which any work in this interpreter would delay."""
-        with self._changed:
-            self._free.release()
-            if self._n_starting:
-                self._changed.wait(_SECONDS_TO_START)
+        """Also wait for the next start, which any other work in this interpreter would delay."""
+        if get_ident() in self._holders:
+            self._holders.remove(get_ident())
+            with self._changed:
+                self._free.release()
+                if self._n_starting:
+                    self._changed.wait(_SECONDS_TO_START)
 
 
 def _remove(folders: deque[Path]) -> None:
@@ -196,18 +199,21 @@ class Processes:
                 end_program(process.pid)
                 process.wait()
             self._running.discard(process.pid)
+            _WATCHDOG.tell(folder, 0)
         return None if expired.is_set() and process.returncode else process.returncode
 
     def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
         """The exit status, or None if time ran out."""
         env = self._environment | {"PWD": str(folder)}
-        # Files, since a pipe fills up, and stays open as long as any child holds it.
-        with open(folder / STDOUT, "wb", 0) as out, open(folder / STDERR, "wb", 0) as errors:
-            process = self._slots.take(
-                lambda: self._start(arguments, cwd=folder, env=env, stdout=out, stderr=errors)
-            )
-            try:
-                return self._wait(process, folder, timeout)
-            finally:
-                self._slots.hand_over()
-                _WATCHDOG.tell(folder, 0)
+        with (
+            # Files, since a pipe fills up, and stays open as long as any child holds it.
+            open(folder / STDOUT, "wb", 0) as out,
+            open(folder / STDERR, "wb", 0) as errors,
+            self._slots.starting(),
+        ):
+            process = self._start(arguments, cwd=folder, env=env, stdout=out, stderr=errors)
+        return self._wait(process, folder, timeout)
+
+    def hand_over(self) -> None:
+        """This thread's run is stored, so the next one may start."""
+        self._slots.hand_over()
