@@ -364,9 +364,8 @@ class Runner:
             )
             stack.enter_context(closing(done))
             if isinstance(model, Program):
-                stack.enter_context(
-                    model.processes.supervised(n_workers, lambda: collector.is_open)
-                )
+                limits = n_workers, len(wanted), lambda: collector.is_open
+                stack.enter_context(model.processes.supervised(*limits))
             stack.callback(collector.close)
             for calls in done:
                 for call in calls:

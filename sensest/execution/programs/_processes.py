@@ -24,6 +24,9 @@ STDOUT, STDERR = "sensest-stdout.txt", "sensest-stderr.txt"
 _SECONDS_BUSY = 10
 # A judgement: a program has usually started by then.
 _SECONDS_TO_START = 0.003
+# A judgement. Starting the next run before the last is stored saves about a millisecond a run, and
+# a kill may then cost one run more. It is done where the study gains twenty times that run's time.
+_GAIN_A_RUN = 0.001 / 20
 
 
 class NotStarted(Exception):
@@ -52,7 +55,7 @@ class _Watchdog:
                 atexit.register(self._process.stdin.close)
 
     def tell(self, folder: Path, pid: int | None) -> None:
-        """Which program runs in a folder: 0 if only the folder is left, and None to forget both."""
+        """Which program runs in a folder: 0 if none has started yet, and None to forget both."""
         with suppress(OSError, ValueError, AttributeError):  # runs matter more than a watchdog
             self._process.stdin.write(f"{pid} {bytes(folder).hex()}\n".encode())
 
@@ -74,7 +77,10 @@ class _Slots:
     def __init__(self, n_slots: int) -> None:
         self._free, self._changed = Semaphore(n_slots), Condition()
         self._holders: set[int] = set()
-        self._n_starting = 0
+        self._n_slots, self._n_starting = n_slots, 0
+
+    def is_full(self) -> bool:
+        return len(self._holders) >= self._n_slots
 
     @contextmanager
     def starting(self) -> Iterator[None]:
@@ -116,6 +122,7 @@ class Processes:
         self._environment = dict(os.environ)
         self._slots = _Slots(sys.maxsize)
         self._is_wanted: Callable[[], bool] = lambda: True
+        self._seconds_at_stake = 0.0
         self.is_stopped = False
         #: Folders to remove while the next programs run. None where no further run may come.
         self._spent: deque[Path] | None = None
@@ -124,9 +131,12 @@ class Processes:
         return Processes, ()
 
     @contextmanager
-    def supervised(self, n_slots: int, is_wanted: Callable[[], bool]) -> Iterator[None]:
+    def supervised(
+        self, n_slots: int, n_runs: int, is_wanted: Callable[[], bool]
+    ) -> Iterator[None]:
         """Let so many programs run at a time, and end them if the block is left by an error."""
         self._slots, self._is_wanted = _Slots(n_slots), is_wanted
+        self._seconds_at_stake = n_runs * _GAIN_A_RUN
         spent: deque[Path] = deque()
         self._spent = spent
         try:
@@ -199,12 +209,13 @@ class Processes:
                 end_program(process.pid)
                 process.wait()
             self._running.discard(process.pid)
-            _WATCHDOG.tell(folder, 0)
         return None if expired.is_set() and process.returncode else process.returncode
 
     def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
         """The exit status, or None if time ran out."""
         env = self._environment | {"PWD": str(folder)}
+        if self._slots.is_full():  # so this thread has time to spare
+            _remove(self._spent or deque())
         with (
             # Files, since a pipe fills up, and stays open as long as any child holds it.
             open(folder / STDOUT, "wb", 0) as out,
@@ -212,8 +223,12 @@ class Processes:
             self._slots.starting(),
         ):
             process = self._start(arguments, cwd=folder, env=env, stdout=out, stderr=errors)
-        return self._wait(process, folder, timeout)
+        started = time.monotonic()
+        status = self._wait(process, folder, timeout)
+        if status == 0 and time.monotonic() - started < self._seconds_at_stake:
+            self.hand_over()
+        return status
 
     def hand_over(self) -> None:
-        """This thread's run is stored, so the next one may start."""
+        """Let the next run start in the place of this thread's."""
         self._slots.hand_over()
