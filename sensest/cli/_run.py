@@ -37,7 +37,7 @@ def run_command(args: Namespace) -> int:
             errors = results.complete(program, runner)
     finally:
         if is_new:
-            with suppress(OSError):  # it stays if it holds a failed run
+            with suppress(OSError):  # It stays if it holds a failed run.
                 folder.rmdir()
     lacking, n_runs = results.lacking(), len(design.ids)
     print(

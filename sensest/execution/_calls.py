@@ -23,7 +23,7 @@ class BadReturn(ValueError):
 
 
 def _is_na(cell: Any) -> bool:
-    return type(cell).__name__ == "NAType"  # pandas' own, which has no value as a float
+    return type(cell).__name__ == "NAType"  # pandas' own gap has no value as a float.
 
 
 def _numbers(returned: Any) -> Array:

@@ -150,7 +150,7 @@ def other_outputs(trial: Trial, names: Sequence[str]) -> str | None:
 def _mean_and_noise(draws: Array) -> tuple[Array, Array]:
     """Each row's mean over the rounds, and the standard error of one more draw about it."""
     counts = np.isfinite(draws).sum(axis=0)
-    lowest = np.fmin.reduce(draws)  # so that equal draws give exactly no noise
+    lowest = np.fmin.reduce(draws)  # Equal draws then give exactly no noise.
     mean = lowest + np.nansum(draws - lowest, axis=0) / np.maximum(counts, 1)
     degrees = np.maximum(counts - 1, 0).sum(axis=0)
     variance = np.nansum((draws - mean) ** 2, axis=(0, 1)) / np.maximum(degrees, 1)
@@ -177,7 +177,7 @@ def change_on_repeat(
 
     ordinary = spread_rows(len(stored), _N_ROWS - 1)
     trial = run_again(suspects)
-    if np.isnan(in_order(trial, names)).all():  # it may have failed by chance
+    if np.isnan(in_order(trial, names)).all():  # It may have failed by chance.
         suspects, trial = ordinary, run_again(ordinary)
     first = in_order(trial, names)
     if np.isnan(first).all():
@@ -205,7 +205,7 @@ def change_on_repeat(
             beyond[:-1].sum(axis=0) >= 2,
             beyond.sum(axis=0) >= (min(2, len(rows)) if is_typed else 1),
         )
-        if not is_changed.any() and turn > 0:  # by then every row shows its noise
+        if not is_changed.any() and turn > 0:  # By then every row shows its noise.
             return None
         # Noise of few values may repeat by chance, but hardly in many rows or many rounds.
         if (is_changed & ~is_noisy & (beyond.sum(axis=0) + 2 * turn > _N_ROWS + 1)).any():

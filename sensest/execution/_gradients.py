@@ -40,7 +40,7 @@ class GrowingGradient:
         self._known: list[Array] = []
 
     def __deepcopy__(self, memo: Any) -> "GrowingGradient":
-        return self  # a wrapper's clones share what is known
+        return self  # A wrapper's clones share what is known.
 
     def __call__(self, rows: Any) -> Any:
         return self.gradient(rows)

@@ -105,7 +105,7 @@ class OpenJournal:
         """Make the tables in an empty file, and refuse one that is no journal of this format."""
         if not any(self._header()):
             with self.transaction():
-                if not any(self._header()):  # another process may have been quicker
+                if not any(self._header()):  # Another process may have been quicker.
                     for statement in _TABLES:
                         self.execute(statement)
                     self.execute(f"PRAGMA application_id = {_APPLICATION}")
@@ -120,7 +120,7 @@ class OpenJournal:
                 f"The journal {self.path} has format {version}. Upgrade sensest to read it."
             )
         deadline = time.monotonic() + patience
-        while True:  # this statement does not wait for other processes by itself
+        while True:  # This statement does not wait for other processes by itself.
             try:
                 self.execute("PRAGMA journal_mode = WAL")
                 break
@@ -308,7 +308,7 @@ class Journal:
             can_keep = random_state is None or is_integer(random_state)
             if keep and can_keep and journal.recall("seed") is None:
                 seed = secrets.randbits(63) if random_state is None else int(random_state)  # type: ignore[arg-type]
-                with journal.transaction():  # another process may have been quicker
+                with journal.transaction():  # Another process may have been quicker.
                     journal.execute("INSERT OR IGNORE INTO study VALUES ('seed', ?)", [str(seed)])
             return journal.recall("seed") if random_state is None else random_state
 

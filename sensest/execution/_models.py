@@ -138,7 +138,7 @@ class Response:
             return values if multilabel else _without_complement(values)
         classes = _labels(self.estimator)
         if not isinstance(classes, list):
-            if np.ndim(values) > 1:  # indicators already
+            if np.ndim(values) > 1:  # These are indicators already.
                 return values
             classes = [classes]
         # Class labels have no order and no distances, so each class gets an indicator.

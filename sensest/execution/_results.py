@@ -88,7 +88,7 @@ def _line(cells: Iterable[str]) -> str:
     safe = (
         cell if np.isfinite(_as_float(cell)) or cell == "-inf" else inert(cell) for cell in cells
     )
-    csv.writer(text).writerow(safe)  # whose own line end makes it quote a carriage return
+    csv.writer(text).writerow(safe)  # Its own line end makes it quote a carriage return.
     return text.getvalue()[:-2] + "\n"
 
 
@@ -206,7 +206,7 @@ class Results:
             before = self._rows.get(number)
             self._add("model", number, self._planned[number], call)
             self._made_now.add(number)
-            if before is not None and before.is_done:  # the user has typed it in meanwhile
+            if before is not None and before.is_done:  # The user has typed it in meanwhile.
                 self._add(
                     "results", number, before.cells, Call(call.rows, np.array([before.values]))
                 )
@@ -238,10 +238,10 @@ class Results:
         data = self._path.read_bytes() if self._path.exists() else b""
         if hashlib.sha256(data).hexdigest() == self._journal.recall("written"):
             return None
-        if self._text().encode().startswith(data.rstrip(b"\0")):  # a copy that was cut off
+        if self._text().encode().startswith(data.rstrip(b"\0")):  # This is a copy that was cut off.
             return None
         options = replace(self._options, expected=[RUN_ID, *self._design.names])
-        if data.startswith(f"{RUN_ID},".encode()):  # so the design's decimal mark is not this one's
+        if data.startswith(f"{RUN_ID},".encode()):  # Its decimal mark can only be a point.
             options = replace(options, decimal=None)
             if b"\n" not in data.rstrip():
                 return None
@@ -312,7 +312,7 @@ class Results:
             moved = np.isfinite(given - stored[:, j]) & (given != stored[:, j])
             is_rounded = np.zeros(len(ids), dtype=bool)
             is_rounded[moved] = list(map(is_rounding, given[moved], stored[moved, j]))
-            if 2 * is_rounded.sum() <= np.isfinite(given).sum():  # then 2 for 2.4 is a correction
+            if 2 * is_rounded.sum() <= np.isfinite(given).sum():  # Then 2 for 2.4 is a correction.
                 is_rounded &= np.isclose(given, stored[:, j], rtol=1e-5, atol=0)
             n_corrected = (moved & ~is_rounded).sum()
             n_compared = np.isfinite(given - stored[:, j]).sum()
@@ -342,7 +342,7 @@ class Results:
             earlier = self._remarks.get(name, {}).items()
             cells = {key: text for key, text in earlier if int(key) not in chosen}
             cells |= {str(number): text for number, text in zip(ids, texts, strict=True) if text}
-            if cells or name != "y":  # which stands in the header until a run has succeeded
+            if cells or name != "y":  # An empty y heads results that have no run yet.
                 remarks[name] = cells
         with self._journal.transaction():
             for number, i in chosen.items():
@@ -409,13 +409,13 @@ class Results:
                 try:
                     sheet = self._read()
                     if sheet is not None:
-                        if not self._labels:  # so it is not known which columns are outputs
+                        if not self._labels:  # It is not yet known which columns are outputs.
                             return
                         self._take_in(sheet)
                         if self._left_out:
                             self._keep_copy(self._left_out)
                 except ValueError as error:
-                    if not is_last:  # the user may yet mend it
+                    if not is_last:  # The user may yet mend it.
                         raise
                     self._keep_copy(f"Your changes to the results were not taken in. {error}")
             self._seen, self._is_behind = signature, True
@@ -430,8 +430,8 @@ class Results:
             pause, last = _SECONDS_BETWEEN, self._seen
             while not has_ended.wait(pause):
                 started, signature = time.thread_time(), self._signature()
-                if signature in (self._seen, last):  # or else it may be only half saved
-                    with suppress(OSError, ValueError):  # the last refresh says what is wrong
+                if signature in (self._seen, last):  # A file that still changes may be half saved.
+                    with suppress(OSError, ValueError):  # The last refresh says what is wrong.
                         self._refresh()
                 last = signature
                 pause = max(_SECONDS_BETWEEN, (time.thread_time() - started) / _SHARE_OF_TIME)
@@ -455,7 +455,7 @@ class Results:
     def _check_design(self) -> None:
         inputs = [[name, None] for name in (RUN_ID, *self._design.names)]
         known = self._journal.recall("inputs")
-        if not self._labels:  # failures alone are of no worth
+        if not self._labels:  # Failures alone are of no worth.
             self._journal.clear()
             self._load()
             self._journal.remember("inputs", inputs)
@@ -569,7 +569,7 @@ class Results:
     def resume(self, program: Program, runner: Runner, *, restart: bool, accept: bool) -> None:
         """Take in the results as they are, and refuse those of another design or model."""
         for draft in self._path.parent.glob(f".{glob.escape(self._path.name)}.*.tmp"):
-            draft.unlink()  # which a kill has left
+            draft.unlink()  # A kill has left it.
         if restart:
             self._set_aside()
         was_deleted = not self._path.exists()
@@ -578,7 +578,7 @@ class Results:
         except (RefusalError, _OtherDesign):
             if not was_deleted:
                 raise
-            self._set_aside()  # whoever deletes the results of another study wants to start anew
+            self._set_aside()  # Whoever deletes the results of another study wants to start anew.
             self._resume(program, runner, accept=False)
         if was_deleted and self._labels:
             note(

@@ -294,7 +294,7 @@ class Runner:
                     self.trusted.add(source)
                 wanted = stored.restore(wanted, retry=self.nan_policy == "raise")
                 if journal.is_read_only and len(wanted):
-                    with journal.transaction():  # which says why, before any run is made in vain
+                    with journal.transaction():  # This says why, before a run is made in vain.
                         pass
             size = self._largest_batch(design)
             calls = self.run(
@@ -330,7 +330,7 @@ class Runner:
         if isinstance(model, Program) and n_workers > 1:
             model = replace(model, in_parallel=True)
             if isinstance(_backend(), ThreadingBackend):
-                n_jobs = 2 * n_workers  # the spare ones set up the next runs meanwhile
+                n_jobs = 2 * n_workers  # The spare ones set up the next runs meanwhile.
         transposed = False if getattr(model, "keeps_rows", False) else None
         caller = Caller(model, self.vectorized and not is_program, omit, transposed)
 

@@ -123,7 +123,7 @@ def attach_runs_to_errors(runs: Runs) -> Iterator[None]:
     """Let whatever goes wrong inside carry the runs."""
     try:
         yield
-    except Warning as warning:  # the user's filter made it an error, and expects its class
+    except Warning as warning:  # The user's filter made it an error, and expects its class.
         fits = runs.design.A.nbytes * runs.design.block_size <= working_bytes()
         warning.__dict__.update(outputs=runs.outputs, design=runs.rows if fits else None)
         warning.add_note(WHERE_THE_RUNS_ARE)

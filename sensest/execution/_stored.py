@@ -61,7 +61,7 @@ class StoredRuns:
             return
         if self._names is None:
             with journal.transaction():
-                if journal.recall(self._names_key) is None:  # another process may have a result
+                if journal.recall(self._names_key) is None:  # Another process may have a result.
                     journal.clear()
                     journal.remember("inputs", inputs)
                     journal.remember("model", identity)
@@ -155,7 +155,7 @@ class StoredRuns:
 
     def restore(self, wanted: Array, *, retry: bool) -> Array:
         """Copy the stored runs in, and return the numbers of the rows that are still to run."""
-        if self._names is None:  # failures alone speak of a broken model, not of their rows
+        if self._names is None:  # Failures alone speak of a broken model, not of their rows.
             return wanted
         runs = self._runs
         done: dict[bytes, list[bytes]] = defaultdict(list)

@@ -19,6 +19,7 @@ from sensest import (
     config_context,
 )
 from sensest.core.utils._codes import CODES
+from sensest.execution.programs import _processes
 from sensest.execution.programs._outputs import read_last_result, read_named, read_whole_file
 from tests.execution.programs import PYTHON, is_gone, posix_only, wait_until
 
@@ -266,7 +267,9 @@ def test_a_template_that_is_the_program_waits_until_it_is_closed(monkeypatch):
     assert Command(["./sim"], templates=["sim"])(a=3) == [3]
 
 
-def test_no_more_programs_run_at_a_time_than_there_are_jobs():
+@pytest.mark.parametrize("gain", [0, 100], ids=["stored first", "started first"])
+def test_no_more_programs_run_at_a_time_than_there_are_jobs(gain, monkeypatch):
+    monkeypatch.setattr(_processes, "_GAIN_A_RUN", gain)
     code = "import time; open('../../busy{a}{b}' + str(os.getpid()), 'w'); time.sleep(0.03)\n"
     code += "n = sum(name.startswith('busy') for name in os.listdir('../..'))\n"
     code += "os.remove('../../busy{a}{b}' + str(os.getpid())); print(n + {a})"

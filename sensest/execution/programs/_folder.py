@@ -223,7 +223,7 @@ class RunFolder:
                 return f"{path} changed during the study. Give the same command again"
         for path, (state, head) in self._shared.items() if in_parallel else ():
             with suppress(OSError):
-                if _state(path) != state and not _head(path).startswith(head):  # a log only grows
+                if _state(path) != state and not _head(path).startswith(head):  # A log only grows.
                     return (
                         f"{path} was overwritten, and runs that are made at the same time share "
                         "it. Let each run have its own, by a relative path to the file or by its "
@@ -243,13 +243,13 @@ class RunFolder:
                 return found
             if ".." in parts:
                 text = os.path.join(*("sensest-up" if part == ".." else part for part in parts))
-            if not os.path.lexists(folder / text):  # the program may write to it
+            if not os.path.lexists(folder / text):  # The program may write to it.
                 (folder / text).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(found, folder / text)
             return text
         if set(parts) == {".."} and not is_literal:
             return text
-        if text == parts[0] != "..":  # it may be a subcommand or a value, so its text stays too
+        if text == parts[0] != "..":  # It may be a subcommand or a value, so its text stays too.
             with suppress(OSError):
                 (folder / text).symlink_to(found, target_is_directory=True)
                 return text

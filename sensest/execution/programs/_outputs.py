@@ -25,7 +25,7 @@ _POSITION = re.compile(r"\[(\d+)\]\s+(?=[^\s\[])")
 _PAIR = re.compile(
     r"""(?:"(?P<double>[^"]+)"|'(?P<single>[^']+)'|(?P<plain>[^\s\d,;:="'][^;:="]*?))
     \s*[:=]\s*\(?(?P<value>[^\s,;()]+)\)?
-    (?:\s+[^\s\d,;:=+.-][^\s,;:=]*(?=\s*(?:[,;]|$)|\s+[^\s:=]))?  # a unit
+    (?:\s+[^\s\d,;:=+.-][^\s,;:=]*(?=\s*(?:[,;]|$)|\s+[^\s:=]))?  # A unit may follow.
     [\s,;]*""",
     re.VERBOSE,
 )
@@ -170,7 +170,9 @@ def read_whole_file(path: Path) -> Printed:
     if len(lines) == 2 and _numbers(lines[1]) and not (_numbers(lines[0]) or _pairs(lines[0])):
         with suppress(ValueError):
             row = _last_row(path, None)
-            if len(row.values) > 1 or len(lines[0].lstrip("#").split()) == 1:  # and no sentence
+            if (
+                len(row.values) > 1 or len(lines[0].lstrip("#").split()) == 1
+            ):  # A sentence is no name.
                 return row
     return _strictly([line for line in lines if not line.startswith("#")])
 

@@ -56,7 +56,7 @@ class _Watchdog:
 
     def tell(self, folder: Path, pid: int | None) -> None:
         """Which program runs in a folder: 0 if none has started yet, and None to forget both."""
-        with suppress(OSError, ValueError, AttributeError):  # runs matter more than a watchdog
+        with suppress(OSError, ValueError, AttributeError):  # Runs matter more than a watchdog.
             self._process.stdin.write(f"{pid} {bytes(folder).hex()}\n".encode())
 
     def leave_to_parent(self) -> None:
@@ -77,10 +77,7 @@ class _Slots:
     def __init__(self, n_slots: int) -> None:
         self._free, self._changed = Semaphore(n_slots), Condition()
         self._holders: set[int] = set()
-        self._n_slots, self._n_starting = n_slots, 0
-
-    def is_full(self) -> bool:
-        return len(self._holders) >= self._n_slots
+        self._n_starting = 0
 
     @contextmanager
     def starting(self) -> Iterator[None]:
@@ -108,7 +105,7 @@ class _Slots:
 
 
 def _remove(folders: deque[Path]) -> None:
-    with suppress(IndexError):  # other threads take from them too
+    with suppress(IndexError):  # Other threads take from them too.
         while True:
             shutil.rmtree(folder := folders.popleft(), ignore_errors=True)
             _WATCHDOG.tell(folder, None)
@@ -214,8 +211,6 @@ class Processes:
     def run(self, arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
         """The exit status, or None if time ran out."""
         env = self._environment | {"PWD": str(folder)}
-        if self._slots.is_full():  # so this thread has time to spare
-            _remove(self._spent or deque())
         with (
             # Files, since a pipe fills up, and stays open as long as any child holds it.
             open(folder / STDOUT, "wb", 0) as out,
