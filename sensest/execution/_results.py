@@ -243,7 +243,7 @@ class Results:
         options = replace(self._options, expected=[RUN_ID, *self._design.names])
         if data.startswith(f"{RUN_ID},".encode()):  # Its decimal mark can only be a point.
             options = replace(options, decimal=None)
-            if b"\n" not in data.rstrip():
+            if len(data.rstrip().splitlines()) == 1:
                 return None
         sheet = read_sheet(self._path, options)
         if RUN_ID not in self._spellings(sheet):
@@ -280,12 +280,17 @@ class Results:
         columns = sheet.as_written([spellings[name] for name in names]) if names else []
         for name, texts in zip(names, columns, strict=True):
             j, values = self._design.names.index(name), _numbers(sheet, spellings[name])
+            # Each cell as the reader understands it, whatever its decimal mark or its spaces.
+            if values is None:
+                meant = sheet.texts(spellings[name])
+            else:
+                meant = ["" if np.isnan(value) else repr(value) for value in values.tolist()]
             for i, text in enumerate(texts):
-                if values is not None and "," in text:
-                    text = repr(float(values[i]))
                 if known[i] is None:
-                    rows[i][j] = text[1:] if inert(text[1:]) == text else text
-                elif text and not _is_same(text, rows[i][j], may_be_rounded=True):
+                    rows[i][j] = meant[i] if values is None or "," in text else text
+                elif meant[i] and not any(
+                    _is_same(cell, rows[i][j], may_be_rounded=True) for cell in (text, meant[i])
+                ):
                     raise _OtherDesign(
                         f"Run {ids[i]} has another {name!r} in {self._path} than in the design, "
                         f"which may have changed since. {_ELSEWHERE}"

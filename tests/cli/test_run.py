@@ -188,6 +188,7 @@ def test_a_program_with_noise_from_the_clock_resumes():
     "save",
     [
         lambda table: table.to_csv(index=False).rstrip().encode(),
+        lambda table: table.to_csv(index=False, lineterminator="\r").encode(),
         lambda table: table.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
         lambda table: table[::-1].to_csv(index=False, sep="\t").encode("utf-16"),
         lambda table: table.iloc[:, ::-1].to_csv(index=False, float_format="%.9g").encode(),
@@ -195,7 +196,7 @@ def test_a_program_with_noise_from_the_clock_resumes():
             "Beam study\n\n" + table.rename(columns={"a": "A", "run_id": "RUN_ID"}).to_csv()
         ).encode(),
     ],
-    ids=["no final newline", "semicolons", "UTF-16", "other order and fewer digits", "title"],
+    ids=["no final newline", "CR", "semicolons", "UTF-16", "other order and fewer digits", "title"],
 )
 def test_results_as_people_save_them(save, has_journal):
     main(RUN + PROGRAM)
