@@ -10,6 +10,7 @@ from sklearn.utils import Tags, get_tags
 from ..core import (
     MAGNITUDE,
     SHARE,
+    SIGNED,
     Array,
     Capabilities,
     Estimates,
@@ -22,9 +23,11 @@ from ..core import (
     as_container,
     as_generator,
     check_choice,
+    check_draws,
     check_indexes,
     check_inputs_finite,
     check_integer,
+    check_memory,
     collect_warnings,
     count_rows,
     count_table_rows,
@@ -52,7 +55,9 @@ from ..surrogates import (
     with_missed,
     with_refits,
 )
+from ._loss import LossIncrease, given_trial, held_out_trials, labelled_rows
 from ._probe import Probe, as_function, some_rows
+from ._scorers import check_scoring
 from ._swapping import Share, Swapper
 from ._trainer import Trainer
 
@@ -62,6 +67,8 @@ _SWAPPED_ROWS, _REPEATS = 40_000, (4, 32)
 _FEWEST_ROWS = 4
 # Refits need only show how the indices move, and share their swaps.
 _REFIT_REPEATS = 2
+# What is held for each swapped row and output.
+_SWAP_BYTES = 100
 
 
 @fill_docstring()
@@ -79,6 +86,9 @@ class PermutationSobol(RefusesFittedModel, Measure):
         on X and y; a frozen one is used as it is. "auto" chooses a surrogate as `Sobol` does.
     feature_groups : dict of {name: [columns]} or "auto", optional
         Columns that are swapped together. "auto" clusters those that depend on each other.
+    scoring : str or callable, optional
+        Any of scikit-learn's, for `loss_increase_`. It needs y. If it scores classes, a function
+        must give the chance of each in sorted order, or of the second of two.
     n_repeats : int, optional
         Swaps for each column. By default from 32 for 1,250 rows or fewer, down to 4 for 10,000.
     response_method : {"auto", "predict_proba", "decision_function", "predict"}
@@ -106,6 +116,9 @@ class PermutationSobol(RefusesFittedModel, Measure):
         high where no such rows can be found.
     first_order_ : ndarray of shape (n_features,)
         What the column alone explains, with all that it tells about the others.
+    loss_increase_ : ndarray of shape (n_features,)
+        With `scoring`, how far the score falls when the column is shuffled, in the score's units.
+        A model that is trained here is scored on rows that it did not see.
     feature_groups_ : dict of {name: [column numbers]}
         The groups that were given or found.
     model_ : estimator
@@ -130,10 +143,12 @@ class PermutationSobol(RefusesFittedModel, Measure):
     #: The refits for an interval, and the most rows on which each is tried.
     _n_halves: ClassVar[int] = HALVES
     _refit_rows: ClassVar[int | None] = None
+    _loss: LossIncrease | None = None
     _nan_policies: ClassVar = ("keep", "omit", "raise")
     _results: ClassVar = {
         **dict.fromkeys(["importances", "reliance"], MAGNITUDE),
         **dict.fromkeys(["total_order", "first_order"], SHARE),
+        "loss_increase": SIGNED,
     }
 
     def __init__(
@@ -141,6 +156,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
         model: Any = "auto",
         *,
         feature_groups: Any = None,
+        scoring: Any = None,
         n_repeats: int | None = None,
         response_method: str = "auto",
         max_samples: int | None = 10_000,
@@ -154,6 +170,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
     ) -> None:
         self.model = model
         self.feature_groups = feature_groups
+        self.scoring = scoring
         self.n_repeats = n_repeats
         self.response_method = response_method
         self.max_samples = max_samples
@@ -167,14 +184,16 @@ class PermutationSobol(RefusesFittedModel, Measure):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = is_automatic(self.model) or needs_training(self.model)
+        trains = is_automatic(self.model) or needs_training(self.model)
+        tags.target_tags.required = trains or self.scoring is not None
         if needs_training(self.model) and self.nan_policy == "keep":
             tags.input_tags.allow_nan = get_tags(self.model).input_tags.allow_nan
         return tags
 
     def _check_options(self) -> None:
         super()._check_options()
-        check_integer("n_repeats", self.n_repeats, 1, also=[None])
+        check_scoring(self.scoring)
+        check_draws("n_repeats", self.n_repeats, 1, also=[None])
         check_integer("max_samples", self.max_samples, _FEWEST_ROWS, also=[None])
         check_choice("response_method", self.response_method, RESPONSE_METHODS)
         if isinstance(self.model, str):
@@ -189,7 +208,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_outputs), optional
-            Only for a model that is to be trained.
+            Only for `scoring`, and for a model that is to be trained.
         sample_weight : array-like of shape (n_samples,), optional
             Probability weights.
         groups : array-like of shape (n_samples,), optional
@@ -202,6 +221,8 @@ class PermutationSobol(RefusesFittedModel, Measure):
         self._start_fit()
         self._refuse_fitted_model()
         rng = as_generator(self.random_state)
+        if self.scoring is not None:  # A bad y is refused before any work.
+            labelled_rows(X, y, self.nan_policy)
         X, y, sampling = _usable_rows(X, y, sample_weight, groups, self.nan_policy)
         self._trainer: Trainer | None = None
         if is_automatic(self.model) or needs_training(self.model):
@@ -219,6 +240,8 @@ class PermutationSobol(RefusesFittedModel, Measure):
             probe = Probe.of(function, take_rows(X, rows), sampling.take(rows))
         probe = probe.with_repeats_grouped()
         n_repeats = self.n_repeats or int(np.clip(_SWAPPED_ROWS // len(probe), *_REPEATS))
+        n_bytes = _SWAP_BYTES * n_repeats * probe.standard.size
+        check_memory(n_bytes, f"n_repeats={n_repeats:,}", "Lower it: 100 leave hardly any error.")
         self._swapper = swapper = Swapper(probe, n_repeats, int(rng.integers(2**62)))
         table, given = probe.table, self.feature_groups
         if isinstance(given, str) and given == "auto":
@@ -229,8 +252,22 @@ class PermutationSobol(RefusesFittedModel, Measure):
         self._set_features(table.n_columns, table.names)
         estimates = self._estimates(self._shares, probe.scale.deviations)
         estimates = with_missed(estimates, self._missed_shares(), self._index_ranges())
+        self._loss = None if self.scoring is None else self._score(X, y, sampling, rng)
+        estimates = estimates if self._loss is None else self._loss.added_to(estimates)
         self._store(estimates, probe.output_names, None if given is None else factors)
         return self
+
+    def _score(self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator) -> LossIncrease:
+        if self._trainer is None:
+            rows = labelled_rows(X, y, self.nan_policy)
+            rows = rows[some_rows(len(rows), self.max_samples, rng)]
+            data = take_rows(X, rows), take_rows(y, rows), sampling.take(rows)
+            trials = [given_trial(self.model, self.scoring, *data)]
+        else:
+            trials = list(held_out_trials(self._trainer, self.scoring, self.max_samples, rng))
+        factors, workers = list(self._factors.values()), Workers(self.n_jobs, self.verbose, "Loss")
+        n_repeats, seed = self._swapper.n_repeats, self._swapper.seed
+        return LossIncrease.of(trials, self.scoring, factors, n_repeats, seed, workers)
 
     @single_threaded_blas()
     def _estimate(self, swapper: Swapper, workers: Workers) -> dict[str, list[Share]]:
@@ -258,7 +295,8 @@ class PermutationSobol(RefusesFittedModel, Measure):
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         columns = super()._summary_columns(output)
-        return {name: columns[name] for name in ("total_order", "first_order")}
+        shown = ("total_order", "first_order", "loss_increase")
+        return {name: columns[name] for name in shown if name in columns}
 
     def _missed_shares(self) -> Array | float:
         return getattr(self._trainer, "missed", 0.0)
@@ -287,6 +325,12 @@ class PermutationSobol(RefusesFittedModel, Measure):
         A function or a frozen model is not called again. One that was trained here is trained
         again.
         """
+        shares = self._replicate_shares(resamples, n_jobs, verbose)
+        return shares if self._loss is None else self._loss.added_to(shares, resamples.seeds)
+
+    def _replicate_shares(
+        self, resamples: Resamples, n_jobs: int | None, verbose: int
+    ) -> Estimates:
         swapper = self._swapper
         shape = len(resamples), len(swapper.variance_influences)
         weights = np.random.default_rng([*resamples.seeds, 0]).standard_normal(shape)

@@ -52,7 +52,7 @@ def as_function(model: Any, response_method: str) -> Callable[[Any], Any]:
     return Response(model, response_method)
 
 
-def _swapped(X: Any, columns: Sequence[int], rows: Array, donors: Array) -> Any:
+def swapped(X: Any, columns: Sequence[int], rows: Array, donors: Array) -> Any:
     """A new container of the same kind and dtypes."""
     taken = take_rows(X, rows)
     if isinstance(X, np.ndarray):
@@ -130,7 +130,7 @@ class Probe:
     def _swapping(self) -> Callable[[Sequence[int], Array, Array], Any]:
         if isinstance(self.model, Fitted):
             return self.model.swapping(self.X)
-        return lambda columns, rows, donors: self.model(_swapped(self.X, columns, rows, donors))
+        return lambda columns, rows, donors: self.model(swapped(self.X, columns, rows, donors))
 
     @lazy
     def _unswapped(self) -> Array:

@@ -1,0 +1,235 @@
+"""How much worse a model's score gets when a column is shuffled (Breiman 2001)."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.exceptions import UndefinedMetricWarning
+
+from ..core import (
+    Array,
+    Estimates,
+    Sampling,
+    Workers,
+    bad_values,
+    check_pairing,
+    read_any_table,
+    read_outputs,
+    take_rows,
+)
+from ..execution import is_estimator
+from ..surrogates import folds, train
+from ._probe import some_rows, swapped
+from ._scorers import FunctionClassifier, FunctionRegressor, Scores
+from ._trainer import Trainer
+
+# By convention a fifth of the rows is held out at a time.
+_FOLDS = 5
+# Random halves of the rows. They give a standard error to within a sixth.
+_HALVES = 20
+# Shuffled rows that are held at once.
+_BATCH_ROWS = 40_000
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An estimator, and the labelled rows on which it is scored."""
+
+    estimator: Any
+    X: Any
+    y: Array
+    sampling: Sampling
+
+    def scores(self, scoring: Any, rows: Array, X: Any) -> Scores:
+        weights = self.sampling.weights
+        return Scores(
+            scoring, self.estimator, X, self.y[rows], None if weights is None else weights[rows]
+        )
+
+    def donors(self, rng: np.random.Generator) -> Array:
+        """A shuffle, in which each row gives its values as often as its weight says."""
+        ends = self.sampling.row_weights(len(self.y)).cumsum()
+        places = rng.permutation(len(ends)) + rng.random()
+        return np.searchsorted(ends, places, side="right").clip(max=len(ends) - 1)
+
+
+def labelled_rows(X: Any, y: Any, nan_policy: str) -> Array:
+    """The rows of X whose y is known."""
+    if y is None:
+        raise ValueError("scoring requires y to be passed, but the target y is None. Pass y.")
+    outputs = read_outputs(y)
+    check_pairing(X, y, read_any_table(X), outputs)
+    values = outputs.to_matrix()
+    unknown, infinite = np.isnan(values).sum(axis=1) > 0, np.isinf(values).sum(axis=1) > 0
+    if infinite.any():
+        raise bad_values("y", "inf", int(infinite.sum()), infinite)
+    if unknown.all() or (unknown.any() and nan_policy == "raise"):
+        raise bad_values("y", "NaN", int(unknown.sum()), unknown)
+    return np.flatnonzero(~unknown)
+
+
+def _as_target(y: Any) -> Array:
+    values = np.asarray(y)
+    if values.dtype == object:  # Gaps have left numbers and flags as objects.
+        values = np.array(values.tolist())
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def _first_that_scores(scoring: Any, trials: Sequence[Trial]) -> Trial:
+    """Only the scorer knows whether it wants a function's values as amounts or as chances."""
+    reasons = []
+    for trial in trials:
+        rows = np.arange(len(trial.y))
+        try:
+            if np.isfinite(score := trial.scores(scoring, rows, trial.X)(rows)):
+                return trial
+            reasons.append(f"the score is {score}")
+        except (ValueError, AttributeError, TypeError) as error:
+            reasons.append(str(error).rstrip("."))
+    raise ValueError(
+        f"scoring={scoring!r} cannot score this model on {len(trials[0].y)} rows of X and y "
+        f"({'; '.join(dict.fromkeys(reasons))}). Choose a scoring that suits the model and y."
+    )
+
+
+def given_trial(model: Any, scoring: Any, X: Any, y: Any, sampling: Sampling) -> Trial:
+    """For a frozen estimator or a function."""
+    y = _as_target(y)
+    estimators = [model]
+    if not is_estimator(model):
+        estimators = [FunctionRegressor(model), FunctionClassifier(model, np.unique(y))]
+    return _first_that_scores(scoring, [Trial(each, X, y, sampling) for each in estimators])
+
+
+def _as_chances(function: Callable[[Array], Array], n_rows: int, X: Array) -> Array:
+    """A regression of indicators can leave [0, 1], and n rows prove no chance below 1 / n."""
+    chances = function(X).clip(1 / n_rows, 1 - 1 / n_rows)
+    return chances if chances.shape[1] == 1 else chances / chances.sum(axis=1, keepdims=True)
+
+
+def held_out_trials(
+    trainer: Trainer, scoring: Any, most_rows: int | None, rng: np.random.Generator
+) -> Iterator[Trial]:
+    """On its own training rows, a model seems to need whatever it has learned by heart."""
+    whole, joint = trainer.training, trainer.joint
+    y = _as_target(whole.y if joint is None else whole.y.to_matrix())
+    is_coded = joint is not None and np.isin(y, (0, 1)).all()
+    if is_coded and y.ndim == 2:
+        is_coded = (y.sum(axis=1) == 1).all()
+    labels = y.argmax(axis=1) if is_coded and y.ndim == 2 else y
+    parts = folds(len(y), whole.sampling, min(_FOLDS, len(y) // 2), int(rng.integers(2**62)))
+    has_classes = is_coded or is_classifier(trainer.model)
+    if has_classes and labels.ndim == 1 and whole.sampling.groups is None:
+        # Each fold gets its share of a rare class, and there are no more folds than it can fill.
+        order = np.lexsort((rng.random(len(y)), labels))
+        count = int(np.clip(np.unique(labels, return_counts=True)[1].min(), 2, _FOLDS))
+        parts = [np.sort(order[start::count]) for start in range(count)]
+    tested = some_rows(len(y), most_rows, rng)
+    for part in parts:
+        seen = whole.take(np.delete(np.arange(len(y)), part))
+        if not len(rows := np.intersect1d(part, tested)):
+            continue
+        X, sampling = take_rows(whole.X, rows), whole.sampling.take(rows)
+        if joint is None:
+            data = seen.X, seen.y, seen.sampling, deepcopy(seen.rng)
+            model = train(trainer.model, *data, scored=False)[0]
+            yield _first_that_scores(scoring, [Trial(model, X, y[rows], sampling)])
+            continue
+        function, X = trainer.again(seen), joint.encode(X)
+        known = np.isfinite(y[rows].reshape(len(rows), -1)).all(axis=1)
+        rows, X, sampling = rows[known], X[known], sampling.take(np.flatnonzero(known))
+        trials = [Trial(FunctionRegressor(function), X, y[rows], sampling)]
+        if is_coded:
+            classifier = FunctionClassifier(
+                partial(_as_chances, function, len(seen)), np.unique(labels)
+            )
+            trials.append(Trial(classifier, X, labels[rows], sampling))
+        yield _first_that_scores(scoring, trials)
+
+
+@dataclass(frozen=True)
+class LossIncrease:
+    """`value` has a number for each column. Its covariance is `errors.T @ errors`."""
+
+    value: Array
+    errors: Array
+
+    @classmethod
+    def of(
+        cls,
+        trials: Sequence[Trial],
+        scoring: Any,
+        factors: Sequence[Sequence[int]],
+        n_repeats: int,
+        seed: int,
+        workers: Workers,
+    ) -> "LossIncrease":
+        """The mean over the trials. A feature group's members share its value."""
+        n_columns = sum(map(len, factors))
+        values, errors = np.zeros(n_columns), []
+        for number, trial in enumerate(trials):
+            rng, n_rows = np.random.default_rng([seed, number]), len(trial.y)
+            halves = np.zeros((-(-_HALVES // len(trials)), n_rows), dtype=bool)
+            for half in halves:
+                half[folds(n_rows, trial.sampling, 2, int(rng.integers(2**62)))[0]] = True
+            increase = partial(_increase, trial, scoring, halves, n_repeats, [seed, number])
+            found = np.empty((1 + len(halves), n_columns))
+            with warnings.catch_warnings():
+                # A half may lack a class.
+                warnings.simplefilter("ignore", UndefinedMetricWarning)
+                by_factor = list(workers.map(increase, factors, lambda own: (own,)))
+            for own, numbers in zip(factors, by_factor, strict=True):
+                found[:, own] = numbers[:, None]
+            values += found[0] / len(trials)
+            errors.append(_spread(found[1:]) / len(trials))
+        return cls(values, np.vstack(errors))
+
+    def added_to(self, estimates: Estimates, seeds: Array | None = None) -> Estimates:
+        """As one more index, the same for every output. With `seeds`, as its replicates."""
+        values, shape = self.value, estimates.indices["importances"].shape
+        if seeds is not None:
+            white = np.random.default_rng([*seeds, 1]).standard_normal((shape[0], len(self.errors)))
+            values = (values + white @ self.errors)[:, None]
+        indices = {**estimates.indices, "loss_increase": np.broadcast_to(values, shape).copy()}
+        return replace(estimates, indices=indices)
+
+
+def _spread(by_half: Array) -> Array:
+    """Estimates from random halves spread about as widely as those from new rows would."""
+    scored = by_half[np.isfinite(by_half).all(axis=1)]
+    if len(scored) < 2:
+        return np.full((1, by_half.shape[1]), np.nan)
+    return (scored - scored.mean(axis=0)) / np.sqrt(len(scored) - 1)
+
+
+def _increase(
+    trial: Trial, scoring: Any, halves: Array, n_repeats: int, seed: list[int], own: Sequence[int]
+) -> Array:
+    """The mean fall of the score when these columns are shuffled, and then in each half."""
+    rng, n_rows = np.random.default_rng([*seed, min(own)]), len(trial.y)
+    every = np.arange(n_rows)
+    before = trial.scores(scoring, every, trial.X)
+    whole, falls, per_batch = before(every), [], max(_BATCH_ROWS // n_rows, 1)
+    by_half = np.full(len(halves), np.nan)
+    for start in range(0, n_repeats, per_batch):
+        count = min(per_batch, n_repeats - start)
+        rows, donors = np.tile(every, count), np.hstack([trial.donors(rng) for _ in range(count)])
+        by_column = np.broadcast_to(donors[:, None], (len(rows), len(own)))
+        after = trial.scores(scoring, rows, swapped(trial.X, list(own), rows, by_column))
+        answered = after.answered()
+        for places in np.arange(len(rows)).reshape(count, -1):
+            kept = places[answered[places]]
+            falls.append((whole if len(kept) == n_rows else before(rows[kept])) - after(kept))
+        if start == 0:
+            for number, half in enumerate(halves):
+                # A row counts in the error both where it takes a value and where it gives one.
+                kept = np.flatnonzero(half[rows] & half[donors] & answered)
+                with suppress(ValueError):
+                    by_half[number] = before(rows[kept]) - after(kept)
+    return np.r_[np.mean(falls), by_half]
