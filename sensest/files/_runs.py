@@ -41,7 +41,7 @@ def check_writable(marginals: Mapping[str, Any]) -> None:
     if bad := [
         name
         for name, read in zip(marginals, names, strict=True)
-        if read in ("", RUN_ID) or names.count(read) > 1 or "\0" in name
+        if not name.strip() or read == RUN_ID or names.count(read) > 1 or "\0" in name
     ]:
         raise ValueError(
             f"An input cannot be named {first_few(bad)}: a name must differ from {RUN_ID!r} and "
