@@ -263,6 +263,7 @@ def analyze_command(args: Namespace) -> None:
         "n_jobs": args.n_jobs,
         "verbose": int(shows_bar(args)),
         "random_state": args.seed,
+        "noisy": args.noisy,
     }
     if args.n_resamples is not None:
         settings["n_resamples"] = args.n_resamples

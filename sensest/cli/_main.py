@@ -80,6 +80,9 @@ def _add_analyze(commands: Any) -> None:
     parser.add_argument(
         "--keep-gaps", action="store_true", help="count a missing input as a value of its own"
     )
+    parser.add_argument(
+        "--noisy", action="store_true", help="take all that no input is seen to explain for noise"
+    )
     for side in ("above", "below"):
         text = f"analyse the event that the target is {side} this"
         parser.add_argument(f"--{side}", type=_limit, metavar="LIMIT", help=text)

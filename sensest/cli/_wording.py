@@ -5,6 +5,7 @@ import re
 _FLAGS = {
     r'config_context\(ignore=\["(\w+)"\]\)': r"--ignore \1",
     r'nan_policy="keep"': "--keep-gaps",
+    r"noisy=True": "--noisy",
     r"groups= with": "--group and a column with",
     r'(target_type=|target_type to )"categorical"': "--categorical with its name",
     r"\bn_base\b(?!=)": "--n-base",

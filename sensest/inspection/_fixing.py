@@ -19,14 +19,17 @@ from ..core import (
     also_ignoring,
     bad_option,
     check_between,
+    check_flag,
     collect_warnings,
-    is_ignored,
     is_number,
     output_number,
+    read_any_table,
+    read_outputs,
+    standardize,
     unwrap,
 )
 from ..model_based import Sobol
-from ..surrogates import MUCH_MISSED, Chaos
+from ..surrogates import Chaos, Training
 from ._nested import NestedTotals
 from ._permutation_sobol import PermutationSobol
 
@@ -123,24 +126,50 @@ def upper_limit(estimate: Array, replicates: Array, level: float) -> Array:
     return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
 
 
+def _pure_error(training: Training) -> Array:
+    """The share of each output's variance that lies between rows with equal inputs.
+
+    No input can explain it. A row that has no replicate shows no noise, and adds none.
+    """
+    matrix = np.nan_to_num(read_any_table(training.X).to_matrix(), nan=np.inf)
+    points = np.unique(matrix, axis=0, return_inverse=True)[1].ravel()
+    shares = []
+    for output in read_outputs(training.y).variables:
+        rows = np.flatnonzero(~output.missing())
+        weights = training.sampling.take(rows).row_weights(len(rows))
+        scores = standardize(output.values[rows], weights)[0]
+        point = np.unique(points[rows], return_inverse=True)[1]
+        totals = np.bincount(point, weights)
+        residuals = scores - (np.bincount(point, weights * scores) / totals)[point]
+        # Residuals about a point's own mean are too small by this factor.
+        shrinkage = 1 - np.bincount(point, weights**2) / totals**2
+        squares = np.bincount(point, weights * residuals**2)
+        is_replicated = np.bincount(point) > 1
+        shares.append(np.sum(squares[is_replicated] / shrinkage[is_replicated]) / len(rows))
+    return np.array(shares)
+
+
 def with_unexplained(
-    curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array
+    curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array, noisy: bool
 ) -> FixingCurve:
     """Raise the limits by what a trained model leaves, which may lie with the inputs to fix."""
-    missed = float(np.sum(weights * measure._missed_shares()))
-    unexplained, notes = 0.0, [*curve.notes, *measure._left_out_of_intervals()]
+    notes = [*curve.notes, *measure._left_out_of_intervals()]
+    unexplained = np.zeros(len(weights))
     if hasattr(measure, "model_score_") and not is_classifier(measure.model_):
         scores = getattr(measure, "output_model_score_", measure.model_score_)
-        unexplained = float(np.nan_to_num(np.sum(weights * (1 - scores))))
-    if unexplained > MUCH_MISSED and not is_ignored("poor_fit"):
-        missed = min(max(missed, unexplained), 1)
-    if missed:
-        notes.append(
-            f"The limits allow for {missed:.0%} of the variance that is unexplained. If that is "
-            'known to be noise, use config_context(ignore=["poor_fit"]).'
-        )
-    high = np.minimum(curve.high + missed, 1)
-    return replace(curve, high=high, notes=notes, unexplained=unexplained)
+        unexplained += np.nan_to_num(1 - scores).clip(0, 1)
+    doubtful = np.zeros(len(weights))
+    if unexplained.any() and not noisy:
+        trainer = getattr(measure, "_trainer", None)
+        noise = _pure_error(measure._training if trainer is None else trainer.training)
+        doubtful = (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
+    allowance = float(weights @ np.maximum(doubtful, measure._missed_shares()).clip(max=1))
+    if allowance > _JUMP:
+        notes.append(f"The limits allow for {allowance:.1%} of the variance that is unexplained.")
+    if weights @ doubtful > _JUMP:
+        notes.append("If what is unexplained is known to be noise, pass noisy=True.")
+    high = np.minimum(curve.high + allowance, 1)
+    return replace(curve, high=high, notes=notes, unexplained=float(weights @ unexplained))
 
 
 @dataclass(frozen=True)
@@ -242,7 +271,7 @@ def _from_stored_runs(reading: _Reading, surrogate: Sobol | None) -> FixingCurve
 
 
 def fixing_on_real_rows(
-    measure: PermutationSobol, weights: Array, level: float
+    measure: PermutationSobol, weights: Array, level: float, noisy: bool = False
 ) -> list[FixingCurve]:
     """One curve for each row of `weights` over the outputs, all in one order.
 
@@ -277,13 +306,17 @@ def fixing_on_real_rows(
     features, notes = np.array(names, dtype=object)[order], [_STAND_INS]
     curves = [rising_curve(features, error, high, "model") for error, high in np.transpose(found)]
     return [
-        with_unexplained(replace(curve, notes=notes), measure, row)
+        with_unexplained(replace(curve, notes=notes), measure, row, noisy)
         for curve, row in zip(curves, weights, strict=True)
     ]
 
 
 def fixing_curve(
-    measure: Any, *, output: int | str | None = None, confidence_level: float | None = None
+    measure: Any,
+    noisy: bool = False,
+    *,
+    output: int | str | None = None,
+    confidence_level: float | None = None,
 ) -> FixingCurve:
     """Which inputs can be fixed together, and at what cost. No simulator is run again.
 
@@ -294,6 +327,9 @@ def fixing_curve(
     Parameters
     ----------
     measure : fitted Sobol or PermutationSobol, bare or in Bootstrap
+    noisy : bool, default=False
+        What a surrogate leaves unexplained may be the effect of any input, so it counts against
+        the tolerance, less what replicates show to be noise. True says that all of it is noise.
     output : int or str, optional
         One output's number or name. By default, the aggregate over all outputs.
     confidence_level : float, optional
@@ -315,23 +351,24 @@ def fixing_curve(
         raise bad_option(
             "measure", measure, "a fitted Sobol or PermutationSobol, bare or in Bootstrap"
         )
+    check_flag("noisy", noisy)
     check_is_fitted(unwrap(measure, fitted=False).outermost)
     nesting = unwrap(measure)
     sobol, level = nesting.measure, getattr(nesting.outermost, "confidence_level", 0.95)
     level = level if confidence_level is None else confidence_level
     check_between("confidence_level", level, 0, 1)
     number = None if output is None else output_number(output, sobol.output_names_)
-    return fixing_curves(sobol, [number], level)[0]
+    return fixing_curves(sobol, [number], level, noisy)[0]
 
 
 def fixing_curves(
-    sobol: Sobol | PermutationSobol, outputs: Sequence[int | None], level: float
+    sobol: Sobol | PermutationSobol, outputs: Sequence[int | None], level: float, noisy: bool
 ) -> list[FixingCurve]:
     """One curve for each of these outputs. None stands for their aggregate."""
     readings = [_Reading(cast(Sobol, sobol), number, level) for number in outputs]
     weights = [reading.weights(sobol.estimates_.deviations) for reading in readings]
     if isinstance(sobol, PermutationSobol):
-        return [fixing_on_real_rows(sobol, row[None], level)[0] for row in weights]
+        return [fixing_on_real_rows(sobol, row[None], level, noisy)[0] for row in weights]
     if hasattr(sobol, "model_"):
         source = "polynomial" if sobol._is_exact else "model"
         curves = [reading.curve(*reading.nested(sobol), source) for reading in readings]
@@ -340,6 +377,6 @@ def fixing_curves(
         curves = [_from_stored_runs(reading, surrogate) for reading in readings]
     notes = [_STAND_INS] * bool(sobol._inputs.linked_columns)
     return [
-        with_unexplained(replace(curve, notes=[*curve.notes, *notes]), sobol, row)
+        with_unexplained(replace(curve, notes=[*curve.notes, *notes]), sobol, row, noisy)
         for curve, row in zip(curves, weights, strict=True)
     ]

@@ -33,22 +33,32 @@ def fixing_sentence(shares: Shares, output: str) -> str:
     curve, fixable, limit = shares.fixing, shares.fixable, percent(findings.FIXING_TOLERANCE)
     assert curve is not None
     if not fixable:
-        return f"No input is shown to be fixable for {limit} of the variance."
+        text = f"No input is shown to be fixable for {limit} of the variance."
+        if curve.unexplained > findings.FIXING_TOLERANCE and not shares.noisy:
+            text += (
+                f" The {percent(curve.unexplained)} that is unexplained may be the effect of any "
+                "input. If it is known to be noise, pass noisy=True."
+            )
+        return text
     last = list(curve.features).index(fixable[-1])
     cost = "under 0.01%" if curve.error[last] < 1e-4 else f"about {percent(curve.error[last])}"
     return (
         f"Fixing {first_few(fixable, 12)}{' together' * (len(fixable) > 1)} loses at most {limit} "
-        f"of the variance of {output!r} ({cost}){fixing_provisos(shares, len(fixable))}."
+        f"of the variance of {output!r} ({cost}){fixing_provisos(shares)}."
     )
 
 
-def fixing_provisos(shares: Shares, n_fixed: int, output: str | None = None) -> str:
+def fixing_provisos(shares: Shares, output: str | None = None) -> str:
     """The end of a sentence that calls some inputs fixable."""
     text = ""
     if shares.fixing is not None and shares.fixing.unexplained > findings.FIXING_TOLERANCE:
-        missed = percent(shares.fixing.unexplained) + f" of {output!r}" * (output is not None)
-        whom = "them" if n_fixed > 1 else "it"
-        text += f", unless the {missed} that the surrogate misses lies with {whom}"
+        missed = percent(shares.fixing.unexplained)
+        if output is not None:
+            missed += f" of {output!r}"
+        if shares.noisy:
+            text += f", if the {missed} that is unexplained is noise"
+        else:
+            text += f", since replicates show the {missed} that is unexplained to be noise"
     if hasattr(shares.measure, "upper_bound_"):
         text += ", if the model has no jumps"
     elif shares.surrogate is None:

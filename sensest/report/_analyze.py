@@ -20,6 +20,7 @@ from ..core import (
     check_between,
     check_choice,
     check_draws,
+    check_flag,
     check_inputs_finite,
     check_workers,
     collect_warnings,
@@ -153,6 +154,7 @@ def analyze(
     sample_weight: Any = None,
     groups: Any = None,
     distributions: Any = None,
+    noisy: bool = False,
     categorical_features: Any = "from_dtype",
     target_type: str = "auto",
     nan_policy: str = "omit",
@@ -181,6 +183,9 @@ def analyze(
         row, such as `range(n_samples)`, turns that off.
     distributions : list, dict or Nataf, optional
         The inputs' true law, for the total effects. By default it is learned from X.
+    noisy : bool, default=False
+        What the surrogate leaves unexplained may be the effect of any input, and counts against
+        fixing, less what replicates show to be noise. True says that all of it is noise.
     categorical_features : "from_dtype", or list of names or numbers, or mask
     target_type : {"auto", "categorical", "numeric"}, default="auto"
     nan_policy : {"omit", "keep", "raise"}, default="omit"
@@ -220,6 +225,7 @@ def analyze(
     ):
         nan_policy = "keep"
     check_choice("target_type", target_type, TARGET_TYPES)
+    check_flag("noisy", noisy)
     check_workers(n_jobs, verbose)
     check_draws("n_resamples", n_resamples, 2)
     check_between("confidence_level", confidence_level, 0, 1)
@@ -255,7 +261,9 @@ def analyze(
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
         is_dependent = findings.check_dependence(sample, largest, rng)
         featured = featured_outputs(outputs.names)
-        totals = TotalEffects(sample, distributions, is_dependent, nan_policy, featured, settings)
+        totals = TotalEffects(
+            sample, distributions, is_dependent, nan_policy, featured, settings, noisy
+        )
         shares = {}
         if wants_totals:
             bar.set_description("total effects")
@@ -290,6 +298,8 @@ def analyze(
     given = {"target_type": target_type, "categorical_features": categorical_features}
     options |= {k: v for k, v in given.items() if str(v) not in ("auto", "from_dtype")}
     options |= {} if distributions is None else {"distributions": "given"}
+    if noisy:
+        options["noisy"] = True
     report.record = sample_record(sample, n_given, options, seed)
     report._definitions = definitions(report.results, has_totals=bool(shares))
     return report

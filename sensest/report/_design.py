@@ -14,6 +14,7 @@ from ..core import (
     Sampling,
     Seed,
     Variable,
+    check_flag,
     collect_warnings,
     read_outputs,
     read_table,
@@ -61,7 +62,7 @@ def _n_copies(measure: Any) -> int:
     return 2 if measure._training is None and measure._runs.repeats is not None else 1
 
 
-def _shares(bootstrap: Any, sample: Sample, is_sound: bool) -> dict[str, Shares]:
+def _shares(bootstrap: Any, sample: Sample, is_sound: bool, noisy: bool) -> dict[str, Shares]:
     measure, names = bootstrap.estimator_, bootstrap.output_names_
     if not (hasattr(measure, "total_order_") or hasattr(measure, "upper_bound_")):
         return {}
@@ -73,7 +74,7 @@ def _shares(bootstrap: Any, sample: Sample, is_sound: bool) -> dict[str, Shares]
     }
     if is_sound:
         good = [(name, own) for name, own in shares.items() if not own.is_poor]
-        add_fixing_curves(good, featured_outputs(names), bootstrap.confidence_level)
+        add_fixing_curves(good, featured_outputs(names), bootstrap.confidence_level, noisy)
     return shares
 
 
@@ -89,6 +90,7 @@ def analyze_design(
     outputs: Any,
     *,
     label: str | None = None,
+    noisy: bool = False,
     n_resamples: int = 200,
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
@@ -106,6 +108,8 @@ def analyze_design(
         NaN for a run that failed or is still to do.
     label : str, optional
         The measure's name in the report.
+    noisy : bool, default=False
+        For plain rows, as in `analyze`.
     n_resamples : int, default=200
     confidence_level : float, default=0.95
     n_jobs : int, optional
@@ -126,6 +130,7 @@ def analyze_design(
     >>> analyze_design(study, design, problem.function(design)).drivers
     {'y0': ['X1', 'X2', 'X3']}
     """
+    check_flag("noisy", noisy)
     bootstrap = Bootstrap(
         clone(measure).set_params(nan_policy="omit"),
         n_resamples=n_resamples,
@@ -170,7 +175,7 @@ def analyze_design(
     with collect_warnings():
         is_sound = _SPOIL_FIXING.isdisjoint(finding.code for finding in found)
         overall = _is_clear(bootstrap.importances_, bootstrap.confidence_interval_.low)
-        narrate(report, sample, _shares(bootstrap, sample, is_sound), grow, overall)
+        narrate(report, sample, _shares(bootstrap, sample, is_sound, noisy), grow, overall)
     if report._overview is None:  # each output's part says so
         poor = {finding.message for finding in found if finding.code == "poor_fit"}
         report.notes = [note for note in report.notes if note not in poor]
@@ -180,6 +185,8 @@ def analyze_design(
         "n_resamples": n_resamples,
         "confidence_level": confidence_level,
     }
+    if noisy:
+        options["noisy"] = True
     # A design that was run twice is listed once.
     report.record = sample_record(sample, read.n_rows // _n_copies(fitted), options, seed)
     report._definitions = definitions(results)

@@ -138,8 +138,15 @@ class _Inspection:
                 * bool(len(replaced))
             )
         pairs = [row[1:] for row in zip(*self.interactions.values(), strict=True) if row[0] == name]
-        if named := [(f"{str(a)!r} and {str(b)!r}", share) for a, b, share in pairs]:
-            yield pairs_sentence(named, "the leading columns", _NOTABLE)
+        # A shuffle of a dependent column makes rows that are unlike those of X.
+        tied = set().union(*self.groups)
+        named = [
+            (f"{str(a)!r} and {str(b)!r}", min(share, 1))
+            for a, b, share in pairs
+            if tied.isdisjoint([a, b])
+        ]
+        if named:
+            yield pairs_sentence(named, "the leading columns that are independent", _NOTABLE)
         if count := len(self.leaders[output]):
             enough = (
                 f"The rows are enough to settle the order of the first {min(count, 3)} columns."
@@ -155,10 +162,26 @@ class _Inspection:
     def _parts(self) -> dict[int, tuple[Array, Array]]:
         return {j: self.measure._swapper.additive_and_not(j) for j in set().union(*self.leaders)}
 
+    def _is_borne_out(self, column: int, output: int) -> bool:
+        """Whether the predictions on X show a change as large as the column's curve has.
+
+        The curve adds up small steps of different rows. Where other columns move along with this
+        one, no row can take them all, and their sum may be any size.
+        """
+        curve, measure = self.curves[self.labels[column]], self.measure
+        span = np.ptp(curve.of_output(output)[0])
+        shown = curve.variance(output) / measure.estimates_.deviations[output] ** 2
+        seen = max(
+            measure.output_first_order_[output, column], measure.output_total_order_[output, column]
+        )
+        is_within = span <= np.ptp(self.predictions.variables[output].values) * (1 + 1e-9)
+        return bool(is_within and shown <= 2 * seen + _NOTABLE)
+
     def _direction(self, column: int, output: int, subject: str) -> str:
         curve, (additive, joint) = self.curves[self.labels[column]], self._parts[column]
         shown = curve.variance(output) / self.measure.estimates_.deviations[output] ** 2
-        said, name = parts.direction(curve, output, subject), repr(curve.feature)
+        said = parts.direction(curve, output, subject, has_size=self._is_borne_out(column, output))
+        name = repr(curve.feature)
         if additive[output] < _LITTLE * (additive + joint)[output]:
             return f"{said} Most of the effect of {name} is in interactions."
         if shown < _LITTLE * additive[output]:
@@ -166,21 +189,20 @@ class _Inspection:
         return said
 
     def account(self, output: int, subject: str) -> Account:
-        curves = [self.curves[self.labels[j]] for j in self.leaders[output]]
-        directions = [self._direction(j, output, subject) for j in self.leaders[output]]
-        sentences, name = (
-            [*directions, *self._sentences(output)],
-            self.measure.output_names_[output],
-        )
-        if not curves:
+        name = self.measure.output_names_[output]
+        directions = {j: self._direction(j, output, subject) for j in self.leaders[output]}
+        sentences = [*directions.values(), *self._sentences(output)]
+        if not directions:
             return Account(sentences, (), self.facts(output)[1])
+        drawn = [j for j in directions if self._is_borne_out(j, output)]
+        curves = [self.curves[self.labels[j]] for j in drawn]
         probe, shares = self.measure._swapper.probe, Shares(self.result, output)
         captions = [f"Accumulated effect of {curve.feature}" for curve in curves]
         pictures = [
             parts.distribution_picture(
                 name, self.predictions.variables[output].values, probe.weights, None
             ),
-            *parts.effect_pictures(curves, output, directions, captions),
+            *parts.effect_pictures(curves, output, [directions[j] for j in drawn], captions),
             parts.shares_picture(
                 self.labels, shares.index("first_order"), shares.index("total_order")
             ),

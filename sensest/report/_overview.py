@@ -48,7 +48,7 @@ def _fixing(fixable: Mapping[str, list[str]], shares: Mapping[str, Shares]) -> s
         return f"No input is shown to be fixable for {limit} of the variance of every output."
     if shares:
         hardest = min(fixable, key=lambda name: shares[name].explained or 0)
-        provisos = fixing_provisos(shares[hardest], len(common), hardest)
+        provisos = fixing_provisos(shares[hardest], hardest)
     return (
         f"Fixing {first_few(common, 12)} loses at most {limit} of the variance of any "
         f"output{provisos}."

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -124,7 +125,7 @@ class Report:
         reword: Callable[[str], str],
         findings: Sequence[Finding] = (),
     ) -> None:
-        """Add what the reader of the files knows, and have each note reworded.
+        """Add what the reader of the files knows, and have each note and sentence reworded.
 
         :meta private:
         """
@@ -132,6 +133,10 @@ class Report:
         doubts = [*(finding.message for finding in findings), *doubts]
         self._doubts = list(map(reword, [*doubts, *self._doubts]))
         self.notes = list(dict.fromkeys(map(reword, [*doubts, *notes, *self.notes])))
+        for place, section in enumerate(self._sections):
+            sentences = list(map(reword, section.account.sentences))
+            account = section.account._replace(sentences=sentences)
+            self._sections[place] = replace(section, account=account)
         known = {key: value for key, value in self.record.items() if key != "Data"}
         self.record = {"Version": known.pop("Version"), **record, **known}
 

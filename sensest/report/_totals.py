@@ -83,7 +83,7 @@ class RealRowTotals(PermutationSobol):
         return shares | {"importances": shares["total_order"]}
 
 
-def fixing_by_sums(shares: "Shares", level: float) -> FixingCurve:
+def fixing_by_sums(shares: "Shares", level: float, noisy: bool) -> FixingCurve:
     """For independent inputs, a set's total index is at most the sum of its members'."""
     result, inputs = shares.result, shares.measure._inputs
     totals, replicates = result.importances_, result.bootstrap_distribution_
@@ -96,7 +96,7 @@ def fixing_by_sums(shares: "Shares", level: float) -> FixingCurve:
     curve = rising_curve(
         np.array(list(inputs.factors), dtype=object)[order], error, high, "sum of totals"
     )
-    return with_unexplained(curve, shares.measure, shares.weights)
+    return with_unexplained(curve, shares.measure, shares.weights, noisy)
 
 
 @dataclass
@@ -111,6 +111,8 @@ class Shares:
     fixing: FixingCurve | None = None
     #: Inputs that did not vary, of which the runs say nothing.
     unknown: Sequence[str] = ()
+    #: Whether the user has said that all that is unexplained is noise.
+    noisy: bool = False
 
     @property
     def measure(self) -> Any:
@@ -243,6 +245,7 @@ class TotalEffects:
     nan_policy: str
     featured: Sequence[str]
     settings: dict[str, Any]
+    noisy: bool
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
 
@@ -305,7 +308,7 @@ class TotalEffects:
         )
         shares = [Shares(result, place, unknown=unknown) for place in places]
         good = [(name, own) for name, own in zip(names, shares, strict=True) if not own.is_poor]
-        add_fixing_curves(good, self.featured, level)
+        add_fixing_curves(good, self.featured, level, self.noisy)
         return zip(names, shares, strict=True)
 
     def find(self, layouts: Collection[str]) -> dict[str, Shares]:
@@ -351,7 +354,7 @@ class TotalEffects:
 
 
 def add_fixing_curves(
-    by_output: Sequence[tuple[str, Shares]], featured: Sequence[str], level: float
+    by_output: Sequence[tuple[str, Shares]], featured: Sequence[str], level: float, noisy: bool
 ) -> None:
     """For outputs of one measure. A curve of its own costs time, so the others share the work."""
     by_output = [(name, shares) for name, shares in by_output if not shares.is_vague]
@@ -367,10 +370,10 @@ def add_fixing_curves(
     )
     own = [shares for name, shares in by_output if is_cheap and name in featured]
     rest = [shares for name, shares in by_output if not (is_cheap and name in featured)]
-    curves = fixing_curves(measure, [shares.number for shares in own], level) if own else []
+    curves = fixing_curves(measure, [shares.number for shares in own], level, noisy) if own else []
     if rest and rest[0].on_real_rows:
-        curves += fixing_on_real_rows(measure, np.array([s.weights for s in rest]), level)
+        curves += fixing_on_real_rows(measure, np.array([s.weights for s in rest]), level, noisy)
     elif rest and not measure._inputs.linked_columns:
-        curves += [fixing_by_sums(shares, level) for shares in rest]
+        curves += [fixing_by_sums(shares, level, noisy) for shares in rest]
     for shares, curve in zip([*own, *rest], curves, strict=False):
-        shares.fixing = curve
+        shares.fixing, shares.noisy = curve, noisy

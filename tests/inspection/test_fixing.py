@@ -1,3 +1,5 @@
+from warnings import catch_warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from sensest import Bootstrap, Delta, Nataf, SensitivityWarning, Sobol, config_context, fixing_curve
+from sensest import Bootstrap, Delta, Nataf, SensitivityWarning, Sobol, fixing_curve
 from sensest.plotting import FixingDisplay
 
 INPUTS = dict.fromkeys(["big", "left", "inert", "right", "small"], stats.norm())
@@ -126,5 +128,24 @@ def test_what_is_unexplained_counts_against_the_tolerance_unless_it_is_called_no
     y = X[:, 0] + np.random.default_rng(0).normal(0, X[:, 0].std() / 2, 400)
     sobol = study("auto").fit(X, y)
     assert fixing_curve(sobol).fixable(0.05) == []
-    with config_context(ignore=["poor_fit"]):
-        assert len(fixing_curve(sobol).fixable(0.05)) == len(INPUTS) - 1
+    assert len(fixing_curve(sobol, noisy=True).fixable(0.05)) == len(INPUTS) - 1
+
+
+@pytest.mark.parametrize("size", [0.25, 0.06])
+def test_an_effect_too_fast_for_the_runs_is_not_fixable(size):
+    a, b, c = np.random.default_rng(0).random((3, 100))
+    with catch_warnings(action="ignore"):
+        sobol = Sobol(random_state=0).fit(np.c_[a, b, c], a + size * np.sin(120 * b))
+    assert fixing_curve(sobol).fixable(0.01) == []
+
+
+def test_replicates_tell_noise_from_a_missed_effect():
+    rng = np.random.default_rng(0)
+    points = rng.random((60, 3)).repeat(10, axis=0)
+    y = points[:, 0] + rng.normal(0, 0.1, 600)
+    with catch_warnings(action="ignore"):
+        plain = Sobol(random_state=0).fit(points, y)
+        rough = Sobol(random_state=0).fit(points, y + 0.1 * np.sin(500 * points[:, 1]))
+    assert fixing_curve(plain).unexplained == pytest.approx(0.01 / y.var(), rel=0.2)
+    assert set(fixing_curve(plain).fixable(0.02)) == {"x1", "x2"}
+    assert fixing_curve(rough).fixable(0.02) == []

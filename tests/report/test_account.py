@@ -204,8 +204,10 @@ def test_equal_columns_are_not_called_settled():
 def test_many_outputs_keep_the_surrogates_provisos():
     Y = {f"t{j}": X["a"] + j * X["b"] for j in range(12)}
     holed, inputs = np.r_[np.nan, X["a"][1:]], X[["a", "b", "c"]]
-    report = analyze(inputs, Y | {"rough": holed + 0.12 * NOISE})
-    assert re.search(r"any output, unless the [\d.]+% of 'rough' that the surrogate", said(report))
+    rough = Y | {"rough": holed + 0.12 * NOISE}
+    assert analyze(inputs, rough).fixable["rough"] == []
+    report = analyze(inputs, rough, noisy=True)
+    assert re.search(r"any output, if the [\d.]+% of 'rough' that is unexplained", said(report))
     assert "total_effect over the outputs" in report.to_html()
     text = said(analyze(inputs, Y | {"noise": NOISE}))
     assert "No surrogate explains 'noise'" in text

@@ -22,38 +22,46 @@ def _turning_back(values: Array) -> float:
     return float(np.max(np.maximum.accumulate(values) - values))
 
 
-def _shape(curve: EffectCurve, mean: Array) -> str:
+def _shape(curve: EffectCurve, mean: Array, has_size: bool) -> str:
     name, span = repr(curve.feature), np.ptp(mean)
     top, bottom = int(mean.argmax()), int(mean.argmin())
+    size, by = (f" {number(span)}", f" by {number(span)}") if has_size else ("", "")
     if curve.is_categorical:
         highest, lowest = (repr(curve.label(place)) for place in (top, bottom))
-        return f"is {number(span)} higher where {name} is {highest} than where it is {lowest}"
+        return f"is{size} higher where {name} is {highest} than where it is {lowest}"
     for sign, verb in ((1, "rises"), (-1, "falls")):
         if _turning_back(sign * mean) < _WOBBLE * span:
+            if not has_size:
+                return f"{verb} with {name}"
             return (
-                f"{verb} by {number(span)} as {name} goes from {curve.label(0)} to "
-                f"{curve.label(len(mean) - 1)}"
+                f"{verb}{by} as {name} goes from {curve.label(0)} to {curve.label(len(mean) - 1)}"
             )
     for sign, turn, extreme in ((1, top, "highest"), (-1, bottom, "lowest")):
         sides = sign * mean[: turn + 1], -sign * mean[turn:]
         if max(map(_turning_back, sides)) < _WOBBLE * span:
-            near = curve.label(turn)
-            return f"is {extreme} where {name} is near {near}, and varies by {number(span)}"
-    return f"goes up and down with {name}, by {number(span)}"
+            text = f"is {extreme} where {name} is near {curve.label(turn)}"
+            return f"{text}, and varies{by}" if has_size else text
+    return f"goes up and down with {name}{by}"
 
 
-def direction(curve: EffectCurve, output: int, subject: str) -> str:
-    """`subject` starts the sentence."""
+def direction(curve: EffectCurve, output: int, subject: str, *, has_size: bool) -> str:
+    """`subject` starts the sentence. Without `has_size` it tells only the shape of the curve."""
     mean, present = curve.of_output(output)[0], len(curve.grid) - curve.has_gap
-    parts = [_shape(curve, mean[:present])] if present and np.ptp(mean[:present]) > 0 else []
+    parts = []
+    if present and np.ptp(mean[:present]) > 0:
+        parts.append(_shape(curve, mean[:present], has_size))
     if curve.has_gap and present:
         shift = mean[-1] - np.average(mean[:present], weights=curve.counts[:present] + 1e-9)
         if abs(shift) > _NOTABLE_GAP * np.ptp(mean):
             side = "higher" if shift > 0 else "lower"
-            parts.append(f"is {number(abs(shift))} {side} where {curve.feature!r} is missing")
-    return (
-        f"{subject} {', and '.join(parts) or f'does not move with {curve.feature!r} on average'}."
-    )
+            if has_size:
+                side = f"{number(abs(shift))} {side}"
+            parts.append(f"is {side} where {curve.feature!r} is missing")
+    if not parts:
+        return f"{subject} does not move with {curve.feature!r} on average."
+    if not has_size:
+        return f"{subject} {', and '.join(parts)}, as far as the other columns let it move alone."
+    return f"{subject} {', and '.join(parts)}."
 
 
 def _errors(curve: EffectCurve, output: int, level: float) -> Array:
