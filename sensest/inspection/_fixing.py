@@ -160,8 +160,9 @@ def with_unexplained(
         unexplained += np.nan_to_num(1 - scores).clip(0, 1)
     doubtful = np.zeros(len(weights))
     if unexplained.any() and not noisy:
-        trainer = getattr(measure, "_trainer", None)
-        noise = _pure_error(measure._training if trainer is None else trainer.training)
+        holder: Any = measure
+        is_swapped = isinstance(measure, PermutationSobol)
+        noise = _pure_error(holder._trainer.training if is_swapped else holder._training)
         doubtful = (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
     allowance = float(weights @ np.maximum(doubtful, measure._missed_shares()).clip(max=1))
     if allowance > _JUMP:
