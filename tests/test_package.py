@@ -21,7 +21,7 @@ FLOORS = {
         {"core"},
         {"distributions"},
         {"designs", "surrogates", "files"},
-        {"execution"},
+        {"execution", "variance"},
         {"given_data", "model_based"},
         {"inspection"},
         {"inference", "plotting", "datasets"},

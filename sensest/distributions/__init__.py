@@ -11,6 +11,7 @@ from ._marginals import (
     WithGaps,
     normal_scores,
 )
+from ._misfit import FALSE_LINKS
 from ._nataf import Nataf, is_learned, read_distributions
 from ._salib import from_salib
 from ._samplers import SAMPLERS, sampler_generator, unit_points

@@ -4,9 +4,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import SHARE, Array, Seed
+from ..core import SHARE, Array, Seed, Workers
 from ..designs import ChainDesign, Inputs, Scheme, ShapleyScheme
 from ..execution import is_precomputed
+from ..variance import Share, SubsetRegressions
 from ._analysis import Analysis, Study, Sums, mean_of, noise_of, tally
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
@@ -163,3 +164,7 @@ class ShapleyEffects(VarianceMeasure):
     def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
         parts = sets / sets.sum(axis=1, keepdims=True)
         return {"importances": shares.T @ parts[:, inputs.factor_of]}
+
+    def _of_regressions(self, regressions: SubsetRegressions, inputs: Inputs) -> dict[str, Share]:
+        workers = Workers(self.n_jobs, self.verbose, "Regressions")
+        return {"importances": regressions.shapley(list(inputs.factors.values()), workers)}

@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import SHARE, Array, Index, Seed, check_flag
+from ..core import SHARE, Array, Index, Seed, Workers, check_flag
 from ..designs import Design, Inputs, MaskDesign, Scheme, SobolScheme
+from ..variance import Share, SubsetRegressions
 from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
 from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
@@ -243,8 +244,28 @@ class Sobol(VarianceMeasure):
             indices["second_order"] = pairs.T[:, k * columns[:, None] + columns]
         return indices
 
+    def _of_regressions(self, regressions: SubsetRegressions, inputs: Inputs) -> dict[str, Share]:
+        """With no copula, an input's own part is what it adds to an additive regression."""
+        sets = list(inputs.factors.values())
+        workers = Workers(self.n_jobs, self.verbose, "Regressions")
+        first, total = regressions.closed(sets, workers), regressions.total(sets, workers)
+        own = regressions.total(sets, workers, additive=True)
+        own = own.where(own.value < total.value, total)
+        with_interactions = Share(
+            (first.value + total.value - own.value).clip(0, 1),
+            first.influences + total.influences - own.influences,
+            margin=np.maximum(first.margin, total.margin),
+        )
+        return {
+            "importances": total.where(total.value > with_interactions.value, with_interactions),
+            "first_order": first,
+            "total_order": total,
+            "first_order_uncorrelated": own,
+            "total_order_correlated": with_interactions,
+        }
+
     def _summary_notes(self) -> list[str]:
-        if not self._inputs.linked_columns:
+        if not self._inputs.linked_columns and self._regressions is None:
             return super()._summary_notes()
         return [
             *super()._summary_notes(),

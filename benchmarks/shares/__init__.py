@@ -1,0 +1,1 @@
+"""Shapley effects and totals on tables whose columns depend on each other."""
