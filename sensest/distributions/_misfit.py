@@ -95,8 +95,8 @@ def misfit_columns(
             "dependent_inputs",
             f"{first_few(joint.labels[columns])} depend on each other in a way that no correlation "
             "describes, so the model runs on rows unlike those of X. If it reads them, the "
-            "intervals span every value. Use PermutationSobol, which keeps to real rows, or "
-            "compute such columns inside the model.",
+            "intervals span every value. Fit Sobol, ShapleyEffects or PermutationSobol to X, which "
+            "keep to its real rows, or compute such columns inside the model.",
             "widened",
             columns=joint.labels[columns],
         )

@@ -68,5 +68,8 @@ document = fill_docstring(
         model_score_ : float
             If it was trained here, its R² or accuracy on held-out rows. With "auto",
             `output_model_score_` has each output's R².
+        unexplained_ : float
+            With "auto", or on real rows, the share of the variance that the surrogate or the
+            regressions leave. The indices are shares of the rest.
         """,
 )

@@ -14,34 +14,25 @@ from ..core import (
     ResamplingPlan,
     Sample,
     Sampling,
-    Table,
     Workers,
-    also_ignoring,
-    collect_warnings,
     count_rows,
-    first_few,
     given_metadata,
-    is_ignored,
-    note,
     read_metadata,
     records_findings,
     take_rows,
 )
-from ..designs import Design, Inputs, PairDesign, StoredDesign, pair_correlations
-from ..distributions import Joint, is_learned, read_distributions, sampler_generator
+from ..designs import Inputs, PairDesign, pair_correlations
+from ..distributions import Joint, is_learned, sampler_generator
 from ..execution import (
     Runs,
-    attach_runs_to_errors,
     check_failures,
-    clear_failure_codes,
     empty_runs,
     is_automatic,
-    is_estimator,
     is_precomputed,
-    needs_training,
     run_model,
 )
 from ..surrogates import (
+    CLOSE_FIT,
     N_DRAWS,
     Chaos,
     Fitted,
@@ -53,25 +44,13 @@ from ..surrogates import (
     Variances,
     as_grouped_by_user,
     fit_like,
-    train,
-    training_data,
-    with_refits,
     without_each_fifth,
 )
-from ..variance import MOST_CHECKED_ROWS, Share, SubsetRegressions, undescribed_columns
-from ._base import ModelMeasure
+from ._real_rows import RealRowMeasure
 from .checks import allow_for_unseen, check_ranges, tail_margins
 
 # A judgement: an input with a smaller share moves no other's by more than a reader would care.
 _NEGLIGIBLE = 0.01
-# Each new training of an estimator needs all regressions again.
-_RETRAININGS = 8
-# Of a longer table of dependent inputs, so many rows are drawn.
-_MOST_REAL_ROWS = 32_768
-
-
-def _beyond_rounding(shares: Array) -> Array:
-    return np.where(shares > 1e-6, shares, 0)
 
 
 def _variances_of(runs: Any, chaos: Chaos) -> Variances:
@@ -86,7 +65,7 @@ def _have_same_codes(first: Joint, second: Joint) -> bool:
     )
 
 
-class VarianceMeasure(ModelMeasure):
+class VarianceMeasure(RealRowMeasure):
     """A subclass also says how its indices follow from the variances of sets of factors."""
 
     _variance_based = True
@@ -97,9 +76,7 @@ class VarianceMeasure(ModelMeasure):
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
-    _surrogate: Surrogate
-    #: The source of the indices, where no law that can be learned describes the rows.
-    _regressions: SubsetRegressions | None = None
+    unexplained_: float
     #: Of a polynomial of independent inputs: the posterior's draws, and the jackknife's refits.
     _uncertain: list[Variances] | None = None
 
@@ -108,10 +85,6 @@ class VarianceMeasure(ModelMeasure):
 
         `sets` says which factors each set holds, and `shares` has one row a set.
         """
-        raise NotImplementedError
-
-    def _of_regressions(self, regressions: SubsetRegressions, inputs: Inputs) -> dict[str, Share]:
-        """The indices, each with one row a factor."""
         raise NotImplementedError
 
     @records_findings
@@ -162,108 +135,26 @@ class VarianceMeasure(ModelMeasure):
         joint = self._read_joint(sample.table, sample.sampling)
         return self._scheme().inputs(joint, learned=self.distributions is None)
 
-    def _inputs_beyond_a_copula(self, table: Table | None, sampling: Sampling) -> Inputs | None:
-        """The inputs, if their law is to be learned and a Gaussian copula cannot hold it."""
-        if self.distributions is not None or table is None:
-            return None
-        if (
-            is_ignored("dependent_inputs")
-            or self._scheme().needs_independence
-            or table.n_columns < 2
-        ):
-            return None
-        rows = np.sort(np.random.default_rng(0).permutation(table.n_rows)[:MOST_CHECKED_ROWS])
-        some, sampling = table.take_rows(rows), sampling.take(rows)
-        with collect_warnings():
-            joint = self._read_joint(some, sampling)
-            inputs = self._scheme().inputs(joint, learned=True)
-        columns = joint.labels[undescribed_columns(joint, joint.encode(some), sampling)]
-        if not len(columns):
-            return None
-        note(
-            "dependent_inputs",
-            f"{first_few(columns)} depend on each other in a way that no correlation describes, so "
-            "the shares come from regressions on the real rows.",
-            "corrected",
-            columns=columns,
-        )
-        return inputs
-
-    def _regress(self, inputs: Inputs, table: Table, Y: Array, sampling: Sampling) -> None:
-        if self.nan_policy != "keep":
-            Y = Y.copy()
-            for j in table.suspect_columns():
-                Y[np.isnan(table.column(j))] = np.nan
-        self._inputs, self.distributions_ = inputs, inputs.joint
-        self._regressions = SubsetRegressions.of(table, Y, sampling)
-
-    def _ask_regressions(self, output_names: Array) -> None:
-        regressions, inputs = self._regressions, self._inputs
-        assert regressions is not None
-        shares = self._of_regressions(regressions, inputs)
-        self._shares = {name: share[inputs.factor_of] for name, share in shares.items()}
-        indices = {name: share.value.T for name, share in self._shares.items()}
-        self._conclude(inputs, Estimates(indices, regressions.deviations), output_names)
-        self._set_attribute("unexplained", 1 - regressions.explained)
-
-    def _fit_model(self, X: Any, y: Any, sampling: Sampling) -> Self:
-        table = None if is_precomputed(self.model) else self._read_table(X)
-        inputs = self._inputs_beyond_a_copula(table, sampling)
-        if table is None or inputs is None:
-            return super()._fit_model(X, y, sampling)
-        self._refuse_fitted_model()
-        return self._fit_real_rows(X, y, table, sampling)
-
-    def _fit_real_rows(self, X: Any, y: Any, table: Table, sampling: Sampling) -> Self:
-        """Run the model on the rows of X themselves, and regress its outputs."""
-        model, names, missed = self.model, None, 0.0
-        rng = sampler_generator(self._seed(keep=True), self.sampler)
-        if needs_training(model):
-            *data, whole = training_data(model, X, y, table, self.nan_policy, sampling)
-            names, sampling = whole.outputs.names, whole.sampling
-            self._training = Training.of(*data, rng)
-            model, self.model_score_, missed = train(model, *data, rng, scored=True)
-        if is_estimator(model):
-            self.model_ = model
-        is_usable = np.ones(table.n_rows, dtype=bool)
-        for j in table.suspect_columns() if self.nan_policy != "keep" else ():
-            is_usable &= ~np.isnan(table.column(j))
-        rows = np.sort(rng.permutation(np.flatnonzero(is_usable))[:_MOST_REAL_ROWS])
-        table, sampling = table.take_rows(rows), sampling.take(rows)
-        with collect_warnings():
-            inputs = self._read_inputs(X, table, sampling)
-        encoded = inputs.joint.encode(table)
-        runs = self._run_on(model, inputs, StoredDesign(encoded, encoded[:, None]))
-        self._keep(runs)
-        if names is not None and len(names) == len(runs.names):
-            runs.names = names
-        self._regress(inputs, table, runs.values, sampling)
-        assert self._regressions is not None
-        self._missed = np.maximum(missed, _beyond_rounding(1 - self._regressions.explained))
-        self._ask_regressions(runs.names)
-        return self
-
-    def _run_on(self, model: Any, inputs: Inputs, design: Design) -> Runs:
-        runs = empty_runs(inputs, design)
-        with attach_runs_to_errors(runs):
-            run_model(model, runs, self._runner(), self.response_method)
-            clear_failure_codes(runs, self.nan_policy)
-            check_failures(runs, self.nan_policy)
-        runs.values[np.isinf(runs.values)] = np.nan
-        return runs
-
     def _fit_like(self, other: "VarianceMeasure") -> Self:
         """Take the indices from another measure's model or regressions, with no new training."""
         self._start_fit()
         shared = ("_inputs", "_regressions", "_surrogate", "_training", "_missed", "_uncertain")
         results = ("distributions_", "model_", "model_score_", "output_model_score_")
-        vars(self).update({k: v for k, v in vars(other).items() if k in shared + results})
+        self.__dict__.update({k: v for k, v in vars(other).items() if k in shared + results})
         if self._regressions is not None:
             self._ask_regressions(other.output_names_)
         else:
             self._ask_again()
             self._set_unexplained()
         return self
+
+    def _summary_notes(self) -> list[str]:
+        notes = super()._summary_notes()
+        if getattr(self, "unexplained_", 0) > 1 - CLOSE_FIT and is_automatic(self.model):
+            notes.append(
+                f"Unexplained: {self.unexplained_:.1%} of the variance. The shares are of the rest."
+            )
+        return notes
 
     def _set_unexplained(self) -> None:
         if hasattr(self, "output_model_score_"):
@@ -291,32 +182,6 @@ class VarianceMeasure(ModelMeasure):
         self._missed = np.maximum(surrogate.missed, unseen)
         self._allow_for_missed()
         self._set_unexplained()
-        return self
-
-    def _fit_dependent_table(self, table: RunTable, inputs: Inputs) -> Self:
-        """The surrogate gives no index here. It shows what the regressions may have missed."""
-        rng = sampler_generator(self.random_state, self.sampler)
-        if table.sample.n_rows > _MOST_REAL_ROWS:
-            rows = np.sort(rng.permutation(table.sample.n_rows)[:_MOST_REAL_ROWS])
-            table = replace(table, sample=table.sample.take_rows(rows))
-        sample, keep_gaps = table.sample, self.nan_policy == "keep"
-        marginals = read_distributions(
-            "independent", sample.table, sample.sampling, keep_gaps=keep_gaps
-        )
-        inputs = replace(inputs, joint=replace(marginals, correlation=inputs.joint.correlation))
-        with also_ignoring(["coverage"]):  # Nothing is predicted away from the rows.
-            self._surrogate = surrogate = Surrogate.of(table, marginals)
-        self._training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
-        self.model_, self.model_score_ = surrogate.model, surrogate.score
-        self.output_model_score_ = surrogate.explained
-        self._regress(inputs, sample.table, sample.outputs.to_matrix(), sample.sampling)
-        assert self._regressions is not None
-        explained = self._regressions.explained
-        behind = _beyond_rounding(surrogate.explained - explained) / surrogate.explained.clip(0.01)
-        # What the surrogate misses and the regressions have found is not missed.
-        found = np.where(np.equal(surrogate.missed, 1), 0, explained - surrogate.explained).clip(0)
-        self._missed = np.maximum(behind, surrogate.missed - found).clip(0, 1)
-        self._ask_regressions(sample.outputs.names)
         return self
 
     def _use(self, surrogate: Surrogate, training: Training, inputs: Inputs) -> None:
@@ -486,33 +351,6 @@ class VarianceMeasure(ModelMeasure):
             stats.gmean([fifth.uncertainty for fifth in fifths]) / posterior.uncertainty,
         )
         return error.added_to(unchanged, resamples.seeds)
-
-    def _replicate_regressions(self, resamples: Resamples, workers: Workers) -> Estimates:
-        regressions, shares = self._regressions, self._shares
-        assert regressions is not None
-        width = max(len(share.influences) for share in shares.values())
-        normals = np.random.default_rng([*resamples.seeds, 0]).standard_normal(
-            (len(resamples), width)
-        )
-        indices = {name: share.draws(normals).swapaxes(1, 2) for name, share in shares.items()}
-        variances = Share(np.ones(1), regressions.variance_influences).draws(normals)
-        replicates = Estimates(indices, regressions.deviations * np.sqrt(np.abs(variances)))
-        if needs_training(self.model) and self._training is not None and resamples.plan.refits:
-            refits = self.estimates_, self._retrained, self._training, resamples
-            replicates = with_refits(replicates, *refits, workers, _RETRAININGS)
-        margins = {name: np.array([np.transpose(s.margin)] * 2) for name, s in shares.items()}
-        return replace(replicates, margins=margins)
-
-    def _retrained(self, training: Training) -> Estimates:
-        """The regressions' shares for the user's estimator, as trained on other rows."""
-        assert self._regressions is not None
-        data = training.X, training.y, training.sampling, deepcopy(training.rng)
-        runs = self._run_on(
-            train(self.model, *data, scored=False)[0], self._inputs, self._runs.design
-        )
-        regressions = self._regressions.with_outputs(runs.values)
-        shares, columns = self._of_regressions(regressions, self._inputs), self._inputs.factor_of
-        return Estimates({n: s.value[columns].T for n, s in shares.items()}, regressions.deviations)
 
     def _polynomials(self, n_jobs: int | None, verbose: int) -> list[Variances]:
         training, chaos, joint = self._training, self._surrogate.fitted, self._inputs.joint

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import chdtri, ndtri
-from scipy.stats import rankdata
+from scipy.stats import rankdata, spearmanr
 
 from ..core import Array, Sampling
 from ..distributions import FALSE_LINKS, Joint
@@ -61,7 +61,9 @@ def undescribed_columns(joint: Joint, X: Array, sampling: Sampling) -> Array:
     features = column_features(X, categorical, np.ones(len(X)), _DEGREE**2, degree=2)
     left_by_copula = 1 / joint.precision.diagonal()
     for prediction in predict_columns(X, categorical, features):
-        is_closer = prediction.unexplained < left_by_copula[prediction.column] / 3
+        # A few rows of a long tail could carry a plain R².
+        left = 1 - spearmanr(prediction.values, X[:, prediction.column]).statistic ** 2
+        is_closer = left < left_by_copula[prediction.column] / 4
         if is_closer and len(X) > 20 * sampling.worst_inflation:
             found[[prediction.column, *prediction.sources]] = True
     return found

@@ -60,7 +60,8 @@ def _single_index(Z: Array, x: Array, direction: Array) -> tuple[Array, Array, A
 def _clear_predictors(A: Array, b: Array) -> list[int]:
     """Forward selection among the columns of A."""
     gram = np.c_[A, b].T @ np.c_[A, b]
-    sizes, chosen = gram.diagonal().copy(), []
+    sizes = gram.diagonal().copy()
+    chosen: list[int] = []
     while gram[-1, -1] > 1e-11 * sizes[-1]:
         left = gram.diagonal()[:-1]
         gains = gram[-1, :-1] ** 2 / np.where(left > 1e-11 * sizes[:-1], left, np.inf)

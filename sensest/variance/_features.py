@@ -71,7 +71,8 @@ def _categorical(x: Array, most: int) -> list[tuple[Array, float]]:
 
 def _orthonormal(functions: list[tuple[Array, float]], shares: Array) -> list[tuple[Array, float]]:
     """Gram and Schmidt's process under these weights, which drops what adds nothing."""
-    basis, kept = np.ones((len(functions) + 1, len(shares))), []
+    basis = np.ones((len(functions) + 1, len(shares)))
+    kept: list[tuple[Array, float]] = []
     for function, degree in functions:
         centred = function - shares @ function
         known = basis[: len(kept) + 1]

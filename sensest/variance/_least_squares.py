@@ -94,8 +94,8 @@ class LeastSquares:
     def with_outputs(self, Y: Array) -> "LeastSquares":
         """The same terms for other outputs of these rows."""
         weighted = Y * self.sampling.row_weights(len(Y))[:, None]
-        moments = sum(self.terms.values[:, rows] @ weighted[rows] for rows in spans(len(Y), 4096))
-        return replace(self, Y=Y, moments=moments)
+        parts = [self.terms.values[:, rows] @ weighted[rows] for rows in spans(len(Y), 4096)]
+        return replace(self, Y=Y, moments=np.sum(parts, axis=0))
 
     def _steps(self, chain: Sequence[Sequence[int]]) -> Array:
         """For each term, the step of a chain at which it has its columns; or the chain's length."""
@@ -112,7 +112,7 @@ class LeastSquares:
     def left(self, chain: Sequence[Sequence[int]], *, additive: bool = False) -> Array:
         """The variance that is left as each set of columns joins those before it.
 
-        The shape is (1 + n_folds, len(chain), n_outputs): the estimates, then each fold's influence.
+        The shape is (1 + n_folds, len(chain), n_outputs): the estimates, then their influences.
         """
         steps = self._steps(chain)
         if additive:

@@ -75,7 +75,7 @@ class SubsetRegressions:
         parts, deviations = [], np.empty(Y.shape[1])
         for outputs in sets_sharing_rows(np.nan_to_num(X, nan=np.inf), np.isnan(Y)):
             kept = np.flatnonzero(~np.isnan(Y[:, outputs]).any(axis=1))
-            own, values = sampling.take(kept), Y[np.ix_(kept, outputs)]
+            own, values = sampling.take(kept), Y[kept][:, outputs]
             scale = Scale.of(values, own.row_weights(len(kept)), log=False)
             deviations[outputs] = scale.deviations
             data = X[kept], categorical, scale.forward(values), own
@@ -177,14 +177,14 @@ class SubsetRegressions:
         """An order and its reverse together are exact for effects of one or two factors."""
         orders = np.argsort(qmc.Sobol(len(factors), rng=0).random(_ORDERS), axis=1)
         orders = np.stack([orders, orders[:, ::-1]], axis=1).reshape(-1, len(factors))
-        total, estimates = 0.0, []
+        total, estimates = np.zeros(1), []
         for some in np.array_split(orders, 8):  # Each order's influences take room.
             chains = [[[], *(factors[f] for f in order)] for order in some]
             for order, left in zip(some, self._left_by_chains(chains, workers), strict=True):
                 gains = -np.diff(left, axis=1)[:, np.argsort(order)]
                 total = total + gains / len(orders)
                 estimates.append(gains[0])
-        share = self._share(np.asarray(total))
+        share = self._share(total)
         pairs = np.reshape(estimates, (_ORDERS, 2, *share.value.shape)).mean(axis=1)
         errors = (pairs - pairs.mean(axis=0)) / (_ORDERS * np.maximum(self.explained, 1e-9))
         return replace(share, influences=np.vstack([share.influences, errors]))

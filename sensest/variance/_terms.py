@@ -113,7 +113,7 @@ def _clear_terms(
             own = [terms[place] for place in inside if len(terms[place]) < _MOST_COLUMNS]
             simple = [term for term in own if term in linear]
             parents = list(dict.fromkeys([(), *simple[:_MOST_PARENTS], *own[:_MOST_PARENTS]]))
-            allowed = ~needs[:, ~members].any(axis=1)[features.column]
+            allowed = ~needs[np.ix_(features.column, ~members)].any(axis=1)
             add(parents, allowed, Y - values.T @ slopes, _ADDED_A_SET)
             if members.all():
                 for place in inside:

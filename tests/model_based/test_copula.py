@@ -26,16 +26,14 @@ from tests.inspection.cases import (
 @pytest.mark.parametrize("seed", range(4))
 def test_flags_that_exclude_each_other_do_not_determine_a_third_column(seed):
     X, model, truth = exclusive_flags(np.random.default_rng(seed), 4000)
-    with pytest.warns(SensitivityWarning, match="PermutationSobol"):
-        assert_allclose(Sobol(model, random_state=0).fit(X).total_order_, truth, atol=0.02)
+    assert_allclose(Sobol(model, random_state=0).fit(X).total_order_, truth, atol=0.02)
 
 
 def test_pixels_with_many_zeros_keep_their_totals():
     X = load_digits().data
     design = np.c_[np.delete(X, 27, axis=1), np.ones(len(X))]
     left = np.var(X[:, 27] - design @ np.linalg.lstsq(design, X[:, 27])[0]) / X[:, 27].var()
-    with pytest.warns(SensitivityWarning, match="PermutationSobol"):
-        sobol = Sobol(lambda X: X[:, 27], n_base=256, random_state=0).fit(X)
+    sobol = Sobol(lambda X: X[:, 27], n_base=256, random_state=0).fit(X)
     assert sobol.total_order_[27] == pytest.approx(left, abs=0.1)
 
 
