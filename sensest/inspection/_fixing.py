@@ -289,7 +289,7 @@ def fixing_on_real_rows(
     while waiting:
         factor = waiting.pop(0)
         tried = [*columns, *measure._factors[names[factor]]]
-        # Shuffles cost less than a search for rows that are alike, and move the output no less.
+        # Shuffles cost less than a regression, and move the output no less.
         estimate = (
             swapper.reliance
             if (read := reliances[[*order, factor]].sum()) < _JUMP

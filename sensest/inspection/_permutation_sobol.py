@@ -55,10 +55,11 @@ from ..surrogates import (
     with_missed,
     with_refits,
 )
+from ..variance import Share, SubsetRegressions
 from ._loss import LossIncrease, given_trial, held_out_trials, labelled_rows
 from ._probe import Probe, as_function, some_rows
 from ._scorers import check_scoring
-from ._swapping import Share, Swapper
+from ._swapping import Swapper
 from ._trainer import Trainer
 
 # By default so many rows are predicted for each column, in no fewer and no more repeats than these.
@@ -112,8 +113,8 @@ class PermutationSobol(RefusesFittedModel, Measure):
         Half the mean squared change when the column is shuffled, and `importances_`. It can pass 1
         if the model is wild on combinations that X does not have.
     total_order_ : ndarray of shape (n_features,)
-        The same when it is swapped only between rows that are alike in all other columns. It errs
-        high where no such rows can be found.
+        The share that the other columns cannot replace, by regression on them. For a column that
+        is independent of them it is the reliance.
     first_order_ : ndarray of shape (n_features,)
         What the column alone explains, with all that it tells about the others.
     loss_increase_ : ndarray of shape (n_features,)
@@ -212,7 +213,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
         sample_weight : array-like of shape (n_samples,), optional
             Probability weights.
         groups : array-like of shape (n_samples,), optional
-            Rows with one label are not independent, and do not count as alike.
+            Rows with one label are not independent, which the intervals allow for.
 
         Returns
         -------
@@ -245,7 +246,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
         self._swapper = swapper = Swapper(probe, n_repeats, int(rng.integers(2**62)))
         table, given = probe.table, self.feature_groups
         if isinstance(given, str) and given == "auto":
-            given = {" & ".join(table.labels[own]): own for own in swapper.alike.clusters()}
+            given = {" & ".join(table.labels[own]): own for own in swapper.clusters()}
         self._factors = factors = read_feature_groups(given, table.names, table.n_columns)
         self.feature_groups_ = {name: factors[name] for name in given or ()}
         self._shares = self._estimate(swapper, Workers(self.n_jobs, self.verbose, "Columns"))
@@ -298,6 +299,10 @@ class PermutationSobol(RefusesFittedModel, Measure):
         shown = ("total_order", "first_order", "loss_increase")
         return {name: columns[name] for name in shown if name in columns}
 
+    @property
+    def _regressions(self) -> SubsetRegressions:
+        return self._swapper.regressions
+
     def _missed_shares(self) -> Array | float:
         return getattr(self._trainer, "missed", 0.0)
 
@@ -339,21 +344,27 @@ class PermutationSobol(RefusesFittedModel, Measure):
             for name, own in self._shares.items()
         }
         scales = np.sqrt(np.abs(1 + weights @ swapper.variance_influences))
-        replicates = Estimates(indices, self.estimates_.deviations * scales)
+        margins = {
+            name: self._by_column([np.broadcast_to(s.margin, (2, *s.value.shape)) for s in own])
+            for name, own in self._shares.items()
+        }
+        replicates = Estimates(indices, self.estimates_.deviations * scales, margins=margins)
         if (trainer := self._trainer) is None:
             return replicates
         workers = Workers(n_jobs, verbose, "Refits")
         probe, seed = swapper.probe, swapper.seed
         rows = some_rows(len(probe), self._refit_rows, np.random.default_rng(seed))
         data = take_rows(probe.X, rows), probe.sampling.take(rows), probe.table.take_rows(rows)
-        estimate = partial(self._with_model, data=data, trades={})
+        like = Swapper(Probe.of(probe.model, *data), _REFIT_REPEATS, seed)
+        like.prepare()
+        estimate = partial(self._with_model, data=data, like=like)
         refit = partial(self._refitted, estimate)
         centre, training = estimate(probe.model), trainer.training
         return with_refits(replicates, centre, refit, training, resamples, workers, self._n_halves)
 
-    def _with_model(self, model: Callable[[Any], Any], data: Any, trades: Any) -> Estimates:
+    def _with_model(self, model: Callable[[Any], Any], data: Any, like: Swapper) -> Estimates:
         probe = Probe.of(model, *data)
-        swapper = Swapper(probe, _REFIT_REPEATS, self._swapper.seed, trades)
+        swapper = Swapper(probe, _REFIT_REPEATS, like.seed, like)
         with collect_warnings():  # the fit has said it all
             return self._estimates(self._estimate(swapper, Workers(1)), probe.scale.deviations)
 

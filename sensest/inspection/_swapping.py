@@ -1,39 +1,30 @@
 """Variance-based indices from swaps between rows, each with what its sampling error needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, Outputs, Table, Variable, collect_warnings, lazy
+from ..core import Array, Outputs, Variable, collect_warnings, lazy
 from ..given_data import CorrelationRatio, cut_into_bins, usual_bins
 from ..surrogates import folds
-from ._alike import AlikeRows, Trade
+from ..variance import Share, SubsetRegressions, clusters, shared_variances
 from ._probe import Probe
 
-# Rows are summed in so many random folds, which give a standard error to within 6%.
+# Rows are summed in the same random folds as for the regressions.
 _FOLDS = 128
 # Standard errors by which neighbours must beat bins to be believed.
 _CLEARLY = 4
 
 
-@dataclass(frozen=True)
-class Share:
-    """A share of each output's variance.
+class Trade(NamedTuple):
+    """Each row takes its partner's values."""
 
-    `influences` has each fold's part in its error, one row a fold. `failed` is the share of the
-    swaps on which the model gave no number.
-    """
-
-    value: Array
-    influences: Array
-    failed: float = 0.0
-
-    @property
-    def error(self) -> Array:
-        return np.sqrt((self.influences**2).sum(axis=0))
+    rows: Array
+    partners: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -43,24 +34,36 @@ class Swapper:
     probe: Probe
     n_repeats: int
     seed: int
-    #: If given, keeps each set of columns' trades for other models on the same rows.
-    kept: dict[Any, Any] | None = None
+    #: Another model's swapper for the same rows, whose terms and links serve this one too.
+    like: "Swapper | None" = None
 
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("probe", "n_repeats", "seed")}
 
     @lazy
-    def alike(self) -> AlikeRows:
-        return AlikeRows(self.probe.table, self.probe.sampling, self.n_repeats, self.seed)
+    def regressions(self) -> SubsetRegressions:
+        """Of the model's outputs on the real rows."""
+        probe = self.probe
+        if self.like is not None:
+            return self.like.regressions.with_outputs(probe.standard)
+        return SubsetRegressions.of(probe.table, probe.standard, probe.sampling)
+
+    @lazy
+    def _shared(self) -> Array:
+        return shared_variances(self.probe.table) if self.like is None else self.like._shared
+
+    def clusters(self) -> list[list[int]]:
+        """Sets of two or more columns that say much about each other."""
+        return clusters(self._shared, self.regressions.determined)
 
     def prepare(self) -> None:
         """What all sets of columns share, so that no two threads both make it."""
-        _ = self.kept or self.alike, self.variance_influences
+        _ = self.regressions.explained, self._shared, self.variance_influences
 
     @lazy
     def _fold_of(self) -> Array:
         numbers = np.empty(len(self.probe), dtype=np.intp)
-        for number, rows in enumerate(folds(len(numbers), self.probe.sampling, _FOLDS, self.seed)):
+        for number, rows in enumerate(folds(len(numbers), self.probe.sampling, _FOLDS, seed=0)):
             numbers[rows] = number
         return numbers
 
@@ -79,7 +82,7 @@ class Swapper:
 
     def _mean(self, trades: Sequence[Trade], terms: Sequence[Array]) -> Share:
         """A row counts in the error both where it takes a value and where it gives one."""
-        rows, partners, _, weights = (np.concatenate(part) for part in zip(*trades, strict=True))
+        rows, partners, weights = (np.concatenate(part) for part in zip(*trades, strict=True))
         values = np.vstack(terms)
         failed = np.isnan(values).any(axis=1)
         shares = weights * ~failed
@@ -92,10 +95,10 @@ class Swapper:
     def _shuffles(self, columns: Sequence[int], count: int) -> list[Trade]:
         rng, rows, weights = self._rng(columns), np.arange(len(self.probe)), self.probe.weights
         orders = (rng.permutation(rows) for _ in range(count))
-        return [Trade(rows, order, order, weights * weights[order]) for order in orders]
+        return [Trade(rows, order, weights * weights[order]) for order in orders]
 
     def _changes(self, columns: Sequence[int], trades: Sequence[Trade]) -> list[Array]:
-        return list(self.probe.changes(columns, [(trade.rows, trade.holders) for trade in trades]))
+        return list(self.probe.changes(columns, [(trade.rows, trade.partners) for trade in trades]))
 
     def _jansen(self, columns: Sequence[int], trades: Sequence[Trade]) -> Share:
         return self._mean(trades, [change**2 / 2 for change in self._changes(columns, trades)])
@@ -103,16 +106,25 @@ class Swapper:
     def reliance(self, columns: Sequence[int]) -> Share:
         return self._jansen(columns, self._shuffles(columns, self.n_repeats))
 
+    def _regressed(self, share: Share) -> Share:
+        """What the regressions leave of a model is no noise, and may belong to any column."""
+        return replace(share, margin=share.margin + 1 - self.regressions.explained)
+
+    def _is_independent(self, columns: Sequence[int]) -> bool:
+        """Whether these columns show no link to the others."""
+        is_linked = np.delete(self._shared[list(columns)], columns, axis=1).any()
+        return not is_linked and self.regressions.predictable.isdisjoint(columns)
+
     def total(self, columns: Sequence[int]) -> Share:
-        kept = {} if self.kept is None else self.kept
-        if (key := tuple(columns)) not in kept:
-            kept[key] = self.alike.trades(columns, self._rng(columns))
-        return self._jansen(columns, kept[key])
+        return self.both(columns)[1]
 
     def both(self, columns: Sequence[int]) -> tuple[Share, Share]:
-        """A column that the model does not read needs no search for rows that are alike."""
+        """The reliance and the total, which agree for columns that are unread or independent."""
         reliance = self.reliance(columns)
-        return reliance, self.total(columns) if reliance.value.any() else reliance
+        if not reliance.value.any() or self._is_independent(columns):
+            return reliance, reliance
+        total = self._regressed(self.regressions.total([columns])[0])
+        return reliance, total.where(reliance.value > 0, reliance)
 
     def interactions(self, columns: Sequence[int]) -> dict[tuple[int, int], Share]:
         """For each pair, all interactions that hold both, under shuffles (Liu and Owen 2006)."""
@@ -129,27 +141,24 @@ class Swapper:
         """The reliance in two parts. If two rows exchange values, additive changes cancel."""
         order, weights = self._rng([column]).permutation(len(self.probe)), self.probe.weights
         rows, partners = order, np.roll(order, 1)
-        trade = Trade(rows, partners, partners, weights[rows] * weights[partners])
+        trade = Trade(rows, partners, weights[rows] * weights[partners])
         there, back = self.probe.changes([column], [(rows, partners), (partners, rows)])
         whole, joint = (there**2 + back**2) / 4, (there + back) ** 2 / 4
         return self._mean([trade], [whole - joint]).value, self._mean([trade], [joint]).value
 
-    def _ratios(self, table: Table, **options: Any) -> Array:
+    @lazy
+    def _correlation_ratios(self) -> Array:
         probe = self.probe
         outputs = Outputs([Variable(y.copy()) for y in probe.standard.T], probe.output_names)
         with collect_warnings():
-            ratios = CorrelationRatio(nan_policy="keep", **options)
-            return ratios.fit(table, outputs, **probe.sampling.metadata).output_importances_
-
-    @lazy
-    def _correlation_ratios(self) -> Array:
-        return self._ratios(self.probe.table)
+            ratios = CorrelationRatio(nan_policy="keep")
+            return ratios.fit(probe.table, outputs, **probe.sampling.metadata).output_importances_
 
     def first_order(self, columns: Sequence[int]) -> Share:
         """From the predictions alone: for one column their correlation ratio."""
         probe = self.probe
         if len(columns) > 1:
-            return self._first_order_of_set(columns)
+            return self._regressed(self.regressions.closed([columns])[0])
         x = probe.table.part(list(columns)).variables()[0].with_gaps_as_a_value()
         bins = cut_into_bins(x.sampled(probe.sampling), usual_bins(len(probe)))
         means, weights = bins.means(probe.standard)[bins.labels()], probe.weights / len(probe)
@@ -174,25 +183,6 @@ class Swapper:
         if (groups := probe.sampling.groups) is not None:
             weights = weights * (groups.codes[rows] != groups.codes[partners])
         terms = (probe.standard[rows] - probe.standard[partners]) ** 2 / 2
-        left = self._mean([Trade(rows, partners, partners, weights)], [terms])
+        left = self._mean([Trade(rows, partners, weights)], [terms])
         usable = (np.count_nonzero(weights) > len(rows) / 2) & (probe.scale.deviations > 0)
         return Share((1 - left.value) * usable, -left.influences)
-
-    def _first_order_of_set(self, columns: Sequence[int]) -> Share:
-        """What is left of the variance between rows that are alike in these columns."""
-        probe, shares = self.probe, []
-        for output in probe.standard.T:
-            table = probe.table.part(list(columns)).with_column(output)
-            alike = AlikeRows(table, probe.sampling, min(self.n_repeats, 4), self.seed)
-            trades = alike.trades([len(columns)], self._rng(columns))
-            terms = [
-                (probe.standard[t.rows] - probe.standard[t.holders[:, 0]]) ** 2 / 2 for t in trades
-            ]
-            shares.append(self._mean(trades, terms))
-        left = np.array([share.value[place] for place, share in enumerate(shares)])
-        influences = np.array([share.influences[:, place] for place, share in enumerate(shares)]).T
-        # That errs low, and so does the correlation ratio of the four strongest members.
-        order = np.argsort(-self._correlation_ratios[:, columns].sum(axis=0), kind="stable")
-        members = probe.table.part([columns[place] for place in order[:4]])
-        ratios = self._ratios(members, feature_groups={"set": range(members.n_columns)})[:, 0]
-        return Share(np.maximum(1 - left, ratios) * (probe.scale.deviations > 0), -influences)

@@ -91,7 +91,7 @@ class _Inspection:
 
     @lazy
     def groups(self) -> list[list[str]]:
-        return [list(self.labels[columns]) for columns in self.measure._swapper.alike.clusters()]
+        return [list(self.labels[columns]) for columns in self.measure._swapper.clusters()]
 
     @lazy
     def fixing(self) -> list[FixingCurve]:

@@ -1,18 +1,21 @@
-"""Whether a learned Gaussian copula, which may be independence, describes a table's rows."""
+"""Which columns of a table depend on others, and whether a learned Gaussian copula holds that."""
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import chdtri, ndtri
 from scipy.stats import rankdata, spearmanr
 
-from ..core import Array, Sampling
+from ..core import Array, Sampling, Table
 from ..distributions import FALSE_LINKS, Joint
 from ._derived import predict_columns
 from ._features import column_features
 
 #: More rows would show only departures too small to move a share.
 MOST_CHECKED_ROWS = 4096
-_DEGREE, _MOST_COLUMNS = 4, 256
+_DEGREE, _MOST_COLUMNS, _MOST_LEVELS = 4, 256, 48
+# Columns are one cluster from a correlation of about 0.7.
+_CLUSTERED = 0.5
 
 
 def _uniform(X: Array) -> Array:
@@ -67,3 +70,28 @@ def undescribed_columns(joint: Joint, X: Array, sampling: Sampling) -> Array:
         if is_closer and len(X) > 20 * sampling.worst_inflation:
             found[[prediction.column, *prediction.sources]] = True
     return found
+
+
+def shared_variances(table: Table) -> Array:
+    """For each pair of columns, their squared canonical correlations, beyond what chance gives."""
+    X, k = table.to_matrix(), table.n_columns
+    categorical = np.array([table.levels(j) is not None for j in range(k)])
+    X[:, ~categorical] = rankdata(X[:, ~categorical], axis=0, nan_policy="omit")
+    features = column_features(X, categorical, np.ones(len(X)), _MOST_LEVELS, degree=_DEGREE)
+    members = (features.column == np.arange(k)[:, None]).astype(float)
+    chance = np.outer(members.sum(axis=1), members.sum(axis=1)) / len(X)
+    squares = members @ (features.values @ features.values.T / len(X)) ** 2 @ members.T
+    return (squares - chance - 6 * np.sqrt(chance / len(X))).clip(0, 1) * ~np.eye(k, dtype=bool)
+
+
+def clusters(shared: Array, determined: list[list[int]]) -> list[list[int]]:
+    """Sets of two or more columns that say much about each other, in pairs or all together."""
+    if len(shared) < 2:
+        return []
+    distances = 1 - shared
+    for columns in determined:
+        distances[np.ix_(columns, columns)] = 0
+    tree = linkage(distances[np.triu_indices(len(shared), 1)], "average")
+    labels = fcluster(tree, 1 - _CLUSTERED, "distance")
+    sets = sorted(np.flatnonzero(labels == label).tolist() for label in np.unique(labels))
+    return [columns for columns in sets if len(columns) > 1]

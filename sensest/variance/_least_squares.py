@@ -22,6 +22,8 @@ _EXACT = 1e-9
 _CLOSE = 0.25
 # Terms are chosen for so many principal components of the outputs.
 _MOST_COMPONENTS = 4
+# The terms are held in single precision, and so many rows are in double at a time.
+_CHUNK_ROWS = 512
 
 
 def _terms_for(
@@ -79,7 +81,7 @@ class LeastSquares:
     ) -> "LeastSquares":
         terms, predictions = _terms_for(X, categorical, Y, sampling)
         weights, gram = sampling.row_weights(len(X)), np.zeros((len(terms), len(terms)))
-        for rows in spans(len(X), 4096):
+        for rows in spans(len(X), _CHUNK_ROWS):
             part = terms.values[:, rows] * np.sqrt(weights[rows])
             gram += part @ part.T
         clustering = np.zeros(len(terms))
@@ -94,7 +96,7 @@ class LeastSquares:
     def with_outputs(self, Y: Array) -> "LeastSquares":
         """The same terms for other outputs of these rows."""
         weighted = Y * self.sampling.row_weights(len(Y))[:, None]
-        parts = [self.terms.values[:, rows] @ weighted[rows] for rows in spans(len(Y), 4096)]
+        parts = [self.terms.values[:, rows] @ weighted[rows] for rows in spans(len(Y), _CHUNK_ROWS)]
         return replace(self, Y=Y, moments=np.sum(parts, axis=0))
 
     def _steps(self, chain: Sequence[Sequence[int]]) -> Array:

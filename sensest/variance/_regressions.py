@@ -128,6 +128,11 @@ class SubsetRegressions:
         sets = connected_components(links, directed=False)[1]
         return [np.flatnonzero(sets == s).tolist() for s in np.flatnonzero(np.bincount(sets) > 1)]
 
+    @property
+    def predictable(self) -> set[int]:
+        """The columns that others predict well, and those others."""
+        return {j for p in self.parts[0][1].predictions for j in (p.column, *p.sources.tolist())}
+
     def _share(self, variances: Array) -> Share:
         """From variances above their influences, to shares of the explained variance."""
         explained = (self._ends[:, 0] - self._ends[:, 1])[:, None]

@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sensest import Bootstrap, PermutationSobol, SensitivityWarning, datasets, fixing_curve
-from tests.inspection.cases import CASES, correlated_normals, curved_dependence, nested_categories
+from tests.inspection.cases import CASES, correlated_normals, curved_dependence
 
 
 def normals(n, k, seed=0):
@@ -121,16 +121,11 @@ def test_the_model_gets_only_values_and_dtypes_of_x(container):
         assert all(rows[name].dropna().isin(X[name].dropna()).all() for name in X)
 
 
-def test_totals_keep_nested_categories_together():
-    X = nested_categories(np.random.default_rng(0), 4000)[0]
-    measure = fit(lambda X: X["d"], X, n_repeats=2)
-    real = set(X["zone"] + X["borough"])
-    for column, other in ((0, 1), (1, 0)):
-        for trade in measure._swapper.alike.trades([column], np.random.default_rng(0)):
-            parts = {column: X.iloc[trade.holders[:, 0], column], other: X.iloc[trade.rows, other]}
-            assert (
-                np.mean([a + b not in real for a, b in zip(parts[0], parts[1], strict=True)]) < 0.02
-            )
+def test_a_column_that_is_a_curve_of_the_sum_of_six_others_can_be_replaced():
+    Z = normals(1500, 6)
+    measure = fit(lambda X: X[:, 6], np.c_[Z, np.sin(Z.sum(axis=1))], n_repeats=2)
+    assert measure.reliance_[6] == pytest.approx(1, abs=0.1)
+    assert measure.total_order_[6] < 0.01
 
 
 def test_dependent_columns_are_found_and_grouped():
