@@ -13,7 +13,7 @@ from ._features import column_features
 from ._terms import Terms, choose_terms
 
 # The most terms, and the rows that each needs. Errors hardly change between 2 and 5 rows a term.
-_MOST_TERMS, _ROWS_A_TERM, _FEWEST_TERMS = 600, 4, 8
+_MOST_TERMS, _ROWS_A_TERM, _FEWEST_TERMS = 480, 4, 8
 # The penalty of a term of cost 0, in rows. It grows as exp(cost).
 _RIDGE = 0.3
 # A column of which the others leave less is a function of them, but for rounding.
