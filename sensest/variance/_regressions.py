@@ -133,14 +133,18 @@ class SubsetRegressions:
         """The columns that others predict well, and those others."""
         return {j for p in self.parts[0][1].predictions for j in (p.column, *p.sources.tolist())}
 
-    def _share(self, variances: Array) -> Share:
+    def _share(self, variances: Array, sets: Sequence[Columns]) -> Share:
         """From variances above their influences, to shares of the explained variance."""
         explained = (self._ends[:, 0] - self._ends[:, 1])[:, None]
         is_known = explained[0] > 1e-9
         divisor = np.where(is_known, explained[0], np.inf)
         value = (variances[0] / divisor).clip(0, 1)
         influences = (variances[1:] - value * explained[1:]) / divisor
-        return Share(value, influences, margin=(_RELATIVE_MARGIN * value + _MARGIN) * is_known)
+        margin = _RELATIVE_MARGIN * value + _MARGIN + 1 / len(self.rows)
+        for outputs, fit in self.parts:
+            is_untried = [fit.terms.untried[list(columns)].any() for columns in sets]
+            margin[np.ix_(np.flatnonzero(is_untried), np.array(outputs))] = 1
+        return Share(value, influences, margin=margin * is_known)
 
     def _others(self, columns: Columns) -> list[int]:
         return sorted(set(range(self.n_columns)).difference(columns))
@@ -148,7 +152,7 @@ class SubsetRegressions:
     def closed(self, sets: Sequence[Columns], workers: Workers | None = None) -> Share:
         """What each set explains alone, with all that it tells about the other columns."""
         left = np.hstack(self._left_by_chains([[columns] for columns in sets], workers))
-        return self._share(self._ends[:, :1] - left)
+        return self._share(self._ends[:, :1] - left, sets)
 
     def total(
         self, sets: Sequence[Columns], workers: Workers | None = None, *, additive: bool = False
@@ -156,12 +160,12 @@ class SubsetRegressions:
         """What is lost without each set. With `additive`, in a regression with no interactions."""
         chains = [[self._others(columns), columns] for columns in sets]
         left = np.stack(self._left_by_chains(chains, workers, additive), axis=1)
-        return self._share(left[:, :, 0] - left[:, :, 1])
+        return self._share(left[:, :, 0] - left[:, :, 1], sets)
 
     def shapley(self, factors: Sequence[Columns], workers: Workers | None = None) -> Share:
         """Each factor's mean gain over all orders in which the factors can become known."""
         if len(factors) <= _MOST_ENUMERATED:
-            share = self._share(self._enumerated(factors, workers))
+            share = self._share(self._enumerated(factors, workers), factors)
         else:
             share = self._sampled(factors, workers)
         # Cutting the negative ones to 0 has raised their sum.
@@ -189,7 +193,7 @@ class SubsetRegressions:
                 gains = -np.diff(left, axis=1)[:, np.argsort(order)]
                 total = total + gains / len(orders)
                 estimates.append(gains[0])
-        share = self._share(total)
+        share = self._share(total, factors)
         pairs = np.reshape(estimates, (_ORDERS, 2, *share.value.shape)).mean(axis=1)
         errors = (pairs - pairs.mean(axis=0)) / (_ORDERS * np.maximum(self.explained, 1e-9))
         return replace(share, influences=np.vstack([share.influences, errors]))

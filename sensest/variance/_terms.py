@@ -28,6 +28,8 @@ _FALSE_TERMS = 0.05
 _PER_FURTHER_COLUMN, _PER_INERT_COLUMN, _OFF_A_MAIN_EFFECT = 1.5, 2.0, 3.0
 # The strongest columns are tried in pairs, and in threes, though they show no interaction.
 _PAIRED, _TRIPLED = 20, 8
+# So many columns get their first feature in any case.
+_MOST_LINES = 1000
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Terms:
     costs: Array
     #: Whether each is a product, and no main effect.
     is_joint: Array
+    #: The columns that vary, and for which the rows allowed no term.
+    untried: Array
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -188,7 +192,17 @@ def choose_terms(
         if len(costs) >= most:
             break
         costs.setdefault(term, cost)
+    # However few the rows, no column may go untried for the sake of another's curves.
+    columns, firsts = np.unique(features.column, return_index=True)
+    firsts = firsts[columns < n_columns]
+    links = np.linalg.norm(features.values[firsts] @ (weights[:, None] * Y), axis=1)
+    for first in firsts[np.argsort(-links, kind="stable")][
+        : min(len(Y) // 2, _MOST_LINES)
+    ].tolist():
+        costs.setdefault((first,), 0.0)
     terms = list(costs)
     columns = _columns_of(features, terms, needs)
     is_joint = np.array([len(term) > 1 for term in terms], dtype=bool)
-    return Terms(products(features, terms, weights), columns, np.array([*costs.values()]), is_joint)
+    untried = np.isin(range(n_columns), features.column) & ~columns.any(axis=0)
+    values = products(features, terms, weights)
+    return Terms(values, columns, np.array([*costs.values()]), is_joint, untried)

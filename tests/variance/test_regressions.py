@@ -177,3 +177,12 @@ def test_tail_dependence_is_no_gaussian_copula():
     rng = np.random.default_rng(0)
     X = (1 + rng.exponential(size=(1500, 2)) / rng.gamma(1 / 4, size=(1500, 1))) ** (-1 / 4)
     assert Sobol(lambda X: X.sum(axis=1), random_state=0).fit(X).n_evaluations_ == 1500
+
+
+def test_few_rows_leave_no_column_out_in_silence():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(32, 1)) + 0.5 * rng.normal(size=(32, 30))
+    effects = regress(X[:, :10], X[:, :10].sum(axis=1)).shapley(singles(10))
+    assert_allclose(effects.value, 0.1, atol=0.03)
+    effects = regress(X, X.sum(axis=1)).shapley(singles(30))
+    assert np.all(abs(effects.value - 1 / 30) < 3 * effects.error + effects.margin)
