@@ -127,9 +127,7 @@ def _add_analyze(commands: Any) -> None:
     group.add_argument("--n-jobs", type=int, help="the number of threads; -1 for all cores")
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
     group = parser.add_argument_group("reading, where a file is ambiguous")
-    repeatable(group, "--na", "WORD", "a further word or number that marks a missing value")
     _add_text_options(group)
-    group.add_argument("--sheet", help="the worksheet of an xlsx file")
 
 
 def _add_design(commands: Any) -> None:
@@ -216,9 +214,17 @@ def _add_run(commands: Any) -> None:
 
 def _add_text_options(group: Any) -> None:
     group.add_argument(
+        "--na",
+        action="append",
+        default=[],
+        metavar="WORD",
+        help="a further word or number that marks a missing value; may be repeated",
+    )
+    group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
     )
     group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--sheet", help="the worksheet of an xlsx file")
 
 
 def _parse(argv: Sequence[str]) -> Namespace:
@@ -235,10 +241,9 @@ def _parse(argv: Sequence[str]) -> Namespace:
     return parser.parse_args(argv[:end], Namespace(program=list(argv[end + 1 :]), words=list(argv)))
 
 
-def _say(kind: str, message: object) -> None:
-    print(
-        f"sensest: {kind}: {printable(in_flags(' '.join(str(message).split())))}", file=sys.stderr
-    )
+def _say(kind: str, message: object, *, is_run: bool = False) -> None:
+    text = in_flags(" ".join(str(message).split()), is_run=is_run)
+    print(f"sensest: {kind}: {printable(text)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -270,8 +275,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # collecting the libraries' objects would add a third of a second at the end
         atexit.register(gc.freeze)
+    words = sys.argv[1:] if argv is None else argv
+    is_run = "run" in words[:1]
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv)
+        args = _parse(words)
         with collect_warnings() as findings:
             status = args.run(args) or 0
         sys.stdout.flush()
@@ -288,8 +295,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 2
     except (ValueError, TypeError, ImportError, MemoryError, FloatingPointError) as error:
-        _say("error", str(error) or "Out of memory. Use fewer runs or columns.")
+        _say("error", str(error) or "Out of memory. Use fewer runs or columns.", is_run=is_run)
         return 2
     for finding in findings:
-        _say("warning" if finding.is_warning else "note", finding.message)
+        _say("warning" if finding.is_warning else "note", finding.message, is_run=is_run)
     return status

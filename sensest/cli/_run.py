@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from contextlib import suppress
+from dataclasses import replace
 
 from ..core import check_workers, first_few, warn
 from ..execution import Command, Results, Runner
@@ -15,8 +16,9 @@ def run_command(args: Namespace) -> int:
     check_suffix(args.results, "--results", ".csv")
     check_destinations([args.results], [args.design, *args.template])
     check_workers(args.n_jobs, 0)
-    options = ReadOptions(decimal=args.decimal, encoding=args.encoding, expected=[RUN_ID])
+    options = ReadOptions(args.decimal, args.encoding, args.sheet, expected=[RUN_ID])
     design = read_design_text(args.design, options)
+    options = replace(options, sheet=None, na=args.na)  # These are for the results.
     folder = args.folder or args.results.with_name(f"{args.results.stem}-runs")
     command = Command(
         args.program,

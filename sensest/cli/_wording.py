@@ -17,9 +17,16 @@ _FLAGS = {
     r"make_design\(\)": "the design",
     r" The runs are in this error's \.design and \.outputs\.": "",
 }
+# The reader of tables also offers flags that only `analyze` has.
+_IN_RUN = {
+    r"Pass --exclude .+?, or pass --categorical .+?['\"]\.": "Correct it.",
+    r" If the values are labels, pass --categorical .+?['\"]\.": "",
+    r",? or (pass )?--categorical .+?['\"]\.": ".",
+    r"Correct it, pass --na": "Correct it, or pass --na",
+}
 
 
-def in_flags(message: str) -> str:
-    for python, flag in _FLAGS.items():
+def in_flags(message: str, *, is_run: bool = False) -> str:
+    for python, flag in (_FLAGS | _IN_RUN if is_run else _FLAGS).items():
         message = re.sub(python, flag, message)
     return message

@@ -4,12 +4,16 @@ A digest sees what can be read: a program, its arguments and its files. Making a
 sees the rest.
 """
 
+import argparse
 import hashlib
 import inspect
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import partial
-from types import CodeType
+from numbers import Number
+from types import CodeType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +25,7 @@ _OF_SPREAD, _OF_VALUE = 1e-5, 1e-9
 # Judgements. After a difference, a few rows are run in rounds until noise explains it: that is,
 # until the stored values lie within so many standard errors of the new ones.
 _N_ROWS, _N_ROUNDS, _N_ERRORS = 7, 5, 4
-# A judgement: after an edit of a function, so many extreme and ordinary runs are made again.
+# A judgement: where no digest vouches for a model, so many extreme and ordinary runs are repeated.
 _N_EXTREME, _N_ORDINARY = 24, 8
 
 
@@ -33,43 +37,71 @@ class Trial(NamedTuple):
     error: str
 
 
-def _code_parts(code: CodeType, namespace: Mapping[str, Any], seen: set[int]) -> Iterator[Any]:
-    yield code.co_code, code.co_names
+def _code_parts(code: CodeType, namespace: Mapping[str, Any]) -> list[Any]:
+    """Its instructions and constants, and the data and helpers of its module that it names."""
+    parts: list[Any] = [code.co_code, code.co_names]
     for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _code_parts(constant, namespace, seen)
-        else:
-            yield sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
-    for name in code.co_names:
-        used = namespace.get(name)
-        if isinstance(used, float) or getattr(used, "__globals__", None) is namespace:
-            yield from _parts(used, seen)
+        parts += _code_parts(constant, namespace) if isinstance(constant, CodeType) else [constant]
+    named = map(namespace.get, code.co_names)
+    return parts + [x for x in named if not inspect.isfunction(x) or x.__globals__ is namespace]
 
 
-def _parts(item: Any, seen: set[int]) -> Iterator[Any]:
-    """A function's code, that of its helpers, and its floats. Counters and flags are left out."""
-    if isinstance(item, float):
-        yield item
-    if not callable(item) or id(item) in seen:
-        return
-    seen.add(id(item))
+def _held_by(item: Any) -> list[Any]:
+    if isinstance(item, list | tuple):
+        return list(item)
+    if isinstance(item, dict):
+        return [*item, *item.values()]
+    if isinstance(item, set | frozenset):
+        return sorted(map(repr, item))
     if inspect.isfunction(item):
-        yield from _code_parts(item.__code__, item.__globals__, seen)
-        held = [*(item.__defaults__ or ()), *inspect.getclosurevars(item).nonlocals.values()]
-    elif isinstance(item, partial):
-        held = [item.func, *item.args, *item.keywords.values()]
-    elif inspect.ismethod(item):
-        held = [item.__func__, *getattr(item.__self__, "__dict__", {}).values()]
-    else:
-        held = [type(item).__call__] if inspect.isfunction(type(item).__call__) else []
-        held += getattr(item, "__dict__", {}).values()
-    for part in held:
-        yield from _parts(part, seen)
+        held = [*_code_parts(item.__code__, item.__globals__), item.__defaults__]
+        for cell in item.__closure__ or ():
+            with suppress(ValueError):  # The variable has no value yet.
+                held.append(cell.cell_contents)
+        return [*held, item.__kwdefaults__]
+    if isinstance(item, partial):
+        return [item.func, item.args, item.keywords]
+    if inspect.ismethod(item):
+        return [item.__func__, *_attributes(item.__self__)]
+    if callable(item):
+        return [] if isinstance(item, type) else [type(item).__call__, *_attributes(item)]
+    is_record = is_dataclass(item) or isinstance(item, SimpleNamespace | argparse.Namespace)
+    return _attributes(item) if is_record else []
+
+
+def _attributes(item: Any) -> list[Any]:
+    """Its own and those of its class, whose methods are among them."""
+    attributes = {**vars(type(item)), **getattr(item, "__dict__", {})}
+    return [
+        getattr(item, name, None) if inspect.ismemberdescriptor(value) else value  # It is a slot.
+        for name, value in attributes.items()
+        if not name.startswith("__")
+    ]
 
 
 def code_digest(function: Any) -> str:
-    """It says only how many runs to make again, so that a function can be repaired."""
-    return hashlib.sha256(repr(list(_parts(function, set()))).encode()).hexdigest()[:16]
+    """That of a function's code, its helpers and its plain data.
+
+    It says only how many runs to make again, so that a function can be repaired.
+    """
+    digest, waiting, seen = hashlib.sha256(), [function], {}
+    while waiting:
+        item = waiting.pop()
+        if item is None or isinstance(item, Number | str | bytes | np.generic):
+            digest.update(f"{item!r},".encode())
+        elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
+            digest.update(np.ascontiguousarray(item).view(np.uint8).data)
+        elif id(item) not in seen:
+            seen[id(item)] = item  # While it is held, no other item can get its id.
+            waiting += _held_by(item)
+    return digest.hexdigest()[:16]
+
+
+def lacks_digest(identity: Any) -> bool:
+    """Whether this is an earlier release's description of a function or a program."""
+    if isinstance(identity, dict):
+        return "args" in identity and "files" not in identity
+    return identity is not None
 
 
 def visible_change(before: Any, now: Mapping[str, Any]) -> str | None:
@@ -98,7 +130,8 @@ def visible_change(before: Any, now: Mapping[str, Any]) -> str | None:
 def changed_model(stored_in: object, change: str, restart: str, accept: str) -> RefusalError:
     message = (
         f"{stored_in} holds the runs of another model or command. {change}. To set the stored "
-        f"runs aside and start anew, {restart}. To keep them after a harmless change, {accept}."
+        f"runs aside and start anew, {restart}. To keep them after a harmless change, or with a "
+        f"value that you corrected, {accept}."
     )
     return RefusalError(message, Finding("changed_model", message, "refused"))
 
@@ -167,7 +200,7 @@ def change_on_repeat(
 ) -> str | None:
     """Run some rows of `stored` again, and say how they differ by more than noise.
 
-    With `is_typed`, the stored values may have been rounded, and a few of them corrected.
+    With `is_typed`, the stored values may have been rounded.
     """
 
     def is_beyond(rows: Array, new: Array, noise: Array | float = 0.0) -> Array:
@@ -200,11 +233,7 @@ def change_on_repeat(
         mean, noise = _mean_and_noise(draws)
         beyond, is_noisy = is_beyond(rows, mean, noise), noise.any(axis=0)
         # The last row may have been chosen for its noise, and any one row may be an outlier.
-        is_changed = np.where(
-            is_noisy,
-            beyond[:-1].sum(axis=0) >= 2,
-            beyond.sum(axis=0) >= (min(2, len(rows)) if is_typed else 1),
-        )
+        is_changed = np.where(is_noisy, beyond[:-1].sum(axis=0) >= 2, beyond.any(axis=0))
         if not is_changed.any() and turn > 0:  # By then every row shows its noise.
             return None
         # Noise of few values may repeat by chance, but hardly in many rows or many rounds.

@@ -27,6 +27,8 @@ _TABLES = (
     " outputs BLOB, error TEXT, state TEXT NOT NULL)",
 )
 FLOAT = np.dtype("<f8")
+#: The key of a study that an earlier release began, which read only a program's last line.
+LAST_LINE = "last line only"
 # Judgements: how long to wait for another process, and the work that a power cut may undo.
 _PATIENCE, _SECONDS_UNSYNCED = 30, 0.5
 

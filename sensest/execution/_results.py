@@ -45,7 +45,7 @@ from ._changes import (
     telling_row,
     visible_change,
 )
-from ._journal import FLOAT, Journal, OpenJournal, as_matrix, outcomes, unused_name
+from ._journal import FLOAT, LAST_LINE, Journal, OpenJournal, as_matrix, outcomes, unused_name
 from ._runner import OutputTable, Runner
 from .programs import Program
 
@@ -58,6 +58,7 @@ _ELSEWHERE = (
     "Pass the design from which these results were made, give --results another name, or set the "
     "stored runs aside with --restart."
 )
+_PICK_OUTPUTS = "pick the stored outputs with --name, and pass --accept-changes"
 
 
 class _OtherDesign(ValueError):
@@ -110,6 +111,26 @@ def _numbers(sheet: Sheet, name: str) -> Array | None:
 
 def _column_names(labels: Sequence[str]) -> list[str]:
     return ["y"] if list(labels) == ["y0"] else list(labels)
+
+
+def _spelled(wanted: Sequence[str], names: Iterable[str]) -> dict[str, str]:
+    """The name for each wanted column that there is, which may be in another case."""
+    given = set(names)
+    free, spellings = given - set(wanted), {}
+    for name in wanted:
+        found = [name] if name in given else matching(name, free, patterns=False)
+        if found:
+            spellings[name] = found[0]
+            free.discard(found[0])
+    return spellings
+
+
+def _columns_of(labels: Sequence[str], names: Sequence[str]) -> list[str] | None:
+    """The columns of these outputs, which are named after them or else as y or y0, y1."""
+    for wanted in map(_column_names, (labels, default_names(len(labels), "y").tolist())):
+        if len(_spelled(wanted, names)) == len(wanted):
+            return wanted
+    return None
 
 
 class Results:
@@ -257,15 +278,7 @@ class Results:
         return sheet
 
     def _spellings(self, sheet: Sheet) -> dict[str, str]:
-        """The sheet's name for each known column that it has, which may be in another case."""
-        known = [RUN_ID, *self._design.names, *self._columns]
-        free, spellings = set(sheet.names) - set(known), {}
-        for name in known:
-            found = [name] if name in sheet.names else matching(name, free, patterns=False)
-            if found:
-                spellings[name] = found[0]
-                free.discard(found[0])
-        return spellings
+        return _spelled([RUN_ID, *self._design.names, *self._columns], sheet.names)
 
     def _other_columns(self, sheet: Sheet) -> list[str]:
         known = set(self._spellings(sheet).values())
@@ -308,10 +321,10 @@ class Results:
             if name not in spellings:
                 continue
             given = sheet.column(spellings[name])
-            if given.dtype.kind not in "iuf":
+            if given.dtype.kind not in "iuf" and any(cell is not None for cell in given):
                 raise ValueError(
-                    f"Column {name!r} of {self._path} holds text, not results. Correct it, or "
-                    "empty those cells to have their runs made again."
+                    f"Column {name!r} of {self._path} holds text, not results. Correct it. To "
+                    "have those runs made again, empty the cells or name the text with --na."
                 )
             given = given.astype(float)
             moved = np.isfinite(given - stored[:, j]) & (given != stored[:, j])
@@ -347,7 +360,7 @@ class Results:
             earlier = self._remarks.get(name, {}).items()
             cells = {key: text for key, text in earlier if int(key) not in chosen}
             cells |= {str(number): text for number, text in zip(ids, texts, strict=True) if text}
-            if cells or name != "y":  # An empty y heads results that have no run yet.
+            if cells or name.lower() != "y":  # An empty y heads results that have no run yet.
                 remarks[name] = cells
         with self._journal.transaction():
             for number, i in chosen.items():
@@ -486,8 +499,11 @@ class Results:
         table = DesignText(np.array(ids), self._design.names, list(map(tuple, rows)))
         return list(map(self._arguments.get, ids, table.arguments()))
 
+    def _as_read(self, program: Program) -> Program:
+        return replace(program, last_line_only=True) if self._journal.recall(LAST_LINE) else program
+
     def _trial(self, program: Program, runner: Runner, arguments: list[Any]) -> Trial:
-        spare = self._spare_trial.pop(tuple(arguments), None)
+        spare, program = self._spare_trial.pop(tuple(arguments), None), self._as_read(program)
         return spare or runner.trial(program, len(arguments), lambda i: [arguments[i[0]]])
 
     def _find_outputs(self, sheet: Sheet, program: Program, runner: Runner) -> None:
@@ -504,21 +520,33 @@ class Results:
         fullest = np.flatnonzero(counts == counts.max())
         row = fullest[telling_row(np.nan_to_num(table[fullest], posinf=0, neginf=0))[0]]
         arguments = [self._arguments_of(ids, inputs)[row]]
-        trial = self._spare_trial[tuple(arguments)] = self._trial(program, runner, arguments)
-        labels, unnamed = trial.names, list(default_names(len(trial.names), "y"))
+        trial = self._trial(program, runner, arguments)
+        labels = trial.names
         if np.isnan(trial.values).all():
-            labels = ["y0"] if "y" in filled else list(filled)
-        choices = [_column_names(labels), _column_names(unnamed), list(filled)[: len(labels)]]
-        columns = next(names for names in choices if set(names) <= set(others))
-        if len(columns) < len(labels) or (columns is choices[2] and len(filled) > len(labels)):
-            change = (
+            labels = ["y0"] if _spelled(["y"], filled) else list(filled)
+        elif len(labels) > 1 and _columns_of(labels, others) is None:
+            # Earlier releases stored the outputs of the last line alone.
+            last = self._trial(replace(program, last_line_only=True), runner, arguments)
+            fits = _columns_of(last.names, others) or len(last.names) == len(filled)
+            if fits and last.names != labels and np.isfinite(last.values).any():
+                self._journal.remember(LAST_LINE, True)
+                note(
+                    "changed_model",
+                    f"The program prints {first_few(labels)}. {self._path} holds only its last "
+                    f"line, {first_few(last.names)}, and goes on so. For all, pass --restart.",
+                )
+                trial, labels = last, last.names
+        columns = _columns_of(labels, others) or list(filled)
+        if len(columns) != len(labels):
+            gives = (
                 f"Its outputs are {first_few(filled)}, and the program gives {first_few(labels)}"
             )
-            raise self._refusal(change)
+            raise self._refusal(gives, _PICK_OUTPUTS)
+        self._spare_trial[tuple(arguments)] = trial
         self._name(labels, columns)
 
-    def _refusal(self, change: str) -> RefusalError:
-        return changed_model(self._path, change, "pass --restart", "pass --accept-changes")
+    def _refusal(self, change: str, accept: str = "pass --accept-changes") -> RefusalError:
+        return changed_model(self._path, change, "pass --restart", accept)
 
     def _change_on_repeat(self, program: Program, runner: Runner, *, accept: bool) -> str | None:
         runs = [(n, json.loads(cells)[1:], y) for n, cells, y in self._journal.witnesses("model")]
@@ -566,7 +594,7 @@ class Results:
                 journal.accept_changes()
             change = self._change_on_repeat(program, runner, accept=accept)
             if change is not None:
-                raise self._refusal(change)
+                raise self._refusal(change, _PICK_OUTPUTS) if accept else self._refusal(change)
             journal.remember("model", identity)
         if sheet is not None and self._left_out:
             self._keep_copy(self._left_out)
@@ -606,7 +634,7 @@ class Results:
             done = [row for row in self._rows.values() if row.is_done]
             self.n_stored, self.is_settled = max(1, len(done)), any(row.is_typed for row in done)
         wanted = np.flatnonzero(np.isin(self._ids, self.lacking()))
-        rows = list(self._arguments.values())
+        rows, program = list(self._arguments.values()), self._as_read(program)
         with self._kept_up_to_date():
             errors = runner.run(program, table, wanted, lambda i: [rows[i[0]]], store=self).errors
         return {self._ids[place]: error for place, error in errors.items()}

@@ -286,12 +286,17 @@ class Runner:
                 stack.enter_context(_streaming_backend())
                 journal = stack.enter_context(self.journal.opened(create=True))
                 stored = StoredRuns(journal, source, runs)
+                if isinstance(model, Program) and stored.reads_last_line():
+                    model = replace(model, last_line_only=True)
                 if source not in self.trusted:
                     known = identity()
                     if known:
                         stored.claim(known)
                     stored.check(known, run_again, may_run=self.repeats_a_run)
                     self.trusted.add(source)
+                # Without a repeat, an edited function has not been looked at.
+                if self.repeats_a_run and not isinstance(model, Program):
+                    stack.callback(stored.follow, identity)
                 wanted = stored.restore(wanted, retry=self.nan_policy == "raise")
                 if journal.is_read_only and len(wanted):
                     with journal.transaction():  # This says why, before a run is made in vain.

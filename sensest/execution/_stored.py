@@ -16,13 +16,14 @@ from ._changes import (
     change_on_repeat,
     changed_model,
     in_order,
+    lacks_digest,
     other_outputs,
     spread_rows,
     telling_row,
     telling_rows,
     visible_change,
 )
-from ._journal import FLOAT, OpenJournal, as_matrix, outcomes
+from ._journal import FLOAT, LAST_LINE, OpenJournal, as_matrix, outcomes
 from ._runs import Runs
 
 # A judgement: an estimator is known by its predictions alone, and these are cheap.
@@ -84,27 +85,44 @@ class StoredRuns:
             return
         before = journal.recall("model")
         change = visible_change(before, identity) if identity else None
-        is_edited = "function" in identity and isinstance(before, dict) and before != identity
-        is_estimator = "estimator" in identity
-        if change is None and (may_run or is_estimator):
-            # Earlier releases cut a program's labels short, and dropped those before a colon.
-            may_relabel = isinstance(before, dict) and "args" in before and "files" not in before
-            change = self._change_on_repeat(run, is_estimator, is_edited, may_relabel)
+        is_edited = "function" in identity and before not in (None, identity)
+        is_edited &= journal.recall("after its runs") != [before, identity]
+        if change is None and (may_run or "estimator" in identity):
+            change = self._change_on_repeat(run, identity, is_edited)
         if change is not None:
             remedies = (f"call {self._handle}.{name}()" for name in ("forget", "accept_changes"))
             raise changed_model(f"The journal {journal.path}", change, *remedies)
-        # An edited function stays suspect until its runs have been looked at.
-        is_cleared = may_run or not is_edited
-        if identity and before != identity and is_cleared and not journal.is_read_only:
+        is_new = before != identity
+        if "function" in identity and before is not None:
+            # An edited function stays suspect until its runs have been looked at.
+            is_new = is_edited and may_run
+        if identity and is_new and not journal.is_read_only:
+            if self.reads_last_line():
+                journal.remember(LAST_LINE, True)
             journal.remember("model", identity)
+
+    def reads_last_line(self) -> bool:
+        """Whether a program's outputs are those of its last line alone, as in earlier releases."""
+        recall = self._journal.recall
+        return bool(self._names and (recall(LAST_LINE) or lacks_digest(recall("model"))))
+
+    def follow(self, identity: Callable[[], Mapping[str, Any]]) -> None:
+        """What a function's own runs do to its counters and caches is no edit."""
+        now, journal = identity(), self._journal
+        if "function" in now and not (journal.is_read_only or is_ignored("changed_model")):
+            journal.remember("after its runs", [journal.recall("model"), now])
 
     def _rows(self, keys: list[bytes]) -> Array:
         rows = as_matrix(keys, len(self._joint))
         return np.where(np.isnan(rows), _gap_values(self._joint), rows)
 
     def _change_on_repeat(
-        self, run: Callable[[Array], Trial], is_cheap: bool, is_edited: bool, may_relabel: bool
+        self, run: Callable[[Array], Trial], identity: Mapping[str, Any], is_edited: bool
     ) -> str | None:
+        is_released = bool(identity) and lacks_digest(self._journal.recall("model"))
+        # Earlier releases cut a program's labels short, and dropped those before a colon.
+        may_relabel = is_released and "args" in identity
+
         def run_again(rows: Array) -> Trial:
             trial = run(rows)
             is_relabelled = len(trial.names) == len(labels) and set(trial.names) != set(self._names)
@@ -118,17 +136,19 @@ class StoredRuns:
         if witnesses:
             inputs = self._rows([key for _, key, _ in witnesses])
             outputs = as_matrix([y for _, _, y in witnesses], len(labels))
-            suspects = telling_rows(inputs, outputs) if is_edited else telling_row(outputs)
-            if is_cheap:
+            suspects = telling_row(outputs)
+            if is_edited or is_released:
+                suspects = np.union1d(suspects, telling_rows(inputs, outputs))
+            if "estimator" in identity:
                 suspects = np.union1d(suspects, spread_rows(len(outputs), _N_PREDICTIONS))
             change = change_on_repeat(
                 outputs, self._names, suspects, lambda rows: run_again(inputs[rows])
             )
-            if is_edited and change is None:
+            if is_edited and not is_released and change is None:
                 note(
                     "changed_model",
-                    f"The function's code has changed. {len(suspects)} stored runs were made again "
-                    "and agree, so all are kept. If the change matters elsewhere, call "
+                    f"The function or its data have changed. {len(suspects)} stored runs were made "
+                    "again and agree, so all are kept. If the change matters elsewhere, call "
                     f"{self._handle}.forget().",
                 )
         else:

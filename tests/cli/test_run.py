@@ -1,6 +1,7 @@
 """`sensest run`, and the files that pass between the three commands."""
 
 import json
+import re
 import signal
 import sqlite3
 import subprocess
@@ -229,6 +230,70 @@ def test_rows_that_are_corrected_added_emptied_or_deleted():
     after = read_results()
     assert (after.y[:16].tolist(), after.y[20], len(after)) == (expected, 77, 32)
     assert n_started() == 16 + 1 + 15 + 2  # and one run to check each resume
+
+
+def test_one_stored_run_that_differs_is_refused_until_it_is_accepted():
+    main(RUN + PROGRAM)
+    table = read_results()
+    table.loc[5, "y"] += 100
+    table.to_csv("results.csv", index=False)
+    Path("results.journal").unlink()
+    assert main(RUN + PROGRAM) == 2
+    assert main([*RUN, "--accept-changes", *PROGRAM]) == main(RUN + PROGRAM) == 0
+    assert_array_equal(read_results(), table)
+
+
+@pytest.mark.parametrize("has_journal", [True, False])
+def test_outputs_that_are_saved_in_another_case(has_journal):
+    command = [*RUN, "--", *PYTHON, "-c", "print('s={a} t={b}')"]
+    main(command)
+    before = read_results()
+    edited = before.assign(s=before.s.mask(before.run_id == 2))
+    if has_journal:
+        before.loc[1, "t"] = edited.loc[1, "t"] = 99
+    else:
+        Path("results.journal").unlink()
+    edited.iloc[:, ::-1].rename(columns=str.upper).to_csv("results.csv", index=False)
+    assert main(command) == 0
+    pd.testing.assert_frame_equal(read_results(), before)
+
+
+def test_a_message_in_most_runs_is_no_output():
+    code = "print('ERROR: 17' if {run_id} < 12 else {a} + 0 * {b})"
+    assert main([*RUN, "--", *PYTHON, "-c", code]) == 1
+    after = read_results()
+    assert_array_equal(after.y, after.a.where(after.run_id >= 12))
+
+
+@pytest.mark.parametrize(("mark", "column"), [(":", "y"), (" =", "t")])
+def test_released_results_keep_to_the_last_line(mark, column):
+    read_results("design.csv").eval(f"{column} = b")[:8].to_csv("results.csv", index=False)
+    for n_base in ("4", "5"):
+        main([*DESIGN, n_base])
+        assert main([*RUN, "--", *PYTHON, "-c", f"print('s{mark} {{a}}\\nt{mark} {{b}}')"]) == 0
+    after = read_results()
+    assert list(after) == ["run_id", "a", "b", column]
+    assert_array_equal(after[column], read_results("design.csv").b)
+
+
+def test_results_that_lack_an_output_go_on_as_the_refusal_says(capsys):
+    read_results("design.csv").eval("s = a")[:8].to_csv("results.csv", index=False)
+    program = ["--", *PYTHON, "-c", "print('s={a} t={b}')"]
+    assert main(RUN + program) == 2
+    assert "--name" in capsys.readouterr().err
+    assert main([*RUN, "--name", "s", "--accept-changes", *program]) == 0
+
+
+@pytest.mark.parametrize(("word", "n_cells"), [("crashed", 1), ("2024-01-02", 1), ("1.2.3", 16)])
+def test_text_among_the_results(word, n_cells, capsys):
+    main(RUN + PROGRAM)
+    table = read_results().astype({"y": object})
+    table.loc[: n_cells - 1, "y"] = word
+    table.to_csv("results.csv", index=False)
+    assert main(RUN + PROGRAM) == 2
+    assert set(re.findall(r"--[a-z-]+", capsys.readouterr().err)) <= {"--na"}
+    assert main([*RUN, "--na", word, *PROGRAM]) == 0
+    assert_complete()
 
 
 def test_results_that_are_deleted_come_back_unless_the_model_is_another():

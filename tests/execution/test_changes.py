@@ -1,5 +1,6 @@
 """A study that resumes knows whether its model is still the same."""
 
+from functools import partial
 from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,7 +16,7 @@ import sensest as s
 from sensest.core import RefusalError
 from sensest.core.utils._codes import CODES
 from sensest.execution import _changes
-from tests.execution.programs import PYTHON
+from tests.execution.programs import PYTHON, posix_only
 
 INPUTS = {"a": stats.uniform(), "b": stats.uniform()}
 
@@ -76,6 +77,63 @@ def test_an_edited_function_is_refused_until_its_runs_are_set_aside(edited):
     assert s.Journal("runs.db").forget() == 128
     assert_array_equal(fit(Linear(1, 10)).outputs_, first.design_ @ (1, 10))
     assert_array_equal(s.Journal("runs.old.db").runs()["y0"], first.outputs_)
+
+
+def step(X, c):
+    return 10 * X[:, 0] + c * (X[:, 1] > 0.98)
+
+
+class Step:
+    def __init__(self, c):
+        self.settings = {"c": [c]}
+
+    def __call__(self, X):
+        return step(X, self.settings["c"][0])
+
+
+HOLDERS = {
+    "closure": lambda c: lambda X: step(X, c),
+    "object": Step,
+    "method": lambda c: Step(np.array([c])).__call__,
+    "partial": lambda c: partial(step, c=c),
+    "record": lambda c: partial(lambda X, r: step(X, r.c), r=SimpleNamespace(c=c)),
+    "global": lambda c: eval("lambda X: step(X, c)", {"step": step, "c": c}),
+}
+
+
+@pytest.mark.parametrize("holding", HOLDERS.values(), ids=HOLDERS)
+def test_a_parameter_is_part_of_a_function(holding):
+    fit(holding(0), n_base=64, random_state=0)
+    assert "changed_model" not in [finding.code for finding in fit(holding(0)).findings_]
+    assert_refused(holding(5))
+
+
+def test_a_counter_is_no_edit():
+    model = Linear(10, 1)
+    fit(model)
+    for _ in range(2):
+        n_before = model.n
+        fit(model)
+        assert model.n == n_before + 1
+
+
+def test_a_released_journal_is_checked_at_the_ends_of_the_inputs():
+    fit(Step(0), n_base=64, random_state=0)
+    with s.Journal("runs.db").opened() as journal:
+        journal.remember("model", "a function")
+    assert_refused(Step(5))
+
+
+@posix_only
+def test_a_script_in_a_line_for_a_shell_is_part_of_the_program():
+    script, log = Path("my model.sh").absolute(), Path("log.sh").absolute()
+    script.write_text("echo $1 $2")
+    log.touch()
+    command = s.Command(["sh", "-c", f"echo >>'{log}'; sh '{script}' {{a}} {{b}}"])
+    for _ in range(2):
+        fit(command, n_base=4, check_noise=False, random_state=0)
+    script.write_text("echo $2 $1")
+    assert_refused(command, n_base=4, check_noise=False, random_state=0)
 
 
 def test_a_repaired_function_keeps_its_runs():
@@ -153,14 +211,15 @@ def test_noise_is_told_from_a_change(noise, clock):
 
 def test_a_released_journal_takes_the_labels_that_were_not_read_then():
     Path("model.py").write_text(
-        "import sys; print('sum:', float(sys.argv[1]) + float(sys.argv[2]))"
+        "import sys; a, b = map(float, sys.argv[1:]); print('a =', a); print('sum:', a + b)"
     )
     command = s.Command([*PYTHON, "model.py", "{a}", "{b}"])
     with s.config_context(ignore=CODES - {"changed_model"}):
-        first = fit(command, n_base=2)
+        first = fit(s.Command(command.args, outputs=["sum"]), n_base=2)
         with s.Journal("runs.db").opened() as journal:
             journal.remember("model", {"args": command.args, "templates": {}, "output": None})
             journal.remember("outputs of the model", ["y0"])
+        fit(command, n_base=2)
         again = fit(command, n_base=4)
     assert_array_equal(again.outputs_[:8], first.outputs_)
     assert list(again.output_names_) == ["sum"]

@@ -108,6 +108,12 @@ LONG = np.arange(8) / 7
         (str({"a": np.float64(1), "b": 2}), {"a": 1, "b": 2}),
         ("1.5e+00 f1\n-2 f2", {"f1": 1.5, "f2": -2}),
         ("y = 3\nElapsed: 0.53", {"y": 3, "Elapsed": 0.53}),
+        ("stress = 1\nmass = 2", {"stress": 1, "mass": 2}),
+        ("Warning: 3\nstress: 1", {"stress": 1}),
+        ("error=0.03", {"error": 0.03}),
+        ("L2 error: 3e-05\nrms_error = 0", {"L2 error": 3e-5, "rms_error": 0}),
+        (str({"error": np.float64(0)}), {"error": 0}),
+        ("3.0e-02 error", {"error": 0.03}),
         ("x" * 10**4 + "\n" + "1 " * 10**4, [1] * 10**4),
     ],
     ids=lambda value: str(value)[:20],
@@ -125,6 +131,9 @@ def test_printed_outputs(text, expected):
         "took 3 s",
         "3.5\nElapsed: 0.53",
         "3.5\n0.53 seconds",
+        "3.5\nelapsed=0.53",
+        "[2,]    2    4",
+        *("ERROR: 17", "Error = 17", "ERROR: 1.5", "Error at t=0.5", "2 warnings", "failed=1.0"),
     ],
 )
 def test_what_is_no_output(text):
@@ -170,6 +179,13 @@ def test_outputs_by_name(text):
 def test_a_label_that_ends_without_a_number_hides_its_earlier_values():
     with pytest.raises(ValueError, match="p = diverged"):
         read(read_named, "p = 1\np = diverged", ["p"])
+
+
+def test_a_message_is_an_output_only_by_its_name():
+    assert read(read_named, "ERROR: 17", ["ERROR"]) == {"ERROR": 17}
+    assert read(read_whole_file, "error\n0.03") == {"error": 0.03}
+    with pytest.raises(ValueError, match="ERROR"):
+        read(read_whole_file, "ERROR\n17")
 
 
 def test_a_message_is_a_failed_run_that_is_quoted():

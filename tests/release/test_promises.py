@@ -125,7 +125,10 @@ def test_journals_open_whole_and_resume(release, tmp_path, monkeypatch):
         snapshots.assert_holds(snapshots.plain(s.Journal(name).runs()), before["runs"])
         Path("calls.log").write_text("")
         assert_allclose(studies[name].fit().importances_, before["importances"])
-        assert count_calls() == 1  # which shows that the model is the same
+        assert 1 < count_calls() <= 15  # These journals have no digest of their model.
+        Path("calls.log").write_text("")
+        studies[name].fit()
+        assert count_calls() == 1
 
 
 @with_runs

@@ -3,10 +3,12 @@
 import hashlib
 import os
 import re
+import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,6 +51,16 @@ def _split_flag(argument: str) -> tuple[str, str]:
     """`--deck=in.txt` as `--deck=` and `in.txt`."""
     flag, text = _FLAG.findall(argument)[0]
     return flag, text
+
+
+def _words(argument: str) -> Iterator[str]:
+    """Those of a line for a shell, less the files that it writes to."""
+    words = shlex.shlex(argument, posix=True, punctuation_chars=True)
+    words.whitespace_split = True
+    with suppress(ValueError):  # It is no such line, and has a stray quote.
+        for before, word in pairwise(chain([""], words)):
+            if not before.endswith(">"):
+                yield word
 
 
 def _formatted(text: str, spec: str | None) -> str:
@@ -173,6 +185,11 @@ class RunFolder:
 
     def _find_files(self) -> None:
         for _, text in self._arguments:
+            for word in _words(text):  # As in `sh -c`, an argument may start scripts.
+                path = self._home / word
+                is_there = os.access(path, os.R_OK) and path.is_file()
+                if is_there and not self._is_own(word) and _is_code(path):
+                    self._parts[word] = path
             path = self._home / text
             if self._is_own(text) or not os.access(path, os.R_OK):
                 continue

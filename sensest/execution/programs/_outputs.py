@@ -22,6 +22,12 @@ _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 _TYPES = re.compile(r"\b(?:np\.\w+|array|tensor)(?=\()|,\s*dtype=[\w.]+")
 # R starts each line of a vector with the position of its first number.
 _POSITION = re.compile(r"\[(\d+)\]\s+(?=[^\s\[])")
+_MATRIX_LABEL = re.compile(r"\[(?:\d+,|,\d+)\]")
+# A label with one of these words is a message. An error that is measured is no whole number.
+_MESSAGE = re.compile(r"\b(?:errors?|warn|warnings?|fatal|failed|exception|aborted)\b", re.I)
+_MEASURED_ERROR = re.compile(
+    r"""(?:(?i:error)\s*=|error["']?\s*:)[\s(+-]*(?:\d*\.|\d+[eE])|\.\S+\s+error$"""
+)
 _PAIR = re.compile(
     r"""(?:"(?P<double>[^"]+)"|'(?P<single>[^']+)'|(?P<plain>[^\s\d,;:="'][^;:="]*?))
     \s*[:=]\s*\(?(?P<value>[^\s,;()]+)\)?
@@ -76,7 +82,7 @@ def _numbers(line: str) -> list[float]:
     """Those of a line that holds nothing else but brackets and separators."""
     words = re.findall(r'[^\s,;\[\](){}"]+', _TYPES.sub("", _without_position(line)))
     values = [value for value in map(_number, words) if value is not None]
-    return values if len(values) == len(words) else []
+    return values if len(values) == len(words) and not _MATRIX_LABEL.match(line) else []
 
 
 def _pairs(line: str) -> list[tuple[str, float]]:
@@ -99,6 +105,10 @@ def _pairs(line: str) -> list[tuple[str, float]]:
     return pairs
 
 
+def _is_message(line: str) -> bool:
+    return _MESSAGE.search(_MEASURED_ERROR.sub("", _TYPES.sub("", line))) is not None
+
+
 def _strictly(lines: Sequence[str]) -> Printed:
     """Every line holds only numbers, or every line holds only labelled numbers."""
     text = "\n".join(lines)
@@ -108,6 +118,8 @@ def _strictly(lines: Sequence[str]) -> Printed:
     pairs = [_pairs(line) for line in lines if line not in ("{", "}")]
     if not (pairs and all(pairs)):
         raise ValueError(f"{quoted(text)} is neither numbers only nor labelled numbers")
+    if any(map(_is_message, lines)):
+        raise ValueError(f"{quoted(text)} reads as a message, not as a result")
     names, values = zip(*(pair for line in pairs for pair in line), strict=True)
     if len(set(names)) < len(names):
         raise ValueError(f"{quoted(text)} has a label twice")
@@ -133,13 +145,13 @@ def _last_result(backwards: Iterator[str]) -> list[str]:
             raise ValueError(f"{quoted(lines[0])} is the end of a list that has no start")
         lines.append(line)
         n_unopened += _n_unopened(line)
-    # "Elapsed: 0.53" and "0.53 seconds" look like results, and must not hide the one above them.
-    is_alone = len(lines) == 1 and "=" not in lines[0] and not _numbers(lines[0])
-    labels = {label for label, _ in _pairs(lines[0])} if is_alone else set()
-    if labels:
+    # "elapsed=0.53" and "0.53 seconds" look like results, and must not hide the one above them.
+    labels = {label for label, _ in _pairs(lines[0])}
+    is_whole = len(lines) > 1 or lines[0].startswith("{") or lines[0].count("=") > 1
+    if labels and not is_whole:
         for line in backwards:
             above = {label for label, _ in _pairs(line)}
-            if above & labels or not (above or _numbers(line)):
+            if above & labels or _is_message(line) or not (above or _numbers(line)):
                 break
             lines.append(line)
             labels |= above
@@ -148,9 +160,11 @@ def _last_result(backwards: Iterator[str]) -> list[str]:
     return lines[::-1]
 
 
-def read_last_result(path: Path) -> Printed:
+def read_last_result(path: Path, last_line_only: bool = False) -> Printed:
     """The result at the end of all that a program has printed. Raises `ValueError`."""
-    return _strictly(_last_result(lines_from_the_end(path)))
+    lines = _last_result(lines_from_the_end(path))
+    result = _strictly(lines)
+    return _strictly(lines[-1:]) if last_line_only and _pairs(lines[-1]) else result
 
 
 def _last_row(path: Path, wanted: Sequence[str] | None) -> Printed:
@@ -170,9 +184,8 @@ def read_whole_file(path: Path) -> Printed:
     if len(lines) == 2 and _numbers(lines[1]) and not (_numbers(lines[0]) or _pairs(lines[0])):
         with suppress(ValueError):
             row = _last_row(path, None)
-            if (
-                len(row.values) > 1 or len(lines[0].lstrip("#").split()) == 1
-            ):  # A sentence is no name.
+            is_name = len(lines[0].lstrip("#").split()) == 1  # A sentence is none.
+            if len(row.values) > 1 or (is_name and not _is_message("=".join(lines))):
                 return row
     return _strictly([line for line in lines if not line.startswith("#")])
 

@@ -56,6 +56,8 @@ class Program:
     retries: int
     parent: Path | None
     in_parallel: bool = False
+    #: Whether labelled lines above the last are left out, as in a study of an earlier release.
+    last_line_only: bool = False
     processes: Processes = field(default_factory=Processes)
 
     def identity(self) -> dict[str, Any]:
@@ -74,7 +76,9 @@ class Program:
         if self.outputs is not None:
             return read_named(path, self.outputs)
         try:
-            return read_whole_file(path) if self.output else read_last_result(path)
+            if self.output:
+                return read_whole_file(path)
+            return read_last_result(path, self.last_line_only)
         except ValueError as error:
             raise ValueError(f"{error} (outputs=[...] picks outputs by name)") from None
 
