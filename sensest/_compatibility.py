@@ -17,6 +17,7 @@ core                               core  read_groups=read_feature_groups
 model_based                        .  FailedRunsError RunsInterrupted
 model_based                        .  blocks_lower_bound covering_blocks greedy_blocks
 report                             files  FORMULA_STARTS atomic_writer inert
+report                             .  RealRowTotals=PermutationSobol SurrogateTotals=Sobol
 core._interface                    core  Estimates Resamples ResamplingPlan
 core._messages                     .  SensitivityWarning
 core._summary                      .  Summary

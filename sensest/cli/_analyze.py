@@ -35,7 +35,7 @@ from ..files import (
     run_ids,
     write_runs,
 )
-from ..report import Report, analyze, analyze_decisions, analyze_design
+from ..report import Report, analyze, analyze_decisions, analyze_design, read_measures
 from ._checks import check_destinations, check_suffix, refuse, shows_bar
 from ._columns import Runs, chosen, input_namer, name_outputs, read_runs, spellings, targets_of
 from ._conventions import failed_rows
@@ -195,7 +195,7 @@ def _analyze_table(
         runs = read_runs(args, options, marginals)
     _turn_into_events(runs, args.above, args.below)
     settings = settings | runs.metadata
-    if not args.measure or "total_effect" in args.measure:
+    if read_measures(args.measure or None)[1]:
         settings["distributions"] = arguments.get("distributions")
     policy = "keep" if args.keep_gaps or runs.keep_gaps else "omit"
     report = analyze(runs.inputs, runs.outputs, args.measure or None, nan_policy=policy, **settings)

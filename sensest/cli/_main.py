@@ -90,8 +90,8 @@ def _add_analyze(commands: Any) -> None:
         parser,
         "--measure",
         "NAME",
-        f"one of {', '.join(MEASURES)}, total_effect (default: delta, kuiper, "
-        "correlation_ratio and total_effect)",
+        f"one of {', '.join(MEASURES)}, total_effect, shapley (default: delta, kuiper, "
+        "correlation_ratio, total_effect and shapley)",
     )
     repeatable(parser, "--ignore", "CODE", "take the data as given, where this check would act")
     group = parser.add_argument_group("a design that was run")

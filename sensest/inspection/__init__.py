@@ -8,12 +8,13 @@ from ._fixing import (
     fixing_curves,
     fixing_on_real_rows,
     rising_curve,
+    unexplained_shares,
     upper_limit,
     with_unexplained,
 )
 from ._main_effects import main_effects, wilson_interval
 from ._permutation_sobol import PermutationSobol
-from ._probe import Probe, some_rows
+from ._probe import Probe, as_function, some_rows
 from ._swapping import Swapper
 
 # The names for users. The others serve the package's upper floors.

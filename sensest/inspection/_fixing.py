@@ -6,7 +6,6 @@ from typing import Any, cast
 
 import numpy as np
 from scipy import stats
-from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
@@ -28,8 +27,10 @@ from ..core import (
     standardize,
     unwrap,
 )
+from ..execution import is_automatic
 from ..model_based import Sobol
 from ..surrogates import Chaos, Training
+from ..variance import Share
 from ._nested import NestedTotals
 from ._permutation_sobol import PermutationSobol
 
@@ -41,6 +42,8 @@ _MOST_RUNS = 8192
 _GOOD_SURROGATE = 0.99
 # A judgement: a set that costs this much more than its members' totals has lost a stand-in.
 _JUMP = 0.002
+# Limits on the work: a model is asked about sets up to this total index, with so many shuffles.
+_SMALL, _SHUFFLES = 0.05, 2
 _STAND_INS = (
     "Where inputs depend on each other, the errors hold if one that is dropped is set from those "
     "that are kept. A constant can cost more."
@@ -64,7 +67,7 @@ class FixingCurve:
         is lost by fixing them. The mean squared error at a typical fixed value is twice that.
     high : ndarray
         Its upper confidence limit.
-    source : {"polynomial", "model", "surrogate", "sum of totals"}
+    source : {"polynomial", "model", "regressions", "surrogate", "sum of totals"}
         Where the errors come from. The last is only an upper bound.
     notes : list of str
     unexplained : float
@@ -149,20 +152,31 @@ def _pure_error(training: Training) -> Array:
     return np.array(shares)
 
 
+def unexplained_shares(measure: Any) -> Array | None:
+    """For each output, the share of y's variance that is left by what was learned from y here."""
+    if not hasattr(measure, "model_score_"):
+        return None
+    if is_automatic(measure.model) and hasattr(measure, "output_unexplained_"):
+        return measure.output_unexplained_
+    scores = getattr(measure, "output_model_score_", measure.model_score_)
+    return np.nan_to_num(1 - scores).clip(0, 1) + np.zeros(len(measure.output_names_))
+
+
 def with_unexplained(
     curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array, noisy: bool
 ) -> FixingCurve:
     """Raise the limits by what a trained model leaves, which may lie with the inputs to fix."""
     notes = [*curve.notes, *measure._left_out_of_intervals()]
-    unexplained = np.zeros(len(weights))
-    if hasattr(measure, "model_score_") and not is_classifier(measure.model_):
-        scores = getattr(measure, "output_model_score_", measure.model_score_)
-        unexplained += np.nan_to_num(1 - scores).clip(0, 1)
+    unexplained = unexplained_shares(measure)
+    if unexplained is None:
+        unexplained = np.zeros(len(weights))
     doubtful = np.zeros(len(weights))
     if unexplained.any() and not noisy:
         holder: Any = measure
         is_swapped = isinstance(measure, PermutationSobol)
         noise = _pure_error(holder._trainer.training if is_swapped else holder._training)
+        if len(noise) != len(weights):  # The codes of classes are no amounts.
+            noise = np.zeros(len(weights))
         doubtful = (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
     allowance = float(weights @ np.maximum(doubtful, measure._missed_shares()).clip(max=1))
     if allowance > _JUMP:
@@ -271,43 +285,72 @@ def _from_stored_runs(reading: _Reading, surrogate: Sobol | None) -> FixingCurve
     return reading.curve(order, np.minimum(error, high), high, "surrogate")
 
 
+def _joint_total(
+    measure: Sobol | PermutationSobol, columns: list[int], weights: Array, level: float
+) -> Array:
+    """The total index of these columns and its upper limit, for each row of `weights`."""
+
+    def with_limit(share: Share) -> Array:
+        spread = np.linalg.norm(share.influences @ weights.T, axis=0)
+        high = weights @ (share.value + share.margin) + stats.norm.ppf((1 + level) / 2) * spread
+        return np.array([weights @ share.value, high])
+
+    regressions = measure._regressions
+    assert regressions is not None
+    if not isinstance(measure, PermutationSobol):
+        return with_limit(regressions.total([columns])[0])
+    reliances = measure.output_reliance_
+    if not reliances[:, columns].any():
+        return np.zeros((2, len(weights)))
+    found = with_limit(regressions.total([columns])[0])
+    # What the regressions miss of the predictions may lie with a column that the model reads,
+    # unless the columns that are kept determine it.
+    replaced = {j for own in regressions.determined if not set(own) <= set(columns) for j in own}
+    read = reliances[:, sorted(set(columns) - replaced)].sum(axis=1)
+    found[1] += weights @ np.minimum(1 - regressions.explained, read)
+    if (weights @ reliances[:, columns].sum(axis=1) < found[1]).any() and found[0].min() < _SMALL:
+        # A shuffle moves the output no less than fixing does, and needs no regression.
+        shuffles = replace(measure._swapper, n_repeats=_SHUFFLES).reliance(columns)
+        found = np.minimum(found, with_limit(shuffles))
+    return found
+
+
 def fixing_on_real_rows(
-    measure: PermutationSobol, weights: Array, level: float, noisy: bool = False
+    measure: Sobol | PermutationSobol, weights: Array, level: float, noisy: bool = False
 ) -> list[FixingCurve]:
     """One curve for each row of `weights` over the outputs, all in one order.
 
     Of two inputs that stand in for each other, the second is put off until the others were tried.
     """
-    swapper, names = measure._swapper, list(measure._factors)
-    own, reliances = (
-        np.array([(weights @ share.value).max() for share in measure._shares[name]])
-        for name in ("total_order", "reliance")
-    )
-    columns: list[int] = []
+    if isinstance(measure, PermutationSobol):
+        factors, source = measure._factors, "model"
+        ties = measure.output_reliance_
+        totals = np.minimum(measure.output_total_order_, ties)
+    else:
+        factors, source = measure._inputs.factors, "regressions"
+        ties, totals = measure.output_first_order_, measure.output_total_order_
+    names, members = np.array(list(factors), dtype=object), list(factors.values())
+    leaders = [columns[0] for columns in members]
+    own, ties = ((weights @ values[:, leaders]).max(axis=0) for values in (totals, ties))
+    waiting = np.lexsort((ties, own)).tolist()
     order: list[int] = []
-    waiting, found, put_off, lost = np.lexsort((reliances, own)).tolist(), [], set(), 0.0
+    found, put_off, lost = [], set(), 0.0
     while waiting:
         factor = waiting.pop(0)
-        tried = [*columns, *measure._factors[names[factor]]]
-        # Shuffles cost less than a regression, and move the output no less.
-        estimate = (
-            swapper.reliance
-            if (read := reliances[[*order, factor]].sum()) < _JUMP
-            else swapper.total
-        )
-        share = estimate(tried) if read else None
-        error = 0 * weights[:, 0] if share is None else weights @ share.value
+        columns = [j for fixed in (*order, factor) for j in members[fixed]]
+        error, high = _joint_total(measure, columns, weights, level)
         if factor not in put_off and waiting and error.max() > lost + 2 * own[factor] + _JUMP:
             put_off.add(factor)
             waiting.append(factor)
             continue
-        spread = 0 if share is None else np.linalg.norm(share.influences @ weights.T, axis=0)
-        found.append([error, error + stats.norm.ppf((1 + level) / 2) * spread])
-        order, columns, lost = [*order, factor], tried, error.max()
-    features, notes = np.array(names, dtype=object)[order], [_STAND_INS]
-    curves = [rising_curve(features, error, high, "model") for error, high in np.transpose(found)]
+        order.append(factor)
+        found.append([error, high])
+        lost = error.max()
+    curves = [
+        rising_curve(names[order], error, high, source) for error, high in np.transpose(found)
+    ]
     return [
-        with_unexplained(replace(curve, notes=notes), measure, row, noisy)
+        with_unexplained(replace(curve, notes=[_STAND_INS]), measure, row, noisy)
         for curve, row in zip(curves, weights, strict=True)
     ]
 
@@ -368,7 +411,7 @@ def fixing_curves(
     """One curve for each of these outputs. None stands for their aggregate."""
     readings = [_Reading(cast(Sobol, sobol), number, level) for number in outputs]
     weights = [reading.weights(sobol.estimates_.deviations) for reading in readings]
-    if isinstance(sobol, PermutationSobol):
+    if isinstance(sobol, PermutationSobol) or sobol._regressions is not None:
         return [fixing_on_real_rows(sobol, row[None], level, noisy)[0] for row in weights]
     if hasattr(sobol, "model_"):
         source = "polynomial" if sobol._is_exact else "model"

@@ -61,9 +61,9 @@ def fixing_provisos(shares: Shares, output: str | None = None) -> str:
             text += f", since replicates show the {missed} that is unexplained to be noise"
     if hasattr(shares.measure, "upper_bound_"):
         text += ", if the model has no jumps"
-    elif shares.surrogate is None:
+    elif not shares.has_surrogate:
         text += ", barring a rare event that no run has met"
-    if shares.on_real_rows or shares.measure._inputs.linked_columns:
+    if shares.is_dependent:
         text += ". An input that depends on others must then be set from them, not held constant"
     return text
 
@@ -72,6 +72,32 @@ def _share(index: Array) -> str:
     """With its interval, where the estimate alone would mislead."""
     value, low, high = (percent(round(float(v), 3)) for v in index.clip(0, 1))
     return value + f" [{low}, {high}]" * bool(index[2] - index[1] > _WIDE)
+
+
+def _largest(names: Array, index: Array) -> list[int]:
+    """One column of each factor that has a notable share, the largest first."""
+    by_size = {names[j]: j for j in np.argsort(-index[0], kind="stable").tolist()}
+    return [j for j in by_size.values() if index[0, j] >= NOTABLE]
+
+
+def _listed(names: Array, index: Array) -> str:
+    order = _largest(names, index)
+    listed = [f"{names[j]!r} {_share(index[:, j])}" for j in order[:_PAIRED]]
+    if len(order) > _PAIRED:
+        listed.append(f"and {len(order) - _PAIRED} more above 1%")
+    return ", ".join(listed) or "none above 1%"
+
+
+def shapley_sentence(names: Array, shapley: Array, whole: str) -> str:
+    return f"Shapley shares, which add up to all of {whole}: {_listed(names, shapley)}."
+
+
+def group_sentences(names: Array, shares: Shares) -> Iterator[str]:
+    for columns, total in shares.determined[: findings.LISTED]:
+        yield (
+            f"{first_few(names[columns], 8)} determine each other, so their own total effects "
+            f"understate them. As a group they have a total effect of {percent(round(total, 3))}."
+        )
 
 
 def pairs_sentence(pairs: Sequence[tuple[str, float]], among: str, least: float) -> str:
@@ -171,6 +197,8 @@ class Narrator:
             text = parts.mean_direction(curve, 0, subject, level, is_share=is_share)
             return curve, self._morris_direction(j) or text, caption
         is_clear = shares is not None and shares.index("first_order")[1, j] > NOTABLE / 2
+        # Under dependence, the surrogate's steps may add up to a change that no run shows.
+        is_clear = is_clear and shares is not None and not shares.is_dependent
         if shares and is_clear and not is_share and (shares.explained or 0) > _GOOD_FIT:
             smooth = shares.curve(j, facts.mean, level)
             if np.ptp(smooth.mean):
@@ -204,39 +232,42 @@ class Narrator:
     def _variance_sentences(self, shares: Shares) -> Iterator[str]:
         section, total = self.section, shares.index("total_order")
         names = section.features if TOTAL_EFFECT in section.summaries else self.factors
-        by_size = {names[j]: j for j in np.argsort(-total[0], kind="stable").tolist()}
-        order = [j for j in by_size.values() if total[0, j] >= NOTABLE]
-        listed = ", ".join(f"{names[j]!r} {_share(total[:, j])}" for j in order[:_PAIRED])
-        listed += f", and {len(order) - _PAIRED} more above 1%" * (len(order) > _PAIRED)
+        order = _largest(names, total)
+        if shares.shapley is not None:
+            yield shapley_sentence(names, shares.index("shapley"), "the explained variance")
         start = "Total effects, as shares of the variance"
-        if shares.explained is not None:
-            explained = percent(np.floor(1e4 * shares.explained) / 1e4)
-            start += f" of {shares.kind} that explains {explained} of held-out runs' variance"
-        if order:
-            yield f"{start}: {listed}." + shares.on_real_rows * (
-                " The inputs are dependent, so each counts only what the others cannot replace."
+        if shares.unexplained is not None:
+            start = "Total effects, as shares of the explained variance"
+            unexplained = percent(np.ceil(1e4 * shares.unexplained) / 1e4)
+            yield (
+                f"{unexplained} of the variance of {section.output!r} is unexplained by "
+                f"{shares.kind}."
             )
-        if len(order) < 2 or shares.is_vague:
+        if order and shares.is_dependent:
+            yield (
+                f"{start}: {_listed(names, total)}. The inputs are dependent, so each counts only "
+                "what the others cannot replace."
+            )
+        elif order:
+            yield f"{start}: {_listed(names, total)}."
+        if shares.has_surrogate:
+            yield from group_sentences(section.features, shares)
+        # Shuffles of dependent inputs would ask the surrogate about rows unlike any in the table.
+        if len(order) < 2 or shares.is_vague or shares.is_dependent:
             return
         if (terms := section.interactions) is not None:
             clear = np.where(terms["low"] > 0, terms["importance"], 0)
             pairs = sorted(zip(terms["feature"], clear, strict=True), key=lambda pair: -pair[1])
             yield pairs_sentence(pairs, "inputs", NOTABLE).replace("pairs that", "inputs that")
-        elif shares.surrogate is not None:
+        elif shares.has_surrogate:
             found = shares.pairs([j for j in order[:_PAIRED] if total[1, j] > 0])
             named = [
                 (" and ".join(map(repr, section.features[list(p)])), v) for p, v in found.items()
             ]
             if named:
-                text = pairs_sentence(
-                    sorted(named, key=lambda p: -p[1]), "the leading inputs", NOTABLE
-                )
-                yield (
-                    text.replace("interact most,", "interact most when shuffled,")
-                    if shares.on_real_rows
-                    else text
-                )
-        elif not shares.measure._inputs.linked_columns:
+                named.sort(key=lambda pair: -pair[1])
+                yield pairs_sentence(named, "the leading inputs", NOTABLE)
+        else:
             first = shares.index("first_order")
             if joint := [names[j] for j in order if total[1, j] > first[2, j]]:
                 yield (
@@ -277,8 +308,8 @@ class Narrator:
             yield from self._variance_sentences(self.trusted)
         if shares is not None and shares.is_poor:
             yield (
-                f"No surrogate explains {name!r}: the best has a held-out R² of "
-                f"{max(shares.explained or 0, 0):.2f}. So its total effects are unknown, and "
+                f"No surrogate explains {name!r}: the best leaves "
+                f"{percent(shares.unexplained or 0)} unexplained. So its shares are unknown, and "
                 "nothing is called fixable. It is mostly noise, or too rough for so few runs."
             )
         elif shares is not None and shares.fixing is not None:
@@ -286,7 +317,7 @@ class Narrator:
             if both := [feature for feature in self.section.drivers if feature in shares.fixable]:
                 cause = (
                     "a link to other inputs"
-                    if shares.on_real_rows
+                    if shares.is_dependent
                     else "an effect that holds little variance"
                 )
                 yield (
@@ -317,6 +348,10 @@ class Narrator:
 
     def pictures(self, grown: Growth | None) -> Iterator[str]:
         outputs, section, shares = self.sample.outputs, self.section, self.trusted
+        if shares is not None and shares.shapley is not None:
+            yield parts.shapley_picture(
+                section.features, shares.index("shapley"), shares.unexplained
+            )
         if (j := self.output) is not None and np.isfinite(outputs.variables[j].values).any():
             weights = self.sample.sampling.row_weights(outputs.n_rows)
             y, classes = outputs.variables[j].values, outputs.classes.get(j)
@@ -324,7 +359,7 @@ class Narrator:
         if self.curves:
             curves, texts, captions = zip(*self.curves, strict=True)
             yield from parts.effect_pictures(curves, 0, texts, captions)
-        if shares is not None:
+        if shares is not None and shares.shapley is None:
             indices = shares.index("first_order"), shares.index("total_order")
             yield parts.shares_picture(section.features, *indices)
         if self.shares is not None and self.shares.fixing is not None:

@@ -17,6 +17,7 @@ from ..core import (
     Seed,
     also_ignoring,
     as_generator,
+    bad_option,
     check_between,
     check_choice,
     check_draws,
@@ -31,13 +32,15 @@ from ..core import (
     note,
     read_metadata,
     read_sample,
+    take_rows,
 )
+from ..execution import is_automatic, needs_training
 from ..inference import Bootstrap, FitArguments, PermutationTest, adjust_pvalues, combine_pvalues
 from . import _findings as findings
 from ._accounts import growth
 from ._finishing import (
     Grower,
-    add_totals,
+    add_shares,
     definitions,
     featured_outputs,
     narrate,
@@ -46,7 +49,7 @@ from ._finishing import (
 )
 from ._measures import described, read_measures
 from ._report import Report
-from ._sections import TOTAL_EFFECT
+from ._sections import SHAPLEY
 from ._totals import TotalEffects
 
 
@@ -68,7 +71,6 @@ def _output_notes(
     sample: Sample,
     results: dict[str, Any],
     drivers: dict[str, Array],
-    nan_policy: str,
     explained: Collection[str],
 ) -> Iterator[str]:
     """Total effects have `explained` some outputs."""
@@ -81,7 +83,7 @@ def _output_notes(
         if not lead.output_importances_[number].any():
             continue
         if name not in explained:
-            yield from findings.interaction_notes(sample, output, drivers[name], nan_policy)
+            yield from findings.interaction_notes(sample, output, drivers[name])
         yield from findings.settling_notes(lead, number, name, int(drivers[name].sum()), label)
 
 
@@ -153,6 +155,7 @@ def analyze(
     *,
     sample_weight: Any = None,
     groups: Any = None,
+    model: Any = "auto",
     distributions: Any = None,
     noisy: bool = False,
     categorical_features: Any = "from_dtype",
@@ -173,14 +176,16 @@ def analyze(
     y : array-like or data frame of shape (n_samples,) or (n_samples, n_outputs)
     measures : str, measure, or a list or dict of them, optional
         Given-data measures, or names such as "delta", "ks" and "hsic". The first one orders the
-        tables. By default "delta", "kuiper", "correlation_ratio" and "total_effect", which comes
-        from a surrogate of the runs.
+        tables. By default "delta", "kuiper", "correlation_ratio", "total_effect" and "shapley".
+        The last two come from a surrogate of the runs, or from regressions on the real rows.
     sample_weight : array-like of shape (n_samples,), optional
         Probability weights, as for a measure's `fit`. Every result and note follows them.
     groups : array-like of shape (n_samples,), optional
         Rows with one label are not independent, and are resampled and shuffled together. By
         default, replicates and stretches of a series are found and grouped. A label for each
         row, such as `range(n_samples)`, turns that off.
+    model : "auto" or estimator, default="auto"
+        The surrogate. An estimator is cloned, and trained on X as it is given, for each output.
     distributions : list, dict or Nataf, optional
         The inputs' true law, for the total effects. By default it is learned from X.
     noisy : bool, default=False
@@ -215,10 +220,14 @@ def analyze(
     >>> analyze(X, y, ["delta", "correlation_ratio"], n_resamples=20).drivers
     {'y0': ['x1', 'x0', 'x2']}
     """
-    chosen, wants_totals = read_measures(measures)
-    if distributions is not None and not wants_totals:
+    chosen, wanted = read_measures(measures)
+    if not (is_automatic(model) or needs_training(model)):
+        allowed = '"auto" or an unfitted estimator (a fitted model goes to inspect_model)'
+        raise bad_option("model", model, allowed)
+    if not wanted and (distributions is not None or not is_automatic(model)):
         raise ValueError(
-            'distributions serve only the total effects. Add "total_effect" to the measures.'
+            "A model and distributions serve only the total effects and Shapley shares. Add "
+            '"total_effect" to the measures.'
         )
     if nan_policy == "omit" and any(
         getattr(m, "nan_policy", None) == "keep" for m in chosen.values()
@@ -237,6 +246,8 @@ def analyze(
     kept, n_given = None, sample.n_rows
     if sample_weight is not None:
         kept = read_metadata(None, n_given := count_rows(sample_weight), sample_weight, None)[0]
+    if kept is not None and not is_automatic(model):
+        X = take_rows(X, kept)
     with collect_warnings() as found:
         sample, nan_policy, chosen = _read(sample, nan_policy, chosen, measures is None)
     sample = replace(sample, table=sample.table.presorted(n_jobs))
@@ -254,18 +265,26 @@ def analyze(
         # Plain fits are cheap, and refuse bad data before the long work.
         for measure in chosen.values():
             measure.fit(table, outputs, **sample.sampling.metadata)
-    bar = tqdm(total=len(chosen) + 1 + wants_totals, disable=not verbose, unit="step")
+    bar = tqdm(total=len(chosen) + 1 + bool(wanted), disable=not verbose, unit="step")
     with bar, also_ignoring(settled), collect_warnings() as raised:
         results = _fit_measures(chosen, sample, alpha, settings, bar)
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
-        is_dependent = findings.check_dependence(sample, largest, rng)
+        findings.check_dependence(sample, largest, rng)
         featured = featured_outputs(outputs.names)
         totals = TotalEffects(
-            sample, distributions, is_dependent, nan_policy, featured, settings, noisy
+            sample,
+            X,
+            model,
+            distributions,
+            SHAPLEY in wanted,
+            nan_policy,
+            featured,
+            settings,
+            noisy,
         )
         shares = {}
-        if wants_totals:
+        if wanted:
             bar.set_description("total effects")
             shares = totals.find({sample.layout.code} if sample.layout else set())
             bar.update()
@@ -275,21 +294,21 @@ def analyze(
             *findings.replicate_notes(sample, found),
             *findings.failure_notes(sample, nan_policy, **shared),
             *findings.input_notes(table, nan_policy),
-            *_output_notes(sample, results, drivers, nan_policy, explained),
+            *_output_notes(sample, results, drivers, explained),
             *totals.notes,
         ]
-        if not wants_totals:
+        if not wanted:
             notes.append(findings.ONE_AT_A_TIME)
         found += findings.with_extreme_rows([*raised, *totals.actions], sample, kept)
         report = Report(dict(results), table.n_rows, notes, drivers, findings=found)
-        add_totals(report, shares)
+        add_shares(report, shares, wanted)
         grow = _grower(
             next(iter(chosen.values())), sample, confidence_level, shared["random_state"]
         )
         narrate(report, sample, shares, grow, overall)
         bar.update()
     options = {
-        "measures": [*map(described, chosen, chosen.values()), *[TOTAL_EFFECT] * wants_totals],
+        "measures": [*map(described, chosen, chosen.values()), *wanted],
         "n_resamples": n_resamples,
         "confidence_level": confidence_level,
         "alpha": alpha,
@@ -298,8 +317,10 @@ def analyze(
     given = {"target_type": target_type, "categorical_features": categorical_features}
     options |= {k: v for k, v in given.items() if str(v) not in ("auto", "from_dtype")}
     options |= {} if distributions is None else {"distributions": "given"}
+    if not is_automatic(model):
+        options["model"] = " ".join(repr(model).split())
     if noisy:
         options["noisy"] = True
     report.record = sample_record(sample, n_given, options, seed)
-    report._definitions = definitions(report.results, has_totals=bool(shares))
+    report._definitions = definitions(report.results, wanted)
     return report

@@ -5,7 +5,6 @@ from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ..core import (
     Array,
@@ -26,13 +25,12 @@ from ..core import (
 )
 from ..given_data import HSIC, CorrelationRatio, CramerVonMises
 from ..inference import PermutationTest
+from ..variance import SubsetRegressions
 
 # Each check may cry wolf in 1% of plain samples, the rate that the check of structure is held to.
 _NOTE_LEVEL = 0.01
 # The rank correlation and Chatterjee's xi of two normals with a correlation of 0.5.
 _STRONG_CORRELATION, _STRONG_XI = 0.48, 0.145
-# Between two equal inputs, this correlation moves a total index by a tenth of itself.
-_NOTABLE_CORRELATION = 0.1
 # Fitted by simulation: 12 / n**0.8 is over ten standard errors of xi, from 30 rows to 2,000.
 # See `benchmarks/structure.py`. Below 10 rows it is over 1.9, which no pair reaches.
 _XI_NOISE, _XI_DECAY, _FEWEST_PAIRED = 12, 0.8, 10
@@ -232,25 +230,8 @@ def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, 
     return rows, Sampling.of(weights, None)
 
 
-def _are_tied(table: Table, sampling: Sampling) -> bool:
-    """Whether the others predict some column, as with one-hot columns or shares of a whole."""
-    X = table.to_matrix()[:, ~table.categorical]
-    X = X[np.isfinite(X).all(axis=1)]
-    X = X[:, np.ptp(X, axis=0) > 0] if len(X) else X[:, :0]
-    n, k = len(X) / sampling.inflation, X.shape[1]
-    if k < 2 or n < 2 * k + 4:
-        return False
-    Z = np.column_stack([standardize(x)[0] for x in X.T])
-    explained = 1 - 1 / np.linalg.inv(Z.T @ Z / len(Z) + 1e-9 * np.eye(k)).diagonal()
-    chance = stats.beta.isf(_NOTE_LEVEL / k, (k - 1) / 2, (n - k) / 2)
-    return bool(explained.max() > max(chance, 0.5))
-
-
-def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> bool:
-    """Whether the inputs depend on each other enough to bias a total index.
-
-    Strong dependence is a finding too.
-    """
+def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> None:
+    """Strong dependence between the leading inputs is a finding."""
     leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
     rows, sampling = _independent_rows(sample, rng)
     table = sample.table.part(leaders).take_rows(rows)
@@ -259,7 +240,7 @@ def check_dependence(sample: Sample, importances: Array, rng: np.random.Generato
     strong = (correlations > _STRONG_CORRELATION) | _strong_predictors(table, columns, sampling)
     pairs = [pair for pair in combinations(range(len(names)), 2) if strong[pair]]
     if not pairs:
-        return bool(correlations.max() > _NOTABLE_CORRELATION) or _are_tied(table, sampling)
+        return
     listed = "; ".join(f"{names[i]!r} and {names[j]!r}" for i, j in pairs[:LISTED]) + (
         f"; {len(pairs) - LISTED} more pairs" * (len(pairs) > LISTED)
     )
@@ -269,7 +250,6 @@ def check_dependence(sample: Sample, importances: Array, rng: np.random.Generato
         "partner, and the two scores overlap.",
         columns=names[np.unique(pairs)],
     )
-    return True
 
 
 def with_extreme_rows(
@@ -303,23 +283,20 @@ def _extreme_rows(sample: Sample, number: int, kept: Array | None) -> Finding | 
     return Finding("extreme_values", message, outputs=(name,))
 
 
-def interaction_notes(
-    sample: Sample, number: int, drivers: Array, nan_policy: str
-) -> Iterator[str]:
+def interaction_notes(sample: Sample, number: int, drivers: Array) -> Iterator[str]:
+    """One regression holds all the drivers, since their own shares may overlap."""
     output, name = sample.outputs.variables[number], sample.outputs.names[number]
-    if drivers.any() and not np.isinf(output.values).any():
-        with collect_warnings():
-            ratios = CorrelationRatio(nan_policy=nan_policy).fit(
-                sample.table.part(np.flatnonzero(drivers).tolist()),
-                _alone(output),
-                **sample.sampling.metadata,
-            )
-        if (total := ratios.importances_.sum()) < _MOSTLY_ADDITIVE:
-            yield (
-                f"The drivers' first-order indices explain {total:.0%} of the variance of "
-                f"{name!r}. The rest is left to interactions, or to noise and inputs that are not "
-                "in the table."
-            )
+    is_amount = not output.categorical or len(sample.outputs.classes[number]) <= 2
+    if not drivers.any() or not is_amount or np.isinf(output.values).any():
+        return
+    table = sample.table.part(np.flatnonzero(drivers).tolist())
+    regressions = SubsetRegressions.of(table, output.values[:, None].astype(float), sample.sampling)
+    additive = regressions.total([range(table.n_columns)], additive=True).value[0, 0]
+    if (share := additive * regressions.explained[0]) < _MOSTLY_ADDITIVE:
+        yield (
+            f"The drivers' main effects together explain {share:.0%} of the variance of {name!r}. "
+            "The rest is left to interactions, or to noise and inputs that are not in the table."
+        )
 
 
 def settling_notes(

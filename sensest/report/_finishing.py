@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from ._accounts import LEADERS, Narrator
 from ._findings import varies
 from ._overview import MOST_OUTPUTS, overview
 from ._report import Report, table_of
-from ._sections import TOTAL_EFFECT
-from ._totals import Shares
+from ._sections import INDICES, SHAPLEY, TOTAL_EFFECT
+from ._totals import Shares, led_by
 
 #: Maps some inputs to numbers of runs, and the estimates on so few as (3, output, input, size).
 Grower = Callable[[list[int]], tuple[Array, Array] | None]
@@ -66,25 +66,29 @@ def sample_record(
     return study_record(data, rows, options, seed)
 
 
-def definitions(results: Mapping[str, Any], has_totals: bool = False) -> list[str]:
+def definitions(results: Mapping[str, Any], added: Sequence[str] = ()) -> list[str]:
+    """`added` are the labels that `add_shares` gave."""
     return [
-        parts.definition(
-            label, unwrap(r).measure, is_total_effect=has_totals and label == TOTAL_EFFECT
-        )
-        for label, r in results.items()
+        parts.definition(label, None if label in added else unwrap(result).measure)
+        for label, result in results.items()
     ]
 
 
-def add_totals(report: Report, shares: Mapping[str, Shares]) -> None:
-    """As one more measure in each output's table."""
+def add_shares(report: Report, shares: Mapping[str, Shares], labels: Sequence[str]) -> None:
+    """As further measures in each output's table."""
     for place, section in enumerate(report._sections):
-        if (own := shares.get(section.output)) is not None:
-            report.results.setdefault(TOTAL_EFFECT, own.result)
-            report._sections[place] = replace(
-                section,
-                summaries=section.summaries | {TOTAL_EFFECT: own.summary(section.features)},
-                first_order_ends=own.index("first_order")[1:],
-            )
+        if (own := shares.get(section.output)) is None:
+            continue
+        summaries = dict(section.summaries)
+        for label in labels:
+            summaries[label] = own.summary(INDICES[label], section.features)
+            if label not in report.results:
+                is_own = label == SHAPLEY
+                report.results[label] = (
+                    own.shapley if is_own else led_by(own.result, INDICES[label])
+                )
+        ends = own.index("first_order")[1:].clip(0, 1)
+        report._sections[place] = replace(section, summaries=summaries, first_order_ends=ends)
 
 
 def narrate(
@@ -101,6 +105,15 @@ def narrate(
     report.fixable = {
         s.output: shares[s.output].fixable if s.output in shares else [] for s in sections
     }
+    trained = {name: own for name, own in shares.items() if own.has_surrogate}
+    report.unexplained = {name: cast(float, own.unexplained) for name, own in trained.items()}
+    if trained:
+        unexplained = [report.unexplained.get(name, np.nan) for name in outputs.names]
+        report.outputs["unexplained"] = np.array(unexplained)
+        sets = (columns for own in trained.values() for columns, _ in own.determined)
+        report.dependent_groups = [
+            list(sections[0].features[list(own)]) for own in dict.fromkeys(map(tuple, sets))
+        ]
     if not featured_outputs(outputs.names) and len(sections) > 1:
         varying = [
             n for n, y in zip(outputs.names, outputs.variables, strict=True) if varies(y.values)
@@ -113,6 +126,8 @@ def narrate(
             together = None if (whole := Shares(first.result, None)).is_poor else whole
         own = [section for section in sections if section.output in outputs.names]
         results = {k: r for k, r in report.results.items() if len(r.output_names_) == len(own)}
+        if SHAPLEY in results and any(own.is_poor for own in shares.values()):
+            del results[SHAPLEY]
         report._overview = overview(results, own, overall, fixable, shares, together)
         return
     narrators = [

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from sklearn.base import clone, is_classifier
 from sklearn.frozen import FrozenEstimator
 
 from ..core import (
@@ -17,8 +18,11 @@ from ..core import (
     as_frame,
     collect_warnings,
     count_rows,
+    factor_numbers,
     first_few,
     lazy,
+    read_any_table,
+    read_outputs,
     take_rows,
 )
 from ..execution import as_outputs, is_estimator, output_meaning
@@ -30,13 +34,22 @@ from ..inspection import (
     accumulated_curve,
     fixing_on_real_rows,
 )
+from ..model_based import ShapleyEffects
 from . import parts
-from ._accounts import LEADERS, pairs_sentence
+from ._accounts import LEADERS, group_sentences, pairs_sentence, shapley_sentence
 from ._findings import FIXING_TOLERANCE, LISTED, settling_notes
-from ._finishing import checksum, definitions, featured_outputs, recordable_seed, study_record
+from ._finishing import (
+    add_shares,
+    checksum,
+    definitions,
+    featured_outputs,
+    recordable_seed,
+    study_record,
+)
+from ._leaks import check_ids, check_leaks
 from ._overview import MOST_OUTPUTS, overview
 from ._report import Report, table_of
-from ._sections import Account
+from ._sections import LOSS_INCREASE, SHAPLEY, Account
 from ._totals import Shares
 
 # Layout: the columns whose curves and pairs are shown, and a curve's steps.
@@ -54,6 +67,7 @@ _CAUTION = (
 @dataclass
 class _Inspection:
     result: Any
+    shapley: Any
     level: float
 
     @property
@@ -83,6 +97,29 @@ class _Inspection:
     @lazy
     def labels(self) -> Array:
         return self.measure._feature_labels()
+
+    @lazy
+    def factors(self) -> Array:
+        """For each column, its own name or that of its feature group."""
+        factors = self.measure._factors
+        return np.array(list(factors), dtype=object)[factor_numbers(factors)]
+
+    def shares(self, output: int) -> Shares:
+        return Shares(self.result, output, shapley=self.shapley)
+
+    def _loss_sentences(self, output: int) -> Iterator[str]:
+        """A column may move the predictions, and bring them no closer to y."""
+        value, low, _ = self.shares(output).index("loss_increase")
+        order = np.argsort(-value, kind="stable")
+        helpful = {self.factors[j]: value[j] for j in order if low[j] > 0}
+        if listed := [f"{name!r} ({parts.number(size)})" for name, size in helpful.items()]:
+            yield f"The score falls most by a shuffle of {', '.join(listed[:_LEADERS])}."
+        is_idle = (self.measure.output_reliance_[output] > _NOTABLE) & (low <= 0)
+        if idle := list(dict.fromkeys(self.factors[is_idle])):
+            yield (
+                f"The model reads {first_few(idle, 12)} to no purpose that these rows show: a "
+                "shuffle does not clearly lower the score."
+            )
 
     @lazy
     def curves(self) -> dict[str, EffectCurve]:
@@ -123,10 +160,18 @@ class _Inspection:
         if not self.measure.estimates_.deviations[output]:
             yield "The model predicts the same for every row. Check how it was trained."
             return
+        for group in dict.fromkeys(self.factors[self.factors != self.labels]):
+            members = first_few(self.labels[self.factors == group], 12)
+            yield f"{members} count as one group, {group!r}, and each shows that group's value."
+        shapley = self.shares(output).index("shapley")
+        yield shapley_sentence(self.factors, shapley, "the predictions' variance")
+        yield from group_sentences(self.labels, self.shares(output))
+        if self.measure.scoring is not None:
+            yield from self._loss_sentences(output)
         unread = self.labels[shares == 0]
         if len(unread):
             yield f"On these rows the model never reads {first_few(unread, 12)}."
-        fixable = [j for j, label in enumerate(self.labels) if label in self.fixable[name]]
+        fixable = [j for j, label in enumerate(self.factors) if label in self.fixable[name]]
         if read := [j for j in fixable if shares[j] > 0]:
             most = np.clip(2 * self.measure.output_total_order_[output], _NOTABLE, FIXING_TOLERANCE)
             replaced = self.labels[[j for j in read if shares[j] > most[j]]]
@@ -196,16 +241,14 @@ class _Inspection:
             return Account(sentences, (), self.facts(output)[1])
         drawn = [j for j in directions if self._is_borne_out(j, output)]
         curves = [self.curves[self.labels[j]] for j in drawn]
-        probe, shares = self.measure._swapper.probe, Shares(self.result, output)
+        probe = self.measure._swapper.probe
         captions = [f"Accumulated effect of {curve.feature}" for curve in curves]
         pictures = [
+            parts.shapley_picture(self.factors, self.shares(output).index("shapley"), None),
             parts.distribution_picture(
                 name, self.predictions.variables[output].values, probe.weights, None
             ),
             *parts.effect_pictures(curves, output, [directions[j] for j in drawn], captions),
-            parts.shares_picture(
-                self.labels, shares.index("first_order"), shares.index("total_order")
-            ),
             parts.fixing_picture(self.fixing[output], FIXING_TOLERANCE),
             *self._convergence(output),
         ]
@@ -243,10 +286,19 @@ class _Inspection:
             yield f"The curves of {first_few(partial)} show only the commonest categories."
 
 
+def _usual_scoring(model: Any, outputs: Outputs) -> str:
+    """That of scikit-learn's own `score` methods."""
+    has_classes = is_classifier(model) if is_estimator(model) else bool(outputs.classes)
+    return "accuracy" if has_classes else "r2"
+
+
 def inspect_model(
     model: Any,
     X: Any,
+    y: Any = None,
     *,
+    scoring: Any = None,
+    feature_groups: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
     response_method: str = "auto",
@@ -265,11 +317,17 @@ def inspect_model(
         It is used as it is, and called only with values that X has.
     X : array-like or data frame of shape (n_samples, n_features)
         Rows as the model takes them, best those that it was not trained on.
+    y : array-like of shape (n_samples,) or (n_samples, n_outputs), optional
+        The true values. They add the measure "loss_increase", which shows whether what the model
+        reads helps it.
+    scoring : str or callable, optional
+        Any of scikit-learn's. By default the accuracy for classes, and else R².
+    feature_groups : dict of {name: [columns]} or "auto", optional
     sample_weight, groups : array-like of shape (n_samples,), optional
     response_method : {"auto", "predict_proba", "decision_function", "predict"}
     n_repeats : int, optional
     max_samples : int or None, default=10000
-        These five are as for `PermutationSobol`.
+        These six are as for `PermutationSobol`.
     confidence_level : float, default=0.95
     n_jobs : int, optional
     verbose : int, default=0
@@ -292,8 +350,13 @@ def inspect_model(
     if is_estimator(model) and not isinstance(model, FrozenEstimator):
         model = FrozenEstimator(model)
     random_state = recordable_seed(random_state)
+    outputs = None if y is None else read_outputs(y)
+    if outputs is not None and scoring is None:
+        scoring = _usual_scoring(model, outputs)
     measure = PermutationSobol(
         model,
+        scoring=scoring,
+        feature_groups=feature_groups,
         n_repeats=n_repeats,
         response_method=response_method,
         max_samples=max_samples,
@@ -303,8 +366,13 @@ def inspect_model(
     )
     result = Bootstrap(measure, confidence_level=confidence_level, random_state=random_state)
     with collect_warnings() as raised:
-        result.fit(X, None, sample_weight, groups)
-        found, names = _Inspection(result, confidence_level), result.output_names_
+        fitted = result.fit(X, y, sample_weight, groups).estimator_
+        if outputs is not None:
+            check_leaks(read_any_table(X), outputs)
+        check_ids(fitted._swapper.probe.table, fitted.output_reliance_.any(axis=0))
+        effects = FrozenEstimator(ShapleyEffects(model, n_jobs=n_jobs)._fit_like(fitted))
+        shapley = clone(result).set_params(estimator=effects).fit()
+        found, names = _Inspection(result, shapley, confidence_level), result.output_names_
         accounts = {
             name: found.account(output, output_meaning(model, response_method, name, len(names)))
             for output, name in enumerate(featured_outputs(names))
@@ -319,6 +387,10 @@ def inspect_model(
     report = Report(
         {"reliance": result}, n_rows, notes, dict(zip(names, clear, strict=True)), accounts, raised
     )
+    added = [SHAPLEY] if y is None else [SHAPLEY, LOSS_INCREASE]
+    for section in report._sections:  # It becomes a measure of its own.
+        section.summaries["reliance"].pop(LOSS_INCREASE, None)
+    add_shares(report, {name: found.shares(j) for j, name in enumerate(names)}, added)
     report.fixable, report.effects, report.unit = found.fixable, found.curves, "rows"
     report.dependent_groups, report.interactions = found.groups, found.interactions
     facts = [found.facts(output)[0] for output in range(len(names))]
@@ -334,7 +406,11 @@ def inspect_model(
         "n_repeats": result.estimator_._swapper.n_repeats,
         "confidence_level": confidence_level,
     }
+    if y is not None:
+        options["scoring"] = getattr(scoring, "__name__", scoring)
+    if feature_groups is not None:
+        options["feature_groups"] = feature_groups
     rows = f"{n_rows:,} of {count_rows(X):,}"
     report.record = study_record(data, rows, options, random_state)
-    report._definitions = definitions(report.results)
+    report._definitions = definitions(report.results, added)
     return report

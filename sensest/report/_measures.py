@@ -9,7 +9,7 @@ from sklearn import clone
 
 from .. import given_data as g
 from ..core import bad_option, capabilities_of
-from ._sections import TOTAL_EFFECT
+from ._sections import SHAPLEY, TOTAL_EFFECT
 
 MEASURES: dict[str, Callable[[], Any]] = {
     "delta": g.Delta,
@@ -39,6 +39,10 @@ _SHORT = {
     "linear": "linear_sensitivity",
     "src": "linear_sensitivity",
 }
+_SHARES = {
+    **dict.fromkeys(["totaleffect", "totaleffects", "total"], TOTAL_EFFECT),
+    **dict.fromkeys(["shapley", "shapleyeffects"], SHAPLEY),
+}
 
 
 def _plain(name: str) -> str:
@@ -50,7 +54,7 @@ _FULL_NAMES = {_plain(name): name for name in MEASURES} | _SHORT
 
 def _by_name(name: str) -> Any:
     if _plain(name) not in _FULL_NAMES:
-        close = get_close_matches(name.lower(), MEASURES, 1)
+        close = get_close_matches(name.lower(), [*MEASURES, TOTAL_EFFECT, SHAPLEY], 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(MEASURES)}."
         raise ValueError(f"There is no given-data measure {name!r}. {hint}")
     return MEASURES[_FULL_NAMES[_plain(name)]]()
@@ -71,20 +75,23 @@ def described(label: str, measure: Any) -> str:
     return label if is_named else " ".join(repr(plain).split())
 
 
-def _means_totals(measure: Any) -> bool:
-    return isinstance(measure, str) and _plain(measure) in ("totaleffect", "totaleffects", "total")
+def _share_named(measure: Any) -> str | None:
+    return _SHARES.get(_plain(measure)) if isinstance(measure, str) else None
 
 
-def read_measures(measures: Any) -> tuple[dict[str, Any], bool]:
-    """Unfitted measures by label, from names, measures or a dict; and if totals are wanted."""
+def read_measures(measures: Any) -> tuple[dict[str, Any], list[str]]:
+    """Unfitted measures by label, from names, measures or a dict; and the shares that are named."""
     if measures is None:
-        measures = [*DEFAULT_MEASURES, TOTAL_EFFECT]
-    wants_totals = False
+        measures = [*DEFAULT_MEASURES, TOTAL_EFFECT, SHAPLEY]
+    shares: list[str] = []
     if not isinstance(measures, Mapping):
-        listed, measures = measures if isinstance(measures, list | tuple) else [measures], {}
-        wants_totals = any(map(_means_totals, listed))
-        # Total effects have no test, so some other measure must name the drivers.
-        for measure in [m for m in listed if not _means_totals(m)] or ["delta"] * wants_totals:
+        listed = measures if isinstance(measures, list | tuple) else [measures]
+        shares = list(dict.fromkeys(filter(None, map(_share_named, listed))))
+        tested = [measure for measure in listed if not _share_named(measure)]
+        if shares and not tested:  # Shares have no test, so another measure must name the drivers.
+            tested = ["delta"]
+        measures = {}
+        for measure in tested:
             measures[_label(measure, measures)] = measure
     chosen = {label: _by_name(m) if isinstance(m, str) else m for label, m in measures.items()}
     if not chosen or any(
@@ -93,4 +100,4 @@ def read_measures(measures: Any) -> tuple[dict[str, Any], bool]:
         raise bad_option(
             "measures", list(chosen.values()), 'given-data measures, such as ["delta", Kuiper()]'
         )
-    return chosen, wants_totals
+    return chosen, shares

@@ -57,7 +57,7 @@ def _fixing(fixable: Mapping[str, list[str]], shares: Mapping[str, Shares]) -> s
 
 def _surrogates(shares: Mapping[str, Shares], is_averaged: bool) -> Iterator[str]:
     """How far the total effects can be trusted, and why the table may lack them."""
-    own = {name: s for name, s in shares.items() if s.surrogate is not None}
+    own = {name: s for name, s in shares.items() if s.has_surrogate}
     if poor := [name for name, s in own.items() if s.is_poor]:
         yield (
             f"No surrogate explains {first_few(poor)}, which may be mostly noise, or too rough for "
@@ -67,7 +67,7 @@ def _surrogates(shares: Mapping[str, Shares], is_averaged: bool) -> Iterator[str
         least = parts.percent(min(s.explained or 0 for s in own.values()))
         yield (
             f"The total effects are those of surrogates that explain at least {least} of each "
-            "output's variance in held-out runs."
+            "output's variance. The rest is unexplained."
         )
     if own and not is_averaged:
         yield (
@@ -88,7 +88,7 @@ def overview(
     summaries = {label: r.summary() for label, r in results.items() if label != TOTAL_EFFECT}
     features = sections[0].features
     if totals is not None:
-        summaries[TOTAL_EFFECT] = totals.summary(features)
+        summaries[TOTAL_EFFECT] = totals.summary("total_order", features)
     name = f"the {len(sections)} outputs together"
     section = Section(name, summaries, is_driver, None)
     sentences = [*_stretches(sections), *_surrogates(shares, totals is not None)]

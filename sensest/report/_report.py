@@ -46,16 +46,20 @@ class Report:
     n_runs : int
     fixable : dict of list of str
         By output, the inputs that can be fixed together for 1% of the variance.
+    unexplained : dict of float
+        By output, the share of its variance that the surrogate or the regressions leave. The total
+        effects and Shapley shares are of the rest.
     outputs : Summary
         For each output its runs, failed runs, mean, quantiles and share of zeros. An event's mean
         is its probability, and `low` and `high` are the interval of that.
     record : dict of str
         What it takes to repeat the study.
     dependent_groups : list of list of str
+        The columns that determine each other, or for a model those that depend on each other.
     interactions : Summary
         For each output and pair of leading columns, the share of all interactions that hold both.
     effects : dict of EffectCurve
-        The leading columns' accumulated effects. These three are filled by `inspect_model`.
+        The leading columns' accumulated effects. These two are filled by `inspect_model`.
 
     Examples
     --------
@@ -68,6 +72,7 @@ class Report:
 
     # Version 0.1 stored none of these.
     fixable: Mapping[str, list[str]] = MappingProxyType({})
+    unexplained: Mapping[str, float] = MappingProxyType({})
     dependent_groups: Sequence[list[str]] = ()
     interactions: Summary | None = None
     effects: Mapping[str, Any] = MappingProxyType({})

@@ -10,7 +10,9 @@ import numpy as np
 from ..core import Array, Summary, lazy, unwrap
 from ..inference import rank_agreement
 
-TOTAL_EFFECT = "total_effect"
+TOTAL_EFFECT, SHAPLEY, LOSS_INCREASE = "total_effect", "shapley", "loss_increase"
+#: The measures that come from a surrogate or a model and have no test, each with its index.
+INDICES = {TOTAL_EFFECT: "total_order", SHAPLEY: "shapley", LOSS_INCREASE: "loss_increase"}
 # A judgement: an input whose total effect is clearly above this share is worth showing.
 _MATTERS = 0.01
 # Layout: as many as one sentence can list.
@@ -132,7 +134,7 @@ class Section:
         return min(max(int(self.matters.sum()) + 3, fewest), most, len(self.features))
 
     def agreements(self) -> list[tuple[str, str, float, float]]:
-        tested = (item for item in self.summaries.items() if item[0] != TOTAL_EFFECT)
+        tested = (item for item in self.summaries.items() if item[0] not in INDICES)
         pairs = combinations(tested, 2)
         return [
             (a, b, *rank_agreement(first["importance"], second["importance"]))

@@ -1,52 +1,52 @@
-"""Total effects from a table: by a surrogate's variance, or on real rows for dependent inputs."""
+"""Ask the estimators for a table's shares of the variance, and what can be fixed."""
 
 from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils import get_tags
 
 from ..core import (
-    SHARE,
     Array,
-    Estimates,
     Finding,
     Outputs,
-    Resamples,
     Sample,
     Summary,
-    Workers,
     collect_warnings,
     first_few,
     lazy,
+    take_rows,
 )
+from ..execution import is_automatic
 from ..inference import Bootstrap
 from ..inspection import (
     EffectCurve,
     FixingCurve,
-    PermutationSobol,
     Probe,
     Swapper,
     accumulated_curve,
+    as_function,
     fixing_curves,
     fixing_on_real_rows,
     rising_curve,
     some_rows,
+    unexplained_shares,
     upper_limit,
     with_unexplained,
 )
-from ..model_based import Sobol
-from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows, with_refits
+from ..model_based import ShapleyEffects, Sobol
+from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows
+from ..variance import SubsetRegressions
 from ._findings import FIXING_TOLERANCE, constant_inputs, varies
 
-# Limits on the work: the rows that a surrogate learns from, the columns that are swapped, the rows
-# on which pairs are tried, and the sets of failed runs that each get a surrogate.
-_MOST_ROWS, _MOST_SWAPPED, _PROBED_ROWS, _MOST_FITS = 20_000, 200, 2000, 6
-# Judgements about time: refits for an interval, which is widened for their being few, and the rows
-# of a design on which trees are run.
-_HALVES, _DESIGN_ROWS = 8, 2**17
+# Limits on the work: the rows that a surrogate learns from, the rows on which pairs are tried, and
+# the sets of failed runs that each get a surrogate.
+_MOST_ROWS, _PROBED_ROWS, _MOST_FITS = 20_000, 2000, 6
 # Judgements: a total with a wider interval, or a design of fewer base points, may have missed an
 # effect altogether.
 _VAGUE, _FEWEST_POINTS = 0.6, 32
@@ -54,33 +54,21 @@ _VAGUE, _FEWEST_POINTS = 0.6, 32
 _FEWEST_ROWS = 8
 
 
-class SurrogateTotals(Sobol):
-    """`Sobol` at the effort that suits a report, where trees need a design and refits."""
-
-    _most_added_points = 0
-
-    def replicate(self, X: Any, y: Any, resamples: Resamples, **options: Any) -> Estimates:  # type: ignore[override]
-        """As for `Sobol`, with the refits on a smaller design."""
-        if self._is_exact or self._training is None or not resamples.plan.refits:
-            return super().replicate(X, y, resamples, **options)
-        plain = replace(resamples, plan=replace(resamples.plan, refits=False))
-        replicates, small = super().replicate(X, y, plain, **options), copy(self)
-        small.n_base = self.n_base // 8
-        with collect_warnings():
-            small._ask_again()
-        refits = small.estimates_, small._refitted, self._training, resamples
-        return with_refits(replicates, *refits, Workers(options.get("n_jobs")), _HALVES)
-
-
-class RealRowTotals(PermutationSobol):
-    """The same for `PermutationSobol`, with the total as its importance."""
-
-    _n_halves, _refit_rows = _HALVES, _PROBED_ROWS // 4
-    _results: ClassVar = PermutationSobol._results | {"importances": SHARE}
-
-    def _estimate(self, swapper: Swapper, workers: Workers) -> Any:
-        shares = super()._estimate(swapper, workers)
-        return shares | {"importances": shares["total_order"]}
+def led_by(result: Any, name: str) -> Any:
+    """A fitted `Bootstrap` with another of its indices in the place of the importances."""
+    measure, view = result.estimator_, copy(result)
+    by_output = getattr(measure, f"output_{name}_")
+    if np.array_equal(by_output, result.output_importances_):
+        return result
+    view._set_importances(getattr(measure, f"{name}_"), by_output, result.output_names_)
+    for prefix in ("", "output_"):
+        intervals = copy(getattr(result, f"{prefix}intervals_"))
+        intervals["importances_"] = intervals[f"{name}_"]
+        setattr(view, f"{prefix}intervals_", intervals)
+        setattr(view, f"{prefix}confidence_interval_", intervals[f"{name}_"])
+        for stale in ("standard_error", "bias_reduced", "rank_interval", "bootstrap_distribution"):
+            delattr(view, f"{prefix}{stale}_")
+    return view
 
 
 def fixing_by_sums(shares: "Shares", level: float, noisy: bool) -> FixingCurve:
@@ -109,6 +97,8 @@ class Shares:
     result: Any
     number: int | None
     fixing: FixingCurve | None = None
+    #: `ShapleyEffects` from the same source, in `Bootstrap`.
+    shapley: Any = None
     #: Inputs that did not vary, of which the runs say nothing.
     unknown: Sequence[str] = ()
     #: Whether the user has said that all that is unexplained is noise.
@@ -120,28 +110,36 @@ class Shares:
 
     @property
     def on_real_rows(self) -> bool:
-        return isinstance(self.measure, PermutationSobol)
+        return getattr(self.measure, "_regressions", None) is not None
+
+    @property
+    def is_dependent(self) -> bool:
+        return self.on_real_rows or bool(self.measure._inputs.linked_columns)
 
     @lazy
     def weights(self) -> Array:
         own = self.measure.output_weights_
         return own if self.number is None else np.eye(1, len(own), self.number)[0]
 
+    @lazy
+    def unexplained(self) -> float | None:
+        """The share of y's variance that is left by what was learned, if anything was."""
+        shares = unexplained_shares(self.measure)
+        return None if shares is None else float(self.weights @ shares)
+
     @property
-    def surrogate(self) -> Any:
-        holder = self.measure._trainer if self.on_real_rows else None
-        return getattr(holder, "surrogate", getattr(self.measure, "_surrogate", None))
+    def has_surrogate(self) -> bool:
+        return self.unexplained is not None
 
     @property
     def explained(self) -> float | None:
-        """The held-out R² of the surrogate, if there is one."""
-        return None if self.surrogate is None else float(self.weights @ self.surrogate.explained)
+        return None if self.unexplained is None else 1 - self.unexplained
 
     @property
     def is_poor(self) -> bool:
         """Whether the surrogate may have missed most of an output's variance."""
         is_missed = (self.weights > 0) & (self.measure._missed_shares() > 1 / 2)
-        return self.surrogate is not None and bool(is_missed.any())
+        return self.has_surrogate and bool(is_missed.any())
 
     @property
     def is_vague(self) -> bool:
@@ -153,26 +151,30 @@ class Shares:
 
     @property
     def kind(self) -> str:
+        if not is_automatic(self.measure.model):
+            return f"the {type(self.measure.model).__name__}"
+        if self.on_real_rows:
+            return "a regression on the real rows"
         is_polynomial = isinstance(self.measure.model_, PolynomialChaos)
         return "a polynomial" if is_polynomial else "gradient boosting"
 
     def index(self, name: str) -> Array:
         """The estimates and the ends of their intervals, as three rows."""
+        result = self.result
+        if name == "shapley":
+            result, name = self.shapley, "importances"
         if self.number is None:
-            found = np.array([getattr(self.measure, f"{name}_"), *self.result.intervals_[name]])
-        else:
-            by_output = (
-                getattr(self.measure, f"output_{name}_"),
-                *self.result.output_intervals_[name],
-            )
-            found = np.array([values[self.number] for values in by_output])
-        return found
+            return np.array([getattr(result.estimator_, f"{name}_"), *result.intervals_[name]])
+        by_output = getattr(result.estimator_, f"output_{name}_"), *result.output_intervals_[name]
+        return np.array([values[self.number] for values in by_output])
 
-    def summary(self, features: Array) -> Summary:
-        total, first = self.index("total_order"), self.index("first_order")
-        return Summary(
-            feature=features, importance=total[0], low=total[1], high=total[2], first_order=first[0]
-        )
+    def summary(self, name: str, features: Array) -> Summary:
+        """Sampling error can take a share's estimate beyond its range, where none is shown."""
+        values = self.index(name) if name == "loss_increase" else self.index(name).clip(0, 1)
+        summary = Summary(feature=features, importance=values[0], low=values[1], high=values[2])
+        if name == "total_order":
+            summary["first_order"] = self.index("first_order")[0].clip(0, 1)
+        return summary
 
     @property
     def fixable(self) -> list[str]:
@@ -181,19 +183,34 @@ class Shares:
 
     @lazy
     def probe(self) -> Probe:
-        if self.on_real_rows:
-            return self.measure._swapper.probe
         training = self.measure._training
         some = training.take(some_rows(len(training), _PROBED_ROWS, np.random.default_rng(0)))
+        if not is_automatic(self.measure.model):
+            return Probe.of(as_function(self.measure.model_, "auto"), some.X, some.sampling)
         rows = self.measure._inputs.joint.encode(some.X)
         whole = np.flatnonzero(~np.isnan(rows).any(axis=1))
         some = some.take(whole)
-        return Probe.of(self.surrogate.fitted, rows[whole], some.sampling, some.X)
+        return Probe.of(self.measure._surrogate.fitted, rows[whole], some.sampling, some.X)
+
+    @lazy
+    def determined(self) -> list[tuple[list[int], float]]:
+        """The sets of columns that determine each other, each with its joint total index."""
+        regressions = self.measure._regressions
+        if regressions is None and self.is_dependent and self.has_surrogate:
+            training = self.measure._training
+            if is_automatic(self.measure.model):
+                regressions = SubsetRegressions.of(
+                    training.X, training.y.to_matrix(), training.sampling
+                )
+        if regressions is None or not regressions.determined:
+            return []
+        totals = regressions.total(regressions.determined).value @ self.weights
+        return list(zip(regressions.determined, totals.tolist(), strict=True))
 
     def pairs(self, columns: Sequence[int]) -> dict[tuple[int, int], float]:
         """For each pair, the share of all of the surrogate's interactions that hold both."""
-        if not self.on_real_rows and self.measure._is_exact:
-            variances = self.surrogate.fitted.estimate
+        if self.measure._is_exact:
+            variances = self.measure._surrogate.fitted.estimate
             shares, sets = variances.shares[0] @ self.weights, variances.sets
             return {
                 (i, j): float(shares @ (sets[:, i] & sets[:, j]))
@@ -210,7 +227,7 @@ class Shares:
         return replace(curve, mean=values, low=low, high=high, output_names=curve.output_names[:1])
 
 
-def _sets_of_outputs(sample: Sample) -> tuple[list[list[int]], list[int]]:
+def _sets_of_outputs(sample: Sample, model: Any) -> tuple[list[list[int]], list[int]]:
     """The outputs that share a surrogate, and those that can have none."""
     variables = sample.outputs.variables
     alone, usable = [], []
@@ -226,6 +243,8 @@ def _sets_of_outputs(sample: Sample) -> tuple[list[list[int]], list[int]]:
     shared = sets_sharing_rows(sample.table, missing)
     sets = sorted(([usable[place] for place in own] for own in shared), key=len, reverse=True)
     sets = [*sets[:_MOST_FITS], *alone[:_MOST_FITS]]
+    if not is_automatic(model):  # Most estimators learn one output.
+        sets = sorted([*alone, *([j] for j in usable)])
     varying = {j for j, y in enumerate(variables) if varies(y.values)}
     return sets, sorted(varying.difference(*sets))
 
@@ -235,13 +254,31 @@ def some_outputs(outputs: Outputs, numbers: Sequence[int]) -> Outputs:
     return Outputs([outputs.variables[j] for j in numbers], outputs.names[list(numbers)], classes)
 
 
+def _target(outputs: Outputs, model: Any) -> Array:
+    """The one output as the user's estimator takes it."""
+    y, labels = outputs.variables[0].values, outputs.classes.get(0)
+    if labels is not None and is_classifier(model):
+        y = labels[y.astype(np.intp)]
+    elif labels is not None and len(np.unique(y)) > 2:
+        raise ValueError(
+            f"{outputs.names[0]!r} holds classes, and the model is no classifier. Give one, or "
+            'pass target_type="numeric" if these are amounts.'
+        )
+    return y if get_tags(model).target_tags.single_output else y[:, None]
+
+
 @dataclass
 class TotalEffects:
-    """Finds each output's `Shares`. `featured` outputs get a fixing curve of their own."""
+    """Finds each output's `Shares`. `featured` outputs get a fixing curve of their own.
+
+    `X` has the sample's rows as the user gave them, which is how their own `model` takes them.
+    """
 
     sample: Sample
+    X: Any
+    model: Any
     distributions: Any
-    is_dependent: bool
+    wants_shapley: bool
     nan_policy: str
     featured: Sequence[str]
     settings: dict[str, Any]
@@ -278,24 +315,28 @@ class TotalEffects:
         rows = np.flatnonzero(usable & (keeps | ~holed))
         if len(rows) > _MOST_ROWS:
             self.notes.append(f"The total effects are from {_MOST_ROWS:,} runs, drawn at random.")
-        sample = sample.take_rows(
-            rows[some_rows(len(rows), _MOST_ROWS, np.random.default_rng(seed))]
+        rows = rows[some_rows(len(rows), _MOST_ROWS, np.random.default_rng(seed))]
+        sample, policy = sample.take_rows(rows), "keep" if keeps else "omit"
+        measure = Sobol(
+            self.model,
+            distributions=self.distributions,
+            variance_reduction=False,
+            nan_policy=policy,
+            random_state=seed,
+            n_jobs=self.settings["n_jobs"],
         )
-        options = {"random_state": seed, "n_jobs": self.settings["n_jobs"]}
-        if self.is_dependent and self.distributions is None:
-            repeats = int(np.clip(8 * _PROBED_ROWS // sample.n_rows, 4, 16))
-            measure: Any = RealRowTotals(max_samples=2 * _PROBED_ROWS, n_repeats=repeats, **options)
-        else:
-            laws = "independent" if self.distributions is None else self.distributions
-            options |= {"nan_policy": "keep" if keeps else "omit", "variance_reduction": False}
-            measure = SurrogateTotals(
-                distributions=laws,
-                n_base=2 ** int(np.clip(np.log2(_DESIGN_ROWS / (table.n_columns + 2)), 10, 13)),
-                **options,
-            )
-        result = Bootstrap(measure, **self.settings)
-        result.fit(sample.table, sample.outputs, **sample.sampling.metadata)
-        return result, constant_inputs(sample.table, "keep" if keeps else "omit")
+        data = sample.table, sample.outputs
+        if not is_automatic(self.model):
+            data = take_rows(self.X, rows), _target(sample.outputs, self.model)
+        result = Bootstrap(measure, **self.settings).fit(*data, **sample.sampling.metadata)
+        return result, constant_inputs(sample.table, policy)
+
+    def _shapley(self, sobol: Sobol) -> Any:
+        options = sobol.get_params(deep=False)
+        del options["second_order"]
+        with collect_warnings():  # The fit of `sobol` has said it all.
+            effects = ShapleyEffects(**options)._fit_like(sobol)
+            return Bootstrap(FrozenEstimator(effects), **self.settings).fit()
 
     def _shares(self, numbers: list[int]) -> Iterator[tuple[str, Shares]]:
         with collect_warnings() as raised:
@@ -306,14 +347,15 @@ class TotalEffects:
         places: list[Any] = (
             [*range(len(names))] if len(measure.output_names_) == len(names) else [None]
         )
-        shares = [Shares(result, place, unknown=unknown) for place in places]
+        shapley = self._shapley(measure) if self.wants_shapley else None
+        shares = [Shares(result, place, shapley=shapley, unknown=unknown) for place in places]
         good = [(name, own) for name, own in zip(names, shares, strict=True) if not own.is_poor]
         add_fixing_curves(good, self.featured, level, self.noisy)
         return zip(names, shares, strict=True)
 
     def find(self, layouts: Collection[str]) -> dict[str, Shares]:
         """`layouts` holds the code of the rule by which the runs were laid out, if any."""
-        table, names = self.sample.table, self.sample.outputs.names
+        names = self.sample.outputs.names
         if "design" in layouts:
             self._withhold(
                 "design",
@@ -322,22 +364,14 @@ class TotalEffects:
                 names,
             )
             return {}
-        if self.is_dependent and self.distributions is None and table.n_columns > _MOST_SWAPPED:
-            self._withhold(
-                "search_limit",
-                f"There are no total effects, since over {_MOST_SWAPPED} inputs depend on each "
-                "other. Leave out those that screening rules out, or use PermutationSobol.",
-                names,
-            )
-            return {}
         found: dict[str, Shares] = {}
-        sets, left_out = _sets_of_outputs(self.sample)
+        sets, left_out = _sets_of_outputs(self.sample, self.model)
         for numbers in sets:
             try:
                 with collect_warnings():
                     found.update(self._shares(numbers))
             except ValueError as error:
-                if self.distributions is not None:
+                if self.distributions is not None or not is_automatic(self.model):
                     raise
                 message = f"There are no total effects for {first_few(names[numbers])}: {error}"
                 refusal = getattr(error, "finding", None)
@@ -361,12 +395,11 @@ def add_fixing_curves(
     if not by_output:
         return
     measure = by_output[0][1].measure
-    if by_output[0][1].surrogate is None and measure._runs.design.n_base < _FEWEST_POINTS:
+    if not by_output[0][1].has_surrogate and measure._runs.design.n_base < _FEWEST_POINTS:
         return
     # Refits of trees are too dear to repeat, so their totals are summed.
-    is_cheap = isinstance(measure, PermutationSobol) or (
-        isinstance(measure, Sobol)
-        and (measure._is_exact or measure._training is None or bool(measure._inputs.linked_columns))
+    is_cheap = isinstance(measure, Sobol) and (
+        measure._is_exact or measure._training is None or by_output[0][1].is_dependent
     )
     own = [shares for name, shares in by_output if is_cheap and name in featured]
     rest = [shares for name, shares in by_output if not (is_cheap and name in featured)]

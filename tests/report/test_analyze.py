@@ -26,7 +26,7 @@ def test_numbers_are_the_measures_own():
     report = analyze(frame, outputs, n_resamples=10)
     assert report.drivers == {"yield": ["soil", "rain"], "wet": ["rain"]}
     rows = pd.DataFrame(report.summary()).set_index(["measure", "output", "feature"]).sort_index()
-    assert len(rows) == 4 * 2 * 4
+    assert len(rows) == 5 * 2 * 4
     assert_allclose(
         rows.loc["delta", "yield"]["importance"][frame.columns], Delta().fit(frame, y).importances_
     )

@@ -27,6 +27,8 @@ CODES = frozenset(
         "coverage",
         "dependent_inputs",
         "fitted_model",
+        "identifier",
+        "leak",
         "poor_fit",
         "search_limit",
         "unstable_surrogate",

@@ -10,6 +10,7 @@ from ._pictures import (
     effect_pictures,
     fixing_picture,
     outputs_picture,
+    shapley_picture,
     shares_picture,
 )
 from ._words import number, percent

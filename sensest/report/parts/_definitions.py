@@ -44,15 +44,21 @@ _LINEAR = {
     "pearson": "correlation with the output",
     "pcc": "partial correlation with the output, once the other inputs are allowed for",
 }
-_TOTAL_EFFECT = (
-    "the share of a surrogate's variance that is left when all other inputs are known, so it "
-    "includes interactions; first_order is an input's share alone (Homma and Saltelli 1996)"
-)
+_BY_LABEL = {
+    "total_effect": "the share of the explained variance that is left when all other inputs are "
+    "known, so it includes interactions; first_order is an input's share alone (Homma and Saltelli "
+    "1996)",
+    "shapley": "an input's share of the explained variance, with interactions and dependence "
+    "shared out fairly, so that the shares sum to 1 (Owen 2014)",
+    "loss_increase": "how far the model's score on y falls when a column is shuffled, in the "
+    "score's units (Breiman 2001)",
+}
 
 
-def definition(label: str, measure: Any, *, is_total_effect: bool = False) -> str:
+def definition(label: str, measure: Any) -> str:
+    """With no measure, the label is one of a report's own."""
     names = [base.__name__ for base in type(measure).__mro__]
-    text = _TOTAL_EFFECT if is_total_effect else _BY_CLASS.get(names[0])
+    text = _BY_LABEL[label] if measure is None else _BY_CLASS.get(names[0])
     if names[0] == "LinearSensitivity":
         text = (
             f"the size of an input's {_LINEAR.get(measure.kind, 'linear effect')}"

@@ -75,15 +75,40 @@ def distribution_picture(name: str, y: Array, weights: Array, classes: Array | N
     return canvas.figure(caption)
 
 
+def _bars(names: Sequence[str], most: float) -> Canvas:
+    """A row for each name, at the heights 0, -1 and so on, along an axis of shares."""
+    room = min(LETTER * max(map(text_width, names)) + 8, 120)
+    most = float(np.clip(most, 0.01, 1.2))
+    canvas = Canvas([0, most], [-max(len(names), 3) + 0.5, 0.5], left=room + 4)
+    canvas.x_axis(*_percents(most), whole=True)
+    for row, name in enumerate(names):
+        canvas.parts.append(label(name, room + 6, canvas.y(-row) + 4, room, "end"))
+    return canvas
+
+
+def shapley_picture(names: Array, shapley: Array, unexplained: float | None) -> str:
+    """The shares as parts of the whole variance. `shapley` has estimates and ends as rows."""
+    factors = np.unique(names, return_index=True)[1]  # A feature group is drawn once.
+    order = factors[np.argsort(-shapley[0, factors], kind="stable")]
+    parts = shapley.clip(0, 1) * (1 - (unexplained or 0))
+    rows = [(names[j], 0, parts[:, j]) for j in order[:_MOST_BARS]]
+    if len(rest := order[_MOST_BARS:]):
+        rows.append((f"{len(rest)} others", 0, np.full(3, parts[0, rest].sum())))
+    if unexplained is not None:
+        rows.append(("unexplained", 4, np.full(3, unexplained)))
+    canvas = _bars([name for name, _, _ in rows], max(values.max() for _, _, values in rows))
+    for row, (_, colour, values) in enumerate(rows):
+        canvas.box(f"fill c{colour}", [0, values[0]], [-row - 0.3, -row + 0.3])
+        canvas.path("whisker", values[1:], np.array([-row, -row]))
+    description = ", ".join(f"{name} {percent(values[0])}" for name, _, values in rows)
+    return canvas.figure("Shapley shares, as parts of the whole variance", description)
+
+
 def shares_picture(names: Array, first: Array, total: Array) -> str:
     """Each of `first` and `total` has the estimates, and the ends of their intervals, as rows."""
     shown = np.argsort(-np.maximum(first[0], total[0]), kind="stable")[:_MOST_BARS]
-    most = float(np.clip(max(first[::2, shown].max(), total[::2, shown].max()), 0.01, 1.2))
-    room = min(LETTER * max(text_width(name) for name in names[shown]) + 8, 120)
-    canvas = Canvas([0, most], [-max(len(shown), 3) + 0.5, 0.5], left=room + 4)
-    canvas.x_axis(*_percents(most), whole=True)
+    canvas = _bars(list(names[shown]), max(first[::2, shown].max(), total[::2, shown].max()))
     for row, j in enumerate(shown):
-        canvas.parts.append(label(names[j], room + 6, canvas.y(-row) + 4, room, "end"))
         for colour, (shares, shift) in enumerate(((first, 0.19), (total, -0.19))):
             middle = shift - row
             canvas.box(f"fill c{colour}", [0, shares[0, j]], [middle - 0.17, middle + 0.17])
