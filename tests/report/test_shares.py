@@ -63,11 +63,12 @@ def test_columns_that_determine_each_other_are_a_group():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.dirichlet([2, 2, 2], 500), columns=list("pqr"))
     table["u"] = rng.random(500)
-    report = quick(table, 3 * table["p"] + table["u"])
+    y = 3 * table["p"] + table["u"]
+    report = quick(table, y)
     assert report.dependent_groups == [["p", "q", "r"]]
     assert_allclose(values(report, "total_effect")[:3], 0, atol=0.01)
     joint = float(re.search(r"group they have a total effect of (\d+)%", said(report))[1])
-    assert joint == pytest.approx(100 * (2 / 7) / (2 / 7 + 1 / 12), abs=5)
+    assert joint == pytest.approx(100 - 100 * table["u"].var() / y.var(), abs=3)
     assert len(report.fixable["y"]) <= 2
 
 
