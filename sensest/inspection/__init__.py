@@ -15,6 +15,7 @@ from ._fixing import (
 from ._main_effects import main_effects, wilson_interval
 from ._permutation_sobol import PermutationSobol
 from ._probe import Probe, as_function, some_rows
+from ._shapley import shapley_effects_like
 from ._swapping import Swapper
 
 # The names for users. The others serve the package's upper floors.

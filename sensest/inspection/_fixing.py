@@ -1,6 +1,6 @@
 """Which inputs can be fixed together, and at what cost."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -42,8 +42,8 @@ _MOST_RUNS = 8192
 _GOOD_SURROGATE = 0.99
 # A judgement: a set that costs this much more than its members' totals has lost a stand-in.
 _JUMP = 0.002
-# Limits on the work: a model is asked about sets up to this total index, with so many shuffles.
-_SMALL, _SHUFFLES = 0.05, 2
+# A limit on the work: more shuffles of a set would hardly lower the error that the rows leave.
+_SHUFFLES = 2
 _STAND_INS = (
     "Where inputs depend on each other, the errors hold if one that is dropped is set from those "
     "that are kept. A constant can cost more."
@@ -302,17 +302,17 @@ def _joint_total(
     reliances = measure.output_reliance_
     if not reliances[:, columns].any():
         return np.zeros((2, len(weights)))
+    # A shuffle moves the output no less than fixing does, and as much for independent columns.
+    shuffles = replace(measure._swapper, n_repeats=_SHUFFLES).reliance(columns)
+    if not shuffles.failed and measure._swapper._is_independent(columns):
+        return with_limit(shuffles)
     found = with_limit(regressions.total([columns])[0])
     # What the regressions miss of the predictions may lie with a column that the model reads,
     # unless the columns that are kept determine it.
     replaced = {j for own in regressions.determined if not set(own) <= set(columns) for j in own}
     read = reliances[:, sorted(set(columns) - replaced)].sum(axis=1)
     found[1] += weights @ np.minimum(1 - regressions.explained, read)
-    if (weights @ reliances[:, columns].sum(axis=1) < found[1]).any() and found[0].min() < _SMALL:
-        # A shuffle moves the output no less than fixing does, and needs no regression.
-        shuffles = replace(measure._swapper, n_repeats=_SHUFFLES).reliance(columns)
-        found = np.minimum(found, with_limit(shuffles))
-    return found
+    return found if shuffles.failed else np.minimum(found, with_limit(shuffles))
 
 
 def fixing_on_real_rows(
@@ -322,6 +322,7 @@ def fixing_on_real_rows(
 
     Of two inputs that stand in for each other, the second is put off until the others were tried.
     """
+    factors: Mapping[str, list[int]]
     if isinstance(measure, PermutationSobol):
         factors, source = measure._factors, "model"
         ties = measure.output_reliance_

@@ -33,8 +33,8 @@ from ..inspection import (
     PermutationSobol,
     accumulated_curve,
     fixing_on_real_rows,
+    shapley_effects_like,
 )
-from ..model_based import ShapleyEffects
 from . import parts
 from ._accounts import LEADERS, group_sentences, pairs_sentence, shapley_sentence
 from ._findings import FIXING_TOLERANCE, LISTED, settling_notes
@@ -370,7 +370,7 @@ def inspect_model(
         if outputs is not None:
             check_leaks(read_any_table(X), outputs)
         check_ids(fitted._swapper.probe.table, fitted.output_reliance_.any(axis=0))
-        effects = FrozenEstimator(ShapleyEffects(model, n_jobs=n_jobs)._fit_like(fitted))
+        effects = FrozenEstimator(shapley_effects_like(fitted))
         shapley = clone(result).set_params(estimator=effects).fit()
         found, names = _Inspection(result, shapley, confidence_level), result.output_names_
         accounts = {

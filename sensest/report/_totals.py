@@ -325,7 +325,7 @@ class TotalEffects:
             random_state=seed,
             n_jobs=self.settings["n_jobs"],
         )
-        data = sample.table, sample.outputs
+        data: tuple[Any, Any] = sample.table, sample.outputs
         if not is_automatic(self.model):
             data = take_rows(self.X, rows), _target(sample.outputs, self.model)
         result = Bootstrap(measure, **self.settings).fit(*data, **sample.sampling.metadata)
