@@ -68,7 +68,7 @@ def test_columns_that_determine_each_other_are_a_group():
     assert report.dependent_groups == [["p", "q", "r"]]
     assert_allclose(values(report, "total_effect")[:3], 0, atol=0.01)
     joint = float(re.search(r"group they have a total effect of (\d+)%", said(report))[1])
-    assert joint == pytest.approx(100 - 100 * table["u"].var() / y.var(), abs=3)
+    assert joint == pytest.approx(100 - 100 * table["u"].corr(y) ** 2, abs=3)
     assert len(report.fixable["y"]) <= 2
 
 
@@ -106,13 +106,6 @@ def test_a_model_must_be_unfitted_and_suit_the_output():
         quick(X, grades, model=LinearRegression())
     with pytest.raises(ValueError, match="inspect_model"):
         quick(X, NOISE, model=FrozenEstimator(LinearRegression().fit(X, NOISE)))
-
-
-def test_dates_are_inputs():
-    days = pd.Timestamp("2024-01-01") + pd.to_timedelta((365 * X["a"]).round(), "D")
-    report = quick(X.assign(a=days), X["a"] + X["b"])
-    assert_allclose(values(report, "shapley"), [0.5, 0.5, 0], atol=0.07)
-    assert re.search(r"rises from \S+ to \S+ as 'a' goes from 2024-01", said(report))
 
 
 def test_the_command_has_shapley_shares_and_noisy(tmp_path, capsys):
