@@ -55,7 +55,8 @@ def run_model(failures=0.0):
     return X, y
 
 
-def test_a_table_of_runs(capsys):
+def test_a_table_of_runs(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert (
         run(
             "analyze runs.csv --target dose --exclude team --measure delta --n-resamples 10 "
