@@ -155,7 +155,7 @@ def test_a_warning_that_is_made_an_error_keeps_the_runs():
 
 
 def test_runs_on_learned_dependent_inputs_can_be_rescued():
-    X = np.random.default_rng(0).exponential(size=(100, 2)).cumsum(axis=1)
+    X = np.exp(np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=1) / 2)
     with pytest.raises(FailedRunsError) as caught:
         study(failing_after(15, OSError()), distributions=None, n_base=512).fit(X)
     error = caught.value
@@ -164,10 +164,11 @@ def test_runs_on_learned_dependent_inputs_can_be_rescued():
     assert_allclose(rescued.fit(error.design, error.outputs).total_order_, whole.total_order_)
 
 
-def test_dependence_that_no_correlation_describes_warns():
+def test_dependence_that_no_correlation_describes_keeps_to_the_real_rows():
     x = np.random.default_rng(0).normal(size=500)
-    with pytest.warns(SensitivityWarning, match="'x0', 'x1' depend on each other"):
-        study(linear, distributions=None).fit(np.column_stack([x, x**2]))
+    sobol = study(linear, distributions=None).fit(X := np.column_stack([x, x**2]))
+    assert [(f.code, f.columns) for f in sobol.findings_] == [("dependent_inputs", ("x0", "x1"))]
+    assert_allclose(sobol.design_, X)
 
 
 def test_text_categories_reach_a_function_as_labels_and_can_be_read_back():

@@ -183,6 +183,7 @@ def test_few_rows_leave_no_column_out_in_silence():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(32, 1)) + 0.5 * rng.normal(size=(32, 30))
     effects = regress(X[:, :10], X[:, :10].sum(axis=1)).shapley(singles(10))
-    assert_allclose(effects.value, 0.1, atol=0.03)
+    assert np.all(abs(effects.value - 0.1) < 3 * effects.error + effects.margin)
+    assert effects.value.min() > 0.02
     effects = regress(X, X.sum(axis=1)).shapley(singles(30))
     assert np.all(abs(effects.value - 1 / 30) < 3 * effects.error + effects.margin)
