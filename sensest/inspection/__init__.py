@@ -8,7 +8,6 @@ from ._fixing import (
     fixing_curves,
     fixing_on_real_rows,
     rising_curve,
-    unexplained_shares,
     upper_limit,
     with_unexplained,
 )
@@ -17,6 +16,7 @@ from ._permutation_sobol import PermutationSobol
 from ._probe import Probe, as_function, some_rows
 from ._shapley import shapley_effects_like
 from ._swapping import Swapper
+from ._unexplained import unexplained_shares
 
 # The names for users. The others serve the package's upper floors.
 __all__ = [

@@ -22,17 +22,14 @@ from ..core import (
     collect_warnings,
     is_number,
     output_number,
-    read_any_table,
-    read_outputs,
-    standardize,
     unwrap,
 )
-from ..execution import is_automatic
 from ..model_based import Sobol
-from ..surrogates import Chaos, Training
+from ..surrogates import Chaos
 from ..variance import Share
 from ._nested import NestedTotals
 from ._permutation_sobol import PermutationSobol
+from ._unexplained import pure_error, unexplained_shares
 
 # They give a standard error to within 5%.
 _RESAMPLES = 200
@@ -129,39 +126,6 @@ def upper_limit(estimate: Array, replicates: Array, level: float) -> Array:
     return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
 
 
-def _pure_error(training: Training) -> Array:
-    """The share of each output's variance that lies between rows with equal inputs.
-
-    No input can explain it. A row that has no replicate shows no noise, and adds none.
-    """
-    matrix = np.nan_to_num(read_any_table(training.X).to_matrix(), nan=np.inf)
-    points = np.unique(matrix, axis=0, return_inverse=True)[1].ravel()
-    shares = []
-    for output in read_outputs(training.y).variables:
-        rows = np.flatnonzero(~output.missing())
-        weights = training.sampling.take(rows).row_weights(len(rows))
-        scores = standardize(output.values[rows], weights)[0]
-        point = np.unique(points[rows], return_inverse=True)[1]
-        totals = np.bincount(point, weights)
-        residuals = scores - (np.bincount(point, weights * scores) / totals)[point]
-        # Residuals about a point's own mean are too small by this factor.
-        shrinkage = 1 - np.bincount(point, weights**2) / totals**2
-        squares = np.bincount(point, weights * residuals**2)
-        is_replicated = np.bincount(point) > 1
-        shares.append(np.sum(squares[is_replicated] / shrinkage[is_replicated]) / len(rows))
-    return np.array(shares)
-
-
-def unexplained_shares(measure: Any) -> Array | None:
-    """For each output, the share of y's variance that is left by what was learned from y here."""
-    if not hasattr(measure, "model_score_"):
-        return None
-    if is_automatic(measure.model) and hasattr(measure, "output_unexplained_"):
-        return measure.output_unexplained_
-    scores = getattr(measure, "output_model_score_", measure.model_score_)
-    return np.nan_to_num(1 - scores).clip(0, 1) + np.zeros(len(measure.output_names_))
-
-
 def with_unexplained(
     curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array, noisy: bool
 ) -> FixingCurve:
@@ -172,11 +136,7 @@ def with_unexplained(
         unexplained = np.zeros(len(weights))
     doubtful = np.zeros(len(weights))
     if unexplained.any() and not noisy:
-        holder: Any = measure
-        is_swapped = isinstance(measure, PermutationSobol)
-        noise = _pure_error(holder._trainer.training if is_swapped else holder._training)
-        if len(noise) != len(weights):  # The codes of classes are no amounts.
-            noise = np.zeros(len(weights))
+        noise = pure_error(measure)
         doubtful = (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
     allowance = float(weights @ np.maximum(doubtful, measure._missed_shares()).clip(max=1))
     if allowance > _JUMP:

@@ -257,7 +257,8 @@ class _Inspection:
     def _convergence(self, output: int) -> Iterator[str]:
         """From each fold's part in the estimate, so that the model is not called again."""
         columns = self.leaders[output][:LEADERS]
-        shares = [self.measure._shares["reliance"][j] for j in columns]
+        numbers = factor_numbers(self.measure._factors)[columns]
+        shares = [self.measure._shares["reliance"][number] for number in numbers]
         n_folds, n_rows = len(shares[0].influences), len(self.measure._swapper.probe)
         counts = np.array([n_folds >> k for k in (3, 2, 1, 0) if n_folds >> k >= 8])
         if len(counts) > 1:

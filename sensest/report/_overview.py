@@ -10,7 +10,7 @@ from ..core import Array, first_few
 from . import parts
 from ._accounts import fixing_provisos
 from ._findings import FIXING_TOLERANCE
-from ._sections import TOTAL_EFFECT, Account, Section
+from ._sections import INDICES, TOTAL_EFFECT, Account, Section, other_indices
 from ._totals import Shares
 
 #: With more outputs, a report gives their aggregate in the place of each one's part.
@@ -86,6 +86,10 @@ def overview(
 ) -> Section:
     """`totals` are those of the aggregate, if one surrogate explains all varying outputs."""
     summaries = {label: r.summary() for label, r in results.items() if label != TOTAL_EFFECT}
+    for label, summary in summaries.items():  # A model's measures share one fit and its columns.
+        for name in other_indices(summary):
+            if label in INDICES or name in INDICES:
+                del summary[name]
     features = sections[0].features
     if totals is not None:
         summaries[TOTAL_EFFECT] = totals.summary("total_order", features)

@@ -91,9 +91,9 @@ def test_an_id_is_a_finding_only_if_it_is_read():
 
 
 def test_a_feature_group_has_one_share():
-    report = inspect_model(lambda d: d.a + d.b, X, feature_groups={"pair": ["a", "b"]}, n_repeats=2)
-    assert_allclose(values(report, "shapley"), [1, 1, 0], atol=0.02)
-    assert report.fixable == {"y0": ["c"]}
+    report = inspect_model(lambda d: d.b + d.c, X, feature_groups={"pair": ["b", "c"]}, n_repeats=2)
+    assert_allclose(values(report, "shapley"), [0, 1, 1], atol=0.02)
+    assert report.fixable == {"y0": ["a"]}
 
 
 def test_an_effect_too_fast_for_the_regressions_is_not_fixable():

@@ -98,6 +98,19 @@ def test_what_the_users_model_misses_is_not_fixable():
     assert report.fixable == {"y": []}
 
 
+def test_the_users_model_of_dependent_columns():
+    report = quick(X.assign(c=(X["a"] - 0.5) ** 2), X["a"] + X["b"], model=LinearRegression())
+    assert_allclose(values(report, "shapley"), [0.5, 0.5, 0], atol=0.06)
+    assert report.fixable == {"y": ["c"]}
+
+
+def test_a_classifier_is_judged_by_its_chances_and_not_its_accuracy():
+    chance = 0.2 * X["a"] ** 2
+    happened = np.random.default_rng(1).random(300) < chance
+    report = quick(X, happened, model=LogisticRegression())
+    assert report.unexplained["y"] == pytest.approx(1 - chance.var() / happened.var(), abs=0.07)
+
+
 def test_a_model_must_be_unfitted_and_suit_the_output():
     grades = pd.cut(X["a"], 3, labels=["low", "middle", "high"])
     report = quick(X, grades, model=LogisticRegression(C=100))
