@@ -41,6 +41,7 @@ STUDIES = {
     "shares_speed": "shares.studies:speed",
     "inspection": "inspection",
     "inspection_speed": "inspection:speed",
+    "inspection_width": "inspection:width",
     "screening": "screening",
     "screening_real": "screening:real_data",
     "screening_speed": "screening:speed",

@@ -1,13 +1,15 @@
 """`PermutationSobol`: its totals under dependence, and its ranking and time beside its peers."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy import stats
-from sklearn import datasets
+from sklearn import clone, datasets
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestClassifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.inspection import permutation_importance
+from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_limits
 
 import sensest as s
@@ -113,6 +115,22 @@ def speed(quick):
     print(
         f"\nOn {len(large):,} rows ({large.nbytes / 1e6:.0f} MB), a fit holds {used:.0f} MB more."
     )
+
+
+def width(quick):
+    """The time of a whole report, as the columns grow tenfold."""
+    rng, rows = np.random.default_rng(0), []
+    for model in (Ridge(), HistGradientBoostingRegressor(max_iter=30, random_state=0)):
+        for narrow in (2,) if quick else (5, 10, 20):
+            calls = []
+            for k in (narrow, 10 * narrow):
+                X = rng.normal(size=(200 if quick else 2000, k))
+                y = X[:, :5].sum(axis=1) + rng.normal(size=len(X))
+                calls.append(partial(s.inspect_model, clone(model).fit(X, y), X, y))
+            few, many = best_times(*calls, repeats=1 if quick else 2)
+            name = type(model).__name__
+            rows.append({"model": name, "columns": narrow, "seconds": few, "tenfold": many / few})
+    report("inspect_model with y: its time, and the factor for ten times the columns", rows)
 
 
 def run(quick=False):

@@ -57,6 +57,8 @@ _LEADERS, _BINS = 6, 20
 # Judgements: a smaller share of the variance is not worth naming, and a curve that holds less of
 # its column's effect tells little of what the column does.
 _NOTABLE, _LITTLE = 0.005, 0.2
+# A limit on the work: the default shuffles are for so many columns, and a wider table gets fewer.
+_WIDE, _FEWEST_REPEATS = 50, 4
 
 _CAUTION = (
     "All of this describes the model on rows like these, not the world. A column that is dropped "
@@ -328,7 +330,7 @@ def inspect_model(
     response_method : {"auto", "predict_proba", "decision_function", "predict"}
     n_repeats : int, optional
     max_samples : int or None, default=10000
-        These six are as for `PermutationSobol`.
+        These six are as for `PermutationSobol`, but over 50 columns get 4 repeats by default.
     confidence_level : float, default=0.95
     n_jobs : int, optional
     verbose : int, default=0
@@ -351,6 +353,9 @@ def inspect_model(
     if is_estimator(model) and not isinstance(model, FrozenEstimator):
         model = FrozenEstimator(model)
     random_state = recordable_seed(random_state)
+    table = read_any_table(X)
+    if n_repeats is None and table.n_columns > _WIDE:
+        n_repeats = _FEWEST_REPEATS
     outputs = None if y is None else read_outputs(y)
     if outputs is not None and scoring is None:
         scoring = _usual_scoring(model, outputs)
@@ -369,7 +374,7 @@ def inspect_model(
     with collect_warnings() as raised:
         fitted = result.fit(X, y, sample_weight, groups).estimator_
         if outputs is not None:
-            check_leaks(read_any_table(X), outputs)
+            check_leaks(table, outputs)
         check_ids(fitted._swapper.probe.table, fitted.output_reliance_.any(axis=0))
         effects = FrozenEstimator(shapley_effects_like(fitted))
         shapley = clone(result).set_params(estimator=effects).fit()
