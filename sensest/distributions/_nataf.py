@@ -13,7 +13,9 @@ from ..core import (
     Sampling,
     Seed,
     Table,
+    as_frame,
     bad_option,
+    build_frame,
     check_choice,
     check_flag,
     check_inputs_finite,
@@ -22,6 +24,7 @@ from ..core import (
     check_same_columns,
     default_names,
     read_table,
+    row_index,
 )
 from ._correlation import CORRELATION_TYPES, read_correlation, to_normal_correlation
 from ._joint import Joint, read_marginals
@@ -69,6 +72,8 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     >>> nataf.sample(1024, random_state=0).shape
     (1024, 2)
     """
+
+    _fitted_to_frame = False
 
     def __init__(
         self,
@@ -164,6 +169,7 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         for name in ("joint_", "normal_correlation_", "n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         joint = self._build(None if X is None else _finite_table(X), Sampling())
+        self._fitted_to_frame = joint.names is not None and _frame_library(X) is not None
         self.n_features_in_ = len(joint)
         if joint.names is not None:
             self.feature_names_in_ = joint.names
@@ -185,14 +191,20 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
         Returns
         -------
-        ndarray of shape (n_samples, n_features)
+        ndarray or data frame of shape (n_samples, n_features)
+            A pandas or polars frame stays one, so that the next step of a pipeline has the names.
             A discrete value gets the score of its middle quantile. NaN stays NaN.
         """
         check_is_fitted(self)
         values = self.joint_.encode(self._read(X, self.joint_.names))
         self.joint_.check_support(values)
         scores = self.joint_.to_normal(values)
-        return self.joint_.whiten(scores) if self.whiten else scores
+        scores = self.joint_.whiten(scores) if self.whiten else scores
+        if not self._fitted_to_frame or (library := _frame_library(X)) is None:
+            return scores
+        columns = dict(zip(self.get_feature_names_out(), scores.T, strict=True))
+        named = build_frame(columns, library)
+        return named if row_index(X) is None else named.set_axis(row_index(X))
 
     def inverse_transform(self, X: Any) -> Array:
         """Map normal scores back to inputs.
@@ -248,6 +260,12 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_memory(16 * int(n) * len(joint), f"A sample of n={n:,} rows", "Lower n.")
         draw = unit_points(n, len(joint), sampler, sampler_generator(random_state, sampler))
         return joint.decode(joint.from_unit(draw(n)))
+
+
+def _frame_library(X: Any) -> str | None:
+    frame = as_frame(X)
+    library = None if frame is None else frame.implementation.value
+    return library if library in ("pandas", "polars") else None
 
 
 def _finite_table(X: Any) -> Table:

@@ -117,7 +117,7 @@ class Surrogate:
     explained : ndarray of shape (n_outputs,)
         R² on held-out rows.
     score : float
-        Its mean, with each class output's accuracy in the place of its indicators.
+        Its mean, in which the classes of one output count once.
     n_rows : int
     missed : ndarray of shape (n_outputs,)
         The share of the variance that may be effects which it lacks: 1 if it tells nothing.
@@ -137,7 +137,7 @@ class Surrogate:
         members = sets_sharing_rows(runs.X[whole], np.isnan(runs.Y[whole]))
         by_part = [runs.complete(own) for own in members]
         guessed = check_coverage(joint, runs.X, np.isnan(runs.Y), runs.sampling, names)
-        parts, scores = [], []
+        parts = []
         explained, missed, n_held_out = np.empty((3, len(names)))
         for own, its_runs in zip(members, by_part, strict=True):
             choice = choose_surrogate(its_runs)
@@ -150,18 +150,16 @@ class Surrogate:
             some = its_runs.take(independent_rows(len(its_runs), its_runs.sampling))
             residuals = some.Y - choice.fitted.predict(some.X)
             missed[own] = missed_effects(some.X, residuals, shares, count)
-            labelled = (np.searchsorted(own, each) for each in table.labelled if each[0] in own)
-            scores += [_accuracy(*choice.held_out, columns) for columns in labelled]
-        pooled, numeric = explained.copy(), np.ones(len(explained), dtype=bool)
+        pooled, counts = explained.copy(), np.ones(len(explained))
         for columns in table.labelled:  # the classes of one output are judged together
-            pooled[columns], numeric[columns] = explained[columns].mean(), False
+            pooled[columns], counts[columns] = explained[columns].mean(), 1 / len(columns)
         missed[~has_learned(pooled, n_held_out)] = 1
         missed = np.maximum(report_missed(missed, pooled, names), guessed)
         fitted = parts[0] if len(parts) == 1 else Separate(parts, members)
         model = _regressor_for(fitted, distributions)
         model._adopt(fitted, by_part[0], flat=len(explained) == 1)
         model._has_dates = any(c.time_type is not None for c in table.sample.table.recoded.values())
-        score = float(np.mean([*scores, *explained[numeric]]))
+        score = float(np.average(explained, weights=counts))
         return cls(model, fitted, explained, score, max(map(len, by_part)), missed)
 
     @property
@@ -202,12 +200,3 @@ def _regressor_for(fitted: Fitted, distributions: Any) -> Any:
     if isinstance(fitted, Chaos):
         return PolynomialChaos(distributions)
     return GradientBoosting() if isinstance(fitted, Trees) else SeparateSurrogates()
-
-
-def _accuracy(Y: Array, predicted: Array, weights: Array, indicators: Array) -> float:
-    seen, chances = (_with_complement(part[:, indicators]) for part in (Y, predicted))
-    return np.average(seen.argmax(axis=1) == chances.argmax(axis=1), weights=weights)
-
-
-def _with_complement(by_class: Array) -> Array:
-    return np.c_[1 - by_class, by_class] if by_class.shape[1] == 1 else by_class

@@ -22,6 +22,7 @@ from ...core import (
     check_flag,
     check_integer,
     fill_docstring,
+    is_ignored,
     working_bytes,
 )
 from ...surrogates import (
@@ -53,8 +54,8 @@ class PolynomialSobol(JointMeasure):
 
     The inputs should be jointly normal, as `Nataf` makes them: use
     `make_pipeline(Nataf(), PolynomialSobol())`. The indices cover only what the polynomial can
-    represent, and their intervals allow for the rest unless it looks like noise. All are corrected
-    for what the terms fit by chance.
+    represent, and their upper limits allow for all the rest. They are corrected for what the terms
+    fit by chance.
 
     Parameters
     ----------
@@ -208,7 +209,7 @@ class PolynomialSobol(JointMeasure):
     def _diagnose(
         self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
     ) -> Estimates:
-        """What is unexplained may be the effect of any input, unless it looks like noise."""
+        """What is unexplained may be the effect of any input, even if it looks like noise."""
         explained = 1 - estimates.indices["unexplained"]
         missed, loose = np.zeros_like(explained), np.flatnonzero(explained < CLOSE_FIT)
         y, unexplained = outputs.to_matrix(), most_unexplained(explained, len(X))
@@ -217,7 +218,14 @@ class PolynomialSobol(JointMeasure):
             is_noise = self._leaves_only_noise(*self._complete(X, y[:, own], sampling))
             missed[own] = np.where(is_noise, 0, unexplained[own])
         missed = report_missed(missed, explained, outputs.names)
-        return with_missed(estimates, missed, self._index_ranges())
+        estimates = with_missed(estimates, missed, self._index_ranges())
+        if is_ignored("poor_fit"):
+            return estimates
+        margins = dict(estimates.margins or {})
+        for name in ("importances", *_SHARES):
+            below, above = margins.get(name, np.zeros((2, *estimates.indices[name].shape)))
+            margins[name] = np.stack([below, np.maximum(above, unexplained[:, None])])
+        return replace(estimates, margins=margins)
 
     def _leaves_only_noise(self, X: Array, y: Array, sampling: Sampling) -> Array:
         """A missed curve shows in the residuals' mean, and an interaction in their size."""

@@ -157,10 +157,14 @@ class PolynomialFit:
         return self.full.quadratic(self._covariance(change), terms, terms)
 
     def first_order(self, own: Array) -> Array:
-        """Eq. 32. The full model's own terms bound it from below, without degrees of freedom."""
+        """Eq. 32, between the R² that is corrected for random rows and the plain one of a grid.
+
+        The full model's own terms place it there. Their correction is wild if they are collinear.
+        """
         alone = self._alone(own)
-        bound = self._lost_with(self.full, self._term_covariance, alone)
-        return np.maximum(self._explained(self._fit(self._terms[:, alone])), bound)
+        fit = self._fit(self._terms[:, alone])
+        bound = np.minimum(self._lost_with(self.full, self._term_covariance, alone), fit.r2)
+        return np.maximum(self._explained(fit), bound)
 
     def total_order(self, own: Array) -> Array:
         """Eq. 33."""

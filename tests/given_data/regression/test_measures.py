@@ -6,9 +6,17 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.datasets import load_diabetes
 from sklearn.pipeline import make_pipeline
 
-from sensest import Bootstrap, LinearSensitivity, Nataf, PolynomialSobol, SensitivityWarning
+from sensest import (
+    Bootstrap,
+    LinearSensitivity,
+    Nataf,
+    PolynomialSobol,
+    SensitivityWarning,
+    datasets,
+)
 from sensest.given_data.regression import _polynomial_fit
 
 
@@ -175,3 +183,26 @@ def test_two_levels_are_signed_by_their_declared_order(order):
     ):
         assert LinearSensitivity().fit(X, y).coefficients_ == pytest.approx([sign])
         assert LinearSensitivity().fit(y[:, None], X).coefficients_ == pytest.approx([sign])
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_nearly_collinear_inputs_keep_their_first_order_and_names(library):
+    X, y = load_diabetes(return_X_y=True, as_frame=True)
+    frame = library.DataFrame(X.to_dict("list"))
+    fitted = make_pipeline(Nataf(), PolynomialSobol()).fit(frame, y)[-1]
+    assert list(fitted.summary()["feature"]) == list(X)
+    assert_allclose(fitted.first_order_[4:6], X[["s1", "s2"]].corrwith(y) ** 2, atol=0.01)
+
+
+def test_scores_keep_the_labels_of_their_rows():
+    X = pd.DataFrame(correlated(50, 0.5), columns=list("abc"), index=range(100, 50, -1))
+    assert Nataf().fit_transform(X).index.equals(X.index)
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@pytest.mark.parametrize("n_rows", [100, 1000])
+def test_upper_limits_allow_for_what_the_polynomial_cannot_follow(n_rows):
+    X, y = datasets.ishigami().sample(n_rows, random_state=0)
+    pipeline = make_pipeline(Nataf(), PolynomialSobol())
+    result = Bootstrap(pipeline, n_resamples=20, random_state=0).fit(X, y)
+    assert (result.intervals_["total_order_"].high[:3] > [0.558, 0.442, 0.244]).all()
