@@ -22,6 +22,10 @@ _MANY_ROWS, _MOST_HELD_OUT = 4000, 4096
 # Judgements: with fewer rows a polynomial leaves trees nothing to learn from, and a smaller share
 # of the variance is not worth the loss of exact indices.
 _FEWEST_FOR_BOTH, _LEAST_GAIN = 500, 0.003
+# Judgements: more rows are held out while R² has a larger standard error, up to so many.
+_PRECISE, _ENOUGH_ROWS = 0.02, 2000
+# Judgements: shallow trees beat no fit that explains more than this, and none of fewer rows.
+_NOISY, _FEWEST_FOR_SHALLOW = 0.8, 200
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ def choose_surrogate(runs: TrainingRuns) -> Choice:
         if explained_shares(*left_out).min() > _EXCELLENT:
             return Choice(chaos, left_out)
     tested: list[int] = []
-    predictions = []
+    predictions, is_noisy = [], False
     for fold in folds(len(runs), runs.sampling, _FOLDS, seed=0):
         rows = fold[:: -(-len(fold) // _MOST_HELD_OUT)]
         seen, X = runs.take(others(len(runs), rows if independent else fold)), runs.X[rows]
@@ -53,21 +57,43 @@ def choose_surrogate(runs: TrainingRuns) -> Choice:
             start, by_chaos = chaos, runs.left_out(chaos, rows)[1]
         else:
             by_chaos = (start := chaos.refitted(seen.X, seen.Y, seen.weights)).predict(X)
-        found = [by_chaos, Trees.fit(seen).predict(X)]
+        found = {"chaos": by_chaos, "trees": Trees.fit(seen).predict(X)}
         if len(runs) >= _FEWEST_FOR_BOTH:
-            found.append(Trees.fit(seen, start).predict(X) + (by_chaos - start.predict(X)))
-        predictions.append(found)
+            found["both"] = Trees.fit(seen, start).predict(X) + (by_chaos - start.predict(X))
+        if not tested:
+            truth, weights = runs.Y[rows], runs.weights[rows]
+            shares = [explained_shares(truth, each, weights).mean() for each in found.values()]
+            is_noisy = len(runs) >= _FEWEST_FOR_SHALLOW and max(shares) < _NOISY
+        if is_noisy:
+            found["shallow"] = Trees.fit(seen, shallow=True).predict(X)
+            found["mean"] = (found["shallow"] + by_chaos) / 2
+        predictions.append(list(found.values()))
         tested += rows.tolist()
         held_out = [(runs.Y[tested], each, runs.weights[tested]) for each in np.hstack(predictions)]
-        explained = max(explained_shares(*each).mean() for each in held_out)
-        is_clear = has_learned(explained, len(tested) / runs.sampling.worst_inflation)
-        if len(tested) >= (_HELD_OUT_ROWS if is_clear else DECISIVE_ROWS):
+        errors = np.array([squared_errors(*each).mean(axis=1) for each in held_out])
+        best = int(errors.sum(axis=1).argmin())
+        if _is_settled(errors[best], runs.sampling.worst_inflation):
             break
-    errors = np.array([squared_errors(*each).mean(axis=1) for each in held_out])
-    gains = errors[0] - errors[best := int(errors.sum(axis=1).argmin())]
-    if gains.sum() > max(gains.std() * np.sqrt(len(gains)), _LEAST_GAIN):
-        return Choice(Trees.fit(runs, chaos if best == 2 else None), held_out[best])
+    gains, kind = errors[0] - errors[best], list(found)[best]
+    # Chances level off at 0 and 1, so for noisy classes a polynomial has no special claim.
+    doubt = 0 if is_noisy and np.isin(runs.Y, (0, 1)).all() else _standard_error(gains)
+    if gains.sum() > max(doubt, _LEAST_GAIN):
+        polynomial = chaos if kind in ("both", "mean") else None
+        return Choice(Trees.fit(runs, polynomial, kind in ("shallow", "mean")), held_out[best])
     return Choice(chaos, held_out[0])
+
+
+def _standard_error(terms: Array) -> float:
+    """Of their sum."""
+    return float(terms.std() * np.sqrt(len(terms)))
+
+
+def _is_settled(errors: Array, inflation: float) -> bool:
+    """Whether enough rows were held out, given each one's part in what is unexplained."""
+    is_clear = has_learned(1 - errors.sum(), len(errors) / inflation)
+    if len(errors) < (_HELD_OUT_ROWS if is_clear else DECISIVE_ROWS):
+        return False
+    return not is_clear or len(errors) >= _ENOUGH_ROWS or _standard_error(errors) <= _PRECISE
 
 
 def fit_like(fitted: Fitted, runs: TrainingRuns, *, same_codes: bool) -> Fitted:
@@ -83,4 +109,7 @@ def _refitted(fitted: Chaos | Trees, runs: TrainingRuns, same_codes: bool) -> Ch
     chaos = fitted if isinstance(fitted, Chaos) else fitted.start
     if chaos is not None:
         chaos = chaos.refitted(runs.X, runs.Y, runs.weights) if same_codes else fit_chaos(runs)
-    return chaos if isinstance(fitted, Chaos) and chaos else Trees.fit(runs, chaos)
+    if isinstance(fitted, Trees):
+        return Trees.fit(runs, chaos, fitted.shallow)
+    assert chaos is not None
+    return chaos

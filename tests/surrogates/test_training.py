@@ -6,6 +6,7 @@ import sklearn
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.linear_model import LinearRegression, Ridge
@@ -101,3 +102,18 @@ def test_weights_that_cannot_reach_the_estimator_are_refused():
     for model in (KNeighborsRegressor(), GridSearchCV(KNeighborsRegressor(), {"p": [1]})):
         with pytest.raises(RefusalError, match="unused_weights"):
             weighted_totals(model)
+
+
+def test_noisy_classes_get_as_good_a_fit_as_shallow_boosting_and_one_score():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.integers(2, size=5000), rng.integers(3, size=5000), rng.lognormal(size=(5000, 3))]
+    chance = np.where(X[:, 0] == 1, 0.95 - 0.5 * (X[:, 1] == 2), 0.1 + 0.7 * (X[:, 2] < 0.35))
+    y = 1 * (rng.random(5000) < chance)
+    numbers, words = (
+        s.Sobol(distributions="independent", n_base=64, random_state=0).fit(X[:900], labels[:900])
+        for labels in (y, np.array(["died", "lived"])[y])
+    )
+    boosting = HistGradientBoostingRegressor(max_depth=3, learning_rate=0.05).fit(X[:900], y[:900])
+    explained = numbers.model_.score(X[900:], y[900:])
+    assert explained > boosting.score(X[900:], y[900:]) - 0.02
+    assert words.model_score_ == numbers.model_score_ == pytest.approx(explained, abs=0.05)
