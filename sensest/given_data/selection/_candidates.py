@@ -21,6 +21,9 @@ from ...core import (
 # Judgements: these degrees follow a bend or a wave and a half, and each further one dilutes the
 # test. A level needs a few rows to have a mean.
 _DEGREE, _MOST_LEVELS, _FEWEST_IN_LEVEL = 4, 32, 3
+# Further levels are tested if they have so many rows. The others limit the work: the levels that
+# are tested, those that are fitted once a column is chosen, and the numbers that either may hold.
+_ROWS_IN_FURTHER_LEVEL, _MOST_TESTED, _MOST_FITTED, _MOST_CELLS = 10, 256, 2000, 3 * 10**7
 #: A judgement about time: all pairs of more columns take over 50 billion operations for 1,000 rows.
 MOST_PAIRED = 5000
 # The contrasts between a category's levels that enter products, while that limit leaves room.
@@ -36,14 +39,24 @@ NEAR_COPY = 0.15
 _MOST_TWINS = 64
 
 
+def _commonest(codes: Array, most: int) -> tuple[Array, Array]:
+    """Up to so many levels, and their counts."""
+    levels, counts = np.unique(codes, return_counts=True)
+    common = np.argsort(-counts, kind="stable")[
+        : np.clip(_MOST_CELLS // max(len(codes), 1), _MOST_LEVELS, most)
+    ]
+    return levels[common], counts[common]
+
+
 def _raw_features(x: Variable, keep_gaps: bool) -> Array:
     """One row each, the trend first."""
     missing, rows = x.missing(), []
     present = Variable(x.values[~missing]) if missing.any() else x
     if x.categorical:
-        levels, counts = np.unique(present.values, return_counts=True)
-        common = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
-        rows = list(present.values == levels[common[counts[common] >= _FEWEST_IN_LEVEL], None])
+        levels, counts = _commonest(present.values, _MOST_TESTED)
+        is_further = np.arange(len(levels)) >= _MOST_LEVELS
+        tested = counts >= np.where(is_further, _ROWS_IN_FURTHER_LEVEL, _FEWEST_IN_LEVEL)
+        rows = list(present.values == levels[tested, None])
     elif not present.is_constant:
         ranks, degree = present.midranks(), min(_DEGREE, len(present.run_edges) - 3)
         rows = [ndtri(ranks), *legvander(2 * ranks - 1, degree).T[1:]]
@@ -54,12 +67,19 @@ def _raw_features(x: Variable, keep_gaps: bool) -> Array:
 
 
 def orthonormal(features: Array, others: Array) -> Array:
-    """In their order, and orthogonal to the rows of `others`. Any that add nothing are dropped."""
+    """Orthogonal to the rows of `others`, the first in their order. Any that add nothing go."""
+    features, further = np.split(features, [2 * _MOST_LEVELS])
     kept, sizes = others, np.linalg.norm(features, axis=1)
     for feature, size in zip(features, sizes, strict=True):
         left = feature - (kept @ feature) @ kept
         if (norm := np.linalg.norm(left)) > 1e-3 * size:
             kept = np.vstack([kept, left / norm])
+    if len(further):  # One at a time, so many would take minutes.
+        left = further / np.linalg.norm(further, axis=1, keepdims=True).clip(min=1e-300)
+        left -= (left @ kept.T) @ kept
+        squares, axes = np.linalg.eigh(left @ left.T)
+        new = squares > 1e-6
+        kept = np.vstack([kept, (axes[:, new] / np.sqrt(squares[new])).T @ left])
     return kept[len(others) :]
 
 
@@ -121,6 +141,16 @@ class Candidates:
         scores = ndtri(Variable(x.values[present]).midranks())
         more[:, present] = scores**2 - np.mean(scores**2), standardize(x.values[present])[0]
         return np.vstack([self[column], more * self.roots])
+
+    def all_levels(self, column: int) -> Array:
+        """For a category of many levels, their indicators, unless they are more like ids."""
+        x = self._table.part([column]).variables()[0]
+        levels = np.empty(0)
+        if x.categorical:
+            levels = _commonest(x.values[~x.missing()], _MOST_FITTED)[0]
+        if not _MOST_LEVELS < len(levels) <= x.size / 2:
+            levels = levels[:0]
+        return (x.values == levels[:, None]) * self.roots
 
     def factors(self, columns: Array) -> tuple[Array, Array]:
         """What enters products, with variance 1 and no weights in it, and the column of each.

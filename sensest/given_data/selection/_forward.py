@@ -11,21 +11,25 @@ from ...core import (
     Capabilities,
     Estimates,
     GivenDataMeasure,
+    Outputs,
     Sample,
     Workers,
     check_between,
     check_flag,
     check_integer,
     check_memory,
+    column_numbers,
     fill_docstring,
     single_threaded_blas,
     warn,
 )
 from ._candidates import MOST_PAIRED, WIDTH
-from ._search import Search
+from ._search import Search, Step
 
 # The importance of a column that was chosen only to reach `min_features`, and added nothing.
 _TINY = np.finfo(float).tiny
+# A judgement about time: each step fits every class, and more of them are most likely ids.
+_MOST_CLASSES = 500
 
 
 @fill_docstring()
@@ -47,6 +51,8 @@ class ForwardSelection(GivenDataMeasure):
         Stop at so many columns, or at that share of them. A new pair needs room for two.
     min_features : int, default=0
         Go on to so many, significant or not, while any column that varies is left.
+    keep : list of names or numbers, or mask, optional
+        Columns that always stay. They are taken first, in this order, and count in both limits.
     categorical_features : "from_dtype", or list of names or numbers, or mask
     target_type : {"auto", "categorical", "numeric"}, default="auto"
         "auto" reads text, booleans and categorical dtypes as classes, and so does a y of two
@@ -92,6 +98,7 @@ class ForwardSelection(GivenDataMeasure):
         interactions: bool = True,
         max_features: float | None = None,
         min_features: int = 0,
+        keep: Any = None,
         categorical_features: Any = "from_dtype",
         target_type: str = "auto",
         nan_policy: str = "keep",
@@ -103,6 +110,7 @@ class ForwardSelection(GivenDataMeasure):
         self.interactions = interactions
         self.max_features = max_features
         self.min_features = min_features
+        self.keep = keep
         self.categorical_features = categorical_features
         self.target_type = target_type
         self.nan_policy = nan_policy
@@ -142,10 +150,20 @@ class ForwardSelection(GivenDataMeasure):
                 "set min_features.",
             )
 
+    def _kept_columns(self, sample: Sample) -> list[int]:
+        if self.keep is None:
+            return []
+        table = sample.table
+        kept = list(dict.fromkeys(column_numbers(self.keep, table.names, table.n_columns, "keep")))
+        if len(kept) > self._most_features() and self.max_features is not None:
+            raise ValueError(f"keep has {len(kept)} columns, more than max_features. Raise that.")
+        return kept
+
     @single_threaded_blas()
     def _fit(self, sample: Sample) -> None:
         sample, (n, k) = self._complete(sample), sample.table.shape
-        most = self._most_features()
+        most, kept = self._most_features(), self._kept_columns(sample)
+        _check_classes(sample.outputs)
         if self.min_features > most and self.max_features is not None:
             raise ValueError(f"min_features={self.min_features} is above max_features. Lower it.")
         remedy = "Use fewer rows, or screen the columns with PermutationTest first."
@@ -156,6 +174,8 @@ class ForwardSelection(GivenDataMeasure):
         deviations = self._deviations(sample.outputs.variables)
         workers = Workers(self.n_jobs, self.verbose, "Pairs")
         search = Search(sample, self.output_weights(deviations), self.nan_policy == "keep", workers)
+        for j in kept:
+            search.take(Step((j,), -np.inf))
         for number in range(1, k * k + 1):
             level, room = np.log(min(self.alpha * number, 1)), most - len(search.order)
             step = column = search.best_column() if room else None
@@ -189,6 +209,15 @@ class ForwardSelection(GivenDataMeasure):
         if self.interactions and self.n_features_in_ > MOST_PAIRED:
             notes.append(_limit_note())
         return notes
+
+
+def _check_classes(outputs: Outputs) -> None:
+    for j, y in enumerate(outputs.variables):
+        if y.categorical and (count := len(np.unique(y.values))) > _MOST_CLASSES:
+            raise ValueError(
+                f"{outputs.label(j)} has {count:,} classes, and the limit is {_MOST_CLASSES}. "
+                'Merge rare classes, or pass target_type="numeric" if it is a quantity.'
+            )
 
 
 def _limit_note() -> str:

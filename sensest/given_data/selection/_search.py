@@ -214,16 +214,32 @@ class Search:
             test(owners, places, len(columns) * (len(columns) - 1) / 2, _PAIRS)
         return min(steps, key=lambda step: step.log_pvalue, default=None)
 
+    def _add(self, features: Array) -> Array:
+        """Count these among the chosen, and give the orthonormal rows that are new."""
+        rows = orthonormal(features, self._chosen)
+        self._chosen = np.vstack([self._chosen, rows])
+        self._candidates.discount(rows)
+        return rows
+
+    def _add_beyond_chance(self, features: Array) -> Array:
+        """The gain from so many features that it matters what they would fit of pure noise."""
+        rows = self._add(features)
+        left = np.array([np.sum(self._left(each) ** 2) for each in self._targets]) / self._variances
+        degrees = max(len(self._roots) - len(self._chosen), 1)
+        return (self._gain(rows) - left * len(rows) / degrees).clip(min=0)
+
     def take(self, step: Step) -> None:
         new = [j for j in step.columns if j not in self.order]
-        parts = [([j], self._candidates.in_full(j)) for j in new]
+        for j in new:
+            if len(levels := self._candidates.all_levels(j)):
+                self.gains[:, j] += self._add_beyond_chance(
+                    np.vstack([self._candidates[j], levels])
+                )
+            else:
+                self.gains[:, j] += self._gain(self._add(self._candidates.in_full(j)))
         if len(step.columns) == 2:
-            parts.append((list(step.columns), self._products(step.columns)))
+            rows = self._add(self._products(step.columns))
+            self.gains[:, list(step.columns)] += self._gain(rows)[:, None] / 2
             self.pairs.append((step.columns[0], step.columns[1]))
-        for owners, features in parts:
-            rows = orthonormal(features, self._chosen)
-            self.gains[:, owners] += self._gain(rows)[:, None] / len(owners)
-            self._chosen = np.vstack([self._chosen, rows])
-            self._candidates.discount(rows)
         self.order += new
         self._residuals = self._find_residuals()

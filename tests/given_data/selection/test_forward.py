@@ -198,3 +198,30 @@ def test_nothing_is_added_once_the_classes_are_told_apart():
     X[:, :6] += 8 * np.eye(6)[labels]
     X[:, 6:] += X[:, :6] @ normals(6, 34, 1)[0] / 8
     assert len(chosen(X, labels, target_type="categorical")) <= 7
+
+
+def test_kept_columns_come_first_and_stand_in_for_their_copies():
+    x, z, idle, noise = np.random.default_rng(0).normal(size=(4, 500))
+    X = pd.DataFrame({"x": x, "z": z, "copy": x + noise / 20, "idle": idle, "flat": 1.0})
+    selection = ForwardSelection(keep=["idle", "copy", "flat"]).fit(X, 2 * x + z)
+    assert selection.order_.tolist() == [3, 2, 4, 1]
+    assert selection.get_support().tolist() == [False, True, True, True, True]
+    with pytest.raises(ValueError, match="keep has 2"):
+        ForwardSelection(keep=[0, 1], max_features=1).fit(X, z)
+
+
+@pytest.mark.parametrize(("n_rows", "n_levels"), [(400, 100), (3000, 100), (3000, 400)])
+def test_a_category_of_many_levels_gets_its_whole_share(n_rows, n_levels):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(n_levels, size=n_rows)
+    effect = rng.normal(size=n_levels)[codes]
+    y = effect / effect.std() + rng.normal(size=n_rows) / 7
+    X = np.c_[codes, rng.random(n_rows)]
+    selection = ForwardSelection(categorical_features=[0]).fit(X, y)
+    assert selection.importances_ == pytest.approx([0.98, 0], abs=0.006)
+
+
+def test_thousands_of_classes_are_refused():
+    labels = np.array([f"c{code}" for code in np.arange(40_000) % 2000])
+    with pytest.raises(ValueError, match="2,000 classes"):
+        ForwardSelection().fit(np.random.default_rng(0).random((40_000, 2)), labels)
