@@ -132,6 +132,8 @@ def _take(values: Array, rows: Array) -> Array:
     """A row of -1 is a gap."""
     if len(rows) == len(values) and (rows == np.arange(len(rows))).all():
         return values
+    if values.dtype.kind in "Mm":
+        return np.where(rows < 0, np.array("NaT", dtype=values.dtype), values[rows])
     return np.where(rows < 0, np.nan if values.dtype.kind in "iuf" else None, values[rows])  # type: ignore[arg-type]
 
 

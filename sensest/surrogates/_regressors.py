@@ -70,7 +70,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def _encoded(self, X: Any) -> Array:
         check_is_fitted(self)
-        table = read_any_table(X) if self._has_dates else read_table(X)
+        table = read_any_table(X) if self._has_dates else read_table(X, takes_dates=True)
         check_same_columns(table, self._joint.names, self.n_features_in_, type(self).__name__)
         if whole := [j for j, m in enumerate(self._joint.marginals) if m.gap_value is None]:
             check_inputs_finite(table.part(whole), "raise", _NO_GAPS)
@@ -88,7 +88,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
 class GradientBoosting(_Regressor):
     """Boosted trees for each output, as `model="auto"` trains them. It takes text columns.
 
-    There, the trees may start from a `PolynomialChaos` and fit what it leaves.
+    There, the trees may start from a `PolynomialChaos` and fit what it leaves, or be averaged
+    with one.
 
     Examples
     --------

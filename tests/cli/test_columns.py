@@ -191,3 +191,14 @@ def test_a_design_with_results_in_upper_case_and_a_failed_run(analyze):
     runs[::-1].rename(columns=str.upper).to_csv("y.csv", index=False)
     table, _ = analyze("x.csv --inputs inputs.toml --results y.csv --method sobol")
     assert list(table["importance"]) == pytest.approx([0.9, 0.1], abs=0.02)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_dates_are_inputs(analyze, suffix):
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(SHUFFLED, "D")
+    frame = pd.DataFrame({"day": days, "a": A, "y": SHUFFLED / 10 + NOISE})
+    write = {"csv": frame.to_csv, "xlsx": frame.to_excel, "parquet": frame.to_parquet}[suffix]
+    write(f"runs.{suffix}", index=False)
+    frame.assign(day=SHUFFLED / 7).to_csv("numbers.csv", index=False)
+    found, wanted = (analyze(f"{name} --target y")[0] for name in (f"runs.{suffix}", "numbers.csv"))
+    pd.testing.assert_series_equal(found["importance"], wanted["importance"])

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -72,17 +72,24 @@ class Source:
         read = array_column if isinstance(raw, np.ndarray) else _series_column
         return read(raw, what, categorical)
 
-    def any_column(self, number: int) -> Column:
-        """With dates as numbers, and as categories whatever else is no number."""
+    def times(self, number: int) -> Column | None:
+        """A column of dates, times of day or durations as numbers. None for any other."""
         raw = self.raw(number)
         if getattr(raw.dtype, "time_zone", None):
             raw = raw.dt.replace_time_zone(None)  # the local time is the one that its reader knows
-        if (
-            times := _as_times(raw if isinstance(raw, np.ndarray) else series_values(raw))
-        ) is not None:
-            return Column(
-                np.where(np.isnat(times), np.nan, times.view(np.int64)), None, times.dtype
-            )
+        if not isinstance(raw, np.ndarray):
+            if raw.dtype.is_numeric() or raw.dtype == nw.String:
+                return None
+            raw = series_values(raw)
+        if (times := _as_times(raw)) is None:
+            return None
+        return Column(np.where(np.isnat(times), np.nan, times.view(np.int64)), None, times.dtype)
+
+    def any_column(self, number: int) -> Column:
+        """With dates as numbers, and as categories whatever else is no number."""
+        raw = self.raw(number)
+        if (times := self.times(number)) is not None:
+            return times
         with suppress(TypeError, ValueError):
             return self.column(number, "X", None)
         values = raw if isinstance(raw, np.ndarray) else series_values(raw)
@@ -96,11 +103,22 @@ def _as_times(values: Array) -> Array | None:
     if values.dtype.kind in "Mm":
         return values.astype(f"{values.dtype.kind}8[us]")
     first = next((v for v in values if not is_gap(v)), None) if values.dtype == object else None
-    if isinstance(first, date | timedelta) and getattr(first, "tzinfo", None) is None:
+    if isinstance(first, _DATE):
         with suppress(TypeError, ValueError):
-            kind = "M" if isinstance(first, date) else "m"
-            return np.array([None if is_gap(v) else v for v in values], dtype=f"{kind}8[us]")
+            kind = "M" if isinstance(first, date | np.datetime64) else "m"
+            return np.array(list(map(_for_numpy, values)), dtype=f"{kind}8[us]")
     return None
+
+
+def _for_numpy(value: Any) -> Any:
+    """It has no time zones, and no times of day."""
+    if is_gap(value):
+        return None
+    if not isinstance(value, _DATE):
+        raise TypeError(f"{value!r} is no date.")
+    if isinstance(value, time):
+        return datetime.combine(date.min, value, tzinfo=None) - datetime.min
+    return value.replace(tzinfo=None) if isinstance(value, datetime) else value
 
 
 def select_columns(X: Any, kept: Array, library: str | None) -> Any:
@@ -159,7 +177,7 @@ def array_column(values: Array, what: str, categorical: bool | None) -> Column:
 
 def _date_error(what: str) -> TypeError:
     return TypeError(
-        f"{what} holds dates or times, which have no single meaning as a factor. Drop the "
+        f"{what} holds dates or times, which cannot be used here. Drop the "
         "column, or convert it to a number such as days since the start."
     )
 

@@ -140,7 +140,7 @@ def read_sample(
     takes_sparse: bool = False,
 ) -> Sample:
     """Read them all, and refuse them unless their rows belong together."""
-    table = read_table(X, categorical_features, takes_sparse=takes_sparse)
+    table = read_table(X, categorical_features, takes_sparse=takes_sparse, takes_dates=True)
     outputs = read_outputs(y, target_type)
     check_pairing(X, y, table, outputs)
     labelled = y if row_index(X) is None else X

@@ -259,7 +259,11 @@ def _sparse_table(X: Any) -> Table:
 
 
 def read_table(
-    X: Any, categorical_features: Any = "from_dtype", *, takes_sparse: bool = False
+    X: Any,
+    categorical_features: Any = "from_dtype",
+    *,
+    takes_sparse: bool = False,
+    takes_dates: bool = False,
 ) -> Table:
     """View X as a table. Text, boolean and categorical columns are always categorical."""
     if sparse.issparse(X) and takes_sparse:
@@ -283,6 +287,8 @@ def read_table(
         return replace(source, recoded={**source.recoded, **added})
 
     def read(j: int) -> Column:
+        if takes_dates and (times := source.times(j)) is not None:
+            return _dates_as_levels(times) if j in declared else times
         return source.column(
             j, f"Column {j if names is None else names[j]!r} of X", True if j in declared else None
         )
@@ -290,8 +296,15 @@ def read_table(
     if source.numbers is not None:
         return Table(source.numbers, n_rows, n_columns, names, {j: read(j) for j in declared})
     columns = [read(j) for j in range(n_columns)]
-    recoded = {j: column for j, column in enumerate(columns) if column.levels is not None}
+    recoded = {
+        j: c for j, c in enumerate(columns) if c.levels is not None or c.time_type is not None
+    }
     return Table([column.values for column in columns], n_rows, n_columns, names, recoded)
+
+
+def _dates_as_levels(times: Column) -> Column:
+    coded = array_column(times.values, "X", True)
+    return replace(coded, levels=np.asarray(coded.levels).astype(np.int64).astype(times.time_type))
 
 
 def count_table_rows(X: Any) -> int:

@@ -14,6 +14,7 @@ import numpy as np
 from ...core import Array, first_few
 from ._binary import UNREADABLE
 from ._cells import Cells
+from ._dates import UnclearDateError, read_dates
 from ._names import clean_text, matching
 from ._numbers import DATE, GAP, Quantity, decimal_marks, is_gap, is_number, parse_number
 
@@ -141,7 +142,7 @@ class Sheet:
         return ValueError(f"Column {name!r} of {self.path} has {shown!r} on line {line}, {problem}")
 
     def column(self, name: str, *, categorical: bool = False, is_input: bool = False) -> Array:
-        """Numbers with NaN for gaps, or else text with None for gaps."""
+        """Numbers with NaN for gaps, an input's dates with NaT, or else text with None."""
         for word in self.columns[name].words:
             if word.startswith(UNREADABLE):
                 raise self._error(name, word, "")
@@ -152,8 +153,21 @@ class Sheet:
             return values
         if self._holds_levels(name, values, parsed, is_input):
             return self._levels(name, is_input)
+        if is_input and np.isnan(values).all() and any(map(DATE.fullmatch, parsed)):
+            return self._dates(name, list(parsed))
         self._check_numbers(name, values, parsed)
         return values
+
+    def _dates(self, name: str, filled: list[str]) -> Array:
+        try:
+            dates = read_dates(filled)
+        except UnclearDateError as error:
+            word, problem = error.args
+            remedy = f"Write dates as 2024-01-31, or pass --exclude or --categorical {name!r}."
+            raise self._error(name, word, f"{problem}. {remedy}") from None
+        (words, codes), places = self.coded(name), {word: j for j, word in enumerate(filled)}
+        dates = np.append(dates, np.array(["NaT"], dtype=dates.dtype))
+        return dates[[places.get(word, -1) for word in words]][codes]
 
     def _holds_levels(
         self, name: str, values: Array, parsed: dict[str, Quantity | None], is_input: bool
