@@ -34,6 +34,7 @@ from .inference import (
 )
 from .inspection import (
     EffectCurve,
+    EffectSurface,
     FixingCurve,
     PermutationSobol,
     accumulated_effects,
@@ -58,6 +59,7 @@ __all__ = [
     "Delta",
     "DistanceCorrelation",
     "EffectCurve",
+    "EffectSurface",
     "FailedRunsError",
     "Finding",
     "FixingCurve",

@@ -31,6 +31,10 @@ def _as_text(values: Array, grid: Array) -> list[str]:
     return [f"{value:.15g}" if abs(value) < 1e7 or extra > 2 else f"{value:g}" for value in rounded]
 
 
+def grid_labels(grid: Array) -> list[str]:
+    return list(map(str, grid)) if grid.dtype == object else _as_text(grid, grid)
+
+
 def round_ticks(low: float, high: float, count: int) -> tuple[Array, list[str]]:
     """About so many round numbers between these two, and their labels."""
     rough = (high - low) / count or 1

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core import Array, bad_option, import_extra, output_number
-from ..inspection import EffectCurve, accumulated_effects, main_effects
+from ..inspection import EffectCurve, EffectSurface, accumulated_effects, grid_labels, main_effects
 from ._common import Display, leaders, shorten
 
 # Layout: panels in a row, outputs in a panel, and categories whose labels fit side by side.
@@ -20,8 +20,8 @@ class EffectDisplay(Display):
 
     Parameters
     ----------
-    curves : EffectCurve, or a dict of them
-        From `main_effects` or `accumulated_effects`.
+    curves : EffectCurve or EffectSurface, or a dict of them
+        From `main_effects` or `accumulated_effects`. A surface is a map of one output.
     output : int or str, optional
         By default up to ten outputs or classes, each in its colour.
     scatter : bool, default=False
@@ -43,7 +43,7 @@ class EffectDisplay(Display):
     2
     """
 
-    curves: Mapping[str, EffectCurve] | EffectCurve
+    curves: Mapping[Any, Any] | EffectCurve | EffectSurface
     output: int | str | None = None
     scatter: bool = False
     top: int | None = 9
@@ -81,7 +81,7 @@ class EffectDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, on one of a list of axes for each curve, or on a new figure."""
-        curves = [self.curves] if isinstance(self.curves, EffectCurve) else [*self.curves.values()]
+        curves = [*self.curves.values()] if isinstance(self.curves, Mapping) else [self.curves]
         names, count = curves[0].output_names, len(curves)
         outputs = list(range(min(len(names), _MOST_OUTPUTS)))
         if self.output is not None:
@@ -89,25 +89,32 @@ class EffectDisplay(Display):
         if self.top is not None and count > self.top:
             sizes = np.array([sum(map(curve.variance, outputs)) for curve in curves])
             curves = [curves[j] for j in leaders(sizes, self.top)]
-        self.axes_ = self._panels(ax, len(curves))
-        for panel, curve in zip(self.axes_, curves, strict=True):
-            artists = self._draw(self._open(panel), curve, outputs)
-        self.ax_, kind = self.axes_[0], curves[0].kind
+        has_maps = any(isinstance(curve, EffectSurface) for curve in curves)
+        self.axes_ = self._panels(ax, len(curves), sharey=not has_maps)
+        drawn: list[Any] = []
         subject = shorten(names[outputs])[0] if len(outputs) == 1 else "each output"
-        label = f"Mean of {subject}" if kind == "mean" else f"Effect on {subject}"
-        for panel in self.axes_[:: _COLUMNS if ax is None else 1]:
-            panel.set_ylabel(label, parse_math=False)
-        if len(outputs) > 1:
-            self.ax_ = self.axes_[min(len(curves), _COLUMNS) - 1]
+        for place, (panel, curve) in enumerate(zip(self.axes_, curves, strict=True)):
+            if isinstance(curve, EffectSurface):
+                _draw_map(self._open(panel), curve, outputs[0])
+                continue
+            artists = self._draw(self._open(panel), curve, outputs)
+            if has_maps and drawn and ax is None:
+                panel.sharey(drawn[0])
+            drawn.append(panel)
+            if has_maps or ax is not None or place % _COLUMNS == 0:
+                label = f"Mean of {subject}" if curve.kind == "mean" else f"Effect on {subject}"
+                panel.set_ylabel(label, parse_math=False)
+        if len(outputs) > 1 and drawn:
+            self.ax_ = drawn[min(len(drawn), _COLUMNS) - 1]
             self._legend(artists, names[outputs], outside=True)
-            self.ax_ = self.axes_[0]
+        self.ax_ = self.axes_[0]
         cuts = [f"top {len(curves)} of {count} inputs"] * (len(curves) < count)
         cuts += [f"first {len(outputs)} of {len(names)} outputs"] * (1 < len(outputs) < len(names))
         self.ax_.set_title(", ".join(cuts), fontsize="medium", loc="left")
         return self
 
     @staticmethod
-    def _panels(ax: Any, count: int) -> list[Any]:
+    def _panels(ax: Any, count: int, sharey: bool) -> list[Any]:
         if ax is not None:
             if len(given := list(np.ravel(ax))) < count:
                 raise bad_option("ax", ax, f"None, or one Axes for each of the {count} curves")
@@ -116,7 +123,7 @@ class EffectDisplay(Display):
         _, grid = import_extra("matplotlib.pyplot", "plot").subplots(
             *shape,
             figsize=(1.5 + 3 * shape[1], 0.4 + 2.6 * shape[0]),
-            sharey=True,
+            sharey=sharey,
             squeeze=False,
             layout="constrained",
         )
@@ -166,3 +173,22 @@ class EffectDisplay(Display):
                 places[joined], low[joined], high[joined], color="0.5", alpha=0.15, lw=0
             )
             ax.vlines(places[~joined], low[~joined], high[~joined], color="0.5", alpha=0.2, lw=9)
+
+
+def _draw_map(ax: Any, surface: EffectSurface, output: int) -> None:
+    """Each point of the grids gets a square of one size. It is grey where no row lies."""
+    mean = surface.of_output(output)[0]
+    limit = np.nanmax(np.abs(mean), initial=0) or 1
+    ax.set_facecolor("0.85")
+    ax.grid(False)
+    mesh = ax.pcolormesh(mean.T, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    label = f"Joint effect on {shorten(surface.output_names[[output]])[0]}"
+    ax.figure.colorbar(mesh, ax=ax).set_label(label, parse_math=False)
+    for axis, grid, name in zip((ax.xaxis, ax.yaxis), surface.grids, surface.features, strict=True):
+        shown = np.arange(len(grid))
+        if grid.dtype != object:
+            shown = np.unique(np.linspace(0, len(grid) - 1, 5).round().astype(int))
+        labels = shorten(np.array(grid_labels(grid))[shown])
+        slant = {"rotation": 40, "ha": "right"} if axis is ax.xaxis else {}
+        axis.set_ticks(shown + 0.5, labels, parse_math=False, fontsize="small", **slant)
+        axis.set_label_text(shorten([name])[0], parse_math=False)

@@ -44,6 +44,7 @@ CODES = frozenset(
         "noise",
         "rare_event",
         "rounding",
+        "tied_column",
         "unbounded_input",
         "wrong_distribution",
     }
