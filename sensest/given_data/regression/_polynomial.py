@@ -221,10 +221,11 @@ class PolynomialSobol(JointMeasure):
         estimates = with_missed(estimates, missed, self._index_ranges())
         if is_ignored("poor_fit"):
             return estimates
-        margins = dict(estimates.margins or {})
+        margins, varying = dict(estimates.margins or {}), Columns.of(X, None).varying
+        varying = varying[: X.shape[1]] | np.isnan(X).any(axis=0)
         for name in ("importances", *_SHARES):
             below, above = margins.get(name, np.zeros((2, *estimates.indices[name].shape)))
-            margins[name] = np.stack([below, np.maximum(above, unexplained[:, None])])
+            margins[name] = np.stack([below, np.maximum(above, np.outer(unexplained, varying))])
         return replace(estimates, margins=margins)
 
     def _leaves_only_noise(self, X: Array, y: Array, sampling: Sampling) -> Array:
