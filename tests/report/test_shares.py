@@ -121,6 +121,13 @@ def test_a_model_must_be_unfitted_and_suit_the_output():
         quick(X, NOISE, model=FrozenEstimator(LinearRegression().fit(X, NOISE)))
 
 
+def test_dates_are_inputs():
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta((365 * X["a"]).round(), "D")
+    report = quick(X.assign(a=days), X["a"] + X["b"])
+    assert_allclose(values(report, "shapley"), [0.5, 0.5, 0], atol=0.07)
+    assert re.search(r"rises from \S+ to \S+ as 'a' goes from 2024-01", said(report))
+
+
 def test_the_command_has_shapley_shares_and_noisy(tmp_path, capsys):
     X.assign(y=X["a"] + X["b"] + 0.08 * NOISE).to_csv(tmp_path / "runs.csv", index=False)
     command = ["analyze", str(tmp_path / "runs.csv"), "--target", "y", "--measure", "shapley"]
