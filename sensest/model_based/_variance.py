@@ -142,6 +142,8 @@ class VarianceMeasure(RealRowMeasure):
         results = ("distributions_", "model_", "model_score_", "output_model_score_")
         self.__dict__.update({k: v for k, v in vars(other).items() if k in shared + results})
         if self._regressions is not None:
+            if not is_automatic(self.model):  # An estimator's refits are run on the same rows.
+                self._runs = other._runs
             self._ask_regressions(other.output_names_)
         else:
             self._ask_again()

@@ -336,8 +336,6 @@ class TotalEffects:
         del options["second_order"]
         with collect_warnings():  # The fit of `sobol` has said it all.
             effects = ShapleyEffects(**options)._fit_like(sobol)
-            if not is_automatic(self.model) and sobol._regressions is not None:
-                effects._runs = sobol._runs  # The refits are tried on the same rows.
             return Bootstrap(FrozenEstimator(effects), **self.settings).fit()
 
     def _shares(self, numbers: list[int]) -> Iterator[tuple[str, Shares]]:

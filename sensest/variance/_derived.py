@@ -13,10 +13,12 @@ from ..core import Array
 from ._features import Features
 
 # Limits on the work.
-_MOST_COLUMNS, _MOST_ROWS, _STEPS = 40, 2000, 12
+_MOST_COLUMNS, _MOST_ROWS, _STEPS, _TRIED_ALONE = 40, 2000, 12, 4
 _DEGREE = 13
 # A predictor must reach this F statistic, which chance gives about once in ten thousand.
 _CLEAR = 15.0
+#: A column of which the others leave less is a function of them, but for rounding.
+EXACT = 1e-9
 # A column of which the others explain less has its own features, and needs no further ones.
 _LEAST_EXPLAINED = 0.5
 
@@ -33,6 +35,15 @@ class Prediction:
     @property
     def unexplained(self) -> float:
         return float(np.mean(self.residuals**2))
+
+    @property
+    def unexplained_in_bulk(self) -> float:
+        """The same as a share of the variance within the outer deciles, which no tail can carry."""
+        column = self.values + self.residuals
+        low, high = np.quantile(column, [0.1, 0.9])
+        if low == high:
+            return self.unexplained
+        return float(np.mean(self.residuals**2) / np.var(column.clip(low, high)))
 
 
 def _solve(A: Array, b: Array) -> Array:
@@ -82,13 +93,22 @@ def _predict(x: Array, Z: Array, owners: Array, column: int) -> Prediction | Non
     chosen = _clear_predictors(sloped, sloped @ direction + residuals)
     if not chosen:
         return None
-    Z = Z[:, chosen]
-    linear = x - Z @ _solve(Z, x)
-    curved = _single_index(Z, x, _solve(sloped[:, chosen], sloped @ direction + residuals))[2]
-    residuals = curved if curved @ curved < 0.9 * (linear @ linear) else linear
+    start = _solve(sloped[:, chosen], sloped @ direction + residuals)
+    residuals = _best_residuals(x, Z[:, chosen], start)
+    # Steps from a poor start can leave needless predictors, so the first few are tried alone.
+    for one in chosen[:_TRIED_ALONE] if len(chosen) > 1 else ():
+        alone = _best_residuals(x, Z[:, [one]], np.ones(1))
+        if np.mean(alone**2) <= np.mean(residuals**2) + EXACT:
+            chosen, residuals = [one], alone
     if np.mean(residuals**2) > 1 - _LEAST_EXPLAINED:
         return None
     return Prediction(column, np.unique(owners[chosen]), x - residuals, residuals)
+
+
+def _best_residuals(x: Array, Z: Array, start: Array) -> Array:
+    """Of a line in Z, or of a curve of it if that is clearly better."""
+    linear, curved = x - Z @ _solve(Z, x), _single_index(Z, x, start)[2]
+    return curved if curved @ curved < 0.9 * (linear @ linear) else linear
 
 
 def predict_columns(X: Array, categorical: Array, features: Features) -> list[Prediction]:

@@ -8,7 +8,7 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from ..core import Array, Sampling, spans
-from ._derived import Prediction, predict_columns
+from ._derived import EXACT, Prediction, predict_columns
 from ._features import column_features
 from ._terms import Terms, choose_terms
 
@@ -16,9 +16,7 @@ from ._terms import Terms, choose_terms
 _MOST_TERMS, _ROWS_A_TERM, _FEWEST_TERMS = 480, 4, 8
 # The penalty of a term of cost 0, in rows. It grows as exp(cost).
 _RIDGE = 0.3
-# A column of which the others leave less is a function of them, but for rounding.
-_EXACT = 1e-9
-# Where they leave less than this, the column's own terms hardly show what is left.
+# Where the others leave less of a column, its own terms hardly show what is left.
 _CLOSE = 0.25
 # Terms are chosen for so many principal components of the outputs.
 _MOST_COMPONENTS = 4
@@ -37,10 +35,10 @@ def _terms_for(
     needs, derived = list(np.eye(k, dtype=bool)), []
     for prediction in predictions:
         sources = np.isin(np.arange(k), prediction.sources)
-        if prediction.unexplained > _EXACT and len(prediction.sources) > 1:
+        if prediction.unexplained > EXACT and len(prediction.sources) > 1:
             derived.append(prediction.values)
             needs.append(sources)
-        if _EXACT < prediction.unexplained < _CLOSE:
+        if EXACT < prediction.unexplained < _CLOSE:
             derived.append(prediction.residuals)
             needs.append(sources | needs[prediction.column])
     if derived:
@@ -106,7 +104,7 @@ class LeastSquares:
             own[list(columns)] = step
         steps = own.copy()
         for prediction in self.predictions:
-            if prediction.unexplained <= _EXACT:
+            if prediction.unexplained <= EXACT:
                 j = prediction.column
                 steps[j] = min(own[j], own[prediction.sources].max())
         return np.where(self.terms.columns, steps, 0).max(axis=1)

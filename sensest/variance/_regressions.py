@@ -124,7 +124,9 @@ class SubsetRegressions:
         """The sets of columns in which one is a function of the others, or nearly so."""
         links = np.zeros((self.n_columns, self.n_columns), dtype=bool)
         for prediction in self.parts[0][1].predictions:
-            links[prediction.column, prediction.sources] = prediction.unexplained < _DETERMINED
+            links[prediction.column, prediction.sources] = (
+                prediction.unexplained_in_bulk < _DETERMINED
+            )
         sets = connected_components(links, directed=False)[1]
         return [np.flatnonzero(sets == s).tolist() for s in np.flatnonzero(np.bincount(sets) > 1)]
 

@@ -187,3 +187,10 @@ def test_few_rows_leave_no_column_out_in_silence():
     assert effects.value.min() > 0.02
     effects = regress(X, X.sum(axis=1)).shapley(singles(30))
     assert np.all(abs(effects.value - 1 / 30) < 3 * effects.error + effects.margin)
+
+
+def test_long_tails_put_no_stranger_among_columns_that_determine_each_other():
+    rng = np.random.default_rng(0)
+    X = np.exp(0.6 * rng.normal(size=(600, 1)) + 0.6 * rng.normal(size=(600, 30)))
+    X[:, 1] = (X[:, 0] - 2) ** 2
+    assert regress(X, X[:, 1] + X[:, 2]).determined == [[0, 1]]
