@@ -35,7 +35,7 @@ def _totals(case, seeds):
         "largest bias": float(np.abs(np.mean(errors, axis=0)).max()),
         "every total within 0.03": f"{np.mean(worst <= 0.03):.0%}",
         "covered": f"{np.mean(covered):.0%}",
-        "largest bias of the copula": float(np.abs(np.mean(copula, axis=0)).max()),
+        "largest bias of Sobol": float(np.abs(np.mean(copula, axis=0)).max()),
     }
 
 

@@ -40,7 +40,7 @@ from ..surrogates import (
     training_data,
     with_refits,
 )
-from ..variance import MOST_CHECKED_ROWS, Share, SubsetRegressions, undescribed_columns
+from ..variance import Share, SubsetRegressions, rows_to_check, undescribed_columns
 from ._base import ModelMeasure
 
 # Each new training of an estimator needs all regressions again.
@@ -74,7 +74,7 @@ class RealRowMeasure(ModelMeasure):
             or table.n_columns < 2
         ):
             return None
-        rows = np.sort(np.random.default_rng(0).permutation(table.n_rows)[:MOST_CHECKED_ROWS])
+        rows = rows_to_check(table)
         some, sampling = table.take_rows(rows), sampling.take(rows)
         with collect_warnings():
             joint = self._read_joint(some, sampling)

@@ -11,11 +11,20 @@ from ..distributions import FALSE_LINKS, Joint
 from ._derived import predict_columns
 from ._features import column_features
 
-#: More rows would show only departures too small to move a share.
-MOST_CHECKED_ROWS = 4096
+# More rows would show only departures too small to move a share.
+_MOST_ROWS = 4096
 _DEGREE, _MOST_COLUMNS, _MOST_LEVELS = 4, 256, 48
 # Columns are one cluster from a correlation of about 0.7.
 _CLUSTERED = 0.5
+
+
+def rows_to_check(table: Table) -> Array:
+    """Enough rows to show a dependence. Copies show none, unless rows can agree by chance."""
+    rows = np.sort(np.random.default_rng(0).permutation(table.n_rows)[:_MOST_ROWS])
+    X = np.nan_to_num(table.to_matrix(rows), nan=np.inf)
+    distinct = np.sort(np.unique(X, axis=0, return_index=True)[1])
+    are_copies = max(len(np.unique(x)) for x in X.T) == len(distinct) > _MOST_LEVELS
+    return rows[distinct] if are_copies else rows
 
 
 def _uniform(X: Array) -> Array:

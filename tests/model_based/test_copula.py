@@ -31,8 +31,8 @@ def test_flags_that_exclude_each_other_do_not_determine_a_third_column(seed):
 
 def test_pixels_with_many_zeros_keep_their_totals():
     X = load_digits().data
-    design = np.c_[np.delete(X, 27, axis=1), np.ones(len(X))]
-    left = np.var(X[:, 27] - design @ np.linalg.lstsq(design, X[:, 27])[0]) / X[:, 27].var()
+    others, model = np.delete(X, 27, axis=1), HistGradientBoostingRegressor(random_state=0)
+    left = 1 - model.fit(others[::2], X[::2, 27]).score(others[1::2], X[1::2, 27])
     sobol = Sobol(lambda X: X[:, 27], n_base=256, random_state=0).fit(X)
     assert sobol.total_order_[27] == pytest.approx(left, abs=0.1)
 

@@ -320,16 +320,12 @@ def test_a_design_that_could_not_be_read_back_warns():
     assert_allclose(fitted.first_order_, [1, 0.36], atol=0.08)
 
 
-def test_one_hot_columns_warn():
+def test_one_hot_columns_are_found():
     rng = np.random.default_rng(0)
     X = np.c_[rng.random((1000, 2)) < 0.3, np.eye(3)[rng.integers(3, size=1000)]]
-    study = Sobol(lambda X: X @ np.arange(X.shape[1]), n_base=64, random_state=0)
-    study.fit(X[:, :4])
-    with pytest.warns(
-        SensitivityWarning,
-    ) as caught:
-        study.fit(X)
-    assert caught[0].message.finding.columns == ("x2", "x3", "x4")
+    sobol = Sobol(lambda X: X @ np.arange(X.shape[1]), n_base=64, random_state=0).fit(X)
+    assert [finding.columns for finding in sobol.findings_] == [("x2", "x3", "x4")]
+    assert_allclose(sobol.total_order_[2:], 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

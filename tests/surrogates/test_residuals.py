@@ -112,13 +112,14 @@ def test_each_output_is_widened_by_itself():
     assert_array_equal([low[1], high[1]], [[0] * 3, [1] * 3])
 
 
-def test_a_copula_that_misdescribes_what_the_model_reads_leaves_the_intervals_open():
+def test_intervals_hold_where_a_copula_would_misdescribe_what_the_model_reads():
     x, z, noise = np.random.default_rng(0).normal(size=(3, 1000))
     X = np.c_[x, x**2 + 0.3 * noise, z]
-    with pytest.warns(s.SensitivityWarning):
-        misled, unmoved = [
-            s.Bootstrap(s.Sobol(model, random_state=0)).fit(X)
-            for model in (lambda X: X[:, 1] + X[:, 2], lambda X: X[:, 2])
-        ]
-    assert holds(misled, np.array([0, 0.09, 1]) / 3.09)
+    misled, unmoved = [
+        s.Bootstrap(s.Sobol(model, random_state=0), random_state=0).fit(X)
+        for model in (lambda X: X[:, 1] + X[:, 2], lambda X: X[:, 2])
+    ]
+    low, high = misled.intervals_["total_order_"]
+    assert np.all((low <= (truth := np.array([0, 0.09, 1]) / 3.09)) & (truth <= high))
+    assert np.all(high - low < 0.2)
     assert unmoved.confidence_interval_.low[2] > 0.9
