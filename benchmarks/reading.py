@@ -45,7 +45,8 @@ def run(quick):
         clean, dressed = Path(folder) / "clean.csv", Path(folder) / "dressed.csv"
         frames = {"40 numbers": numbers, "10 numbers, gaps and a word": mixed}
         for (name, frame), is_dressed in product(frames.items(), (False, True)):
-            frame.to_csv(clean, index=False)
+            if not is_dressed:
+                frame.to_csv(clean, index=False)
             totals = frame.sum(numeric_only=True).reindex(frame.columns, fill_value="Total")
             with dressed.open("w") as file:
                 file.write("Study 12\nExported 2024-03-01\n\n" + clean.read_text())

@@ -13,7 +13,7 @@ from ._text import Row, usual_width
 _FEWEST_RUNS = 3
 _MOST_UNIT_ROWS = 5
 # A column's kind is read from so many rows, and a row's from so many columns.
-_SAMPLED_ROWS, _SAMPLED_COLUMNS = 30, 20
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 30, 12
 
 
 def _n_filled(cells: Sequence[str]) -> int:

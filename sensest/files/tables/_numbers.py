@@ -70,6 +70,8 @@ def is_number(cell: str) -> bool:
 
 def is_gap(cell: str) -> bool:
     """Whether a cell among numbers says that it has no value."""
+    if _PLAIN.fullmatch(cell):
+        return False
     return bool(GAP.fullmatch(cell.strip()) or _GAP_AMONG_NUMBERS.fullmatch(cell.strip()))
 
 

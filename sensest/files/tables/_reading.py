@@ -2,8 +2,11 @@
 
 import io
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -31,13 +34,15 @@ from ._text import (
 
 # So many different cells of a column are searched for its decimal mark.
 _SAMPLED_CELLS = 30
+# One thread decodes the text, and cannot feed more than so many that split it.
+_THREADS = 3
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 
 
 class _Grid:
-    """A file's cells as text: the first rows, and `rest`, which reads the others in blocks."""
+    """A file's cells as text: the first rows, and `rest`, which gives a task for each block."""
 
-    def __init__(self, head: list[Row], rest: Callable[[], Iterator[Block]]) -> None:
+    def __init__(self, head: list[Row], rest: Callable[[], Iterator[Callable[[], Block]]]) -> None:
         self.head, self.rest = head, rest
         self.delimiter = ""
         self.notes: list[str] = []
@@ -50,13 +55,14 @@ def _text_grid(open_file: Callable[[], TextIO], options: ReadOptions) -> _Grid:
         text = next(pieces(file, []), "\n")
     delimiter = choose_delimiter(text, options.expected, options.decimal or ".,")
     head = head_rows(text, delimiter, strict=True)
+    width = usual_width(head)
 
-    def rest() -> Iterator[Block]:
+    def rest() -> Iterator[Callable[[], Block]]:
         with open_file() as file:
             line = 1
             for text in pieces(file, grid.notes):
                 if line > 1:
-                    yield split(text, delimiter, usual_width(head), line, strict=True)
+                    yield partial(split, text, delimiter, width, line, strict=True)
                 line += text.count("\n")
 
     grid = _Grid(head, rest)
@@ -71,7 +77,7 @@ def _unpacked(grid: _Grid, options: ReadOptions) -> _Grid:
     """Split rows that are each one cell, as when a spreadsheet did not see the delimiter."""
     if any(len(cells) > 1 for _, cells in grid.head):
         return grid
-    rows = dict([*grid.head, *(row for block in grid.rest() for row in block.rows())])
+    rows = dict([*grid.head, *(row for task in grid.rest() for row in task().rows())])
     text = "".join(f"{rows.get(line, [''])[0]}\n" for line in range(1, max(rows, default=0) + 1))
     inner = _text_grid(partial(io.StringIO, text), options)
     return inner if inner.delimiter not in (" ", NO_DELIMITER) else grid
@@ -121,18 +127,26 @@ def _blocks_of_runs(
         block = Block(lines, [pa.chunked_array([cells], pa.string()) for cells in texts], [])
         return block, parsed(block)
 
+    def if_clean(task: Callable[[], Block]) -> tuple[Block, list[tuple[Any, Any]] | None]:
+        block = task()
+        if block.others or len(block.columns) != layout.width:
+            return block, None
+        parts = parsed(block)
+        has_number = ~np.logical_and.reduce([np.isnan(numbers) for numbers, _ in parts])
+        words = (parts[j][1] for j in layout.numeric if parts[j][1] is not None)
+        names = set(layout.names or ())
+        is_clean = has_number.all() and all(names.isdisjoint(w.unique().to_pylist()) for w in words)
+        return block, parts if is_clean else None
+
     layout.restart()
-    yield of_runs(grid.head)
-    for block in grid.rest():
-        if layout.is_plain and not block.others and len(block.columns) == layout.width:
-            parts = parsed(block)
-            has_number = ~np.logical_and.reduce([np.isnan(numbers) for numbers, _ in parts])
-            words = (parts[j][1] for j in layout.numeric if parts[j][1] is not None)
-            names = set(layout.names or ())
-            if has_number.all() and all(names.isdisjoint(w.unique().to_pylist()) for w in words):
-                yield block, parts
-                continue
-        yield of_runs(block.rows())
+    with ThreadPoolExecutor(_THREADS) as pool:
+        started = (pool.submit(if_clean, task) for task in grid.rest())
+        waiting = deque(islice(started, 2 * _THREADS))
+        yield of_runs(grid.head)
+        while waiting:
+            waiting.extend(islice(started, 1))
+            block, parts = waiting.popleft().result()
+            yield (block, parts) if parts and layout.is_plain else of_runs(block.rows())
 
 
 def _grid_sheet(grid: _Grid, path: Path, options: ReadOptions) -> Sheet:
