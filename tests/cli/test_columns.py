@@ -37,10 +37,13 @@ def inputs(ranked):
 def test_only_the_parameters_of_a_search_are_inputs(search, inputs):
     common = {"max_depth": [None, 1], "class_weight": [None], "ccp_alpha": [0, 0.01, 0.3]}
     grid = [common | {"max_features": ["sqrt", 1, 3]}, common | {"min_samples_leaf": [2, 9]}]
-    options = {"scoring": ["accuracy", "f1"], "refit": False} if search is GridSearchCV else {}
+    options, target = {"random_state": 0}, "mean_test_score"
+    if search is GridSearchCV:
+        options, target = {"scoring": ["accuracy", "f1"], "refit": False}, "mean_test_f1"
     fitted = search(DecisionTreeClassifier(random_state=0), grid, cv=2, **options)
-    log = fitted.fit(*make_classification(200, random_state=0)).cv_results_
-    target = "mean_test_f1" if options else "mean_test_score"
+    fitted.fit(*make_classification(200, random_state=0))
+    # From scikit-learn 1.10 on, cv_results_ has only the last round of a halving search.
+    log = getattr(fitted, "all_cv_results_", fitted.cv_results_)
     names = ["ccp_alpha", "max_depth", "max_features", "min_samples_leaf"]
     assert sorted(inputs(log, f"--target {target}")) == [f"param_{name}" for name in names]
     flags = f"--target {target} --include param_ccp_alpha --include mean_fit_time"

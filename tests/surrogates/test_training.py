@@ -94,8 +94,9 @@ def test_weights_follow_metadata_routing():
         scaler = StandardScaler().set_fit_request(sample_weight=False)
         asking = LinearRegression().set_fit_request(sample_weight=True)
         assert_allclose(weighted_totals(make_pipeline(scaler, asking)), [1, 0], atol=0.02)
+        declining = LinearRegression().set_fit_request(sample_weight=False)
         with pytest.raises(RefusalError, match="set_fit_request"):
-            weighted_totals(make_pipeline(scaler, LinearRegression()))
+            weighted_totals(make_pipeline(scaler, declining))
 
 
 def test_weights_that_cannot_reach_the_estimator_are_refused():
