@@ -453,3 +453,30 @@ def test_whatever_design_writes_analyze_reads(inputs, method, correlated):
     design.assign(out=y).to_csv("results.csv", index=False, lineterminator="\r\n")
     assert main([*ANALYZE[:-1], method, "--output", "out.json"]) == 0
     assert [row["feature"] for row in json.loads(Path("out.json").read_text())] == list(inputs)
+
+
+@posix_only
+@pytest.mark.parametrize("seed", range(12))
+def test_a_design_and_results_as_people_save_them_lose_no_run(seed):
+    rng, command = np.random.default_rng(seed), [*RUN, "--", "echo", "{a}"]
+    design = pd.read_csv("design.csv", dtype=str).map(float)
+
+    def save_again(name, n_rows):
+        delimiter = str(rng.choice(list(",;\t|")))
+        mark = "." if delimiter == "," else rng.choice([".", ","])
+        frame = pd.read_csv(name, float_precision="round_trip")[:n_rows]
+        lines = frame.to_csv(sep=delimiter, decimal=mark, index=False).splitlines()
+        if rng.integers(2):
+            lines[0] = lines[0].replace("run_id", "RUN_ID")
+        lines.insert(rng.integers(len(lines) + 1), "")
+        lines[:0] = ["Étude 12", ""][: rng.integers(3)]
+        encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+        Path(name).write_bytes(rng.choice(["\n", "\r\n"]).join(lines).encode(encoding))
+
+    save_again("design.csv", None)
+    assert main(command) == 0
+    Path("results.journal").unlink()
+    save_again("results.csv", 10)
+    assert main(command) == 0
+    results = pd.read_csv("results.csv", dtype=str).map(float)
+    assert_array_equal(results, design.assign(y=design.a))
