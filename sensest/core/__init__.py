@@ -110,7 +110,6 @@ from .utils import (
     collect_warnings,
     config_context,
     count_workers,
-    encoding_of,
     fill_docstring,
     first_few,
     ignored_codes,

@@ -340,7 +340,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
         shape = len(resamples), len(swapper.variance_influences)
         weights = np.random.default_rng([*resamples.seeds, 0]).standard_normal(shape)
         indices = {
-            name: self._by_column([share.value + weights @ share.influences for share in own])
+            name: self._by_column([share.draws(weights) for share in own])
             for name, own in self._shares.items()
         }
         scales = np.sqrt(np.abs(1 + weights @ swapper.variance_influences))
@@ -383,9 +383,7 @@ def _usable_rows(
     if nan_policy != "keep":
         table = read_any_table(X)
         check_inputs_finite(table, nan_policy, may_keep=True)
-        holed = np.zeros(n_rows, dtype=bool)
-        for j in table.suspect_columns():
-            holed |= np.isnan(table.column(j))
+        holed = table.rows_with_gaps()
         sampling, rows = sampling.take(np.flatnonzero(~holed[rows])), rows[~holed[rows]]
     if len(rows) < _FEWEST_ROWS:
         raise ValueError(

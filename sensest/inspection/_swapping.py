@@ -9,12 +9,9 @@ import numpy as np
 
 from ..core import Array, Outputs, Variable, collect_warnings, lazy
 from ..given_data import CorrelationRatio, cut_into_bins, usual_bins
-from ..surrogates import folds
-from ..variance import Share, SubsetRegressions, clusters, shared_variances
+from ..variance import Share, SubsetRegressions, clusters, fold_numbers, shared_variances
 from ._probe import Probe
 
-# Rows are summed in the same random folds as for the regressions.
-_FOLDS = 128
 # Standard errors by which neighbours must beat bins to be believed.
 _CLEARLY = 4
 
@@ -62,10 +59,7 @@ class Swapper:
 
     @lazy
     def _fold_of(self) -> Array:
-        numbers = np.empty(len(self.probe), dtype=np.intp)
-        for number, rows in enumerate(folds(len(numbers), self.probe.sampling, _FOLDS, seed=0)):
-            numbers[rows] = number
-        return numbers
+        return fold_numbers(len(self.probe), self.probe.sampling)
 
     def _by_fold(self, rows: Array | slice, values: Array) -> Array:
         folds, count = self._fold_of[rows], self._fold_of.max() + 1

@@ -93,9 +93,7 @@ class RealRowMeasure(ModelMeasure):
 
     def _regress(self, inputs: Inputs, table: Table, Y: Array, sampling: Sampling) -> None:
         if self.nan_policy != "keep":
-            Y = Y.copy()
-            for j in table.suspect_columns():
-                Y[np.isnan(table.column(j))] = np.nan
+            Y = np.where(table.rows_with_gaps()[:, None], np.nan, Y)
         self._inputs, self.distributions_ = inputs, inputs.joint
         self._regressions = SubsetRegressions.of(table, Y, sampling)
 
@@ -131,10 +129,10 @@ class RealRowMeasure(ModelMeasure):
             )
         if is_estimator(model):
             self.model_ = model
-        is_usable = np.ones(table.n_rows, dtype=bool)
-        for j in table.suspect_columns() if self.nan_policy != "keep" else ():
-            is_usable &= ~np.isnan(table.column(j))
-        rows = np.sort(rng.permutation(np.flatnonzero(is_usable))[:_MOST_REAL_ROWS])
+        usable = np.arange(table.n_rows)
+        if self.nan_policy != "keep":
+            usable = usable[~table.rows_with_gaps()]
+        rows = np.sort(rng.permutation(usable)[:_MOST_REAL_ROWS])
         table, sampling = table.take_rows(rows), sampling.take(rows)
         with collect_warnings():
             inputs = self._read_inputs(X, table, sampling)

@@ -306,9 +306,7 @@ class TotalEffects:
         sample = replace(self.sample, outputs=some_outputs(self.sample.outputs, numbers))
         table, seed = sample.table, self.settings["random_state"]
         usable = ~np.any([y.missing() for y in sample.outputs.variables], axis=0)
-        holed = np.zeros(sample.n_rows, dtype=bool)
-        for j in table.suspect_columns():
-            holed |= np.isnan(table.column(j))
+        holed = table.rows_with_gaps()
         keeps = self.distributions is None and (
             self.nan_policy == "keep" or holed[usable].mean() > MANY_DROPPED
         )

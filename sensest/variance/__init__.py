@@ -2,4 +2,4 @@
 
 from ._dependence import clusters, rows_to_check, shared_variances, undescribed_columns
 from ._regressions import SubsetRegressions
-from ._share import Share
+from ._share import Share, fold_numbers

@@ -13,13 +13,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import qmc
 
 from ..core import Array, Sampling, Table, Workers, lazy, single_threaded_blas
-from ..surrogates import Scale, folds, sets_sharing_rows
+from ..surrogates import Scale, sets_sharing_rows
 from ._least_squares import LeastSquares
-from ._share import Share
+from ._share import Share, fold_numbers
 
 Columns = Sequence[int]
-# Rows are summed in so many random folds, which give a standard error to within 6%.
-_FOLDS = 128
 # More rows would lower no error below that of the terms. With many outputs there are fewer.
 _MOST_ROWS, _MOST_VALUES, _FEWEST_ROWS = 32_768, 400_000, 2000
 # Up to so many factors, every set is regressed. Beyond, so many orders are, and their reverses.
@@ -69,9 +67,7 @@ class SubsetRegressions:
         rows = np.sort(np.random.default_rng(0).permutation(len(Y))[:most])
         X, Y, sampling = table.to_matrix(rows), Y[rows], sampling.take(rows)
         categorical = np.array([table.levels(j) is not None for j in range(table.n_columns)])
-        fold_of, every_fold = np.empty(len(X), np.intp), folds(len(X), sampling, _FOLDS, seed=0)
-        for number, members in enumerate(every_fold):
-            fold_of[members] = number
+        fold_of = fold_numbers(len(X), sampling)
         parts, deviations = [], np.empty(Y.shape[1])
         for outputs in sets_sharing_rows(np.nan_to_num(X, nan=np.inf), np.isnan(Y)):
             kept = np.flatnonzero(~np.isnan(Y[:, outputs]).any(axis=1))
@@ -79,7 +75,7 @@ class SubsetRegressions:
             scale = Scale.of(values, own.row_weights(len(kept)), log=False)
             deviations[outputs] = scale.deviations
             data = X[kept], categorical, scale.forward(values), own
-            parts.append((outputs, LeastSquares.of(*data, fold_of[kept], len(every_fold))))
+            parts.append((outputs, LeastSquares.of(*data, fold_of[kept], fold_of.max() + 1)))
         return cls(parts, rows, table.n_columns, deviations)
 
     def with_outputs(self, Y: Array) -> "SubsetRegressions":

@@ -4,7 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Array
+from ..core import Array, Sampling
+from ..surrogates import folds
+
+# Rows are summed in so many random folds, which give a standard error to within 6%.
+_FOLDS = 128
+
+
+def fold_numbers(n_rows: int, sampling: Sampling) -> Array:
+    """Each row's fold. Shares of the same rows have the same folds, so their errors combine."""
+    numbers = np.empty(n_rows, dtype=np.intp)
+    for number, rows in enumerate(folds(n_rows, sampling, _FOLDS, seed=0)):
+        numbers[rows] = number
+    return numbers
 
 
 @dataclass(frozen=True)

@@ -181,6 +181,13 @@ class Table:
                     sums[j] = column.values.sum()
         return np.flatnonzero(~np.isfinite(sums)).tolist()
 
+    def rows_with_gaps(self) -> Array:
+        """A mask of the rows that lack a value."""
+        has_gap = np.zeros(self.n_rows, dtype=bool)
+        for j in self.suspect_columns():
+            has_gap |= np.isnan(self.column(j))
+        return has_gap
+
 
 def default_names(n_columns: int, prefix: str = "x") -> Array:
     return np.array([f"{prefix}{j}" for j in range(n_columns)], dtype=object)

@@ -40,5 +40,5 @@ from ._options import (
 )
 from ._parallel import Workers, count_workers, run_tasks, single_threaded_blas
 from ._tails import log_pvalues
-from ._text import encoding_of, open_text
+from ._text import open_text
 from ._types import Array, Seed

@@ -10,7 +10,7 @@ _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
 _SAMPLE_BYTES = 2**16
 
 
-def encoding_of(data: bytes) -> str:
+def _encoding_of(data: bytes) -> str:
     """The encoding of some bytes. Control characters leave chardet undecided, and mean UTF-8."""
     import chardet
 
@@ -26,7 +26,7 @@ def open_text(path: Path, encoding: str | None = None) -> TextIO:
             parts = iter(partial(file.read, _SAMPLE_BYTES), b"")
             first = next(parts, b"")
             sample = next((part for part in chain([first], parts) if not part.isascii()), first)
-        encoding = encoding_of(sample)
+        encoding = _encoding_of(sample)
     try:
         return path.open(encoding=encoding)
     except LookupError:

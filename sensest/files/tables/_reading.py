@@ -24,6 +24,7 @@ from ._text import (
     HEAD_ROWS,
     NO_DELIMITER,
     Block,
+    BrokenQuotationError,
     Row,
     choose_delimiter,
     head_rows,
@@ -304,7 +305,7 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
             f"{path} is not text that can be decoded. Save it as UTF-8 CSV, xlsx or Parquet, or "
             "pass --encoding."
         ) from None
-    except SyntaxError as error:
+    except BrokenQuotationError as error:
         raise ValueError(
             f"In {path}, line {error.args[0]} has a broken quotation. Close or remove the quote."
         ) from None

@@ -21,6 +21,10 @@ _BLOCK_CHARACTERS = 2**21
 _NAME_AND_UNIT = re.compile(r"\S+(?: (?:\(\S*\)|\[\S*\]))?")
 
 
+class BrokenQuotationError(Exception):
+    """Its argument is the line on which the quotation starts."""
+
+
 class Block(NamedTuple):
     """Rows of a file: those of the usual width as Arrow columns, and the `others` as lists."""
 
@@ -92,7 +96,7 @@ def split(text: str, delimiter: str, width: int, first_line: int, *, strict: boo
     if '"' in text and n_rows < text.count("\n"):
         for further, is_closed in _quoted_line_breaks(text, delimiter):
             if strict and not is_closed:
-                raise SyntaxError(first_line + further[0] - 1)
+                raise BrokenQuotationError(first_line + further[0] - 1)
             continued += further
     lines = first_line + np.setdiff1d(np.arange(n_rows + len(continued)), continued, True)[:n_rows]
     others = []
