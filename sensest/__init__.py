@@ -1,7 +1,7 @@
 """Global sensitivity analysis with scikit-learn's interface."""
 
-from . import _compatibility, datasets, plotting
-from .core import Finding, SensitivityWarning, Summary, config_context
+from . import core, datasets, plotting
+from .core import Finding, SensitivityWarning, Summary, config_context, new_instance
 from .designs import blocks_lower_bound, covering_blocks, greedy_blocks
 from .distributions import Categorical, Nataf, from_salib
 from .execution import Command, FailedRunsError, Journal, RunsInterrupted
@@ -100,11 +100,11 @@ __all__ = [
     "greedy_blocks",
     "inspect_model",
     "main_effects",
+    "new_instance",
     "plotting",
     "rank_agreement",
     "run_until_converged",
     "score_func",
 ]
 
-_compatibility.publish_names()
-_compatibility.restore_moved_names()
+core.register_old_names()

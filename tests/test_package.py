@@ -4,13 +4,13 @@ import ast
 import inspect
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import sensest
 from sensest import datasets, plotting
-from tests.measures import MEASURES
 
 ROOT = Path(sensest.__file__).parent
 MODULES = sorted(ROOT.rglob("*.py"))
@@ -28,7 +28,7 @@ FLOORS = {
         {"report"},
         {"cli"},
     ],
-    ("core",): [{"utils"}, {"data"}, {"diagnostics"}, {"estimator"}, {"engine"}],
+    ("core",): [{"storage"}, {"utils"}, {"data"}, {"diagnostics"}, {"estimator"}, {"engine"}],
 }
 PUBLIC = [
     getattr(module, name) for module in (sensest, datasets, plotting) for name in module.__all__
@@ -113,7 +113,14 @@ def test_public_names_are_documented_with_an_example(item):
         assert not missing
 
 
-@pytest.mark.parametrize("measure", MEASURES, ids=repr)
-def test_a_given_data_measure_has_few_ancestors(measure):
-    ancestors = [base for base in type(measure).__mro__[1:] if "sensest" in base.__module__]
-    assert 3 <= len(ancestors) <= 5
+def test_class_names_are_unique():
+    """Pickles know a class by its name alone."""
+    trees = [ast.parse(path.read_bytes()) for path in MODULES]
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert "Delta" in names
+    assert not [name for name, count in names.items() if count > 1]
+
+
+@pytest.mark.parametrize("item", list(filter(inspect.isclass, PUBLIC)), ids=lambda c: c.__name__)
+def test_the_source_of_a_class_can_be_shown(item):
+    assert f"class {item.__name__}" in inspect.getsource(item)

@@ -37,7 +37,15 @@ from ..files import (
 )
 from ..report import Report, analyze, analyze_decisions, analyze_design, read_measures
 from ._checks import check_destinations, check_suffix, refuse, shows_bar
-from ._columns import Runs, chosen, input_namer, name_outputs, read_runs, spellings, targets_of
+from ._columns import (
+    TableOfRuns,
+    chosen,
+    input_namer,
+    name_outputs,
+    read_runs,
+    spellings,
+    targets_of,
+)
 from ._conventions import failed_rows
 from ._design import say_where_kept
 from ._methods import make_measure
@@ -55,10 +63,10 @@ _OF_TABLES = ("measure", "categorical", "example", "include", "weight", "group",
 _NOT_OF_DECISIONS = ("example", "results", "method", "measure", "above", "below", "todo", "scaled")
 
 
-def _example(name: str, seed: int) -> Runs:
+def _example(name: str, seed: int) -> TableOfRuns:
     problem = EXAMPLES[name]()
     X, y = problem.sample(_EXAMPLE_RUNS, random_state=seed)
-    return Runs(dict(zip(problem.feature_names, X.T, strict=True)), {"y": y})
+    return TableOfRuns(dict(zip(problem.feature_names, X.T, strict=True)), {"y": y})
 
 
 def _event(name: str, y: Array, above: float | None, below: float | None) -> tuple[str, Array]:
@@ -73,7 +81,7 @@ def _event(name: str, y: Array, above: float | None, below: float | None) -> tup
     return f"{name} < {below:.15g} or > {above:.15g}", (y > above) | (y < below)
 
 
-def _turn_into_events(runs: Runs, above: float | None, below: float | None) -> None:
+def _turn_into_events(runs: TableOfRuns, above: float | None, below: float | None) -> None:
     if above is None and below is None:
         return
     for name, y in runs.outputs.items():
@@ -101,7 +109,7 @@ def _design_key(args: Namespace, sheet: Sheet) -> str | None:
     return spellings([RUN_ID], sheet.names).get(RUN_ID)
 
 
-def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple[Runs, Any]:
+def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple[TableOfRuns, Any]:
     """The runs in the design's order, and their ids."""
     expected = [RUN_ID, *map(column_of, marginals or ())]
     own = replace(options, expected=expected, name_columns=input_namer(marginals, args.table))
@@ -137,12 +145,12 @@ def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple
     has_failed = np.isin(ids, given[failed_rows(results, targets)])
     outputs = {name: np.where(has_failed, np.nan, y) for name, y in outputs.items()}
     read = dict.fromkeys([*sheet.notes, *results.notes])
-    return Runs(inputs, outputs, {}, [*read, *notes, *joined], doubts), ids
+    return TableOfRuns(inputs, outputs, {}, [*read, *notes, *joined], doubts), ids
 
 
 def _analyze_design(
     args: Namespace, options: ReadOptions, settings: dict[str, Any]
-) -> tuple[Report, Runs]:
+) -> tuple[Report, TableOfRuns]:
     refuse(args, _OF_TABLES, "is for a table of runs, and does not go with --method")
     arguments, marginals = read_inputs(args.inputs) if args.inputs else ({}, None)
     if marginals is None and (args.method not in ("sobol", "sample") or args.todo):
@@ -182,7 +190,7 @@ def _refuse_own_design(args: Namespace) -> None:
 
 def _analyze_table(
     args: Namespace, options: ReadOptions, settings: dict[str, Any]
-) -> tuple[Report, Runs]:
+) -> tuple[Report, TableOfRuns]:
     refuse(args, ("todo", "scaled"), "is for a design. Add --method, as given to sensest design")
     if args.example:
         refuse(args, ("results", "inputs", "include", "weight", "group"), "needs a table of runs")
@@ -204,7 +212,7 @@ def _analyze_table(
 
 def _analyze_decisions(
     args: Namespace, options: ReadOptions, settings: dict[str, Any]
-) -> tuple[Report, Runs]:
+) -> tuple[Report, TableOfRuns]:
     if not (args.cost and args.effect and args.willingness_to_pay):
         raise ValueError("--cost, --effect and --willingness-to-pay go together. Give all three.")
     refuse(args, _NOT_OF_DECISIONS, "does not go with --cost and --effect")

@@ -28,7 +28,7 @@ from ._evidence import FEWEST_ROWS, as_codes, improves_fit, is_predictable, may_
 
 
 @dataclass
-class Runs:
+class TableOfRuns:
     """What `analyze` takes, and what the reader has to say about it."""
 
     inputs: dict[str, Array]
@@ -150,7 +150,7 @@ def _counts_rows(values: Array) -> bool:
     return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
 
 
-def _drop_counters(runs: Runs, named: Collection[str], kept: Collection[str]) -> list[str]:
+def _drop_counters(runs: TableOfRuns, named: Collection[str], kept: Collection[str]) -> list[str]:
     """Leave out what looks like a counter, unless the values show that it may be a swept input."""
     suspects = [n for n, x in runs.inputs.items() if n in named or _counts_rows(x)]
     suspects = [name for name in suspects if name not in kept]
@@ -179,7 +179,7 @@ def _drop_counters(runs: Runs, named: Collection[str], kept: Collection[str]) ->
     return counters
 
 
-def _group_steps(runs: Runs, kept: Collection[str]) -> None:
+def _group_steps(runs: TableOfRuns, kept: Collection[str]) -> None:
     """A run's number that repeats, with most inputs fixed, marks the steps of one run."""
     for name in [n for n in runs.inputs if is_id(n) and "run" in n.lower() and n not in kept]:
         codes = as_codes(runs.inputs[name])
@@ -206,14 +206,14 @@ def _first_difference(own: Array, copy: Array) -> int | None:
 
 
 @dataclass
-class _Source:
+class _ColumnSource:
     """A file, and its row for each run."""
 
     sheet: Sheet
     rows: Array
 
 
-def _copies(table: _Source, results: _Source) -> dict[str, str]:
+def _copies(table: _ColumnSource, results: _ColumnSource) -> dict[str, str]:
     """The results' names for the table's columns that they repeat.
 
     A name in another letter case may be another quantity, so its values must be the same ones.
@@ -229,7 +229,7 @@ def _copies(table: _Source, results: _Source) -> dict[str, str]:
     return copies
 
 
-def _check_copies(table: _Source, results: _Source, runs: Runs) -> None:
+def _check_copies(table: _ColumnSource, results: _ColumnSource, runs: TableOfRuns) -> None:
     """Inputs that the results repeat show whether the rows belong together."""
     sheet, has_row = results.sheet, results.rows >= 0
     rows = results.rows[has_row]
@@ -246,15 +246,15 @@ def _check_copies(table: _Source, results: _Source, runs: Runs) -> None:
 
 
 def _read_sources(
-    args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None, runs: Runs
-) -> tuple[_Source, list[_Source], list[str]]:
+    args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None, runs: TableOfRuns
+) -> tuple[_ColumnSource, list[_ColumnSource], list[str]]:
     """The table, the files of outputs, and the columns on which they are joined."""
     paths = [path for path in (args.results, args.cost, args.effect) if path is not None]
     if not paths:
         sheet = read_sheet(args.table, options)
         if not args.target:
             raise ValueError(f"Say which column is the output, as in --target {sheet.names[-1]!r}.")
-        return _Source(sheet, np.arange(sheet.n_rows)), [], []
+        return _ColumnSource(sheet, np.arange(sheet.n_rows)), [], []
     expected = [RUN_ID, *filter(None, [args.key]), *map(column_of, marginals or ())]
     namer = input_namer(marginals, args.table)
     table = read_sheet(args.table, replace(options, expected=expected, name_columns=namer))
@@ -262,7 +262,7 @@ def _read_sources(
     for path in paths:
         sheet = read_sheet(path, replace(options, name_columns=name_outputs))
         pairing = pair_rows(table, sheet, args.key)
-        sources.append(_Source(sheet, pairing.results))
+        sources.append(_ColumnSource(sheet, pairing.results))
         orders.append(pairing.inputs)
         keys += pairing.keys
         runs.notes += pairing.notes
@@ -271,20 +271,22 @@ def _read_sources(
         raise ValueError(
             f"{paths[0]} and {paths[-1]} do not repeat the same runs. Give both the same rows."
         )
-    return _Source(table, orders[0]), sources, keys
+    return _ColumnSource(table, orders[0]), sources, keys
 
 
 def _read_outputs(
-    source: _Source, names: Collection[str], categorical: Collection[str]
+    source: _ColumnSource, names: Collection[str], categorical: Collection[str]
 ) -> dict[str, Array]:
     sheet = source.sheet
     rows = np.where(failed_rows(sheet, names)[source.rows], -1, source.rows)
     return {name: _take(_read(sheet, name, name in categorical, False), rows) for name in names}
 
 
-def read_runs(args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None) -> Runs:
+def read_runs(
+    args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None
+) -> TableOfRuns:
     """`marginals` name the inputs, if the user has described them."""
-    runs = Runs({}, {})
+    runs = TableOfRuns({}, {})
     table, results, keys = _read_sources(args, options, marginals, runs)
     sheets = [source.sheet for source in (table, *results)]
     used = chosen(sheets, args.exclude, "--exclude")
@@ -343,7 +345,7 @@ def _metadata(sheet: Sheet, name: str, flag: str) -> Array:
 
 
 def _input_names(
-    sheet: Sheet, args: Namespace, used: Collection[str], targets: list[str], runs: Runs
+    sheet: Sheet, args: Namespace, used: Collection[str], targets: list[str], runs: TableOfRuns
 ) -> list[str]:
     """The columns that `--include` names, or else all but the results of a known tool."""
     included = set(sheet.find(args.include or ["*"], "--include")) - set(used)
@@ -367,7 +369,11 @@ def _input_names(
 
 
 def _read_inputs(
-    runs: Runs, table: _Source, names: list[str], categorical: list[str], args: Namespace
+    runs: TableOfRuns,
+    table: _ColumnSource,
+    names: list[str],
+    categorical: list[str],
+    args: Namespace,
 ) -> None:
     sheet, settings = table.sheet, settings_of(table.sheet)
     kept = list(spellings([*args.include, *args.categorical], sheet.names).values())
@@ -400,7 +406,7 @@ def _read_inputs(
         runs.notes.append(note)
 
 
-def _keep_unset(runs: Runs, settings: Collection[str]) -> None:
+def _keep_unset(runs: TableOfRuns, settings: Collection[str]) -> None:
     """pandas writes no cell for a parameter that is None, or that a candidate does not have."""
     names = [name for name in runs.inputs if name in settings]
     if not names:
@@ -415,7 +421,7 @@ def _keep_unset(runs: Runs, settings: Collection[str]) -> None:
         )
 
 
-def _drop_units(runs: Runs, words: Collection[str]) -> None:
+def _drop_units(runs: TableOfRuns, words: Collection[str]) -> None:
     """A user who names an output without its unit gets all names so."""
     short = {name: without_unit(name) for name in (*runs.inputs, *runs.outputs)}
     is_meant = any(name not in words and short[name] in words for name in runs.outputs)

@@ -47,3 +47,8 @@ __all__ = [
     "wide_lognormal_product",
     "wing_weight",
 ]
+
+# A pickle names a function by its module, and this one will outlast the files.
+for _name, _function in list(globals().items()):
+    if _name.endswith("_model"):
+        _function.__module__ = __name__

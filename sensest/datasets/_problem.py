@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Seed, check_integer, check_memory, items_per_chunk, spans
+from ..core import Array, Seed, Stored, check_integer, check_memory, items_per_chunk, spans
 from ..distributions import Nataf, read_distributions, sampler_generator, unit_points
 
 
 @dataclass(frozen=True, repr=False)
-class Problem:
+class Problem(Stored):
     """A model with known sensitivities.
 
     Attributes

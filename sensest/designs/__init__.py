@@ -23,4 +23,3 @@ from ._precomputed import read_design
 from ._scheme import Scheme
 
 # The names for users. The others serve the package's upper floors.
-__all__ = ["blocks_lower_bound", "covering_blocks", "greedy_blocks"]

@@ -17,4 +17,3 @@ from ._salib import from_salib
 from ._samplers import SAMPLERS, sampler_generator, unit_points
 
 # The names for users. The others serve the package's upper floors.
-__all__ = ["Categorical", "Nataf", "from_salib"]

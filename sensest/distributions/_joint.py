@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
-from ..core import Array, Sampling, Table, bad_option, default_names, first_few, lazy
+from ..core import Array, Sampling, Stored, Table, bad_option, default_names, first_few, lazy
 from ._marginals import ROUNDING, Marginal, WithGaps, as_marginal, normal_scores
 
 
@@ -21,7 +21,7 @@ def multiply_rows(rows: Array, matrix: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Joint:
+class Joint(Stored):
     """Works on float matrices with categories as codes; `encode` and `decode` translate.
 
     Attributes

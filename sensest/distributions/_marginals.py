@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from ..core import Array, first_few, lazy
+from ..core import Array, Stored, first_few, lazy
 from ._samplers import MARGIN
 
 #: Normal scores on which the trapezoid rule integrates a smooth function to rounding error.
@@ -256,7 +256,7 @@ class WithGaps(Marginal):
 
 
 @dataclass(frozen=True)
-class Categorical:
+class Categorical(Stored):
     """An input that takes one of a few unordered values.
 
     Parameters

@@ -12,6 +12,7 @@ from ..core import (
     Array,
     Sampling,
     Seed,
+    Stored,
     Table,
     as_frame,
     bad_option,
@@ -32,7 +33,7 @@ from ._learning import learn_copula, learn_marginals
 from ._samplers import sampler_generator, unit_points
 
 
-class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Dependent inputs with any marginals, whose normal scores are jointly normal.
 
     Pass it as the `distributions` of a model-based measure, or put it before `PolynomialSobol`
@@ -95,11 +96,6 @@ class Nataf(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "joint_")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "joint_" in state and "_learned" not in state:  # from version 0.1
-            self._learned = self._to_learn()
 
     def _to_learn(self) -> set[str]:
         return {name for name in ("marginals", "correlation") if getattr(self, name) is None}

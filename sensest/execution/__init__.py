@@ -30,4 +30,3 @@ from ._runs import FailedRunsError, Runs, RunsInterrupted, attach_runs_to_errors
 from .programs import Command
 
 # The names for users. The others serve the package's upper floors.
-__all__ = ["Command", "FailedRunsError", "Journal", "RunsInterrupted"]

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Seed, Summary, bad_option, is_integer
+from ..core import Array, Seed, Stored, Summary, bad_option, is_integer
 from ._calls import Call
 
 #: The version of the format, and the number by which SQLite tells whose file it is.
@@ -229,7 +229,7 @@ class OpenJournal:
             self.execute("DELETE FROM study WHERE key != 'seed'")
 
 
-class Journal:
+class Journal(Stored):
     """The file in which ``journal=path`` stores each run as it ends.
 
     A measure needs only the path. This class lets you look inside, and say what becomes of the

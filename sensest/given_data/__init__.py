@@ -17,21 +17,3 @@ from .partition.bins import partition as cut_into_bins
 from .partition.bins import usual_bins
 from .regression import LinearSensitivity, PolynomialSobol
 from .selection import ForwardSelection
-
-__all__ = [
-    "HSIC",
-    "CorrelationRatio",
-    "CramerVonMises",
-    "Delta",
-    "DistanceCorrelation",
-    "ForwardSelection",
-    "KolmogorovSmirnov",
-    "Kuiper",
-    "KullbackLeibler",
-    "LinearSensitivity",
-    "PartitionMeasure",
-    "PolynomialSobol",
-    "Separation",
-    "ValueOfInformation",
-    "Wasserstein",
-]

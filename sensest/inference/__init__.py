@@ -9,18 +9,3 @@ from ._intervals import Interval
 from ._permutation import PermutationTest, ScoreFunction, score_func
 from ._pvalues import adjust_pvalues, combine_pvalues
 from ._sequential import SequentialResult, run_until_converged
-
-__all__ = [
-    "Bootstrap",
-    "ConvergenceCurve",
-    "Interval",
-    "PermutationTest",
-    "RankAgreement",
-    "SequentialResult",
-    "adjust_pvalues",
-    "combine_pvalues",
-    "convergence_curve",
-    "rank_agreement",
-    "run_until_converged",
-    "score_func",
-]

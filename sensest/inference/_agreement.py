@@ -1,11 +1,11 @@
 """How well two rankings agree."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 from scipy.stats import rankdata
 
-from ..core import Array
+from ..core import Array, reduce_by_name
 
 
 class RankAgreement(NamedTuple):
@@ -26,6 +26,9 @@ class RankAgreement(NamedTuple):
 
     spearman: float
     savage: float
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return reduce_by_name(self, protocol)
 
 
 def savage_scores(importances: Array) -> Array:

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..core import (
     Array,
     Seed,
+    Stored,
     as_generator,
     check_between,
     check_choice,
@@ -29,7 +30,7 @@ from ._intervals import (
 from ._wrapper import Wrapper
 
 
-class IntervalsByAttribute(dict[str, Interval]):
+class IntervalsByAttribute(Stored, dict[str, Interval]):
     """Keyed by attribute name, which may be given without its final underscore."""
 
     def __missing__(self, name: str) -> Interval:
@@ -97,6 +98,8 @@ class Bootstrap(Wrapper):
     bootstrap_distribution_: Array
     _frequencies: Array | None = None
     _postponed: Any = None
+
+    _not_stored = ("_postponed",)
 
     def __init__(
         self,
@@ -182,9 +185,6 @@ class Bootstrap(Wrapper):
             self._frequencies = fitted.refitted_frequencies(resamples, self.n_jobs, self.verbose)
             self._postponed = None
         return self._frequencies
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: v for name, v in super().__getstate__().items() if name != "_postponed"}
 
     def convergence_curve(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None

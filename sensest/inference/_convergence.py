@@ -12,6 +12,7 @@ from ..core import (
     Resamples,
     ResamplingPlan,
     Seed,
+    Stored,
     Summary,
     as_generator,
     bad_option,
@@ -44,7 +45,7 @@ def top_stability(estimate: Array, replicates: Array, top: int) -> float:
 
 
 @dataclass(frozen=True, repr=False)
-class ConvergenceCurve:
+class ConvergenceCurve(Stored):
     """Estimates and intervals on growing subsamples, from `convergence_curve`.
 
     Attributes

@@ -1,7 +1,7 @@
 """From replicates to intervals."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 from scipy import stats
@@ -16,6 +16,7 @@ from ..core import (
     as_generator,
     is_ignored,
     rank_importances,
+    reduce_by_name,
     warn,
 )
 from ._fitted import FittedMeasure
@@ -40,6 +41,9 @@ class Interval(NamedTuple):
 
     low: Array
     high: Array
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return reduce_by_name(self, protocol)
 
 
 def mean_and_deviation(replicates: Array) -> tuple[Array, Array]:

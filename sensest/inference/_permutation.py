@@ -10,6 +10,7 @@ from sklearn import clone
 from ..core import (
     Array,
     Seed,
+    Stored,
     aggregate,
     as_generator,
     capabilities_of,
@@ -162,7 +163,7 @@ class PermutationTest(Wrapper):
 
 
 @dataclass(frozen=True)
-class ScoreFunction:
+class ScoreFunction(Stored):
     test: PermutationTest
 
     def __call__(self, X: Any, y: Any) -> tuple[Array, Array]:

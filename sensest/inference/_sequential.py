@@ -13,6 +13,7 @@ from ..core import (
     Array,
     Finding,
     Seed,
+    Stored,
     announce,
     as_generator,
     capabilities_of,
@@ -41,7 +42,7 @@ _LOOSER = 0.02
 
 
 @dataclass(frozen=True)
-class SequentialResult:
+class SequentialResult(Stored):
     """What `run_until_converged` returns.
 
     Attributes

@@ -20,12 +20,3 @@ from ._swapping import Swapper
 from ._unexplained import unexplained_shares
 
 # The names for users. The others serve the package's upper floors.
-__all__ = [
-    "EffectCurve",
-    "EffectSurface",
-    "FixingCurve",
-    "PermutationSobol",
-    "accumulated_effects",
-    "fixing_curve",
-    "main_effects",
-]

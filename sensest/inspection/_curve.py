@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Summary, Table, column_numbers
+from ..core import Array, Stored, Summary, Table, column_numbers
 
 #: The label of the rare categories that were pooled.
 OTHERS = "(others)"
@@ -46,7 +46,7 @@ def round_ticks(low: float, high: float, count: int) -> tuple[Array, list[str]]:
 
 
 @dataclass(frozen=True, repr=False)
-class EffectCurve:
+class EffectCurve(Stored):
     """How an output changes with one input, from `main_effects` or `accumulated_effects`.
 
     Attributes

@@ -13,6 +13,7 @@ from ..core import (
     Array,
     Estimates,
     Resamples,
+    Stored,
     Summary,
     aggregate,
     also_ignoring,
@@ -52,7 +53,7 @@ _SUMS = (
 
 
 @dataclass(frozen=True, repr=False)
-class FixingCurve:
+class FixingCurve(Stored):
     """The cost of fixing ever more inputs, from `fixing_curve`.
 
     Attributes

@@ -38,7 +38,7 @@ _BATCH_ROWS = 40_000
 
 
 @dataclass(frozen=True)
-class Trial:
+class LossTrial:
     """An estimator, and the labelled rows on which it is scored."""
 
     estimator: Any
@@ -81,7 +81,7 @@ def _as_target(y: Any) -> Array:
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def _first_that_scores(scoring: Any, trials: Sequence[Trial]) -> Trial:
+def _first_that_scores(scoring: Any, trials: Sequence[LossTrial]) -> LossTrial:
     """Only the scorer knows whether it wants a function's values as amounts or as chances."""
     reasons = []
     for trial in trials:
@@ -98,13 +98,13 @@ def _first_that_scores(scoring: Any, trials: Sequence[Trial]) -> Trial:
     )
 
 
-def given_trial(model: Any, scoring: Any, X: Any, y: Any, sampling: Sampling) -> Trial:
+def given_trial(model: Any, scoring: Any, X: Any, y: Any, sampling: Sampling) -> LossTrial:
     """For a frozen estimator or a function."""
     y = _as_target(y)
     estimators = [model]
     if not is_estimator(model):
         estimators = [FunctionRegressor(model), FunctionClassifier(model, np.unique(y))]
-    return _first_that_scores(scoring, [Trial(each, X, y, sampling) for each in estimators])
+    return _first_that_scores(scoring, [LossTrial(each, X, y, sampling) for each in estimators])
 
 
 def _as_chances(function: Callable[[Array], Array], n_rows: int, X: Array) -> Array:
@@ -115,7 +115,7 @@ def _as_chances(function: Callable[[Array], Array], n_rows: int, X: Array) -> Ar
 
 def held_out_trials(
     trainer: Trainer, scoring: Any, most_rows: int | None, rng: np.random.Generator
-) -> Iterator[Trial]:
+) -> Iterator[LossTrial]:
     """On its own training rows, a model seems to need whatever it has learned by heart."""
     whole, joint = trainer.training, trainer.joint
     y = _as_target(whole.y if joint is None else whole.y.to_matrix())
@@ -139,17 +139,17 @@ def held_out_trials(
         if joint is None:
             data = seen.X, seen.y, seen.sampling, deepcopy(seen.rng)
             model = train(trainer.model, *data, scored=False)[0]
-            yield _first_that_scores(scoring, [Trial(model, X, y[rows], sampling)])
+            yield _first_that_scores(scoring, [LossTrial(model, X, y[rows], sampling)])
             continue
         function, X = trainer.again(seen), joint.encode(X)
         known = np.isfinite(y[rows].reshape(len(rows), -1)).all(axis=1)
         rows, X, sampling = rows[known], X[known], sampling.take(np.flatnonzero(known))
-        trials = [Trial(FunctionRegressor(function), X, y[rows], sampling)]
+        trials = [LossTrial(FunctionRegressor(function), X, y[rows], sampling)]
         if is_coded:
             classifier = FunctionClassifier(
                 partial(_as_chances, function, len(seen)), np.unique(labels)
             )
-            trials.append(Trial(classifier, X, labels[rows], sampling))
+            trials.append(LossTrial(classifier, X, labels[rows], sampling))
         yield _first_that_scores(scoring, trials)
 
 
@@ -163,7 +163,7 @@ class LossIncrease:
     @classmethod
     def of(
         cls,
-        trials: Sequence[Trial],
+        trials: Sequence[LossTrial],
         scoring: Any,
         factors: Sequence[Sequence[int]],
         n_repeats: int,
@@ -209,7 +209,12 @@ def _spread(by_half: Array) -> Array:
 
 
 def _increase(
-    trial: Trial, scoring: Any, halves: Array, n_repeats: int, seed: list[int], own: Sequence[int]
+    trial: LossTrial,
+    scoring: Any,
+    halves: Array,
+    n_repeats: int,
+    seed: list[int],
+    own: Sequence[int],
 ) -> Array:
     """The mean fall of the score when these columns are shuffled, and then in each half."""
     rng, n_rows = np.random.default_rng([*seed, min(own)]), len(trial.y)

@@ -48,7 +48,7 @@ class NestedTotals(Sobol):
     def of(cls, sobol: Sobol, order: Sequence[int]) -> Self:
         """With the model that `sobol` has trained or was given, which is not trained again."""
         nested = cls()
-        nested.__dict__.update(sobol.__getstate__(), order=order, second_order=False)
+        nested.__dict__.update(vars(sobol), order=order, second_order=False)
         nested._ask_again()
         return nested
 

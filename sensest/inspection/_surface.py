@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.ndimage import distance_transform_edt
 
-from ..core import Array
+from ..core import Array, Stored
 from ._curve import mean_errors, one_or_many
 from ._grids import steps_along
 from ._probe import Probe
@@ -19,7 +19,7 @@ _DRAWS = 200
 
 
 @dataclass(frozen=True, repr=False)
-class EffectSurface:
+class EffectSurface(Stored):
     """What two inputs do together beyond their own curves, from `accumulated_effects`.
 
     Attributes

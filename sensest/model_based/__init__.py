@@ -7,11 +7,3 @@ from ._morris import Morris
 from ._shapley import ShapleyEffects
 from ._sobol import Sobol, total_order_terms
 from .checks import REPEATS
-
-__all__ = [
-    "DGSM",
-    "Morris",
-    "ShapleyEffects",
-    "Sobol",
-    "SobolDecomposition",
-]

@@ -82,7 +82,8 @@ class ModelMeasure(Planner):
 
     capabilities: ClassVar = Capabilities(resamplable=True, makes_design=True)
     _unit: ClassVar[str] = "base point"
-    #: Kept where a model was trained, so that it can be trained again. Version 0.1 kept none.
+    _not_stored = ("_analysis",)
+    #: Kept where a model was trained, so that it can be trained again.
     _training: Training | None = None
     #: For a model that was trained here, the share of the variance that it may have missed.
     _missed: Array | float = 0.0
@@ -340,15 +341,6 @@ class ModelMeasure(Planner):
             analysis = self._analyse(self._study(self._runs))
         analysis.estimate()
         return analysis
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: v for name, v in super().__getstate__().items() if name != "_analysis"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state.pop("_analysis", None)  # version 0.1 stored it
-        if "_runs" in state:
-            state.setdefault("_inputs", state["_runs"].inputs)
-        super().__setstate__(state)
 
     @property
     def design_(self) -> Any:

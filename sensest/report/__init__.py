@@ -7,5 +7,3 @@ from ._inspect import inspect_model
 from ._measures import MEASURES, read_measures
 from ._report import Report
 from ._sections import Section
-
-__all__ = ["MEASURES", "Report", "analyze", "analyze_design", "inspect_model"]

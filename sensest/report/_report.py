@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Finding, Summary
+from ..core import Array, Finding, Stored, Summary
 from ..files import FilePath, atomic_writer, inert
 from . import _html
 from ._contents import Contents, as_text
@@ -26,7 +26,7 @@ def _write(text: str, path: FilePath | None) -> str:
     return text
 
 
-class Report:
+class Report(Stored):
     """Rankings with their uncertainty, and the reasons to doubt them. `analyze` returns one.
 
     Attributes

@@ -30,4 +30,3 @@ from .chaos import (
 )
 
 # The names for users. The others serve the package's upper floors.
-__all__ = ["GradientBoosting", "PolynomialChaos", "SeparateSurrogates"]

@@ -9,7 +9,7 @@ from ._residuals import DECISIVE_ROWS, has_learned
 from ._runs import TrainingRuns, explained_shares, folds, others, squared_errors
 from ._separate import Fitted, Separate
 from ._trees import Trees
-from .chaos import DEGREES, Basis, Chaos, Rows
+from .chaos import DEGREES, Basis, Chaos, TermRows
 
 # Trees come nowhere near this R² on a model that a polynomial fits so well, and no prior matches
 # noise so closely from this many rows, so nothing needs to be held out.
@@ -38,7 +38,7 @@ class Choice:
 
 def fit_chaos(runs: TrainingRuns, basis: Basis | None = None) -> Chaos:
     basis = Basis(runs.joint.marginals, DEGREES) if basis is None else basis
-    return Chaos.fit(Rows(basis, runs.X, runs.Y, runs.weights))
+    return Chaos.fit(TermRows(basis, runs.X, runs.Y, runs.weights))
 
 
 def choose_surrogate(runs: TrainingRuns) -> Choice:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
+    Stored,
     as_container,
     bad_values,
     check_choice,
@@ -25,7 +26,7 @@ from ._choice import choose_surrogate
 from ._runs import TrainingRuns, explained_shares
 from ._separate import Fitted, Separate
 from ._trees import Trees
-from .chaos import DEGREES, Basis, Chaos, Rows
+from .chaos import DEGREES, Basis, Chaos, TermRows
 
 _NO_GAPS = "Fill them in, or drop those rows."
 
@@ -35,7 +36,7 @@ def _is_flat(y: Any) -> bool:
     return not isinstance(y, Mapping) and len(getattr(as_container(y, "y"), "shape", [0])) == 1
 
 
-class _Regressor(RegressorMixin, BaseEstimator):
+class _Regressor(Stored, RegressorMixin, BaseEstimator):
     """Reads X as it was read for `fit`, and predicts from the encoded matrix."""
 
     _fitted: Fitted
@@ -195,7 +196,7 @@ class PolynomialChaos(_Regressor):
         """
         runs, flat = self._read(X, y, self.distributions)
         check_choice("output_scale", self.output_scale, ("auto", "raw", "log"))
-        rows = Rows(Basis(runs.joint.marginals, DEGREES), runs.X, runs.Y, runs.weights)
+        rows = TermRows(Basis(runs.joint.marginals, DEGREES), runs.X, runs.Y, runs.weights)
         return self._adopt(Chaos.fit(rows, self.output_scale), runs, flat)
 
     def _adopt(self, fitted: Any, runs: TrainingRuns, flat: bool) -> Self:

@@ -50,7 +50,7 @@ def _terms_for(
 
 
 @dataclass(frozen=True)
-class LeastSquares:
+class SubsetLeastSquares:
     """The terms of one table, on which any set of its columns can be regressed.
 
     `Y` is centred, with variance 1 or 0. `fold_of` is each row's fold, of `n_folds`.
@@ -76,7 +76,7 @@ class LeastSquares:
         sampling: Sampling,
         fold_of: Array,
         n_folds: int,
-    ) -> "LeastSquares":
+    ) -> "SubsetLeastSquares":
         terms, predictions = _terms_for(X, categorical, Y, sampling)
         weights, gram = sampling.row_weights(len(X)), np.zeros((len(terms), len(terms)))
         for rows in spans(len(X), _CHUNK_ROWS):
@@ -91,7 +91,7 @@ class LeastSquares:
         )
         return fit.with_outputs(Y)
 
-    def with_outputs(self, Y: Array) -> "LeastSquares":
+    def with_outputs(self, Y: Array) -> "SubsetLeastSquares":
         """The same terms for other outputs of these rows."""
         weighted = Y * self.sampling.row_weights(len(Y))[:, None]
         parts = [self.terms.values[:, rows] @ weighted[rows] for rows in spans(len(Y), _CHUNK_ROWS)]

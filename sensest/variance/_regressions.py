@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 from ..core import Array, Sampling, Table, Workers, lazy, single_threaded_blas
 from ..surrogates import Scale, sets_sharing_rows
-from ._least_squares import LeastSquares
+from ._least_squares import SubsetLeastSquares
 from ._share import Share, fold_numbers
 
 Columns = Sequence[int]
@@ -54,7 +54,7 @@ class SubsetRegressions:
     `parts` are the fits, each with the numbers of the outputs that share its rows.
     """
 
-    parts: list[tuple[list[int], LeastSquares]]
+    parts: list[tuple[list[int], SubsetLeastSquares]]
     rows: Array
     n_columns: int
     deviations: Array
@@ -75,7 +75,7 @@ class SubsetRegressions:
             scale = Scale.of(values, own.row_weights(len(kept)), log=False)
             deviations[outputs] = scale.deviations
             data = X[kept], categorical, scale.forward(values), own
-            parts.append((outputs, LeastSquares.of(*data, fold_of[kept], fold_of.max() + 1)))
+            parts.append((outputs, SubsetLeastSquares.of(*data, fold_of[kept], fold_of.max() + 1)))
         return cls(parts, rows, table.n_columns, deviations)
 
     def with_outputs(self, Y: Array) -> "SubsetRegressions":

@@ -7,11 +7,9 @@ it allows, since libraries read older pickles and not newer ones. Never record a
 import json
 import lzma
 import pickle
-import pkgutil
 import sys
 import warnings
 from contextlib import chdir
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -226,11 +224,13 @@ def reports():
         yield s.Bootstrap(measure, n_resamples=4).fit(numbers), numbers
 
 
+KINDS = given_data_objects, model_based_objects, objects_of_tables, reports
+
+
 def record_pickles():
     """Each object's pickle, an X for it, and its behaviour."""
     records = []
-    kinds = given_data_objects, model_based_objects, objects_of_tables, reports
-    for stored, X in (item for kind in kinds for item in kind()):
+    for stored, X in (item for kind in KINDS for item in kind()):
         expected = {} if X is None and hasattr(stored, "fit") else snapshots.behaviour(stored, X)
         records.append((type(stored).__name__, pickle.dumps((stored, X)), expected))
     Path("pickles.xz").write_bytes(lzma.compress(pickle.dumps(records)))
@@ -245,11 +245,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", s.SensitivityWarning)
     folder = Path(__file__).parent / sys.argv[1]
     folder.mkdir()
-    packages = [m.name for m in pkgutil.walk_packages(s.__path__, "sensest.") if m.ispkg]
     with chdir(folder):
         write_json("interface.json", snapshots.interface())
-        exports = {name: getattr(import_module(name), "__all__", []) for name in packages}
-        write_json("exports.json", {name: names for name, names in exports.items() if names})
         commands = "", "analyze", "design", "run"
         write_json("flags.json", {command: snapshots.flags(command) for command in commands})
         write_json("designs.json", snapshots.plain(snapshots.first_rows()))

@@ -18,7 +18,7 @@ from sklearn import clone
 import sensest as s
 from sensest.cli import main
 from sensest.core import ColumnMeasure, Score
-from tests.release import snapshots
+from tests.release import record, snapshots
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 pytestmark = pytest.mark.filterwarnings(
@@ -65,14 +65,6 @@ def test_documented_names_keep_their_signatures(release):
         item = reduce(getattr, name.split("."), import_module(module))
         if before is not None:
             assert_accepts_old_calls(snapshots.parameters(item), before, path)
-
-
-@each_release
-def test_exported_names_stay_importable(release):
-    for package, names in read(release, "exports").items():
-        imported = {}
-        exec(f"from {package} import *", imported)
-        assert not set(names) - set(imported), package
 
 
 @each_release
@@ -170,19 +162,43 @@ def test_pickles_open_whole(data, expected):
         assert type(clone(stored)) is type(stored)
 
 
-@pytest.mark.parametrize(("data", "expected"), [p for p in PICKLES if "612da15" not in p.id])
-def test_new_pickles_name_public_paths(data, expected):
-    modules = set()
+def names_in(data):
+    names = set()
 
     class Recorder(pickle.Unpickler):
         def find_class(self, module, name):
             if module.startswith("sensest"):
-                modules.add(f"{module}.{name}")
+                names.add(f"{module}.{name}")
             return super().find_class(module, name)
 
-    Recorder(io.BytesIO(pickle.dumps(pickle.loads(data)))).load()
-    assert modules
-    assert not [path for path in modules if "._" in path]
+    Recorder(io.BytesIO(data)).load()
+    return names
+
+
+@pytest.mark.parametrize(("data", "expected"), PICKLES)
+def test_new_pickles_name_nothing_private(data, expected):
+    names = names_in(pickle.dumps(Unpickler(io.BytesIO(data)).load()))
+    assert {name for name in names if not name.endswith("_model")} == {"sensest.new_instance"}
+    assert not [name for name in names if "._" in name]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@pytest.mark.parametrize("kind", record.KINDS, ids=lambda kind: kind.__name__)
+def test_what_this_version_pickles_opens_whole(kind):
+    for stored, X in kind():
+        if X is not None or not hasattr(stored, "fit"):
+            expected = snapshots.behaviour(stored, X)
+            opened = pickle.loads(pickle.dumps(stored))
+            snapshots.assert_holds(snapshots.behaviour(opened, X), expected)
+        names = names_in(pickle.dumps(stored))
+        assert {name for name in names if not name.endswith("_model")} == {"sensest.new_instance"}
+
+
+def test_a_pickle_of_a_later_format_is_refused():
+    state = s.Delta().__getstate__()
+    with pytest.raises(ValueError, match="later version"):
+        s.Delta().__setstate__(state | {"_format": state["_format"] + 1})
 
 
 class RankSmoothness(ColumnMeasure):
@@ -206,4 +222,4 @@ def test_a_measure_written_with_the_documented_hooks():
     result = s.Bootstrap(test, n_resamples=20, random_state=0).fit(X, y)
     assert_allclose(result.importances_, expected)
     assert_array_equal(result.confidence_interval_.low[[0, 1, 3]] > 0, [True, True, False])
-    assert_array_equal(result.transform(X), X[:, :2])
+    assert_array_equal(pickle.loads(pickle.dumps(result)).transform(X), X[:, :2])

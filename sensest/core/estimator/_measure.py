@@ -1,9 +1,7 @@
 """The base class of every measure: its common options, and how its results are stored."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
-from inspect import signature
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,12 +24,6 @@ from ._selector import ImportanceSelector
 _AVERAGES = ("auto", "uniform_average", "variance_weighted")
 
 
-@cache
-def _defaults(constructor: Callable[..., None]) -> dict[str, Any]:
-    options = signature(constructor).parameters.values()
-    return {p.name: p.default for p in options if p.default is not p.empty}
-
-
 class Measure(ImportanceSelector):
     """Base of every measure. A subclass's `fit` opens with `_start_fit` and ends with `_store`."""
 
@@ -52,12 +44,6 @@ class Measure(ImportanceSelector):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.nan_policy != "raise"
         return tags
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # An option that came after the pickle has its default.
-        super().__setstate__(_defaults(type(self).__init__) | state)
-        if "estimates_" in state:  # version 0.1 stored no axes
-            self.estimates_ = self._declare(state["estimates_"])
 
     def _declare(self, estimates: Estimates) -> Estimates:
         """The estimates with their axes."""

@@ -1,7 +1,7 @@
 """Which units a resample draws."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..data import RowGroups
 from ..utils import Array
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class ResamplingPlan:
     """How a fitted measure asks to be resampled.
 
@@ -38,45 +38,16 @@ class ResamplingPlan:
     unit: str
     n_units: int
     replace: bool
-    fold_size: int
-    tolerates_repeats: bool
-    limits: Mapping[str, tuple[float, float]]
-    groups: RowGroups | None
+    fold_size: int = 1
+    tolerates_repeats: bool = True
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    groups: RowGroups | None = None
     refits: bool = False
     notes: Sequence[str] = ()
-
-    def __init__(
-        self,
-        unit: str,
-        n_units: int,
-        replace: bool,
-        fold_size: int = 1,
-        tolerates_repeats: bool = True,
-        limits: Mapping[str, tuple[float, float]] | None = None,
-        *,
-        groups: RowGroups | None = None,
-        refits: bool = False,
-        notes: Sequence[str] = (),
-        block: int | None = None,
-    ) -> None:
-        vars(self).update(
-            unit=unit,
-            n_units=n_units,
-            replace=replace,
-            fold_size=block or fold_size,
-            tolerates_repeats=tolerates_repeats,
-            limits=limits or {},
-            groups=groups,
-            refits=refits,
-            notes=notes,
-        )
 
     @property
     def n_folds(self) -> int:
         return -(-self.n_units // self.fold_size)
-
-    # The first release's names.
-    block, n_blocks = property(lambda self: self.fold_size), n_folds
 
 
 @dataclass(frozen=True)

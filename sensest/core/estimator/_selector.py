@@ -14,6 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..data import Source, as_container, as_frame, check_same_names, default_names, select_columns
+from ..storage import Stored
 from ..utils import Array, bad_option, first_few, is_integer
 from ._summary import Summary
 
@@ -42,7 +43,7 @@ def _keeps_its_dtypes(X: Any, library: str | None) -> bool:
     return library == "pandas" or (library is None and plain)
 
 
-class ImportanceSelector(SelectorMixin, BaseEstimator):
+class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
     """Base of everything with `importances_`. A subclass's `fit` ends with `_set_importances`."""
 
     importances_: Array

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..storage import Stored
 from ..utils import printable, text_width
 
 # A judgement: about a screenful, and what pandas prints in full.
@@ -22,7 +23,7 @@ def format_cell(value: Any) -> str:
     return f"{value:.4f}" if value == 0 or 1e-4 <= abs(float(value)) < 1e6 else f"{value:.2e}"
 
 
-class Summary(dict[str, Any]):
+class Summary(Stored, dict[str, Any]):
     """A mapping of column name to array, with one row a feature in the order of X.
 
     It prints, and shows in a notebook, with the most important feature first.

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, Literal, TypeVar, cast
 
+from ..storage import Stored
 from ._codes import CODES
 from ._messages import first_few
 
@@ -17,7 +18,7 @@ Fit = TypeVar("Fit", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
-class Finding:
+class Finding(Stored):
     """Something that a check found in the data or the model, and what was done about it.
 
     Parameters

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ...core import bad_option, check_between, check_integer, is_number
+from ...core import Stored, bad_option, check_between, check_integer, is_number
 from ._folder import RunFolder
 from ._program import Program
 
@@ -27,7 +27,7 @@ def _output_names(given: Any) -> list[str]:
     return list(names)
 
 
-class Command:
+class Command(Stored):
     """A model that starts a program for each row, in a folder of its own and through no shell.
 
     An input's ``{name}`` in an argument or a template stands for its value, which a format may

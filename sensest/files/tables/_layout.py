@@ -29,7 +29,7 @@ class _Section:
     runs: list[Row] = field(default_factory=list)
 
 
-class Layout:
+class SheetLayout:
     """Which row of a file's `head` names the columns, and which rows are runs.
 
     Attributes: `names`, which is None if there is no header; `numeric`, the columns that hold

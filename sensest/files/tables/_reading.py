@@ -15,7 +15,7 @@ import numpy as np
 from ...core import open_text
 from ._binary import parquet_columns, workbook_rows
 from ._cells import Cells
-from ._layout import Layout
+from ._layout import SheetLayout
 from ._names import clean_text
 from ._numbers import GAP, decimal_marks, looks_grouped
 from ._sheet import FEW_LEVELS, ReadOptions, Sheet, as_keys
@@ -84,7 +84,7 @@ def _unpacked(grid: _Grid, options: ReadOptions) -> _Grid:
     return inner if inner.delimiter not in (" ", NO_DELIMITER) else grid
 
 
-def _decimal_marks(runs: list[Row], layout: Layout, grid: _Grid) -> list[str | None]:
+def _decimal_marks(runs: list[Row], layout: SheetLayout, grid: _Grid) -> list[str | None]:
     """Each column's decimal mark as its first cells show it, or else as the file's do."""
     columns = [list(dict.fromkeys(cells[j] for _, cells in runs)) for j in range(layout.width)]
     shown = [
@@ -113,7 +113,7 @@ def _are_versions(levels: set[str]) -> bool:
 
 
 def _blocks_of_runs(
-    grid: _Grid, layout: Layout, columns: list[Cells]
+    grid: _Grid, layout: SheetLayout, columns: list[Cells]
 ) -> Iterator[tuple[Block, list[tuple[Any, Any]]]]:
     """The runs in blocks, each with its parsed columns. Only an odd block is read row by row."""
     import pyarrow as pa
@@ -154,7 +154,7 @@ def _grid_sheet(grid: _Grid, path: Path, options: ReadOptions) -> Sheet:
     no_runs = ValueError(f"{path} holds no runs. It needs a header and one row a run.")
     if len(grid.head) < 2 and not (grid.head and options.name_columns):
         raise no_runs
-    layout = Layout(grid.head[:HEAD_ROWS], path, options.expected)
+    layout = SheetLayout(grid.head[:HEAD_ROWS], path, options.expected)
     first_runs = list(layout.runs(grid.head[:HEAD_ROWS]))
     if not first_runs:
         raise no_runs

@@ -3,5 +3,5 @@
 from ._chaos import Chaos, Variances
 from ._fitting import DEGREES, Scale
 from ._polynomials import missed_share
-from ._posterior import Rows
+from ._posterior import TermRows
 from ._terms import Basis, Term, evidence_for, products, strongest

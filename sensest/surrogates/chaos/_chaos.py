@@ -11,7 +11,7 @@ from ...core import Array, lazy, single_threaded_blas
 from ._expansion import Expansion, distinct_rows, with_other_marginals
 from ._exponential import expand_exponential
 from ._fitting import Fit, Scale, fit_outputs, has_logarithm, refit_outputs
-from ._posterior import Rows
+from ._posterior import TermRows
 from ._swapped import SwappedFit
 from ._terms import Basis
 
@@ -92,7 +92,7 @@ class Chaos:
 
     @classmethod
     @single_threaded_blas()
-    def fit(cls, rows: Rows, output_scale: str = "auto") -> "Chaos":
+    def fit(cls, rows: TermRows, output_scale: str = "auto") -> "Chaos":
         Y = rows.Y
         if output_scale == "log" and not has_logarithm(Y):
             raise ValueError(
@@ -102,7 +102,7 @@ class Chaos:
         varying = np.flatnonzero((Y[0] != Y).any(axis=0))
         members = [varying[cluster] for cluster in _alike(Y[:, varying])]
         fits = [
-            fit_outputs(Rows(rows.basis, rows.X, Y[:, outputs], rows.weights), output_scale)
+            fit_outputs(TermRows(rows.basis, rows.X, Y[:, outputs], rows.weights), output_scale)
             for outputs in members
         ]
         return cls(rows.basis, fits, members, Y[0].copy())
@@ -111,9 +111,11 @@ class Chaos:
     def refitted(self, X: Array, Y: Array, weights: Array) -> "Chaos":
         """To some of its rows."""
         if not all((Y[0, outputs] != Y[:, outputs]).any(axis=0).all() for outputs in self.members):
-            return self.fit(Rows(self.basis, X, Y, weights))
+            return self.fit(TermRows(self.basis, X, Y, weights))
         both = zip(self.fits, self.members, strict=True)
-        fits = [refit_outputs(fit, Rows(self.basis, X, Y[:, own], weights)) for fit, own in both]
+        fits = [
+            refit_outputs(fit, TermRows(self.basis, X, Y[:, own], weights)) for fit, own in both
+        ]
         return Chaos(self.basis, fits, self.members, Y[0].copy())
 
     def swapping(self, X: Array) -> Callable[[Sequence[int], Array, Array], Array]:

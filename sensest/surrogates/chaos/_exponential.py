@@ -13,7 +13,7 @@ from ...core import Array
 from ...distributions import unit_points
 from ._expansion import Expansion, distinct_rows
 from ._fitting import Fit
-from ._posterior import Rows, grow
+from ._posterior import TermRows, grow
 from ._terms import Basis, Term, largest_products, products
 
 # Judgements about time: the terms of the product, and the points and the terms for what it leaves.
@@ -112,7 +112,7 @@ def expand_exponential(fit: Fit, errors: Array) -> Expansion:
 
     product = exponential(posterior.coefficients, interacting=False)
     rest = exponential(posterior.coefficients) - product
-    rows = Rows(basis, X, rest / (np.sqrt(weights @ rest**2 / len(X)) + 1e-300), weights)
+    rows = TermRows(basis, X, rest / (np.sqrt(weights @ rest**2 / len(X)) + 1e-300), weights)
     largest = np.argsort(-(logs**2).sum(axis=1), kind="stable")[: _FITTED_TERMS // 3]
     start = [*terms[: _FITTED_TERMS // 3], *(posterior.terms[t] for t in largest)]
     regression = grow(rows, dict.fromkeys(start, 0.01), 1e-3, _FITTED_TERMS)

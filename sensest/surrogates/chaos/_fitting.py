@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from ...core import Array, lazy, spans
 from ._polynomials import ValueFirst
-from ._posterior import Posterior, Rows, Sums, grow
+from ._posterior import Posterior, Sums, TermRows, grow
 from ._prior import Likelihood, Prior
 from ._screening import Screen
 from ._terms import Basis, Term, largest_products, products
@@ -99,7 +99,7 @@ class Fit:
         main = values.T @ coefficients - interactions
         return main, interactions if self.limits is None else interactions.clip(*self.limits)
 
-    def tamed(self, rows: Rows) -> "Fit":
+    def tamed(self, rows: TermRows) -> "Fit":
         """An exponential turns a polynomial's swings far from the runs into huge values."""
         posterior, deviations = self.posterior, self.scale.deviations
         values = products(posterior.terms, self.basis.at(rows.X, reach=self.reach))
@@ -133,7 +133,7 @@ class Fit:
 
     def left_out(self, X: Array, Y: Array, weights: Array) -> Array:
         """For rows that it has seen, what it would predict if it had not."""
-        rows = Rows(self.basis, X, self.scale.forward(Y), weights, self.scale.reach)
+        rows = TermRows(self.basis, X, self.scale.forward(Y), weights, self.scale.reach)
         return self.mean(rows.Y - self.posterior.left_out_residuals(rows))
 
     def mean(self, standard: Array) -> Array:
@@ -151,7 +151,7 @@ def has_logarithm(Y: Array) -> bool:
 class _Search:
     """The search for a prior on one scale, among the inputs that have passed screening so far."""
 
-    def __init__(self, whole: Rows, log: bool) -> None:
+    def __init__(self, whole: TermRows, log: bool) -> None:
         self.scale = scale = Scale.of(whole.Y, whole.weights, log=log)
         self.rows = replace(whole, Y=scale.forward(whole.Y), reach=scale.reach)
         self._jacobian = scale.log_jacobian(whole.some(_PRIOR_ROWS).Y)
@@ -214,7 +214,7 @@ class _Search:
         return self.likelihood.prior()
 
 
-def _likely_terms(rows: Rows, prior: Prior, most: int) -> tuple[dict[Term, float], float]:
+def _likely_terms(rows: TermRows, prior: Prior, most: int) -> tuple[dict[Term, float], float]:
     """The terms of largest prior variance, and the noise with all other terms counted in."""
     smallest = _LEARNABLE * prior.noise / len(rows)
     terms, values = largest_products(rows.basis, prior.factors, most, smallest / prior.scale)
@@ -227,7 +227,7 @@ def _likely_terms(rows: Rows, prior: Prior, most: int) -> tuple[dict[Term, float
     return priors, prior.noise + rest
 
 
-def fit_outputs(whole: Rows, output_scale: str) -> Fit:
+def fit_outputs(whole: TermRows, output_scale: str) -> Fit:
     """`whole.Y` is as the user gave it, and on this scale if it is named."""
     logs = {"raw": [False], "log": [True], "auto": [False, True]}[output_scale]
     searches = [_Search(whole, log) for log in logs if not log or has_logarithm(whole.Y)]
@@ -246,7 +246,7 @@ def fit_outputs(whole: Rows, output_scale: str) -> Fit:
     return _regress(search.rows, search.scale, prior, len(search.columns) < _MOST_INPUTS)
 
 
-def refit_outputs(fit: Fit, whole: Rows) -> Fit:
+def refit_outputs(fit: Fit, whole: TermRows) -> Fit:
     """A fit to other rows. Of many rows the prior sees only some, so it is not sought again."""
     log = fit.scale.signs is not None
     if len(whole) <= _PRIOR_ROWS or fit.prior is None or (log and not has_logarithm(whole.Y)):
@@ -256,7 +256,7 @@ def refit_outputs(fit: Fit, whole: Rows) -> Fit:
     return _regress(rows, scale, fit.prior, False)
 
 
-def _regress(rows: Rows, scale: Scale, prior: Prior, has_all_inputs: bool) -> Fit:
+def _regress(rows: TermRows, scale: Scale, prior: Prior, has_all_inputs: bool) -> Fit:
     if len(rows) <= _PRIOR_ROWS and has_all_inputs:
         priors, noise = _likely_terms(rows, prior, _MOST_TERMS)
         terms = list(priors)

@@ -20,7 +20,7 @@ _LEAST_NOISE = 1e-10
 
 
 @dataclass(frozen=True)
-class Rows:
+class TermRows:
     """Inputs, outputs of variance 1, and weights of mean 1."""
 
     basis: Basis
@@ -32,7 +32,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.X)
 
-    def some(self, count: int) -> "Rows":
+    def some(self, count: int) -> "TermRows":
         """At most so many, and the same ones every time."""
         if len(self) <= count:
             return self
@@ -62,7 +62,7 @@ class Sums:
     squares: Array
 
     @classmethod
-    def of(cls, rows: Rows, terms: Sequence[Term]) -> "Sums":
+    def of(cls, rows: TermRows, terms: Sequence[Term]) -> "Sums":
         squares = rows.weights @ rows.Y**2
         if len(rows) < len(terms):
             parts, outputs = zip(*rows.chunks(terms), strict=True)
@@ -119,7 +119,7 @@ class Posterior:
         solved = solve_triangular(self._root, white, lower=True, trans="T", check_finite=False)
         return np.sqrt(self.variances)[:, None] * solved
 
-    def left_out_residuals(self, rows: Rows) -> Array:
+    def left_out_residuals(self, rows: TermRows) -> Array:
         """For rows that it has seen, the errors if it had not."""
         parts = [
             (Y - values.T @ self.coefficients)
@@ -141,7 +141,7 @@ class Posterior:
         return replace(self, variances=variances, noise=noise)
 
 
-def grow(rows: Rows, priors: dict[Term, float], noise: float, most: int) -> Posterior:
+def grow(rows: TermRows, priors: dict[Term, float], noise: float, most: int) -> Posterior:
     """Regress, and add the terms that the residuals call for, in rounds.
 
     A candidate is one of the largest terms, or a linear one, times one more polynomial.
