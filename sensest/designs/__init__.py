@@ -20,6 +20,7 @@ from ._inputs import Inputs
 from ._morris import MorrisScheme
 from ._pick_freeze import DecompositionScheme, NestedScheme, ShapleyScheme, SobolScheme
 from ._precomputed import read_design
+from ._runs import Runs, empty_runs
 from ._scheme import Scheme
 
 # The names for users. The others serve the package's upper floors.

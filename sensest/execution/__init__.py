@@ -1,5 +1,6 @@
 """Calling a model, in batches, with no run lost."""
 
+from ..designs import Runs, empty_runs
 from ._calls import as_outputs, column_names
 from ._diagnostics import (
     check_failures,
@@ -26,7 +27,7 @@ from ._models import (
 from ._repeats import changes_on_repeat, run_again
 from ._results import Results
 from ._runner import Runner
-from ._runs import FailedRunsError, Runs, RunsInterrupted, attach_runs_to_errors, empty_runs
+from ._runs import FailedRunsError, RunsInterrupted, attach_runs_to_errors
 from .programs import Command
 
 # The names for users. The others serve the package's upper floors.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ..core import FALSE_ALARMS, Array, Outputs, Variable, first_few, warn, without_failure_codes
-from ._runs import Runs
+from ..designs import Runs
 
 
 def clear_failure_codes(runs: Runs, nan_policy: str) -> None:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..designs import StoredDesign
+from ..designs import Runs, StoredDesign, empty_runs
 from ._diagnostics import check_failures
 from ._runner import Runner
-from ._runs import Runs, empty_runs
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, build_frame, default_names, frame_library, read_feature_groups, read_table
-from ..designs import FrameLayout, Inputs, StoredDesign, match_frozen
+from ..designs import FrameLayout, Inputs, Runs, StoredDesign, empty_runs, match_frozen
 from ..distributions import Joint
 from ._models import check_model, is_estimator, is_precomputed, needs_training, run_model
 from ._repeats import run_again
 from ._runner import Runner
-from ._runs import Runs, attach_runs_to_errors, empty_runs
+from ._runs import attach_runs_to_errors
 
 
 class GrowingRuns:

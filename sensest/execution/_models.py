@@ -9,11 +9,11 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ..core import Array, bad_option, refuse, unwrap
+from ..designs import Runs
 from ..surrogates import is_clusterer
 from ._changes import code_digest
 from ._journal import Journal
 from ._runner import Runner
-from ._runs import Runs
 from .programs import Command
 
 RESPONSE_METHODS = ("auto", "predict_proba", "decision_function", "predict")

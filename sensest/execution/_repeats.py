@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, collect_warnings
-from ..designs import Design, RowReader, StoredDesign
+from ..designs import Design, RowReader, Runs, StoredDesign, empty_runs
 from ._models import run_model
 from ._runner import Runner
-from ._runs import Runs, empty_runs
 
 
 @dataclass(frozen=True)

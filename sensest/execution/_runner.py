@@ -22,11 +22,11 @@ from ..core import (
     run_tasks,
     warn,
 )
-from ..designs import Design, RowReader
+from ..designs import Design, RowReader, Runs
 from ._calls import MOST_FAILURES, BadReturn, Call, Caller, Inbox
 from ._changes import Trial
 from ._journal import Journal
-from ._runs import FailedRunsError, Runs
+from ._runs import FailedRunsError
 from ._stored import StoredRuns
 from .programs import Program, ProgramFailed, quoted
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, first_few, is_ignored, note, warn
-from ..designs import RowReader
+from ..designs import RowReader, Runs
 from ..distributions import Joint
 from ._calls import Call
 from ._changes import (
@@ -24,7 +24,6 @@ from ._changes import (
     visible_change,
 )
 from ._journal import FLOAT, LAST_LINE, OpenJournal, as_matrix, outcomes
-from ._runs import Runs
 
 # A judgement: an estimator is known by its predictions alone, and these are cheap.
 _N_PREDICTIONS = 256
