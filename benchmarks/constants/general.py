@@ -15,9 +15,10 @@ from scipy import stats
 import sensest as s
 from sensest import datasets
 from sensest.core import Score, Variable
+from sensest.core.estimator import _monte_carlo
 from sensest.designs import _morris, _pairs
 from sensest.given_data.kernel import _base as _kernel
-from sensest.inference import _pvalues, _sequential
+from sensest.inference import _sequential
 from sensest.model_based import _controlled, _decomposition
 from sensest.model_based.control_variates import _control, _polynomial
 
@@ -223,7 +224,7 @@ class _ShuffledHSIC:
         else:
             samples = (np.random.default_rng(seed).choice(self.draws, 1000) for seed in seeds)
             tests = [
-                _pvalues.permutation_pvalues(self.quantiles, draws, law.smooth_tail)[0]
+                _monte_carlo.permutation_pvalues(self.quantiles, draws, law.smooth_tail)[0]
                 for draws in samples
             ]
         # The statistic may have atoms, so the rate is counted among the draws.
@@ -268,7 +269,7 @@ def tail_calibration(seeds):
     for law in laws:
         quantiles = law.isf(LEVELS)
         tests = [
-            _pvalues.permutation_pvalues(quantiles, law.rvs(1000, random_state=seed), True)[0]
+            _monte_carlo.permutation_pvalues(quantiles, law.rvs(1000, random_state=seed), True)[0]
             for seed in seeds
         ]
         rates.append([np.mean([_rejected(p, alpha) for p in tests]) for alpha in (1e-4, 1e-6)])
@@ -326,7 +327,9 @@ def pvalues(seeds):
     sweep([_kernel], "_NEARLY_ASYMPTOTIC", (0.005, 0.01, 0.05, 0.2), closed)
     fitted = partial(kernel_calibration, cases, "fitted tail", seeds(100))
     sweep([_kernel], "_JUMPY", (0.05, 0.15, 2, np.inf), fitted)
-    sweep([_pvalues], "_TAIL_SHARE", (0.02, 0.05, 0.2, 0.4), partial(tail_calibration, seeds(300)))
+    sweep(
+        [_monte_carlo], "_TAIL_SHARE", (0.02, 0.05, 0.2, 0.4), partial(tail_calibration, seeds(300))
+    )
 
 
 def first_rounds(seeds):

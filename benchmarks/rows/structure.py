@@ -11,7 +11,13 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 import sensest as s
-from sensest.core import GROUPING_CODES, collect_warnings, examine, linked_gaps, read_sample
+from sensest.core import (
+    GROUPING_CODES,
+    collect_warnings,
+    examine,
+    informatively_missing_columns,
+    read_sample,
+)
 from sensest.report import _findings as notes
 
 from .._tools import report, uniform_table
@@ -323,7 +329,7 @@ def examined(X, y, groups=None):
     codes = {finding.code for finding in found}
     if sample.layout is not None and (sample.layout.is_sweep or sample.layout.code == "design"):
         codes.add(sample.layout.code)
-    if linked_gaps(sample):
+    if informatively_missing_columns(sample):
         codes.add("linked_gaps")
     return sample, codes
 

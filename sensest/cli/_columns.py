@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, first_few, is_gap
+from ..core import Array, first_few, is_missing
 from ..files import (
     RUN_ID,
     ReadOptions,
@@ -102,7 +102,7 @@ def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) 
 
 def _read(sheet: Sheet, name: str, categorical: bool, is_input: bool) -> Array:
     values = sheet.column(name, categorical=categorical, is_input=is_input)
-    if all(map(is_gap, values)):
+    if all(map(is_missing, values)):
         remedy = f"Fill it in, or pass --exclude {name!r}" if is_input else "Fill it in"
         raise ValueError(f"Column {name!r} of {sheet.path} is empty. {remedy}.")
     if is_input and values.dtype.kind == "f" and np.isinf(values).any():
@@ -387,7 +387,7 @@ def _read_inputs(
             values = counter_values(sheet, name)
         else:
             values = _read(sheet, name, name in categorical, True)
-        if not all(map(is_gap, values)):
+        if not all(map(is_missing, values)):
             runs.inputs[name] = _take(values, table.rows)
         if is_id(name) and _is_serial(values):  # Few of the runs may have been kept.
             named.append(name)
@@ -411,8 +411,8 @@ def _keep_unset(runs: TableOfRuns, settings: Collection[str]) -> None:
     names = [name for name in runs.inputs if name in settings]
     if not names:
         return
-    is_done = [not all(map(is_gap, row)) for row in zip(*runs.outputs.values(), strict=True)]
-    unset = [name for name in names if any(map(is_gap, runs.inputs[name][is_done]))]
+    is_done = [not all(map(is_missing, row)) for row in zip(*runs.outputs.values(), strict=True)]
+    unset = [name for name in names if any(map(is_missing, runs.inputs[name][is_done]))]
     if unset:
         runs.keep_gaps = True
         runs.notes.append(

@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, SplineTransformer, scale
 
-from ..core import Array, is_gap
+from ..core import Array, is_missing
 
 # These bound the time that a large table takes.
 _MOST_ROWS, _MOST_TERMS, _MOST_LEVELS, _KNOTS = 2000, 300, 20, 7
@@ -102,7 +102,7 @@ def _order_pvalue(y: Array) -> float:
 def _rows_along(values: Array, outputs: Sequence[Array]) -> Array:
     """Rows that have some output, in the order of a column."""
     rows = _thinned(np.arange(len(values)))
-    rows = rows[[not all(is_gap(y[row]) for y in outputs) for row in rows]]
+    rows = rows[[not all(is_missing(y[row]) for y in outputs) for row in rows]]
     return rows[np.argsort(values[rows])]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, factor_numbers, lazy
+from ..core import Array, cached_property, factor_numbers
 from ..distributions import Joint
 from ._frames import FrameLayout
 
@@ -23,17 +23,17 @@ class Inputs:
     def n_factors(self) -> int:
         return len(self.factors)
 
-    @lazy
+    @cached_property
     def factor_of(self) -> Array:
         """Each column's factor."""
         return factor_numbers(self.factors)
 
-    @lazy
+    @cached_property
     def leaders(self) -> Array:
         """One column of each factor."""
         return np.array([columns[0] for columns in self.factors.values()])
 
-    @lazy
+    @cached_property
     def linked_columns(self) -> list[Array]:
         """The dependent sets that reach over more than one factor."""
         return [s for s in self.joint.dependent_sets if np.ptp(self.factor_of[s]) > 0]

@@ -11,7 +11,16 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
-from ..core import Array, Sampling, Stored, Table, bad_option, default_names, first_few, lazy
+from ..core import (
+    Array,
+    Sampling,
+    Stored,
+    Table,
+    bad_option,
+    cached_property,
+    default_names,
+    first_few,
+)
 from ._marginals import ROUNDING, Marginal, WithGaps, as_marginal, normal_scores
 
 
@@ -53,7 +62,7 @@ class Joint(Stored):
     def normal_correlation(self) -> Array:
         return np.eye(len(self)) if self.correlation is None else self.correlation
 
-    @lazy
+    @cached_property
     def dependent_sets(self) -> list[Array]:
         """The sets of two or more columns that correlations link."""
         if self.correlation is None:
@@ -61,12 +70,12 @@ class Joint(Stored):
         numbers = connected_components(self.correlation != 0)[1]
         return [np.flatnonzero(numbers == s) for s in np.flatnonzero(np.bincount(numbers) > 1)]
 
-    @lazy
+    @cached_property
     def dependent(self) -> Array:
         """Whether each column depends on any other."""
         return np.isin(np.arange(len(self)), np.concatenate([[], *self.dependent_sets]))
 
-    @lazy
+    @cached_property
     def precision(self) -> Array:
         """The inverse of the correlation, exactly 0 between independent columns."""
         precision = np.eye(len(self))
@@ -75,7 +84,7 @@ class Joint(Stored):
             precision[square] = np.linalg.inv(self.normal_correlation[square])
         return precision
 
-    @lazy
+    @cached_property
     def _root(self) -> Array:
         return np.linalg.cholesky(self.normal_correlation[np.ix_(self.dependent, self.dependent)])
 

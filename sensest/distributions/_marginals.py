@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from ..core import Array, Stored, first_few, lazy
+from ..core import Array, Stored, cached_property, first_few
 from ._samplers import MARGIN
 
 #: Normal scores on which the trapezoid rule integrates a smooth function to rounding error.
@@ -110,7 +110,7 @@ class ScipyMarginal(Marginal):
         self._unfrozen = getattr(distribution, "dist", distribution)
         self.family = getattr(self._unfrozen, "name", None)
 
-    @lazy
+    @cached_property
     def _moments(self) -> tuple[float, float]:
         """scipy takes longer to give these than to transform a column."""
         return float(self.distribution.mean()), float(self.distribution.std())
@@ -133,7 +133,7 @@ class ScipyMarginal(Marginal):
             through = self.distribution.cdf(self._atom_at_or_below(x) if self.discrete else x)
         return (through - self.distribution.pmf(x) if self.discrete else through), through
 
-    @lazy
+    @cached_property
     def _median(self) -> float:
         return float(self.distribution.ppf(0.5))
 

@@ -6,6 +6,11 @@ from ._convergence import ConvergenceCurve, convergence_curve, growing_samples
 from ._fitted import FittedMeasure
 from ._fitting import FitArguments
 from ._intervals import Interval
-from ._permutation import PermutationTest, ScoreFunction, score_func
-from ._pvalues import adjust_pvalues, combine_pvalues
+from ._permutation import (
+    PermutationTest,
+    ScoreFunction,
+    adjust_pvalues,
+    combine_pvalues,
+    score_func,
+)
 from ._sequential import SequentialResult, run_until_converged

@@ -66,7 +66,7 @@ def _refit_shuffles(template: Any, data: FitArguments, seeds: Array) -> list[Est
     X = data.X if row_index(data.X) is None else take_rows(data.X, np.arange(n))
     by_group = None
     if groups is not None:
-        outputs = [y.with_gaps_as_a_value() for y in read_outputs(data.y).variables]
+        outputs = [y.with_missing_as_value() for y in read_outputs(data.y).variables]
         by_group = GroupShuffles(FeatureGroup(outputs), groups)
     refits = []
     for rng in map(np.random.default_rng, seeds):
@@ -214,7 +214,7 @@ class FittedMeasure:
         )
         frequencies = np.concatenate(list(done)).mean(axis=0)
         if isinstance(outermost := self.nesting.outermost, ImportanceSelector):
-            frequencies = outermost._in_measure_order(frequencies)
+            frequencies = outermost.in_measure_order(frequencies)
         return frequencies[self.order]
 
     def test_independence(

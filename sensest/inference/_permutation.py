@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy import stats
 from sklearn import clone
 
 from ..core import (
     Array,
+    MonteCarloTest,
     Seed,
     Stored,
     aggregate,
@@ -21,8 +23,29 @@ from ..core import (
     records_findings,
     unwrap,
 )
-from ._pvalues import CORRECTIONS, SequentialMonteCarloTest, adjust_pvalues, combine_pvalues
 from ._wrapper import Wrapper
+
+CORRECTIONS = ("fdr_bh", "fdr_by", "holm", None)
+
+
+def adjust_pvalues(pvalues: Array, correction: str | None) -> Array:
+    """Adjust a 1-D array of p-values for their number."""
+    if correction is None:
+        return pvalues.copy()
+    if correction != "holm":
+        return np.atleast_1d(
+            stats.false_discovery_control(pvalues, method=correction.removeprefix("fdr_"))
+        )
+    order = np.argsort(pvalues)
+    adjusted = np.empty_like(pvalues)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def combine_pvalues(pvalues: Array) -> Array:
+    """One p-value a column for "no output depends on it", by Simes' rule over the rows."""
+    scale = len(pvalues) / np.arange(1, len(pvalues) + 1)
+    return np.min(np.sort(pvalues, axis=0) * scale[:, None], axis=0)
 
 
 class PermutationTest(Wrapper):
@@ -122,7 +145,7 @@ class PermutationTest(Wrapper):
         self._check_options()
         seed = int(as_generator(self.random_state).integers(2**63))
         fitted = self._open(X, y, sample_weight, groups)
-        test = SequentialMonteCarloTest(self.alpha, self.n_permutations)
+        test = MonteCarloTest(self.alpha, self.n_permutations)
         self.output_pvalues_, self.output_noise_floor_ = fitted.test_independence(
             test, seed, self.n_jobs, self.verbose
         )
@@ -158,7 +181,7 @@ class PermutationTest(Wrapper):
             "noise_floor": "noise_floor",
         }
         return super()._summary_columns(output) | {
-            column: self._value(name, output) for column, name in own.items()
+            column: self.result_for(name, output) for column, name in own.items()
         }
 
 

@@ -80,7 +80,8 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         """The fitted measure or wrapper just inside this one."""
         return unwrap(self.estimator_).outermost
 
-    def _in_measure_order(self, by_column: Array) -> Array:
+    def in_measure_order(self, by_column: Array) -> Array:
+        """:meta private:"""
         restored = np.empty_like(by_column)
         restored[..., self._order] = by_column
         return restored
@@ -88,10 +89,11 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
     def _from_inner(self, by_column: Array) -> Array:
         """The inner estimator's values, in the order of this one's results."""
         if isinstance(inner := self._inner, ImportanceSelector):
-            by_column = inner._in_measure_order(by_column)
+            by_column = inner.in_measure_order(by_column)
         return by_column[self._order]
 
-    def _feature_labels(self) -> Array:
+    def feature_labels(self) -> Array:
+        """:meta private:"""
         return self.measured_names_
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
@@ -107,7 +109,7 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
     def _support_among(self, eligible: Array | bool) -> Array:
         inner, eligible = self._inner, np.ones(len(self.importances_), dtype=bool) & eligible
         if isinstance(inner, ImportanceSelector):
-            in_its_order = self._in_measure_order(eligible)[getattr(inner, "_order", slice(None))]
+            in_its_order = self.in_measure_order(eligible)[getattr(inner, "_order", slice(None))]
             return self._from_inner(inner._support_among(in_its_order))
         return eligible & (
             self._from_inner(inner.get_support()) if hasattr(inner, "get_support") else True

@@ -17,7 +17,7 @@ def _similar_levels(table: Table, j: int) -> Array:
     others = [v for i, v in enumerate(table.variables()) if i != j]
     if len(levels) <= 2 or not others:
         return levels
-    scores = np.array([ndtri(other.with_gaps_as_a_value().midranks()) for other in others])
+    scores = np.array([ndtri(other.with_missing_as_value().midranks()) for other in others])
     means = np.array([scores[:, x == level].mean(axis=1) for level in levels])
     places = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)[0][:, 0]
     return levels[np.argsort(places * np.sign(places[0]), kind="stable")]

@@ -76,7 +76,7 @@ def _curve(runs: RunTable, rows: Array, j: int, n_bins: int | None, level: float
     sampling: Sampling = sample.sampling.take(rows)
     values, Y = np.asarray(table.column(j), dtype=float)[rows], sample.outputs.to_matrix()[rows]
     x = Variable(values, categorical=table.levels(j) is not None)
-    bins = _bins(x.with_gaps_as_a_value().sampled(sampling), n_bins)
+    bins = _bins(x.with_missing_as_value().sampled(sampling), n_bins)
     members, weights = bins.members(), sampling.row_weights(len(rows))
     members.sort(key=lambda own: bool(np.isnan(values[own]).all()))
     units = np.arange(len(rows)) if sampling.groups is None else sampling.groups.codes

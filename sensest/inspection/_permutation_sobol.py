@@ -383,7 +383,7 @@ def _usable_rows(
     if nan_policy != "keep":
         table = read_any_table(X)
         check_inputs_finite(table, nan_policy, may_keep=True)
-        holed = table.rows_with_gaps()
+        holed = table.incomplete_rows()
         sampling, rows = sampling.take(np.flatnonzero(~holed[rows])), rows[~holed[rows]]
     if len(rows) < _FEWEST_ROWS:
         raise ValueError(

@@ -13,10 +13,10 @@ from ..core import (
     Table,
     as_container,
     as_frame,
+    cached_property,
     count_rows,
     default_names,
     first_few,
-    lazy,
     read_any_table,
     row_index,
     take_rows,
@@ -126,13 +126,13 @@ class Probe:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    @lazy
+    @cached_property
     def _swapping(self) -> Callable[[Sequence[int], Array, Array], Any]:
         if isinstance(self.model, Fitted):
             return self.model.swapping(self.X)
         return lambda columns, rows, donors: self.model(swapped(self.X, columns, rows, donors))
 
-    @lazy
+    @cached_property
     def _unswapped(self) -> Array:
         """The standardised outputs, rounded as those of a swap are."""
         if not isinstance(self.model, Fitted):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, Outputs, Variable, collect_warnings, lazy
+from ..core import Array, Outputs, Variable, cached_property, collect_warnings
 from ..given_data import CorrelationRatio, cut_into_bins, usual_bins
 from ..variance import Share, SubsetRegressions, clusters, fold_numbers, shared_variances
 from ._probe import Probe
@@ -37,7 +37,7 @@ class Swapper:
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("probe", "n_repeats", "seed")}
 
-    @lazy
+    @cached_property
     def regressions(self) -> SubsetRegressions:
         """Of the model's outputs on the real rows."""
         probe = self.probe
@@ -45,7 +45,7 @@ class Swapper:
             return self.like.regressions.with_outputs(probe.standard)
         return SubsetRegressions.of(probe.table, probe.standard, probe.sampling)
 
-    @lazy
+    @cached_property
     def _shared(self) -> Array:
         return shared_variances(self.probe.table) if self.like is None else self.like._shared
 
@@ -57,7 +57,7 @@ class Swapper:
         """What all sets of columns share, so that no two threads both make it."""
         _ = self.regressions.explained, self._shared, self.variance_influences
 
-    @lazy
+    @cached_property
     def _fold_of(self) -> Array:
         return fold_numbers(len(self.probe), self.probe.sampling)
 
@@ -65,7 +65,7 @@ class Swapper:
         folds, count = self._fold_of[rows], self._fold_of.max() + 1
         return np.column_stack([np.bincount(folds, column, count) for column in values.T])
 
-    @lazy
+    @cached_property
     def variance_influences(self) -> Array:
         """Of the outputs' variances, which are 1 or 0."""
         squares, weights = self.probe.standard**2, self.probe.weights[:, None] / len(self.probe)
@@ -140,7 +140,7 @@ class Swapper:
         whole, joint = (there**2 + back**2) / 4, (there + back) ** 2 / 4
         return self._mean([trade], [whole - joint]).value, self._mean([trade], [joint]).value
 
-    @lazy
+    @cached_property
     def _correlation_ratios(self) -> Array:
         probe = self.probe
         outputs = Outputs([Variable(y.copy()) for y in probe.standard.T], probe.output_names)
@@ -153,7 +153,7 @@ class Swapper:
         probe = self.probe
         if len(columns) > 1:
             return self._regressed(self.regressions.closed([columns])[0])
-        x = probe.table.part(list(columns)).variables()[0].with_gaps_as_a_value()
+        x = probe.table.part(list(columns)).variables()[0].with_missing_as_value()
         bins = cut_into_bins(x.sampled(probe.sampling), usual_bins(len(probe)))
         means, weights = bins.means(probe.standard)[bins.labels()], probe.weights / len(probe)
         terms, value = means * (2 * probe.standard - means), self._correlation_ratios[:, columns[0]]

@@ -20,12 +20,12 @@ from ..core import (
     Workers,
     also_ignoring,
     as_container,
+    cached_property,
     collect_warnings,
     default_names,
     first_few,
+    informatively_missing_columns,
     is_ignored,
-    lazy,
-    linked_gaps,
     note,
     read_outputs,
     read_sample,
@@ -294,7 +294,7 @@ class ModelMeasure(Planner):
                 outputs = read_outputs(Response(model, self.response_method)(as_container(X)))
             except ValueError:  # so it cannot read a gap
                 return
-            holed = linked_gaps(Sample(table, outputs, sampling))
+            holed = informatively_missing_columns(Sample(table, outputs, sampling))
         if holed:
             warn(
                 "omitted_rows",
@@ -334,7 +334,7 @@ class ModelMeasure(Planner):
     def _allow_for_missed(self) -> None:
         self.estimates_ = with_missed(self.estimates_, self._missed_shares(), self._index_ranges())
 
-    @lazy
+    @cached_property
     def _analysis(self) -> Analysis:
         """Made again from the runs after unpickling, so that a pickle holds no working state."""
         with collect_warnings(), also_ignoring(["wrong_distribution"]):

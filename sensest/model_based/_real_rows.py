@@ -93,7 +93,7 @@ class RealRowMeasure(ModelMeasure):
 
     def _regress(self, inputs: Inputs, table: Table, Y: Array, sampling: Sampling) -> None:
         if self.nan_policy != "keep":
-            Y = np.where(table.rows_with_gaps()[:, None], np.nan, Y)
+            Y = np.where(table.incomplete_rows()[:, None], np.nan, Y)
         self._inputs, self.distributions_ = inputs, inputs.joint
         self._regressions = SubsetRegressions.of(table, Y, sampling)
 
@@ -131,7 +131,7 @@ class RealRowMeasure(ModelMeasure):
             self.model_ = model
         usable = np.arange(table.n_rows)
         if self.nan_policy != "keep":
-            usable = usable[~table.rows_with_gaps()]
+            usable = usable[~table.incomplete_rows()]
         rows = np.sort(rng.permutation(usable)[:_MOST_REAL_ROWS])
         table, sampling = table.take_rows(rows), sampling.take(rows)
         with collect_warnings():

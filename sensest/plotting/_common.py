@@ -26,7 +26,7 @@ def fitted(estimator: Any, X: Any, y: Any) -> Any:
 
 def measured_names(estimator: Any) -> Array:
     """The names that go with the measure's own attributes."""
-    return estimator._in_measure_order(estimator.summary()["feature"])
+    return estimator.in_measure_order(estimator.summary()["feature"])
 
 
 def measure_of(estimator: Any) -> Any:

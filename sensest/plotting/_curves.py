@@ -126,7 +126,7 @@ class SeriesDisplay(_Curves):
         if len(positions) != len(values):
             raise bad_option("times", times, f"one value for each of the {len(values)} outputs")
         interval = getattr(estimator, "output_intervals_", {}).get(index)
-        interval = interval and tuple(map(estimator._in_measure_order, interval))
+        interval = interval and tuple(map(estimator.in_measure_order, interval))
         return cls(positions, values, measured_names(estimator), interval, top).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

@@ -60,7 +60,7 @@ class BootstrapDisplay(Display):
             raise bad_option("estimator", estimator, "a measure inside Bootstrap(...)")
         number = None if output is None else output_number(output, result.output_names_)
         replicates, estimate = (
-            result._value(name, number) for name in ("bootstrap_distribution", "importances")
+            result.result_for(name, number) for name in ("bootstrap_distribution", "importances")
         )
         name = type(measure_of(result)).__name__
         if result.method == "basic":

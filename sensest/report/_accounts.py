@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Sample, collect_warnings, first_few, lazy, unwrap
+from ..core import Array, Sample, cached_property, collect_warnings, first_few, unwrap
 from ..inference import FitArguments, FittedMeasure, growing_samples
 from ..inspection import EffectCurve, main_effects
 from . import _findings as findings
@@ -138,13 +138,13 @@ class Narrator:
     shares: Shares | None
     level: float
 
-    @lazy
+    @cached_property
     def output(self) -> int | None:
         """None for decisions, which count as one output."""
         names = list(self.sample.outputs.names)
         return names.index(self.section.output) if self.section.output in names else None
 
-    @lazy
+    @cached_property
     def facts(self) -> tuple[parts.OutputFacts, str]:
         assert self.output is not None
         sample = self.sample
@@ -155,12 +155,12 @@ class Narrator:
         has_totals = self.shares is not None and hasattr(self.shares.measure, "total_order_")
         return self.shares if has_totals and self.shares and not self.shares.is_poor else None
 
-    @lazy
+    @cached_property
     def leaders(self) -> list[int]:
         section = self.section
         return [j for j in section.order[:LEADERS].tolist() if section.matters[j]]
 
-    @lazy
+    @cached_property
     def factors(self) -> Array:
         """For each input, its own name or that of its feature group."""
         measure = unwrap(self.lead).measure
@@ -215,7 +215,7 @@ class Narrator:
             text += ", which acts through interactions"
         return curve, self._morris_direction(j) or f"{text}.", caption
 
-    @lazy
+    @cached_property
     def curves(self) -> list[tuple[EffectCurve, str, str]]:
         sample = self.sample
         if self.output is None or not self.leaders:

@@ -28,7 +28,7 @@ from ..core import (
     count_rows,
     examine,
     first_few,
-    linked_gaps,
+    informatively_missing_columns,
     note,
     read_metadata,
     read_sample,
@@ -107,7 +107,8 @@ def _read(
     """The sample as it must be analysed, and the policy and the measures that suit it."""
     sample = examine(sample, nan_policy)
     check_inputs_finite(sample.table, nan_policy)
-    linked = sample.table.labels[linked_gaps(sample) if nan_policy == "omit" else []]
+    numbers = informatively_missing_columns(sample) if nan_policy == "omit" else []
+    linked = sample.table.labels[numbers]
     if len(linked):
         nan_policy = "keep"
         message = (

@@ -16,11 +16,11 @@ from ..core import (
     Summary,
     Variable,
     as_frame,
+    cached_property,
     collect_warnings,
     count_rows,
     factor_numbers,
     first_few,
-    lazy,
     read_any_table,
     read_outputs,
     take_rows,
@@ -76,7 +76,7 @@ class _Inspection:
     def measure(self) -> PermutationSobol:
         return self.result.estimator_
 
-    @lazy
+    @cached_property
     def predictions(self) -> Outputs:
         probe = self.measure._swapper.probe
         Y = as_outputs(probe.model(take_rows(probe.X, np.arange(len(probe)))), len(probe), True)
@@ -86,7 +86,7 @@ class _Inspection:
         sampling = self.measure._swapper.probe.sampling
         return parts.describe_output(self.predictions, output, sampling, self.level, "rows")
 
-    @lazy
+    @cached_property
     def leaders(self) -> list[list[int]]:
         """By output, the columns that it reads most."""
         by_output = self.measure.output_reliance_[:MOST_OUTPUTS]
@@ -96,11 +96,11 @@ class _Inspection:
             for own, shares in zip(orders, by_output, strict=True)
         ]
 
-    @lazy
+    @cached_property
     def labels(self) -> Array:
-        return self.measure._feature_labels()
+        return self.measure.feature_labels()
 
-    @lazy
+    @cached_property
     def factors(self) -> Array:
         """For each column, its own name or that of its feature group."""
         factors = self.measure._factors
@@ -123,27 +123,27 @@ class _Inspection:
                 "shuffle does not clearly lower the score."
             )
 
-    @lazy
+    @cached_property
     def curves(self) -> dict[str, EffectCurve]:
         probe, columns = self.measure._swapper.probe, sorted(set().union(*self.leaders))
         return {self.labels[j]: accumulated_curve(probe, j, _BINS, self.level) for j in columns}
 
-    @lazy
+    @cached_property
     def groups(self) -> list[list[str]]:
         return [list(self.labels[columns]) for columns in self.measure._swapper.clusters()]
 
-    @lazy
+    @cached_property
     def fixing(self) -> list[FixingCurve]:
         return fixing_on_real_rows(
             self.measure, np.eye(len(self.measure.output_names_)), self.level
         )
 
-    @lazy
+    @cached_property
     def fixable(self) -> dict[str, list[str]]:
         curves = zip(self.measure.output_names_, self.fixing, strict=True)
         return {name: curve.fixable(FIXING_TOLERANCE) for name, curve in curves}
 
-    @lazy
+    @cached_property
     def interactions(self) -> Summary:
         """Among the columns that lead for any output, the largest first."""
         shares = self.measure.output_reliance_.max(axis=0)
@@ -205,7 +205,7 @@ class _Inspection:
                 .replace("the order of the first 1 columns", "the leader")
             )
 
-    @lazy
+    @cached_property
     def _parts(self) -> dict[int, tuple[Array, Array]]:
         return {j: self.measure._swapper.additive_and_not(j) for j in set().union(*self.leaders)}
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core import Array, Summary, lazy, unwrap
+from ..core import Array, Summary, cached_property, unwrap
 from ..inference import rank_agreement
 
 TOTAL_EFFECT, SHAPLEY, LOSS_INCREASE = "total_effect", "shapley", "loss_increase"
@@ -102,13 +102,13 @@ class Section:
     def features(self) -> Array:
         return next(iter(self.summaries.values()))["feature"]
 
-    @lazy
+    @cached_property
     def matters(self) -> Array:
         """The drivers: those of the tests, and the inputs that only their total effect shows."""
         totals = self.summaries.get(TOTAL_EFFECT)
         return self.is_driver | (totals is not None and totals["low"] > _MATTERS)
 
-    @lazy
+    @cached_property
     def order(self) -> Array:
         """Drivers first; then by the first measure, with ties decided by its p-values."""
         lead = next(iter(self.summaries.values()))
@@ -160,7 +160,7 @@ class Section:
         listed = ["{} {} [{}, {}]".format(*row) for row in islice(cells, _MOST_INTERACTIONS)]
         return f"Largest interactions: {'; '.join(listed)}."
 
-    @lazy
+    @cached_property
     def cells(self) -> dict[str, dict[str, list[str]]]:
         """By measure and column, every input's value as text."""
         cells = {}

@@ -17,9 +17,9 @@ from ..core import (
     Outputs,
     Sample,
     Summary,
+    cached_property,
     collect_warnings,
     first_few,
-    lazy,
     take_rows,
 )
 from ..execution import is_automatic
@@ -116,12 +116,12 @@ class Shares:
     def is_dependent(self) -> bool:
         return self.on_real_rows or bool(self.measure._inputs.linked_columns)
 
-    @lazy
+    @cached_property
     def weights(self) -> Array:
         own = self.measure.output_weights_
         return own if self.number is None else np.eye(1, len(own), self.number)[0]
 
-    @lazy
+    @cached_property
     def unexplained(self) -> float | None:
         """The share of y's variance that is left by what was learned, if anything was."""
         shares = unexplained_shares(self.measure)
@@ -181,7 +181,7 @@ class Shares:
         found = [] if self.fixing is None else self.fixing.fixable(FIXING_TOLERANCE)
         return [name for name in found if name not in self.unknown]
 
-    @lazy
+    @cached_property
     def probe(self) -> Probe:
         training = self.measure._training
         some = training.take(some_rows(len(training), _PROBED_ROWS, np.random.default_rng(0)))
@@ -192,7 +192,7 @@ class Shares:
         some = some.take(whole)
         return Probe.of(self.measure._surrogate.fitted, rows[whole], some.sampling, some.X)
 
-    @lazy
+    @cached_property
     def determined(self) -> list[tuple[list[int], float]]:
         """The sets of columns that determine each other, each with its joint total index."""
         regressions = self.measure._regressions
@@ -306,7 +306,7 @@ class TotalEffects:
         sample = replace(self.sample, outputs=some_outputs(self.sample.outputs, numbers))
         table, seed = sample.table, self.settings["random_state"]
         usable = ~np.any([y.missing() for y in sample.outputs.variables], axis=0)
-        holed = table.rows_with_gaps()
+        holed = table.incomplete_rows()
         keeps = self.distributions is None and (
             self.nan_policy == "keep" or holed[usable].mean() > MANY_DROPPED
         )

@@ -18,8 +18,8 @@ from ..core import (
     deviation,
     examine,
     first_few,
+    informatively_missing_columns,
     is_ignored,
-    linked_gaps,
     read_sample,
     warn,
 )
@@ -78,7 +78,7 @@ class RunTable:
 
 
 def _warn_of_linked_gaps(sample: Sample) -> None:
-    if len(linked := sample.table.labels[linked_gaps(sample)]):
+    if len(linked := sample.table.labels[informatively_missing_columns(sample)]):
         warn(
             "linked_gaps",
             f"Whether a value of {first_few(linked)} is missing is itself linked to the output. "

@@ -127,7 +127,7 @@ def training_data(
                 columns=causes,
             )
     if nan_policy != "keep" and not get_tags(estimator).input_tags.allow_nan:
-        usable &= ~table.rows_with_gaps()
+        usable &= ~table.incomplete_rows()
     X, y = as_container(X), as_container(y, "y")
     if not usable.all():
         X, y = (take_rows(data, np.flatnonzero(usable)) for data in (X, y))

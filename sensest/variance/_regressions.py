@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.stats import qmc
 
-from ..core import Array, Sampling, Table, Workers, lazy, single_threaded_blas
+from ..core import Array, Sampling, Table, Workers, cached_property, single_threaded_blas
 from ..surrogates import Scale, sets_sharing_rows
 from ._least_squares import SubsetLeastSquares
 from ._share import Share, fold_numbers
@@ -99,7 +99,7 @@ class SubsetRegressions:
     ) -> list[Array]:
         return list((workers or Workers(1)).map(self._left, chains, lambda c: (c, additive)))
 
-    @lazy
+    @cached_property
     def _ends(self) -> Array:
         """What no column leaves, and what all leave."""
         return self._left_by_chains([[[], range(self.n_columns)]], None)[0]

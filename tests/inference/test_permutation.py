@@ -12,7 +12,8 @@ from sklearn.preprocessing import StandardScaler
 
 import sensest as s
 from sensest import PermutationTest
-from sensest.inference._pvalues import adjust_pvalues, permutation_pvalues
+from sensest.core.estimator._monte_carlo import permutation_pvalues
+from sensest.inference import adjust_pvalues
 from tests.measures import MEASURES, STRICT_ALPHA, each, table
 
 X, y = table()

@@ -1,6 +1,6 @@
 """Reading X and y into tables, variables and samples."""
 
-from ._columns import Column, Source, is_gap, select_columns
+from ._columns import Column, Source, is_missing, select_columns
 from ._containers import (
     as_container,
     as_frame,

@@ -15,8 +15,8 @@ from ._containers import (
     as_array,
     as_frame,
     build_frame,
-    is_gap,
     is_mapping,
+    is_missing,
     series_values,
     split_columns,
 )
@@ -95,14 +95,14 @@ class Source:
         values = raw if isinstance(raw, np.ndarray) else series_values(raw)
         if values.dtype.kind == "c":
             return self.column(number, "X", None)
-        return _encode_by_text(values, ~np.fromiter(map(is_gap, values), bool, len(values)))
+        return _encode_by_text(values, ~np.fromiter(map(is_missing, values), bool, len(values)))
 
 
 def _as_times(values: Array) -> Array | None:
     """In microseconds, which a double holds exactly for centuries."""
     if values.dtype.kind in "Mm":
         return values.astype(f"{values.dtype.kind}8[us]")
-    first = next((v for v in values if not is_gap(v)), None) if values.dtype == object else None
+    first = next((v for v in values if not is_missing(v)), None) if values.dtype == object else None
     if isinstance(first, _DATE):
         with suppress(TypeError, ValueError):
             kind = "M" if isinstance(first, date | np.datetime64) else "m"
@@ -112,7 +112,7 @@ def _as_times(values: Array) -> Array | None:
 
 def _for_numpy(value: Any) -> Any:
     """It has no time zones, and no times of day."""
-    if is_gap(value):
+    if is_missing(value):
         return None
     if not isinstance(value, _DATE):
         raise TypeError(f"{value!r} is no date.")
@@ -205,7 +205,7 @@ def _parses(value: Any) -> bool:
 
 
 def _object_column(values: Array, what: str, categorical: bool | None) -> Column:
-    present = ~np.fromiter(map(is_gap, values), dtype=bool, count=len(values))
+    present = ~np.fromiter(map(is_missing, values), dtype=bool, count=len(values))
     kinds = set(map(type, values[present]))
     if any(issubclass(kind, _DATE) for kind in kinds):
         raise _date_error(what)

@@ -102,7 +102,7 @@ def frame_library() -> str | None:
     return next((name for name in ("pandas", "polars") if find_spec(name)), None)
 
 
-def is_gap(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(value, Real | Decimal) and value != value
@@ -132,7 +132,7 @@ def _native_column(column: Any, library: str) -> Any:
         column = series_values(column)
     if column.dtype != object:
         return column
-    values = [None if is_gap(value) else value for value in column]
+    values = [None if is_missing(value) else value for value in column]
     return values if library == "pandas" else import_module(library).Series(values, strict=False)
 
 

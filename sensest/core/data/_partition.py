@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..utils import Array, lazy
+from ..utils import Array, cached_property
 from ._sparse import SparseVariable
 from ._variable import Variable
 
@@ -41,7 +41,7 @@ class Partition:
     #: Each row's weight, with mean 1, unless they are equal.
     weights: Array | None = None
     #: Whether the last bin holds the missing values, and is no neighbour of the others.
-    gap_bin: bool = False
+    has_missing_bin: bool = False
     #: The variable that was cut, if some bin holds several of its values.
     source: Variable | None = None
 
@@ -55,20 +55,20 @@ class Partition:
     def __len__(self) -> int:
         return len(self.edges) - 1
 
-    @lazy
+    @cached_property
     def sizes(self) -> Array:
         return self.edges[1:] - self.edges[:-1]
 
-    @lazy
+    @cached_property
     def masses(self) -> Array:
         """Each bin's weight, which is its size if the rows weigh the same."""
         return self.sizes if self.weights is None else self.sums(self.weights.take(self.order))
 
-    @lazy
+    @cached_property
     def shares(self) -> Array:
         return self.masses / self.edges[-1]
 
-    @lazy
+    @cached_property
     def noise_ratios(self) -> Array:
         """The variance of each bin's mean about the overall mean, over that of the overall mean.
 
@@ -81,7 +81,14 @@ class Partition:
         return inside * (1 / self.shares - 1) ** 2 + (1 - inside)
 
     def with_edges(self, edges: Array, even_edges: Array | None = None) -> "Partition":
-        options = self.ordered, self.pooled, even_edges, self.weights, self.gap_bin, self.source
+        options = (
+            self.ordered,
+            self.pooled,
+            even_edges,
+            self.weights,
+            self.has_missing_bin,
+            self.source,
+        )
         return Partition(self.order, edges, *options)
 
     def spread(self, by_bin: Array) -> Array:
@@ -183,11 +190,11 @@ class SparsePartition(Partition):
         listed = edges.tolist()
         return x.zeros.start < x.zeros.stop and x.zeros.start in listed and x.zeros.stop in listed
 
-    @lazy
+    @cached_property
     def order(self) -> Array:  # type: ignore[override]
         return vars(self)["_x"].order
 
-    @lazy
+    @cached_property
     def others(self) -> Partition:
         """All other bins, with `order` as rows of the whole column."""
         place = self.zeros_bin

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..utils import Array
 from ._columns import Column, Source, array_column
-from ._containers import is_gap, row_index, series_values
+from ._containers import is_missing, row_index, series_values
 from ._outputs import (
     Outputs,
     bad_values,
@@ -92,7 +92,7 @@ def _read_column(X: Any, n_rows: int, values: Any, name: str, *, labels: bool) -
     elif labels and column.dtype.kind == "O":
         numbers: dict[Any, int] = {}
         column = np.array(
-            [np.nan if is_gap(v) else numbers.setdefault(v, len(numbers)) for v in column]
+            [np.nan if is_missing(v) else numbers.setdefault(v, len(numbers)) for v in column]
         )
     return np.asarray(array_column(column, name, labels).values, dtype=np.float64)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..utils import Array, lazy
+from ..utils import Array, cached_property
 
 
 class RowGroups:
@@ -25,12 +25,12 @@ class RowGroups:
         """The number of equal groups that these are worth."""
         return float(self.sizes.sum() ** 2 / np.sum(self.sizes**2))
 
-    @lazy
+    @cached_property
     def order(self) -> Array:
         """The rows group by group, each group's in their given order."""
         return np.argsort(self.codes, kind="stable")
 
-    @lazy
+    @cached_property
     def positions(self) -> Array:
         """Each row's place in its group."""
         positions = np.empty_like(self.codes)
@@ -101,7 +101,7 @@ class Sampling:
         """The keyword arguments that tell `fit` of it."""
         return given_metadata(self.weights, None if self.groups is None else self.groups.codes)
 
-    @lazy
+    @cached_property
     def inflation(self) -> float:
         """The number of rows over their effective number (Kish 1965)."""
         squares = 1.0 if self.weights is None else float(np.mean(self.weights**2))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..utils import Array, lazy
+from ..utils import Array, cached_property
 from ._variable import Rows, Variable
 
 
@@ -19,20 +19,20 @@ class SparseVariable(Variable):
         order = np.argsort(values, kind="stable")
         return cls(rows[order].astype(np.intp), values[order].astype(np.float64), size)
 
-    @lazy
+    @cached_property
     def values(self) -> Array:
         values = np.zeros(self.size)
         values[self.rows] = self.stored
         return values
 
-    @lazy
+    @cached_property
     def order(self) -> Array:
         is_zero = np.ones(self.size, dtype=bool)
         is_zero[self.rows] = False
         below, above = np.split(self.rows, [self.zeros.start])
         return np.concatenate([below, np.flatnonzero(is_zero), above])
 
-    @lazy
+    @cached_property
     def ties(self) -> Array | None:
         start, count = self.zeros.start, self.zeros.stop - self.zeros.start
         # One zero stands for all of them.

@@ -181,7 +181,7 @@ class Table:
                     sums[j] = column.values.sum()
         return np.flatnonzero(~np.isfinite(sums)).tolist()
 
-    def rows_with_gaps(self) -> Array:
+    def incomplete_rows(self) -> Array:
         """A mask of the rows that lack a value."""
         has_gap = np.zeros(self.n_rows, dtype=bool)
         for j in self.suspect_columns():

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import gammaln
 
-from ..utils import Array, lazy
+from ..utils import Array, cached_property
 from ._sampling import Sampling
 
 # A double has 52 bits of fraction, and a float32 has 23.
@@ -39,7 +39,7 @@ class Rows:
     def where(cls, mask: Array) -> "Rows":
         return cls(np.flatnonzero(mask), len(mask))
 
-    @lazy
+    @cached_property
     def position(self) -> Array:
         """Each original row's place among the chosen ones, or -1."""
         position = np.full(self.n_total, -1)
@@ -61,7 +61,7 @@ class Variable:
 
     sampling = Sampling()
     #: The value above all others that stands for a missing one, under `nan_policy="keep"`.
-    gap_value: float | None = None
+    missing_value: float | None = None
 
     def __init__(
         self, values: Array, *, categorical: bool = False, order: Array | None = None
@@ -72,7 +72,7 @@ class Variable:
         self.categorical = categorical
         self.size = len(values)
 
-    @lazy
+    @cached_property
     def values(self) -> Array:
         raise NotImplementedError  # set by __init__; a derived variable computes it on demand
 
@@ -90,7 +90,7 @@ class Variable:
         """The number of independent rows of equal weight that would tell as much."""
         return min(max(round(self.size / self.sampling.inflation), 2), self.size)
 
-    @lazy
+    @cached_property
     def cumulative_weights(self) -> Array:
         """The weight before each place in the sorted order, from 0 up to `size`."""
         if self.weights is None:
@@ -98,11 +98,11 @@ class Variable:
         return np.concatenate([[0], self.weights.take(self.order).cumsum()])
 
     @property
-    def n_gaps(self) -> int:
-        """How many rows, the last in `order`, hold `gap_value`."""
-        if self.gap_value is None:
+    def n_missing(self) -> int:
+        """How many rows, the last in `order`, hold `missing_value`."""
+        if self.missing_value is None:
             return 0
-        return self.size - int(np.searchsorted(self.sorted_values, self.gap_value))
+        return self.size - int(np.searchsorted(self.sorted_values, self.missing_value))
 
     def sampled(self, sampling: Sampling) -> "Variable":
         """The same values, in rows that were sampled so."""
@@ -113,7 +113,7 @@ class Variable:
         vars(twin).pop("cumulative_weights", None)
         return twin
 
-    def with_gaps_as_a_value(self) -> "Variable":
+    def with_missing_as_value(self) -> "Variable":
         """NaN becomes one more category, or a number as far above the rest as they are wide."""
         if not (missing := self.missing()).any():
             return self
@@ -125,10 +125,10 @@ class Variable:
         filled = Variable(
             np.where(missing, np.float64(gap), self.values), categorical=self.categorical
         )
-        filled.gap_value = None if self.categorical else float(gap)
+        filled.missing_value = None if self.categorical else float(gap)
         return filled
 
-    @lazy
+    @cached_property
     def order(self) -> Array:
         """The rows from the smallest value to the largest."""
         values = self.values
@@ -146,7 +146,7 @@ class Variable:
         vars(self)["sorted_values"] = ordered
         return order
 
-    @lazy
+    @cached_property
     def sorted_values(self) -> Array:
         order = self.order  # finding it may have found these too
         return (
@@ -155,7 +155,7 @@ class Variable:
             else self.values.take(order)
         )
 
-    @lazy
+    @cached_property
     def ties(self) -> Array | None:
         """The edges, in sorted order, of the runs of equal values; None if all values differ."""
         is_edge = np.ones(self.size + 1, dtype=bool)
@@ -192,7 +192,7 @@ class Variable:
         ends = edges if self.weights is None else self.cumulative_weights[edges]
         return self.unsort(np.repeat((ends[:-1] + ends[1:]) / (2 * self.size), np.diff(edges)))
 
-    @lazy
+    @cached_property
     def centred_ranks(self) -> Array:
         """`midranks` about 0, whatever the weights."""
         return self.sampled(Sampling()).midranks() - 0.5
@@ -202,10 +202,10 @@ class Variable:
         if not rows.repeats:
             return _Subsample(self, rows)
         taken = Variable(self.values.take(rows.index), categorical=self.categorical)
-        taken.gap_value = self.gap_value
+        taken.missing_value = self.missing_value
         return taken
 
-    @lazy
+    @cached_property
     def dominant(self) -> slice | None:
         """The places in the sorted order of a value that nine rows in ten have, if there is one."""
         if self.ties is None:
@@ -231,18 +231,18 @@ class _Subsample(Variable):
     def __init__(self, parent: Variable, rows: Rows) -> None:
         self._parent, self._rows = parent, rows
         self.categorical, self.size = parent.categorical, len(rows.index)
-        self.gap_value = parent.gap_value
+        self.missing_value = parent.missing_value
 
-    @lazy
+    @cached_property
     def values(self) -> Array:
         return self._parent.values.take(self._rows.index)
 
-    @lazy
+    @cached_property
     def order(self) -> Array:
         position = self._rows.position.take(self._parent.order)
         return position.compress(position >= 0)
 
-    @lazy
+    @cached_property
     def ties(self) -> Array | None:
         return None if self._parent.ties is None else super().ties
 
@@ -250,12 +250,12 @@ class _Subsample(Variable):
 class _Shuffled(Variable):
     def __init__(self, parent: Variable, permutation: Array) -> None:
         self.categorical, self.size = parent.categorical, parent.size
-        self.gap_value = parent.gap_value
+        self.missing_value = parent.missing_value
         self.__dict__.update(
             order=permutation, sorted_values=parent.sorted_values, ties=parent.ties
         )
 
-    @lazy
+    @cached_property
     def values(self) -> Array:
         return self.unsort(self.sorted_values)
 
@@ -285,8 +285,8 @@ class FeatureGroup:
     def sampled(self, sampling: Sampling) -> "FeatureGroup":
         return FeatureGroup([member.sampled(sampling) for member in self.members])
 
-    def with_gaps_as_a_value(self) -> "FeatureGroup":
-        return FeatureGroup([member.with_gaps_as_a_value() for member in self.members])
+    def with_missing_as_value(self) -> "FeatureGroup":
+        return FeatureGroup([member.with_missing_as_value() for member in self.members])
 
     def take(self, rows: Rows) -> "FeatureGroup":
         return FeatureGroup([member.take(rows) for member in self.members])

@@ -6,4 +6,4 @@ Their limits are held to the false alarms and misses of the studies `structure` 
 from ._examine import GROUPING_CODES, SAMPLE_CODES, examine, settled_codes
 from ._extremes import extreme_share, warn_if_dominated
 from ._failure_codes import refuse_codes, without_failure_codes
-from ._gaps import linked_gaps
+from ._missing import informatively_missing_columns

@@ -10,7 +10,7 @@ from scipy.special import rel_entr
 from scipy.stats import rankdata
 
 from ..data import Sample, Table
-from ..utils import FALSE_ALARMS, Array, lazy
+from ..utils import FALSE_ALARMS, Array, cached_property
 
 #: Chance gives this much `evidence` with a probability below `FALSE_ALARMS` (Chernoff's bound).
 CONVINCING = -np.log(FALSE_ALARMS)
@@ -49,7 +49,7 @@ class Levels:
     def __len__(self) -> int:
         return len(self.values)
 
-    @lazy
+    @cached_property
     def chance(self) -> float:
         """How often two random rows agree."""
         return int(self.counts @ self.counts) / int(self.counts.sum()) ** 2
@@ -85,12 +85,12 @@ class Excerpt:
     def take_rows(self, rows: Array) -> "Excerpt":
         return Excerpt(self.table.take_rows(rows), self.labels, [y[rows] for y in self.outputs])
 
-    @lazy
+    @cached_property
     def rows(self) -> Array:
         """Some rows in a random order, which is the same for every fit."""
         return np.random.default_rng(0).choice(self.n_rows, self._n_seen, replace=False)
 
-    @lazy
+    @cached_property
     def values(self) -> Array:
         return self.read(self.rows)
 
@@ -102,12 +102,12 @@ class Excerpt:
         """Whole columns, with all their rows in the given order."""
         return [self.table.column(int(j)) for j in numbers]
 
-    @lazy
+    @cached_property
     def levels(self) -> list[Levels]:
         """Of the tied columns."""
         return [Levels.of(column) for column in self.values[self.tied]]
 
-    @lazy
+    @cached_property
     def sort_keys(self) -> Array:
         """Which of the columns, and then of the outputs, the rows are sorted by."""
         columns = self.columns(range(self.table.n_columns))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ..utils import Array, first_few, lazy
+from ..utils import Array, cached_property, first_few
 from ._excerpt import WEAKEST_INPUT, WEAKEST_OUTPUT, Excerpt, Grouping, rank_scores
 
 # Whatever lasts over a 16th of the rows is taken for the trend of a sorted or pooled sample.
@@ -93,7 +93,7 @@ class _Series:
         self.scores = rank_scores(values[~np.isnan(values)])
         self.span = len(self.scores) // _PARTS
 
-    @lazy
+    @cached_property
     def persistence(self) -> float:
         """The correlation of neighbours, or of their departures from a running median if less.
 
@@ -104,7 +104,7 @@ class _Series:
         both = self.scores, rank_scores(self.scores - trend)
         return float(min(z[1:] @ z[:-1] for z in both)) / len(self.scores)
 
-    @lazy
+    @cached_property
     def autocorrelations(self) -> Array:
         """From lag 1 on, and 0 once they have first died out."""
         power = np.abs(np.fft.rfft(self.scores, 2 * self.n_rows)) ** 2

@@ -152,13 +152,16 @@ class JointMeasure(GivenDataMeasure):
             null = np.concatenate([self._statistics(X, shuffled) for shuffled in shuffles])
             return np.stack([null, null * scale])
 
-        result = test(statistics, draw, smooth_tail=not extreme_share(y[:, 0])[0])
         variables = (
-            Variable(v).with_gaps_as_a_value()
+            Variable(v).with_missing_as_value()
             if self.nan_policy == "keep"
             else Variable(v[~np.isnan(v)])
             for v in (*X.T, y[:, 0])
         )
         least = np.array([variable.least_pvalue for variable in variables])
-        result[0] = result[0].clip(min=np.maximum(least[:-1], least[-1]), max=1)
-        return result
+        return test(
+            statistics,
+            draw,
+            smooth_tail=not extreme_share(y[:, 0])[0],
+            least_pvalue=np.maximum(least[:-1], least[-1]),
+        )

@@ -12,9 +12,6 @@ from ..utils import Array, Workers
 from ._scoring import ColumnChunk, NullLaw, Pair, Pairs, PreparedOutputs, Score, Scorer
 from ._shuffles import Shuffles, weight_trend
 
-# Fewer groups have under a million arrangements, and a null law in steps.
-_FEWEST_GROUPS_FOR_A_TAIL = 10
-
 
 def _observe(scorer: Scorer, alpha: float, pair: Pair) -> tuple[Array | None, Any, Any, float]:
     """The result if it needs no permutations; the keys of the column and output; the statistic."""
@@ -57,12 +54,13 @@ def _permute(
         return draws
 
     groups = pair.factor.sampling.groups
-    smooth = law.smooth_tail and (groups is None or len(groups) >= _FEWEST_GROUPS_FOR_A_TAIL)
-    result = test(
-        statistics, draw if law.draw is None else partial(law.draw, rng), smooth_tail=smooth
+    return test(
+        statistics,
+        draw if law.draw is None else partial(law.draw, rng),
+        smooth_tail=law.smooth_tail,
+        n_units=np.inf if groups is None else len(groups),
+        least_pvalue=max(shuffles.least_pvalue, pair.target.least_pvalue),
     )
-    result[0] = result[0].clip(min=max(shuffles.least_pvalue, pair.target.least_pvalue), max=1)
-    return result
 
 
 def permute_pairs(pairs: Pairs, test: MonteCarloTest, seed: int, workers: Workers) -> Array:

@@ -158,7 +158,7 @@ class _SharedRows:
 
     def pairs(self, factor: Factor) -> list[Pair]:
         if self._scorer.nan_policy == "keep":
-            factor = factor.with_gaps_as_a_value()
+            factor = factor.with_missing_as_value()
         elif (rows := _present(self._scorer, factor)) is not None:
             targets = [y.take(rows) for y in self._targets]
             own = _SharedRows(self._scorer, targets, self._sampling.take(rows.index))

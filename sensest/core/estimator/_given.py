@@ -17,7 +17,7 @@ from ..data import (
     read_sample,
     standardize,
 )
-from ..diagnostics import examine, linked_gaps, settled_codes, warn_if_dominated
+from ..diagnostics import examine, informatively_missing_columns, settled_codes, warn_if_dominated
 from ..utils import (
     Array,
     Workers,
@@ -29,8 +29,9 @@ from ..utils import (
     refuse,
     warn,
 )
-from ._interface import Capabilities, MonteCarloTest
+from ._interface import Capabilities
 from ._measure import Measure
+from ._monte_carlo import MonteCarloTest
 from ._resamples import Resamples, ResamplingPlan
 from ._results import Estimates
 
@@ -186,7 +187,9 @@ class GivenDataMeasure(Measure):
             refuse("grid", message, columns=layout.columns)
 
     def _check_gaps(self, sample: Sample) -> None:
-        linked = sample.table.labels[linked_gaps(sample) if self.nan_policy == "omit" else []]
+        if self.nan_policy != "omit":
+            return
+        linked = sample.table.labels[informatively_missing_columns(sample)]
         if len(linked):
             message = (
                 f"Whether a value of {first_few(linked)} is missing is itself linked to the "
@@ -246,7 +249,7 @@ class GivenDataMeasure(Measure):
         self,
         X: Any,
         y: Any,
-        judge: MonteCarloTest,
+        test: MonteCarloTest,
         seed: int,
         *,
         n_jobs: int | None = None,
@@ -256,7 +259,7 @@ class GivenDataMeasure(Measure):
         """For `PermutationTest`: p-values and noise floors for the arguments that `fit` saw."""
         return self._test(
             self._read_again(X, y, **metadata),
-            judge,
+            test,
             seed,
             Workers(n_jobs, verbose, "Permutations"),
         )

@@ -1,10 +1,10 @@
 """What the wrappers ask of a measure. They use nothing else, and test for no concrete class."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from ..utils import Array
+from ._monte_carlo import MonteCarloTest
 from ._resamples import Resamples, ResamplingPlan
 from ._results import Estimates
 
@@ -59,26 +59,6 @@ class Resamplable(Protocol):
         ...
 
 
-class MonteCarloTest(Protocol):
-    """Turns what a statistic does under independence into p-values and noise floors."""
-
-    @property
-    def alpha(self) -> float:
-        """The noise floor is the importance that chance exceeds this often."""
-        ...
-
-    def __call__(
-        self, statistics: Array, draw: Callable[[int], Array], *, smooth_tail: bool = True
-    ) -> Array:
-        """P-values and noise floors, stacked along a new first axis.
-
-        `draw(count)` gives that many null statistics and their importances, with the shape
-        (2, count) if all `statistics` share one null law, and else (2, count, len(statistics)).
-        Without `smooth_tail`, the law may have jumps beyond the draws, so none is fitted.
-        """
-        ...
-
-
 @runtime_checkable
 class Permutable(Protocol):
     """A fitted measure that can tell how it scores an input that has no effect."""
@@ -87,7 +67,7 @@ class Permutable(Protocol):
         self,
         X: Any,
         y: Any,
-        judge: MonteCarloTest,
+        test: MonteCarloTest,
         seed: int,
         *,
         n_jobs: int | None,

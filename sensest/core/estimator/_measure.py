@@ -138,7 +138,7 @@ class Measure(ImportanceSelector):
         """
         importances = estimates.indices["importances"]
         if not np.isfinite(importances).all():
-            columns = self._feature_labels()[~np.isfinite(importances).all(axis=0)]
+            columns = self.feature_labels()[~np.isfinite(importances).all(axis=0)]
             raise FloatingPointError(
                 f"The importance of {first_few(columns)} is not finite, most likely through "
                 "overflow. Rescale the data, or use a rank measure such as Delta."
@@ -174,7 +174,7 @@ class Measure(ImportanceSelector):
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         return {
-            name: self._value(name, output)
+            name: self.result_for(name, output)
             for name in self.estimates_.by_column()
             if name != "importances"
         }

@@ -79,16 +79,26 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
         self.ranking_ = rank_importances(aggregate)
         self.importances_ = aggregate
 
-    def _feature_labels(self) -> Array:
+    def feature_labels(self) -> Array:
+        """The name of each column of the results.
+
+        :meta private:
+        """
         names = getattr(self, "feature_names_in_", None)
         return default_names(self.n_features_in_) if names is None else names
 
-    def _in_measure_order(self, by_column: Array) -> Array:
-        """Values along the last axis, in the order of the innermost measure's own columns."""
+    def in_measure_order(self, by_column: Array) -> Array:
+        """Values along the last axis, in the order of the innermost measure's own columns.
+
+        :meta private:
+        """
         return by_column
 
-    def _value(self, name: str, output: int | None) -> Any:
-        """The attribute `name_`, or one output's row of its twin."""
+    def result_for(self, name: str, output: int | None) -> Any:
+        """The attribute `name_`, or one output's row of its twin.
+
+        :meta private:
+        """
         if output is None:
             return getattr(self, f"{name}_")
         return getattr(self, f"output_{name}_")[output]
@@ -125,9 +135,9 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         number = None if output is None else output_number(output, self.output_names_)
         columns = {
-            "feature": self._feature_labels(),
-            "importance": self._value("importances", number),
-            "rank": self._value("ranking", number),
+            "feature": self.feature_labels(),
+            "importance": self.result_for("importances", number),
+            "rank": self.result_for("ranking", number),
             **self._summary_columns(number),
         }
         table = Summary({name: np.array(column) for name, column in columns.items()})

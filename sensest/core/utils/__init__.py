@@ -17,7 +17,7 @@ from ._findings import (
     refuse,
     warn,
 )
-from ._lazy import lazy
+from ._lazy import cached_property
 from ._memory import check_memory, items_per_chunk, spans, working_bytes
 from ._messages import (
     FALSE_ALARMS,

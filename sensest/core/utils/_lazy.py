@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 Value = TypeVar("Value")
 
 
-class lazy(Generic[Value]):
+class cached_property(Generic[Value]):
     """`functools.cached_property` without the lock that serialises threads on Python 3.11."""
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:

@@ -107,7 +107,7 @@ class KernelMeasure(ColumnMeasure):
             kernel = IndicatorKernel(variable)
             kernel.identity = np.sort(np.diff(edges)).tobytes()
             return kernel
-        if variable.n_gaps:
+        if variable.n_missing:
             missing = variable.values == variable.sorted_values[-1]
             gaps, rows = Variable(1.0 * missing).sampled(variable.sampling), Rows.where(~missing)
             present = variable.take(rows).sampled(Sampling(variable.weights).take(rows.index))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core import Array, Sampling, Variable, lazy
+from ...core import Array, Sampling, Variable, cached_property
 from ._feature_kernels import IndicatorKernel
 from ._kernels import Kernel, weighted
 
@@ -70,7 +70,7 @@ class DistanceKernel(Kernel):
     def part(self, rows: Array, sampling: Sampling) -> Kernel:
         return DistanceKernel(Variable(self._variable.values[rows]).sampled(sampling))
 
-    @lazy
+    @cached_property
     def _knots(self) -> Array:
         """Quantiles for the bulk, and even steps for the tails."""
         values, count = self._variable.sorted_values, _SPECTRUM_CELLS // 2
@@ -84,7 +84,7 @@ class DistanceKernel(Kernel):
         inside = (self._variable.values[rows] - self._knots[:-1]).clip(0, widths)
         return inside / widths * np.sqrt(2 * widths)
 
-    @lazy
+    @cached_property
     def _sorted_weights(self) -> Array | None:
         return _take(self.weights, self._variable.order)
 
@@ -93,11 +93,11 @@ class DistanceKernel(Kernel):
             np.arange(self.size) if self.weights is None else self._variable.cumulative_weights[:-1]
         )
 
-    @lazy
+    @cached_property
     def _ranks(self) -> Array:
         return self._variable.unsort(np.arange(self.size, dtype=np.int32))
 
-    @lazy
+    @cached_property
     def row_means(self) -> Array:
         n, values = self.size, self._variable.sorted_values
         masses = weighted(values, self._sorted_weights)
@@ -143,7 +143,7 @@ class DistanceKernel(Kernel):
         totals = own.sum() * weighted(others, self.weights).sum()
         return float(uncentred - 2 * self.size * (own @ others) + totals)
 
-    @lazy
+    @cached_property
     def spectrum(self) -> Array:
         """From the values at a few quantiles: the kernel is a Brownian bridge run at their pace."""
         values = self._variable.sorted_values
@@ -172,7 +172,7 @@ class SumKernel(Kernel):
         each = [points for term in self._terms if (points := term.coordinates(rows)) is not None]
         return np.vstack(each) if len(each) == len(self._terms) else None
 
-    @lazy
+    @cached_property
     def row_means(self) -> Array:
         return np.sum([term.row_means for term in self._terms], axis=0)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
-from ...core import Array, Partition, Sampling, Variable, lazy, spans
+from ...core import Array, Partition, Sampling, Variable, cached_property, spans
 from ._kernels import Kernel, mean, weighted
 
 # From the trapezoidal rule's error, 2 exp(-pi² / (2 spacing²)), and the mass outside the window.
@@ -39,11 +39,11 @@ class FeatureKernel(Kernel):
         """These rows' values of the features `numbers`, with the rows along the last axis."""
         raise NotImplementedError
 
-    @lazy
+    @cached_property
     def _count(self) -> int:
         return int(self.starts.max()) + self.width
 
-    @lazy
+    @cached_property
     def _is_dense(self) -> Array:
         return (self.starts >= self.dense.start) & (self.starts + self.width <= self.dense.stop)
 
@@ -51,7 +51,7 @@ class FeatureKernel(Kernel):
         """The dense features of all these rows, also of those that have others besides."""
         return self.features(rows, np.arange(self.dense.start, self.dense.stop)[:, None])
 
-    @lazy
+    @cached_property
     def _centring(self) -> tuple[Array, list[Array] | None]:
         """The dense features' means, and for a small sample the centred features too."""
         chunks = (self._dense_features(rows) for rows in spans(self.size, _CHUNK_ROWS))
@@ -85,7 +85,7 @@ class FeatureKernel(Kernel):
         rows = np.flatnonzero(~is_dense)
         return [rows[chunk] for chunk in spans(len(rows), 32 * _CHUNK_ROWS)]
 
-    @lazy
+    @cached_property
     def _means(self) -> Array:
         means = np.zeros(self._count)
         for rows in self._outlying(self._is_dense):
@@ -94,7 +94,7 @@ class FeatureKernel(Kernel):
         means[self.dense] = self._centring[0]
         return means
 
-    @lazy
+    @cached_property
     def _own_pass(self) -> tuple[Array, Array]:
         """The dense features' covariance, and their part of the row means, in one pass."""
         means, covariance, parts = self._centring[0], np.zeros(1), []
@@ -103,14 +103,14 @@ class FeatureKernel(Kernel):
             parts.append(means @ chunk)
         return covariance / self.size, np.concatenate(parts) + means @ means
 
-    @lazy
+    @cached_property
     def row_means(self) -> Array:
         means = self._own_pass[1]
         for rows in self._outlying(self._is_dense):
             means[rows] = self._sparse_features(rows) @ self._means
         return means
 
-    @lazy
+    @cached_property
     def diagonal(self) -> Array:
         return 1 - 2 * self.row_means + mean(self.row_means, self.weights)
 
@@ -165,7 +165,7 @@ class FeatureKernel(Kernel):
         mask[self.dense] = True
         return mask
 
-    @lazy
+    @cached_property
     def spectrum(self) -> Array | None:
         return (
             np.linalg.eigvalsh(self._own_pass[0])[-20:].clip(min=0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from ...core import Array, Sampling, items_per_chunk, lazy, spans
+from ...core import Array, Sampling, cached_property, items_per_chunk, spans
 
 #: A judgement about time: one pass over such a matrix computes nearly a billion entries.
 MOST_QUADRATIC_ROWS = 30_000
@@ -70,7 +70,7 @@ class Kernel:
         """`inner` in less than quadratic time, if this kernel knows a way."""
         return None
 
-    @lazy
+    @cached_property
     def spectrum(self) -> Array | None:
         """The leading eigenvalues up to a factor, if they are cheap to find."""
         return None
@@ -88,17 +88,17 @@ class Kernel:
         numbers = np.arange(self.size)
         return self.entries(numbers[rows, None], numbers)
 
-    @lazy
+    @cached_property
     def row_means(self) -> Array:
         strips = (weighted(self._strip(rows), self.weights) for rows in self._chunks())
         return np.concatenate([strip.mean(axis=1) for strip in strips])
 
-    @lazy
+    @cached_property
     def offsets(self) -> Array:
         """Centring takes its row's offset and its column's from each entry."""
         return self.row_means - mean(self.row_means, self.weights) / 2
 
-    @lazy
+    @cached_property
     def diagonal(self) -> Array:
         first = np.zeros(1, dtype=np.intp)
         return self.entries(first, first)[0] - 2 * self.offsets
@@ -121,7 +121,7 @@ class Kernel:
             sum(np.vdot(self._centred(rows), other._centred(rows)) for rows in self._chunks())
         )
 
-    @lazy
+    @cached_property
     def square(self) -> float:
         return self.inner(self)
 
@@ -166,7 +166,7 @@ class Kernel:
         )
         return float(bias), float(1 - 1 / m - 2 * min(centring, 1 / m))
 
-    @lazy
+    @cached_property
     def _shares(self) -> Array:
         return weighted(np.full(self.size, 1 / self.size), self.weights)
 
@@ -187,14 +187,14 @@ class Kernel:
                 block -= offsets[:, None]
                 yield rows, self._shares[rows] * (places < sizes), block
 
-    @lazy
+    @cached_property
     def _kept_blocks(self) -> list[tuple[Array, Array, Array]] | None:
         return list(self._each_block()) if self.size <= _MOST_ROWS_IN_KEPT_BLOCKS else None
 
     def _blocks(self) -> Iterable[tuple[Array, Array, Array]]:
         return self._each_block() if self._kept_blocks is None else self._kept_blocks
 
-    @lazy
+    @cached_property
     def _parts(self) -> list[tuple[Array, "Kernel", Array]]:
         """Large groups: their rows, their own kernel, and by how much their offsets differ."""
         groups, parts = self.sampling.groups, []
@@ -205,7 +205,7 @@ class Kernel:
             parts.append((rows, part, part.offsets - self.offsets[rows]))
         return parts
 
-    @lazy
+    @cached_property
     def _sums_within(self) -> Array:
         """Each row's centred entries with the rows of its own group, summed by their shares."""
         if self.sampling.groups is None:
@@ -228,16 +228,16 @@ class Kernel:
             total += 2 * (shares.sum() * (shares @ (a * b)) + (shares @ a) * (shares @ b))
         return total
 
-    @lazy
+    @cached_property
     def variances(self) -> tuple[float, float]:
         return self.statistics(self)
 
-    @lazy
+    @cached_property
     def kurtosis(self) -> float:
         """1 if all rows weigh the same in this kernel, up to n if one outweighs the rest."""
         return float(mean(self.diagonal**2, self.weights) / mean(self.diagonal, self.weights) ** 2)
 
-    @lazy
+    @cached_property
     def axes(self) -> tuple[Array, Array] | None:
         """The mean of the `coordinates`, and the rows of a matrix that keeps their main axes."""
         centre = moments = np.zeros(1)

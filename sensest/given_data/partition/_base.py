@@ -392,7 +392,7 @@ class PartitionMeasure(ColumnMeasure):
             table.part([j]).variables()[0]
         )
         (x,), (y,), levels = pair.factor.members, pair.target.members, table.levels(j)
-        values = np.where(x.values == x.gap_value, np.nan, x.values)
+        values = np.where(x.values == x.missing_value, np.nan, x.values)
         if levels is not None:
             codes = values.astype(np.intp)
             values = (

@@ -193,7 +193,7 @@ class Delta(PartitionMeasure):
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         if not hasattr(self, "acceptance_level_"):
             return {}
-        return {"acceptance_level": self._value("acceptance_level", output)}
+        return {"acceptance_level": self.result_for("acceptance_level", output)}
 
     def resampling_plan(self) -> ResamplingPlan:
         """For `Bootstrap`: half of the rows. Only the kernel estimator bears repeated ones."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import kstwobign
 
-from ...core import Array, Partition, Rows, Score, Variable, lazy, spans, standardize
+from ...core import Array, Partition, Rows, Score, Variable, cached_property, spans, standardize
 from ._base import bin_score
 from .bins import LargestGap, canonical_order, fixed_shuffles, run_shares
 
@@ -182,7 +182,7 @@ class KernelDelta:
         folded[[0, -1]] *= 2
         return nodes[margin : margin + steps + 1], folded.T
 
-    @lazy
+    @cached_property
     def _largest_gap(self) -> LargestGap:
         return LargestGap(self._y)
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...core import Array, Partition, Score, Variable, lazy, spans
+from ...core import Array, Partition, Score, Variable, cached_property, spans
 from ._base import bin_score
 from .bins import (
     Corrected,
@@ -76,19 +76,19 @@ def _cached_bandwidths(shares_bytes: bytes) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _cached_kernels(shares_bytes: bytes, gap_bin: bool) -> Array:
+def _cached_kernels(shares_bytes: bytes, has_missing_bin: bool) -> Array:
     """Smoothers of shape (cell, bandwidth, source cell), on the scale of an unsmoothed count."""
     shares = np.frombuffer(shares_bytes)
     middles = shares.cumsum() - shares / 2
     bandwidths = _bandwidths(shares)[:, None]
-    end = 1 - gap_bin * shares[-1]
+    end = 1 - has_missing_bin * shares[-1]
     # Mirror images at both ends, or the corners would look emptier than they are.
     exponents = [
         (middles[:, None, None] - image) / bandwidths
         for image in (middles, -middles, 2 * end - middles)
     ]
     weights = np.exp(-np.minimum(np.square(exponents) / 2, 50)).sum(axis=0)
-    if gap_bin:
+    if has_missing_bin:
         weights[-1, :, :-1] = weights[:-1, :, -1] = 0
     # The margins are fixed, so a point also lowers the rest of its row and column.
     weights = weights / (weights @ shares)[..., None] - 1
@@ -98,13 +98,13 @@ def _cached_kernels(shares_bytes: bytes, gap_bin: bool) -> Array:
 
 
 def _kernels(cells: Partition) -> Array:
-    return _cached_kernels(cells.shares.tobytes(), cells.gap_bin)
+    return _cached_kernels(cells.shares.tobytes(), cells.has_missing_bin)
 
 
 @lru_cache(maxsize=32)
-def _cached_smoother(shares_bytes: bytes, gap_bin: bool) -> Array:
+def _cached_smoother(shares_bytes: bytes, has_missing_bin: bool) -> Array:
     """The kernels as (source cell, bandwidth and cell), to smooth along the rows of a table."""
-    kernels = _cached_kernels(shares_bytes, gap_bin)
+    kernels = _cached_kernels(shares_bytes, has_missing_bin)
     return kernels.T.reshape(len(kernels), -1)
 
 
@@ -131,13 +131,13 @@ class ScheffeDelta:
         self._labels = cells.labels()
         self._smoother = None
         if cells.ordered and len(cells) > 1:
-            self._smoother = _cached_smoother(cells.shares.tobytes(), cells.gap_bin)
+            self._smoother = _cached_smoother(cells.shares.tobytes(), cells.has_missing_bin)
         #: Outputs with equal keys have the same cells, and can be scored together.
         self.grid_key: Hashable = id(self)
         if y.sampling.is_simple:
             self.grid_key = (
                 cells.ordered,
-                cells.gap_bin,
+                cells.has_missing_bin,
                 cells.source is None,
                 cells.edges.tobytes(),
             )
@@ -217,7 +217,7 @@ class ScheffeDelta:
         )
         return 1 - max(float(each @ each) for each in shares)
 
-    @lazy
+    @cached_property
     def _kuiper(self) -> Separation:
         return TotalVariation(self._y) if self._y.categorical else GapRange(self._y)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core import Array, Sampling, lazy, standardize
+from ...core import Array, Sampling, cached_property, standardize
 
 # Singular values below this share of the largest are rounding. It allows for single precision.
 _COLLINEAR = 1e-6
@@ -35,16 +35,16 @@ class Projection:
     def __init__(self, basis: Array, y: Array, sampling: Sampling) -> None:
         self.basis, self.y, self.sampling = basis, y, sampling
 
-    @lazy
+    @cached_property
     def residuals(self) -> Array:
         return self.y - self.basis @ (self.basis.T @ self.y)
 
-    @lazy
+    @cached_property
     def with_constant(self) -> Array:
         n = len(self.y)
         return np.hstack([scaled(np.full((n, 1), n**-0.5), self.sampling), self.basis])
 
-    @lazy
+    @cached_property
     def _left_out(self) -> tuple[Array, float]:
         basis, groups = self.with_constant, self.sampling.groups
         if groups is None:
@@ -69,7 +69,7 @@ class Projection:
         """Whether the fit can follow each unit by itself, so that none checks another."""
         return bool(self._left_out[1] > 1 - _COLLINEAR)
 
-    @lazy
+    @cached_property
     def unexplained(self) -> Array:
         """The variance that the terms leave, without what they fit by chance.
 
@@ -128,7 +128,7 @@ class LeastSquares(Projection):
         """How much of R² goes when these columns are left out of the fit."""
         return (((self.basis @ self._own_axes(columns)).T @ self.y) ** 2).sum(axis=0) / self._n
 
-    @lazy
+    @cached_property
     def _influences(self) -> Array:
         """How each row's output moves each coefficient."""
         return self.basis @ self._root_covariance.T

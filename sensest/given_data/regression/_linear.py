@@ -237,7 +237,7 @@ class LinearSensitivity(JointMeasure):
         tangled = self._collinear_inputs(X, sampling)
         if not tangled.any():
             return estimates
-        labels = self._feature_labels()[tangled]
+        labels = self.feature_labels()[tangled]
         warn(
             "collinear",
             f"Columns {first_few(labels)} determine each other, so no rows can tell their effects "
@@ -258,7 +258,7 @@ class LinearSensitivity(JointMeasure):
         residuals = self._columns(y, sampling).values - columns.values @ fit.coefficients
         rows = independent_rows(len(X), sampling)
         shares = residual_effects(X[rows], residuals[rows])[:, 0] * (1 - fit.r2[0])
-        if len(curved := self._feature_labels()[shares > MUCH_MISSED]):
+        if len(curved := self.feature_labels()[shares > MUCH_MISSED]):
             warn(
                 "poor_fit",
                 f"A straight line misses an effect of {first_few(curved)} that holds "

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from numpy.polynomial.polynomial import polyvander
 
-from ...core import Array, Sampling, lazy
+from ...core import Array, Sampling, cached_property
 from ._least_squares import LeastSquares, Projection, scaled, standard_columns
 from ._sign_flips import Contrast
 from ._terms import Columns
@@ -110,7 +110,7 @@ class PolynomialFit:
         among, across = self._correlation[np.ix_(~own, ~own)], self._correlation[np.ix_(~own, own)]
         return self._columns.values[:, ~own] @ np.linalg.lstsq(among, across, rcond=1e-12)[0]
 
-    @lazy
+    @cached_property
     def _term_covariance(self) -> Array:
         return self._covariance(self._terms)
 
@@ -198,7 +198,7 @@ class PolynomialFit:
         fit = self._fit(terms, Z[:, ~own])
         return self._left(fit.split(np.arange(terms.shape[1]))[1]) - self._left(fit)
 
-    @lazy
+    @cached_property
     def _monomials(self) -> tuple[LeastSquares, Array]:
         """The coefficient indices drop monomials. Up to squares, those are the centred terms."""
         if self._degree <= 2:

@@ -196,7 +196,7 @@ class ForwardSelection(GivenDataMeasure):
         return (importances > 0) & eligible
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
-        labels, steps = self._feature_labels(), np.full(self.n_features_in_, "", dtype=object)
+        labels, steps = self.feature_labels(), np.full(self.n_features_in_, "", dtype=object)
         steps[self.order_] = np.arange(len(self.order_)) + 1
         partners: list[list[str]] = [[] for _ in labels]
         for one, other in self.interactions_:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from ...core import Array, lazy, single_threaded_blas
+from ...core import Array, cached_property, single_threaded_blas
 from ._expansion import Expansion, distinct_rows, with_other_marginals
 from ._exponential import expand_exponential
 from ._fitting import Fit, Scale, fit_outputs, has_logarithm, refit_outputs
@@ -154,7 +154,7 @@ class Chaos:
         parts = [fit.left_out(X, Y[:, outputs], weights) for fit, outputs in both]
         return self._joined(parts, self.first_outputs, len(X))
 
-    @lazy
+    @cached_property
     def estimate(self) -> Variances:
         return self.variances()
 

@@ -6,7 +6,7 @@ from operator import methodcaller
 import numpy as np
 from scipy.special import ndtri
 
-from ...core import Array, lazy, spans
+from ...core import Array, cached_property, spans
 from ._polynomials import ValueFirst
 from ._posterior import Posterior, Sums, TermRows, grow
 from ._prior import Likelihood, Prior
@@ -89,7 +89,7 @@ class Fit:
     limits: tuple[Array, Array] | None = None
     prior: Prior | None = None
 
-    @lazy
+    @cached_property
     def interacts(self) -> Array:
         return np.array([len(term) > 1 for term in self.posterior.terms])
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
-from ...core import Array, items_per_chunk, lazy, spans
+from ...core import Array, cached_property, items_per_chunk, spans
 from ._terms import Basis, Term, evidence_for, products, strongest
 
 # A judgement about time: a round adds one input to a term, or doubles the new terms at most.
@@ -90,7 +90,7 @@ class Posterior:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_root"}
 
-    @lazy
+    @cached_property
     def _root(self) -> Array:
         """Of the precision of the coefficients over their prior deviations."""
         deviations, precision = np.sqrt(self.variances / self.noise), self.sums.gram()
@@ -103,7 +103,7 @@ class Posterior:
         deviations = np.sqrt(self.variances)[:, None]
         return deviations * cho_solve((self._root, True), deviations * moments / self.noise, False)
 
-    @lazy
+    @cached_property
     def coefficients(self) -> Array:
         return self.solve(self.sums.moments)
 

@@ -17,7 +17,7 @@ from sensest.core import (
     collect_warnings,
     examine,
     extreme_share,
-    linked_gaps,
+    informatively_missing_columns,
     read_sample,
 )
 from tests.measures import MEASURES, each, importances, table
@@ -202,9 +202,9 @@ def test_gaps_are_judged_by_groups_and_by_weight():
     gaps = rng.random(20_000) < 0.3
     X[gaps, 0], chances = np.nan, np.where(gaps & (y < 0.5), 0.3, 1)
     rows = rng.random(20_000) < chances
-    assert linked_gaps(read_sample(X[rows], y[rows]))
+    assert informatively_missing_columns(read_sample(X[rows], y[rows]))
     weighted = read_sample(X[rows], y[rows], sample_weight=1 / chances[rows])
-    assert not linked_gaps(weighted)
+    assert not informatively_missing_columns(weighted)
 
 
 def test_an_extreme_row_counts_by_its_weight():

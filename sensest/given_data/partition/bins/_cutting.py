@@ -98,13 +98,13 @@ def partition(
     if x.categorical:
         bins = _by_category(x, fewest_rows if len(x.run_edges) > n_bins + 1 else 2)
         return bins if weights is None else replace(bins, weights=weights)
-    gap_bin = x.n_gaps > 0
+    has_missing_bin = x.n_missing > 0
     # A bin for each group's own value would explain everything, and so would any shuffle.
     units = n if x.sampling.groups is None else max(len(x.sampling.groups), x.effective_size)
     few = ties is not None and len(ties) - 1 <= min(most_levels or n_bins, max(units // 2, n_bins))
     if few and ties is not None and not _is_zero_inflated(x):
         return _bins(x, ties, is_cut=False)
-    if gap_bin or not x.sampling.is_simple:
+    if has_missing_bin or not x.sampling.is_simple:
         edges = _edges_by_weight(x, n_bins, cuts)
     elif ties is None:
         edges = untied_edges(n, n_bins, cuts)
@@ -126,17 +126,19 @@ def _bins(x: Any, edges: Array, *, is_cut: bool) -> Partition:
     if SparsePartition.fits(x, edges):
         return SparsePartition(x, edges, is_cut=is_cut)
     source = x if is_cut else None
-    return Partition(x.order, edges, weights=x.weights, gap_bin=x.n_gaps > 0, source=source)
+    return Partition(
+        x.order, edges, weights=x.weights, has_missing_bin=x.n_missing > 0, source=source
+    )
 
 
 def _edges_by_weight(x: Variable, n_bins: int, cuts: Callable[[int, int], Array]) -> Array:
     """Cut the weight of the values that are present. The missing ones get a bin of their own."""
-    present = x.size - x.n_gaps
+    present = x.size - x.n_missing
     cumulative, size = x.cumulative_weights[: present + 1], x.effective_size
     if (effect := x.sampling.design_effect) < 1:
         # The heavy rows tell little of y, so the bins follow the rows, which are where y varies.
         cumulative = effect * cumulative + (1 - effect) * np.arange(present + 1)
-    if x.n_gaps:
+    if x.n_missing:
         n_bins = max(2, round(n_bins * cumulative[-1] / x.size))
     places = np.interp(
         cuts(size, n_bins) * cumulative[-1] / size, cumulative, np.arange(present + 1)
@@ -147,7 +149,7 @@ def _edges_by_weight(x: Variable, n_bins: int, cuts: Callable[[int, int], Array]
 
 def paired_bins(bins: Partition) -> Partition:
     """Neighbours joined in pairs, alike from either end. The missing values stay apart."""
-    edges = bins.edges[:-1] if bins.gap_bin else bins.edges
+    edges = bins.edges[:-1] if bins.has_missing_bin else bins.edges
     places = np.arange(len(edges))
     kept = np.minimum(places, places[::-1]) % 2 == 0
     return bins.with_edges(np.union1d(edges[kept], bins.edges[-1]))

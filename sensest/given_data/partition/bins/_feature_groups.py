@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
 
-from ....core import Array, Partition, Variable, lazy, standardize, working_bytes
+from ....core import Array, Partition, Variable, cached_property, standardize, working_bytes
 from ._cutting import partition, usual_bins
 
 # A judgement: with more members, a grid has too few levels a side to follow an effect.
@@ -53,7 +53,7 @@ def _member_terms(x: Variable) -> tuple[Array, Array]:
         return (codes[:, None] == np.flatnonzero(kept)).astype(float), np.empty((x.size, 0))
     ranks = x.midranks().clip(1e-9, 1 - 1e-9)
     scores = ndtri(ranks)
-    simplest = np.column_stack([scores, *[x.values == x.gap_value] * bool(x.n_gaps)])
+    simplest = np.column_stack([scores, *[x.values == x.missing_value] * bool(x.n_missing)])
     return simplest, np.column_stack(
         [legvander(2 * ranks - 1, _DEGREE)[:, 1:], scores**2, scores**3]
     )
@@ -84,7 +84,7 @@ class JointBins:
         self.members, self._n_bins = members, n_bins
         self._sampling, self._size = members[0].sampling, members[0].size
 
-    @lazy
+    @cached_property
     def _axes(self) -> list[Partition]:
         n, k = self.members[0].effective_size, len(self.members)
         n_cells = n / 4 if self._n_bins else min(usual_bins(n) * 2 ** (k - 1), n / 8)
@@ -102,7 +102,7 @@ class JointBins:
         """On quasi-random rows, a cell of a few inputs can give away the value of another."""
         return self.is_exact or not self._sampling.quasi_random
 
-    @lazy
+    @cached_property
     def grid(self) -> Variable:
         """Each row's cell, as a category."""
         cells: Array = np.zeros(self._size)
@@ -110,12 +110,12 @@ class JointBins:
             cells = np.unique(cells * len(axis) + axis.labels(), return_inverse=True)[1]
         return Variable(cells.astype(float), categorical=True).sampled(self._sampling)
 
-    @lazy
+    @cached_property
     def _weights(self) -> Array:
         weights = self._sampling.weights
         return (np.ones(self._size) if weights is None else weights)[:, None] / self._size
 
-    @lazy
+    @cached_property
     def _bases(self) -> list[Array]:
         """Each set of terms, orthonormal, and orthogonal to the constant and the sets before it."""
         bases = [np.ones((self._size, 1))]
@@ -133,7 +133,7 @@ class JointBins:
                 )
         return [basis for basis in bases[1:] if basis.size]
 
-    @lazy
+    @cached_property
     def _folds(self) -> list[Array]:
         """The rows of each fold. Those of one group, or else of one point, stay together."""
         if (groups := self._sampling.groups) is not None:

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ....core import Array, GroupShuffles, Partition, RowGroups, SparsePartition, Variable, lazy
+from ....core import (
+    Array,
+    GroupShuffles,
+    Partition,
+    RowGroups,
+    SparsePartition,
+    Variable,
+    cached_property,
+)
 from ._cutting import paired_bins, untied_edges, usual_bins
 from ._quasi_random import NoiseMeter
 
@@ -105,7 +113,7 @@ class Separation:
     def __call__(self, bins: Partition) -> Array:
         raise NotImplementedError
 
-    @lazy
+    @cached_property
     def _shuffles(self) -> list[Array]:
         # Each shuffle and its mirror image, so that reversing y leaves the floor as it was.
         order = canonical_order(self.y).astype(np.int32)
@@ -115,7 +123,7 @@ class Separation:
             for rows in (order, order[::-1])
         ]
 
-    @lazy
+    @cached_property
     def _nearly_untied(self) -> bool:
         ties = self.y.ties
         return (
@@ -184,7 +192,7 @@ class Separation:
         means, deviations = (weights * np.interp(octaves, np.log2(counts), row) for row in known)
         return float(means.sum()), float(np.linalg.norm(deviations))
 
-    @lazy
+    @cached_property
     def meter(self) -> NoiseMeter:
         return NoiseMeter(self.y)
 
@@ -192,7 +200,7 @@ class Separation:
         """The share of the floor of random rows that these bins have."""
         return 1.0
 
-    @lazy
+    @cached_property
     def _floors(self) -> dict[bytes, tuple[float, float]]:
         return {}
 

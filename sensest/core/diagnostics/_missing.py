@@ -22,7 +22,7 @@ def _features(y: Variable) -> Array:
     return np.array([ranks, np.abs(ranks)])
 
 
-def linked_gaps(sample: Sample) -> list[int]:
+def informatively_missing_columns(sample: Sample) -> list[int]:
     """The columns whose being missing says something about an output."""
     if is_ignored("linked_gaps"):
         return []
