@@ -18,7 +18,7 @@ from sensest.core import (
     informatively_missing_columns,
     read_sample,
 )
-from sensest.report import _findings as notes
+from sensest.report import _checks as notes
 
 from .._tools import report, uniform_table
 

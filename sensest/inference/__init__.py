@@ -13,4 +13,5 @@ from ._permutation import (
     combine_pvalues,
     score_func,
 )
+from ._probability import event_probability
 from ._sequential import SequentialResult, run_until_converged

@@ -1,13 +1,16 @@
-"""Several measures, their intervals and tests, and their diagnostics, in one call."""
+"""A report on a table of runs: several measures, their intervals and tests, and the checks."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn import clone
 from tqdm.auto import tqdm
 
+from .. import given_data as g
 from ..core import (
     SAMPLE_CODES,
     TARGET_TYPES,
@@ -18,6 +21,7 @@ from ..core import (
     also_ignoring,
     as_generator,
     bad_option,
+    capabilities_of,
     check_between,
     check_choice,
     check_draws,
@@ -31,26 +35,142 @@ from ..core import (
     informatively_missing_columns,
     note,
     read_metadata,
+    read_outputs,
     read_sample,
     take_rows,
+    without_failure_codes,
 )
 from ..execution import is_automatic, needs_training
 from ..inference import Bootstrap, FitArguments, PermutationTest, adjust_pvalues, combine_pvalues
-from . import _findings as findings
-from ._accounts import growth
-from ._finishing import (
-    Grower,
-    add_shares,
-    definitions,
-    featured_outputs,
-    narrate,
-    recordable_seed,
-    sample_record,
-)
-from ._measures import described, read_measures
+from . import _checks as checks
+from ._answers import Convergence, Study
+from ._builder import build_report, featured_outputs, on_fewer_runs, record_of_runs, recordable_seed
 from ._report import Report
-from ._sections import SHAPLEY
+from ._sections import SHAPLEY, TOTAL_EFFECT
 from ._totals import TotalEffects
+from ._words import number
+
+#: The names by which `analyze` and the command know the given-data measures.
+MEASURES: dict[str, Callable[[], Any]] = {
+    "delta": g.Delta,
+    "kolmogorov_smirnov": g.KolmogorovSmirnov,
+    "kuiper": g.Kuiper,
+    "cramer_von_mises": g.CramerVonMises,
+    "correlation_ratio": g.CorrelationRatio,
+    "wasserstein": g.Wasserstein,
+    "kullback_leibler": g.KullbackLeibler,
+    "mutual_information": partial(g.KullbackLeibler, symmetric=False),
+    "hsic": g.HSIC,
+    "distance_correlation": g.DistanceCorrelation,
+    "linear_sensitivity": g.LinearSensitivity,
+    "pearson": partial(g.LinearSensitivity, kind="pearson"),
+    "spearman": partial(g.LinearSensitivity, kind="pearson", rank=True),
+    "pcc": partial(g.LinearSensitivity, kind="pcc"),
+    "prcc": partial(g.LinearSensitivity, kind="pcc", rank=True),
+    "polynomial_sobol": g.PolynomialSobol,
+    "value_of_information": g.ValueOfInformation,
+}
+_ALIASES = {
+    "ks": "kolmogorov_smirnov",
+    "cvm": "cramer_von_mises",
+    "kl": "kullback_leibler",
+    "dcor": "distance_correlation",
+    "linear": "linear_sensitivity",
+    "src": "linear_sensitivity",
+    "total": TOTAL_EFFECT,
+    "totaleffects": TOTAL_EFFECT,
+    "shapleyeffects": SHAPLEY,
+}
+_ONE_AT_A_TIME = (
+    "A low score does not rule out an effect through interactions with other inputs. Before "
+    "holding an input constant, check its total index: Sobol().fit(X, y) gives it from these runs."
+)
+
+
+def _full_name(name: str) -> str | None:
+    """Capitals and punctuation do not count."""
+    known = {full.replace("_", ""): full for full in (*MEASURES, TOTAL_EFFECT, SHAPLEY)} | _ALIASES
+    return known.get("".join(filter(str.isalnum, name.lower())))
+
+
+def _by_name(name: str) -> Any:
+    make = MEASURES.get(_full_name(name) or "")
+    if make is None:
+        close = get_close_matches(name.lower(), [*MEASURES, TOTAL_EFFECT, SHAPLEY], 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(MEASURES)}."
+        raise ValueError(f"There is no given-data measure {name!r}. {hint}")
+    return make()
+
+
+def _label(measure: Any, taken: Collection[str]) -> str:
+    if isinstance(measure, str):
+        return measure
+    name = _full_name(type(measure).__name__) or type(measure).__name__
+    labels = [name, *(f"{name}_{count}" for count in range(2, len(taken) + 2))]
+    return next(label for label in labels if label not in taken)
+
+
+def _described(label: str, measure: Any) -> str:
+    """The label, or the measure with its options if the label would not make it again."""
+    plain = clone(measure).set_params(nan_policy="raise", n_jobs=None)
+    is_named = _full_name(label) in MEASURES and repr(_by_name(label)) == repr(plain)
+    return label if is_named else " ".join(repr(plain).split())
+
+
+def read_measures(measures: Any) -> tuple[dict[str, Any], list[str]]:
+    """Unfitted measures by label, from names, measures or a dict; and the shares that are named."""
+    if measures is None:
+        measures = ["delta", "kuiper", "correlation_ratio", TOTAL_EFFECT, SHAPLEY]
+    shares = []
+    if not isinstance(measures, Mapping):
+        listed = measures if isinstance(measures, list | tuple) else [measures]
+        measures = {}
+        for measure in listed:
+            name = _full_name(measure) if isinstance(measure, str) else None
+            if name in (TOTAL_EFFECT, SHAPLEY):
+                shares.append(str(name))
+            else:
+                measures[_label(measure, measures)] = measure
+        if shares and not measures:  # Shares have no test, so a measure must name the drivers.
+            measures = {"delta": "delta"}
+    chosen = {label: _by_name(m) if isinstance(m, str) else m for label, m in measures.items()}
+    are_fit = [not isinstance(m, type) and capabilities_of(m).permutable for m in chosen.values()]
+    if not chosen or not all(are_fit):
+        allowed = 'given-data measures, such as ["delta", Kuiper()]'
+        raise bad_option("measures", list(chosen.values()), allowed)
+    return chosen, list(dict.fromkeys(shares))
+
+
+def _suitable_policy(sample: Sample, nan_policy: str) -> str:
+    """Missing inputs are kept if leaving their rows out would change the outputs' distribution."""
+    if nan_policy != "omit":
+        return nan_policy
+    linked = sample.table.labels[informatively_missing_columns(sample)]
+    if not len(linked):
+        return nan_policy
+    message = (
+        f"Whether a value of {first_few(linked)} is missing is itself linked to the output. So a "
+        "gap counts as a value of its own, and each score is of all rows."
+    )
+    note("linked_gaps", message, "corrected", columns=linked)
+    return "keep"
+
+
+def _suitable_defaults(sample: Sample, defaults: dict[str, Any]) -> dict[str, Any]:
+    names = list(defaults)
+    if sample.layout is not None and sample.layout.is_sweep:
+        names = ["correlation_ratio", "kuiper"]
+        message = (
+            f"{sample.layout.description}. Delta is left out, since it counts even a tiny effect "
+            "in full there."
+        )
+        note("grid", message, "withheld", columns=sample.layout.columns)
+    infinite = [np.isinf(output.values).any() for output in sample.outputs.variables]
+    if any(infinite):
+        names.remove("correlation_ratio")
+        message = "The correlation ratio is left out, since an output has infinite values."
+        note("extreme_values", message, "withheld", outputs=sample.outputs.names[infinite])
+    return {name: defaults[name] for name in names}
 
 
 def _drivers(results: dict[str, Any], alpha: float) -> tuple[dict[str, Array], Array]:
@@ -68,85 +188,28 @@ def _drivers(results: dict[str, Any], alpha: float) -> tuple[dict[str, Array], A
 
 
 def _output_notes(
-    sample: Sample,
-    results: dict[str, Any],
-    drivers: dict[str, Array],
-    explained: Collection[str],
+    sample: Sample, results: dict[str, Any], drivers: dict[str, Array], explained: Collection[str]
 ) -> Iterator[str]:
-    """Total effects have `explained` some outputs."""
-    for output, name in enumerate(featured_outputs(sample.outputs.names)):
-        label = next((label for label, r in results.items() if name in r.output_names_), None)
-        if label is None:
-            continue
-        lead = results[label]
-        number = list(lead.output_names_).index(name)
-        if not lead.output_importances_[number].any():
-            continue
-        if name not in explained:
-            yield from findings.interaction_notes(sample, output, drivers[name])
-        yield from findings.settling_notes(lead, number, name, int(drivers[name].sum()), label)
+    """Total effects have `explained` some outputs, which need no note on interactions."""
+    for j, name in enumerate(featured_outputs(sample.outputs.names)):
+        if name in drivers:
+            label = next(label for label, r in results.items() if name in r.output_names_)
+            if name not in explained:
+                yield from checks.interaction_notes(sample, j, drivers[name])
+            doubt = checks.unsettled_ranks(results[label], name, drivers[name], label)
+            if doubt is not None:
+                yield doubt
 
 
-def _grower(measure: Any, sample: Sample, level: float, seed: int) -> Grower:
-    def grow(columns: list[int]) -> tuple[Array, Array] | None:
-        # A measure of one column at a time need not see the others.
-        is_alone = isinstance(measure, ColumnMeasure) and not getattr(
-            measure, "feature_groups", None
-        )
-        is_alone = is_alone and str(measure.categorical_features) == "from_dtype"
-        table = sample.table.part(columns) if is_alone else sample.table
-        found = growth(measure, FitArguments(table, sample.outputs, sample.sampling), level, seed)
-        return found if found is None or is_alone else (found[0], found[1][:, :, columns])
-
-    return grow
-
-
-def _read(
-    sample: Sample, nan_policy: str, chosen: dict[str, Any], is_default: bool
-) -> tuple[Sample, str, dict[str, Any]]:
-    """The sample as it must be analysed, and the policy and the measures that suit it."""
-    sample = examine(sample, nan_policy)
-    check_inputs_finite(sample.table, nan_policy)
-    numbers = informatively_missing_columns(sample) if nan_policy == "omit" else []
-    linked = sample.table.labels[numbers]
-    if len(linked):
-        nan_policy = "keep"
-        message = (
-            f"Whether a value of {first_few(linked)} is missing is itself linked to the output. So "
-            "a gap counts as a value of its own, and each score is of all rows."
-        )
-        note("linked_gaps", message, "corrected", columns=linked)
-    if not is_default:
-        return sample, nan_policy, chosen
-    names = list(chosen)
-    if sample.layout is not None and sample.layout.is_sweep:
-        names = ["correlation_ratio", "kuiper"]
-        message = (
-            f"{sample.layout.description}. Delta is left out, since it counts even a tiny effect "
-            "in full there."
-        )
-        note("grid", message, "withheld", columns=sample.layout.columns)
-    infinite = [np.isinf(output.values).any() for output in sample.outputs.variables]
-    if any(infinite):
-        names.remove("correlation_ratio")
-        message = "The correlation ratio is left out, since an output has infinite values."
-        note("extreme_values", message, "withheld", outputs=sample.outputs.names[infinite])
-    return sample, nan_policy, {name: chosen[name] for name in names}
-
-
-def _fit_measures(
-    chosen: dict[str, Any], sample: Sample, alpha: float, settings: dict[str, Any], bar: Any
-) -> dict[str, Any]:
-    """Each measure with its tests and intervals."""
-    data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
-    shared = {name: settings[name] for name in ("n_jobs", "random_state")}
-    results = {}
-    for label, measure in chosen.items():
-        bar.set_description(label)
-        test = PermutationTest(measure, alpha=alpha, **shared)
-        results[label] = Bootstrap(test, **settings).fit(*data, **metadata)
-        bar.update()
-    return results
+def _convergence(
+    measure: Any, sample: Sample, level: float, seed: int, columns: list[int]
+) -> Convergence | None:
+    # A measure of one column at a time need not see the others, unless its options name columns.
+    is_alone = isinstance(measure, ColumnMeasure) and not getattr(measure, "feature_groups", None)
+    is_alone = is_alone and str(measure.categorical_features) == "from_dtype"
+    table = sample.table.part(columns) if is_alone else sample.table
+    data = FitArguments(table, sample.outputs, sample.sampling)
+    return on_fewer_runs(measure, data, level, seed, slice(None) if is_alone else columns)
 
 
 def analyze(
@@ -221,107 +284,196 @@ def analyze(
     >>> analyze(X, y, ["delta", "correlation_ratio"], n_resamples=20).drivers
     {'y0': ['x1', 'x0', 'x2']}
     """
-    chosen, wanted = read_measures(measures)
+    chosen, share_labels = read_measures(measures)
     if not (is_automatic(model) or needs_training(model)):
         allowed = '"auto" or an unfitted estimator (a fitted model goes to inspect_model)'
         raise bad_option("model", model, allowed)
-    if not wanted and (distributions is not None or not is_automatic(model)):
+    if not share_labels and (distributions is not None or not is_automatic(model)):
         raise ValueError(
             "A model and distributions serve only the total effects and Shapley shares. Add "
             '"total_effect" to the measures.'
         )
-    if nan_policy == "omit" and any(
-        getattr(m, "nan_policy", None) == "keep" for m in chosen.values()
-    ):
-        nan_policy = "keep"
     check_choice("target_type", target_type, TARGET_TYPES)
     check_flag("noisy", noisy)
     check_workers(n_jobs, verbose)
     check_draws("n_resamples", n_resamples, 2)
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
-    rng = as_generator(seed := recordable_seed(random_state))
-    sample = read_sample(
-        X, y, categorical_features, target_type, sample_weight=sample_weight, groups=groups
-    )
+    random_state = recordable_seed(random_state)
+    rng = as_generator(random_state)
+    seed = int(rng.integers(2**63))
+    seeding: dict[str, Any] = {"n_jobs": n_jobs, "random_state": seed}
+    settings: dict[str, Any] = {"n_resamples": n_resamples, "confidence_level": confidence_level}
+    settings |= seeding
+
+    # Read the sample, put it right, and choose the policy and the measures that suit it.
+    metadata = {"sample_weight": sample_weight, "groups": groups}
+    sample = read_sample(X, y, categorical_features, target_type, **metadata)
     kept, n_given = None, sample.n_rows
-    if sample_weight is not None:
-        kept = read_metadata(None, n_given := count_rows(sample_weight), sample_weight, None)[0]
+    if sample_weight is not None:  # The sample has no rows of weight 0.
+        n_given = count_rows(sample_weight)
+        kept = read_metadata(None, n_given, sample_weight, None)[0]
     if kept is not None and not is_automatic(model):
         X = take_rows(X, kept)
-    with collect_warnings() as found:
-        sample, nan_policy, chosen = _read(sample, nan_policy, chosen, measures is None)
+    if nan_policy == "omit" and "keep" in [getattr(m, "nan_policy", "") for m in chosen.values()]:
+        nan_policy = "keep"
+    with collect_warnings() as findings:
+        sample = examine(sample, nan_policy)
+        check_inputs_finite(sample.table, nan_policy)
+        nan_policy = _suitable_policy(sample, nan_policy)
+        if measures is None:
+            chosen = _suitable_defaults(sample, chosen)
     sample = replace(sample, table=sample.table.presorted(n_jobs))
-    table, outputs = sample.table, sample.outputs
-    shared: dict[str, Any] = {"n_jobs": n_jobs, "random_state": int(rng.integers(2**63))}
-    settings = shared | {"n_resamples": n_resamples, "confidence_level": confidence_level}
+    data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
     chosen = {
-        label: clone(m).set_params(nan_policy=nan_policy, n_jobs=n_jobs)
-        for label, m in chosen.items()
+        k: clone(m).set_params(nan_policy=nan_policy, n_jobs=n_jobs) for k, m in chosen.items()
     }
-    # The sample has been put right, and only a layout is left for each measure to judge.
-    settled = SAMPLE_CODES - {sample.layout.code} if sample.layout else SAMPLE_CODES
-    settled |= {"linked_gaps"}
+    # Only a layout of the runs is left for each measure to judge.
+    layouts = {sample.layout.code} if sample.layout else set()
+    settled = SAMPLE_CODES - layouts | {"linked_gaps"}
     with also_ignoring(settled), collect_warnings():
-        # Plain fits are cheap, and refuse bad data before the long work.
-        for measure in chosen.values():
-            measure.fit(table, outputs, **sample.sampling.metadata)
-    bar = tqdm(total=len(chosen) + 1 + bool(wanted), disable=not verbose, unit="step")
+        for measure in chosen.values():  # Plain fits refuse bad data before the long work.
+            measure.fit(*data, **metadata)
+
+    bar = tqdm(total=len(chosen) + bool(share_labels) + 1, disable=not verbose, unit="step")
     with bar, also_ignoring(settled), collect_warnings() as raised:
-        results = _fit_measures(chosen, sample, alpha, settings, bar)
+        results = {}
+        for label, measure in chosen.items():
+            bar.set_description(label)
+            test = PermutationTest(measure, alpha=alpha, **seeding)
+            results[label] = Bootstrap(test, **settings).fit(*data, **metadata)
+            bar.update()
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
-        findings.check_dependence(sample, largest, rng)
-        featured = featured_outputs(outputs.names)
+        checks.check_dependence(sample, largest, rng)
+        featured = featured_outputs(sample.outputs.names)
         totals = TotalEffects(
             sample,
             X,
             model,
             distributions,
-            SHAPLEY in wanted,
+            SHAPLEY in share_labels,
             nan_policy,
             featured,
             settings,
             noisy,
         )
         shares = {}
-        if wanted:
+        if share_labels:
             bar.set_description("total effects")
-            shares = totals.find({sample.layout.code} if sample.layout else set())
+            shares = totals.find(layouts)
             bar.update()
+
         bar.set_description("checks")
+        notes: list[str] = []
+        if any(finding.code == "replicates" for finding in findings):
+            notes += checks.replicate_notes(sample)
+        notes += checks.failure_notes(sample, nan_policy, **seeding)
+        notes += checks.input_notes(sample.table, nan_policy)
         explained = [name for name, own in shares.items() if not own.is_poor]
-        notes = [
-            *findings.replicate_notes(sample, found),
-            *findings.failure_notes(sample, nan_policy, **shared),
-            *findings.input_notes(table, nan_policy),
-            *_output_notes(sample, results, drivers, explained),
-            *totals.notes,
-        ]
-        if not wanted:
-            notes.append(findings.ONE_AT_A_TIME)
-        found += findings.with_extreme_rows([*raised, *totals.actions], sample, kept)
-        report = Report(dict(results), table.n_rows, notes, drivers, findings=found)
-        add_shares(report, shares, wanted)
-        grow = _grower(
-            next(iter(chosen.values())), sample, confidence_level, shared["random_state"]
+        notes += _output_notes(sample, results, drivers, explained)
+        notes += totals.notes if share_labels else [_ONE_AT_A_TIME]
+        findings += checks.with_extreme_rows([*raised, *totals.actions], sample, kept)
+        options = {
+            "measures": [*map(_described, chosen, chosen.values()), *share_labels],
+            "n_resamples": n_resamples,
+            "confidence_level": confidence_level,
+            "alpha": alpha,
+            "nan_policy": nan_policy,
+        }
+        others = {
+            "target_type": target_type,
+            "categorical_features": categorical_features,
+            "distributions": "auto" if distributions is None else "given",
+            "model": " ".join(str(model).split()),
+            "noisy": noisy,
+        }
+        options |= {
+            k: v for k, v in others.items() if str(v) not in ("auto", "from_dtype", "False")
+        }
+        lead = next(iter(chosen.values()))
+        study = Study(
+            sample=sample,
+            n_runs=sample.n_rows,
+            results=results,
+            is_driver=drivers,
+            is_overall_driver=overall,
+            shares=shares,
+            share_labels=share_labels,
+            convergence=partial(_convergence, lead, sample, confidence_level, seed),
+            findings=findings,
+            notes=notes,
+            record=record_of_runs(sample, n_given, options, random_state),
         )
-        narrate(report, sample, shares, grow, overall)
+        report = build_report(study)
         bar.update()
-    options = {
-        "measures": [*map(described, chosen, chosen.values()), *wanted],
-        "n_resamples": n_resamples,
-        "confidence_level": confidence_level,
-        "alpha": alpha,
-        "nan_policy": nan_policy,
-    }
-    given = {"target_type": target_type, "categorical_features": categorical_features}
-    options |= {k: v for k, v in given.items() if str(v) not in ("auto", "from_dtype")}
-    options |= {} if distributions is None else {"distributions": "given"}
-    if not is_automatic(model):
-        options["model"] = " ".join(repr(model).split())
-    if noisy:
-        options["noisy"] = True
-    report.record = sample_record(sample, n_given, options, seed)
-    report._definitions = definitions(report.results, wanted)
     return report
+
+
+def _amounts(kind: str, columns: Mapping[str, Array]) -> Array:
+    """One column a strategy. A code for a failed run would no longer show in a net benefit."""
+    named = {f"the {kind} of {name}": values for name, values in columns.items()}
+    for name, values in named.items():
+        if values.dtype.kind not in "iuf":
+            raise ValueError(f"There is text in {name}. Give a number for each run.")
+    return without_failure_codes(read_outputs(named, "numeric"), "omit").to_matrix()
+
+
+def _best_strategy(names: Sequence[str], benefits: Array, weights: Array | None) -> str:
+    """The choice that would be made today, and how often it is right."""
+    if len(names) == 1:
+        names = ["the comparator", "the new strategy"]
+        benefits = np.column_stack([np.zeros(len(benefits)), benefits])
+    is_complete = np.isfinite(benefits).all(axis=1)
+    benefits = benefits[is_complete]
+    weights = None if weights is None else weights[is_complete]
+    means = np.average(benefits, axis=0, weights=weights)
+    second, best = np.argsort(means)[-2:]
+    share = np.average(benefits[:, best] == benefits.max(axis=1), weights=weights)
+    return (
+        f"The mean net benefit is highest for {names[best]!r}, by "
+        f"{number(means[best] - means[second])}. That is the best choice in {share:.0%} of "
+        "the runs."
+    )
+
+
+def analyze_decisions(
+    X: Any,
+    costs: Mapping[str, Array],
+    effects: Mapping[str, Array],
+    willingness_to_pay: Sequence[float],
+    feature_groups: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Report:
+    """One report with a part for each willingness to pay. `options` are those of `analyze`.
+
+    `costs` and `effects` have the same strategies in the same order. A single one is the
+    difference from a comparator.
+    """
+    if min(willingness_to_pay) < 0:
+        raise ValueError("A willingness to pay cannot be negative. Give an amount of 0 or more.")
+    names, cost, effect = list(costs), _amounts("cost", costs), _amounts("effect", effects)
+    measures = {"value_of_information": g.ValueOfInformation(feature_groups=feature_groups)}
+    reports = []
+    for willingness in dict.fromkeys(willingness_to_pay):
+        benefits = willingness * effect - cost
+        y = dict(zip(names, benefits.T, strict=True))
+        reports.append(analyze(X, y, measures, target_type="numeric", **options))
+        (section,) = reports[-1]._sections
+        choice = _best_strategy(names, benefits, options.get("sample_weight"))
+        section.account = section.account._replace(sentences=[choice, *section.account.sentences])
+        section.output = f"net benefit at {willingness:.15g}"
+    notes = [text for report in reports for text in report.notes if text != _ONE_AT_A_TIME]
+    if len(names) == 1:
+        notes.append("The one cost and the one effect are read as differences from a comparator.")
+    notes.append(
+        "A net benefit is the effect times the willingness to pay, less the cost. The values are "
+        "in the costs' units, for one decision. An input that is worth little alone may be worth "
+        "more when it is learned together with others."
+    )
+    whole = reports[0]
+    whole.notes = list(dict.fromkeys(notes))
+    whole._doubts = [doubt for report in reports for doubt in report._doubts]
+    whole.findings = list(dict.fromkeys(f for report in reports for f in report.findings))
+    whole._sections = [section for report in reports for section in report._sections]
+    return whole

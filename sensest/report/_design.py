@@ -1,5 +1,6 @@
 """A report on a design that was run elsewhere."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ from sklearn.frozen import FrozenEstimator
 
 from ..core import (
     Array,
-    Finding,
     Outputs,
     Sample,
     Sampling,
@@ -22,20 +22,16 @@ from ..core import (
 )
 from ..execution import is_automatic
 from ..inference import Bootstrap, FitArguments
-from . import _findings as findings
-from ._accounts import growth
-from ._finishing import definitions, featured_outputs, narrate, recordable_seed, sample_record
+from . import _checks as checks
+from ._answers import Convergence, Study
+from ._builder import build_report, featured_outputs, on_fewer_runs, record_of_runs, recordable_seed
 from ._report import Report
 from ._totals import Shares, add_fixing_curves
 
-# A limit on the work: a surrogate of more runs is not trained again to show its convergence.
+# It would take too long to train a surrogate of more runs again, only to show its convergence.
 _MOST_REFITTED = 2000
 # After these findings a small index may be false, so nothing is called fixable.
 _SPOIL_FIXING = frozenset({"coverage", "extreme_values", "rare_event", "unstable_surrogate"})
-
-
-def _is_doubt(finding: Finding) -> bool:
-    return finding.is_warning or finding.action == "widened"
 
 
 def _runs_of(measure: Any) -> Sample:
@@ -66,7 +62,7 @@ def _shares(bootstrap: Any, sample: Sample, is_sound: bool, noisy: bool) -> dict
     measure, names = bootstrap.estimator_, bootstrap.output_names_
     if not (hasattr(measure, "total_order_") or hasattr(measure, "upper_bound_")):
         return {}
-    unknown = findings.constant_inputs(sample.table)
+    unknown = checks.constant_inputs(sample.table)
     shares = {
         name: Shares(bootstrap, j, unknown=unknown)
         for j, name in enumerate(names)
@@ -79,9 +75,20 @@ def _shares(bootstrap: Any, sample: Sample, is_sound: bool, noisy: bool) -> dict
 
 
 def _is_clear(importances: Array, low: Array) -> Array:
-    # An index that is 0 but for rounding can have an interval of the same size. The limit is a
-    # choice, far above double precision and far below any effect that a design resolves.
+    """An index that is 0 but for rounding can have an interval of the same tiny size."""
     return low > 1e-9 * importances.max(axis=-1, keepdims=True)
+
+
+def _convergence(
+    measure: Any, sample: Sample, level: float, columns: list[int]
+) -> Convergence | None:
+    if measure._training is None:
+        no_data = FitArguments(None, None, Sampling())
+        return on_fewer_runs(FrozenEstimator(measure), no_data, level, 0, columns)
+    if sample.n_rows > _MOST_REFITTED:
+        return None
+    data = FitArguments(sample.table, sample.outputs, sample.sampling)
+    return on_fewer_runs(clone(measure), data, level, 0, columns, n_sizes=2)
 
 
 def analyze_design(
@@ -131,63 +138,53 @@ def analyze_design(
     {'y0': ['X1', 'X2', 'X3']}
     """
     check_flag("noisy", noisy)
-    bootstrap = Bootstrap(
+    random_state = recordable_seed(random_state)
+    result = Bootstrap(
         clone(measure).set_params(nan_policy="omit"),
         n_resamples=n_resamples,
         confidence_level=confidence_level,
         n_jobs=n_jobs,
         verbose=verbose,
-        random_state=(seed := recordable_seed(random_state)),
+        random_state=random_state,
     )
-    with collect_warnings() as found:
-        fitted = bootstrap.fit(design, outputs).estimator_
-    with collect_warnings():  # the fit has said it
-        read = without_failure_codes(read_outputs(outputs, "numeric"), "omit")
-        sample = _runs_of(fitted)
-    patterns = findings.failure_patterns(read)[: findings.LISTED]
-    said = {finding.message for finding in found}
-    if is_automatic(fitted.model):  # each output's part says how much the surrogate explains
-        said.update(fitted.resampling_plan().notes)
-    notes = [remark for remark in bootstrap.summary().notes if remark not in said]
-    notes += [findings.failure_note(*pattern) for pattern in patterns]
-    names = bootstrap.output_names_
-    clear = _is_clear(bootstrap.output_importances_, bootstrap.output_confidence_interval_.low)
-    for number, name in enumerate(featured_outputs(names)):
-        if bootstrap.output_importances_[number].any():
-            notes += findings.settling_notes(bootstrap, number, name, int(clear[number].sum()))
-    results = {label or type(measure).__name__.lower(): bootstrap}
-    drivers = dict(zip(names, clear, strict=True))
-    report = Report(results, read.n_rows, notes, drivers, findings=found)
-    report._doubts = [finding.message for finding in found if _is_doubt(finding)]
-
-    def grow(columns: list[int]) -> tuple[Array, Array] | None:
-        if fitted._training is None:
-            curve = growth(
-                FrozenEstimator(fitted), FitArguments(None, None, Sampling()), confidence_level, 0
-            )
-        elif sample.n_rows <= _MOST_REFITTED:
-            data = FitArguments(sample.table, sample.outputs, sample.sampling)
-            curve = growth(clone(fitted), data, confidence_level, 0, n_sizes=2)
-        else:
-            return None
-        return curve and (curve[0], curve[1][:, :, columns])
-
-    with collect_warnings():
-        is_sound = _SPOIL_FIXING.isdisjoint(finding.code for finding in found)
-        overall = _is_clear(bootstrap.importances_, bootstrap.confidence_interval_.low)
-        narrate(report, sample, _shares(bootstrap, sample, is_sound, noisy), grow, overall)
-    if report._overview is None:  # each output's part says so
-        poor = {finding.message for finding in found if finding.code == "poor_fit"}
+    with collect_warnings() as findings:
+        fitted = result.fit(design, outputs).estimator_
+    with collect_warnings():  # The fit has found it all.
+        given = without_failure_codes(read_outputs(outputs, "numeric"), "omit")
+        sample, names = _runs_of(fitted), result.output_names_
+        clear = _is_clear(result.output_importances_, result.output_confidence_interval_.low)
+        drivers = dict(zip(names, clear, strict=True))
+        # Each output's own part says how much a surrogate explains.
+        told_there = fitted.resampling_plan().notes if is_automatic(fitted.model) else ()
+        notes = [note for note in result.summary().notes if note not in told_there]
+        patterns = checks.failure_patterns(given)[: checks.LISTED]
+        notes += [checks.failure_note(*pattern) for pattern in patterns]
+        unsettled = (checks.unsettled_ranks(result, k, drivers[k]) for k in featured_outputs(names))
+        notes += filter(None, unsettled)
+        options = {
+            "measure": " ".join(repr(clone(measure).set_params(distributions=None)).split()),
+            "n_resamples": n_resamples,
+            "confidence_level": confidence_level,
+            "noisy": noisy or None,
+        }
+        n_given = given.n_rows // _n_copies(fitted)  # A design that was run twice is listed once.
+        is_sound = _SPOIL_FIXING.isdisjoint(finding.code for finding in findings)
+        study = Study(
+            sample=sample,
+            n_runs=given.n_rows,
+            results={label or type(measure).__name__.lower(): result},
+            is_driver=drivers,
+            is_overall_driver=_is_clear(result.importances_, result.confidence_interval_.low),
+            shares=_shares(result, sample, is_sound, noisy),
+            share_labels=(),
+            convergence=partial(_convergence, fitted, sample, confidence_level),
+            findings=findings,
+            notes=notes,
+            record=record_of_runs(sample, n_given, options, random_state),
+        )
+        report = build_report(study)
+    report._doubts = [f.message for f in findings if f.is_warning or f.action == "widened"]
+    if featured_outputs(names):  # Each output's own part tells of a poor fit too.
+        poor = {finding.message for finding in findings if finding.code == "poor_fit"}
         report.notes = [note for note in report.notes if note not in poor]
-    shown = clone(measure).set_params(distributions=None)
-    options = {
-        "measure": " ".join(repr(shown).split()),
-        "n_resamples": n_resamples,
-        "confidence_level": confidence_level,
-    }
-    if noisy:
-        options["noisy"] = True
-    # A design that was run twice is listed once.
-    report.record = sample_record(sample, read.n_rows // _n_copies(fitted), options, seed)
-    report._definitions = definitions(results)
     return report

@@ -1,10 +1,9 @@
-"""The result of `analyze`."""
+"""The result of `analyze`: its attributes, its files, and the order of its blocks."""
 
 import csv
 import io
 import json
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -12,8 +11,17 @@ import numpy as np
 
 from ..core import Array, Finding, Stored, Summary
 from ..files import FilePath, atomic_writer, inert
-from . import _html
-from ._contents import Contents, as_text
+from ._blocks import (
+    Block,
+    Bullets,
+    Details,
+    EachOutput,
+    Glossary,
+    Subtitle,
+    render_html,
+    render_text,
+    whole_page,
+)
 from ._sections import TOTAL_EFFECT, Account, Section, interaction_terms, other_indices
 
 COLUMNS = ("output", "measure", "feature", "importance", "low", "high", "pvalue")
@@ -24,6 +32,18 @@ def _write(text: str, path: FilePath | None) -> str:
         with atomic_writer(path) as file:
             file.write(text)
     return text
+
+
+def table_of(names: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> Summary:
+    return Summary({name: np.array([row[j] for row in rows]) for j, name in enumerate(names)})
+
+
+def _headline(section: Section) -> str:
+    drivers = section.drivers
+    if not drivers:
+        return f"No input stands out from the noise for {section.output}."
+    more = f" and {len(drivers) - 12} more" if len(drivers) > 12 else ""
+    return f"Drivers of {section.output}: {', '.join(drivers[:12])}{more}"
 
 
 class Report(Stored):
@@ -70,7 +90,7 @@ class Report(Stored):
     'output,measure,feature,importance,low,high,pvalue'
     """
 
-    # Version 0.1 stored none of these.
+    # These stay empty unless the study has them.
     fixable: Mapping[str, list[str]] = MappingProxyType({})
     unexplained: Mapping[str, float] = MappingProxyType({})
     dependent_groups: Sequence[list[str]] = ()
@@ -97,22 +117,13 @@ class Report(Stored):
         self.findings = list(dict.fromkeys(findings))
         self.notes = list(dict.fromkeys([*(finding.message for finding in findings), *notes]))
         self._doubts = [finding.message for finding in findings if finding.is_warning]
-        self._sections = [
-            self._section(output, mask, (accounts or {}).get(output, Account()))
-            for output, mask in is_driver.items()
-        ]
-
-    def _section(self, output: str, is_driver: Array, account: Account) -> Section:
-        results = {label: r for label, r in self.results.items() if output in r.output_names_}
-        lead = next(iter(results.values()))
-        terms = interaction_terms(lead, list(lead.output_names_).index(output))
-        return Section(
-            output,
-            {label: r.summary(output) for label, r in results.items()},
-            is_driver,
-            terms,
-            account,
-        )
+        self._sections = []
+        for output, mask in is_driver.items():
+            own = {label: r for label, r in results.items() if output in r.output_names_}
+            summaries = {label: result.summary(output) for label, result in own.items()}
+            terms = interaction_terms(next(iter(own.values())), output)
+            account = (accounts or {}).get(output, Account())
+            self._sections.append(Section(output, summaries, mask, terms, account))
 
     @property
     def drivers(self) -> dict[str, list[str]]:
@@ -138,10 +149,9 @@ class Report(Stored):
         doubts = [*(finding.message for finding in findings), *doubts]
         self._doubts = list(map(reword, [*doubts, *self._doubts]))
         self.notes = list(dict.fromkeys(map(reword, [*doubts, *notes, *self.notes])))
-        for place, section in enumerate(self._sections):
+        for section in self._sections:
             sentences = list(map(reword, section.account.sentences))
-            account = section.account._replace(sentences=sentences)
-            self._sections[place] = replace(section, account=account)
+            section.account = section.account._replace(sentences=sentences)
         known = {key: value for key, value in self.record.items() if key != "Data"}
         self.record = {"Version": known.pop("Version"), **record, **known}
 
@@ -152,39 +162,36 @@ class Report(Stored):
         ]
         return table_of(("output", "first", "second", "spearman", "savage"), rows)
 
-    def _rows(self, all_indices: bool) -> list[tuple[Any, ...]]:
-        rows = []
-        for section in self._sections:
-            for label, summary in section.summaries.items():
-                result, none = self.results[label], np.full(len(section.features), np.nan)
-                by_measure = {
-                    label: (
-                        summary["importance"],
-                        summary["low"],
-                        summary["high"],
-                        summary.get("pvalue", none),
-                    )
-                }
-                for name in other_indices(summary) if all_indices else ():
-                    if label == TOTAL_EFFECT and section.first_order_ends is not None:
-                        low, high = section.first_order_ends
-                    else:
-                        number = list(result.output_names_).index(section.output)
-                        ends = result.output_intervals_.get(f"{name}_")
-                        low, high = (none, none) if ends is None else (end[number] for end in ends)
-                    by_measure[f"{label}.{name}"] = (summary[name], low, high, none)
-                for measure, numbers in by_measure.items():
-                    cells = zip(section.features, np.transpose(numbers).tolist(), strict=True)
-                    rows += [
-                        (section.output, measure, feature, *values) for feature, values in cells
-                    ]
-            if all_indices and section.interactions is not None:
-                measure = f"{next(iter(section.summaries))}.interaction"
-                terms = zip(
-                    *(np.asarray(c).tolist() for c in section.interactions.values()), strict=True
+    def _interval(self, section: Section, label: str, index: str) -> Array:
+        """The two ends for one of a measure's further indices, or NaN if it has no interval."""
+        if label == TOTAL_EFFECT and section.first_order_ends is not None:
+            return section.first_order_ends
+        result = self.results[label]
+        if f"{index}_" not in result.output_intervals_:
+            return np.full((2, len(section.features)), np.nan)
+        number = list(result.output_names_).index(section.output)
+        return np.array(result.output_intervals_[index])[:, number]
+
+    def _tables(self, section: Section, all_indices: bool) -> Iterator[tuple[str, Summary]]:
+        """The name of each measure or further index, and its numbers."""
+        for label, summary in section.summaries.items():
+            yield label, summary
+            for index in other_indices(summary) if all_indices else ():
+                low, high = self._interval(section, label, index)
+                own = Summary(
+                    feature=section.features, importance=summary[index], low=low, high=high
                 )
-                rows += [(section.output, measure, *term, np.nan) for term in terms]
-        return rows
+                yield f"{label}.{index}", own
+        if all_indices and section.interactions is not None:
+            yield f"{section.lead_label}.interaction", section.interactions
+
+    def _rows(self, all_indices: bool) -> Iterator[tuple[Any, ...]]:
+        for section in self._sections:
+            for measure, table in self._tables(section, all_indices):
+                missing = np.full(len(table["feature"]), np.nan)
+                numbers = [table.get(name, missing).tolist() for name in COLUMNS[3:]]
+                for row in zip(table["feature"], *numbers, strict=True):
+                    yield section.output, measure, *row
 
     def summary(self, *, all_indices: bool = False) -> Summary:
         """One row for each output, measure and input. `pandas.DataFrame` takes it.
@@ -199,7 +206,7 @@ class Report(Stored):
         Summary
             With the columns output, measure, feature, importance, low, high and pvalue.
         """
-        return table_of(COLUMNS, self._rows(all_indices))
+        return table_of(COLUMNS, list(self._rows(all_indices)))
 
     def to_csv(self, path: FilePath | None = None, *, all_indices: bool = False) -> str:
         """Return `summary` as CSV, and write it to `path` if one is given.
@@ -208,7 +215,7 @@ class Report(Stored):
         """
         text = io.StringIO()
         rows = (
-            [*map(inert, row[:3]), *("" if v != v else v for v in row[3:])]
+            [*map(inert, row[:3]), *("" if np.isnan(v) else v for v in row[3:])]
             for row in self._rows(all_indices)
         )
         csv.writer(text, lineterminator="\n").writerows([COLUMNS, *rows])
@@ -228,30 +235,56 @@ class Report(Stored):
 
     def to_html(self, path: FilePath | None = None) -> str:
         """Return one self-contained page, and write it to `path` if one is given."""
-        return _write(_html.page(self._repr_html_()), path)
+        return _write(whole_page(self._repr_html_()), path)
 
-    def _contents(self) -> Contents:
+    def _blocks(self) -> list[Block]:
+        """All that the report shows, in the order in which it is read."""
+        sections = self._sections if self._overview is None else [self._overview]
+        answered = {text for section in sections for text in section.account.sentences}
+        notes = [note for note in self.notes if note not in answered]
+        doubts = [note for note in notes if note in self._doubts]
+        notes = [note for note in notes if note not in doubts]
+        blocks: list[Block] = [Subtitle(self._subtitle())]
+        if doubts:
+            blocks.append(Bullets("Read this first", doubts, "notes"))
+        blocks += [Bullets(_headline(s), s.account.sentences, "answer") for s in sections]
+        blocks += [Details(section, len(sections)) for section in sections]
+        if self._overview is not None:
+            blocks.append(EachOutput(self._each_output()))
+        if notes:
+            blocks.append(Bullets("Notes", notes))
+        blocks.append(Bullets("Measures", self._definitions, only_on_page=[self._legend()]))
+        if self.record:
+            blocks.append(Glossary("To repeat this study", self.record))
+        return blocks
+
+    def _subtitle(self) -> str:
         level = 100 * next(iter(self.results.values())).confidence_level
         n_inputs = len(self._sections[0].features)
-        inputs = f"{n_inputs:,} input{'s' * (n_inputs > 1)}"
-        subtitle = f"{self.n_runs:,} {self.unit} of {inputs}, with {level:g}% intervals."
-        sections, each = self._sections, None
-        if self._overview is not None and self.outputs is not None:
-            drivers = self.drivers
-            listed = [", ".join(drivers.get(name, [])[:5]) for name in self.outputs["output"]]
-            known = {k: v for k, v in self.outputs.items() if (v == v).any()}
-            sections, each = [self._overview], Summary(known | {"first drivers": listed})
-        said = {text for section in sections for text in section.account.sentences}
-        doubts = [note for note in self.doubts if note not in said]
-        notes = [note for note in self.notes if note not in said and note not in doubts]
-        return Contents(subtitle, doubts, sections, each, notes, self._definitions, self.record)
+        inputs = "1 input" if n_inputs == 1 else f"{n_inputs:,} inputs"
+        return f"{self.n_runs:,} {self.unit} of {inputs}, with {level:g}% intervals."
+
+    def _each_output(self) -> Summary:
+        assert self.outputs is not None
+        drivers = self.drivers
+        table = Summary({k: v for k, v in self.outputs.items() if (v == v).any()})  # Not all NaN.
+        table["first drivers"] = [", ".join(drivers.get(name, [])[:5]) for name in table["output"]]
+        return table
+
+    def _legend(self) -> str:
+        legend = (
+            "In the tables, bars show importances, blue for drivers, and lines their intervals. In "
+            "the pictures, bands and thin lines are intervals too."
+        )
+        if "pvalue" in self._sections[0].lead:
+            legend += (
+                " An orange mark is the level that chance alone seldom exceeds, and p the chance "
+                "of so high a score with no effect."
+            )
+        return legend
 
     def _repr_html_(self) -> str:
-        return _html.fragment(self._contents())
+        return render_html(self._blocks())
 
     def __repr__(self) -> str:
-        return as_text(self._contents())
-
-
-def table_of(names: tuple[str, ...], rows: list[tuple[Any, ...]]) -> Summary:
-    return Summary({name: np.array([row[j] for row in rows]) for j, name in enumerate(names)})
+        return render_text(self._blocks())

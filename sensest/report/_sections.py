@@ -1,61 +1,43 @@
-"""One output's part of a report, ready to be laid out as text or as HTML."""
+"""One output's part of a report, as it is stored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core import Array, Summary, cached_property, unwrap
+from ..core import Array, Summary, unwrap
 from ..inference import rank_agreement
 
 TOTAL_EFFECT, SHAPLEY, LOSS_INCREASE = "total_effect", "shapley", "loss_increase"
 #: The measures that come from a surrogate or a model and have no test, each with its index.
 INDICES = {TOTAL_EFFECT: "total_order", SHAPLEY: "shapley", LOSS_INCREASE: "loss_increase"}
-# A judgement: an input whose total effect is clearly above this share is worth showing.
-_MATTERS = 0.01
-# Layout: as many as one sentence can list.
-_MOST_INTERACTIONS = 5
-_OF_THE_WRAPPERS = (
-    "feature",
-    "importance",
-    "rank",
-    "low",
-    "high",
-    "pvalue",
-    "adjusted_pvalue",
-    "noise_floor",
-)
+#: By custom, this share of the variance is negligible. A smaller one gets no sentence, and may be
+#: lost by fixing inputs.
+NEGLIGIBLE = 0.01
 
 
 def other_indices(summary: Summary) -> list[str]:
-    """The names of the measure's own indices in a summary."""
-    return [name for name in summary if name not in _OF_THE_WRAPPERS]
+    """The columns of a summary that hold the measure's further indices, such as `first_order`."""
+    of_wrappers = ("low", "high", "pvalue", "adjusted_pvalue", "noise_floor")
+    return [name for name in summary if name not in ("feature", "importance", "rank", *of_wrappers)]
 
 
-def format_pvalue(pvalue: float) -> str:
-    # Far tails are extrapolated, so their digits mean nothing.
-    return (
-        "<1e-6"
-        if pvalue < 1e-6
-        else f"{pvalue:.0e}".replace("e-0", "e-")
-        if pvalue < 1e-3
-        else f"{pvalue:.3f}"
-    )
+def factor_names(result: Any) -> Array:
+    """For each input of a fitted `Bootstrap`, its own name or that of its feature group."""
+    measure = unwrap(result).measure
+    if getattr(measure, "feature_group_", None) is None:
+        return result.measured_names_
+    return measure.group_names_[measure.feature_group_]
 
 
-def format_column(summary: Summary, name: str) -> list[str]:
-    """Three decimals, or three digits for an index whose units make it tiny or huge."""
-    largest = np.abs(summary["importance" if name in ("low", "high") else name]).max()
-    form = "z.3f" if largest == 0 or 0.005 < largest < 1e4 else ".2e"
-    return [format(value, form) for value in summary[name]]
-
-
-def interaction_terms(bootstrap: Any, output: int) -> Summary | None:
-    """The terms of several factors, largest first, if the measure has any."""
-    measure, intervals = unwrap(bootstrap).measure, bootstrap.output_intervals_
-    factor_of = getattr(measure, "feature_group_", np.arange(len(bootstrap.importances_)))
+def interaction_terms(result: Any, output: str) -> Summary | None:
+    """The indices of sets of two or more factors, largest first, if the measure has any."""
+    measure, intervals = unwrap(result).measure, result.output_intervals_
+    labels, factor_of = result.measured_names_, np.arange(len(result.importances_))
+    if getattr(measure, "feature_group_", None) is not None:
+        labels, factor_of = measure.group_names_, measure.feature_group_
     place: Any
     if "terms_" in intervals:
         name, sets, place = "terms_", list(measure.indices_), slice(None)
@@ -64,17 +46,15 @@ def interaction_terms(bootstrap: Any, output: int) -> Summary | None:
         name, place = "second_order_", tuple(np.array(sets, dtype=int).reshape(-1, 2).T)
     else:
         return None
-    labels = getattr(measure, "group_names_", bootstrap.measured_names_)
-    factors = [labels[np.unique(factor_of[list(columns)])] for columns in sets]
-    numbers = [
-        values[output][place] for values in (getattr(measure, f"output_{name}"), *intervals[name])
-    ]
-    rows = [row for row in np.argsort(-numbers[0], kind="stable") if len(factors[row]) > 1]
-    columns = {
-        column: values[rows]
-        for column, values in zip(("importance", "low", "high"), numbers, strict=True)
-    }
-    return Summary(feature=[" & ".join(factors[row]) for row in rows], **columns) if rows else None
+    number = list(result.output_names_).index(output)
+    by_output = getattr(measure, f"output_{name}"), *intervals[name]
+    value, low, high = (values[number][place] for values in by_output)
+    members = [labels[np.unique(factor_of[list(columns)])] for columns in sets]
+    rows = [row for row in np.argsort(-value, kind="stable") if len(members[row]) > 1]
+    if not rows:
+        return None
+    names = [" & ".join(members[row]) for row in rows]
+    return Summary(feature=names, importance=value[rows], low=low[rows], high=high[rows])
 
 
 class Account(NamedTuple):
@@ -86,102 +66,52 @@ class Account(NamedTuple):
     summary: str = ""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Section:
-    """Each measure's summary for one output, and which inputs are its drivers."""
+    """Each measure's summary for one output. The first measure leads, and orders the inputs."""
 
     output: str
     summaries: dict[str, Summary]
+    #: The inputs that the tests, or else the intervals, show to have an effect.
     is_driver: Array
-    interactions: Summary | None
-    account: Account = Account()  # noqa: RUF009  it is immutable
+    interactions: Summary | None = None
+    account: Account = Account()  # noqa: RUF009  It is immutable.
     #: The ends of the intervals of `first_order` among the total effects.
     first_order_ends: Array | None = None
 
     @property
+    def lead_label(self) -> str:
+        return next(iter(self.summaries))
+
+    @property
+    def lead(self) -> Summary:
+        return self.summaries[self.lead_label]
+
+    @property
     def features(self) -> Array:
-        return next(iter(self.summaries.values()))["feature"]
+        return self.lead["feature"]
 
-    @cached_property
+    @property
     def matters(self) -> Array:
-        """The drivers: those of the tests, and the inputs that only their total effect shows."""
-        totals = self.summaries.get(TOTAL_EFFECT)
-        return self.is_driver | (totals is not None and totals["low"] > _MATTERS)
+        """A mask of all drivers, with those that only their total effect shows."""
+        if TOTAL_EFFECT not in self.summaries:
+            return self.is_driver
+        return self.is_driver | (self.summaries[TOTAL_EFFECT]["low"] > NEGLIGIBLE)
 
-    @cached_property
+    @property
     def order(self) -> Array:
         """Drivers first; then by the first measure, with ties decided by its p-values."""
-        lead = next(iter(self.summaries.values()))
-        ties, hidden = lead.get("pvalue", -lead["high"]), self.matters & ~self.is_driver
-        sizes = lead["importance"]
-        if hidden.any():
-            sizes = np.where(hidden, self.summaries[TOTAL_EFFECT]["importance"], sizes)
+        sizes, ties = self.lead["importance"], self.lead.get("pvalue", -self.lead["high"])
+        by_total_only = self.matters & ~self.is_driver
+        if by_total_only.any():
+            sizes = np.where(by_total_only, self.summaries[TOTAL_EFFECT]["importance"], sizes)
         return np.lexsort((ties, -sizes, ~self.matters, ~self.is_driver))
 
     @property
     def drivers(self) -> list[str]:
         return list(self.features[self.order[: self.matters.sum()]])
 
-    @property
-    def headline(self) -> str:
-        if not self.drivers:
-            return f"No input stands out from the noise for {self.output}."
-        more = f" and {len(self.drivers) - 12} more" if len(self.drivers) > 12 else ""
-        return f"Drivers of {self.output}: {', '.join(self.drivers[:12])}{more}"
-
-    def n_shown(self, fewest: int, most: int) -> int:
-        """All drivers and a few others, within limits."""
-        return min(max(int(self.matters.sum()) + 3, fewest), most, len(self.features))
-
     def agreements(self) -> list[tuple[str, str, float, float]]:
-        tested = (item for item in self.summaries.items() if item[0] not in INDICES)
-        pairs = combinations(tested, 2)
-        return [
-            (a, b, *rank_agreement(first["importance"], second["importance"]))
-            for (a, first), (b, second) in pairs
-        ]
-
-    @property
-    def agreement_line(self) -> str:
-        known = [
-            f"{a} and {b} {savage:.2f}" for a, b, _, savage in self.agreements() if savage == savage
-        ]
-        return f"Agreement on the top ranks (1 is full): {', '.join(known)}." if known else ""
-
-    @property
-    def interaction_line(self) -> str:
-        if (terms := self.interactions) is None:
-            return ""
-        cells = zip(
-            terms["feature"],
-            *(format_column(terms, name) for name in ("importance", "low", "high")),
-            strict=True,
-        )
-        listed = ["{} {} [{}, {}]".format(*row) for row in islice(cells, _MOST_INTERACTIONS)]
-        return f"Largest interactions: {'; '.join(listed)}."
-
-    @cached_property
-    def cells(self) -> dict[str, dict[str, list[str]]]:
-        """By measure and column, every input's value as text."""
-        cells = {}
-        for label, summary in self.summaries.items():
-            names = ("importance", "low", "high", *other_indices(summary))
-            cells[label] = {name: format_column(summary, name) for name in names}
-            if "pvalue" in summary:
-                cells[label]["pvalue"] = list(map(format_pvalue, summary["pvalue"]))
-        return cells
-
-    def table(self, rows: Array) -> Summary:
-        """These inputs' results, with the measures side by side."""
-        columns: dict[str, object] = {"input": self.features[rows]}
-        for label, cells in self.cells.items():
-            columns[label] = [
-                f"{cells['importance'][j]} [{cells['low'][j]}, {cells['high'][j]}]" for j in rows
-            ]
-            for name in list(cells)[3:]:
-                # Spaces keep the measures' headings distinct as keys.
-                heading = "p" if name == "pvalue" else name
-                columns[heading + " " * sum(key.strip() == heading for key in columns)] = [
-                    cells[name][j] for j in rows
-                ]
-        return Summary(columns)
+        """Each pair of tested measures, with their Spearman and Savage-score correlation."""
+        tested = {k: v["importance"] for k, v in self.summaries.items() if k not in INDICES}
+        return [(a, b, *rank_agreement(tested[a], tested[b])) for a, b in combinations(tested, 2)]

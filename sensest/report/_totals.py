@@ -42,7 +42,8 @@ from ..inspection import (
 from ..model_based import ShapleyEffects, Sobol
 from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows
 from ..variance import SubsetRegressions
-from ._findings import FIXING_TOLERANCE, constant_inputs, varies
+from ._checks import constant_inputs, varies
+from ._sections import NEGLIGIBLE
 
 # Limits on the work: the rows that a surrogate learns from, the rows on which pairs are tried, and
 # the sets of failed runs that each get a surrogate.
@@ -178,7 +179,7 @@ class Shares:
 
     @property
     def fixable(self) -> list[str]:
-        found = [] if self.fixing is None else self.fixing.fixable(FIXING_TOLERANCE)
+        found = [] if self.fixing is None else self.fixing.fixable(NEGLIGIBLE)
         return [name for name in found if name not in self.unknown]
 
     @cached_property

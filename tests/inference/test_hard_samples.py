@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 import sensest as s
 from sensest.core import collect_warnings, read_sample
-from sensest.report.parts import describe_output
+from sensest.report._words import describe_output
 
 SLOPES, LIMIT = np.array([3, 2, 1, 0.5]) / np.sqrt(14.25), -ndtri(0.01)
 

@@ -62,7 +62,7 @@ def test_the_inputs_are_sorted_once(monkeypatch):
         return argsort(values, *args, **options)
 
     monkeypatch.setattr(np, "argsort", counting)
-    monkeypatch.setattr("sensest.report._findings._PAIRED_ROWS", 500)
+    monkeypatch.setattr("sensest.report._checks._PAIRED_ROWS", 500)
     analyze(X, CLEAN, RELEASED, n_resamples=3)
     assert sum(sorted_columns) == 1
 

@@ -1,0 +1,403 @@
+"""What a report says of one output, in sentences and pictures.
+
+`Answer.sentences` and `Answer.pictures` list the topics in their order, and each topic is a method.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core import Array, Finding, Sample, cached_property, collect_warnings, first_few
+from ..inspection import EffectCurve, main_effects
+from . import _pictures as pictures
+from ._checks import LISTED, WIDE, constant_inputs, unsettled_ranks, varies
+from ._sections import NEGLIGIBLE, TOTAL_EFFECT, Account, Section, factor_names
+from ._totals import Shares, some_outputs
+from ._words import OutputFacts, is_flat, joined, mean_direction, number, percent
+
+#: So many inputs get a curve, and so many are listed with their shares and tried in pairs.
+MOST_CURVES, MOST_LISTED = 4, 6
+
+#: Numbers of runs, and the estimates and their bands on so few as (3, output, input, size).
+Convergence = tuple[Array, Array]
+
+
+@dataclass
+class Study:
+    """All that the estimators found about a table, a design or a model."""
+
+    #: A design's blocks are its groups, and a model's predictions are its outputs.
+    sample: Sample
+    n_runs: int
+    #: Each measure in a fitted `Bootstrap`, by label. The first one leads.
+    results: dict[str, Any]
+    #: A mask of the drivers for each output, and one for all outputs together.
+    is_driver: Mapping[str, Array]
+    is_overall_driver: Array
+    #: Each output's shares of the variance, and the labels under which the tables show them.
+    shares: Mapping[str, Shares]
+    share_labels: Sequence[str]
+    #: Computes the first measure on parts of the runs, for some inputs.
+    convergence: Callable[[list[int]], Convergence | None]
+    findings: Sequence[Finding]
+    notes: list[str]
+    record: Mapping[str, str]
+    unit: str = "runs"
+
+    @property
+    def lead(self) -> Any:
+        return next(iter(self.results.values()))
+
+    @property
+    def level(self) -> float:
+        return self.lead.confidence_level
+
+
+class Effect(NamedTuple):
+    """How the output follows one input. A curve that would mislead is None."""
+
+    sentence: str
+    curve: EffectCurve | None = None
+    caption: str = ""
+
+
+def of_one_output(curve: EffectCurve, place: int) -> EffectCurve:
+    mean, low, high = curve.of_output(place)
+    return replace(curve, mean=mean, low=low, high=high, output_names=curve.output_names[[place]])
+
+
+def _notable(names: Array, index: Array) -> list[int]:
+    """One column of each factor whose share is not negligible, the largest first."""
+    by_size = {names[j]: j for j in np.argsort(-index[0], kind="stable").tolist()}
+    return [j for j in by_size.values() if index[0, j] >= NEGLIGIBLE]
+
+
+def _listed_shares(names: Array, index: Array) -> str:
+    """A share gets its interval where the estimate alone would mislead."""
+    listed = []
+    for j in _notable(names, index):
+        value, low, high = (percent(round(float(v), 3)) for v in index[:, j].clip(0, 1))
+        interval = f" [{low}, {high}]" if index[2, j] - index[1, j] > WIDE else ""
+        listed.append(f"{names[j]!r} {value}{interval}")
+    return joined(listed, MOST_LISTED, "and {} more above 1%") or "none above 1%"
+
+
+def interactions_sentence(
+    shares: Mapping[str, float], among: str, least: float = NEGLIGIBLE, what: str = "pairs"
+) -> str:
+    largest = sorted(shares, key=lambda name: -shares[name])[:3]
+    listed = "; ".join(f"{k} ({percent(min(shares[k], 1))})" for k in largest if shares[k] > least)
+    if not listed:
+        return f"No pair of {among} shows an interaction above {percent(least)} of the variance."
+    return f"The {what} that interact most, with their share of the variance: {listed}."
+
+
+@dataclass
+class Answer:
+    """For one output of a table or a design. `facts` and `description` are of its distribution."""
+
+    study: Study
+    section: Section
+    #: None for a decision, whose strategies count as one output.
+    facts: OutputFacts | None
+    description: str
+
+    def __post_init__(self) -> None:
+        study, self.name = self.study, self.section.output
+        self.result = study.results[self.section.lead_label]
+        self.level = study.level
+        self.factors = factor_names(self.result)
+        self.shares = study.shares.get(self.name)
+
+    @property
+    def number(self) -> int:
+        return list(self.study.sample.outputs.names).index(self.name)
+
+    @property
+    def totals(self) -> Shares | None:
+        """The shares, if they hold total indices that can be trusted."""
+        if self.shares is None or self.shares.is_poor:
+            return None
+        return self.shares if hasattr(self.shares.measure, "total_order_") else None
+
+    @property
+    def leaders(self) -> list[int]:
+        return self.section.order[: min(MOST_CURVES, self.section.matters.sum())].tolist()
+
+    @property
+    def followed(self) -> list[int]:
+        """The inputs in the picture of convergence."""
+        return self.leaders or self.section.order[: MOST_CURVES - 1].tolist()
+
+    @property
+    def varies(self) -> bool:
+        return self.facts is None or varies(self.study.sample.outputs.variables[self.number].values)
+
+    def account(self, convergence: Convergence | None) -> Account:
+        """`convergence` is that of the `followed` inputs, for this output alone."""
+        if not self.varies:
+            return Account([self.constant_sentence()], (), self.description)
+        sentences, figures = list(self.sentences()), list(self.pictures(convergence))
+        # An event's probability, or the worth of knowing all, is part of the answer.
+        if self.facts is None or self.facts.is_event:
+            return Account([self.description, *sentences], figures)
+        return Account(sentences, figures, self.description)
+
+    def constant_sentence(self) -> str:
+        return f"{self.name} never varies."
+
+    def sentences(self) -> Iterator[str]:
+        table = self.study.sample.table
+        if len(constant_inputs(table, "keep")) == table.n_columns:
+            yield "No input varies in these runs, so their effects are unknown. Vary them."
+            return
+        yield from self.feature_groups()
+        yield from (effect.sentence for effect in self.effects)
+        if self.totals is not None:
+            yield from self.shapley_shares(self.totals, "the explained variance")
+            yield from self.total_effects(self.totals)
+            if self.totals.has_surrogate:
+                yield from self.determined_columns(self.totals)
+            yield from self.interactions(self.totals)
+        if self.shares is not None:
+            yield from self.fixing(self.shares)
+        yield from self.enough_runs()
+
+    def pictures(self, convergence: Convergence | None) -> Iterator[str]:
+        sample, shares, totals = self.study.sample, self.shares, self.totals
+        if totals is not None and totals.shapley is not None:
+            names = factor_names(totals.result)
+            yield pictures.shapley_shares(names, totals.index("shapley"), totals.unexplained)
+        if self.facts is not None:
+            y = sample.outputs.variables[self.number].values
+            if np.isfinite(y).any():
+                weights = sample.sampling.row_weights(len(y))
+                classes = sample.outputs.classes.get(self.number)
+                yield pictures.distribution(self.name, y, weights, classes)
+        curves = [effect.curve for effect in self.effects if effect.curve is not None]
+        for sentence, curve, caption in self.effects:
+            if curve is not None:
+                yield pictures.effect_curve(curve, curves, caption, sentence)
+        if totals is not None and totals.shapley is None:
+            indices = totals.index("first_order"), totals.index("total_order")
+            yield pictures.first_and_total(self.section.features, *indices)
+        if shares is not None and shares.fixing is not None:
+            yield pictures.fixing_curve(shares.fixing, NEGLIGIBLE, shares.unknown)
+        if convergence is not None:
+            # The lines end at all the runs, as the table has them.
+            sizes, lines = convergence
+            last = [self.section.lead[end][self.followed] for end in ("importance", "low", "high")]
+            yield pictures.convergence(
+                f"{self.section.lead_label} against the number of {self.study.unit}",
+                np.append(sizes, self.study.n_runs),
+                self.section.features[self.followed],
+                np.dstack([lines, last]),
+            )
+
+    def feature_groups(self) -> Iterator[str]:
+        features = self.section.features
+        for group in dict.fromkeys(self.factors[self.factors != features]):
+            members = first_few(features[self.factors == group], 12)
+            yield f"{members} count as one group, {group!r}, and each shows that group's value."
+
+    @cached_property
+    def effects(self) -> list[Effect]:
+        sample, leaders = self.study.sample, self.leaders
+        if self.facts is None or not leaders:
+            return []
+        y = some_outputs(sample.outputs, [self.number])
+        options: dict[str, Any] = {"confidence_level": self.level, **sample.sampling.metadata}
+        with collect_warnings(), suppress(ValueError):  # Infinite values have no mean.
+            curves = main_effects(sample.table, y, leaders, **options)
+            return [self._effect(j, curves[sample.table.labels[j]], self.facts) for j in leaders]
+        return []
+
+    def _effect(self, j: int, curve: EffectCurve, facts: OutputFacts) -> Effect:
+        subject = f"The mean of {self.name}"
+        is_share = facts.is_event or bool(np.isnan(facts.mean))
+        if is_share:
+            subject, curve = self._class_that_moves_most(curve)
+        caption = f"{subject} against {curve.feature}"
+        if not is_flat(curve, self.level):
+            text = mean_direction(curve, subject, self.level, is_share=is_share)
+            return Effect(self._morris_direction(j) or text, curve, caption)
+        totals = self.totals
+        text = f"{subject} shows no clear trend with {curve.feature!r}"
+        if totals is not None:
+            _, first_low, first_high = totals.index("first_order")[:, j]
+            # A good surrogate shows a weak input better than the runs do. But under dependence, its
+            # steps may add up to a change that no run shows.
+            is_good = (totals.explained or 0) > 0.9 and not totals.is_dependent
+            if is_good and not is_share and first_low > NEGLIGIBLE / 2:
+                smooth = totals.curve(j, facts.mean, self.level)
+                if np.ptp(smooth.mean):
+                    subject = f"In the surrogate, {self.name}"
+                    text = mean_direction(smooth, subject, self.level, is_share=False)
+                    caption = f"The surrogate of {self.name} against {curve.feature}"
+                    return Effect(text, smooth, caption)
+            if not totals.is_vague and first_high < totals.index("total_order")[1, j]:
+                text += ", which acts through interactions"
+        return Effect(self._morris_direction(j) or f"{text}.", curve, caption)
+
+    def _class_that_moves_most(self, curve: EffectCurve) -> tuple[str, EffectCurve]:
+        outputs, subject = self.study.sample.outputs, f"The probability of {self.name}"
+        place = int(np.ptp(curve.mean.reshape(len(curve.grid), -1), axis=0).argmax())
+        if len(curve.output_names) > 1:
+            subject += f" = {curve.output_names[place]}"
+        elif self.number in outputs.classes:
+            last = int(np.nanmax(outputs.variables[self.number].values))
+            subject += f" = {outputs.classes[self.number][last]}"
+        return subject, of_one_output(curve, place)
+
+    def _morris_direction(self, j: int) -> str | None:
+        """The ratio mu / mu* is 1 or -1 if all elementary effects have one sign."""
+        summary, feature = self.section.lead, self.section.features[j]
+        is_numeric = self.study.sample.table.levels(j) is None
+        if "mu_star" not in summary or not is_numeric or sum(self.factors == self.factors[j]) > 1:
+            return None
+        ratio = summary["mu"][j] / summary["importance"][j]
+        if abs(ratio) < 0.8:
+            return f"{self.name} rises with {feature!r} at some points, and falls at others."
+        verb = "rises" if ratio > 0 else "falls"
+        if abs(ratio) < 0.999:
+            verb = f"mostly {verb}"
+        return f"{self.name} {verb} with {feature!r}."
+
+    def shapley_shares(self, shares: Shares, whole: str) -> Iterator[str]:
+        if shares.shapley is not None:
+            listed = _listed_shares(factor_names(shares.result), shares.index("shapley"))
+            yield f"Shapley shares, which add up to all of {whole}: {listed}."
+
+    def total_effects(self, shares: Shares) -> Iterator[str]:
+        names, total = factor_names(shares.result), shares.index("total_order")
+        whole = "the variance"
+        if shares.unexplained is not None:
+            whole = "the explained variance"
+            rounded_up = percent(np.ceil(1e4 * shares.unexplained) / 1e4)
+            yield f"{rounded_up} of the variance of {self.name!r} is unexplained by {shares.kind}."
+        if _notable(names, total):
+            text = f"Total effects, as shares of {whole}: {_listed_shares(names, total)}."
+            if shares.is_dependent:
+                text += " The inputs are dependent, so each counts only what the others cannot"
+                text += " replace."
+            yield text
+
+    def determined_columns(self, shares: Shares) -> Iterator[str]:
+        for columns, total in shares.determined[:LISTED]:
+            yield (
+                f"{first_few(self.section.features[columns], 8)} determine each other, so their "
+                "own total effects understate them. As a group they have a total effect of "
+                f"{percent(round(total, 3))}."
+            )
+
+    def interactions(self, shares: Shares) -> Iterator[str]:
+        names, total = factor_names(shares.result), shares.index("total_order")
+        order, terms = _notable(names, total), self.section.interactions
+        # Shuffles of dependent inputs would ask the surrogate about rows unlike any in the table.
+        if len(order) < 2 or shares.is_vague or shares.is_dependent:
+            return
+        if terms is not None:
+            clear = np.where(terms["low"] > 0, terms["importance"], 0)
+            by_name = dict(zip(terms["feature"], clear, strict=True))
+            yield interactions_sentence(by_name, "inputs", what="inputs")
+        elif shares.has_surrogate:
+            features = self.section.features
+            pairs = shares.pairs([j for j in order[:MOST_LISTED] if total[1, j] > 0])
+            by_name = {f"{features[i]!r} and {features[j]!r}": v for (i, j), v in pairs.items()}
+            if by_name:
+                yield interactions_sentence(by_name, "the leading inputs")
+        else:
+            interacting = [
+                names[j] for j in order if total[1, j] > shares.index("first_order")[2, j]
+            ]
+            if interacting:
+                yield (
+                    f"Interactions add to the effect of {first_few(interacting)}. A design of the "
+                    "second order would tell the pairs."
+                )
+
+    def fixing(self, shares: Shares) -> Iterator[str]:
+        curve, fixable, limit = shares.fixing, shares.fixable, percent(NEGLIGIBLE)
+        if shares.is_poor:
+            yield (
+                f"No surrogate explains {self.name!r}: the best leaves "
+                f"{percent(shares.unexplained or 0)} unexplained. So its shares are unknown, and "
+                "nothing is called fixable. It is mostly noise, or too rough for so few runs."
+            )
+        elif curve is None:
+            yield "The runs are too few, or too uneven, to show that any input can be fixed."
+        elif not fixable:
+            text = f"No input is shown to be fixable for {limit} of the variance."
+            if curve.unexplained > NEGLIGIBLE and not shares.noisy:
+                text += (
+                    f" The {percent(curve.unexplained)} that is unexplained may be the effect of "
+                    "any input. If it is known to be noise, pass noisy=True."
+                )
+            yield text
+        else:
+            error = curve.error[list(curve.features).index(fixable[-1])]
+            cost = "under 0.01%" if error < 1e-4 else f"about {percent(error)}"
+            together = " together" if len(fixable) > 1 else ""
+            yield (
+                f"Fixing {first_few(fixable, 12)}{together} loses at most {limit} of the variance "
+                f"of {self.name!r} ({cost}){self.fixing_provisos(shares)}."
+            )
+            both = [feature for feature in self.section.drivers if feature in fixable]
+            cause = "an effect that holds little variance"
+            if shares.is_dependent:
+                cause = "a link to other inputs"
+            if both:
+                yield (
+                    f"A driver that can be fixed ({first_few(both)}) stands out through {cause}, "
+                    "or by chance."
+                )
+
+    def fixing_provisos(self, shares: Shares, *, names_output: bool = False) -> str:
+        """The end of a sentence that calls some inputs fixable."""
+        text = ""
+        if shares.fixing is not None and shares.fixing.unexplained > NEGLIGIBLE:
+            missed = percent(shares.fixing.unexplained)
+            if names_output:
+                missed += f" of {self.name!r}"
+            if shares.noisy:
+                text += f", if the {missed} that is unexplained is noise"
+            else:
+                text += f", since replicates show the {missed} that is unexplained to be noise"
+        if hasattr(shares.measure, "upper_bound_"):
+            text += ", if the model has no jumps"
+        elif not shares.has_surrogate:
+            text += ", barring a rare event that no run has met"
+        if shares.is_dependent:
+            text += (
+                ". An input that depends on others must then be set from them, not held constant"
+            )
+        return text
+
+    def enough_runs(self) -> Iterator[str]:
+        section, label, unit = self.section, self.section.lead_label, self.study.unit
+        count = len(set(self.factors[section.is_driver]))
+        if not count and section.drivers:
+            yield "No input stands out alone in these runs, so all rests on the surrogate."
+            return
+        if not count:
+            highest = number(section.lead["high"].max())
+            room = f"room for a {label} of up to {highest}"
+            yield f"These {unit} leave {room}. More would narrow that."
+            return
+        named = label if "pvalue" in section.lead else ""
+        doubt = unsettled_ranks(self.result, self.name, section.is_driver, named, unit)
+        if doubt is None:
+            what = "the leader" if count == 1 else f"the order of the first {min(count, 3)} drivers"
+            yield f"The {unit} are enough to settle {what}, by {label}."
+            return
+        yield doubt
+        if TOTAL_EFFECT in section.summaries and self.totals is not None:
+            totals = section.summaries[TOTAL_EFFECT]
+            order = np.argsort(-totals["importance"], kind="stable")[:4]
+            is_apart = totals["low"][order[:-1]] > totals["high"][order[1:]]
+            settled = section.features[order[:-1][np.logical_and.accumulate(is_apart)]]
+            if len(settled):
+                yield f"By total effect the runs do settle what comes first: {first_few(settled)}."

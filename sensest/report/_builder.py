@@ -1,0 +1,248 @@
+"""Make a report of what the estimators found, for a table, a design or a model alike."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from importlib.metadata import version
+from itertools import chain, groupby
+from typing import Any
+
+import numpy as np
+
+from ..core import Array, Sample, Seed, collect_warnings, first_few, is_integer, unwrap
+from ..inference import FitArguments, FittedMeasure, growing_samples
+from . import _pictures as pictures
+from ._answers import Answer, Convergence, Study
+from ._report import Report, table_of
+from ._sections import INDICES, NEGLIGIBLE, SHAPLEY, TOTAL_EFFECT, Account, Section, other_indices
+from ._totals import Shares, led_by
+from ._words import OutputFacts, definition, describe_output, number, percent
+
+#: With more outputs, a report gives their aggregate in the place of each one's part.
+MOST_OUTPUTS = 12
+
+
+def featured_outputs(names: Sequence[str] | Array) -> list[str]:
+    """The outputs that get a part of their own."""
+    return list(names) if len(names) <= MOST_OUTPUTS else []
+
+
+def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> Report:
+    results, outputs = dict(study.results), study.sample.outputs
+    report = Report(results, study.n_runs, study.notes, study.is_driver, findings=study.findings)
+    report.record, report.unit = study.record, study.unit
+    _add_shares(report, study)
+    report._definitions = [
+        definition(label, None if label in study.share_labels else unwrap(result).measure)
+        for label, result in report.results.items()
+    ]
+    described = {
+        name: describe_output(outputs, j, study.sample.sampling, study.level, study.unit)
+        for j, name in enumerate(outputs.names)
+    }
+    report.outputs = table_of(OutputFacts._fields, [facts for facts, _ in described.values()])
+    if report.unexplained:
+        unexplained = [report.unexplained.get(name, np.nan) for name in outputs.names]
+        report.outputs["unexplained"] = np.array(unexplained)
+    answers = []
+    for section in report._sections:
+        facts, text = described.get(section.output) or (None, _perfect_information(study, section))
+        answers.append(make_answer(study, section, facts, text))
+    if len(answers) > 1 and not featured_outputs(outputs.names):
+        report._overview = _overview(report, study, [a for a in answers if a.facts is not None])
+    else:
+        _add_accounts(study, answers)
+    return report
+
+
+def _add_shares(report: Report, study: Study) -> None:
+    """Put them in each output's table as further measures, and in the report's attributes."""
+    fixable, unexplained, groups = {}, {}, []
+    for section in report._sections:
+        shares = study.shares.get(section.output)
+        fixable[section.output] = [] if shares is None else shares.fixable
+        if shares is None:
+            continue
+        for label in study.share_labels:
+            section.lead.pop(label, None)  # A model's loss_increase becomes a measure of its own.
+            section.summaries[label] = shares.summary(INDICES[label], section.features)
+            if label == SHAPLEY:
+                report.results.setdefault(label, shares.shapley)
+            elif label not in report.results:
+                report.results[label] = led_by(shares.result, INDICES[label])
+        if TOTAL_EFFECT in study.share_labels:
+            section.first_order_ends = shares.index("first_order")[1:].clip(0, 1)
+        if shares.unexplained is not None:
+            unexplained[section.output] = shares.unexplained
+            groups += [tuple(section.features[columns]) for columns, _ in shares.determined]
+    report.fixable, report.unexplained = fixable, unexplained
+    report.dependent_groups = list(map(list, dict.fromkeys(groups)))
+
+
+def _perfect_information(study: Study, section: Section) -> str:
+    """What stands for the distribution of an output that is a choice between strategies."""
+    result = study.results[section.lead_label]
+    value = number(unwrap(result).measure.evpi_)
+    low, high = (number(float(end)) for end in result.intervals_["evpi"])
+    return (
+        f"The value of perfect information is {value} [{low}, {high}], in the outputs' units. "
+        f"No input's {section.lead_label} can be more."
+    )
+
+
+def _add_accounts(study: Study, answers: Sequence[Answer]) -> None:
+    """One set of refits serves every output's picture of convergence."""
+    columns = sorted({j for answer in answers for j in answer.followed})
+    convergence = study.convergence(columns)
+    for answer in answers:
+        own = None
+        if convergence is not None and answer.result is study.lead:
+            sizes, lines = convergence
+            output = list(study.lead.output_names_).index(answer.name)
+            own = sizes, lines[:, output, np.searchsorted(columns, answer.followed)]
+        answer.section.account = answer.account(own)
+
+
+def _overview(report: Report, study: Study, answers: Sequence[Answer]) -> Section:
+    """The aggregate of many outputs, and how the drivers change along them."""
+    sections, varying = [a.section for a in answers], [a for a in answers if a.varies]
+    is_any_poor = any(shares.is_poor for shares in study.shares.values())
+    summaries = {}
+    for label, result in report.results.items():
+        is_of_all = len(result.output_names_) == len(sections)
+        if is_of_all and label != TOTAL_EFFECT and not (label == SHAPLEY and is_any_poor):
+            summaries[label] = result.summary()
+            for name in other_indices(summaries[label]):
+                if label in INDICES or name in INDICES:  # A model's measures share one fit.
+                    del summaries[label][name]
+    # Total effects have an average only if one surrogate explains all the outputs that vary.
+    fits = [None if answer.shares is None else answer.shares.result for answer in varying]
+    if TOTAL_EFFECT in report.results and fits[0] is not None and all(f is fits[0] for f in fits):
+        together = Shares(fits[0], None)
+        if not together.is_poor:
+            summaries[TOTAL_EFFECT] = together.summary("total_order", sections[0].features)
+    overview = Section(f"the {len(sections)} outputs together", summaries, study.is_overall_driver)
+    sentences = [*_leading_inputs(sections), *_surrogates(study, TOTAL_EFFECT in summaries)]
+    if study.shares and varying:
+        sentences.append(_fixable_for_all(varying))
+    leaders = overview.order[: np.clip(overview.is_driver.sum(), 1, 5)]
+    labels = [label for label in (overview.lead_label, TOTAL_EFFECT) if label in summaries]
+    figures = [pictures.over_outputs(label, sections, leaders) for label in labels]
+    summary = (
+        "The table averages over the outputs that vary: shares of the variance by each output's "
+        "variance, and the other measures equally. The CSV and JSON files have every output's rows."
+    )
+    overview.account = Account(sentences, figures, summary)
+    return overview
+
+
+def _leading_inputs(sections: Sequence[Section], most: int = 10) -> Iterator[str]:
+    """Which input leads for each stretch of neighbouring outputs, or else how often each leads."""
+    stretches = [(key, list(own)) for key, own in groupby(sections, lambda s: s.drivers[:1])]
+    if len(stretches) <= most:
+        for leader, (first, *rest) in stretches:
+            where = f"From {first.output} to {rest[-1].output}" if rest else f"For {first.output}"
+            yield f"{where}, {leader[0]!r} leads." if leader else f"{where}, no input stands out."
+        return
+    names, counts = np.unique([s.drivers[0] for s in sections if s.drivers], return_counts=True)
+    order = np.argsort(-counts, kind="stable")[:most]
+    listed = ", ".join(f"{str(names[j])!r} in {counts[j]}" for j in order)
+    yield f"The inputs that lead most of the {len(sections)} outputs: {listed}."
+
+
+def _surrogates(study: Study, is_averaged: bool) -> Iterator[str]:
+    """How far the total effects can be trusted, and why the table may lack them."""
+    trained = {name: shares for name, shares in study.shares.items() if shares.has_surrogate}
+    poor = [name for name, shares in trained.items() if shares.is_poor]
+    if poor:
+        yield (
+            f"No surrogate explains {first_few(poor)}, which may be mostly noise, or too rough for "
+            "so few runs. So the total effects there are unknown."
+        )
+    elif trained:
+        least = percent(min(shares.explained or 0 for shares in trained.values()))
+        yield (
+            f"The total effects are those of surrogates that explain at least {least} of each "
+            "output's variance. The rest is unexplained."
+        )
+    if trained and not is_averaged:
+        yield (
+            "The table has no average of the total effects, since no one surrogate explains all "
+            "the outputs. The CSV and JSON files have them by output."
+        )
+
+
+def _fixable_for_all(answers: Sequence[Answer]) -> str:
+    by_output = [[] if answer.shares is None else answer.shares.fixable for answer in answers]
+    common = [name for name in by_output[0] if all(name in own for own in by_output)]
+    limit = percent(NEGLIGIBLE)
+    if not common:
+        return f"No input is shown to be fixable for {limit} of the variance of every output."
+    shares = answers[0].study.shares
+    hardest = min(answers, key=lambda answer: shares[answer.name].explained or 0)
+    provisos = hardest.fixing_provisos(shares[hardest.name], names_output=True)
+    return (
+        f"Fixing {first_few(common, 12)} loses at most {limit} of the variance of any "
+        f"output{provisos}."
+    )
+
+
+def on_fewer_runs(
+    estimator: Any, data: FitArguments, level: float, seed: int, columns: Any, n_sizes: int = 4
+) -> Convergence | None:
+    """Fit to a half of the runs, a quarter and so on. Rough bands will do for a picture."""
+    with collect_warnings(), suppress(ValueError):  # A part of the runs may be too few.
+        whole = FittedMeasure(estimator, data)
+        plan = whole.plan()
+        total = plan.n_units if plan.groups is None else int(plan.groups.sizes.sum())
+        fewest = 24 if plan.unit == "row" else 8
+        sizes = [total >> k for k in range(1, n_sizes + 1) if total >> k >= fewest]
+        if sizes:
+            rng = np.random.default_rng(seed)
+            runs, steps = growing_samples(whole, sizes, True, 16, level, "auto", rng)
+            found = [
+                [r.estimates.indices["importances"], *r.interval("importances")] for _, r in steps
+            ]
+            return np.array(runs), np.moveaxis(np.array(found)[..., columns], 0, -1)
+    return None
+
+
+def recordable_seed(random_state: Seed) -> Seed:
+    """A seed is drawn if none was given, so that the record can name it."""
+    return int(np.random.default_rng().integers(2**32)) if random_state is None else random_state
+
+
+def make_record(
+    columns: Iterable[Array], rows: str, options: Mapping[str, Any], seed: Seed
+) -> dict[str, str]:
+    """What it takes to repeat a study. An option that is None is left out."""
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn"))
+    digest = hashlib.sha256()
+    for column in columns:
+        digest.update(np.ascontiguousarray(column, dtype="<f8").data)
+    return {
+        "Version": f"sensest {version('sensest')}, with {libraries}",
+        "Data": f"SHA-256 of the values {digest.hexdigest()}",
+        "Rows used": rows,
+        "Options": ", ".join(f"{k}={v}" for k, v in options.items() if v is not None),
+        "Seed": str(seed)
+        if is_integer(seed)
+        else "the state of a generator, which is not recorded",
+    }
+
+
+def record_of_runs(
+    sample: Sample, n_given: int, options: Mapping[str, Any], seed: Seed
+) -> dict[str, str]:
+    table, outputs = sample.table, [y.values for y in sample.outputs.variables]
+    counts = [np.count_nonzero(~np.isnan(y)) for y in outputs]
+    rows = f"{min(counts):,}"
+    if max(counts) > min(counts):
+        rows += f" to {max(counts):,}, by output,"
+    rows += f" of {n_given:,}"
+    if sample.sampling.weights is not None:
+        rows += ", weighted"
+    if sample.sampling.groups is not None:
+        rows += f", in {len(sample.sampling.groups):,} groups"
+    columns = chain(map(table.column, range(table.n_columns)), outputs)
+    return make_record(columns, rows, options, seed)

@@ -1,0 +1,368 @@
+"""Checks of a study for what could mislead. Each gives a note or a finding."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..core import (
+    Array,
+    Finding,
+    Outputs,
+    Rows,
+    Sample,
+    Sampling,
+    Table,
+    Variable,
+    collect_warnings,
+    extreme_share,
+    first_few,
+    is_ignored,
+    standardize,
+    warn,
+)
+from ..given_data import HSIC, CorrelationRatio, CramerVonMises
+from ..inference import PermutationTest
+from ..variance import SubsetRegressions
+from ._sections import NEGLIGIBLE, factor_names
+from ._words import joined
+
+#: A note lists as many items as `first_few` does.
+LISTED = 5
+#: An interval is called wide from a fifth of a share's range.
+WIDE = 0.2
+# Each check may raise a false alarm in 1% of plain samples, as the checks of a bare fit may.
+_FALSE_ALARMS = 0.01
+# The rank correlation and Chatterjee's xi of two normals with a correlation of 0.5.
+_STRONG_CORRELATION, _STRONG_XI = 0.48, 0.145
+# These bound the work to 1,770 pairs, on rows enough for a rank correlation to within 0.02.
+_MOST_PAIRED, _PAIRED_ROWS = 60, 2000
+# With fewer rows, a column may sort y or avoid repeats by chance.
+_FEWEST_ROWS = 30
+
+
+def varies(values: Array) -> bool:
+    return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
+
+
+def constant_inputs(table: Table, nan_policy: str = "omit") -> list[str]:
+    """A missing value that is kept is a value of its own."""
+    constant = []
+    for j, label in enumerate(table.labels):
+        x = table.column(j)
+        if not varies(x) and not (nan_policy == "keep" and 0 < np.isnan(x).sum() < len(x)):
+            constant.append(label)
+    return constant
+
+
+def input_notes(table: Table, nan_policy: str) -> Iterator[str]:
+    constant = constant_inputs(table, nan_policy)
+    if constant:
+        yield f"Constant in these runs, so their effect is unknown: {first_few(constant)}."
+    counts = {j: int(np.isnan(table.column(j)).sum()) for j in table.suspect_columns()}
+    incomplete = table.labels[[j for j, count in counts.items() if count]]
+    if len(incomplete):
+        fate = "Those runs are left out for those inputs."
+        if nan_policy == "keep":
+            fate = "A gap counts as a value of its own."
+        total = sum(counts.values())
+        yield f"{total} input value(s) are missing, in {first_few(incomplete)}. {fate}"
+
+
+def replicate_notes(sample: Sample) -> Iterator[str]:
+    """How much the replicates of a point differ, once `examine` has grouped them."""
+    table, groups = sample.table, sample.sampling.groups
+    if groups is None:
+        return
+    first_of_group, differing = groups.order[groups.starts][groups.codes], []
+    for j, label in enumerate(table.labels):
+        x = table.column(j)
+        # A seed or a run's number has no effect of its own, unlike a method or a step.
+        is_id = (x == np.floor(x)).all() and len(np.unique(x)) > 0.99 * len(x)
+        if not (is_id or np.array_equal(x, x[first_of_group], equal_nan=True)):
+            differing.append(label)
+    shares = []
+    for name, output in zip(sample.outputs.names[:LISTED], sample.outputs.variables, strict=False):
+        share = _share_within_groups(output, sample.sampling, unbiased=not differing)
+        if share is not None:
+            digits = 2 if 0 < share < 0.01 else 0
+            shares.append(f"{share:.{digits}%} of the variance of {name!r}")
+    if shares and differing:
+        yield (
+            f"The rows of a group differ in {first_few(differing)}. That and any run-to-run noise "
+            f"make {', '.join(shares)}."
+        )
+    elif shares:
+        yield f"Run-to-run noise is {', '.join(shares)}."
+
+
+def _share_within_groups(output: Variable, sampling: Sampling, *, unbiased: bool) -> float | None:
+    """The variance among the rows of a group, as a share of the whole."""
+    rows = np.flatnonzero(~output.missing())
+    sampling, values = sampling.take(rows), output.values[rows]
+    if sampling.groups is None or output.categorical or np.isinf(values).any():
+        return None
+    codes, scores = sampling.groups.codes, standardize(values, sampling.weights)[0]
+    weights = sampling.row_weights(len(rows))
+    totals = np.bincount(codes, weights)
+    residuals = scores - (np.bincount(codes, weights * scores) / totals)[codes]
+    degrees = float(len(rows))
+    if unbiased:
+        degrees -= np.sum(np.bincount(codes, weights**2) / totals)
+    if not scores.any() or degrees <= 0:
+        return None
+    return min(float(weights @ residuals**2 / degrees), 1.0)
+
+
+def failure_patterns(outputs: Outputs) -> list[tuple[Array, str]]:
+    """Each set of failed runs, and the outputs that it concerns."""
+    patterns: dict[bytes, list[str]] = {}
+    for name, output in zip(outputs.names, outputs.variables, strict=True):
+        if output.missing().any():
+            patterns.setdefault(output.missing().tobytes(), []).append(name)
+    return [(np.frombuffer(failed, bool), first_few(names)) for failed, names in patterns.items()]
+
+
+def failure_note(failed: Array, names: str, weights: Array | None = None) -> str:
+    share = f"{np.average(failed, weights=weights):.1%}"
+    if weights is not None:
+        share += " of the weight"
+    count = f"{failed.sum()} of {len(failed)} runs ({share})"
+    return f"{count} failed or are missing for {names}, and are left out."
+
+
+def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[str]:
+    """A count of each set of failed runs, and a finding if they depend on an input."""
+    table, patterns = sample.table, failure_patterns(sample.outputs)
+    if len(patterns) > LISTED:
+        failed = np.any([failed for failed, _ in patterns], axis=0)
+        patterns = [(failed, "at least one output")]
+    for failed, names in patterns:
+        yield failure_note(failed, names, sample.sampling.weights)
+        # One test sees failures in a narrow range of an input, and the other a gradual trend.
+        tests = CorrelationRatio(nan_policy=nan_policy), HSIC(rank=True, nan_policy=nan_policy)
+        with collect_warnings():
+            pvalues = [
+                PermutationTest(test, correction="holm", **settings)
+                .fit(table, failed, **sample.sampling.metadata)
+                .adjusted_pvalues_
+                for test in tests
+            ]
+        causes = table.labels[np.min(pvalues, axis=0) < _FALSE_ALARMS / len(tests)]
+        if len(causes):
+            warn(
+                "linked_failures",
+                f"Whether a run fails depends on {first_few(causes)}. The results for {names} "
+                "describe only the runs that succeed, and may understate those inputs.",
+                columns=causes,
+            )
+
+
+def _rank_correlations(columns: list[Variable], sampling: Sampling) -> Array:
+    """The size of each pair of numeric columns' rank correlation, or 0 if chance could give it."""
+    scores = np.zeros((len(columns), columns[0].size))
+    for row, column in zip(scores, columns, strict=True):
+        present = Rows.where(~column.missing())
+        if not column.categorical and present.index.size:
+            x = column.take(present).sampled(sampling.take(present.index))
+            row[present.index] = standardize(x.midranks(), x.weights)[0]
+    scores *= np.sqrt(sampling.row_weights(scores.shape[1]))
+    lengths = np.linalg.norm(scores, axis=1).clip(min=1)
+    # By the normal tail bound, any pair gets this far in at most `_FALSE_ALARMS` of samples.
+    n_effective = scores.shape[1] / sampling.inflation
+    chance = np.sqrt(2 * np.log(len(columns) ** 2 / _FALSE_ALARMS) / n_effective)
+    found = np.abs(scores @ scores.T) / np.outer(lengths, lengths)
+    return np.where(found > chance, found, 0)
+
+
+def xi_noise(n_rows: Array) -> Array:
+    """What Chatterjee's xi of two independent inputs stays below.
+
+    By simulation, this is over ten standard errors from 30 rows to 2,000.
+    """
+    return 12 / n_rows**0.8
+
+
+def _predicts(table: Table, columns: list[Variable], target: Variable, sampling: Sampling) -> Array:
+    """A mask of the columns that say much about the target, also through categories and curves."""
+    shared = np.array([np.sum(~(target.missing() | x.missing())) for x in columns])
+    usable = np.flatnonzero(shared >= 10)  # On fewer rows, no xi reaches its noise.
+    strong = np.zeros(table.n_columns, dtype=bool)
+    if len(usable):
+        y = Variable(target.values.astype(float), categorical=target.categorical)
+        data = table.part(usable.tolist()), Outputs([y], np.array(["y"], dtype=object))
+        with collect_warnings():
+            xi = CramerVonMises(nan_policy="omit").fit(*data, **sampling.metadata).importances_
+        strong[usable] = xi > np.maximum(_STRONG_XI, xi_noise(shared[usable] / sampling.inflation))
+    return strong
+
+
+def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sampling]:
+    """Some rows, at most one of each group, and their weights."""
+    weights, groups = sample.sampling.weights, sample.sampling.groups
+    if groups is None:
+        rows = np.sort(rng.permutation(sample.n_rows)[:_PAIRED_ROWS])
+        return rows, sample.sampling.take(rows)
+    # The row whose exponential clock rings first is a draw by weight.
+    clocks = rng.exponential(size=sample.n_rows) / (1 if weights is None else weights)
+    chosen = rng.permutation(len(groups))[:_PAIRED_ROWS]
+    rows = np.lexsort((clocks, groups.codes))[groups.starts[chosen]]
+    if weights is not None:
+        weights = (np.bincount(groups.codes, weights) / groups.sizes)[chosen]
+    return rows, Sampling.of(weights, None)
+
+
+def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> None:
+    """Strong dependence between the leading inputs is a finding."""
+    leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
+    rows, sampling = _independent_rows(sample, rng)
+    table = sample.table.part(leaders).take_rows(rows)
+    columns, names = table.variables(), sample.table.labels[leaders]
+    strong = np.array([_predicts(table, columns, target, sampling) for target in columns])
+    strong |= strong.T | (_rank_correlations(columns, sampling) > _STRONG_CORRELATION)
+    pairs = np.argwhere(np.triu(strong, 1))
+    if len(pairs):
+        listed = [f"{first!r} and {second!r}" for first, second in names[pairs]]
+        warn(
+            "dependent_inputs",
+            f"Some inputs are strongly dependent: {joined(listed, LISTED, '{} more pairs', '; ')}. "
+            "An input may score only through its partner, and the two scores overlap.",
+            columns=names[np.unique(pairs)],
+        )
+
+
+def with_extreme_rows(raised: list[Finding], sample: Sample, kept: Array | None) -> list[Finding]:
+    """Put findings that name the row in the place of the measures' own on extreme outputs.
+
+    `kept` holds the given numbers of the sample's rows, if some were dropped.
+    """
+    own, weights = [], sample.sampling.row_weights(sample.n_rows)
+    for name, y in zip(sample.outputs.names, sample.outputs.variables, strict=True):
+        count, share = extreme_share(y.values, sample.sampling.weights)
+        if y.categorical or not count:
+            continue
+        finite = np.where(np.isfinite(y.values), y.values, np.nan)
+        row = np.nanargmax(np.abs(finite - np.nanmedian(finite)) * np.sqrt(weights))
+        row = row if kept is None else kept[row]
+        runs = f"One run (row {row}, counting from 0) holds" if count == 1 else f"{count} runs hold"
+        message = (
+            f"{runs} {share:.0%} of the variance of {name!r}. Trust rank measures such as delta "
+            "there, not variance-based ones."
+        )
+        own.append(Finding("extreme_values", message, outputs=(name,)))
+    if not own or is_ignored("extreme_values"):
+        return raised
+    return own[:LISTED] + [f for f in raised if f.code != "extreme_values" or f.columns]
+
+
+def interaction_notes(sample: Sample, number: int, drivers: Array) -> Iterator[str]:
+    """One additive regression holds all the drivers, since their own shares may overlap."""
+    output, name = sample.outputs.variables[number], sample.outputs.names[number]
+    is_amount = not output.categorical or len(sample.outputs.classes[number]) <= 2
+    if not drivers.any() or not is_amount or np.isinf(output.values).any():
+        return
+    table = sample.table.part(np.flatnonzero(drivers).tolist())
+    regressions = SubsetRegressions.of(table, output.values[:, None].astype(float), sample.sampling)
+    additive = regressions.total([range(table.n_columns)], additive=True).value[0, 0]
+    share = additive * regressions.explained[0]
+    if share < 3 / 4:
+        yield (
+            f"The drivers' main effects together explain {share:.0%} of the variance of {name!r}. "
+            "The rest is left to interactions, or to noise and inputs that are not in the table."
+        )
+
+
+def unsettled_ranks(
+    result: Any, output: str, is_driver: Array, label: str = "", unit: str = "runs"
+) -> str | None:
+    """A note unless each of the first three drivers beats the next input in 95% of resamples.
+
+    `label` names the measure, where a report has several.
+    """
+    number = list(result.output_names_).index(output)
+    estimate = result.output_importances_[number]
+    if not estimate.any():
+        return None
+    replicates = result.output_bootstrap_distribution_[number]
+    order = np.argsort(-estimate, kind="stable")
+    names, factors = result.measured_names_, factor_names(result)
+    doubts = []
+    for upper, lower in pairwise(order[: np.clip(is_driver.sum(), 1, 3) + 1]):
+        wins = np.mean(replicates[:, upper] > replicates[:, lower])
+        if wins < 0.95 and factors[upper] != factors[lower]:
+            doubts.append(f"{names[upper]!r} and {names[lower]!r} may yet change places")
+    low, high = (end[number, order[0]] for end in result.output_confidence_interval_)
+    if not doubts and high - low > max(WIDE, estimate[order[0]] / 2):
+        doubts.append(f"the interval of {names[order[0]]!r} is still wide")
+    if not doubts:
+        return None
+    by = f" by {label}" if label else ""
+    return (
+        f"The top ranks for {output!r}{by} have not settled: {'; '.join(doubts)}. More {unit} "
+        "would decide, unless the effects are equal."
+    )
+
+
+def _determines(x: Array, is_label: bool, y: Variable) -> bool:
+    """Whether rows that are next to each other in x agree in y, as in Chatterjee's xi."""
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(~y.missing()))
+    rows = rows[np.argsort(x[rows], kind="stable")]
+    x, values = np.nan_to_num(x[rows], nan=np.inf), y.values[rows]
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    # A column of few values is judged within them, and labels have no order.
+    is_pair = x[1:] == x[:-1]
+    is_within = is_label or is_pair.mean() > 1 / 2
+    if not is_within:
+        is_pair[:] = True
+    if len(counts) < 2 or is_pair.sum() < _FEWEST_ROWS:
+        return False
+    ranks = (counts.cumsum() - counts / 2)[codes]
+    if y.categorical:
+        steps, by_chance = np.diff(codes) != 0, 1 - np.sum((counts / len(rows)) ** 2)
+    else:
+        steps, by_chance = np.diff(ranks) ** 2, 2 * ranks.var()
+    steps = steps[is_pair]
+    if not is_within and len(counts) < _FEWEST_ROWS:  # Each value of y must give way to the next.
+        steps = np.sort(steps)[: 1 - len(counts)]
+    return bool(steps.mean() < NEGLIGIBLE * by_chance)
+
+
+def _is_id(table: Table, j: int) -> bool:
+    """Whether a column of labels or whole numbers never repeats, though chance would have it so."""
+    x = table.column(j)
+    if len(x) < _FEWEST_ROWS or not np.isfinite(x).all() or len(np.unique(x)) < len(x):
+        return False
+    if table.levels(j) is not None:
+        return True
+    is_whole = j not in table.recoded and (x == np.floor(x)).all()
+    # Whole numbers that were measured avoid ten expected repeats once in 20,000 samples.
+    return bool(is_whole and len(x) ** 2 / 2 > 10 * float(np.ptp(x)))
+
+
+def check_leaks(table: Table, outputs: Outputs) -> None:
+    for name, y in zip(outputs.names, outputs.variables, strict=True):
+        found = [
+            table.labels[j]
+            for j in range(table.n_columns)
+            if _determines(table.column(j).astype(float), table.levels(j) is not None, y)
+        ]
+        if found:
+            warn(
+                "leak",
+                f"{name!r} is determined by a single column: {first_few(found)}. If that is not "
+                "known at the time of a prediction, train the model again without it.",
+                columns=found,
+                outputs=[name],
+            )
+
+
+def check_ids(table: Table, is_read: Array) -> None:
+    found = [table.labels[j] for j in np.flatnonzero(is_read).tolist() if _is_id(table, j)]
+    if found:
+        warn(
+            "identifier",
+            f"The model reads {first_few(found)}, in which no two rows agree, as in an id. What it "
+            "learned there will not hold for new rows. If it is an id, train the model without it.",
+            columns=found,
+        )
