@@ -28,7 +28,7 @@ FLOORS = {
         {"report"},
         {"cli"},
     ],
-    ("core",): [{"storage"}, {"utils"}, {"data"}, {"diagnostics"}, {"estimator"}, {"engine"}],
+    ("core",): [{"storage"}, {"utils"}, {"data"}, {"diagnostics"}, {"estimator"}],
 }
 PUBLIC = [
     getattr(module, name) for module in (sensest, datasets, plotting) for name in module.__all__
@@ -64,7 +64,7 @@ def may_import(user, used):
         ("given_data/kernel", "from ..partition import Separation", False),
         ("model_based/control_variates", "from .._analysis import tally", False),
         ("core/data", "from ..utils import warn", True),
-        ("core/data", "from ..engine._scoring import Score", False),
+        ("core/data", "from ..estimator._columnwise import Score", False),
         ("designs", "from .. import files", False),
     ],
 )

@@ -1,38 +1,51 @@
-"""Reading X and y into tables, variables and samples."""
+"""Reading X and y into tables, variables and samples, and handing parts of them back."""
 
-from ._columns import Column, Source, is_missing, select_columns
 from ._containers import (
     as_container,
-    as_frame,
     build_frame,
     count_rows,
     frame_library,
-    row_index,
+    select_columns,
     take_rows,
 )
-from ._factors import factor_numbers, read_feature_groups
-from ._outputs import (
+from ._sample import (
     TARGET_TYPES,
+    Column,
+    Layout,
     Outputs,
+    Sample,
+    Source,
+    Table,
+    as_frame,
     bad_values,
     check_indexes,
     check_inputs_finite,
     check_outputs_present,
     check_pairing,
-    read_outputs,
-)
-from ._partition import Partition, SparsePartition
-from ._sample import Layout, Sample, read_metadata, read_sample, without_rounding
-from ._sampling import RowGroups, Sampling, given_metadata
-from ._sparse import SparseVariable
-from ._table import (
-    Table,
     check_same_columns,
-    check_same_names,
     column_numbers,
     count_table_rows,
     default_names,
+    factor_numbers,
+    is_missing,
     read_any_table,
+    read_feature_groups,
+    read_metadata,
+    read_outputs,
+    read_sample,
     read_table,
+    row_index,
+    without_rounding,
 )
-from ._variable import Factor, FeatureGroup, Rows, Variable, standardize
+from ._variable import (
+    Factor,
+    FeatureGroup,
+    Partition,
+    RowGroups,
+    Rows,
+    Sampling,
+    SparsePartition,
+    Variable,
+    given_metadata,
+    standardize,
+)

@@ -1,125 +1,34 @@
-"""Arrays, frames and dicts of columns, whichever library they come from."""
+"""Hand rows and columns back in arrays and frames, whichever library they come from."""
 
-import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from decimal import Decimal
 from importlib import import_module
 from importlib.util import find_spec
-from numbers import Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from ..utils import Array, first_few
-
-
-def _as_column_or_table(data: Any) -> Any:
-    """Wrap what holds categories and gaps, yet is no series or frame. numpy would lose both."""
-    if (pa := sys.modules.get("pyarrow")) is not None:
-        if isinstance(data, pa.Array):
-            return pa.chunked_array([data])
-        if isinstance(data, pa.RecordBatch):
-            return pa.Table.from_batches([data])
-    pd = sys.modules.get("pandas")
-    if pd is not None and isinstance(data, pd.api.extensions.ExtensionArray | pd.CategoricalIndex):
-        return pd.Series(data, name="")
-    return data
-
-
-def as_frame(data: Any) -> Any:
-    """A narwhals view of a data frame or series, or None for anything else."""
-    if isinstance(data, np.ndarray):
-        return None
-    if nw.dependencies.is_pandas_dataframe(data) and data.columns.has_duplicates:
-        repeated = first_few(data.columns[data.columns.duplicated()].unique())
-        raise ValueError(f"Column names must be unique; {repeated} repeat. Rename the columns.")
-    wrapped = nw.from_native(_as_column_or_table(data), pass_through=True, allow_series=True)
-    if isinstance(wrapped, nw.LazyFrame):
-        raise TypeError("A lazy frame cannot be read column by column. Call .collect() first.")
-    if isinstance(wrapped, nw.Series):
-        return wrapped.to_frame()
-    return wrapped if isinstance(wrapped, nw.DataFrame) else None
-
-
-def as_array(data: Any, what: str) -> Array:
-    """Any other input as an array, with no copy of one that is an array already."""
-    if sparse.issparse(data):
-        raise TypeError(
-            f"{what} is sparse, and dense data is required. Convert it with {what}.toarray(), or "
-            "use a measure that scores one column at a time, such as Kuiper."
-        )
-    if isinstance(data, np.ma.MaskedArray):
-        return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
-    if isinstance(data, np.memmap):
-        return data
-    array = np.asarray(data)
-    if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
-        return np.asarray(data, dtype=object)  # numpy would turn a list's numbers into text
-    return array
-
-
-def is_mapping(data: Any) -> bool:
-    return isinstance(data, Mapping) and not sparse.issparse(data)
-
-
-def align_columns(columns: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Pair the rows of any pandas series by their index, as a frame made of them would."""
-    series = {name: c for name, c in columns.items() if nw.dependencies.is_pandas_series(c)}
-    indexes = [column.index for column in series.values()]
-    if all(index.equals(indexes[0]) for index in indexes):
-        return dict(columns)
-    if any(index.has_duplicates for index in indexes):
-        raise ValueError(
-            f"The series {first_few(series)} have different indexes with repeated labels, so their "
-            "rows cannot be paired. Give them one index, or pass arrays if position is meant."
-        )
-    return {**columns, **sys.modules["pandas"].DataFrame(series)}
-
-
-def row_index(data: Any) -> Any:
-    """The pandas index that labels the rows, or None."""
-    parts = align_columns(data).values() if is_mapping(data) else [data]
-    tests = nw.dependencies.is_pandas_dataframe, nw.dependencies.is_pandas_series
-    return next((part.index for part in parts if any(test(part) for test in tests)), None)
-
-
-def split_columns(data: Mapping[Any, Any], what: str) -> dict[Any, Any]:
-    """A dict's columns, each as a narwhals series or an array."""
-    columns = {}
-    for name, column in align_columns(data).items():
-        frame = as_frame(column)
-        is_series = frame is not None and frame.shape[1] == 1
-        columns[name] = frame[:, 0] if is_series else as_array(column, what)
-    if len(shapes := {column.shape for column in columns.values()}) != 1:
-        raise ValueError(f"{what} needs columns of one length; got the shapes {shapes}.")
-    return columns
+from ..utils import Array
+from ._sample import (
+    Outputs,
+    Source,
+    Table,
+    align_columns,
+    as_array,
+    as_column_or_table,
+    as_frame,
+    is_mapping,
+    is_missing,
+    row_index,
+    series_values,
+    split_columns,
+)
 
 
 def frame_library() -> str | None:
     return next((name for name in ("pandas", "polars") if find_spec(name)), None)
-
-
-def is_missing(value: Any) -> bool:
-    if value is None or type(value).__name__ in ("NAType", "NaTType"):
-        return True
-    return isinstance(value, Real | Decimal) and value != value
-
-
-def series_values(series: Any) -> Array:
-    """A narwhals series as an array, with NaN or None in its gaps."""
-    native = series.to_native()
-    in_arrow = series.implementation.is_pyarrow() or hasattr(native.dtype, "pyarrow_dtype")
-    if in_arrow and series.dtype == nw.Categorical:
-        # pyarrow's own conversion of a dictionary puts one of its values in place of a null.
-        encoded = native if series.implementation.is_pyarrow() else native.array.__arrow_array__()
-        series = as_frame(encoded.cast(encoded.type.value_type))[:, 0]
-    values = series.to_numpy()
-    if values.dtype.kind == "O":
-        return np.where(series.is_null().to_numpy(), np.array(None), values)
-    return values
 
 
 def _native_column(column: Any, library: str) -> Any:
@@ -160,9 +69,10 @@ def as_container(data: Any, what: str = "X") -> Any:
         arrays = [series_values(c) if isinstance(c, nw.Series) else c for c in columns.values()]
         numeric = all(array.dtype.kind in "iuf" for array in arrays)
         return np.array(arrays, dtype=None if numeric else object).T
-    data = _as_column_or_table(data)
-    is_read = hasattr(type(data), "take_rows")
-    return data if is_read or as_frame(data) is not None else as_array(data, what)
+    data = as_column_or_table(data)
+    if isinstance(data, Table | Outputs) or as_frame(data) is not None:
+        return data
+    return as_array(data, what)
 
 
 def take_rows(data: Any, rows: Array) -> Any:
@@ -174,7 +84,7 @@ def take_rows(data: Any, rows: Array) -> Any:
     data = as_container(data)
     if sparse.issparse(data):
         return data.tocsr()[rows]
-    if hasattr(type(data), "take_rows"):
+    if isinstance(data, Table | Outputs):
         return data.take_rows(rows)
     if row_index(data) is not None:
         return data.iloc[rows].reset_index(drop=True)
@@ -184,6 +94,24 @@ def take_rows(data: Any, rows: Array) -> Any:
 
 def count_rows(data: Any) -> int:
     data = as_container(data)
-    if hasattr(type(data), "take_rows"):
+    if isinstance(data, Table | Outputs):
         return int(data.n_rows)
     return int(data.shape[0] if hasattr(data, "shape") else len(data))
+
+
+def select_columns(X: Any, kept: Array, library: str | None) -> Any:
+    """Some columns of an array or frame, as a frame of that library, or else as an array."""
+    source, frame = Source(X, "X"), as_frame(X)
+    if not len(kept):
+        return np.empty((source.shape[0], 0))
+    if library is not None:
+        labels = range(source.shape[1]) if source.names is None else source.names
+        return build_frame({labels[j]: source.raw(j) for j in kept.tolist()}, library)
+    if frame is None:
+        return X[:, kept]
+    chosen = frame[:, kept.tolist()]
+    if all(dtype.is_numeric() for dtype in chosen.schema.values()):
+        return np.column_stack([series_values(source.raw(j)) for j in kept.tolist()])
+    if chosen.implementation.is_pandas():
+        return chosen.to_native().to_numpy(object)
+    return chosen.to_native()

@@ -1,32 +1,153 @@
-"""One column of data with its sort order, which subsamples and shuffles inherit."""
+"""One column of data: how its rows were sampled, its sort order, and its bins.
+
+Subsamples and shuffles of a `Variable` inherit its sort order, so that they need no new sort.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
-from typing import TypeAlias
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import gammaln
 
 from ..utils import Array, cached_property
-from ._sampling import Sampling
 
 # A double has 52 bits of fraction, and a float32 has 23.
 _SPARE_BITS = 2**29
-# Measured: below this many doubles, packing them costs what it gains.
+# Below this many doubles, packing them for a faster sort costs what it gains.
 _FEWEST_PACKED = 4096
+# Counts in so many cells take 128 MiB.
+_MOST_CELLS = 2**24
+# Bins of this many rows repay a call each. Smaller ones are quicker in one sort of the lot.
+_SORTED_ALONE = 256
 
 
-def _packed_order(values: Array) -> Array:
-    """The order of finite values, but for their last few bits. These carry each one's row, since
-    sort is several times faster than argsort."""
-    keys, mask = values.astype(np.float64), (1 << len(values).bit_length()) - 1
-    rows = keys.view(np.int64)
-    rows &= ~mask
-    rows |= np.arange(len(values))
-    keys.sort()
-    rows &= mask
-    return rows
+class RowGroups:
+    """Sets of rows that are not independent, numbered by their first rows."""
+
+    def __init__(self, labels: Array) -> None:
+        _, first_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
+        self.codes = first_rows.argsort().argsort()[codes]
+        self.sizes = np.bincount(self.codes)
+        self.starts = self.sizes.cumsum() - self.sizes
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def effective_number(self) -> float:
+        """The number of equal groups that these are worth."""
+        return float(self.sizes.sum() ** 2 / np.sum(self.sizes**2))
+
+    @cached_property
+    def order(self) -> Array:
+        """The rows group by group, each group's in their given order."""
+        return np.argsort(self.codes, kind="stable")
+
+    @property
+    def first_rows(self) -> Array:
+        return self.order[self.starts]
+
+    @cached_property
+    def positions(self) -> Array:
+        """Each row's place in its group."""
+        positions = np.empty_like(self.codes)
+        positions[self.order] = np.arange(len(positions)) - self.starts.repeat(self.sizes)
+        return positions
+
+    def rows_of(self, numbers: Array) -> Array:
+        """The rows of these groups in ascending order, as often as their group is listed."""
+        counts = np.bincount(numbers, minlength=len(self))
+        return np.arange(len(self.codes)).repeat(counts[self.codes])
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What sets some rows apart from a plain random sample.
+
+    Attributes
+    ----------
+    weights : ndarray or None
+        Above 0, with mean 1. None if they are equal.
+    groups : RowGroups or None
+        None if no two rows share a group.
+    quasi_random : bool
+        Whether the rows are spread more evenly than random ones.
+    design_effect : float
+        For one input and one output, how many rows are worth one independent row, beyond what the
+        spread of the weights says. Groups raise it. Heavy rows in which y does not vary lower it.
+    balanced : bool
+        Whether the columns that repeat their values are crossed evenly, as in a grid or an
+        orthogonal array. A column such as a run's number may stand beside them.
+    mean_weight : float
+        The mean of the weights as they were given.
+    """
+
+    weights: Array | None = None
+    groups: RowGroups | None = None
+    quasi_random: bool = False
+    design_effect: float = 1.0
+    balanced: bool = False
+    mean_weight: float = 1.0
+
+    @classmethod
+    def of(
+        cls, weights: Array | None, labels: Array | None, quasi_random: bool = False
+    ) -> "Sampling":
+        if weights is not None and len(weights) and weights.min() < weights.max():
+            weights = weights / weights.max()
+            weights /= weights.mean()
+        else:
+            weights = None
+        groups = None if labels is None else RowGroups(labels)
+        if groups is not None and len(groups) == len(groups.codes):
+            groups = None
+        return cls(weights, groups, quasi_random)
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the rows are independent, and count alike."""
+        return self.weights is None and self.groups is None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.is_simple and not self.quasi_random and not self.balanced
+
+    @property
+    def metadata(self) -> dict[str, Array]:
+        """The keyword arguments that tell `fit` of it."""
+        return given_metadata(self.weights, None if self.groups is None else self.groups.codes)
+
+    @cached_property
+    def inflation(self) -> float:
+        """The number of rows over their effective number (Kish 1965)."""
+        squares = 1.0 if self.weights is None else float(np.mean(self.weights**2))
+        return squares * self.design_effect
+
+    @property
+    def worst_inflation(self) -> float:
+        """The same if the rows of each group were all alike."""
+        groups = self.groups
+        return self.inflation * (len(groups.codes) / groups.effective_number if groups else 1)
+
+    def row_weights(self, n_rows: int) -> Array:
+        return np.ones(n_rows) if self.weights is None else self.weights
+
+    def take(self, rows: Array) -> "Sampling":
+        if self.is_simple and not self.balanced:
+            return self
+        weights = None if self.weights is None else self.weights[rows]
+        labels = None if self.groups is None else self.groups.codes[rows]
+        return Sampling.of(weights, labels, self.quasi_random)
+
+
+def given_metadata(sample_weight: Any, groups: Any) -> dict[str, Any]:
+    """Those of the two that are there, as keyword arguments."""
+    both = {"sample_weight": sample_weight, "groups": groups}
+    return {name: value for name, value in both.items() if value is not None}
 
 
 class Rows:
@@ -66,15 +187,15 @@ class Variable:
     def __init__(
         self, values: Array, *, categorical: bool = False, order: Array | None = None
     ) -> None:
-        self.__dict__["values"] = values
+        self.values = values
         if order is not None:
-            self.__dict__["order"] = order
+            self.order = order
         self.categorical = categorical
         self.size = len(values)
 
     @cached_property
     def values(self) -> Array:
-        raise NotImplementedError  # set by __init__; a derived variable computes it on demand
+        raise NotImplementedError  # Only subsamples, shuffles and sparse columns compute them.
 
     @property
     def members(self) -> Sequence["Variable"]:
@@ -115,17 +236,16 @@ class Variable:
 
     def with_missing_as_value(self) -> "Variable":
         """NaN becomes one more category, or a number as far above the rest as they are wide."""
-        if not (missing := self.missing()).any():
+        missing = self.missing()
+        if not missing.any():
             return self
         present = self.values[~missing].astype(np.float64)
         low, high = (present.min(), present.max()) if len(present) else (0.0, 0.0)
         with np.errstate(over="ignore"):
-            gap = high + (1 if self.categorical else max(high - low, 1e-9 * abs(high)) or 1)
-        gap = min(gap, np.finfo(float).max)
-        filled = Variable(
-            np.where(missing, np.float64(gap), self.values), categorical=self.categorical
-        )
-        filled.missing_value = None if self.categorical else float(gap)
+            above = high + (1 if self.categorical else max(high - low, 1e-9 * abs(high)) or 1)
+        above = np.float64(min(above, np.finfo(float).max))
+        filled = Variable(np.where(missing, above, self.values), categorical=self.categorical)
+        filled.missing_value = None if self.categorical else float(above)
         return filled
 
     @cached_property
@@ -137,23 +257,21 @@ class Variable:
         if not (fewest <= self.size < _SPARE_BITS and np.isfinite(values).all()):
             return np.argsort(values)
         order = _packed_order(values)
-        if single:  # as a double it has low bits to spare
+        if single:  # As a double it has low bits to spare.
             return order
         ordered = values.take(order)
-        if misplaced := np.count_nonzero(ordered[1:] < ordered[:-1]):
+        misplaced = np.count_nonzero(ordered[1:] < ordered[:-1])
+        if misplaced:
             mended = np.argsort(ordered, kind="stable" if misplaced < self.size // 64 else None)
             order, ordered = order.take(mended), ordered.take(mended)
-        vars(self)["sorted_values"] = ordered
+        self.sorted_values = ordered
         return order
 
     @cached_property
     def sorted_values(self) -> Array:
-        order = self.order  # finding it may have found these too
-        return (
-            vars(self)["sorted_values"]
-            if "sorted_values" in vars(self)
-            else self.values.take(order)
-        )
+        order = self.order  # Finding it may have found these too.
+        known = vars(self).get("sorted_values")
+        return self.values.take(order) if known is None else known
 
     @cached_property
     def ties(self) -> Array | None:
@@ -225,6 +343,20 @@ class Variable:
         return _Shuffled(self, permutation)
 
 
+def _packed_order(values: Array) -> Array:
+    """The order of finite values, but for their last few bits.
+
+    Each value carries its row in those bits, since `sort` is several times faster than `argsort`.
+    """
+    keys, mask = values.astype(np.float64), (1 << len(values).bit_length()) - 1
+    rows = keys.view(np.int64)
+    rows &= ~mask
+    rows |= np.arange(len(values))
+    keys.sort()
+    rows &= mask
+    return rows
+
+
 class _Subsample(Variable):
     """Some rows of a variable. Its order is filtered from the parent's, with no new sort."""
 
@@ -251,13 +383,70 @@ class _Shuffled(Variable):
     def __init__(self, parent: Variable, permutation: Array) -> None:
         self.categorical, self.size = parent.categorical, parent.size
         self.missing_value = parent.missing_value
-        self.__dict__.update(
-            order=permutation, sorted_values=parent.sorted_values, ties=parent.ties
-        )
+        self.order, self.sorted_values, self.ties = permutation, parent.sorted_values, parent.ties
 
     @cached_property
     def values(self) -> Array:
         return self.unsort(self.sorted_values)
+
+
+class SparseVariable(Variable):
+    """A column that is mostly 0, at a cost that follows its other values until more is asked for.
+
+    `rows` hold the values `stored`, which ascend. All other rows hold 0.
+    """
+
+    def __init__(self, rows: Array, stored: Array, size: int) -> None:
+        self.rows, self.stored, self.size, self.categorical = rows, stored, size, False
+        n_negative = int(np.searchsorted(stored, 0))
+        #: The places of the zeros in the sorted order.
+        self.zeros = slice(n_negative, n_negative + size - len(rows))
+
+    @classmethod
+    def of(cls, rows: Array, values: Array, size: int) -> "SparseVariable":
+        order = np.argsort(values, kind="stable")
+        return cls(rows[order].astype(np.intp), values[order].astype(np.float64), size)
+
+    @cached_property
+    def values(self) -> Array:
+        values = np.zeros(self.size)
+        values[self.rows] = self.stored
+        return values
+
+    @cached_property
+    def order(self) -> Array:
+        is_zero = np.ones(self.size, dtype=bool)
+        is_zero[self.rows] = False
+        below, above = np.split(self.rows, [self.zeros.start])
+        return np.concatenate([below, np.flatnonzero(is_zero), above])
+
+    @cached_property
+    def ties(self) -> Array | None:
+        start, count = self.zeros.start, self.zeros.stop - self.zeros.start
+        # One zero stands for all of them.
+        values = np.concatenate([self.stored[:start], np.zeros(min(count, 1)), self.stored[start:]])
+        changes = np.concatenate([[True], values[1:] != values[:-1], [True]])
+        edges = changes.nonzero()[0]
+        edges[edges > start] += max(count - 1, 0)
+        return None if len(edges) > self.size else edges
+
+    def missing(self) -> Array:
+        if np.isnan(self.stored[-1:]).any():  # NaN sorts last.
+            return np.isnan(self.values)
+        return np.broadcast_to(False, self.size)
+
+    def take(self, rows: Rows) -> Variable:
+        if rows.repeats:
+            return super().take(rows)
+        places = rows.position[self.rows]
+        return SparseVariable(places[places >= 0], self.stored[places >= 0], len(rows.index))
+
+    def moved(self, rows: Array) -> Variable:
+        if self.dominant != self.zeros:
+            return super().moved(rows)
+        moved = SparseVariable(rows, self.stored, self.size)
+        moved.ties, moved.dominant = self.ties, self.dominant
+        return moved
 
 
 class FeatureGroup:
@@ -308,9 +497,192 @@ def standardize(values: Array, weights: Array | None = None) -> tuple[Array, flo
     scaled = np.ldexp(values, -exponent, dtype=np.float64)
     scaled -= scaled[0]
     scaled -= scaled.mean() if weights is None else weights @ scaled / len(scaled)
-    deviation = float(
-        np.sqrt((scaled if weights is None else weights * scaled) @ scaled / len(scaled))
-    )
+    weighted = scaled if weights is None else weights * scaled
+    deviation = float(np.sqrt(weighted @ scaled / len(scaled)))
     if deviation > 0:
         scaled /= deviation
     return scaled, float(np.ldexp(deviation, exponent))
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Bin m holds the rows `order[edges[m]:edges[m + 1]]`.
+
+    `ordered` says that neighbouring bins hold neighbouring values. `pooled` counts the rows of
+    the rare categories that were put together in the last bin.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sensest.core import Partition
+    >>> Partition(np.array([2, 0, 1]), np.array([0, 2, 3])).means(np.array([1.0, 5.0, 3.0]))
+    array([2., 5.])
+    """
+
+    order: Array
+    edges: Array
+    ordered: bool = True
+    pooled: int = 0
+    #: The edges before the end bins were halved, if they were.
+    even_edges: Array | None = None
+    #: Each row's weight, with mean 1, unless they are equal.
+    weights: Array | None = None
+    #: Whether the last bin holds the missing values, and is no neighbour of the others.
+    has_missing_bin: bool = False
+    #: The variable that was cut, if some bin holds several of its values.
+    source: Variable | None = None
+
+    @classmethod
+    def of(cls, labels: Array, weights: Array | None = None) -> "Partition":
+        """One unordered bin for each label that occurs. Labels are numbers from 0 up."""
+        sizes = np.bincount(labels)
+        order = np.argsort(labels.astype(np.min_scalar_type(len(sizes))), kind="stable")
+        return cls(order, np.concatenate([[0], sizes[sizes > 0].cumsum()]), False, weights=weights)
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @cached_property
+    def sizes(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    @cached_property
+    def masses(self) -> Array:
+        """Each bin's weight, which is its size if the rows weigh the same."""
+        return self.sizes if self.weights is None else self.sums(self.weights.take(self.order))
+
+    @cached_property
+    def shares(self) -> Array:
+        return self.masses / self.edges[-1]
+
+    @cached_property
+    def noise_ratios(self) -> Array:
+        """The variance of each bin's mean about the overall mean, over that of the overall mean.
+
+        For m equal bins of independent rows it is m - 1.
+        """
+        if self.weights is None:
+            return self.edges[-1] / self.sizes - 1
+        squares = self.sums(self.weights.take(self.order) ** 2)
+        inside = squares / squares.sum()
+        return inside * (1 / self.shares - 1) ** 2 + (1 - inside)
+
+    def with_edges(self, edges: Array, even_edges: Array | None = None) -> "Partition":
+        options = self.ordered, self.pooled, even_edges, self.weights, self.has_missing_bin
+        return Partition(self.order, edges, *options, self.source)
+
+    def spread(self, by_bin: Array) -> Array:
+        """One value a bin, repeated for each of its rows in `order`."""
+        return by_bin.repeat(self.sizes)
+
+    def members(self) -> list[Array]:
+        """Each bin's rows."""
+        return np.split(self.order, self.edges[1:-1])
+
+    def labels(self) -> Array:
+        """Each row's bin."""
+        labels = np.empty(len(self.order), dtype=np.int32)
+        labels[self.order] = self.spread(np.arange(len(self), dtype=np.int32))
+        return labels
+
+    def sums(self, in_order: Array) -> Array:
+        """Each bin's sum of values that are given in `order`."""
+        return np.add.reduceat(in_order, self.edges[:-1])
+
+    def means(self, by_row: Array) -> Array:
+        """Each bin's weighted mean of one value, or one row of values, for each row."""
+        if self.weights is not None:
+            by_row = (by_row.T * self.weights).T
+        return (self.sums(by_row.take(self.order, axis=0)).T / self.masses).T
+
+    def offsets(self) -> Array:
+        """For each row in `order`, a number that lifts its rank above those of all earlier bins."""
+        stride = len(self.order) + 1
+        dtype = np.int32 if len(self) * stride < 2**31 else np.int64
+        return self.spread(np.arange(len(self), dtype=dtype) * stride)
+
+    def sort_within(self, ranks: Array, offsets: Array | None = None) -> Array:
+        """Each bin's ranks in ascending order, bin after bin."""
+        keys = ranks.take(self.order)
+        if len(keys) >= _SORTED_ALONE * len(self):
+            for start, stop in pairwise(self.edges.tolist()):
+                keys[start:stop].sort()
+            return keys
+        offsets = self.offsets() if offsets is None else offsets
+        keys = keys + offsets
+        keys.sort()
+        keys -= offsets
+        return keys
+
+    def count(self, labels: Array, n_labels: int, power: int = 1) -> Array:
+        """The sums of this power of the weights: a row for each bin, a column for each label.
+
+        Several rows of labels give one such table each.
+        """
+        if len(self) * n_labels > _MOST_CELLS:
+            raise ValueError(
+                f"{len(self)} bins of an input by {n_labels} classes of y is too large a table "
+                f"(the limit is {_MOST_CELLS} cells). Merge rare categories, or pass "
+                'target_type="numeric" if y is a quantity.'
+            )
+        size = len(self) * n_labels
+        cells = labels.take(self.order, axis=-1) + self.spread(np.arange(0, size, n_labels))
+        weights = None if self.weights is None else self.weights.take(self.order) ** power
+        if labels.ndim == 1:
+            return np.bincount(cells, weights, size).reshape(-1, n_labels)
+        tables = np.array([np.bincount(own, weights, size) for own in cells])
+        return tables.reshape(len(cells), -1, n_labels)
+
+    def derived(self, key: Hashable, make: Callable[[], "Partition"]) -> "Partition":
+        """Other bins of the same input, which are made once for all outputs."""
+        known = vars(self).setdefault("_derived", {})
+        if key not in known:
+            known[key] = make()
+        return known[key]
+
+    def surplus(self, usual_count: int) -> float:
+        """Standard errors to add to the noise floor of an input with very many categories.
+
+        Such an input's estimate is noisier than its peers', and would often outrank real drivers.
+        """
+        if self.ordered:
+            return 0.0
+        return math.sqrt(2 * math.log(max(len(self) / (2 * usual_count), 1)))
+
+
+class SparsePartition(Partition):
+    """The bins of a sparse column whose zeros have a bin to themselves.
+
+    That bin holds whatever the others leave, so its rows are listed only if `order` is read.
+    """
+
+    #: The rows of all other bins, in their order, and the number of the zeros' bin.
+    other_rows: Array
+    zeros_bin: int
+
+    def __init__(self, x: SparseVariable, edges: Array, *, is_cut: bool) -> None:
+        vars(self).update(_x=x, edges=edges, source=x if is_cut else None, other_rows=x.rows)
+        vars(self)["zeros_bin"] = edges.tolist().index(x.zeros.start)
+
+    @classmethod
+    def fits(cls, x: Variable, edges: Array) -> bool:
+        if not isinstance(x, SparseVariable) or x.weights is not None or len(edges) < 3:
+            return False
+        listed = edges.tolist()
+        return x.zeros.start < x.zeros.stop and x.zeros.start in listed and x.zeros.stop in listed
+
+    @cached_property
+    def order(self) -> Array:  # type: ignore[override]
+        return vars(self)["_x"].order
+
+    @cached_property
+    def others(self) -> Partition:
+        """All other bins, with `order` as rows of the whole column."""
+        place = self.zeros_bin
+        edges = np.concatenate([self.edges[:place], self.edges[place + 1 :] - self.sizes[place]])
+        return Partition(self.other_rows, edges)
+
+    def with_zeros(self, of_others: Array, of_zeros: Array) -> Array:
+        """One value, or one row of values, for each bin."""
+        place = self.zeros_bin
+        return np.concatenate([of_others[:place], [of_zeros], of_others[place:]])

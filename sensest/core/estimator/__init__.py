@@ -1,11 +1,17 @@
-"""The base classes, their results, and what wrappers ask of them."""
+"""The base classes of the measures, their results, and what wrappers ask of them."""
 
-from ._given import GivenDataMeasure, deviation
-from ._interface import Capabilities, Permutable, Resamplable, capabilities_of
-from ._measure import Measure
-from ._monte_carlo import MonteCarloTest
-from ._resamples import Resamples, ResamplingPlan
-from ._results import MAGNITUDE, SHARE, SIGNED, Estimates, Index, aggregate
-from ._selector import ImportanceSelector, output_number, rank_importances
-from ._summary import Summary
-from ._unwrap import Nesting, unwrap
+from ._columnwise import ColumnMeasure, NullLaw, Pair, PreparedOutputs, Score
+from ._dependent_rows import GroupShuffles
+from ._joint import JointMeasure, TooFewRowsError
+from ._measure import (
+    GivenDataMeasure,
+    ImportanceSelector,
+    Measure,
+    aggregate,
+    deviation,
+    output_number,
+    rank_importances,
+)
+from ._monte_carlo import MonteCarloTest, log_pvalues
+from ._results import MAGNITUDE, SHARE, SIGNED, Estimates, Index, Summary
+from ._wrapping import Capabilities, Nesting, Resamples, ResamplingPlan, capabilities_of, unwrap

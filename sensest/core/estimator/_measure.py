@@ -1,27 +1,243 @@
-"""The base class of every measure: its common options, and how its results are stored."""
+"""The base classes, each of which adds one thing to the one before it.
 
+`ImportanceSelector` ranks and selects columns, `Measure` stores indices and averages them over the
+outputs, and `GivenDataMeasure` reads and checks a table of runs.
+"""
+
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from scipy import sparse
+from scipy.stats import rankdata
+from sklearn import get_config
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from ..data import Sample, factor_numbers
+from ..data import (
+    TARGET_TYPES,
+    Layout,
+    Sample,
+    Sampling,
+    Source,
+    Variable,
+    as_container,
+    as_frame,
+    bad_values,
+    check_inputs_finite,
+    check_outputs_present,
+    check_same_columns,
+    default_names,
+    factor_numbers,
+    read_sample,
+    select_columns,
+    standardize,
+)
+from ..diagnostics import examine, informatively_missing_columns, settled_codes, warn_if_dominated
+from ..storage import Stored
 from ..utils import (
     Array,
+    Finding,
+    Workers,
+    also_ignoring,
     bad_option,
     check_choice,
     check_workers,
+    collect_warnings,
     first_few,
     is_integer,
     is_number,
+    records_findings,
+    refuse,
     warn,
 )
-from ._results import MAGNITUDE, Estimates, Index, aggregate
-from ._selector import ImportanceSelector
+from ._monte_carlo import MonteCarloTest
+from ._results import MAGNITUDE, Estimates, Index, Summary
+from ._wrapping import Capabilities, Resamples, ResamplingPlan
 
 _AVERAGES = ("auto", "uniform_average", "variance_weighted")
+
+
+def rank_importances(importances: Array) -> Array:
+    """1 for the largest value along the last axis. Equal values share the better rank."""
+    if importances.ndim == 1 or len(importances) == 1:  # scipy's checks cost a tenth of a small fit
+        return np.searchsorted(np.sort(-importances.ravel()), -importances) + 1
+    return rankdata(-importances, method="min", axis=-1).astype(np.intp)
+
+
+def aggregate(by_output: Array, weights: Array) -> Array:
+    """Average over the outputs' axis, which is the last axis of `weights`."""
+    spread = weights.reshape(weights.shape + (1,) * (by_output.ndim - weights.ndim))
+    return np.sum(by_output * spread, axis=weights.ndim - 1)
+
+
+def deviation(output: Variable) -> float:
+    """The standard deviation of what is present; for classes, the root of the summed variances."""
+    present = np.flatnonzero(~output.missing())
+    values, weights = output.values[present], Sampling(output.weights).take(present).weights
+    if not len(values):
+        return 0.0
+    if output.categorical:
+        shares = np.bincount(values.astype(np.intp), weights) / len(values)
+        return float(np.sqrt(shares @ (1 - shares)))
+    return standardize(values, weights)[1]
+
+
+def output_number(output: Any, names: Array) -> int:
+    """Resolve an output's name or number."""
+    if is_integer(output) and -len(names) <= output < len(names):
+        return int(output) % len(names)
+    if isinstance(output, str) and output in list(names):
+        return list(names).index(output)
+    raise bad_option("output", output, f"a number below {len(names)} or one of {first_few(names)}")
+
+
+def _keeps_its_dtypes(X: Any, library: str | None) -> bool:
+    """Whether scikit-learn's own `transform` can select from X and lose nothing."""
+    if not nw.dependencies.is_pandas_dataframe(X):
+        return as_frame(X) is None and (library is None or X.dtype != object)
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in X.dtypes)
+    return library == "pandas" or (library is None and plain)
+
+
+class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
+    """Base of everything with `importances_`. A subclass's `fit` ends with `_set_importances`."""
+
+    importances_: Array
+    output_importances_: Array
+    output_names_: Array
+    findings_: list[Finding]
+    notes_: list[str]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "importances_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.target_tags.multi_output = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _forget_fit(self) -> None:
+        """Drop an earlier fit's results, so that a fit that fails leaves none behind."""
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+
+    def _set_features(self, n_features: int, names: Array | None) -> None:
+        self.n_features_in_ = n_features
+        if names is not None:
+            self.feature_names_in_ = np.asarray(names, dtype=object)
+
+    def _set_importances(self, overall: Array, by_output: Array, output_names: Array) -> None:
+        self.output_names_ = output_names
+        self.output_importances_ = by_output
+        self.output_feature_importances_ = np.maximum(by_output, 0)
+        self.output_ranking_ = rank_importances(by_output)
+        self.feature_importances_ = np.maximum(overall, 0)
+        self.ranking_ = rank_importances(overall)
+        self.importances_ = overall
+
+    def feature_labels(self) -> Array:
+        """The name of each column of the results.
+
+        :meta private:
+        """
+        names = getattr(self, "feature_names_in_", None)
+        return default_names(self.n_features_in_) if names is None else names
+
+    def in_measure_order(self, by_column: Array) -> Array:
+        """Values along the last axis, in the order of the innermost measure's own columns.
+
+        :meta private:
+        """
+        return by_column
+
+    def result_for(self, name: str, output: int | None) -> Any:
+        """The attribute `name_`, or one output's row of its twin.
+
+        :meta private:
+        """
+        if output is None:
+            return getattr(self, f"{name}_")
+        return getattr(self, f"output_{name}_")[output]
+
+    def _summary_columns(self, output: int | None) -> dict[str, Array]:
+        """The columns that follow `rank` in the summary."""
+        return {}
+
+    def _support_among(self, eligible: Array | bool) -> Array:
+        """The columns to keep, if only the eligible ones may be."""
+        raise NotImplementedError
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        return self._support_among(True)
+
+    def _summary_notes(self) -> list[str]:
+        """What a reader of the summary must know."""
+        return list(self.notes_)
+
+    def summary(self, output: int | str | None = None) -> Summary:
+        """The results as a table with one row a feature.
+
+        Parameters
+        ----------
+        output : int or str, optional
+            One output's number or name. By default, the aggregate over all outputs.
+
+        Returns
+        -------
+        Summary
+            A mapping of column name to array, which prints as an aligned table.
+        """
+        check_is_fitted(self)
+        number = None if output is None else output_number(output, self.output_names_)
+        columns = {
+            "feature": self.feature_labels(),
+            "importance": self.result_for("importances", number),
+            "rank": self.result_for("ranking", number),
+            **self._summary_columns(number),
+        }
+        table = Summary({name: np.array(column) for name, column in columns.items()})
+        table.notes = list(dict.fromkeys(self._summary_notes()))
+        return table
+
+    def transform(self, X: Any) -> Any:
+        """Keep the selected columns of X.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples, n_selected)
+            Or the kind of frame that `set_output` chose. Selected polars or pyarrow columns that
+            are not all numbers stay a frame, as an array would lose their dtypes.
+        """
+        check_is_fitted(self)
+        X, library = as_container(X), self._output_library()
+        if sparse.issparse(X) or _keeps_its_dtypes(X, library):
+            kept = super().transform(X)
+            return X.tocsr()[:, :0] if sparse.issparse(X) and not kept.shape[1] else kept
+        names = getattr(self, "feature_names_in_", None)
+        check_same_columns(Source(X, "X"), names, self.n_features_in_, type(self).__name__)
+        kept = self.get_support(indices=True)
+        if not len(kept):
+            warnings.warn("No features were selected.", UserWarning, stacklevel=2)
+        return select_columns(X, kept, library)
+
+    def _output_library(self) -> str | None:
+        """The kind of frame that `set_output` or scikit-learn's configuration asks for."""
+        own = getattr(self, "_sklearn_output_config", {})
+        choice = own.get("transform", get_config()["transform_output"])
+        return choice if choice in ("pandas", "polars") else None
 
 
 class Measure(ImportanceSelector):
@@ -72,13 +288,11 @@ class Measure(ImportanceSelector):
         self._given_weights()
 
     def _check_selection(self) -> None:
-        count = self.max_features
-        if not (
-            count is None or (is_number(count) and count > 0 and (is_integer(count) or count <= 1))
-        ):
-            raise bad_option(
-                "max_features", count, "None, a count from 1 up, or a fraction in (0, 1]"
-            )
+        count: Any = self.max_features
+        is_valid = is_number(count) and count > 0 and (is_integer(count) or count <= 1)
+        if count is not None and not is_valid:
+            allowed = "None, a count from 1 up, or a fraction in (0, 1]"
+            raise bad_option("max_features", count, allowed)
         if not (self.threshold is None or is_number(self.threshold)):
             raise bad_option("threshold", self.threshold, "None or a finite number")
 
@@ -112,7 +326,8 @@ class Measure(ImportanceSelector):
             Weights that sum to 1 along the last axis.
         """
         weights = np.ones_like(deviations, dtype=float)
-        if (given := self._given_weights()) is not None:
+        given = self._given_weights()
+        if given is not None:
             if len(given) != deviations.shape[-1]:
                 allowed = f"one weight for each of the {deviations.shape[-1]} outputs"
                 raise bad_option("multioutput", self.multioutput, allowed)
@@ -121,7 +336,7 @@ class Measure(ImportanceSelector):
             largest = deviations.max(axis=-1, keepdims=True)
             np.divide(deviations, largest, out=weights, where=largest > 0)
             weights **= 2
-        else:  # a constant output says nothing about any input
+        else:  # A constant output says nothing about any input.
             weights *= (deviations > 0) | ~(deviations > 0).any(axis=-1, keepdims=True)
         return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -143,7 +358,16 @@ class Measure(ImportanceSelector):
                 f"The importance of {first_few(columns)} is not finite, most likely through "
                 "overflow. Rescale the data, or use a rank measure such as Delta."
             )
-        self._warn_if_constant(estimates.deviations, output_names)
+        constant = output_names[estimates.deviations == 0]
+        if len(constant):
+            subject = "y is"
+            if len(output_names) > 1:
+                listed = first_few(constant)
+                subject = f"Output {listed} is" if len(constant) == 1 else f"Outputs {listed} are"
+            message = (
+                f"{subject} constant, so every input scores 0 there. Check that the runs vary."
+            )
+            warn("constant_output", message)
         self.estimates_ = self._declare(estimates)
         self.output_weights_ = self.output_weights(estimates.deviations)
         for name, by_output in estimates.indices.items():
@@ -160,17 +384,6 @@ class Measure(ImportanceSelector):
     def _set_attribute(self, name: str, by_output: Array) -> None:
         setattr(self, f"output_{name}_", by_output)
         setattr(self, f"{name}_", aggregate(by_output, self.output_weights_))
-
-    @staticmethod
-    def _warn_if_constant(deviations: Array, names: Array) -> None:
-        if len(constant := names[deviations == 0]):
-            listed = first_few(constant)
-            subject = f"Output {listed} is" if len(constant) == 1 else f"Outputs {listed} are"
-            subject = "y is" if len(names) == 1 else subject
-            warn(
-                "constant_output",
-                f"{subject} constant, so every input scores 0 there. Check that the runs vary.",
-            )
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         return {
@@ -195,3 +408,214 @@ class Measure(ImportanceSelector):
 
     def _support_among(self, eligible: Array | bool) -> Array:
         return self._select(self.importances_, eligible)
+
+
+class GivenDataMeasure(Measure):
+    """Base of the given-data measures: reads and checks X and y, then calls `_fit`."""
+
+    capabilities: ClassVar = Capabilities(resamplable=True, permutable=True)
+    _nan_policies: ClassVar = ("raise", "omit", "keep")
+    #: Whether the measure reads the rows' weights. One that does not refuses them.
+    _takes_weights: ClassVar[bool] = False
+    #: Whether X may be a scipy sparse matrix.
+    _takes_sparse: ClassVar[bool] = False
+    #: Whether a tiny effect counts in full on a grid, as it does where densities are compared.
+    _misled_by_grids: ClassVar[bool] = False
+    #: Whether an inert input scores where it goes with the others, as in a star of runs.
+    _misled_by_stars: ClassVar[bool] = True
+    # Not None, which would make a pipeline raise that routes them to other steps only.
+    __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
+
+    def __init__(
+        self,
+        *,
+        categorical_features: Any = "from_dtype",
+        target_type: str = "auto",
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "raise",
+        multioutput: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.categorical_features = categorical_features
+        self.target_type = target_type
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.multioutput = multioutput
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self._takes_sparse
+        return tags
+
+    def _fit(self, sample: Sample) -> None:
+        raise NotImplementedError
+
+    def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
+        raise NotImplementedError
+
+    def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
+        raise NotImplementedError
+
+    def _raw_output_remedy(self) -> str | None:
+        """What to use instead when y has extreme values; None if only its ranks matter."""
+        return None
+
+    def _raw_input_remedy(self) -> str | None:
+        """The same for the columns of X."""
+        return None
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_choice("target_type", self.target_type, TARGET_TYPES)
+
+    def _read(self, X: Any, y: Any, **metadata: Any) -> Sample:
+        sample = read_sample(
+            X,
+            y,
+            self.categorical_features,
+            self.target_type,
+            takes_sparse=self._takes_sparse,
+            **metadata,
+        )
+        if sample.sampling.weights is not None and not self._takes_weights:
+            raise ValueError(
+                f"{type(self).__name__} does not read sample_weight. Use a measure that does, or "
+                "make its hooks use each variable's weights and set _takes_weights = True."
+            )
+        return examine(sample, self.nan_policy)
+
+    def _read_again(self, X: Any, y: Any, **metadata: Any) -> Sample:
+        """The sample as `fit` read it. A check that found nothing then does not act now."""
+        with also_ignoring(settled_codes(self.findings_)), collect_warnings():
+            return self._read(X, y, **metadata)
+
+    @records_findings
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Measure how much each column of X matters to y.
+
+        Parameters
+        ----------
+        X : array-like, memmap or data frame of shape (n_samples, n_features)
+            The inputs, one row a run. Sparse too, for a measure that scores one column at a time.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The outputs: numbers or class labels.
+        sample_weight : array-like of shape (n_samples,), optional
+            Probability weights, as from importance sampling or a survey. Their scale does not
+            matter, and 0 drops a row. A weight of 2 is not a repeated row.
+        groups : array-like of shape (n_samples,), optional
+            Rows with one label are not independent: replicates of a point, steps of a run, or a
+            stretch of time.
+
+        Returns
+        -------
+        self
+        """
+        self._start_fit()
+        sample = self._read(X, y, sample_weight=sample_weight, groups=groups)
+        check_inputs_finite(sample.table, self.nan_policy)
+        check_outputs_present(sample.outputs, self.nan_policy)
+        self._check_layout(sample.layout)
+        self._check_missing(sample)
+        self._check_extremes(sample)
+        self._set_features(sample.table.n_columns, sample.table.names)
+        self._set_sample(sample)
+        self._fit(sample)
+        return self
+
+    def _check_layout(self, layout: Layout | None) -> None:
+        if layout is None:
+            return
+        name = type(self).__name__
+        if layout.code == "design" and self._misled_by_stars:
+            message = (
+                f"{layout.description}, so {name} would score inert inputs too. Use the design's "
+                "own estimator, or run a random or Latin hypercube sample."
+            )
+            refuse("design", message, columns=layout.columns)
+        if layout.is_sweep and self._misled_by_grids:
+            message = (
+                f"{layout.description}, on which {name} counts even a tiny effect in full. Use "
+                "CorrelationRatio, or run a random or Latin hypercube sample."
+            )
+            refuse("grid", message, columns=layout.columns)
+
+    def _check_missing(self, sample: Sample) -> None:
+        if self.nan_policy != "omit":
+            return
+        linked = sample.table.labels[informatively_missing_columns(sample)]
+        if len(linked):
+            message = (
+                f"Whether a value of {first_few(linked)} is missing is itself linked to the "
+                'output. Under nan_policy="omit", a score describes the rows that have a value. '
+                'Pass nan_policy="keep" to describe all rows, with NaN as a value of its own.'
+            )
+            warn("linked_gaps", message, columns=linked)
+
+    def _check_extremes(self, sample: Sample) -> None:
+        table, outputs, weights = sample.table, sample.outputs, sample.sampling.weights
+        numeric = {
+            outputs.label(j): v.values for j, v in enumerate(outputs.variables) if not v.categorical
+        }
+        remedy = self._raw_output_remedy()
+        if remedy or self._weights_by_variance():
+            advice = remedy or 'multioutput="uniform_average"'
+            for label, values in numeric.items():
+                infinite = np.isinf(values)
+                if infinite.any():
+                    reason = f"A variance needs finite values: fix them, or use {advice}."
+                    raise bad_values(label, "inf", int(infinite.sum()), infinite, reason)
+        if remedy:
+            warn_if_dominated(numeric.items(), remedy, weights)
+        remedy = self._raw_input_remedy()
+        if remedy:
+            labels = table.labels
+            columns = np.flatnonzero(~table.categorical).tolist()
+            inputs = ((f"column {labels[j]!r}", table.column(j)) for j in columns)
+            # In a column that is mostly 0, the few other values are bound to hold the variance.
+            warn_if_dominated(inputs, remedy, weights, mostly_zero_is_fine=True)
+
+    def _deviations(self, outputs: list[Variable]) -> Array:
+        """The outputs' standard deviations where they are weights; else just 0 or 1."""
+        if self._weights_by_variance():
+            return np.array([deviation(output) for output in outputs])
+        lowest, highest = np.fmin.reduce, np.fmax.reduce
+        return np.array([lowest(y.values) < highest(y.values) for y in outputs], dtype=float)
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """For `Bootstrap`: half of the rows, since repeated rows look like dependence."""
+        limits = self._index_ranges()
+        return ResamplingPlan("row", self.n_samples_, False, tolerates_repeats=False, limits=limits)
+
+    def replicate(
+        self,
+        X: Any,
+        y: Any,
+        resamples: Resamples,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        **metadata: Any,
+    ) -> Estimates:
+        """For `Bootstrap`: what `fit` would give on each resample of its arguments, or NaN."""
+        sample = self._read_again(X, y, **metadata)
+        return self._replicate(sample, resamples, Workers(n_jobs, verbose, "Resamples"))
+
+    def test_independence(
+        self,
+        X: Any,
+        y: Any,
+        test: MonteCarloTest,
+        seed: int,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        **metadata: Any,
+    ) -> Array:
+        """For `PermutationTest`: p-values and noise floors, of shape (2, n_outputs, n_features)."""
+        sample = self._read_again(X, y, **metadata)
+        return self._test(sample, test, seed, Workers(n_jobs, verbose, "Permutations"))

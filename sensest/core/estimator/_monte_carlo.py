@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
+from scipy.special import chdtrc
 
 from ..utils import Array
 
@@ -125,3 +126,10 @@ def _fitted_tail(statistics: Array, ordered: Array) -> Array:
     start, *points = law.isf(share * np.concatenate([[1], (np.arange(50) + 0.5) / 50]))
     scale = excess * (1 + 1 / np.sqrt(count)) / (np.mean(points) - start)
     return np.maximum(law.sf(start + (statistics - threshold) / scale), np.finfo(float).tiny)
+
+
+def log_pvalues(statistics: Array, degrees: Array | int) -> Array:
+    """The log p-values of chi-square statistics, which keep their order past underflow."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(chdtrc(np.maximum(degrees, 1), statistics))
+    return np.where(np.isfinite(logs), logs, -750 - statistics)

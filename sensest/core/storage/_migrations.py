@@ -154,6 +154,13 @@ def _add_later_options(kind: Any, state: Record) -> None:
             state.setdefault(option.name, option.default)
 
 
+@_migrates("ImportanceSelector")
+def _add_findings(kind: Any, state: Record) -> None:
+    if "importances_" in state:
+        state.setdefault("findings_", [])
+        state.setdefault("notes_", [])
+
+
 @_migrates("Measure")
 def _add_axes(kind: Any, state: Record) -> None:
     if "estimates_" in state:

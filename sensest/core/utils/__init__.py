@@ -1,8 +1,9 @@
-"""Checks of options, messages, seeds, memory and parallelism."""
+"""Findings, checks of options, text, and parallel work in chunks."""
 
 from ._codes import CODES
 from ._docs import fill_docstring
 from ._findings import (
+    FALSE_ALARMS,
     Finding,
     RefusalError,
     SensitivityWarning,
@@ -17,16 +18,9 @@ from ._findings import (
     refuse,
     warn,
 )
-from ._lazy import cached_property
-from ._memory import check_memory, items_per_chunk, spans, working_bytes
-from ._messages import (
-    FALSE_ALARMS,
-    first_few,
-    import_extra,
-    printable,
-    text_width,
-)
 from ._options import (
+    Array,
+    Seed,
     as_generator,
     bad_option,
     check_between,
@@ -35,10 +29,19 @@ from ._options import (
     check_flag,
     check_integer,
     check_workers,
+    import_extra,
     is_integer,
     is_number,
 )
-from ._parallel import Workers, count_workers, run_tasks, single_threaded_blas
-from ._tails import log_pvalues
-from ._text import open_text
-from ._types import Array, Seed
+from ._parallel import (
+    Workers,
+    cached_property,
+    check_memory,
+    count_workers,
+    items_per_chunk,
+    run_tasks,
+    single_threaded_blas,
+    spans,
+    working_bytes,
+)
+from ._text import first_few, open_text, printable, text_width

@@ -1,6 +1,7 @@
 """Docstring passages that many estimators share, so that each is written once."""
 
 import re
+from collections.abc import Callable
 from textwrap import dedent, indent
 from typing import TypeVar
 
@@ -42,19 +43,16 @@ _PASSAGES = {
 }
 
 
-def fill_docstring(**own_passages: str) -> "_Filler":
+def fill_docstring(**own_passages: str) -> Callable[[Documented], Documented]:
     """A class decorator that replaces each docstring line of the form `{name}` by a passage."""
-    return _Filler(_PASSAGES | own_passages)
+    passages = _PASSAGES | own_passages
 
+    def passage(match: re.Match[str]) -> str:
+        return indent(dedent(passages[match[2]]).strip(), match[1])
 
-class _Filler:
-    def __init__(self, passages: dict[str, str]) -> None:
-        self._passages = passages
-
-    def __call__(self, cls: Documented) -> Documented:
-        def passage(match: re.Match[str]) -> str:
-            return indent(dedent(self._passages[match[2]]).strip(), match[1])
-
-        if cls.__doc__:  # absent under python -OO
+    def fill(cls: Documented) -> Documented:
+        if cls.__doc__:  # It is absent under python -OO.
             cls.__doc__ = re.sub(r"^( *)\{(\w+)\}$", passage, cls.__doc__, flags=re.MULTILINE)
         return cls
+
+    return fill

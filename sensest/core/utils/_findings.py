@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
@@ -11,10 +11,20 @@ from typing import Any, Literal, TypeVar, cast
 
 from ..storage import Stored
 from ._codes import CODES
-from ._messages import first_few
+from ._text import first_few
 
 Action = Literal["corrected", "widened", "withheld", "refused", "none"]
 Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+#: The significance level of the checks. Every fit runs them, so they give up power against slight
+#: faults to stay silent on sound input.
+FALSE_ALARMS = 1e-5
+
+# The lists that take this thread's findings, whether those are issued as warnings too, and the
+# codes of the checks that are turned off.
+_records: ContextVar[tuple[list["Finding"], ...]] = ContextVar("records", default=())
+_warns: ContextVar[bool] = ContextVar("warns", default=True)
+_ignored: ContextVar[frozenset[str]] = ContextVar("ignored", default=frozenset())
 
 
 @dataclass(frozen=True)
@@ -82,16 +92,13 @@ class RefusalError(ValueError):
         self.finding = finding
 
 
-@dataclass(frozen=True)
-class _Audience:
-    """The lists that take this thread's findings, and whether they are issued as warnings too."""
-
-    records: tuple[list[Finding], ...] = ()
-    warns: bool = True
-
-
-_audience: ContextVar[_Audience] = ContextVar("audience", default=_Audience())  # noqa: B039
-_ignored: ContextVar[frozenset[str]] = ContextVar("ignored", default=frozenset())
+@contextmanager
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 @contextmanager
@@ -122,26 +129,22 @@ def config_context(*, ignore: str | Iterable[str] | None = None) -> Iterator[Non
     if ignore is None:
         ignore = _ignored.get()
     codes = frozenset([ignore] if isinstance(ignore, str) else ignore)
-    if unknown := sorted(map(str, codes - CODES)):
+    unknown = sorted(map(str, codes - CODES))
+    if unknown:
         raise ValueError(
             f"There is no check with the code {first_few(unknown)} to ignore. The codes are "
             f"{', '.join(sorted(CODES))}."
         )
-    token = _ignored.set(codes)
-    try:
+    with _setting(_ignored, codes):
         yield
-    finally:
-        _ignored.reset(token)
 
 
 def ignored_codes() -> frozenset[str]:
     return _ignored.get()
 
 
-@contextmanager
-def also_ignoring(codes: Iterable[str]) -> Iterator[None]:
-    with config_context(ignore=_ignored.get().union(codes)):
-        yield
+def also_ignoring(codes: Iterable[str]) -> AbstractContextManager[None]:
+    return config_context(ignore=_ignored.get().union(codes))
 
 
 def is_ignored(code: str) -> bool:
@@ -150,18 +153,10 @@ def is_ignored(code: str) -> bool:
 
 
 @contextmanager
-def _listen(audience: _Audience) -> Iterator[list[Finding]]:
-    token = _audience.set(audience)
-    try:
-        yield audience.records[-1]
-    finally:
-        _audience.reset(token)
-
-
-@contextmanager
 def collect_warnings() -> Iterator[list[Finding]]:
     """Collect this thread's findings, so that they reach no warning and no enclosing fit."""
-    with _listen(_Audience(([],), warns=False)) as findings:
+    findings: list[Finding] = []
+    with _setting(_records, (findings,)), _setting(_warns, False):
         yield findings
 
 
@@ -170,8 +165,8 @@ def records_findings(fit: Fit) -> Fit:
 
     @wraps(fit)
     def recording(self: Any, *args: Any, **kwargs: Any) -> Any:
-        outer = _audience.get()
-        with _listen(_Audience((*outer.records, []), outer.warns)) as findings:
+        findings: list[Finding] = []
+        with _setting(_records, (*_records.get(), findings)):
             fit(self, *args, **kwargs)
         self.findings_ = findings
         notes = [finding.message for finding in findings] + getattr(self, "notes_", [])
@@ -183,14 +178,13 @@ def records_findings(fit: Fit) -> Fit:
 
 def announce(finding: Finding) -> None:
     """Record a finding, and warn of it at the first caller outside the package."""
-    audience = _audience.get()
     if is_ignored(finding.code):
         return
-    is_new = not any(finding in record for record in audience.records)
-    for record in audience.records:
+    is_new = not any(finding in record for record in _records.get())
+    for record in _records.get():
         if finding not in record:
             record.append(finding)
-    if audience.warns and finding.is_warning and is_new:
+    if _warns.get() and finding.is_warning and is_new:
         frame, level = inspect.currentframe(), 1
         while frame is not None and frame.f_globals.get("__name__", "").startswith("sensest."):
             frame, level = frame.f_back, level + 1

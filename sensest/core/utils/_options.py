@@ -1,12 +1,18 @@
-"""Checks of estimator options, each with a message that says what is allowed."""
+"""Checks of estimator options. Each error names the option, and says what is allowed."""
 
+import math
 from collections.abc import Collection
+from importlib import import_module
 from numbers import Integral, Real
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils import check_scalar
 
-from ._types import Seed
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
 # At a millisecond each, the fastest that any measure is, this many take three hours.
 _MOST_DRAWS = 10**7
@@ -17,9 +23,9 @@ def is_integer(value: Any) -> bool:
 
 
 def is_number(value: Any) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
-    )
+    if isinstance(value, Integral):
+        return is_integer(value)
+    return isinstance(value, Real) and math.isfinite(value)
 
 
 def bad_option(name: str, value: Any, allowed: str) -> ValueError:
@@ -28,10 +34,6 @@ def bad_option(name: str, value: Any, allowed: str) -> ValueError:
 
 def _is_among(value: Any, choices: Collection[str | None]) -> bool:
     return (value is None or isinstance(value, str)) and value in choices
-
-
-def _or_else(choices: Collection[str | None]) -> str:
-    return "".join(f", or {choice!r}" for choice in choices)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None:
@@ -44,10 +46,31 @@ def check_flag(name: str, value: Any) -> None:
         raise bad_option(name, value, "True or False")
 
 
+def _check_number(
+    name: str, value: Any, kind: type, allowed: str, also: Collection[str | None], **bounds: Any
+) -> None:
+    """`check_scalar`, which by itself would allow NaN and booleans, and no word such as "auto"."""
+    if _is_among(value, also):
+        return
+    try:
+        check_scalar(value if is_number(value) else None, name, kind, **bounds)
+    except (TypeError, ValueError):
+        words = "".join(f", or {word!r}" for word in also)
+        raise bad_option(name, value, allowed + words) from None
+
+
 def check_integer(name: str, value: Any, minimum: int, also: Collection[str | None] = ()) -> None:
     """Allow an integer from `minimum` up, or one of the words in `also`."""
-    if not (_is_among(value, also) or (is_integer(value) and value >= minimum)):
-        raise bad_option(name, value, f"an integer of at least {minimum}{_or_else(also)}")
+    _check_number(name, value, Integral, f"an integer of at least {minimum}", also, min_val=minimum)
+
+
+def check_between(
+    name: str, value: Any, low: float, high: float = np.inf, also: Collection[str | None] = ()
+) -> None:
+    """Allow a number strictly between `low` and `high`, or one of the words in `also`."""
+    span = f"above {low}" if high == np.inf else f"strictly between {low} and {high}"
+    bounds = {"min_val": low, "max_val": high, "include_boundaries": "neither"}
+    _check_number(name, value, Real, f"a number {span}", also, **bounds)
 
 
 def check_draws(name: str, value: Any, minimum: int, also: Collection[str | None] = ()) -> None:
@@ -58,15 +81,6 @@ def check_draws(name: str, value: Any, minimum: int, also: Collection[str | None
             f"{name}={value:,} would take days, and the limit is {_MOST_DRAWS:,}. Lower {name}: "
             "a few thousand leave hardly any error of their own."
         )
-
-
-def check_between(
-    name: str, value: Any, low: float, high: float = np.inf, also: Collection[str | None] = ()
-) -> None:
-    """Allow a number strictly between `low` and `high`, or one of the words in `also`."""
-    if not (_is_among(value, also) or (is_number(value) and low < value < high)):
-        span = f"above {low}" if high == np.inf else f"strictly between {low} and {high}"
-        raise bad_option(name, value, f"a number {span}{_or_else(also)}")
 
 
 def check_workers(n_jobs: Any, verbose: Any) -> None:
@@ -80,9 +94,18 @@ def as_generator(random_state: Seed) -> np.random.Generator:
     """Turn any accepted `random_state` into a generator. None never reads the global state."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**32, size=4, dtype=np.uint32))
-    if not (random_state is None or isinstance(random_state, np.random.Generator)) and (
-        not is_integer(random_state) or random_state < 0
-    ):
+    if not isinstance(random_state, np.random.Generator | None):
         allowed = "None, an integer from 0 up, a RandomState or a Generator"
-        raise bad_option("random_state", random_state, allowed)
+        _check_number("random_state", random_state, Integral, allowed, (), min_val=0)
     return np.random.default_rng(random_state)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which comes with the {extra!r} extra: "
+            f'install sensest[{extra}], for example with pip install ".[{extra}]" in a checkout.'
+        ) from error

@@ -1,12 +1,14 @@
-"""Run tasks under joblib, with the caller's settings and a progress bar."""
+"""Cut work into chunks of bounded size, and run them under joblib with the caller's settings."""
 
 import mmap
+import os
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, TypeVar
+from pathlib import Path, PurePosixPath
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
@@ -14,17 +16,73 @@ from joblib.externals.loky.backend.reduction import dumps
 from joblib.parallel import ThreadingBackend, get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
 
 from . import _findings
-from ._memory import spans
-from ._types import Array
+from ._options import Array
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-
+# Larger chunks leave the processor's cache and make Ctrl-C wait; they gain nothing.
+_CHUNK_BYTES = 16 * 2**20
 _controller = cache(ThreadpoolController)
+
+
+class cached_property(Generic[Result]):
+    """`functools.cached_property` without the lock that serialises threads on Python 3.11."""
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        return value
+
+
+def working_bytes() -> int:
+    """scikit-learn's `working_memory` setting, in bytes."""
+    return int(get_config()["working_memory"] * 2**20)
+
+
+def items_per_chunk(bytes_per_item: int) -> int:
+    """How many columns or rows of this size one chunk holds: at least one."""
+    return max(1, min(_CHUNK_BYTES, working_bytes()) // max(1, bytes_per_item))
+
+
+def spans(n_items: int, size: int) -> list[slice]:
+    """Cut `range(n_items)` into consecutive slices of at most `size`."""
+    return [slice(start, min(start + size, n_items)) for start in range(0, n_items, size)]
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Those of this process's control groups and of the groups above, as Slurm and Docker set."""
+    groups = {"/"}
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups |= {group, *map(str, PurePosixPath(group).parents)}
+    for group in groups:
+        # The second is where version 1 of control groups has it.
+        for name in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                yield int((root / f"sys/fs/cgroup/{name}").read_text())
+
+
+def check_memory(n_bytes: int, subject: str, remedy: str) -> None:
+    """Refuse at once what the machine, or its container or job, has no memory for."""
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows cannot say, and has less than this.
+        total = 2**41
+    total = min([total, *_cgroup_limits()])
+    if n_bytes > total:
+        raise ValueError(
+            f"{subject} needs about {n_bytes // 10**9:,} GB of memory, and there is "
+            f"{total / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 @contextmanager
@@ -136,11 +194,8 @@ def run_tasks(
     and sums are added in the same order everywhere.
     """
     # joblib's start costs 0.2 ms, and waiting for one of its threads 10 ms.
-    if (
-        n_tasks == 1
-        and not verbose
-        and (count_workers(n_jobs) == 1 or (ordered and _uses_threads()))
-    ):
+    is_single = n_tasks == 1 and not verbose
+    if is_single and (count_workers(n_jobs) == 1 or (ordered and _uses_threads())):
         with single_threaded_blas(limit_blas):
             results = [function(*arguments) for arguments in tasks]
         yield from results
@@ -161,7 +216,11 @@ def run_tasks(
             delayed(_Task.run)(_Task(function, arguments, settings, limit_blas))
             for arguments in _prepared(iter(tasks), settings)
         )
-        yield from tqdm(results, total=n_tasks, desc=label, unit="chunk") if verbose else results
+        if verbose:
+            from tqdm.auto import tqdm  # It is slow to import, and seldom needed.
+
+            results = tqdm(results, total=n_tasks, desc=label, unit="chunk")
+        yield from results
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import pytest
 
 import sensest as s
-from sensest.core.utils._memory import _cgroup_limits
+from sensest.core.utils._parallel import _cgroup_limits
 
 PROBLEM = s.datasets.ishigami()
 X, y = PROBLEM.sample(64, random_state=0)

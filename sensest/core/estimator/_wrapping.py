@@ -1,12 +1,72 @@
-"""Which units a resample draws."""
+"""How a wrapper finds the measure inside it, and what it may ask of that measure."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 
 from ..data import RowGroups
 from ..utils import Array
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What an estimator declares, as its class attribute `capabilities`, that it can do."""
+
+    #: It need not be refitted to a resample. It has `estimates_`, and the methods `output_weights`,
+    #: `resampling_plan` and `replicate`, as a `GivenDataMeasure` does.
+    resamplable: bool = False
+    #: It need not be refitted to a shuffle, since it has the method `test_independence`.
+    permutable: bool = False
+    #: It chooses its own rows with `make_design`, and reads them back as "precomputed".
+    makes_design: bool = False
+    #: It stands in for the measure in its `estimator`, which once fitted is `estimator_`.
+    wraps: bool = False
+
+
+def capabilities_of(estimator: Any) -> Capabilities:
+    """What it declares. An estimator from outside the package declares nothing."""
+    declared = getattr(estimator, "capabilities", None)
+    return declared if isinstance(declared, Capabilities) else Capabilities()
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """A measure, and the transformers and wrappers on the way to it, from the outside in."""
+
+    measure: Any
+    steps: tuple[Any, ...] = ()
+    wrappers: tuple[Any, ...] = ()
+    #: Whether a `FrozenEstimator` on the way keeps the measure from being fitted again.
+    frozen: bool = False
+
+    @property
+    def outermost(self) -> Any:
+        """The estimator whose results stand for the whole."""
+        return (*self.wrappers, self.measure)[0]
+
+    def transform(self, X: Any) -> Any:
+        """X as the measure sees it."""
+        for step in self.steps:
+            X = step.transform(X)
+        return X
+
+
+def unwrap(estimator: Any, *, fitted: bool = True) -> Nesting:
+    """With `fitted`, a wrapper leads to the clone that it fitted, and else to its parameter."""
+    if isinstance(estimator, FrozenEstimator):
+        return replace(unwrap(estimator.estimator, fitted=fitted), frozen=True)
+    if isinstance(estimator, Pipeline):
+        inner = unwrap(estimator[-1], fitted=fitted)
+        steps = (step for _, step in estimator.steps[:-1] if step not in (None, "passthrough"))
+        return replace(inner, steps=(*steps, *inner.steps))
+    if capabilities_of(estimator).wraps and not isinstance(estimator, type):
+        inner = unwrap(estimator.estimator_ if fitted else estimator.estimator, fitted=fitted)
+        return replace(inner, wrappers=(estimator, *inner.wrappers))
+    return Nesting(estimator)
 
 
 @dataclass(frozen=True)

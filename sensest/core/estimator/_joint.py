@@ -6,8 +6,11 @@ import numpy as np
 
 from ..data import Outputs, Sample, Sampling, Variable
 from ..diagnostics import extreme_share
-from ..estimator import Estimates, GivenDataMeasure, MonteCarloTest, Resamples, ResamplingPlan
 from ..utils import Array, Workers, first_few, items_per_chunk, spans
+from ._measure import GivenDataMeasure
+from ._monte_carlo import MonteCarloTest
+from ._results import Estimates
+from ._wrapping import Resamples, ResamplingPlan
 
 
 class TooFewRowsError(ValueError):
@@ -20,7 +23,7 @@ class JointMeasure(GivenDataMeasure):
     def _indices(self, X: Array, y: Array) -> dict[str, Array]:
         """The indices by name, each with the outputs along its first axis.
 
-        X is (n_samples, n_features) and y is (n_samples, n_outputs), both float64. Only X has gaps,
+        X is (n_samples, n_features) and y is (n_samples, n_outputs), both float64. Only X has NaN,
         and only under "keep". Columns of either may be constant, and must then score 0. Raise
         `TooFewRowsError` if the sample is too small, and do not warn: this also runs on resamples.
         """
@@ -49,7 +52,7 @@ class JointMeasure(GivenDataMeasure):
     def _diagnose(
         self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
     ) -> Estimates:
-        """Check the fit to the whole sample, and add the margins that it needs. X may have gaps."""
+        """Check the fit to the whole sample, and add the margins that it needs. X may have NaN."""
         return estimates
 
     def _matrices(self, sample: Sample) -> tuple[Array, Array]:
@@ -69,14 +72,14 @@ class JointMeasure(GivenDataMeasure):
         return table.to_matrix(), outputs.to_matrix()
 
     def _complete(self, X: Array, y: Array, sampling: Sampling) -> tuple[Array, Array, Sampling]:
-        """The rows that have these outputs, and every input unless gaps are kept."""
+        """The rows that have these outputs, and every input unless missing ones are kept."""
         complete = ~np.isnan(y).any(axis=1)
         if self.nan_policy != "keep":
             complete &= ~np.isnan(X).any(axis=1)
         if complete.sum() < 2:
             raise TooFewRowsError(
                 f"{type(self).__name__} needs rows with every input, and there are "
-                f"{complete.sum()}. Fill the gaps in, or use a one-input measure such as Delta."
+                f"{complete.sum()}. Fill in the rest, or use a one-input measure such as Delta."
             )
         if complete.all():
             return X, y, sampling
@@ -141,9 +144,8 @@ class JointMeasure(GivenDataMeasure):
         if not sampling.is_simple:
             return self._sampled_test(X, y, sampling, importances, test, rng)
         statistics = self._statistics(X, y)[0]
-        scale = np.divide(
-            importances, statistics, out=np.ones_like(statistics), where=statistics > 0
-        )
+        scale = np.ones_like(statistics)
+        np.divide(importances, statistics, out=scale, where=statistics > 0)
 
         def draw(count: int) -> Array:
             # Many shuffles at once, as if they were outputs: X is then factorised once for all.

@@ -1,7 +1,6 @@
-"""Shuffles that part an input from y, and leave the rest of the rows' structure as it is."""
+"""What weights and groups cost in independent rows, and how to shuffle rows that have them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,12 @@ from scipy.special import gammaln, ndtri
 from ..data import Factor, RowGroups, Rows, Sampling, Variable, standardize
 from ..utils import Array
 
+# Every lag up to 4 is measured, and then about three in each doubling.
+_LAGS = np.unique(np.round(2 ** np.arange(0, 40, 1 / 3)).astype(np.int64))
+# So many pairs give a correlation to about 0.01.
+_MOST_PAIRS = 10_000
+# Weights that have nothing to do with y seldom seem to cost under this share of Kish's figure.
+_CHEAP_WEIGHTS = 0.25
 # Groups trade values with others of nearly their size. A stratum of 6 has 720 arrangements.
 _FEWEST_IN_STRATUM, _SIZE_RATIO = 6, 1.1
 # Past this design effect, splitting a group's values costs more than repeating a few.
@@ -18,6 +23,88 @@ _CLUSTERED = 2.0
 # A dependence of the weights on an input that this test misses is too weak to move its null law.
 _TREND_LEVEL = 1e-3
 _TREND_KNOTS = np.linspace(-2.5, 2.5, 9)
+
+
+def _variance_terms(y: Variable, on_ranks: bool) -> Array:
+    """Each row's squared distance from the mean, scaled to a weighted mean of 1."""
+    if not y.categorical:
+        return standardize(y.midranks() if on_ranks else y.values, y.weights)[0] ** 2
+    shares = np.diff(y.cumulative_weights[y.run_edges]) / y.size
+    variance = max(1 - float(shares @ shares), 1e-300)
+    distances = (2 * (1 - shares) - variance).clip(min=0)
+    return y.unsort(distances.repeat(np.diff(y.run_edges))) / variance
+
+
+def weight_effect(target: Factor, on_ranks: bool) -> float:
+    """The share of Kish's inflation that the mean of this output has, or 1 unless it is small.
+
+    Heavy rows cost little if y is at its mean in them, as when a rare event is oversampled.
+    """
+    weights = target.sampling.weights
+    if weights is None or target.is_constant:
+        return 1.0
+    squares = weights**2 / (weights @ weights)
+    share = max(float(squares @ _variance_terms(y, on_ranks)) for y in target.members)
+    return share if 0 < share < _CHEAP_WEIGHTS else 1.0
+
+
+def effective_units(target: Factor, on_ranks: bool) -> float:
+    """How many independent rows or groups of equal weight hold the variance of this output."""
+    sampling, counts = target.sampling, [float(target.size)]
+    for y in target.members:
+        if y.is_constant:
+            continue
+        parts = sampling.row_weights(y.size) * _variance_terms(y, on_ranks)
+        if sampling.groups is not None:
+            parts = np.bincount(sampling.groups.codes, parts)
+        if parts.any():
+            parts = parts / parts.sum()
+            counts.append(1 / float(parts @ parts))
+    return min(counts)
+
+
+class Lags:
+    """Pairs of rows that lie so many places apart in one group."""
+
+    def __init__(self, groups: RowGroups) -> None:
+        longest, n = groups.sizes.max(), len(groups.codes)
+        lags = _LAGS[longest > _LAGS]
+        following = (groups.sizes[groups.codes] - 1 - groups.positions)[groups.order]
+        firsts = [np.flatnonzero(following >= lag) for lag in lags]
+        firsts = [places[:: 1 + len(places) // _MOST_PAIRS] for places in firsts]
+        self._counts = np.array([len(places) for places in firsts])
+        places = np.concatenate(firsts)
+        self._first = groups.order[places]
+        self._second = groups.order[places + lags.repeat(self._counts)]
+        # A lag stands for all those up to the next.
+        at_least = np.bincount(following)[::-1].cumsum()[::-1]
+        self._partners = 2 * np.add.reduceat(at_least, lags) / n
+
+    def _mean(self, by_pair: Array) -> Array:
+        return np.add.reduceat(by_pair, self._counts.cumsum() - self._counts) / self._counts
+
+    def correlations(self, factor: Factor) -> Array:
+        """By lag, for the feature that persists most: a member's rank, its square, or its label."""
+        found = [np.zeros(len(self._counts))]
+        for x in factor.members:
+            if x.is_constant:
+                continue
+            if x.categorical:
+                chance = np.sum((np.diff(x.run_edges) / x.size) ** 2)
+                same = (x.values[self._first] == x.values[self._second]).astype(float)
+                found.append((self._mean(same) - chance) / (1 - chance))
+                continue
+            ranks = x.midranks() - 0.5
+            for feature in (ranks, ranks**2) if len(x.run_edges) > 3 else (ranks,):
+                scores = standardize(feature)[0]
+                first, second = scores[self._first], scores[self._second]
+                scale = self._mean(first**2 + second**2) / 2
+                found.append(self._mean(first * second) / np.maximum(scale, 1e-300))
+        return max(found, key=self._partners.__matmul__)
+
+    def design_effect(self, correlations: Array) -> float:
+        """How many times the variance of a mean exceeds that of independent rows."""
+        return 1 + max(float(self._partners @ correlations), 0)
 
 
 def _strata(sizes: Array) -> Array:
@@ -32,7 +119,7 @@ def _strata(sizes: Array) -> Array:
     return strata[codes]
 
 
-def _follows_a_course(x: Variable, groups: RowGroups) -> bool:
+def _has_common_trend(x: Variable, groups: RowGroups) -> bool:
     """Whether x moves alike within all groups, as a step's number does."""
     ranks = x.midranks()
     within = ranks - (np.bincount(groups.codes, ranks) / groups.sizes)[groups.codes]
@@ -42,28 +129,31 @@ def _follows_a_course(x: Variable, groups: RowGroups) -> bool:
     return bool(np.sum(sums**2 - squares) > limit * (counts - 1) @ squares + 1e-12)
 
 
+def _is_clustered(x: Variable, groups: RowGroups) -> bool:
+    """Whether the groups' means of the ranks vary far more than those of random rows."""
+    sums = np.bincount(groups.codes, standardize(x.midranks())[0])
+    return bool(np.sum(sums**2) / x.size > _CLUSTERED)
+
+
 class GroupShuffles:
     """Each group takes an input's values from another group, in their order."""
 
     def __init__(self, factor: Factor, groups: RowGroups) -> None:
-        self._groups, leaders = groups, groups.order[groups.starts]
+        self._groups, leaders = groups, groups.first_rows
         members = factor.members
         constant = all((x.values == x.values[leaders][groups.codes]).all() for x in members)
         self._strata = np.zeros(len(groups), dtype=np.intp) if constant else _strata(groups.sizes)
         self._by_stratum = np.argsort(self._strata, kind="stable")
-        # Trading groups would leave a common course where it is, so each is also rotated.
-        self._rotates = not constant and any(_follows_a_course(x, groups) for x in members)
-        self._repeats = constant or self._rotates or self._is_clustered(members)
+        # Trading groups would leave a common trend where it is, so each is also rotated.
+        self._rotates = not constant and any(_has_common_trend(x, groups) for x in members)
+        self._repeats = constant or self._rotates or any(_is_clustered(x, groups) for x in members)
         if constant:
             self.least_pvalue = factor.take(Rows(leaders, factor.size, repeats=True)).least_pvalue
         else:
             log_count = gammaln(np.bincount(self._strata) + 1).sum()
-            self.least_pvalue = math.exp(-log_count - self._rotates * np.log(groups.sizes).sum())
-
-    def _is_clustered(self, members: Sequence[Variable]) -> bool:
-        scores = (standardize(x.midranks())[0] for x in members)
-        effects = (np.sum(np.bincount(self._groups.codes, z) ** 2) / len(z) for z in scores)
-        return bool(max(effects) > _CLUSTERED)
+            if self._rotates:
+                log_count += np.log(groups.sizes).sum()
+            self.least_pvalue = math.exp(-log_count)
 
     def sources(self, rng: np.random.Generator) -> Array:
         """For each row, the row whose value it takes."""
@@ -74,7 +164,8 @@ class GroupShuffles:
             places = places + rng.integers(sizes)[groups.codes]
         # A group that is longer than its donor starts over, or takes what shorter ones left.
         sources = groups.order[groups.starts[donors][groups.codes] + places % sizes[groups.codes]]
-        if not self._repeats and (beyond := places >= sizes[groups.codes]).any():
+        if not self._repeats:
+            beyond = places >= sizes[groups.codes]
             unused = np.ones(len(sources), dtype=bool)
             unused[sources[~beyond]] = False
             sources[groups.order[beyond[groups.order]]] = groups.order[unused[groups.order]]
@@ -108,7 +199,8 @@ def weight_trend(factor: Factor) -> Array | None:
     Importance weights are often a product over the inputs. An input's own part must be shuffled
     with it, as it decides how noisy each of its bins is.
     """
-    if (weights := factor.sampling.weights) is None:
+    weights = factor.sampling.weights
+    if weights is None:
         return None
     logs = np.log(weights) - np.log(weights).mean()
     basis = np.hstack([_trend_basis(x) for x in factor.members])
@@ -142,16 +234,16 @@ class Shuffles:
     def draw(self, rng: np.random.Generator) -> Factor:
         factor, sampling = self._factor, self._sampling
         if self._by_group is None and self._trend is None:
-            if isinstance(factor, Variable) and (same := factor.dominant) is not None:
-                rows = rng.choice(
-                    factor.size, factor.size - (same.stop - same.start), replace=False
-                )
+            if isinstance(factor, Variable) and factor.dominant is not None:
+                n_others = factor.size - (factor.dominant.stop - factor.dominant.start)
+                rows = rng.choice(factor.size, n_others, replace=False)
                 return factor.moved(rows).sampled(sampling)
             return factor.shuffle(rng.permutation(factor.size)).sampled(sampling)
         sources = self._by_group.sources(rng) if self._by_group else rng.permutation(factor.size)
         if self._trend is not None and sampling.weights is not None:
             weights = sampling.weights / self._trend * self._trend[sources]
-            if (quarters := self._quarters) is not None:
+            quarters = self._quarters
+            if quarters is not None:
                 # Moving a driver's weights would make a rare event common, and chance scores large.
                 masses = np.bincount(quarters, sampling.weights) / np.bincount(quarters, weights)
                 weights *= masses[quarters]

@@ -1,9 +1,0 @@
-"""Short names for the array types used throughout the package."""
-
-from typing import Any, TypeAlias
-
-import numpy as np
-from numpy.typing import NDArray
-
-Array: TypeAlias = NDArray[Any]
-Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
