@@ -20,7 +20,7 @@ from sensest.designs import _morris, _pairs
 from sensest.given_data.kernel import _base as _kernel
 from sensest.inference import _sequential
 from sensest.model_based import _controlled, _decomposition
-from sensest.model_based.control_variates import _control, _polynomial
+from sensest.model_based import control_variates as _control
 
 from .._tools import report
 from ..model_based import ORDERS, _errors, _fit, _noisy_ishigami, _steps
@@ -302,15 +302,15 @@ def early_stops(measure, index, seeds, tol=0.05):
 
 
 def control_variates(seeds):
-    sweep([_polynomial], "_EVIDENCE", (1.5, 3, 12, 24), partial(term_selection, seeds(10)))
+    sweep([_control], "_EVIDENCE", (1.5, 3, 12, 24), partial(term_selection, seeds(10)))
     plain = _rough_errors(seeds(10), variance_reduction=False)
     gain = partial(gain_over_plain, plain, seeds(10))
     sweep([_controlled], "_WORTHWHILE", (0.1, 0.2, 0.7, 1), gain)
     smooth = partial(intervals, _smooth_problems(), seeds(20))
-    sweep([_control, _polynomial], "UNCONTROLLED", (0, 1e-3, 0.02, 0.1), smooth)
+    sweep([_control], "UNCONTROLLED", (0, 1e-3, 0.02, 0.1), smooth)
     heavy = partial(intervals, _heavy_tailed_problems(), seeds(30))
-    sweep([_polynomial], "_TAIL_MARGIN", (0, 2, 12, 24), heavy)
-    sweep([_polynomial], "_MOST_LEFT", (0.05, 0.1, 0.5, 1), heavy)
+    sweep([_control], "_TAIL_MARGIN", (0, 2, 12, 24), heavy)
+    sweep([_control], "_MOST_LEFT", (0.05, 0.1, 0.5, 1), heavy)
 
 
 def designs(seeds):

@@ -1,8 +1,24 @@
-"""Regressors that stand in for a model."""
+"""Regressors that stand in for a model, and the polynomials and least squares behind them.
 
-from ._choice import fit_chaos, fit_like
+To see how a table of runs is fitted, read `_choice.py`, `_chaos.py` and `_bayesian.py` in turn.
+
+Any other folder that needs a polynomial takes it from here: `Basis` and `products` for the terms,
+`score_test` to choose among them, and `fit_least_squares`, `solve_ridge` or `LeastSquares` to fit.
+"""
+
+from ._anova import Variances
+from ._chaos import Chaos, fit_chaos
+from ._choice import Fitted, fit_like
 from ._coverage import is_extrapolated
-from ._errors import HALVES, N_DRAWS, OWN_MODEL_NOTE, TrainingError, with_refits, without_each_fifth
+from ._least_squares import (
+    LeastSquares,
+    Projection,
+    fit_least_squares,
+    group_sums,
+    solve_ridge,
+    weighted_rows,
+)
+from ._polynomials import Basis, InputBasis, Term, products, score_test, significant_terms
 from ._regressors import GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._residuals import (
     CLOSE_FIT,
@@ -13,20 +29,26 @@ from ._residuals import (
     residual_effects,
     with_missed,
 )
-from ._runs import TrainingRuns, explained_shares, folds, others
-from ._separate import MANY_DROPPED, Fitted, sets_sharing_rows
-from ._table import RunTable, Surrogate
-from ._training import Training, as_grouped_by_user, is_clusterer, train, training_data
-from .chaos import (
-    Basis,
-    Chaos,
+from ._runs import (
+    MANY_DROPPED,
     Scale,
-    Term,
-    Variances,
-    evidence_for,
-    missed_share,
-    products,
-    strongest,
+    TrainingRuns,
+    explained_shares,
+    folds,
+    others,
+    sets_sharing_rows,
 )
-
-# The names for users. The others serve the package's upper floors.
+from ._surrogate import RunTable, Surrogate
+from ._training import (
+    HALVES,
+    N_DRAWS,
+    OWN_MODEL_NOTE,
+    Training,
+    TrainingError,
+    as_grouped_by_user,
+    is_clusterer,
+    train,
+    training_data,
+    with_refits,
+    without_each_fifth,
+)

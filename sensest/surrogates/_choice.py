@@ -1,115 +1,217 @@
-"""Choose between a polynomial and boosted trees by their error on rows that they did not see."""
+"""The automatic surrogate: a polynomial chaos or boosted trees, whichever predicts better.
 
+`choose_surrogate` makes the choice. Whatever it gives is `Fitted`, and has `predict` and
+`swapping` for encoded rows. `fit_like` fits the same kind to other runs.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..core import Array
+from ._chaos import Chaos, SwapPredictor, fit_chaos
 from ._residuals import DECISIVE_ROWS, has_learned
-from ._runs import TrainingRuns, explained_shares, folds, others, squared_errors
-from ._separate import Fitted, Separate
-from ._trees import Trees
-from .chaos import DEGREES, Basis, Chaos, TermRows
+from ._runs import Scale, TrainingRuns, explained_shares, folds, others, squared_errors
 
-# Trees come nowhere near this R² on a model that a polynomial fits so well, and no prior matches
-# noise so closely from this many rows, so nothing needs to be held out.
+#: Some outputs, their predictions from a fit to other rows, and their weights.
+HeldOut = tuple[Array, Array, Array]
+
+# Trees come nowhere near this leave-one-out R² on a model that a polynomial fits so well, and no
+# prior matches noise so closely from this many rows.
 _EXCELLENT, _FEWEST_TRUSTED = 0.995, 50
-# By convention a fifth is held out at a time, until so many rows have been, or more in doubt.
-_FOLDS, _HELD_OUT_ROWS = 5, 100
+# A smaller gain in R² is not worth the loss of exact indices.
+_LEAST_GAIN = 0.003
+# Folds are held out until R² has this standard error, on between so many rows.
+_PRECISE, _HELD_OUT_ROWS = 0.02, (100, 2000)
 # From so many rows on, a row has next to no say in the prior, so leaving it out of the regression
 # is enough. The second limits the work of that.
-_MANY_ROWS, _MOST_HELD_OUT = 4000, 4096
-# Judgements: with fewer rows a polynomial leaves trees nothing to learn from, and a smaller share
-# of the variance is not worth the loss of exact indices.
-_FEWEST_FOR_BOTH, _LEAST_GAIN = 500, 0.003
-# Judgements: more rows are held out while R² has a larger standard error, up to so many.
-_PRECISE, _ENOUGH_ROWS = 0.02, 2000
-# Judgements: shallow trees beat no fit that explains more than this, and none of fewer rows.
+_MANY_ROWS, _LARGEST_FOLD = 4000, 4096
+# With fewer rows, a polynomial leaves trees nothing to learn from.
+_FEWEST_FOR_BOTH = 500
+# Shallow trees beat no fit that has a higher R², and none of fewer rows.
 _NOISY, _FEWEST_FOR_SHALLOW = 0.8, 200
+# Of more outputs, so many principal components get trees, to save time.
+_MOST_MODELS = 12
 
 
-@dataclass(frozen=True)
-class Choice:
-    """A surrogate of all runs, and some held-out outputs with its predictions and their weights."""
-
-    fitted: Chaos | Trees
-    held_out: tuple[Array, Array, Array]
-
-
-def fit_chaos(runs: TrainingRuns, basis: Basis | None = None) -> Chaos:
-    basis = Basis(runs.joint.marginals, DEGREES) if basis is None else basis
-    return Chaos.fit(TermRows(basis, runs.X, runs.Y, runs.weights))
-
-
-def choose_surrogate(runs: TrainingRuns) -> Choice:
+def choose_surrogate(runs: TrainingRuns) -> tuple["Chaos | Trees", HeldOut]:
     """The polynomial, whose indices are exact, unless trees are better by a standard error."""
-    chaos, independent = fit_chaos(runs), runs.sampling.groups is None
-    if independent and len(runs) >= _FEWEST_TRUSTED:
+    chaos = fit_chaos(runs)
+    if runs.sampling.groups is None and len(runs) >= _FEWEST_TRUSTED:
         left_out = runs.left_out(chaos)
         if explained_shares(*left_out).min() > _EXCELLENT:
-            return Choice(chaos, left_out)
+            return chaos, left_out
+    held_out = _cross_validate(runs, chaos)
+    errors = {kind: squared_errors(*own).mean(axis=1) for kind, own in held_out.items()}
+    best = min(errors, key=lambda kind: errors[kind].sum())
+    gains = errors["chaos"] - errors[best]
+    # Chances level off at 0 and 1, so for noisy classes a polynomial has no special claim.
+    is_noisy_class = "shallow" in errors and np.isin(runs.Y, (0, 1)).all()
+    if gains.sum() <= max(0 if is_noisy_class else _standard_error(gains), _LEAST_GAIN):
+        return chaos, held_out["chaos"]
+    start = chaos if best in ("both", "mean") else None
+    return Trees.fit(runs, start, shallow=best in ("shallow", "mean")), held_out[best]
+
+
+def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
+    """Hold out one fifth after another, until the best candidate's R² is known well enough."""
+    is_independent, is_noisy = runs.sampling.groups is None, False
     tested: list[int] = []
-    predictions, is_noisy = [], False
-    for fold in folds(len(runs), runs.sampling, _FOLDS, seed=0):
-        rows = fold[:: -(-len(fold) // _MOST_HELD_OUT)]
-        seen, X = runs.take(others(len(runs), rows if independent else fold)), runs.X[rows]
-        if independent and len(runs) >= _MANY_ROWS:
-            start, by_chaos = chaos, runs.left_out(chaos, rows)[1]
+    predictions: dict[str, list[Array]] = {}
+    for fold in folds(len(runs), runs.sampling, 5, seed=0):
+        rows = fold[:: -(-len(fold) // _LARGEST_FOLD)]
+        seen = runs.take(others(len(runs), rows if is_independent else fold))
+        X, Y, weights = runs.X[rows], runs.Y[rows], runs.weights[rows]
+        if is_independent and len(runs) >= _MANY_ROWS:
+            start, by_chaos = chaos, chaos.left_out(X, Y, weights)
         else:
-            by_chaos = (start := chaos.refitted(seen.X, seen.Y, seen.weights)).predict(X)
+            start = chaos.refitted(seen.X, seen.Y, seen.weights)
+            by_chaos = start.predict(X)
         found = {"chaos": by_chaos, "trees": Trees.fit(seen).predict(X)}
         if len(runs) >= _FEWEST_FOR_BOTH:
             found["both"] = Trees.fit(seen, start).predict(X) + (by_chaos - start.predict(X))
-        if not tested:
-            truth, weights = runs.Y[rows], runs.weights[rows]
-            shares = [explained_shares(truth, each, weights).mean() for each in found.values()]
-            is_noisy = len(runs) >= _FEWEST_FOR_SHALLOW and max(shares) < _NOISY
+        if not tested and len(runs) >= _FEWEST_FOR_SHALLOW:
+            scores = [explained_shares(Y, own, weights).mean() for own in found.values()]
+            is_noisy = max(scores) < _NOISY
         if is_noisy:
             found["shallow"] = Trees.fit(seen, shallow=True).predict(X)
             found["mean"] = (found["shallow"] + by_chaos) / 2
-        predictions.append(list(found.values()))
         tested += rows.tolist()
-        held_out = [(runs.Y[tested], each, runs.weights[tested]) for each in np.hstack(predictions)]
-        errors = np.array([squared_errors(*each).mean(axis=1) for each in held_out])
-        best = int(errors.sum(axis=1).argmin())
-        if _is_settled(errors[best], runs.sampling.worst_inflation):
+        held_out = {}
+        for kind, own in found.items():
+            predictions.setdefault(kind, []).append(own)
+            held_out[kind] = runs.Y[tested], np.vstack(predictions[kind]), runs.weights[tested]
+        errors = min((squared_errors(*own).mean(axis=1) for own in held_out.values()), key=np.sum)
+        if _is_settled(errors, runs.sampling.worst_inflation):
             break
-    gains, kind = errors[0] - errors[best], list(found)[best]
-    # Chances level off at 0 and 1, so for noisy classes a polynomial has no special claim.
-    doubt = 0 if is_noisy and np.isin(runs.Y, (0, 1)).all() else _standard_error(gains)
-    if gains.sum() > max(doubt, _LEAST_GAIN):
-        polynomial = chaos if kind in ("both", "mean") else None
-        return Choice(Trees.fit(runs, polynomial, kind in ("shallow", "mean")), held_out[best])
-    return Choice(chaos, held_out[0])
+    return held_out
 
 
 def _standard_error(terms: Array) -> float:
-    """Of their sum."""
+    """The standard error of their sum."""
     return float(terms.std() * np.sqrt(len(terms)))
 
 
 def _is_settled(errors: Array, inflation: float) -> bool:
-    """Whether enough rows were held out, given each one's part in what is unexplained."""
-    is_clear = has_learned(1 - errors.sum(), len(errors) / inflation)
-    if len(errors) < (_HELD_OUT_ROWS if is_clear else DECISIVE_ROWS):
-        return False
-    return not is_clear or len(errors) >= _ENOUGH_ROWS or _standard_error(errors) <= _PRECISE
+    """Whether enough rows were held out, given each one's part in 1 - R²."""
+    if not has_learned(1 - errors.sum(), len(errors) / inflation):
+        return len(errors) >= DECISIVE_ROWS
+    fewest, most = _HELD_OUT_ROWS
+    return len(errors) >= most or (len(errors) >= fewest and _standard_error(errors) <= _PRECISE)
+
+
+@dataclass(frozen=True)
+class Trees:
+    """Gradient boosting. `mixing` turns the models' predictions into standardised outputs.
+
+    With a polynomial to `start` from, the trees fit what it leaves, such as the edge of a jump.
+    `shallow` trees fit y itself and are averaged with it, which cancels some of the noise of both.
+    """
+
+    models: list[Any]
+    mixing: Array
+    scale: Scale
+    start: Chaos | None
+    shallow: bool
+
+    @classmethod
+    def fit(cls, runs: TrainingRuns, start: Chaos | None = None, shallow: bool = False) -> "Trees":
+        # At the top of the file, this would add a tenth to the time of importing the package.
+        from sklearn.ensemble import HistGradientBoostingRegressor
+
+        left = runs.Y if start is None or shallow else runs.Y - start.predict(runs.X)
+        scale = Scale.of(left, runs.weights)
+        Y, mixing = scale.forward(left), np.eye(min(runs.Y.shape[1], _MOST_MODELS))
+        if Y.shape[1] > _MOST_MODELS:
+            mixing = np.linalg.svd(Y[:: -(-len(Y) // 2000)], False)[2][:_MOST_MODELS]
+        options = _boosting_options(runs, shallow)
+        models = [
+            HistGradientBoostingRegressor(**options).fit(runs.X, y, runs.sampling.weights)
+            for y in mixing @ Y.T
+        ]
+        return cls(models, mixing, scale, start, shallow)
+
+    def _own_part(self, X: Array) -> Array:
+        components = np.column_stack([model.predict(X) for model in self.models])
+        return self.scale.backward(components @ self.mixing)
+
+    def _joined(self, own: Array, polynomial: Array) -> Array:
+        return (own + polynomial) / 2 if self.shallow else own + polynomial
+
+    def predict(self, X: Array) -> Array:
+        own = self._own_part(X)
+        return own if self.start is None else self._joined(own, self.start.predict(X))
+
+    __call__ = predict
+
+    def swapping(self, X: Array) -> SwapPredictor:
+        start = None if self.start is None else self.start.swapping(X)
+
+        def predict(columns: Sequence[int], rows: Array, donors: Array) -> Array:
+            swapped = X[rows]
+            swapped[:, columns] = X[donors, columns]
+            own = self._own_part(swapped)
+            return own if start is None else self._joined(own, start(columns, rows, donors))
+
+        return predict
+
+
+def _boosting_options(runs: TrainingRuns, shallow: bool) -> dict[str, Any]:
+    is_long = len(runs) >= 2000  # A tenth of the rows can then be spared to say when to stop.
+    counts = [0 if m.categories is None else len(m.categories) for m in runs.joint.marginals]
+    return {
+        # Deeper trees and longer steps would learn a noisy y by heart.
+        "learning_rate": 0.05 if shallow else 0.15,
+        "max_depth": 3 if shallow else None,
+        "max_iter": 300 if is_long else 100,
+        "max_leaf_nodes": 31 if is_long else 8,
+        "min_samples_leaf": int(np.clip(len(runs) // 50, 2, 20)),
+        "early_stopping": is_long and runs.sampling.groups is None,
+        # scikit-learn takes up to 255 categories. Of more, the codes are split like numbers.
+        "categorical_features": [2 < count <= 255 for count in counts],
+        "random_state": 0,
+    }
+
+
+@dataclass(frozen=True)
+class Separate:
+    """Surrogates of outputs that lack different rows. `members` lists each part's outputs."""
+
+    parts: Sequence[Chaos | Trees]
+    members: Sequence[Sequence[int]]
+
+    def _joined(self, by_part: list[Array]) -> Array:
+        return np.hstack(by_part)[:, np.argsort(np.concatenate(self.members))]
+
+    def predict(self, X: Array) -> Array:
+        return self._joined([part.predict(X) for part in self.parts])
+
+    __call__ = predict
+
+    def swapping(self, X: Array) -> SwapPredictor:
+        by_part = [part.swapping(X) for part in self.parts]
+        return lambda *swap: self._joined([predict(*swap) for predict in by_part])
+
+
+#: Whatever can stand in for a table's model.
+Fitted = Chaos | Trees | Separate
 
 
 def fit_like(fitted: Fitted, runs: TrainingRuns, *, same_codes: bool) -> Fitted:
-    """The same kind of surrogate, of some of its runs. They may have gaps."""
+    """The same kind of surrogate, of some of its runs. With `same_codes` it keeps its basis."""
+
+    def refit(part: Chaos | Trees, runs: TrainingRuns) -> Chaos | Trees:
+        if isinstance(part, Chaos):
+            return refit_chaos(part, runs)
+        start = None if part.start is None else refit_chaos(part.start, runs)
+        return Trees.fit(runs, start, part.shallow)
+
+    def refit_chaos(chaos: Chaos, runs: TrainingRuns) -> Chaos:
+        return chaos.refitted(runs.X, runs.Y, runs.weights) if same_codes else fit_chaos(runs)
+
     if not isinstance(fitted, Separate):
-        return _refitted(fitted, runs.complete(), same_codes)
+        return refit(fitted, runs.complete())
     both = zip(fitted.parts, fitted.members, strict=True)
-    parts = [_refitted(part, runs.complete(own), same_codes) for part, own in both]
-    return Separate(parts, fitted.members)
-
-
-def _refitted(fitted: Chaos | Trees, runs: TrainingRuns, same_codes: bool) -> Chaos | Trees:
-    chaos = fitted if isinstance(fitted, Chaos) else fitted.start
-    if chaos is not None:
-        chaos = chaos.refitted(runs.X, runs.Y, runs.weights) if same_codes else fit_chaos(runs)
-    if isinstance(fitted, Trees):
-        return Trees.fit(runs, chaos, fitted.shallow)
-    assert chaos is not None
-    return chaos
+    return Separate([refit(part, runs.complete(own)) for part, own in both], fitted.members)

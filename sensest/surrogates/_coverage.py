@@ -6,8 +6,9 @@ import numpy as np
 
 from ..core import Array, Sample, Sampling, first_few, is_ignored, refuse, warn
 from ..distributions import Joint, Marginal
+from ._runs import outputs_by_pattern
 
-# A judgement: a surrogate may reach this far from the nearest run, in probability. Ten even levels
+# A surrogate may reach this far from the nearest run, in probability. Ten even levels
 # and inputs rounded to a tenth of their range are within it.
 _FARTHEST = 0.06
 # How often a random sample of the law may be refused, for each of the two kinds of hole.
@@ -27,7 +28,7 @@ def _has_hole(marginal: Marginal, x: Array, n_runs: float, level: float) -> bool
         return bool(unseen[len(values) * (1 - unseen) ** n_runs < level].sum() > _FARTHEST)
     is_repeated = counts.min() > 1 and len(seen) <= n_runs / 2
     if not marginal.has_atoms and (is_repeated or len(seen) < _FEWEST_VALUES):
-        level = np.inf  # the input was set to levels, so chance does not explain its holes
+        level = np.inf  # The input was set to levels, so chance does not explain its holes.
     below, through = marginal.cdf_range(seen)
     end = max(below[0], 1 - through[-1])
     inner = np.max(below[1:] - through[:-1], initial=0)
@@ -100,7 +101,8 @@ def check_coverage(
     if is_ignored("coverage") or not whole.any():
         return guessed
     rows = np.flatnonzero(whole)
-    if len(columns := _uncovered(joint, X[rows], sampling.take(rows), given_only=True)):
+    columns = _uncovered(joint, X[rows], sampling.take(rows), given_only=True)
+    if len(columns):
         refuse(
             "coverage",
             f"The runs cover only part of the distribution of {first_few(columns)}, so the indices "
@@ -108,14 +110,12 @@ def check_coverage(
             "the indices of the values that were run.",
             columns=columns,
         )
-    by_rows: dict[bytes, list[int]] = {}
-    for j, lacking in enumerate(missing.T):
-        by_rows.setdefault(lacking.tobytes(), []).append(j)
-    for own in by_rows.values():
+    for own in outputs_by_pattern(missing):
         rows = np.flatnonzero(whole & ~missing[:, own[0]])
         if len(rows) in (0, len(X)):
             continue
-        if len(columns := _uncovered(joint, X[rows], sampling.take(rows), given_only=False)):
+        columns = _uncovered(joint, X[rows], sampling.take(rows), given_only=False)
+        if len(columns):
             guessed[own] = True
             warn(
                 "coverage",

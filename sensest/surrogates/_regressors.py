@@ -22,13 +22,11 @@ from ..core import (
     read_table,
 )
 from ..distributions import read_distributions
-from ._choice import choose_surrogate
+from ._chaos import Chaos, fit_chaos
+from ._choice import Fitted, Separate, Trees, choose_surrogate
 from ._runs import TrainingRuns, explained_shares
-from ._separate import Fitted, Separate
-from ._trees import Trees
-from .chaos import DEGREES, Basis, Chaos, TermRows
 
-_NO_GAPS = "Fill them in, or drop those rows."
+_REMEDY = "Fill them in, or drop those rows."
 
 
 def _is_flat(y: Any) -> bool:
@@ -40,7 +38,6 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
     """Reads X as it was read for `fit`, and predicts from the encoded matrix."""
 
     _fitted: Fitted
-    _has_dates = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -52,6 +49,7 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
 
     def _adopt(self, fitted: Fitted, runs: TrainingRuns, flat: bool) -> Self:
         self._fitted, self._joint, self._flat = fitted, runs.joint, flat
+        self._has_dates = False
         if runs.joint.names is not None:
             self.feature_names_in_ = runs.joint.names
         self.n_features_in_ = len(runs.joint)
@@ -61,10 +59,11 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
         sample = read_sample(X, y, target_type="numeric")
-        check_inputs_finite(sample.table, "raise", _NO_GAPS)
+        check_inputs_finite(sample.table, "raise", _REMEDY)
         Y = sample.outputs.to_matrix()
-        if (bad := ~np.isfinite(Y)).any():
-            raise bad_values("y", "NaN or inf", int(bad.sum()), bad.sum(axis=1) > 0, _NO_GAPS)
+        bad = ~np.isfinite(Y)
+        if bad.any():
+            raise bad_values("y", "NaN or inf", int(bad.sum()), bad.sum(axis=1) > 0, _REMEDY)
         given = "independent" if distributions is None else distributions
         joint = read_distributions(given, sample.table)
         return TrainingRuns.of(joint, sample), _is_flat(y)
@@ -73,8 +72,9 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         table = read_any_table(X) if self._has_dates else read_table(X, takes_dates=True)
         check_same_columns(table, self._joint.names, self.n_features_in_, type(self).__name__)
-        if whole := [j for j, m in enumerate(self._joint.marginals) if m.gap_value is None]:
-            check_inputs_finite(table.part(whole), "raise", _NO_GAPS)
+        whole = [j for j, m in enumerate(self._joint.marginals) if m.gap_value is None]
+        if whole:
+            check_inputs_finite(table.part(whole), "raise", _REMEDY)
         return self._joint.encode(table, unknown_as_gap=True)
 
     def _shaped(self, values: Array) -> Array:
@@ -91,6 +91,11 @@ class GradientBoosting(_Regressor):
 
     There, the trees may start from a `PolynomialChaos` and fit what it leaves, or be averaged
     with one.
+
+    See Also
+    --------
+    PolynomialChaos : Learns more from few runs of a smooth model.
+    sklearn.ensemble.HistGradientBoostingRegressor : What is fitted to each output.
 
     Examples
     --------
@@ -112,6 +117,10 @@ class SeparateSurrogates(_Regressor):
 
     `model="auto"` gives one where the outputs lack different rows, so that each keeps its own.
 
+    See Also
+    --------
+    PolynomialChaos, GradientBoosting : The two candidates.
+
     Examples
     --------
     >>> import numpy as np
@@ -126,7 +135,7 @@ class SeparateSurrogates(_Regressor):
         """Choose and train each output's surrogate."""
         runs, flat = self._read(X, y, None)
         members = [[j] for j in range(runs.Y.shape[1])]
-        parts = [choose_surrogate(runs.complete(own)).fitted for own in members]
+        parts = [choose_surrogate(runs.complete(own))[0] for own in members]
         return self._adopt(Separate(parts, members), runs, flat)
 
 
@@ -160,6 +169,26 @@ class PolynomialChaos(_Regressor):
         every row, so with few noisy rows it is higher than on new ones.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
+
+    See Also
+    --------
+    Sobol : Takes its indices from this regressor, where it fits a table best.
+    PolynomialSobol : Least squares on all terms up to one degree, for correlated inputs.
+
+    Notes
+    -----
+    The output is ``sum_t c_t prod_j P_j,d(x_j)`` plus normal noise, where ``P_j,d`` is the
+    polynomial of degree ``d`` that is orthonormal under the marginal of input ``j``, and each term
+    ``t`` has its own degrees. The coefficient ``c_t`` is normal with mean 0 and the variance
+    ``s prod_j w_j,d``, where ``log w_j,d`` falls about linearly with ``d``. The marginal likelihood
+    chooses ``s``, ``w`` and the noise, and `coefficients_` is the mean of the posterior.
+
+    References
+    ----------
+    B. Sudret (2008), Global sensitivity analysis using polynomial chaos expansions, Reliability
+    Engineering & System Safety 93(7), 964-979.
+
+    D. J. C. MacKay (1992), Bayesian interpolation, Neural Computation 4(3), 415-447.
 
     Examples
     --------
@@ -196,8 +225,7 @@ class PolynomialChaos(_Regressor):
         """
         runs, flat = self._read(X, y, self.distributions)
         check_choice("output_scale", self.output_scale, ("auto", "raw", "log"))
-        rows = TermRows(Basis(runs.joint.marginals, DEGREES), runs.X, runs.Y, runs.weights)
-        return self._adopt(Chaos.fit(rows, self.output_scale), runs, flat)
+        return self._adopt(fit_chaos(runs, self.output_scale), runs, flat)
 
     def _adopt(self, fitted: Any, runs: TrainingRuns, flat: bool) -> Self:
         orders = [fit.basis.orders(fit.posterior.terms) for fit in fitted.fits]
@@ -210,7 +238,7 @@ class PolynomialChaos(_Regressor):
             own[0] += fit.scale.centres
             its_places, places = np.split(places.ravel(), [len(own)])
             coefficients[np.ix_(outputs, its_places)] = own.T
-            scales[outputs] = "raw" if fit.scale.signs is None else "log"
+            scales[outputs] = "log" if fit.scale.is_log else "raw"
         self.terms_ = terms.astype(int)
         self.coefficients_ = coefficients[0] if flat else coefficients
         self.output_scale_ = str(scales[0]) if flat else scales

@@ -9,9 +9,9 @@ from scipy.stats import rankdata
 
 from ..core import Array, Estimates, Sampling, first_few, is_ignored, note, warn
 
-#: A judgement: what a fit this good leaves moves no index by more than a reader would care.
+#: What a fit with this R² leaves can move no index by more than 0.01.
 CLOSE_FIT = 0.99
-# A judgement: how often pure noise may be taken for an effect of any input.
+# Pure noise is taken for an effect of any input so often.
 _LEVEL = 1e-3
 # Limits on the work. So many rows show a smooth effect that holds 1% of the residuals' variance.
 _MOST_ROWS, _PAIRED_COLUMNS = 4096, 24
@@ -20,7 +20,7 @@ _MOST_ROWS, _PAIRED_COLUMNS = 4096, 24
 _PLAIN_FIT, _EVIDENCE = 0.5, 6.63
 #: A fit is called useless only after so many held-out rows, or all. They show an R² of 0.05.
 DECISIVE_ROWS = 400
-#: A judgement: many fits leave less of the variance than this, and few effects hide in so little.
+#: Many fits leave less of the variance than this, and few effects hide in so little.
 MUCH_MISSED = 0.1
 
 

@@ -2,16 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import stats
 
-from ..core import Array, Sample, Sampling, Variable, standardize
+from ..core import Array, Sample, Sampling, Table, Variable, standardize
 from ..distributions import Joint
-from .chaos import Chaos, Scale
 
+if TYPE_CHECKING:
+    from ._chaos import Chaos
+
+#: The loss of this share of the rows can move an index visibly.
+MANY_DROPPED = 0.2
 # So many rows give a held-out error to within a few percent.
 _SCORED_ROWS = 2048
-# Five folds of one run each, at the very least.
+# Cross-validation needs five folds of one run each, at the very least.
 _FEWEST_RUNS = 5
 
 
@@ -47,11 +53,11 @@ class TrainingRuns:
         if whole.sum() < _FEWEST_RUNS:
             raise ValueError(
                 f"{whole.sum()} sample(s) have every input and output, and a surrogate needs at "
-                f"least {_FEWEST_RUNS}. Add runs, or drop the columns with most gaps."
+                f"least {_FEWEST_RUNS}. Add runs, or drop the columns with most missing values."
             )
         return runs if whole.all() else runs.take(np.flatnonzero(whole))
 
-    def left_out(self, chaos: Chaos, rows: Array | None = None) -> tuple[Array, Array, Array]:
+    def left_out(self, chaos: "Chaos", rows: Array | None = None) -> tuple[Array, Array, Array]:
         """Some rows' outputs, what a polynomial of all other rows predicts, and their weights."""
         if rows is None:
             rows = np.random.default_rng(1).permutation(len(self))[:_SCORED_ROWS]
@@ -70,9 +76,49 @@ class TrainingRuns:
         return sizes
 
 
+@dataclass(frozen=True)
+class Scale:
+    """Standardises outputs, or their logarithms, to mean 0 and variance 1. A constant becomes 0.
+
+    `signs` is None for the outputs themselves, and else makes them positive for the logarithm.
+    """
+
+    signs: Array | None
+    centres: Array
+    deviations: Array
+
+    @classmethod
+    def of(cls, Y: Array, weights: Array, *, log: bool = False) -> "Scale":
+        signs = np.sign(Y[0]) if log else None
+        values = np.log(np.abs(Y)) if log else Y
+        centres = values[0] + (weights / len(Y)) @ (values - values[0])
+        largest = np.abs(values - centres).max(axis=0)
+        ratios = (values - centres) / np.where(largest > 0, largest, 1)
+        return cls(signs, centres, largest * np.sqrt(weights @ ratios**2 / len(Y)))
+
+    @property
+    def is_log(self) -> bool:
+        return self.signs is not None
+
+    def forward(self, Y: Array) -> Array:
+        values = np.log(np.abs(Y)) if self.is_log else Y
+        return (values - self.centres) / np.where(self.deviations > 0, self.deviations, 1)
+
+    def backward(self, standard: Array) -> Array:
+        values = self.centres + self.deviations * standard
+        return values if self.signs is None else self.signs * np.exp(values.clip(max=700))
+
+    def log_jacobian(self, Y: Array) -> float:
+        """What turns a log likelihood of the standardised values into one of Y, for one output."""
+        logs = len(Y) * np.log(np.maximum(self.deviations, 1e-300))
+        if self.is_log:
+            logs += np.log(np.abs(Y)).sum(axis=0)
+        return -float(logs.mean())
+
+
 def squared_errors(Y: Array, predicted: Array, weights: Array) -> Array:
     """Each row's part in each output's unexplained share of the variance. 0 for a constant."""
-    scale = Scale.of(Y, weights / weights.mean(), log=False)
+    scale = Scale.of(Y, weights / weights.mean())
     errors = (scale.forward(predicted) - scale.forward(Y)).clip(-1e6, 1e6) * (scale.deviations > 0)
     return errors**2 * (weights / weights.sum())[:, None]
 
@@ -92,3 +138,44 @@ def folds(n_rows: int, sampling: Sampling, count: int, seed: int) -> list[Array]
 
 def others(n_rows: int, rows: Array) -> Array:
     return np.delete(np.arange(n_rows), rows)
+
+
+def inputs_that_differ(X: Array, marked: Array) -> Array:
+    """Which inputs differ between the marked rows and the others: Smirnov's test, at 0.1%."""
+    if not 2 <= marked.sum() <= len(marked) - 2:
+        return np.zeros(X.shape[1], dtype=bool)
+    return stats.ks_2samp(X[marked], X[~marked], method="asymp").pvalue < 1e-3 / X.shape[1]
+
+
+def sets_sharing_rows(X: Array | Table, missing: Array) -> list[list[int]]:
+    """Sets of outputs that can be fitted together, on the rows that have them all.
+
+    An output may give up a few rows for that, but not a region of the inputs: its largest effect
+    could lie there.
+    """
+    patterns = outputs_by_pattern(missing)
+    if len(patterns) < 2:
+        return patterns
+    if isinstance(X, Table):
+        X = np.nan_to_num(X.to_matrix(), nan=np.inf)
+    sets: list[list[int]] = []
+    for alike in sorted(patterns, key=lambda own: missing[:, own[0]].sum()):
+        for members in sets:
+            lacking = missing[:, [*members, alike[0]]]
+            rows = ~lacking.all(axis=1)
+            lost = lacking[rows].any(axis=1)
+            is_small_loss = lost.sum() <= MANY_DROPPED * len(lost)
+            if is_small_loss and not inputs_that_differ(X[rows], np.asarray(lost)).any():
+                members += alike
+                break
+        else:
+            sets.append(alike)
+    return [sorted(members) for members in sets]
+
+
+def outputs_by_pattern(missing: Array) -> list[list[int]]:
+    """The sets of outputs that lack exactly the same rows."""
+    patterns: dict[bytes, list[int]] = {}
+    for j, lacking in enumerate(missing.T):
+        patterns.setdefault(lacking.tobytes(), []).append(j)
+    return list(patterns.values())

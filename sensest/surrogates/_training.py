@@ -1,12 +1,18 @@
-"""Train an estimator to stand in for y, and judge it on rows that it did not see."""
+"""Training a user's estimator to stand in for y, and the error of having trained any model.
 
-from contextlib import AbstractContextManager
+`train` fits the estimator and scores it on held-out rows. `TrainingError` says what training on
+these rows, and not on others, has cost the indices.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from inspect import getfullargspec, unwrap
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from sklearn import clone, get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import r2_score
@@ -19,14 +25,18 @@ from ..core import (
     GROUPING_CODES,
     SAMPLE_CODES,
     Array,
+    Estimates,
     Outputs,
+    Resamples,
     Sample,
     Sampling,
     Table,
+    Workers,
     also_ignoring,
     as_container,
     bad_values,
     check_pairing,
+    collect_warnings,
     count_rows,
     examine,
     first_few,
@@ -47,8 +57,16 @@ from ._residuals import (
     report_missed,
     with_products,
 )
-from ._runs import explained_shares, folds, others
-from ._separate import telling_inputs
+from ._runs import explained_shares, folds, inputs_that_differ, others
+
+OWN_MODEL_NOTE = (
+    "The intervals include the sampling error, and that of training the model again on halves of "
+    "the rows. They leave out what the model misses, unless its residuals show that."
+)
+#: Draws from a polynomial's posterior. They give a standard deviation to within a tenth.
+N_DRAWS = 48
+#: Any model but a polynomial is trained again on so many random halves of the rows.
+HALVES = 16
 
 
 @dataclass(frozen=True)
@@ -118,7 +136,8 @@ def training_data(
     tried = ~np.isnan(values).all(axis=1)
     if (tried != usable).any():
         matrix = np.nan_to_num(table.to_matrix(), nan=np.inf)
-        if len(causes := table.labels[telling_inputs(matrix[tried], ~usable[tried])]):
+        causes = table.labels[inputs_that_differ(matrix[tried], ~usable[tried])]
+        if len(causes):
             refuse(
                 "omitted_rows",
                 f"Which outputs a run has depends on {first_few(causes)}, and the estimator can "
@@ -156,7 +175,8 @@ def _weight_parameter(estimator: Any) -> str | None:
 def _fit(estimator: Any, X: Any, y: Any, weights: Array | None) -> Any:
     if weights is None:
         return estimator.fit(X, y)
-    if (name := _weight_parameter(estimator)) is not None:
+    name = _weight_parameter(estimator)
+    if name is not None:
         return estimator.fit(X, y, **{name: weights})
     refuse(
         "unused_weights",
@@ -182,7 +202,7 @@ def train(
     ]
     seeded = clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
     model = _fit(clone(seeded), X, y, sampling.weights)
-    if is_clusterer(model) or not scored:  # a clusterer does not predict y
+    if is_clusterer(model) or not scored:  # A clusterer does not predict y.
         return model, np.nan, 0.0
     try:
         score, explained, n_held_out = _cross_validate(seeded, X, y, sampling, seed)
@@ -252,3 +272,97 @@ def _held_out_scores(model: Any, X: Any, y: Array, weights: Array) -> tuple[floa
             shares = explained_shares(indicators, model.predict_proba(X), weights)
             gain = max(gain, shares[varying].mean())
     return accuracy, np.array([gain])
+
+
+# The error of training
+
+
+def without_each_fifth(n_rows: int, sampling: Sampling) -> list[Array]:
+    return [others(n_rows, fold) for fold in folds(n_rows, sampling, 5, seed=1)]
+
+
+def _flat(samples: Sequence[Estimates]) -> Array:
+    """One row a sample."""
+    parts = ([*each.indices.values(), each.deviations] for each in samples)
+    return np.array([np.concatenate([values.ravel() for values in part]) for part in parts])
+
+
+@dataclass(frozen=True)
+class TrainingError:
+    """A normal law for all of an estimate's numbers. Its covariance is `rows.T @ rows`."""
+
+    mean: Array
+    rows: Array
+
+    @classmethod
+    def of_polynomial(
+        cls,
+        estimate: Estimates,
+        draws: Sequence[Estimates],
+        fifths: Sequence[Estimates],
+        growth: float,
+    ) -> "TrainingError":
+        """The posterior takes its prior for granted, so the jackknife of all of it is added.
+
+        Both are taken about the estimate and not their own means, which counts its bias in. A refit
+        differs from the estimate by the error that it has beyond the estimate's. `growth` is the
+        ratio of their variances, which the plain jackknife takes to be that of their rows.
+        """
+        (centre,) = _flat([estimate])
+        spread = (_flat(draws) - centre) / np.sqrt(len(draws))
+        # A posterior that seems to halve its variance with the last fifth is too sure of itself.
+        surplus = np.clip(growth - 1, 1 / (len(fifths) - 1), 1)
+        jackknife = (_flat(fifths) - centre) / np.sqrt(len(fifths) * surplus)
+        return cls(np.zeros_like(centre), np.vstack([spread, jackknife]))
+
+    @classmethod
+    def of_halves(cls, estimate: Estimates, refits: Sequence[Estimates]) -> "TrainingError":
+        """Fits to half of the rows spread about as widely as fits to new rows would."""
+        found = _flat(refits)
+        rows = (found - found.mean(axis=0)) / np.sqrt(len(found) - 1)
+        return cls(found.mean(axis=0) - _flat([estimate])[0], rows)
+
+    def added_to(self, replicates: Estimates, seeds: Array) -> Estimates:
+        white = np.random.default_rng(seeds).standard_normal((len(seeds), len(self.rows)))
+        before = [*replicates.indices.values(), replicates.deviations]
+        ends = np.cumsum([values[0].size for values in before])[:-1]
+        errors = np.split(self.mean + white @ self.rows, ends, axis=1)
+        *indices, deviations = (
+            values + error.reshape(values.shape)
+            for values, error in zip(before, errors, strict=True)
+        )
+        named = dict(zip(replicates.indices, indices, strict=True))
+        return replace(replicates, indices=named, deviations=np.abs(deviations))
+
+
+def _try(refit: Callable[[Training], Estimates], training: Training) -> Estimates | None:
+    # The whole table has been checked and put right.
+    with collect_warnings(), also_ignoring(SAMPLE_CODES), suppress(ValueError):
+        return refit(training)
+    return None
+
+
+def with_refits(
+    replicates: Estimates,
+    estimate: Estimates,
+    refit: Callable[[Training], Estimates],
+    training: Training,
+    resamples: Resamples,
+    workers: Workers,
+    n_halves: int = HALVES,
+) -> Estimates:
+    """The replicates, plus the error that training on random halves of the rows shows.
+
+    They are NaN if most halves cannot train the model, so that the intervals span every value.
+    """
+    seeds = resamples.seeds
+    parts = [folds(len(training), training.sampling, 2, int(s))[0] for s in seeds[:n_halves]]
+    done = workers.map(_try, parts, lambda rows: (refit, training.take(rows)))
+    # A half may be too few rows, or lack one of the classes.
+    refits = [r for r in done if r is not None and r.deviations.shape == estimate.deviations.shape]
+    if len(refits) < max(len(parts) / 2, 2):
+        return replicates.unknown()
+    error = TrainingError.of_halves(estimate, refits)
+    # The spread of fewer refits is less sure.
+    widening = stats.t.isf(0.025, n_halves - 1) / stats.t.isf(0.025, HALVES - 1)
+    return replace(error, rows=widening * error.rows).added_to(replicates, seeds)

@@ -8,8 +8,7 @@ from scipy.stats import rankdata, spearmanr
 
 from ..core import Array, Sampling, Table
 from ..distributions import FALSE_LINKS, Joint
-from ._derived import predict_columns
-from ._features import column_features
+from ._features import column_features, predict_columns
 
 # More rows would show only departures too small to move a share.
 _MOST_ROWS = 4096

@@ -8,8 +8,7 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from ..core import Array, Sampling, spans
-from ._derived import EXACT, Prediction, predict_columns
-from ._features import column_features
+from ._features import EXACT, Prediction, column_features, predict_columns
 from ._terms import Terms, choose_terms
 
 # The most terms, and the rows that each needs. Errors hardly change between 2 and 5 rows a term.

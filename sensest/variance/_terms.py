@@ -10,14 +10,12 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.stats import chi2
 
 from ..core import Array, Sampling
+from ..surrogates import Term, products, solve_ridge
 from ._features import Features
 
-#: The numbers of the features whose product it is.
-Term = tuple[int, ...]
 # Limits on the search for terms that clearly help.
 _ROUNDS, _RANDOM_SETS, _MOST_PROBED = 6, 8, 12
 _MOST_PARENTS, _ADDED_A_SET, _MOST_COLUMNS, _SEARCHED_ROWS = 24, 12, 4, 8192
@@ -48,11 +46,9 @@ class Terms:
         return len(self.costs)
 
 
-def products(features: Features, terms: list[Term], weights: Array) -> Array:
+def _standard_products(features: Features, terms: list[Term], weights: Array) -> Array:
     """The terms' values, centred and of variance 1, or 0 if they are constant."""
-    values = np.empty((len(terms), len(weights)), np.float32)
-    for row, term in zip(values, terms, strict=True):
-        np.prod(features.values[list(term)], axis=0, out=row)
+    values = products(terms, features.values)
     shares = (weights / weights.sum()).astype(np.float32)
     values -= (values @ shares)[:, None]
     norms = np.sqrt(values**2 @ shares)
@@ -83,7 +79,7 @@ def _clear_terms(
     squares, w = features.values**2, (weights / n).astype(np.float32)
 
     def add(parents: list[Term], allowed: Array, residuals: Array, n_added: int) -> None:
-        by_parent = np.array([np.prod(features.values[list(p)], axis=0) for p in parents])
+        by_parent = products(parents, features.values)
         weighted = (by_parent[:, None] * (residuals.T * w)).reshape(-1, n)
         sums = (weighted @ features.values.T).reshape(len(parents), residuals.shape[1], -1)
         errors = (weighted**2 @ squares.T).reshape(sums.shape)
@@ -104,16 +100,18 @@ def _clear_terms(
     for _ in range(_ROUNDS):
         n_before, clear = len(found), sorted(found, key=found.__getitem__, reverse=True)[:most]
         terms = list(dict.fromkeys([*clear, *linear[: 1 + most // 2]]))
-        values, columns = products(features, terms, weights), _columns_of(features, terms, needs)
+        values, columns = (
+            _standard_products(features, terms, weights),
+            _columns_of(features, terms, needs),
+        )
         gram, moments = ((values * w) @ values.T).astype(float), (values * w) @ Y
         strengths = np.array([found.get(term, 0) for term in terms]) @ columns
         for members in _probed_sets(strengths, rng):
             inside = np.flatnonzero(~columns[:, ~members].any(axis=1))
             if not len(inside):
                 continue
-            ridge = gram[np.ix_(inside, inside)] + 1e-5 * np.eye(len(inside))
             slopes = np.zeros(moments.shape, np.float32)
-            slopes[inside] = cho_solve(cho_factor(ridge), moments[inside])
+            slopes[inside] = solve_ridge(gram[np.ix_(inside, inside)], moments[inside], 1e-5)
             own = [terms[place] for place in inside if len(terms[place]) < _MOST_COLUMNS]
             simple = [term for term in own if term in linear]
             parents = list(dict.fromkeys([(), *simple[:_MOST_PARENTS], *own[:_MOST_PARENTS]]))
@@ -204,5 +202,5 @@ def choose_terms(
     columns = _columns_of(features, terms, needs)
     is_joint = np.array([len(term) > 1 for term in terms], dtype=bool)
     untried = np.isin(range(n_columns), features.column) & ~columns.any(axis=0)
-    values = products(features, terms, weights)
+    values = _standard_products(features, terms, weights)
     return Terms(values, columns, np.array([*costs.values()]), is_joint, untried)

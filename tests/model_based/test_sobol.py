@@ -16,7 +16,7 @@ from sensest import (
     datasets,
     from_salib,
 )
-from sensest.model_based.control_variates._control import cross_fit
+from sensest.model_based.control_variates import cross_fit
 from tests.model_based.refusals import refused
 
 FOUR = ["first_order", "total_order", "first_order_uncorrelated", "total_order_correlated"]

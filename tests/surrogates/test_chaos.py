@@ -17,8 +17,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sensest import Categorical, Nataf, PolynomialChaos, datasets
 from sensest.distributions import read_distributions
 from sensest.surrogates import Basis
-from sensest.surrogates.chaos._prior import Likelihood
-from sensest.surrogates.chaos._terms import largest_products
+from sensest.surrogates._bayesian import BasisRows, MarginalLikelihood
+from sensest.surrogates._polynomials import largest_products
 
 MARGINALS = [
     stats.uniform(-1, 3),
@@ -48,9 +48,10 @@ def test_the_basis_is_orthonormal_under_each_marginal(column):
 
 def test_the_likelihood_is_that_of_all_terms_and_has_its_gradient():
     rng, basis = np.random.default_rng(0), Basis(JOINT.take([0, 1, 6, 2]).marginals, (3, 2))
-    values = basis.at(JOINT.take([0, 1, 6, 2]).from_unit(rng.random((25, 4))))
+    X = JOINT.take([0, 1, 6, 2]).from_unit(rng.random((25, 4)))
+    values = basis.at(X)
     Y, weights = rng.normal(size=(25, 1)), rng.uniform(0.5, 1.5, 25)
-    likelihood = Likelihood(basis, values, Y, weights, [0, 1, 2])
+    likelihood = MarginalLikelihood(BasisRows(basis, X, Y, weights), values, [0, 1, 2])
     start = likelihood.parameters.copy()
     likelihood.parameters = point = start + rng.normal(0, 0.3, len(start))
     numeric = approx_fprime(point, lambda p: likelihood(p)[0], 1e-6)

@@ -10,7 +10,7 @@ from inspect import signature
 from types import ModuleType
 from typing import Any
 
-from ._records import KIND, PACKAGE, Record, find
+from ._records import KIND, PACKAGE, Record, find, to_records
 
 # Each line is a module of an earlier release, and what pickles name in it. A class that has been
 # renamed is written old=new.
@@ -75,9 +75,10 @@ report._sections                  Account Section
 surrogates                        Basis Chaos Scale Surrogate Training Variances
 surrogates._separate              Separate
 surrogates._trees                 Trees
-surrogates.chaos._fitting         Fit
-surrogates.chaos._polynomials     GappedPolynomials Polynomials ValueFirst
-surrogates.chaos._posterior       Posterior Sums
+surrogates.chaos._fitting         Fit=ChaosFit
+surrogates.chaos._polynomials     GappedPolynomials=MissingFirst Polynomials=_OldPolynomials
+surrogates.chaos._polynomials     ValueFirst _logarithm=Logarithm _squeezed=Arcsinh
+surrogates.chaos._posterior       Posterior Sums=NormalEquations
 surrogates.chaos._prior           Prior
 """
 
@@ -179,3 +180,55 @@ def _drop_analysis(kind: Any, state: Record) -> None:
     state.pop("_analysis", None)
     if "_runs" in state:
         state.setdefault("_inputs", state["_runs"]["inputs"])
+
+
+@_migrates("_Regressor")
+def _add_has_dates(kind: Any, state: Record) -> None:
+    if "_fitted" in state:
+        state.setdefault("_has_dates", False)
+
+
+@_migrates("Surrogate")
+def _add_missed(kind: Any, fields: Record) -> None:
+    fields.setdefault("missed", 0.0)
+
+
+@_migrates("Trees")
+def _add_shallow(kind: Any, fields: Record) -> None:
+    fields.setdefault("shallow", False)
+
+
+class _OldPolynomials(_Retired):
+    def _probability(self) -> None:
+        """Pickles hold this bound method as an input's transform."""
+
+
+@_migrates("_OldPolynomials")
+def _split_polynomials(kind: Any, fields: Record) -> None:
+    """One class held contrasts too, and a function as its transform."""
+    if "_variable" not in fields:
+        fields[KIND] = "Contrasts"
+        return
+    transform = fields.pop("_variable")
+    if isinstance(transform, partial):
+        transform = {KIND: transform.func.__name__, **transform.keywords}
+    elif hasattr(transform, "__self__"):
+        owner = to_records(transform.__self__, {})
+        _migrate_records(owner, set())
+        is_cdf = transform.__name__ == "_probability"
+        transform = (
+            {KIND: "NormalCdf", "inner": owner}
+            if is_cdf
+            else {KIND: "NormalScore", "marginal": owner}
+        )
+    fields.update({KIND: "Polynomials", "_transform": transform})
+
+
+@_migrates("ValueFirst")
+def _drop_transform(kind: Any, fields: Record) -> None:
+    del fields["_variable"]
+
+
+@_migrates("MissingFirst")
+def _rename_missing_code(kind: Any, fields: Record) -> None:
+    fields["_code"] = fields.pop("_gap")

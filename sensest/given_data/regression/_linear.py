@@ -26,22 +26,26 @@ from ...core import (
     is_ignored,
     warn,
 )
-from ...surrogates import MUCH_MISSED, independent_rows, residual_effects
-from ._least_squares import LeastSquares, scaled
-from ._sign_flips import Contrast, flip_test
-from ._terms import Columns
+from ...surrogates import (
+    MUCH_MISSED,
+    LeastSquares,
+    independent_rows,
+    residual_effects,
+    weighted_rows,
+)
+from ._shared import Columns, Contrast, wild_bootstrap_test
 
 # Below this R² a ranking by a linear model is commonly doubted. A limit on the work: so many such
 # outputs are searched for curves.
-_TRUSTED_R2, _MOST_DOUBTED = 0.7, 8
+_TRUSTED_R2, _MOST_SEARCHED = 0.7, 8
 
 
 def _by_input(signed: Array, columns: Columns) -> Array:
-    """One row an input. With gaps, the length of its two terms, signed as the first that varies."""
-    result, holed = signed[~columns.is_indicator], columns.owners[columns.is_indicator]
-    slopes, shifts = result[holed], signed[columns.is_indicator]
-    leading = np.where(columns.varying[holed, None], slopes, shifts)
-    result[holed] = np.copysign(np.hypot(slopes, shifts), leading)
+    """One row an input. With an indicator, its two terms' length, signed as the first to vary."""
+    result, incomplete = signed[~columns.is_indicator], columns.owners[columns.is_indicator]
+    slopes, shifts = result[incomplete], signed[columns.is_indicator]
+    leading = np.where(columns.varying[incomplete, None], slopes, shifts)
+    result[incomplete] = np.copysign(np.hypot(slopes, shifts), leading)
     return result * (np.bincount(columns.owners, columns.varying) > 0)[:, None]
 
 
@@ -81,12 +85,29 @@ class LinearSensitivity(JointMeasure):
     ----------
     {common_attributes}
     coefficients_ : ndarray of shape (n_features,)
-        The signed values, of which `importances_` is the magnitude. For a column with kept gaps,
+        The signed values, of which `importances_` is the magnitude. Where missing values are kept,
         the sign is that of the trend among the values that are present. Of two levels, the higher
         is the one that a categorical dtype declares second, or else the one that sorts second.
     r2_ : float
         The share of the variance that the regression on all columns explains. NaN with
         `kind="pearson"` if there are too few rows for that regression.
+
+    See Also
+    --------
+    PolynomialSobol : Adds curves and interactions to the regression.
+    CorrelationRatio : The share of the variance that an input explains, through any curve.
+
+    Notes
+    -----
+    For standardised columns with the correlation matrix ``C``, whose correlations with y are ``r``,
+    "pearson" is ``r``, "src" is ``b = inv(C) r``, and `r2_` is ``b'r``. "pcc" is
+    ``u / sqrt(u**2 + 1 - r2)``, where ``u_j = b_j / sqrt(inv(C)_jj)``.
+
+    References
+    ----------
+    J. C. Helton, J. D. Johnson, C. J. Sallaberry and C. B. Storlie (2006), Survey of sampling-based
+    methods for uncertainty and sensitivity analysis, Reliability Engineering & System Safety
+    91(10-11), 1175-1209.
 
     Examples
     --------
@@ -167,14 +188,15 @@ class LinearSensitivity(JointMeasure):
 
     def _correlations(self, X: Array, y: Array, sampling: Sampling) -> Array:
         """Each on the rows that its own column has."""
-        gaps = np.isnan(X).any(axis=0) & (self.nan_policy != "keep")
+        omits = np.isnan(X).any(axis=0) & (self.nan_policy != "keep")
         result = np.zeros((X.shape[1], y.shape[1]))
-        for chosen in [np.flatnonzero(~gaps)] * (not gaps.all()) + list(
-            np.flatnonzero(gaps)[:, None]
-        ):
+        sets = list(np.flatnonzero(omits)[:, None])
+        if not omits.all():
+            sets.append(np.flatnonzero(~omits))
+        for chosen in sets:
             x, own_y, own = super()._complete(X[:, chosen], y, sampling)
             columns, outputs = self._columns(x, own), self._columns(own_y, own).values
-            products = scaled(columns.values, own).T @ scaled(outputs, own)
+            products = weighted_rows(columns.values, own).T @ weighted_rows(outputs, own)
             result[chosen] = _by_input(products / len(x), columns)
         return result.T.clip(-1, 1)
 
@@ -223,21 +245,24 @@ class LinearSensitivity(JointMeasure):
     ) -> Array:
         each = zip(self._contrasts(X, y, sampling), importances, strict=True)
         return np.transpose(
-            [flip_test([own], partial(_chance_importance, value), test, rng) for own, value in each]
+            [
+                wild_bootstrap_test([own], partial(_chance_importance, value), test, rng)
+                for own, value in each
+            ]
         )
 
     def _diagnose(
         self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling
     ) -> Estimates:
-        doubted = (estimates.indices["r2"] < _TRUSTED_R2) & (estimates.deviations > 0)
-        for j in np.flatnonzero(doubted)[:_MOST_DOUBTED]:
+        is_loose = (estimates.indices["r2"] < _TRUSTED_R2) & (estimates.deviations > 0)
+        for j in np.flatnonzero(is_loose)[:_MOST_SEARCHED]:
             self._find_curves(X, outputs, j, sampling)
         if self.kind == "pearson" or is_ignored("collinear"):
             return estimates
-        tangled = self._collinear_inputs(X, sampling)
-        if not tangled.any():
+        is_collinear = self._collinear_inputs(X, sampling)
+        if not is_collinear.any():
             return estimates
-        labels = self.feature_labels()[tangled]
+        labels = self.feature_labels()[is_collinear]
         warn(
             "collinear",
             f"Columns {first_few(labels)} determine each other, so no rows can tell their effects "
@@ -247,7 +272,9 @@ class LinearSensitivity(JointMeasure):
             columns=labels,
         )
         # NaN leaves both ends open.
-        margins = np.where(tangled, np.nan, np.zeros((2, *estimates.indices["importances"].shape)))
+        margins = np.where(
+            is_collinear, np.nan, np.zeros((2, *estimates.indices["importances"].shape))
+        )
         return replace(estimates, margins={"importances": margins, "coefficients": margins})
 
     def _find_curves(self, X: Array, outputs: Outputs, number: int, sampling: Sampling) -> None:
@@ -258,7 +285,8 @@ class LinearSensitivity(JointMeasure):
         residuals = self._columns(y, sampling).values - columns.values @ fit.coefficients
         rows = independent_rows(len(X), sampling)
         shares = residual_effects(X[rows], residuals[rows])[:, 0] * (1 - fit.r2[0])
-        if len(curved := self.feature_labels()[shares > MUCH_MISSED]):
+        curved = self.feature_labels()[shares > MUCH_MISSED]
+        if len(curved):
             warn(
                 "poor_fit",
                 f"A straight line misses an effect of {first_few(curved)} that holds "

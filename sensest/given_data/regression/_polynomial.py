@@ -2,9 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations_with_replacement
+from math import comb
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+from numpy.polynomial.polynomial import polyvander
 from scipy import stats
 
 from ...core import (
@@ -19,6 +23,7 @@ from ...core import (
     ResamplingPlan,
     Sampling,
     TooFewRowsError,
+    cached_property,
     check_flag,
     check_integer,
     fill_docstring,
@@ -27,20 +32,27 @@ from ...core import (
 )
 from ...surrogates import (
     CLOSE_FIT,
+    LeastSquares,
+    Projection,
     independent_rows,
     most_unexplained,
+    products,
     report_missed,
     residual_effects,
+    weighted_rows,
     with_missed,
 )
-from ._least_squares import standard_columns
-from ._polynomial_fit import PolynomialFit, count_terms
-from ._sign_flips import flip_test
-from ._terms import Columns
+from ._shared import Columns, Contrast, wild_bootstrap_test
 
 _SHARES = ("first_order", "total_order", "first_order_uncorrelated", "total_order_correlated")
 _COEFFICIENT_INDICES = ("first_order_coefficient", "total_order_coefficient")
 _MOST_TERMS = 2000
+# What is left of a standardised column below this is the rounding of single precision.
+_ROUNDING = 1e-6
+# With fewer terms a row, correcting too much errs by under 0.5%, and no bound is worth its time.
+_FEW_TERMS_PER_ROW = 0.005
+# From three rows a term on, a drop in R² errs by less than this share.
+_LARGEST_CORRECTION = 1 / 3
 
 
 def _chance_importance(observed: Array, drawn: Array) -> Array:
@@ -76,6 +88,24 @@ class PolynomialSobol(JointMeasure):
         at the full model's coefficients. Under correlation they may leave [0, 1].
     unexplained_ : float
         1 - R² of the full model, corrected likewise.
+
+    See Also
+    --------
+    Sobol : The same shares, from a surrogate that chooses its own degree.
+    Nataf : Makes the inputs jointly normal.
+
+    Notes
+    -----
+    With ``R2(S)`` the share of the variance that a polynomial of the inputs ``S`` explains, the
+    first-order index of input ``j`` is ``R2(j)`` and its total is ``R2(all) - R2(all but j)``. The
+    correlated total also takes the input's linear share out of the others, and the uncorrelated
+    first-order index regresses on what the others leave of it. ``1 - R2`` is estimated by the mean
+    of y times its leave-one-out residual, which has no bias.
+
+    References
+    ----------
+    T. Most (2012), Variance-based sensitivity analysis in the presence of correlated input
+    variables, 5th International Conference on Reliable Engineering Computing, Brno.
 
     Examples
     --------
@@ -132,7 +162,10 @@ class PolynomialSobol(JointMeasure):
         return "Nataf before it in a pipeline"
 
     def _check_basis(self, n_rows: int, n_inputs: int) -> None:
-        n_terms = count_terms(n_inputs, self.degree, self.interactions)
+        if self.interactions:
+            n_terms = comb(n_inputs + self.degree, self.degree) - 1
+        else:
+            n_terms = n_inputs * self.degree
         remedy = "Lower the degree, pass interactions=False, or screen the inputs first."
         if n_rows < n_terms + 2:
             raise TooFewRowsError(
@@ -147,13 +180,13 @@ class PolynomialSobol(JointMeasure):
 
     def _regressions(
         self, X: Array, y: Array, sampling: Sampling
-    ) -> tuple[PolynomialFit, list[tuple[int, Array]]]:
+    ) -> tuple["PolynomialFit", list[tuple[int, Array]]]:
         """The fit, and each input that varies with the mask of its columns."""
         columns = Columns.of(X, sampling.weights)
         varying = columns.varying
         self._check_basis(len(X), int(varying.sum()))
         columns = columns.take(varying if varying.any() else ~varying)
-        y = standard_columns(y, sampling.weights)
+        y = Columns.of(y, sampling.weights).values
         fit = PolynomialFit(columns, y, sampling, self.degree, self.interactions)
         if sampling.groups is not None and fit.full.is_saturated:
             raise TooFewRowsError(
@@ -163,7 +196,11 @@ class PolynomialSobol(JointMeasure):
         return fit, list(columns.by_input()) if varying.any() else []
 
     def _by_column(
-        self, fit: PolynomialFit, inputs: list[tuple[int, Array]], names: Sequence[str], width: int
+        self,
+        fit: "PolynomialFit",
+        inputs: list[tuple[int, Array]],
+        names: Sequence[str],
+        width: int,
     ) -> dict[str, Array]:
         indices = {name: np.zeros((len(fit.unexplained), width)) for name in names}
         for name, values in indices.items():
@@ -199,7 +236,7 @@ class PolynomialSobol(JointMeasure):
         fit, inputs = self._regressions(X, y, sampling)
         results = np.stack([np.ones(X.shape[1]), np.zeros(X.shape[1])])
         for j, own in inputs:
-            results[:, j] = flip_test(fit.contrasts(own), _chance_importance, test, rng)
+            results[:, j] = wild_bootstrap_test(fit.contrasts(own), _chance_importance, test, rng)
         return results
 
     def resampling_plan(self) -> ResamplingPlan:
@@ -236,3 +273,198 @@ class PolynomialSobol(JointMeasure):
         sizes = stats.rankdata(np.abs(residuals), axis=0)
         effects = residual_effects(X[rows], np.hstack([residuals, sizes]))
         return effects.reshape(-1, y.shape[1]).sum(axis=0) == 0
+
+
+def _powers(columns: Columns, degree: int, interactions: bool) -> Array:
+    """One row of exponents for each term but the constant."""
+    k = len(columns.owners)
+    if interactions:
+        choices = list(combinations_with_replacement(range(k + 1), degree))[:-1]
+        powers = np.array([np.bincount(choice, minlength=k + 1)[:-1] for choice in choices])
+    else:
+        powers = np.vstack([power * np.eye(k, dtype=np.intp) for power in range(1, degree + 1)])
+    # An indicator's square, and its product with its own input, add nothing.
+    for j in np.flatnonzero(columns.is_indicator):
+        own = powers[:, columns.owners == columns.owners[j]].sum(axis=1)
+        powers = powers[(powers[:, j] == 0) | (own == 1)]
+    return powers
+
+
+def _design(Z: Array, powers: Array, weights: Array | None, *, hermite: bool = True) -> Array:
+    """The terms' values, centred. Hermite's span the monomials and are better conditioned."""
+    size = powers.max() + 1
+    polynomials = (hermevander if hermite else polyvander)(Z.T, size - 1).swapaxes(1, 2)
+    terms = [
+        tuple(j * size + power for j, power in enumerate(row) if power) for row in powers.tolist()
+    ]
+    values = products(terms, polynomials.reshape(-1, len(Z)))
+    return values.T - (values.mean(axis=1) if weights is None else values @ weights / len(Z))
+
+
+class PolynomialFit:
+    """The regressions of standardised outputs on columns of which none is constant.
+
+    Methods take `own`, a mask of one input's columns. Equation numbers are Most's (2012).
+    """
+
+    def __init__(
+        self, columns: Columns, y: Array, sampling: Sampling, degree: int, interactions: bool
+    ) -> None:
+        self._columns, self._y, self._sampling = columns, y, sampling
+        self._degree, self._interactions, self._weights = degree, interactions, sampling.weights
+        self._powers = _powers(columns, degree, interactions)
+        self._terms = _design(columns.values, self._powers, self._weights)
+        self.full = self._fit(self._terms)
+        self._correlation = self._covariance(columns.values)
+        self._variance = self.full.variance
+
+    def _fit(self, *designs: Array) -> LeastSquares:
+        return LeastSquares(np.hstack(designs), self._y, self._sampling)
+
+    def _covariance(self, centred: Array) -> Array:
+        rows = weighted_rows(centred, self._sampling)
+        return rows.T @ rows / len(rows)
+
+    def _polynomial(self, values: Array, chosen: Array, interactions: bool = False) -> Array:
+        """The terms in these versions of some columns, but for any that rounding alone left."""
+        columns = replace(self._columns.take(chosen), values=values)
+        columns = columns.take(values.std(axis=0) > _ROUNDING)
+        if not columns.values.size:
+            return columns.values
+        powers = _powers(columns, self._degree, interactions)
+        return _design(Columns.of(columns.values, self._weights).values, powers, self._weights)
+
+    def _unexplained_by(self, fit: Projection) -> Array:
+        """The share of the variance that this fit leaves."""
+        zeros = np.zeros_like(self._variance)
+        return np.divide(fit.unexplained, self._variance, out=zeros, where=self._variance > 0)
+
+    def _explained(self, fit: Projection) -> Array:
+        return (self._variance > 0) - self._unexplained_by(fit)
+
+    @property
+    def unexplained(self) -> Array:
+        return self._unexplained_by(self.full)
+
+    def _involved(self, own: Array) -> Array:
+        return np.flatnonzero(self._powers[:, own].any(axis=1))
+
+    def _alone(self, own: Array) -> Array:
+        return np.flatnonzero(~self._powers[:, ~own].any(axis=1))
+
+    def _predicted(self, own: Array) -> Array:
+        """The linear prediction of an input's columns from the other inputs."""
+        among, across = self._correlation[np.ix_(~own, ~own)], self._correlation[np.ix_(~own, own)]
+        return self._columns.values[:, ~own] @ np.linalg.lstsq(among, across, rcond=1e-12)[0]
+
+    @cached_property
+    def _term_covariance(self) -> Array:
+        return self._covariance(self._terms)
+
+    def _lost_with(self, fit: LeastSquares, covariance: Array, terms: Array) -> Array:
+        """By how much the variance of the fit falls without these terms, with no refit."""
+        matrix = 2 * covariance[:, terms]
+        matrix[terms] /= 2
+        return fit.quadratic(matrix, np.arange(len(matrix)), terms)
+
+    def _bounded(self, drop: Array, own: Array, sources: Array, directions: Array) -> Array:
+        """The full model's own value of a corrected drop in R², where the two agree.
+
+        The drop is corrected for random rows, and on a grid or on Sobol' rows terms fit less by
+        chance. The model's value holds for both, but is too high under nonlinear dependence.
+        """
+        groups = self._sampling.groups
+        n_units = len(self._y if groups is None else groups)
+        terms_per_row = (self.full.rank + 1) * self._sampling.inflation / n_units
+        if terms_per_row < _FEW_TERMS_PER_ROW:
+            return drop
+        bound = self._total_of_full_model(own, sources, directions)
+        agree = bound <= drop * (1 + min(terms_per_row, _LARGEST_CORRECTION))
+        return np.where(agree & (drop > 0), np.maximum(bound, drop * (1 - terms_per_row)), drop)
+
+    def _total_of_full_model(self, own: Array, sources: Array, directions: Array) -> Array:
+        """The variance by which the full model differs from its mean over fresh `sources`.
+
+        Each source moves the columns along its direction. This bounds a total index with no refit,
+        and equals it if the sources are independent of the rest.
+        """
+        terms = self._involved(own | directions.any(axis=0))
+        change = np.zeros((len(sources), len(terms)))
+        nodes = np.linspace(-1, 1, self._degree + 1) * np.sqrt(self._degree)
+        for source, direction in zip(sources.T, directions, strict=True):
+            moments = np.average(polyvander(source, self._degree), axis=0, weights=self._weights)
+            masses = np.linalg.solve(polyvander(nodes, self._degree).T, moments)
+            change += self._terms[:, terms]
+            for node, mass in zip(nodes, masses, strict=True):
+                Z = self._columns.values + np.outer(node - source, direction)
+                change -= mass * _design(Z, self._powers[terms], self._weights)
+        return self.full.quadratic(self._covariance(change), terms, terms)
+
+    def first_order(self, own: Array) -> Array:
+        """Eq. 32, between the R² that is corrected for random rows and the plain one of a grid.
+
+        The full model's own terms place it there. Their correction is wild if they are collinear.
+        """
+        alone = self._alone(own)
+        fit = self._fit(self._terms[:, alone])
+        bound = np.minimum(self._lost_with(self.full, self._term_covariance, alone), fit.r2)
+        return np.maximum(self._explained(fit), bound)
+
+    def total_order(self, own: Array) -> Array:
+        """Eq. 33."""
+        drop = self._unexplained_by(self.full.split(self._involved(own))[1]) - self.unexplained
+        Z = self._columns.values
+        others = LeastSquares(Z[:, ~own], Z[:, own], self._sampling)
+        # Give the input back what the others predict of it by chance.
+        chance = others.r2 - 1 + others.unexplained / others.variance
+        kept = 1 - np.sqrt(np.clip(chance / np.maximum(others.r2, _ROUNDING**2), 0, 1))
+        sources = Z[:, own] - kept * (Z[:, ~own] @ others.coefficients)
+        return self._bounded(drop, own, sources, np.eye(len(own))[own])
+
+    def total_order_correlated(self, own: Array) -> Array:
+        """Eq. 34.
+
+        The other columns lose all of their correlation with the input, its chance part too. So its
+        linear term stays in their fit, which then has its full degrees of freedom, and is added.
+        """
+        Z, directions = self._columns.values, self._correlation[own]
+        rest = self._polynomial(
+            Z[:, ~own] - Z[:, own] @ directions[:, ~own], ~own, self._interactions
+        )
+        drop = self._unexplained_by(self._fit(Z[:, own], rest)) - self.unexplained
+        drop += self._explained(self._fit(Z[:, own]))
+        return self._bounded(drop, own, Z[:, own], directions)
+
+    def first_order_uncorrelated(self, own: Array) -> Array:
+        """Eq. 35, as a gain over the other columns, which took degrees of freedom from this one."""
+        Z = self._columns.values
+        terms = self._polynomial(Z[:, own] - self._predicted(own), own)
+        fit = self._fit(terms, Z[:, ~own])
+        return self._unexplained_by(fit.split(np.arange(terms.shape[1]))[1]) - self._unexplained_by(
+            fit
+        )
+
+    @cached_property
+    def _monomials(self) -> tuple[LeastSquares, Array]:
+        """The coefficient indices drop monomials. Up to squares, those are the centred terms."""
+        if self._degree <= 2:
+            return self.full, self._term_covariance
+        terms = _design(self._columns.values, self._powers, self._weights, hermite=False)
+        return self._fit(terms), self._covariance(terms)
+
+    def first_order_coefficient(self, own: Array) -> Array:
+        """Eq. 44."""
+        (fit, covariance), alone = self._monomials, self._alone(own)
+        return fit.quadratic(covariance[np.ix_(alone, alone)], alone, alone)
+
+    def total_order_coefficient(self, own: Array) -> Array:
+        """Eq. 45."""
+        return self._lost_with(*self._monomials, self._involved(own))
+
+    def contrasts(self, own: Array) -> list[Contrast]:
+        """Whether the input adds to the others, and whether it tells anything alone."""
+        alone = self._alone(own)
+        return [
+            Contrast(self.full, self._involved(own)),
+            Contrast(self._fit(self._terms[:, alone]), np.arange(len(alone))),
+        ]

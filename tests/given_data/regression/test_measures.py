@@ -17,7 +17,7 @@ from sensest import (
     SensitivityWarning,
     datasets,
 )
-from sensest.given_data.regression import _polynomial_fit
+from sensest.given_data.regression import _polynomial
 
 
 def covariance(rho):
@@ -147,7 +147,7 @@ def left_out_product(y, columns, weights, groups):
 
 @pytest.mark.parametrize("sampled", [False, True])
 def test_total_index_equals_the_drop_in_r2(sampled, monkeypatch):
-    monkeypatch.setattr(_polynomial_fit, "_NEGLIGIBLE_CROWDING", np.inf)
+    monkeypatch.setattr(_polynomial, "_FEW_TERMS_PER_ROW", np.inf)
     X, rng = correlated(400, 0.7), np.random.default_rng(1)
     y = np.sin(X[:, 0]) + X[:, 1] * X[:, 2]
     rows = (rng.uniform(1, 3, 400), rng.integers(80, size=400))

@@ -1,8 +1,12 @@
-"""Least squares on standardised columns, for designs that may be collinear."""
+"""The package's least squares.
+
+`solve_ridge` solves normal equations, and `fit_least_squares` forms them first. `LeastSquares`
+also takes weights, groups and collinear columns, and gives leave-one-out errors.
+"""
 
 import numpy as np
 
-from ...core import Array, Sampling, cached_property, standardize
+from ..core import Array, Sampling, cached_property
 
 # Singular values below this share of the largest are rounding. It allows for single precision.
 _COLLINEAR = 1e-6
@@ -10,26 +14,32 @@ _COLLINEAR = 1e-6
 _LEAST_SLACK = 0.05
 
 
-def standard_columns(matrix: Array, weights: Array | None = None) -> Array:
-    """Each column with mean 0 and variance 1, or all zeros if it is constant."""
-    return np.array([standardize(column, weights)[0] for column in matrix.T]).T
+def solve_ridge(gram: Array, moments: Array, penalties: Array | float) -> Array:
+    """The b that minimises |y - A b|² + sum(penalties b²), from `gram` A'A and `moments` A'y."""
+    return np.linalg.solve(gram + penalties * np.eye(len(gram)), moments)
 
 
-def scaled(matrix: Array, sampling: Sampling) -> Array:
+def fit_least_squares(design: Array, y: Array) -> Array:
+    """The coefficients, under a ridge that is just large enough for collinear columns."""
+    gram = design.T @ design
+    return solve_ridge(gram, design.T @ y, 1e-12 * (gram.trace() or 1))
+
+
+def weighted_rows(matrix: Array, sampling: Sampling) -> Array:
     """Each row times the root of its weight, so that plain sums of products are weighted ones."""
     return matrix if sampling.weights is None else matrix * np.sqrt(sampling.weights)[:, None]
 
 
-def unit_sums(matrix: Array, sampling: Sampling) -> Array:
+def group_sums(matrix: Array, sampling: Sampling) -> Array:
     """One row for each independent unit: a group's sum, or else the row itself."""
     groups = sampling.groups
     return matrix if groups is None else np.add.reduceat(matrix[groups.order], groups.starts)
 
 
 class Projection:
-    """Centred outputs on the span of `basis`, whose product with its transpose projects.
+    """Centred outputs on the span of `basis`, which times its transpose is the hat matrix.
 
-    The rows of both are `scaled`.
+    Both are `weighted_rows`.
     """
 
     def __init__(self, basis: Array, y: Array, sampling: Sampling) -> None:
@@ -42,10 +52,11 @@ class Projection:
     @cached_property
     def with_constant(self) -> Array:
         n = len(self.y)
-        return np.hstack([scaled(np.full((n, 1), n**-0.5), self.sampling), self.basis])
+        return np.hstack([weighted_rows(np.full((n, 1), n**-0.5), self.sampling), self.basis])
 
     @cached_property
     def _left_out(self) -> tuple[Array, float]:
+        """(I - H)⁻¹ r, for each unit's block H of the hat matrix, and the least leverage."""
         basis, groups = self.with_constant, self.sampling.groups
         if groups is None:
             leverages = np.einsum("ij,ij->i", basis, basis)[:, None]
@@ -91,9 +102,9 @@ class LeastSquares(Projection):
     """
 
     def __init__(self, design: Array, y: Array, sampling: Sampling) -> None:
-        left, lengths, right = np.linalg.svd(scaled(design, sampling), full_matrices=False)
+        left, lengths, right = np.linalg.svd(weighted_rows(design, sampling), full_matrices=False)
         kept = lengths > _COLLINEAR * lengths.max(initial=0)
-        super().__init__(left[:, kept], scaled(y, sampling), sampling)
+        super().__init__(left[:, kept], weighted_rows(y, sampling), sampling)
         projections = self.basis.T @ self.y
         self.rank = int(kept.sum())
         self._axes = right[kept].T
@@ -141,8 +152,8 @@ class LeastSquares(Projection):
             return plain - np.einsum("ij,ij->i", first, second) @ (self.y * self.left_out)
         noise = [
             np.vdot(
-                unit_sums(first * y[:, None], self.sampling),
-                unit_sums(second * residuals[:, None], self.sampling),
+                group_sums(first * y[:, None], self.sampling),
+                group_sums(second * residuals[:, None], self.sampling),
             )
             for y, residuals in zip(self.y.T, self.left_out.T, strict=True)
         ]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...core import Array, log_pvalues
-from ._terms import Basis, leading_combinations
+from ..core import Array, log_pvalues
+from ._polynomials import Basis, principal_components
 
-# A judgement: an effect shows in its lowest degrees, and each further one dilutes the test.
+# An effect shows in its lowest degrees, and each further one dilutes the test.
 _SCREENED_DEGREE = 4
-# A judgement about time: all pairs of so many inputs are one product of matrices.
+# Up to so many inputs, all pairs are tested. Of more, only the pairs with a chosen input are.
 _MOST_PAIRED = 2000
 
 
@@ -33,7 +33,7 @@ class Screen:
                 np.bincount(self._owner, w, self._k) for w in (squares * within, within)
             )
             best = np.minimum(best, log_pvalues(sums, np.maximum(counts, 1)))
-        return best + np.log(2)  # the four tests are worth about two
+        return best + np.log(2)  # The four nested tests are worth about two.
 
     def _paired(self, residual: Array, chosen: list[int]) -> tuple[Array, Array]:
         """Each input's log p-value with its best partner, allowing for the choice; that partner."""
@@ -48,10 +48,10 @@ class Screen:
         adjusted = squares - costs[:, None]
         return log_pvalues(adjusted.max(axis=0).clip(min=0), 1), partners[adjusted.argmax(axis=0)]
 
-    def rank(self, residuals: Array, chosen: list[int]) -> tuple[Array, Array]:
+    def test(self, residuals: Array, chosen: list[int]) -> tuple[Array, Array]:
         """Each other input's log p-value, and the partner that it owes that to, or -1."""
         logs, partners = np.where(self._varies, 1.0, np.inf), np.full(self._k, -1)
-        for residual in leading_combinations(residuals).T:
+        for residual in principal_components(residuals).T:
             residual = residual / max(residual.std(), 1e-150)
             alone, (paired, partner) = self._alone(residual), self._paired(residual, chosen)
             better = self._varies & (np.minimum(alone, paired) < logs)
@@ -60,13 +60,14 @@ class Screen:
         logs[chosen] = np.inf
         return logs, partners
 
-    def forward(self, Y: Array, most: int, level: float) -> list[int]:
-        """Take the best input, regress it out, and go on while one passes `level`."""
+    def select(self, Y: Array, most: int, level: float) -> list[int]:
+        """Forward selection: regress the best input out, and go on while one passes `level`."""
         chosen: list[int] = []
         design, residuals = [np.ones((1, len(Y)))], Y
         while len(chosen) < most and sum(map(len, design)) < len(Y) / 2:
-            logs, partners = self.rank(residuals, chosen)
-            if logs[best := int(logs.argmin())] > np.log(level / self._k):
+            logs, partners = self.test(residuals, chosen)
+            best = int(logs.argmin())
+            if logs[best] > np.log(level / self._k):
                 break
             for j in {best, int(partners[best])} - {-1, *chosen}:
                 chosen.append(j)

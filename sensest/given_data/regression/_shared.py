@@ -1,15 +1,21 @@
-"""The wild bootstrap: a test of some terms of a regression, for weighted or grouped rows.
+"""What both regression measures use: standardised columns, and the wild bootstrap."""
 
-The residuals of the fit without the terms keep their rows, and so their weights and their
-dependence. Only their signs are drawn afresh, one for each independent unit.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import Array, MonteCarloTest, extreme_share, items_per_chunk, spans
-from ._least_squares import LeastSquares, unit_sums
+from ...core import (
+    Array,
+    MonteCarloTest,
+    Sampling,
+    Variable,
+    extreme_share,
+    items_per_chunk,
+    spans,
+    standardize,
+)
+from ...surrogates import LeastSquares, group_sums
 
 # A residual variance below this is the rounding of a perfect fit to single-precision data.
 _PERFECT = 1e-13
@@ -17,8 +23,60 @@ _PERFECT = 1e-13
 _FEWEST_UNITS_FOR_A_TAIL = 10
 
 
+def _standard_column(values: Array, weights: Array | None, rank: bool) -> Array:
+    if rank:
+        values = Variable(np.ascontiguousarray(values)).sampled(Sampling(weights)).midranks()
+    return standardize(values, weights)[0]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Standardised columns. Those of one input are uncorrelated, and a constant one is zeros.
+
+    The first ones are the inputs in order, with their mean in place of a missing value. Then come
+    the indicators of the missing values.
+    """
+
+    values: Array
+    owners: Array
+    is_indicator: Array
+
+    @classmethod
+    def of(cls, X: Array, weights: Array | None, rank: bool = False) -> "Columns":
+        missing = np.isnan(X)
+        incomplete = np.asarray(missing.any(axis=0))
+        values = np.zeros((X.shape[1] + incomplete.sum(), len(X)))
+        for j, column in enumerate(X.T):
+            if not incomplete[j]:
+                values[j] = _standard_column(column, weights, rank)
+            elif not missing[:, j].all():
+                rows = np.flatnonzero(~missing[:, j])
+                own = Sampling(weights).take(rows).weights
+                share = np.average(~missing[:, j], weights=weights)
+                values[j, rows] = _standard_column(column[rows], own, rank) / np.sqrt(share)
+        for place, j in enumerate(np.flatnonzero(incomplete).tolist(), start=X.shape[1]):
+            values[place] = standardize(1.0 * missing[:, j], weights)[0]
+        owners = np.concatenate([np.arange(X.shape[1]), np.flatnonzero(incomplete)])
+        return cls(values.T, owners, np.arange(len(owners)) >= X.shape[1])
+
+    def take(self, chosen: Array) -> "Columns":
+        return Columns(self.values[:, chosen], self.owners[chosen], self.is_indicator[chosen])
+
+    @property
+    def varying(self) -> Array:
+        return np.asarray(self.values.any(axis=0))
+
+    def by_input(self) -> Iterator[tuple[int, Array]]:
+        """Each input's number, and a mask of its columns."""
+        return ((int(j), self.owners == j) for j in np.unique(self.owners))
+
+
 class Contrast:
-    """Whether some columns add anything to the others in the fit to one output."""
+    """Whether some columns add anything to the others in the fit to one output.
+
+    For the wild bootstrap, the residuals of the fit without those columns keep their rows, and so
+    their weights and their dependence. Only their signs are drawn, one for each independent unit.
+    """
 
     def __init__(self, fit: LeastSquares, columns: Array) -> None:
         own, rest = fit.split(columns)
@@ -27,9 +85,9 @@ class Contrast:
         self.is_testable = bool(own.size and np.mean(rest.residuals**2) > _PERFECT)
         # Many terms absorb much of what a group shares. Its left-out residuals still have it.
         self._own, self._rest, self._errors = own, rest.with_constant, rest.left_out
-        self._refit = unit_sums(self._rest * self._errors, self.sampling)
+        self._refit = group_sums(self._rest * self._errors, self.sampling)
         self._shrinkage = np.sum(rest.y * self._errors) / max(np.sum(self._errors**2), _PERFECT)
-        scores = unit_sums(own * self.residuals, self.sampling)
+        scores = group_sums(own * self.residuals, self.sampling)
         self.n_units, lengths = len(scores), np.sum(scores**2, axis=1)
         variance = 2 * (np.sum((scores.T @ scores) ** 2) - lengths @ lengths)
         self.is_testable &= bool(variance > _PERFECT * lengths.sum() ** 2)
@@ -53,7 +111,7 @@ class Contrast:
         if self.sampling.groups is None:
             noise = np.sum(self._own**2, axis=1) @ residuals**2
         else:
-            scores = (unit_sums(own[:, None] * residuals, self.sampling) for own in self._own.T)
+            scores = (group_sums(own[:, None] * residuals, self.sampling) for own in self._own.T)
             noise = np.sum([np.sum(score**2, axis=0) for score in scores], axis=0)
         ratio = np.divide(explained, noise, out=np.zeros_like(noise), where=noise > 0)
         # The ratio cannot pass the number of units. On this scale its tail is a chi-square's.
@@ -62,7 +120,7 @@ class Contrast:
         return np.stack([statistic, explained / len(residuals), noise / len(residuals)])
 
 
-def flip_test(
+def wild_bootstrap_test(
     contrasts: Sequence[Contrast],
     importance: Callable[[Array, Array], Array],
     test: MonteCarloTest,
@@ -73,7 +131,8 @@ def flip_test(
     `importance` maps the added R² and its noise on the data, and then on the draws, to the draws'
     importances. Both have the shape (2, n_contrasts, count).
     """
-    if not (contrasts := [contrast for contrast in contrasts if contrast.is_testable]):
+    contrasts = [contrast for contrast in contrasts if contrast.is_testable]
+    if not contrasts:
         return np.array([1.0, 0.0])
     n_units, residuals = contrasts[0].n_units, contrasts[0].residuals[:, 0]
 

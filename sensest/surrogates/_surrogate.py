@@ -1,4 +1,7 @@
-"""A surrogate for a table of runs, with the reasons to doubt it."""
+"""A surrogate for a table of runs, with the reasons to doubt it.
+
+`RunTable.read` checks X and y, and `Surrogate.of` fits what `_choice.py` finds best for them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,19 +27,16 @@ from ..core import (
     warn,
 )
 from ..distributions import Joint
-from ._choice import choose_surrogate
+from ._chaos import Chaos
+from ._choice import Fitted, Separate, Trees, choose_surrogate
 from ._coverage import check_coverage, refuse_design
 from ._regressors import GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._residuals import CLOSE_FIT, has_learned, independent_rows, missed_effects, report_missed
-from ._runs import TrainingRuns, explained_shares
-from ._separate import Fitted, Separate, sets_sharing_rows
-from ._trees import Trees
-from .chaos import Chaos
+from ._runs import TrainingRuns, explained_shares, sets_sharing_rows
 
-# A judgement: each class is an output, and more of them are most likely ids or misread numbers.
+# Each class is an output, and more of them are most likely ids or misread numbers.
 _MOST_CLASSES = 100
-# A judgement: at this ratio of standard deviations, two thirds of a surrogate's variance are
-# unseen.
+# At this ratio of standard deviations, two thirds of a surrogate's variance are unseen in the runs.
 _INFLATED = 1.75
 
 
@@ -56,15 +56,19 @@ class RunTable:
         check_outputs_present(sample.outputs, nan_policy)
         refuse_design(sample)
         if nan_policy == "omit":
-            _warn_of_linked_gaps(sample)
+            _warn_of_informative_missingness(sample)
         outputs, labelled = sample.outputs, []
         columns: list[tuple[str, Variable]] = []
         for j, (name, output) in enumerate(zip(outputs.names, outputs.variables, strict=True)):
-            if (infinite := np.isinf(output.values)).any():
+            infinite = np.isinf(output.values)
+            if infinite.any():
                 raise bad_values(outputs.label(j), "inf", int(infinite.sum()), infinite)
-            own = list(_indicators(outputs, j)) if output.categorical else [(name, output)]
-            labelled += [len(columns) + np.arange(len(own))] * output.categorical
-            columns += own
+            if output.categorical:
+                own = list(_indicators(outputs, j))
+                labelled.append(len(columns) + np.arange(len(own)))
+                columns += own
+            else:
+                columns.append((name, output))
         names, variables = zip(*columns, strict=True)
         outputs = Outputs(list(variables), np.array(names, dtype=object))
         return cls(replace(sample, outputs=outputs), labelled)
@@ -77,8 +81,9 @@ class RunTable:
         return replace(self, sample=self.sample.take_rows(np.flatnonzero(~failed)))
 
 
-def _warn_of_linked_gaps(sample: Sample) -> None:
-    if len(linked := sample.table.labels[informatively_missing_columns(sample)]):
+def _warn_of_informative_missingness(sample: Sample) -> None:
+    linked = sample.table.labels[informatively_missing_columns(sample)]
+    if len(linked):
         warn(
             "linked_gaps",
             f"Whether a value of {first_few(linked)} is missing is itself linked to the output. "
@@ -128,7 +133,7 @@ class Surrogate:
     explained: Array
     score: float
     n_rows: int
-    missed: Array | float = 0.0
+    missed: Array | float
 
     @classmethod
     def of(cls, table: RunTable, joint: Joint, distributions: Any = None) -> "Surrogate":
@@ -140,18 +145,17 @@ class Surrogate:
         parts = []
         explained, missed, n_held_out = np.empty((3, len(names)))
         for own, its_runs in zip(members, by_part, strict=True):
-            choice = choose_surrogate(its_runs)
-            parts.append(choice.fitted)
-            shares = explained_shares(*choice.held_out)
+            part, held_out = choose_surrogate(its_runs)
+            parts.append(part)
+            shares = explained_shares(*held_out)
             # Held-out rows that happen not to vary, as with a rare event, show nothing.
-            shares[(np.ptp(choice.held_out[0], axis=0) == 0) & (np.ptp(its_runs.Y, axis=0) > 0)] = 0
+            shares[(np.ptp(held_out[0], axis=0) == 0) & (np.ptp(its_runs.Y, axis=0) > 0)] = 0
             explained[own] = shares
-            n_held_out[own] = count = len(choice.held_out[0]) / its_runs.sampling.worst_inflation
+            n_held_out[own] = count = len(held_out[0]) / its_runs.sampling.worst_inflation
             some = its_runs.take(independent_rows(len(its_runs), its_runs.sampling))
-            residuals = some.Y - choice.fitted.predict(some.X)
-            missed[own] = missed_effects(some.X, residuals, shares, count)
+            missed[own] = missed_effects(some.X, some.Y - part.predict(some.X), shares, count)
         pooled, counts = explained.copy(), np.ones(len(explained))
-        for columns in table.labelled:  # the classes of one output are judged together
+        for columns in table.labelled:  # The classes of one output are scored together.
             pooled[columns], counts[columns] = explained[columns].mean(), 1 / len(columns)
         missed[~has_learned(pooled, n_held_out)] = 1
         missed = np.maximum(report_missed(missed, pooled, names), guessed)
@@ -165,13 +169,14 @@ class Surrogate:
     @property
     def notes(self) -> list[str]:
         """What its indices leave out."""
-        if (least := self.explained.min()) >= CLOSE_FIT:
+        least = self.explained.min()
+        if least >= CLOSE_FIT:
             return []
+        whose = " of the hardest output" if len(self.explained) > 1 else ""
         return [
             "The indices are shares of what the surrogate explains, which on held-out rows is "
-            f"{max(least, 0):.1%} of the variance"
-            + " of the hardest output" * (len(self.explained) > 1)
-            + ". The rest is noise, or effects that the runs are too few to show."
+            f"{max(least, 0):.1%} of the variance{whose}. The rest is noise, or effects that the "
+            "runs are too few to show."
         ]
 
     def unseen_variance(self, table: RunTable, deviations: Array) -> Array:
