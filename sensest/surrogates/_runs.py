@@ -163,9 +163,9 @@ def sets_sharing_rows(X: Array | Table, missing: Array) -> list[list[int]]:
         for members in sets:
             lacking = missing[:, [*members, alike[0]]]
             rows = ~lacking.all(axis=1)
-            lost = lacking[rows].any(axis=1)
+            lost = lacking[rows].sum(axis=1) > 0
             is_small_loss = lost.sum() <= MANY_DROPPED * len(lost)
-            if is_small_loss and not inputs_that_differ(X[rows], np.asarray(lost)).any():
+            if is_small_loss and not inputs_that_differ(X[rows], lost).any():
                 members += alike
                 break
         else:

@@ -32,6 +32,7 @@ MARGINALS = [
 JOINT = read_distributions(MARGINALS)
 
 
+@pytest.mark.slow
 @parametrize_with_checks([PolynomialChaos()])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
@@ -119,7 +120,7 @@ def test_multiplicative_noise_leaves_the_mean_unbiased():
     assert model.predict([[0.5, 0.5]])[0] == pytest.approx(np.exp(1 + 0.32), rel=0.06)
 
 
-@pytest.mark.parametrize("n", [150, 9000])
+@pytest.mark.parametrize("n", [150, pytest.param(9000, marks=pytest.mark.slow)])
 def test_the_standard_deviation_and_the_score_hold_on_new_rows(n):
     X, y = make_friedman1(n + 2000, 6, noise=1, random_state=0)
     model = PolynomialChaos().fit(X[:n], y[:n])
@@ -188,6 +189,14 @@ def test_units_clones_and_pickles_change_nothing(shift, scale):
     moved = pickle.loads(pickle.dumps(moved))
     found = moved.predict(shift + abs(scale) * X / 2, return_std=True)[0]
     assert_allclose((found - shift) / scale, model.predict(X / 2), atol=0.02)
+
+
+def test_a_pickle_names_no_transform_of_an_input():
+    X = Nataf(MARGINALS).sample(30, "random", random_state=0)
+    model = PolynomialChaos(MARGINALS).fit(X, (X[:, 1] > 5) - 0.5)
+    stored = pickle.dumps(model)
+    assert b"sensest." not in stored
+    assert_array_equal(pickle.loads(stored).predict(X), model.predict(X))
 
 
 def test_rows_outside_the_given_distributions_are_refused():

@@ -71,6 +71,7 @@ def test_the_user_can_vouch_for_the_guess():
     assert_allclose(sobol.total_order_, 1 / 3, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_report_and_the_command_refuse_too(tmp_path, capsys):
     X = pd.DataFrame(PARTIAL["half"], columns=list("abc"))
     with pytest.raises(RefusalError, match="'b'"):
@@ -84,16 +85,18 @@ def test_the_report_and_the_command_refuse_too(tmp_path, capsys):
 
 @pytest.mark.parametrize("sampler", ["random", "lhs", "sobol"])
 @pytest.mark.parametrize("n", [8, 32, 256])
-def test_samples_of_the_law_pass(sampler, n):
+@pytest.mark.parametrize("n_seeds", [2, pytest.param(30, marks=pytest.mark.slow)])
+def test_samples_of_the_law_pass(sampler, n, n_seeds):
     laws = [stats.uniform(), stats.pareto(2), stats.poisson(0.3), s.Categorical(range(40))]
     inputs = s.Nataf([*laws, stats.norm()], {(0, 4): 0.9})
     joint, names = read_distributions(inputs), np.array(["y"])
-    for seed in range(30):
+    for seed in range(n_seeds):
         X = inputs.sample(n, sampler, random_state=seed)
         failed = np.arange(n)[:, None] % 7 == 3
         assert not check_coverage(joint, X, failed, Sampling(), names).any()
 
 
+@pytest.mark.slow
 def test_a_learned_law_is_that_of_the_runs_that_succeeded():
     X = uniform(600)
     y = np.where(X[:, 1] > 0.5, np.nan, X[:, 0] + X[:, 1])
@@ -148,8 +151,18 @@ def test_runs_on_a_few_lines_or_curves_are_refused(measure, X):
     assert caught.value.finding.code == "design"
 
 
-@each_fit
-def test_replicates_and_codes_are_read_as_in_any_table(measure):
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("auto", marks=pytest.mark.slow),
+        pytest.param("swaps", marks=pytest.mark.slow),
+        "own",
+        "own swaps",
+        "polynomial",
+    ],
+)
+def test_replicates_and_codes_are_read_as_in_any_table(name):
+    measure = FITS[name]
     X = uniform(1000).repeat(2, axis=0)
     y = np.where(X[:, 2] > 0.96, -9999, 2 * X[:, 0] + X[:, 1])
     with pytest.raises(RefusalError, match="failure_code"):

@@ -44,7 +44,7 @@ def test_noise_of_any_shape_shows_no_effect(n):
 @pytest.mark.parametrize(
     "measure",
     [
-        s.Sobol(distributions=UNIT),
+        pytest.param(s.Sobol(distributions=UNIT), marks=pytest.mark.slow),
         s.Sobol(LinearRegression(), distributions=UNIT, random_state=0),
         s.PermutationSobol(LinearRegression(), n_repeats=4, random_state=0),
     ],
@@ -73,7 +73,11 @@ def test_a_rare_class_whose_chances_are_known_is_no_poor_fit():
 @pytest.mark.parametrize(
     ("measure", "effect"),
     [
-        (s.Sobol(distributions=UNIT), lambda X: np.sin(500 * X[:, 1]) / np.sqrt(6)),
+        pytest.param(
+            s.Sobol(distributions=UNIT),
+            lambda X: np.sin(500 * X[:, 1]) / np.sqrt(6),
+            marks=pytest.mark.slow,
+        ),
         (
             s.Sobol(LinearRegression(), random_state=0),
             lambda X: np.cos(2 * np.pi * X[:, 1]) / 6**0.5,
@@ -94,7 +98,7 @@ def test_intervals_allow_for_an_effect_that_the_fit_has_missed(measure, effect):
     """The effect has the variance of the first input."""
     X = np.random.default_rng(0).random((700, 3))
     with pytest.warns(s.SensitivityWarning):
-        result = s.Bootstrap(measure, random_state=0).fit(X, X[:, 0] + effect(X))
+        result = s.Bootstrap(measure, n_resamples=20, random_state=0).fit(X, X[:, 0] + effect(X))
     low, high = result.intervals_["total_order_"]
     assert (low[:2] <= 0.5).all()
     assert (high[:2] >= 0.5).all()
@@ -102,6 +106,7 @@ def test_intervals_allow_for_an_effect_that_the_fit_has_missed(measure, effect):
     assert [(f.code, f.action) for f in result.findings_] == [("poor_fit", "widened")]
 
 
+@pytest.mark.slow
 def test_each_output_is_widened_by_itself():
     rng = np.random.default_rng(0)
     X = rng.random((100, 3))

@@ -26,6 +26,7 @@ def test_only_a_few_unrelated_rows_are_given_up():
     assert sets_sharing_rows(X, np.transpose(gaps)) == [[0, 2, 4], [1], [3, 5]]
 
 
+@pytest.mark.slow
 def test_a_region_is_not_lost_row_by_row():
     missing = X[:, 0].argsort().argsort()[:, None] < np.arange(40)
     assert max(map(len, sets_sharing_rows(X, missing))) <= 3
@@ -35,7 +36,7 @@ def test_a_region_is_not_lost_row_by_row():
     ("measure", "tolerance"),
     [
         (s.Sobol(distributions=UNIT, **OPTIONS), 0.01),
-        (s.ShapleyEffects(distributions=UNIT, **OPTIONS), 0.01),
+        pytest.param(s.ShapleyEffects(distributions=UNIT, **OPTIONS), 0.01, marks=pytest.mark.slow),
         (s.PermutationSobol(**OPTIONS), 0.06),
     ],
 )
@@ -47,6 +48,7 @@ def test_each_output_gets_its_own_totals(measure, tolerance):
     assert_allclose(measure.model_.predict([[0.9, 0.5, 0.2]]), [[0.2, 2.5]], atol=0.03)
 
 
+@pytest.mark.slow
 def test_intervals_and_fixing_rest_on_each_outputs_rows():
     sobol = s.Sobol(distributions=UNIT, n_base=256, **OPTIONS)
     with pytest.warns(s.SensitivityWarning, match="'x0'.*'y1'"):
@@ -57,6 +59,7 @@ def test_intervals_and_fixing_rest_on_each_outputs_rows():
     assert s.fixing_curve(result, output=0).fixable(0.01) == ["x2"]
 
 
+@pytest.mark.slow
 def test_outputs_with_no_row_in_common_and_a_class_output():
     first = np.arange(300) < 150
     kinds = np.where(first, None, np.array(["low", "mid", "high"])[(3 * X[:, 2]).astype(int)])

@@ -17,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sensest as s
 from sensest.core import RefusalError
+from sensest.surrogates import GradientBoosting
 
 X = np.random.default_rng(0).random((200, 2))
 MEASURES = [s.Sobol, s.ShapleyEffects, s.SobolDecomposition, s.Morris, s.DGSM, s.PermutationSobol]
@@ -52,7 +53,7 @@ def test_a_fitted_model_is_refused(kind, wrap):
         GaussianProcessRegressor(alpha=1e-6),
         make_pipeline(StandardScaler(), GaussianProcessRegressor(alpha=1e-6)),
         search(Ridge()),
-        s.PolynomialChaos(),
+        pytest.param(s.PolynomialChaos(), marks=pytest.mark.slow),
     ],
     ids=["process", "pipeline", "search", "chaos"],
 )
@@ -105,6 +106,7 @@ def test_weights_that_cannot_reach_the_estimator_are_refused():
             weighted_totals(model)
 
 
+@pytest.mark.slow
 def test_noisy_classes_get_as_good_a_fit_as_shallow_boosting_and_one_score():
     rng = np.random.default_rng(0)
     X = np.c_[rng.integers(2, size=5000), rng.integers(3, size=5000), rng.lognormal(size=(5000, 3))]
@@ -118,3 +120,13 @@ def test_noisy_classes_get_as_good_a_fit_as_shallow_boosting_and_one_score():
     explained = numbers.model_.score(X[900:], y[900:])
     assert explained > boosting.score(X[900:], y[900:]) - 0.02
     assert words.model_score_ == numbers.model_score_ == pytest.approx(explained, abs=0.05)
+
+
+def test_a_noisy_threshold_gets_trees_that_do_not_learn_the_noise():
+    rng = np.random.default_rng(0)
+    X = rng.random((300, 2))
+    chance = np.where(X[:, 0] > 0.5, 0.85, 0.15)
+    sobol = s.Sobol(distributions="independent", n_base=64, random_state=0)
+    sobol.fit(X, 1 * (rng.random(300) < chance))
+    assert isinstance(sobol.model_, GradientBoosting)
+    assert np.std(sobol.model_.predict(X) - chance) < 0.15

@@ -101,7 +101,7 @@ def test_the_difference_of_two_columns_that_nearly_agree():
     assert_allclose(totals.value[:, 0], 0.5, atol=0.06)
 
 
-@pytest.mark.parametrize("k", [5, 12])
+@pytest.mark.parametrize("k", [5, pytest.param(12, marks=pytest.mark.slow)])
 def test_correlated_normals_with_noise(k):
     rng = np.random.default_rng(0)
     covariance, slopes = np.eye(k), np.r_[2, -1, 1, np.zeros(k - 3)]
@@ -138,6 +138,7 @@ def test_noise_that_a_group_shares_is_not_explained():
     assert np.mean(found) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_categories_gaps_and_classes():
     rng, n = np.random.default_rng(0), 900
     level = rng.integers(4, size=n)

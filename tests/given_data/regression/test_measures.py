@@ -200,7 +200,7 @@ def test_scores_keep_the_labels_of_their_rows():
 
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
-@pytest.mark.parametrize("n_rows", [100, 1000])
+@pytest.mark.parametrize("n_rows", [100, pytest.param(1000, marks=pytest.mark.slow)])
 def test_upper_limits_allow_for_what_the_polynomial_cannot_follow(n_rows):
     X, y = datasets.ishigami().sample(n_rows, random_state=0)
     pipeline = make_pipeline(Nataf(), PolynomialSobol())

@@ -48,6 +48,7 @@ def test_importance_sampling_gives_the_truth(measure, truth):
 
 @each(REGRESSIONS)
 @pytest.mark.parametrize("kind", ["weights", "groups"])
+@pytest.mark.slow
 def test_inert_columns_are_ordinary(measure, kind):
     rng, pvalues = np.random.default_rng(0), []
     for _ in range(12):
@@ -107,7 +108,14 @@ def test_a_column_that_only_has_gaps_or_one_value(measure):
         assert test.pvalues_[0] < 1e-3 < test.pvalues_[1]
 
 
-@pytest.mark.parametrize(("noise", "rho"), [(0, 0), (2, 0), (0, 0.6)])
+@pytest.mark.parametrize(
+    ("noise", "rho"),
+    [
+        pytest.param(0, 0, marks=pytest.mark.slow),
+        pytest.param(2, 0, marks=pytest.mark.slow),
+        (0, 0.6),
+    ],
+)
 def test_many_terms_bias_no_index(noise, rho):
     rng, found, left = np.random.default_rng(0), [], []
     for _ in range(6):
