@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..core import check_workers, first_few, warn
-from ..execution import Command, Results, Runner
+from ..execution import Command, Program, Results, Runner
 from ..files import RUN_ID, ReadOptions, read_design_text
 from ._checks import check_destinations, check_suffix, shows_bar
 
@@ -29,14 +29,16 @@ def run_command(args: Namespace) -> int:
         retries=args.retries,
         folder=folder,
     )
-    runner = Runner(False, None, "omit", args.n_jobs, int(shows_bar(args)))
+    runner = Runner(
+        vectorized=False, nan_policy="omit", n_jobs=args.n_jobs, verbose=shows_bar(args)
+    )
     is_new = not folder.exists()
     try:
-        program = command.bound([RUN_ID, *design.names], optional=[RUN_ID])
-        with Results.opened(args.results, design, options) as results:
-            results.resume(program, runner, restart=args.restart, accept=args.accept_changes)
+        program = Program.of(command, [RUN_ID, *design.names], optional=[RUN_ID])
+        with Results.opened(args.results, design, options, program, runner) as results:
+            results.resume(restart=args.restart, accept=args.accept_changes)
             wanted = results.lacking()
-            errors = results.complete(program, runner)
+            errors = results.complete()
     finally:
         if is_new:
             with suppress(OSError):  # It stays if it holds a failed run.

@@ -2,14 +2,16 @@
 
 from ..designs import Runs, empty_runs
 from ._calls import as_outputs, column_names
-from ._diagnostics import (
+from ._command import Command, Program
+from ._failures import (
+    FailedRunsError,
+    RunsInterrupted,
+    attach_runs_to_errors,
     check_failures,
     clear_failure_codes,
     failures_are_random,
     printed_resolution,
 )
-from ._gradients import GrowingGradient, run_gradient
-from ._growing import GrowingRuns
 from ._journal import Journal
 from ._models import (
     RESPONSE_METHODS,
@@ -22,12 +24,7 @@ from ._models import (
     needs_training,
     open_journal,
     output_meaning,
-    run_model,
 )
-from ._repeats import changes_on_repeat, run_again
 from ._results import Results
-from ._runner import Runner
-from ._runs import FailedRunsError, RunsInterrupted, attach_runs_to_errors
-from .programs import Command
-
-# The names for users. The others serve the package's upper floors.
+from ._runner import Runner, run_model
+from ._studies import GrowingGradient, GrowingRuns, changes_on_repeat, run_again, run_gradient

@@ -1,7 +1,7 @@
 """A worker's part: call the model on a batch, read what it returns, and hand over each call."""
 
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -10,10 +10,12 @@ import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
 from ..core import Array, as_frame, default_names
-from .programs import NotStarted, Printed, Program, ProgramFailed
+from ._command import Program, ProgramFailed
+from ._printed import Printed
+from ._processes import NotStarted
 
-#: A model that raises on this many rows, and on no row does better, is simply broken. A judgement:
-#: fewer would give up on a model that fails often, and more would waste runs.
+#: A model that raises on this many rows, and on no row does better, is simply broken. Even one
+#: that fails on 98% of its inputs works on one of so many rows, with a probability of 0.99.
 MOST_FAILURES = 256
 _HINT = "Return one number a row, or one row of numbers. "
 
@@ -22,8 +24,11 @@ class BadReturn(ValueError):
     """The model ran, and what it returned is no output."""
 
 
+_ENDS_THE_STUDY = BadReturn, KeyboardInterrupt, MemoryError
+
+
 def _is_na(cell: Any) -> bool:
-    return type(cell).__name__ == "NAType"  # pandas' own gap has no value as a float.
+    return type(cell).__name__ == "NAType"  # pandas' missing value cannot become a float.
 
 
 def _numbers(returned: Any) -> Array:
@@ -70,10 +75,11 @@ def column_names(returned: Any) -> Array | None:
     return np.array(frame.columns, dtype=object)
 
 
-def is_transposed(model: Callable[[int], Any], size: int) -> bool:
+def _is_transposed(model: Callable[[int], Any], size: int) -> bool:
     """Whether a square result has one row an output. `model` runs the first so many rows again."""
     fewer = 1 if size == 2 else 2
-    shape = _numbers(returned := model(fewer)).shape
+    returned = model(fewer)
+    shape = _numbers(returned).shape
     if shape == (size, fewer) and isinstance(returned, tuple):
         return True
     if shape in ((fewer, size), (size,)):
@@ -88,12 +94,33 @@ def is_transposed(model: Callable[[int], Any], size: int) -> bool:
 
 
 @dataclass
+class OutputTable:
+    """One row of `values` for each run, with NaN where there is none, and the first error."""
+
+    values: Array
+    names: Array
+    error: str = ""
+
+    @classmethod
+    def empty(cls, n_rows: int, names: Sequence[str] = ("y0",)) -> "OutputTable":
+        return cls(np.full((n_rows, len(names)), np.nan), np.array(names, dtype=object))
+
+    def in_order(self, names: Sequence[str]) -> Array:
+        """The values of these outputs. NaN stands for inf, and for all values if it has others."""
+        own = list(self.names)
+        if sorted(own) != sorted(names):
+            return np.full((len(self.values), len(names)), np.nan)
+        values = self.values[:, [own.index(name) for name in names]]
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+@dataclass
 class Call:
     """One call of the model: the numbers of its rows, and their outputs or its error."""
 
     rows: Array
     values: Array | None = None
-    names: Array | None = None
+    names: Any = None
     error: BaseException | None = None
     #: Whether the study cannot go on.
     fatal: bool = False
@@ -103,20 +130,21 @@ class Call:
 
     def __getstate__(self) -> dict[str, Any]:
         # An error that cannot be rebuilt in the caller's process would break the whole pool.
+        state = vars(self).copy()
         try:
-            pickle.loads(dumps(self.error)) if self.error else None
+            if self.error is not None:
+                pickle.loads(dumps(self.error))
         except Exception:
-            return vars(self) | {
-                "error": RuntimeError(f"{type(self.error).__name__}: {self.error}")
-            }
-        return vars(self)
+            state["error"] = RuntimeError(f"{type(self.error).__name__}: {self.error}")
+        return state
 
     @property
-    def is_verdict(self) -> bool:
-        """Whether the outcome is the model's own, so that the same rows would meet it again."""
+    def was_stopped(self) -> bool:
+        """Whether the error is not the model's own, so that the same row may succeed next time."""
         if isinstance(self.error, ProgramFailed):
-            return not self.error.was_stopped
-        return not isinstance(self.error, BadReturn | KeyboardInterrupt | MemoryError)
+            return self.error.was_stopped
+        # The error of several rows may be that of any one of them.
+        return len(self.rows) > 1 or isinstance(self.error, _ENDS_THE_STUDY)
 
 
 class Inbox:
@@ -141,7 +169,7 @@ class Caller:
     model: Callable[[Any], Any]
     vectorized: bool
     omit: bool
-    #: What `is_transposed` says, once it has been asked. A model that `keeps_rows` is not.
+    #: What `_is_transposed` says, once it has been asked. A model that `keeps_rows` is not.
     transposed: bool | None = None
 
     def _returned(self, given: Any) -> Any:
@@ -157,7 +185,7 @@ class Caller:
         values, names = as_outputs(returned, size, self.vectorized), column_names(returned)
         if names is None and values.shape[1] == size > 1:
             if self.transposed is None:
-                self.transposed = is_transposed(lambda n: self._returned(given[:n]), size)
+                self.transposed = _is_transposed(lambda n: self._returned(given[:n]), size)
             values = values.T if self.transposed else values
         return Call(numbers, values, names, seconds=perf_counter() - started)
 
@@ -183,12 +211,10 @@ class Caller:
             except NotStarted:
                 break
             except (Exception, KeyboardInterrupt, SystemExit) as error:
-                fatal = not self.omit or isinstance(
-                    error, BadReturn | KeyboardInterrupt | MemoryError
-                )
+                fatal = not self.omit or isinstance(error, _ENDS_THE_STUDY)
                 fatal |= isinstance(error, ProgramFailed) and error.is_fatal
-                if not fatal and (half := (span.stop - span.start) // 2):
-                    middle = span.start + half
+                if not fatal and span.stop - span.start > 1:
+                    middle = (span.start + span.stop) // 2
                     waiting += [slice(middle, span.stop), slice(span.start, middle)]
                     continue
                 n_raised += 1

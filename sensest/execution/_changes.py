@@ -1,157 +1,157 @@
 """Tell whether a model is still the one that made the stored runs.
 
-A digest sees what can be read: a program, its arguments and its files. Making a stored run again
-sees the rest.
+There are two tests. A model's description holds digests of what can be read: a program's files, or
+a function's code and data. Making a stored run again shows a change anywhere else.
 """
 
 import argparse
+import dis
 import hashlib
 import inspect
+import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import is_dataclass
 from functools import partial
 from numbers import Number
 from types import CodeType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..core import Array, Finding, RefusalError, first_few
+from ..core import Array, first_few
+from ._calls import OutputTable
 
-# A change of so small a share of an output's deviation, or of its value, is the rounding of sums.
-_OF_SPREAD, _OF_VALUE = 1e-5, 1e-9
-# Judgements. After a difference, a few rows are run in rounds until noise explains it: that is,
-# until the stored values lie within so many standard errors of the new ones.
+#: What decides a model's outputs, as JSON. Its first key tells the kind of model.
+Description = dict[str, Any]
+
+# Sums that are added in another order differ by less than these shares of the output's standard
+# deviation and of its value.
+_TOLERANCE_OF_SPREAD, _TOLERANCE_OF_VALUE = 1e-5, 1e-9
+# The test for noise repeats so many rows in at most so many rounds, and allows so many standard
+# errors. It then takes noise for a change in under 3% of studies (tests/execution/test_changes.py).
 _N_ROWS, _N_ROUNDS, _N_ERRORS = 7, 5, 4
-# A judgement: where no digest vouches for a model, so many extreme and ordinary runs are repeated.
-_N_EXTREME, _N_ORDINARY = 24, 8
 
 
-class Trial(NamedTuple):
-    """The outputs of some runs that were made again, with NaN where one failed."""
+def _is_library(module: str) -> bool:
+    """Whether a module is installed, so that the user does not edit it."""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    package = module.partition(".")[0]
+    return package in sys.stdlib_module_names or package == "sensest" or "-packages" in file
 
-    values: Array
-    names: list[str]
-    error: str
 
-
-def _code_parts(code: CodeType, namespace: Mapping[str, Any]) -> list[Any]:
-    """Its instructions and constants, and the data and helpers of its module that it names."""
-    parts: list[Any] = [code.co_code, code.co_names]
+def _parts_of_code(name: str, code: CodeType, namespace: Mapping[str, Any]) -> list[Any]:
+    parts: list[Any] = [(name, code.co_code), (name, repr(code.co_names))]
     for constant in code.co_consts:
-        parts += _code_parts(constant, namespace) if isinstance(constant, CodeType) else [constant]
-    named = map(namespace.get, code.co_names)
-    return parts + [x for x in named if not inspect.isfunction(x) or x.__globals__ is namespace]
+        if isinstance(constant, CodeType):
+            parts += _parts_of_code(name, constant, namespace)
+        else:
+            parts.append((name, constant))
+    used = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    return parts + [(variable, namespace[variable]) for variable in used if variable in namespace]
 
 
-def _held_by(item: Any) -> list[Any]:
-    if isinstance(item, list | tuple):
-        return list(item)
-    if isinstance(item, dict):
-        return [*item, *item.values()]
-    if isinstance(item, set | frozenset):
-        return sorted(map(repr, item))
-    if inspect.isfunction(item):
-        held = [*_code_parts(item.__code__, item.__globals__), item.__defaults__]
-        for cell in item.__closure__ or ():
-            with suppress(ValueError):  # The variable has no value yet.
-                held.append(cell.cell_contents)
-        return [*held, item.__kwdefaults__]
-    if isinstance(item, partial):
-        return [item.func, item.args, item.keywords]
-    if inspect.ismethod(item):
-        return [item.__func__, *_attributes(item.__self__)]
-    if callable(item):
-        return [] if isinstance(item, type) else [type(item).__call__, *_attributes(item)]
-    is_record = is_dataclass(item) or isinstance(item, SimpleNamespace | argparse.Namespace)
-    return _attributes(item) if is_record else []
+def _arguments(name: str, positional: Any, keywords: Any) -> list[Any]:
+    given = [*enumerate(positional or ()), *(keywords or {}).items()]
+    return [(f"{name}[{key}]", value) for key, value in given]
 
 
-def _attributes(item: Any) -> list[Any]:
-    """Its own and those of its class, whose methods are among them."""
-    attributes = {**vars(type(item)), **getattr(item, "__dict__", {})}
+def _parts_of_function(name: str, function: Any) -> list[Any]:
+    code, namespace = function.__code__, function.__globals__
+    parts = []
+    if not _is_library(namespace.get("__name__", "")):
+        parts = _parts_of_code(name, code, namespace)
+        parts += _arguments(name, function.__defaults__, function.__kwdefaults__)
+    for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            parts.append((variable, cell.cell_contents))
+        except ValueError:  # The variable has no value yet.
+            continue
+    return parts
+
+
+def _parts_of_object(name: str, item: Any) -> list[Any]:
+    """Its attributes and methods. Of a library's object only the public settings count."""
+    classes = item.__mro__ if isinstance(item, type) else type(item).__mro__
+    own_classes = [kind for kind in reversed(classes) if not _is_library(str(kind.__module__))]
+    is_own = classes[0] in own_classes
+    has_settings = callable(item) or isinstance(item, SimpleNamespace | argparse.Namespace)
+    if not is_own and (isinstance(item, type) or not has_settings):
+        return []
+    attributes = {key: value for kind in own_classes for key, value in vars(kind).items()}
+    attributes |= getattr(item, "__dict__", {})
+    hidden = "__" if is_own else "_"
     return [
-        getattr(item, name, None) if inspect.ismemberdescriptor(value) else value  # It is a slot.
-        for name, value in attributes.items()
-        if not name.startswith("__")
+        (f"{name}.{key}", getattr(item, key, None) if inspect.ismemberdescriptor(value) else value)
+        for key, value in attributes.items()
+        if key in ("__call__", "__init__", "__wrapped__") or not key.startswith(hidden)
     ]
 
 
-def code_digest(function: Any) -> str:
-    """That of a function's code, its helpers and its plain data.
+def _parts(name: str, item: Any) -> list[Any]:
+    """What an item holds, each with the name of the variable, attribute or key that leads to it."""
+    if isinstance(item, set | frozenset):
+        return [(name, text) for text in sorted(map(repr, item))]
+    if isinstance(item, list | tuple):
+        return [(name, element) for element in (len(item), *item)]
+    if isinstance(item, dict):
+        entries = list(item.items())
+        parts = [(f"{name}.{key}" if isinstance(key, str) else name, x) for key, x in entries]
+        return [(name, [key for key, _ in entries]), *parts]
+    if isinstance(item, partial):
+        return [(name, item.func), *_arguments(name, item.args, item.keywords)]
+    if isinstance(item, property):
+        return [(name, item.fget)]
+    if isinstance(item, staticmethod | classmethod):
+        return [(name, item.__func__)]
+    if inspect.ismethod(item):
+        return [(name, item.__func__), (name, item.__self__)]
+    if inspect.isfunction(item):
+        return _parts_of_function(name, item)
+    return _parts_of_object(name, item)
 
-    It says only how many runs to make again, so that a function can be repaired.
-    """
-    digest, waiting, seen = hashlib.sha256(), [function], {}
+
+def describe_function(function: Any, name: str) -> Description:
+    """A digest of its code, and of each function, number, text and array that it can reach."""
+    digests: dict[str, Any] = defaultdict(hashlib.sha256)
+    waiting, seen = [(name, function)], {}
     while waiting:
-        item = waiting.pop()
+        name, item = waiting.pop()
         if item is None or isinstance(item, Number | str | bytes | np.generic):
-            digest.update(f"{item!r},".encode())
+            digests[name].update(f"{item!r},".encode())
         elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
-            digest.update(np.ascontiguousarray(item).view(np.uint8).data)
+            digests[name].update(np.ascontiguousarray(item).view(np.uint8).data)
         elif id(item) not in seen:
             seen[id(item)] = item  # While it is held, no other item can get its id.
-            waiting += _held_by(item)
-    return digest.hexdigest()[:16]
+            waiting += _parts(name, item)
+    return {"function": {name: digest.hexdigest()[:16] for name, digest in digests.items()}}
 
 
-def lacks_digest(identity: Any) -> bool:
-    """Whether this is an earlier release's description of a function or a program."""
-    if isinstance(identity, dict):
-        return "args" in identity and "files" not in identity
-    return identity is not None
-
-
-def visible_change(before: Any, now: Mapping[str, Any]) -> str | None:
-    """How two descriptions of a model differ. What the older one lacks is not compared."""
-    if before is None:
-        return None
-    before = {"function": None} if before == "a function" else before
+def change_in_description(before: Description, now: Description) -> str | None:
+    """Say how two descriptions differ. What the older one lacks is not compared."""
     if next(iter(before)) != next(iter(now)):
         return "They were made by another kind of model"
-    settings = {
-        "args": "command",
-        "output": "output file",
-        "outputs": "outputs",
-        "method": "method",
-    }
-    for key, words in settings.items():
+    words = {"args": "command", "output": "output file", "outputs": "outputs", "method": "method"}
+    for key, setting in words.items():
         if key in before and before[key] != now[key]:
-            return f"They were made with the {words} {before[key]!r}"
-    for key in ("templates", "files"):
-        changed = set(before[key].items() ^ now[key].items()) if key in before else set()
-        if changed:
-            return f"Since they were made, {first_few(sorted(dict(changed)))} changed"
-    return None
-
-
-def changed_model(stored_in: object, change: str, restart: str, accept: str) -> RefusalError:
-    message = (
-        f"{stored_in} holds the runs of another model or command. {change}. To set the stored "
-        f"runs aside and start anew, {restart}. To keep them after a harmless change, or with a "
-        f"value that you corrected, {accept}."
-    )
-    return RefusalError(message, Finding("changed_model", message, "refused"))
+            return f"They were made with the {setting} {before[key]!r}"
+    changed = set()
+    if "function" in before:
+        changed = {name for name, _ in before["function"].items() - now["function"].items()}
+    for key in before.keys() & {"templates", "files"}:
+        changed |= {name for name, _ in before[key].items() ^ now[key].items()}
+    return f"Since they were made, {first_few(sorted(changed))} changed" if changed else None
 
 
 def spread_rows(n_rows: int, count: int) -> Array:
     return np.unique(np.linspace(0, n_rows - 1, count).astype(int))
 
 
-def telling_row(outputs: Array) -> Array:
-    """The run farthest from the usual, as the others may be 0 before and after a change."""
+def farthest_row(outputs: Array) -> Array:
+    """The run farthest from the median, as the others may be 0 before and after a change."""
     distances = np.abs(outputs - np.median(outputs, axis=0))
     scales = distances.max(axis=0)
     return (distances / np.where(scales > 0, scales, 1)).sum(axis=1).argmax(keepdims=True)
-
-
-def telling_rows(inputs: Array, outputs: Array) -> Array:
-    """The runs at both ends of each output and input, and some ordinary ones."""
-    columns = np.nan_to_num(np.hstack([outputs[:, :2], inputs]))
-    ends = np.column_stack([columns.argmax(axis=0), columns.argmin(axis=0)]).ravel()
-    return np.union1d(ends[:_N_EXTREME], spread_rows(len(outputs), _N_ORDINARY))
 
 
 def is_rounding(short: float, full: float) -> bool:
@@ -163,15 +163,7 @@ def is_rounding(short: float, full: float) -> bool:
     return abs(short - full) <= 0.5000001 * 10.0**last_place + 1e-14 * abs(full)
 
 
-def in_order(trial: Trial, names: Sequence[str]) -> Array:
-    """A trial's values under these names. NaN stands for anything else."""
-    if sorted(trial.names) != sorted(names):
-        return np.full((len(trial.values), len(names)), np.nan)
-    values = trial.values[:, [trial.names.index(name) for name in names]]
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def other_outputs(trial: Trial, names: Sequence[str]) -> str | None:
+def change_in_outputs(trial: OutputTable, names: Sequence[str]) -> str | None:
     if np.isnan(trial.values).all() or sorted(trial.names) == sorted(names):
         return None
     return (
@@ -193,45 +185,49 @@ def _mean_and_noise(draws: Array) -> tuple[Array, Array]:
 def change_on_repeat(
     stored: Array,
     names: Sequence[str],
-    suspects: Array,
-    run_again: Callable[[Array], Trial],
+    repeated: Array,
+    trial: OutputTable,
+    run_again: Callable[[Array], OutputTable],
     *,
-    is_typed: bool = False,
+    may_be_rounded: bool = False,
 ) -> str | None:
-    """Run some rows of `stored` again, and say how they differ by more than noise.
+    """Say how the model's outputs differ from the `stored` ones by more than noise.
 
-    With `is_typed`, the stored values may have been rounded.
+    `trial` holds new runs of the rows `repeated`. If one differs, a few rows are run in rounds,
+    until the stored values lie within a prediction interval about the means of the new ones.
     """
 
-    def is_beyond(rows: Array, new: Array, noise: Array | float = 0.0) -> Array:
-        allowed = _OF_SPREAD * stored.std(axis=0) + _OF_VALUE * np.abs(stored[rows])
-        beyond = np.abs(new - stored[rows]) > allowed + _N_ERRORS * noise
-        return beyond & ~np.vectorize(is_rounding)(stored[rows], new) if is_typed else beyond
+    def differs(rows: Array, new: Array, noise: Array | float = 0.0) -> Array:
+        allowed = _TOLERANCE_OF_SPREAD * stored.std(axis=0)
+        allowed = allowed + _TOLERANCE_OF_VALUE * np.abs(stored[rows]) + _N_ERRORS * noise
+        beyond = np.abs(new - stored[rows]) > allowed
+        if may_be_rounded:
+            beyond &= ~np.vectorize(is_rounding)(stored[rows], new)
+        return beyond
 
     ordinary = spread_rows(len(stored), _N_ROWS - 1)
-    trial = run_again(suspects)
-    if np.isnan(in_order(trial, names)).all():  # It may have failed by chance.
-        suspects, trial = ordinary, run_again(ordinary)
-    first = in_order(trial, names)
+    if np.isnan(trial.in_order(names)).all():  # It may have failed by chance.
+        repeated, trial = ordinary, run_again(ordinary)
+    first = trial.in_order(names)
     if np.isnan(first).all():
         failure = f"Stored runs fail when they are made again, with {trial.error or 'NaN'}"
-        return other_outputs(trial, names) or failure
-    n_differing = is_beyond(suspects, first).sum(axis=1)
+        return change_in_outputs(trial, names) or failure
+    n_differing = differs(repeated, first).sum(axis=1)
     if not n_differing.any():
         return None
 
     worst = n_differing.argmax()
-    rows = np.append(ordinary[ordinary != suspects[worst]], suspects[worst])
+    rows = np.append(ordinary[ordinary != repeated[worst]], repeated[worst])
     draws = np.full((1, len(rows), len(names)), np.nan)
     draws[0, -1] = first[worst]
     for turn in range(_N_ROUNDS):
         # Noise may be seeded by the clock's second, or by a row's place in the call.
         time.sleep(1.02 - time.time() % 1)
         order = np.roll(np.arange(len(rows)), turn)
-        new = in_order(run_again(rows[order]), names)[order.argsort()]
+        new = run_again(rows[order]).in_order(names)[order.argsort()]
         draws = np.concatenate([draws, new[None]])
         mean, noise = _mean_and_noise(draws)
-        beyond, is_noisy = is_beyond(rows, mean, noise), noise.any(axis=0)
+        beyond, is_noisy = differs(rows, mean, noise), noise.any(axis=0)
         # The last row may have been chosen for its noise, and any one row may be an outlier.
         is_changed = np.where(is_noisy, beyond[:-1].sum(axis=0) >= 2, beyond.any(axis=0))
         if not is_changed.any() and turn > 0:  # By then every row shows its noise.

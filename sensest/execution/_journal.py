@@ -7,7 +7,7 @@ import shutil
 import sqlite3
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -27,26 +27,31 @@ _TABLES = (
     " outputs BLOB, error TEXT, state TEXT NOT NULL)",
 )
 FLOAT = np.dtype("<f8")
-#: The key of a study that an earlier release began, which read only a program's last line.
-LAST_LINE = "last line only"
-# Judgements: how long to wait for another process, and the work that a power cut may undo.
-_PATIENCE, _SECONDS_UNSYNCED = 30, 0.5
+#: The model's runs were made by it, or typed into the results of `sensest run`.
+OF_THE_MODEL = "source IN ('model', 'results')"
+# So many seconds are spent waiting for another process, whose transactions take milliseconds.
+_SECONDS_TO_WAIT = 30
+# A power cut may undo the commits of so many seconds. A sync for each run would slow quick runs.
+_SECONDS_UNSYNCED = 0.5
 
-#: A run's outputs as bytes, its error, and its state.
-Outcome = tuple[bytes | None, str | None, str]
+#: A run that gave outputs: its number, its inputs as they are stored, and its outputs' bytes.
+FinishedRun = tuple[int, Any, bytes]
 
 
-def outcomes(call: Call) -> list[Outcome]:
+def _outcomes(call: Call) -> list[tuple[bytes | None, str | None, str]]:
+    """The outputs, the error and the state of each of its runs."""
     if call.values is None:
         text = f"{type(call.error).__name__}: {call.error}".encode(errors="replace").decode()
-        # The error of several rows may be that of any one of them.
-        state = "failed" if call.is_verdict and len(call.rows) == 1 else "stopped"
-        return [(None, text, state)] * len(call.rows)
+        return [(None, text, "stopped" if call.was_stopped else "failed")] * len(call.rows)
     values = call.values.astype(FLOAT, copy=False)
     return [
         (row.tobytes(), None, "done") if finite else (row.tobytes(), "NaN or inf", "failed")
         for row, finite in zip(values, np.all(np.isfinite(values), axis=1), strict=True)
     ]
+
+
+def missing_outputs(n_outputs: int) -> bytes:
+    return np.full(n_outputs, np.nan, FLOAT).tobytes()
 
 
 def as_matrix(blobs: Sequence[bytes], width: int) -> Array:
@@ -168,13 +173,17 @@ class OpenJournal:
         with self.transaction():
             self.execute("INSERT OR REPLACE INTO study VALUES (?, ?)", [key, json.dumps(value)])
 
-    def add(self, source: str, runs: Iterable[tuple[int, bytes | str, Outcome]]) -> None:
-        """Store runs, each as its number, its inputs and its outcome."""
+    def add(self, source: str, call: Call, keys: Sequence[bytes | str]) -> None:
+        """Store a call's runs, whose inputs are these keys."""
+        runs = zip(call.rows.tolist(), keys, _outcomes(call), strict=True)
         with self.transaction():
             self._connection.executemany(
                 "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?)",
-                ((source, row, inputs, *outcome) for row, inputs, outcome in runs),
+                ((source, row, key, *outcome) for row, key, outcome in runs),
             )
+
+    def output_names(self, source: str) -> list[str]:
+        return self.recall(f"outputs of the {source}") or []
 
     def name_outputs(self, source: str, names: list[str]) -> None:
         """Any run that is stored by now gave no number, or other outputs than most runs give."""
@@ -183,23 +192,20 @@ class OpenJournal:
             before = self.execute(
                 "SELECT rowid, outputs FROM runs WHERE source = ? AND outputs IS NOT NULL", [source]
             )
-            gap = np.full(len(names), np.nan, FLOAT).tobytes()
+            missing = missing_outputs(len(names))
             for rowid, outputs in before.fetchall():
                 values = np.frombuffer(outputs, FLOAT)
                 if np.isnan(values).all():
-                    self.execute("UPDATE runs SET outputs = ? WHERE rowid = ?", [gap, rowid])
+                    self.execute("UPDATE runs SET outputs = ? WHERE rowid = ?", [missing, rowid])
                     continue
                 self.execute(
                     "UPDATE runs SET outputs = NULL, state = 'stopped', error = ? WHERE rowid = ?",
                     [f"It gave other outputs than most runs: {values.tolist()}", rowid],
                 )
 
-    def witnesses(self, source: str) -> list[tuple[int, Any, bytes]]:
-        """The number, inputs and outputs of the runs that the model must still reproduce.
-
-        They are those since the last accepted change, or an even sample of them.
-        """
-        since = self.recall("accepted") or 0
+    def finished_runs(self, source: str, *, since_accepted: bool) -> list[FinishedRun]:
+        """All, or those since the last accepted change. Of very many, an even sample."""
+        since = (self.recall("accepted") or 0) if since_accepted else 0
         step = 1 + (self._last_rowid() - since) // 2**16
         for every in (step, 1):
             found = self.execute(
@@ -216,8 +222,11 @@ class OpenJournal:
 
     def accept_changes(self) -> None:
         with self.transaction():
-            self.remember("model", None)
+            self.execute("DELETE FROM study WHERE key IN ('model', 'gradient')")
             self.remember("accepted", self._last_rowid())
+
+    def count_runs(self) -> int:
+        return self.execute(f"SELECT count(*) FROM runs WHERE {OF_THE_MODEL}").fetchone()[0]
 
     def copy_to(self, path: Path) -> None:
         with closing(sqlite3.connect(path)) as copy:
@@ -281,7 +290,7 @@ class Journal(Stored):
                 shutil.copyfile(self.path, file)
                 with suppress(FileNotFoundError):
                     shutil.copyfile(f"{self.path.resolve()}-wal", f"{file}-wal")
-            patience = 0 if alone else _PATIENCE
+            patience = 0 if alone else _SECONDS_TO_WAIT
             try:
                 connection = sqlite3.connect(
                     file, timeout=patience, isolation_level=None, check_same_thread=False
@@ -292,9 +301,6 @@ class Journal(Stored):
                 journal = OpenJournal(connection, self.path, is_read_only)
                 stack.callback(journal.sync)
                 journal.prepare(patience)
-            except sqlite3.DatabaseError as error:
-                raise _explained(error, self.path) from None
-            try:
                 yield journal
             except sqlite3.DatabaseError as error:
                 raise _explained(error, self.path) from None
@@ -325,18 +331,17 @@ class Journal(Stored):
         """
         with self.opened() as journal:
             records = journal.execute(
-                "SELECT inputs, outputs, state, error FROM runs "
-                "WHERE source IN ('model', 'results')"
+                f"SELECT inputs, outputs, state, error FROM runs WHERE {OF_THE_MODEL}"
             ).fetchall()
             inputs = journal.recall("inputs") or []
-            names = journal.recall("columns") or journal.recall("outputs of the model") or []
+            names = journal.recall("columns") or journal.output_names("model")
         keys, outputs, states, errors = zip(*records, strict=True) if records else [()] * 4
         if keys and isinstance(keys[0], str):
             X = [_numbers_or_text(cells) for cells in zip(*map(json.loads, keys), strict=True)]
         else:
             X = list(as_matrix(keys, len(inputs)).T)
-        gap = np.full(len(names), np.nan, FLOAT).tobytes()
-        Y = as_matrix([(y or gap)[: len(gap)] for y in outputs], len(names))
+        missing = missing_outputs(len(names))
+        Y = as_matrix([(y or missing)[: len(missing)] for y in outputs], len(names))
         columns = [
             (name, x if labels is None else [labels[int(c)] if c == c else None for c in x])
             for (name, labels), x in zip(inputs, X, strict=True)
@@ -369,19 +374,17 @@ class Journal(Stored):
             Their number.
         """
         with self.opened() as journal:
-            (n_runs,) = journal.execute(
-                "SELECT count(*) FROM runs WHERE source IN ('model', 'results')"
-            ).fetchone()
+            n_runs = journal.count_runs()
             if n_runs and not journal.is_read_only:
                 journal.copy_to(unused_name(self.path))
             journal.clear()
-        return int(n_runs)
+        return n_runs
 
     def accept_changes(self) -> None:
         """Keep the stored runs for the model of the next fit, though it has changed.
 
-        Call it after a change that does not matter to the outputs, such as a new compiler or
-        comment. A later change is refused again.
+        Call it after a change that does not matter to the stored outputs, such as a new compiler
+        or the repair of runs that failed. A later change is refused again.
         """
         with self.opened() as journal:
             journal.accept_changes()

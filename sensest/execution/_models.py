@@ -1,6 +1,6 @@
 """The kinds of `model`, and how an estimator becomes a function of the inputs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -9,12 +9,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ..core import Array, bad_option, refuse, unwrap
-from ..designs import Runs
 from ..surrogates import is_clusterer
-from ._changes import code_digest
 from ._journal import Journal
-from ._runner import Runner
-from .programs import Command
 
 RESPONSE_METHODS = ("auto", "predict_proba", "decision_function", "predict")
 
@@ -76,10 +72,10 @@ def check_model(model: Any, response_method: str, *, takes_tables: bool = False)
     if takes_tables and is_automatic(model):
         return
     if is_estimator(model):
-        _method_name(model, response_method)
+        method_name(model, response_method)
     elif not (is_precomputed(model) or callable(model)) or isinstance(model, type):
         allowed = 'a function, a Command, an estimator instance, a FrozenEstimator or "precomputed"'
-        raise bad_option("model", model, '"auto", ' * takes_tables + allowed)
+        raise bad_option("model", model, f'"auto", {allowed}' if takes_tables else allowed)
 
 
 def _predicts_labels(estimator: Any) -> bool:
@@ -105,7 +101,7 @@ def _labels(estimator: Any) -> Any:
     )
 
 
-def _method_name(estimator: Any, response_method: str) -> str:
+def method_name(estimator: Any, response_method: str) -> str:
     wanted: tuple[str, ...] = (response_method,)
     if response_method == "auto":
         wanted = RESPONSE_METHODS[1:] if _predicts_labels(estimator) else ("predict",)
@@ -127,7 +123,7 @@ class Response:
     keeps_rows = True
 
     def __call__(self, rows: Any) -> Any:
-        method = _method_name(self.estimator, self.response_method)
+        method = method_name(self.estimator, self.response_method)
         values = getattr(self.estimator, method)(rows)
         if not _predicts_labels(self.estimator) or method == "decision_function":
             return values
@@ -145,11 +141,12 @@ class Response:
         by_target = zip(np.reshape(values, (len(values), -1)).T, classes, strict=True)
         return np.hstack([_without_complement(y[:, None] == known) for y, known in by_target])
 
-    def output_names(self, n_outputs: int) -> Array | None:
+    def output_names(self, given: Array) -> Array:
+        """The classes, if there is an output for each, and else the given names."""
         classes = _labels(self.estimator) if _predicts_labels(self.estimator) else None
-        if isinstance(classes, np.ndarray) and len(classes) == n_outputs > 2:
+        if isinstance(classes, np.ndarray) and len(classes) == len(given) > 2:
             return np.array([str(label) for label in classes], dtype=object)
-        return None
+        return given
 
 
 def output_meaning(model: Any, response_method: str, name: str, n_outputs: int) -> str:
@@ -160,7 +157,7 @@ def output_meaning(model: Any, response_method: str, name: str, n_outputs: int) 
     if isinstance(classes, np.ndarray) and len(classes) == 2 and n_outputs == 1:
         name = str(classes[1])
     kinds = {"predict_proba": "probability", "decision_function": "score", "predict": "frequency"}
-    return f"The {kinds[_method_name(model, response_method)]} of {name!r}"
+    return f"The {kinds[method_name(model, response_method)]} of {name!r}"
 
 
 def _without_complement(by_class: Array) -> Array:
@@ -176,27 +173,3 @@ def open_journal(path: Any, model: Any) -> Journal | None:
             f"is {model!r}. Leave journal out."
         )
     return Journal(path)
-
-
-def run_model(
-    model: Any,
-    runs: Runs,
-    runner: Runner,
-    response_method: str,
-    first_point: int = 0,
-    source: str = "model",
-) -> None:
-    """Fill `runs` with the outputs of a function, a command or a fitted estimator."""
-    if isinstance(model, Command):
-        program = model.bound(list(runs.inputs.joint.labels))
-        runner.fill(runs, program, source, first_point, program.identity)
-        return
-    if not is_estimator(model):
-        runner.fill(runs, model, source, first_point, lambda: {"function": code_digest(model)})
-        return
-    # No hash of a fitted estimator is stable, so it is known by its predictions.
-    identity = {"estimator": type(model).__name__, "method": _method_name(model, response_method)}
-    response = Response(model, response_method)
-    replace(runner, vectorized=True).fill(runs, response, source, first_point, lambda: identity)
-    if (names := response.output_names(len(runs.names))) is not None:
-        runs.names = names

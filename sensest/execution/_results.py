@@ -34,31 +34,23 @@ from ..files import (
     read_sheet,
     run_ids,
 )
-from ._calls import Call
-from ._changes import (
-    Trial,
-    change_on_repeat,
-    changed_model,
-    in_order,
-    is_rounding,
-    other_outputs,
-    telling_row,
-    visible_change,
-)
-from ._journal import FLOAT, LAST_LINE, Journal, OpenJournal, as_matrix, outcomes, unused_name
-from ._runner import OutputTable, Runner
-from .programs import Program
+from ._calls import Call, OutputTable
+from ._changes import farthest_row, is_rounding
+from ._command import Program
+from ._journal import FLOAT, OF_THE_MODEL, Journal, OpenJournal, unused_name
+from ._run_folder import file_state
+from ._runner import Runner
+from ._store import LAST_LINE, RunStore
 
 _SUFFIX = ".journal"
-# Judgements: the results are written so often, if that takes no more than a share of the time.
+# The results are written so often, or less often if writing would take over this share of the time.
 _SECONDS_BETWEEN, _SHARE_OF_TIME = 0.25, 0.02
-# A judgement: so many values may be corrected, even if they are most of the results.
+# If most values of a column differ it is another study's, unless they are as few as one would type.
 _FEW_CORRECTIONS = 3
 _ELSEWHERE = (
     "Pass the design from which these results were made, give --results another name, or set the "
     "stored runs aside with --restart."
 )
-_PICK_OUTPUTS = "pick the stored outputs with --name, and pass --accept-changes"
 
 
 class _OtherDesign(ValueError):
@@ -82,6 +74,10 @@ def _as_float(cell: Any) -> float:
         return float(cell)
     except (TypeError, ValueError):
         return np.nan
+
+
+def _key(number: int, cells: Sequence[str]) -> str:
+    return json.dumps([str(number), *cells])
 
 
 def _line(cells: Iterable[str]) -> str:
@@ -133,22 +129,44 @@ def _columns_of(labels: Sequence[str], names: Sequence[str]) -> list[str] | None
     return None
 
 
-class Results:
-    """The runs of one results file. `labels` name the outputs as the program does."""
+class Results(RunStore):
+    """The runs of one results file. A key is a JSON list of the run's id and cells.
+
+    The outputs have `names` as the program gives them, and `_columns` as the file does.
+    """
 
     def __init__(
-        self, path: Path, journal: OpenJournal, design: DesignText, options: ReadOptions
+        self,
+        path: Path,
+        journal: OpenJournal,
+        design: DesignText,
+        options: ReadOptions,
+        program: Program,
+        runner: Runner,
     ) -> None:
-        self._path, self._journal, self._design, self._options = path, journal, design, options
+        accept = "pass --accept-changes, and --name for each stored output if it now gives more"
+        super().__init__(journal, "model", self._run_again, (str(path), "pass --restart", accept))
+        self._path, self._design, self._options = path, design, options
+        self._program, self._runner = program, runner
         self._ids: list[int] = design.ids.tolist()
         self._planned = dict(zip(self._ids, design.rows, strict=True))
         self._arguments = dict(zip(self._ids, design.arguments(), strict=True))
         self._lock = RLock()
-        self._forget()
+        self._made_now: set[int] = set()
+        #: The run that showed which columns are outputs. It also serves to check the program.
+        self._first_trial: dict[str, OutputTable] = {}
+        #: The state of the file when it was last read or written.
+        self._seen: Any = None
+        self._is_behind = True
+        #: What the reader did not hand over, such as a title or a line of totals.
+        self._left_out = ""
+        self._load()
 
     @classmethod
     @contextmanager
-    def opened(cls, path: Path, design: DesignText, options: ReadOptions) -> Iterator["Results"]:
+    def opened(
+        cls, path: Path, design: DesignText, options: ReadOptions, program: Program, runner: Runner
+    ) -> Iterator["Results"]:
         """No other process can open these results meanwhile, under any of their names."""
         path = path.resolve() if path.is_symlink() else path
         journal = Journal(path.with_suffix(_SUFFIX))
@@ -156,103 +174,79 @@ class Results:
         try:
             with journal.opened(create=True, alone=True) as opened:
                 try:
-                    yield cls(path, opened, design, options)
+                    yield cls(path, opened, design, options, program, runner)
                 finally:
                     is_unused = opened.recall("inputs") is None
         finally:
             if is_unused:
                 journal.path.unlink()
 
-    def _forget(self) -> None:
-        self._rows: dict[int, _Row] = {}
-        self._lines: dict[int, str] = {}
-        self._labels: list[str] = []
-        self._columns: list[str] = []
-        #: The user's own columns, each with its cells by run id.
-        self._remarks: dict[str, dict[str, str]] = {}
-        self._made_now: set[int] = set()
-        self._spare_trial: dict[tuple[Any, ...], Trial] = {}
-        #: The state of the results when they were last read or written.
-        self._seen: Any = None
-        #: What the reader did not hand over, such as a title or a line of totals.
-        self._left_out = ""
-        self._is_behind = True
-        self.n_stored, self.is_settled = 0, False
-
     # The journal
 
     def _load(self) -> None:
         journal = self._journal
-        self._labels = journal.recall("outputs of the model") or []
-        self._columns = journal.recall("columns") or []
-        self._remarks = journal.recall("remarks") or {}
-        self._rows, self._lines = {}, {}
-        for source, number, cells, outputs in journal.execute(
-            "SELECT source, row, inputs, outputs FROM runs WHERE source IN ('model', 'results')"
+        self.names = journal.output_names("model")
+        self._columns: list[str] = journal.recall("columns") or []
+        #: The user's own columns, each with its cells by run id.
+        self._remarks: dict[str, dict[str, str]] = journal.recall("remarks") or {}
+        #: The last run of each id, and its line in the file once that has been formatted.
+        self._rows: dict[int, _Row] = {}
+        self._lines: dict[int, str] = {}
+        for source, number, key, outputs in journal.execute(
+            f"SELECT source, row, inputs, outputs FROM runs WHERE {OF_THE_MODEL}"
         ):
-            values = np.frombuffer(outputs, FLOAT) if outputs and self._labels else None
-            self._rows[number] = _Row(json.loads(cells)[1:], values, source == "results")
+            values = np.frombuffer(outputs, FLOAT) if outputs and self.names else None
+            self._rows[number] = _Row(json.loads(key)[1:], values, source == "results")
 
-    def _add(self, source: str, number: int, cells: Sequence[str], call: Call) -> None:
-        (outcome,) = outcomes(call)
-        self._journal.add(source, [(number, json.dumps([str(number), *cells]), outcome)])
-        if source in ("model", "results"):
-            values = None if call.values is None else call.values[0]
-            self._rows[number] = _Row(cells, values, source == "results")
-            self._lines.pop(number, None)
-            self._is_behind = True
+    def _set_row(self, number: int, row: _Row) -> None:
+        self._rows[number], self._is_behind = row, True
+        self._lines.pop(number, None)
 
-    def _name(self, labels: list[str], columns: list[str]) -> None:
+    def _add_typed(self, number: int, cells: Sequence[str], values: Any) -> None:
+        call = Call(np.array([number]), values[None])
+        if np.isnan(values).all():
+            call = Call(call.rows, error=ValueError("its results are empty"))
+        self._journal.add("results", call, [_key(number, cells)])
+        self._set_row(number, _Row(cells, values, is_typed=True))
+
+    def save(self, call: Call) -> None:
+        number = self._ids[call.rows[0]]
+        cells = self._planned[number]
+        with self._lock, self._journal.transaction():
+            before = self._rows.get(number)
+            self._add(replace(call, rows=np.array([number])), [_key(number, cells)])
+            self._set_row(number, _Row(cells, None if call.values is None else call.values[0]))
+            self._made_now.add(number)
+            if before is not None and before.is_done:  # The user has typed it in meanwhile.
+                self._add_typed(number, before.cells, before.values)
+
+    def rename(self, names: list[str], columns: list[str] | None = None) -> None:
+        columns = columns or _column_names(names)
         taken = [name for name in columns if name in (RUN_ID, *self._design.names)]
         if taken:
             raise ValueError(
                 f"The program gives {first_few(taken)} as an output, and the design has a column "
                 "of that name. Give its outputs other labels, or pick them with --name."
             )
-        with self._journal.transaction():
-            self._journal.name_outputs("model", labels)
-            self._journal.remember("columns", columns)
-        self._load()
-
-    def rename(self, names: list[str]) -> None:
-        with self._lock:
-            self._name(names, _column_names(names))
-
-    def save(self, call: Call) -> None:
-        number = self._ids[call.rows[0]]
         with self._lock, self._journal.transaction():
-            has_outputs = call.values is not None and not np.isnan(call.values).all()
-            if has_outputs and not self._labels and call.names is not None:
-                self.rename(list(call.names))
-            before = self._rows.get(number)
-            self._add("model", number, self._planned[number], call)
-            self._made_now.add(number)
-            if before is not None and before.is_done:  # The user has typed it in meanwhile.
-                self._add(
-                    "results", number, before.cells, Call(call.rows, np.array([before.values]))
-                )
+            super().rename(names)
+            self._journal.remember("columns", columns)
+            self._load()
 
     def _set_aside(self) -> None:
         older = unused_name(self._path, _SUFFIX)
         kept = []
-        if self._journal.execute("SELECT count(*) FROM runs").fetchone()[0]:
+        if self._journal.count_runs():
             kept.append(older.with_suffix(_SUFFIX))
             self._journal.copy_to(kept[0])
         if self._path.exists():
             kept.insert(0, self._path.rename(older))
         self._journal.clear()
-        self._forget()
+        self._load()
         if kept:
             note("changed_model", f"The earlier runs are kept in {' and '.join(map(str, kept))}.")
 
     # Reading the results
-
-    def _signature(self) -> Any:
-        try:
-            status = self._path.stat()
-        except FileNotFoundError:
-            return None
-        return status.st_ino, status.st_size, status.st_mtime_ns
 
     def _read(self) -> Sheet | None:
         """The results, if they hold anything that was not written from the journal."""
@@ -304,18 +298,22 @@ class Results:
                 elif meant[i] and not any(
                     _is_same(cell, rows[i][j], may_be_rounded=True) for cell in (text, meant[i])
                 ):
-                    raise _OtherDesign(
-                        f"Run {ids[i]} has another {name!r} in {self._path} than in the design, "
-                        f"which may have changed since. {_ELSEWHERE}"
-                    )
+                    raise self._other_input(ids[i], name)
         return list(rows)
+
+    def _other_input(self, number: int, name: str) -> ValueError:
+        return _OtherDesign(
+            f"Run {number} has another {name!r} in {self._path} than in the design, which may "
+            f"have changed since. {_ELSEWHERE}"
+        )
 
     def _outputs_of(self, sheet: Sheet, ids: list[int], *, accept: bool) -> Array:
         """Each row's outputs, with the journal's digits where a spreadsheet has dropped some."""
-        gap = np.full(len(self._columns), np.nan)
-        held = (self._rows[n].values if n in self._rows else None for n in ids)
-        stored = np.array([gap if values is None else values for values in held])
-        outputs = stored.reshape(len(ids), len(gap)).copy()
+        stored = np.full((len(ids), len(self._columns)), np.nan)
+        for i, number in enumerate(ids):
+            if number in self._rows and self._rows[number].values is not None:
+                stored[i] = self._rows[number].values
+        outputs = stored.copy()
         spellings = self._spellings(sheet)
         for j, name in enumerate(self._columns):
             if name not in spellings:
@@ -370,10 +368,7 @@ class Results:
                     is_outdated = number in self._made_now and not np.isfinite(values).all()
                     if is_outdated or np.array_equal(held, values, equal_nan=True):
                         continue
-                call = Call(np.array([i]), values[None])
-                if np.isnan(values).all():
-                    call = Call(call.rows, error=ValueError("its results are empty"))
-                self._add("results", number, inputs[i], call)
+                self._add_typed(number, inputs[i], values)
             self._journal.remember("remarks", remarks)
         self._remarks, self._lines, self._is_behind = remarks, {}, True
 
@@ -407,7 +402,7 @@ class Results:
                 file.flush()
                 os.fsync(file.fileno())
                 status = os.fstat(file.fileno())
-                if self._signature() != self._seen:
+                if file_state(self._path) != self._seen:
                     raise InterruptedError(f"{self._path} was saved while it was being written.")
         except OSError as error:
             self._is_behind = True
@@ -421,13 +416,13 @@ class Results:
 
     def _refresh(self, *, is_last: bool = False) -> None:
         """Take in what the user has saved meanwhile, and write what is new."""
-        signature = self._signature()
-        if signature != self._seen:
+        state = file_state(self._path)
+        if state != self._seen:
             with self._lock:
                 try:
                     sheet = self._read()
                     if sheet is not None:
-                        if not self._labels:  # It is not yet known which columns are outputs.
+                        if not self.names:  # It is not yet known which columns are outputs.
                             return
                         self._take_in(sheet)
                         if self._left_out:
@@ -436,7 +431,7 @@ class Results:
                     if not is_last:  # The user may yet mend it.
                         raise
                     self._keep_copy(f"Your changes to the results were not taken in. {error}")
-            self._seen, self._is_behind = signature, True
+            self._seen, self._is_behind = state, True
         if self._is_behind:
             self._write()
 
@@ -447,37 +442,31 @@ class Results:
         def watch() -> None:
             pause, last = _SECONDS_BETWEEN, self._seen
             while not has_ended.wait(pause):
-                started, signature = time.thread_time(), self._signature()
-                if signature in (self._seen, last):  # A file that still changes may be half saved.
+                started, state = time.thread_time(), file_state(self._path)
+                if state in (self._seen, last):  # A file that still changes may be half saved.
                     with suppress(OSError, ValueError):  # The last refresh says what is wrong.
                         self._refresh()
-                last = signature
+                last = state
                 pause = max(_SECONDS_BETWEEN, (time.thread_time() - started) / _SHARE_OF_TIME)
 
         thread = Thread(target=copy_context().run, args=[watch], daemon=True)
         thread.start()
         try:
             yield
-        except BaseException:
+        finally:
             has_ended.set()
             thread.join()
-            with suppress(OSError):
+            with suppress(OSError):  # It must not hide the error that ended the study.
                 self._refresh(is_last=True)
-            raise
-        has_ended.set()
-        thread.join()
         self._refresh(is_last=True)
 
     # Resuming
 
     def _check_design(self) -> None:
         inputs = [[name, None] for name in (RUN_ID, *self._design.names)]
-        known = self._journal.recall("inputs")
-        if not self._labels:  # Failures alone are of no worth.
-            self._journal.clear()
-            self._load()
-            self._journal.remember("inputs", inputs)
-        elif known != inputs:
+        known = self._claim(inputs)
+        self._load()
+        if known != inputs:
             raise _OtherDesign(
                 f"{self._path} holds runs of the inputs {first_few(name for name, _ in known[1:])}"
                 f", and the design has {first_few(self._design.names)}. {_ELSEWHERE}"
@@ -489,24 +478,20 @@ class Results:
             ):
                 is_lenient = row.is_typed and not cell
                 if not (is_lenient or _is_same(cell, planned, may_be_rounded=row.is_typed)):
-                    raise _OtherDesign(
-                        f"Run {number} has another {name!r} in {self._path} than in the design, "
-                        f"which has changed since. {_ELSEWHERE}"
-                    )
+                    raise self._other_input(number, name)
 
-    def _arguments_of(self, ids: Sequence[int], rows: Sequence[Sequence[str]]) -> list[Any]:
-        """The design may be a part of the study, as the list of runs to do is."""
-        table = DesignText(np.array(ids), self._design.names, list(map(tuple, rows)))
-        return list(map(self._arguments.get, ids, table.arguments()))
+    def _run_again(self, keys: list[str], program: Program | None = None) -> OutputTable:
+        if len(keys) == 1 and keys[0] in self._first_trial:
+            return self._first_trial.pop(keys[0])
+        runs = list(map(json.loads, keys))
+        ids, rows = [int(run[0]) for run in runs], [tuple(run[1:]) for run in runs]
+        # The design may be a part of the study, as the list of runs to do is.
+        stored = DesignText(np.array(ids), self._design.names, rows).arguments()
+        arguments = list(map(self._arguments.get, ids, stored))
+        program = program or self.as_stored(self._program)
+        return self._runner.trial(program, len(keys), lambda i: [arguments[i[0]]])
 
-    def _as_read(self, program: Program) -> Program:
-        return replace(program, last_line_only=True) if self._journal.recall(LAST_LINE) else program
-
-    def _trial(self, program: Program, runner: Runner, arguments: list[Any]) -> Trial:
-        spare, program = self._spare_trial.pop(tuple(arguments), None), self._as_read(program)
-        return spare or runner.trial(program, len(arguments), lambda i: [arguments[i[0]]])
-
-    def _find_outputs(self, sheet: Sheet, program: Program, runner: Runner) -> None:
+    def _find_outputs(self, sheet: Sheet) -> None:
         """In results that have no journal, a run shows which columns are the program's."""
         others = self._other_columns(sheet)
         numbers = {name: _numbers(sheet, name) for name in others}
@@ -518,88 +503,57 @@ class Results:
         table = np.column_stack(list(filled.values()))
         counts = np.isfinite(table).sum(axis=1) * [all(cells) for cells in inputs]
         fullest = np.flatnonzero(counts == counts.max())
-        row = fullest[telling_row(np.nan_to_num(table[fullest], posinf=0, neginf=0))[0]]
-        arguments = [self._arguments_of(ids, inputs)[row]]
-        trial = self._trial(program, runner, arguments)
-        labels = trial.names
+        row = fullest[farthest_row(np.nan_to_num(table[fullest], posinf=0, neginf=0))[0]]
+        key = _key(ids[row], inputs[row])
+        trial = self._run_again([key])
+        labels = list(trial.names)
         if np.isnan(trial.values).all():
             labels = ["y0"] if _spelled(["y"], filled) else list(filled)
         elif len(labels) > 1 and _columns_of(labels, others) is None:
             # Earlier releases stored the outputs of the last line alone.
-            last = self._trial(replace(program, last_line_only=True), runner, arguments)
-            fits = _columns_of(last.names, others) or len(last.names) == len(filled)
-            if fits and last.names != labels and np.isfinite(last.values).any():
+            last = self._run_again([key], replace(self._program, last_line_only=True))
+            fits = _columns_of(list(last.names), others) or len(last.names) == len(filled)
+            if fits and list(last.names) != labels and np.isfinite(last.values).any():
                 self._journal.remember(LAST_LINE, True)
                 note(
                     "changed_model",
                     f"The program prints {first_few(labels)}. {self._path} holds only its last "
                     f"line, {first_few(last.names)}, and goes on so. For all, pass --restart.",
                 )
-                trial, labels = last, last.names
+                trial, labels = last, list(last.names)
         columns = _columns_of(labels, others) or list(filled)
         if len(columns) != len(labels):
-            gives = (
+            self._refuse(
                 f"Its outputs are {first_few(filled)}, and the program gives {first_few(labels)}"
             )
-            raise self._refusal(gives, _PICK_OUTPUTS)
-        self._spare_trial[tuple(arguments)] = trial
-        self._name(labels, columns)
+        self._first_trial = {key: trial}
+        self.rename(labels, columns)
 
-    def _refusal(self, change: str, accept: str = "pass --accept-changes") -> RefusalError:
-        return changed_model(self._path, change, "pass --restart", accept)
-
-    def _change_on_repeat(self, program: Program, runner: Runner, *, accept: bool) -> str | None:
-        runs = [(n, json.loads(cells)[1:], y) for n, cells, y in self._journal.witnesses("model")]
-        is_typed = not runs
-        if is_typed:
-            done = ((n, row) for n, row in self._rows.items() if row.is_done and all(row.cells))
-            runs = [(n, row.cells, np.asarray(row.values, FLOAT).tobytes()) for n, row in done]
-        if not runs:
-            return None
-        ids, inputs, blobs = zip(*runs, strict=True)
-        stored, arguments = as_matrix(blobs, len(self._labels)), self._arguments_of(ids, inputs)
-        suspects, trials = telling_row(stored), []
-
-        def run_again(rows: Array) -> Trial:
-            trials.append(self._trial(program, runner, [arguments[row] for row in rows]))
-            return trials[-1]
-
-        if accept:
-            change = other_outputs(run_again(suspects), self._labels)
-        else:
-            change = change_on_repeat(stored, self._labels, suspects, run_again, is_typed=is_typed)
-        # The next resume compares with this run, which is surely the program's own.
-        if is_typed:
-            row, call = suspects[0], Call(suspects, in_order(trials[0], self._labels))
-            self._add("checks of the model", ids[row], inputs[row], call)
-        return change
-
-    def _resume(self, program: Program, runner: Runner, *, accept: bool) -> None:
+    def _resume(self, *, accept: bool) -> None:
         """Nothing is changed if the stored runs are refused."""
-        journal, identity = self._journal, program.identity()
-        with journal.transaction():
-            self._load()
+        description = self._program.describe()
+        with self._journal.transaction():
             self._check_design()
-            before = journal.recall("model")
-            change = None if accept else visible_change(before, identity)
-            if change is not None:
-                raise self._refusal(change)
-            self._seen, sheet = self._signature(), self._read()
-            if sheet is not None and not self._labels:
-                self._find_outputs(sheet, program, runner)
+            if not accept:
+                self._check_description(description)
+            self._seen, sheet = file_state(self._path), self._read()
             if sheet is not None:
+                if not self.names:
+                    self._find_outputs(sheet)
                 self._take_in(sheet, accept=accept)
-            accept = accept or (before is None and journal.recall("accepted") is not None)
             if accept:
-                journal.accept_changes()
-            change = self._change_on_repeat(program, runner, accept=accept)
-            if change is not None:
-                raise self._refusal(change, _PICK_OUTPUTS) if accept else self._refusal(change)
-            journal.remember("model", identity)
+                self._journal.accept_changes()
+            typed = [
+                (number, _key(number, row.cells), np.asarray(row.values, FLOAT).tobytes())
+                for number, row in self._rows.items()
+                if row.is_typed and row.is_done and all(row.cells)
+            ]
+            self._check_by_repeat("args", typed)
+            self._record(description)
         if sheet is not None and self._left_out:
             self._keep_copy(self._left_out)
 
-    def resume(self, program: Program, runner: Runner, *, restart: bool, accept: bool) -> None:
+    def resume(self, *, restart: bool, accept: bool) -> None:
         """Take in the results as they are, and refuse those of another design or model."""
         for draft in self._path.parent.glob(f".{glob.escape(self._path.name)}.*.tmp"):
             draft.unlink()  # A kill has left it.
@@ -607,13 +561,13 @@ class Results:
             self._set_aside()
         was_deleted = not self._path.exists()
         try:
-            self._resume(program, runner, accept=accept)
+            self._resume(accept=accept)
         except (RefusalError, _OtherDesign):
             if not was_deleted:
                 raise
             self._set_aside()  # Whoever deletes the results of another study wants to start anew.
-            self._resume(program, runner, accept=False)
-        if was_deleted and self._labels:
+            self._resume(accept=False)
+        if was_deleted and self.names:
             note(
                 "edited_results",
                 f"{self._path} was missing, and is written again from {self._journal.path}. To "
@@ -625,16 +579,14 @@ class Results:
         """The ids of the design's runs that have no complete result."""
         return [n for n in self._ids if n not in self._rows or not self._rows[n].is_done]
 
-    def complete(self, program: Program, runner: Runner) -> dict[int, BaseException]:
+    def complete(self) -> dict[int, BaseException]:
         """Make the runs that are lacking, and return the errors by run id."""
-        table = OutputTable.empty(len(self._ids))
-        if self._labels:
-            table.names = np.array(self._labels, dtype=object)
-            table.values = np.full((len(self._ids), len(self._labels)), np.nan)
+        table = OutputTable.empty(len(self._ids), self.names or ["y0"])
+        if self.names:
             done = [row for row in self._rows.values() if row.is_done]
             self.n_stored, self.is_settled = max(1, len(done)), any(row.is_typed for row in done)
         wanted = np.flatnonzero(np.isin(self._ids, self.lacking()))
-        rows, program = list(self._arguments.values()), self._as_read(program)
+        rows, program = list(self._arguments.values()), self.as_stored(self._program)
         with self._kept_up_to_date():
-            errors = runner.run(program, table, wanted, lambda i: [rows[i[0]]], store=self).errors
-        return {self._ids[place]: error for place, error in errors.items()}
+            calls = self._runner.run(program, table, wanted, lambda i: [rows[i[0]]], store=self)
+        return {self._ids[place]: error for place, error in calls.errors.items()}

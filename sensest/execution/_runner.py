@@ -1,11 +1,12 @@
 """Call the model on a design, batch by batch, and keep every run whatever happens."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from threading import RLock
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from joblib import parallel_config
@@ -23,92 +24,69 @@ from ..core import (
     warn,
 )
 from ..designs import Design, RowReader, Runs
-from ._calls import MOST_FAILURES, BadReturn, Call, Caller, Inbox
-from ._changes import Trial
+from ._calls import MOST_FAILURES, BadReturn, Call, Caller, Inbox, OutputTable
+from ._changes import Description, describe_function
+from ._command import Command, Program, ProgramFailed
+from ._failures import FailedRunsError
 from ._journal import Journal
-from ._runs import FailedRunsError
-from ._stored import StoredRuns
-from .programs import Program, ProgramFailed, quoted
+from ._models import Response, is_estimator, method_name
+from ._printed import quoted
+from ._store import DesignStore, RunStore
 
-# A judgement: worker processes return a batch whole, so it holds no more work than is soon redone.
+# A worker process returns a batch whole, so a batch holds no more work than is soon redone.
 _SECONDS_A_BATCH = 0.05
-# A judgement: up to so many stored runs of a program may be outvoted on what its outputs are, and
-# so many more that differ from a settled study show that the program has changed.
+# Up to so many stored runs of a program may be outvoted on what its outputs are. If the runs with
+# other outputs lead by more than this, the program has changed, and the study stops.
 _FEW_RUNS = 8
 
 
-@dataclass
-class OutputTable:
-    """One row of `values` for each row of a design. NaN marks a missing run."""
-
-    values: Array
-    names: Array
-
-    @classmethod
-    def empty(cls, n_rows: int) -> "OutputTable":
-        return cls(np.full((n_rows, 1), np.nan), default_names(1, "y"))
-
-
-class Store(Protocol):
-    """Where runs are kept. `n_stored` of them have outputs from earlier studies."""
-
-    n_stored: int
-    #: Whether the stored runs say which outputs there are, however few they are.
-    is_settled: bool
-
-    def save(self, call: Call) -> None:
-        """Keep a call, whose outputs are in the table's order."""
-
-    def rename(self, names: list[str]) -> None:
-        """These are the outputs after all, so the runs that gave others have failed."""
-
-
-def describe(error: BaseException) -> str:
+def _describe_error(error: BaseException) -> str:
     return f"a failure ({error})" if isinstance(error, ProgramFailed) else repr(error)
 
 
 class _Collector(Inbox):
-    """Threads put their calls here themselves, so a run is stored before the next one starts.
+    """Puts the calls of a function into a table and a store. Its first result names the outputs.
 
-    A function's first result says which outputs there are. A program's are those that most of its
-    runs give, since a message may look like a result.
+    Threads put their calls here themselves, so a run is stored before the next one starts.
     """
 
     def __init__(
-        self, table: OutputTable | Runs, store: Store | None, bar: Any, *, votes: bool, omit: bool
+        self, table: OutputTable | Runs, store: RunStore | None, bar: Any, omit: bool
     ) -> None:
         super().__init__()
-        self._table, self._store, self._bar = table, store, bar
-        self._votes, self._omit = votes, omit
+        self._table, self._store, self._bar, self._omit = table, store, bar, omit
         self._lock, self._is_closed = RLock(), False
-        self._n_made = max(self._count_made(), store.n_stored if store else 0)
-        self._is_settled = self._n_made > _FEW_RUNS or bool(store and store.is_settled)
-        #: A program's calls by the names of their outputs, until the vote is settled.
-        self._ballots: dict[frozenset[str], list[Call]] = defaultdict(list)
+        self._n_made = max(len(self._rows_with_outputs()), store.n_stored if store else 0)
         self._fatal: BaseException | None = None
         self._unsaved: Exception | None = None
         #: The error of each call that failed, by its first row.
         self.errors: dict[int, BaseException] = {}
         self.seconds_a_run = np.inf
 
-    def _count_made(self) -> int:
-        return int((~np.isnan(self._table.values)).any(axis=1).sum())
+    def _rows_with_outputs(self) -> Array:
+        return np.flatnonzero(~np.isnan(self._table.values).all(axis=1))
+
+    def _name_outputs(self, names: Array) -> None:
+        table = self._table
+        if len(names) != len(table.names):
+            table.values = np.full((len(table.values), len(names)), np.nan)
+        table.names = names
 
     def _in_order(self, call: Call, values: Array) -> Array:
+        """The values with the table's columns."""
         table, width = self._table, values.shape[1]
-        if (self._votes or width != len(table.names)) and np.isnan(values).all():
+        if width != len(table.names) and np.isnan(values).all():
             return np.full((len(values), len(table.names)), np.nan)
         if not self._n_made:
-            if width != len(table.names):
-                table.values = np.full((len(table.values), width), np.nan)
-            table.names = default_names(width, "y") if call.names is None else call.names
+            self._name_outputs(default_names(width, "y") if call.names is None else call.names)
         if width != len(table.names):
             raise BadReturn(
                 f"The model returned {len(table.names)} output(s) a row at first, and {width} at "
                 f"row {call.rows[0]}. Pad them to one length."
             )
-        if call.names is None or (names := list(call.names)) == list(table.names):
+        if call.names is None or list(call.names) == list(table.names):
             return values
+        names = list(call.names)
         if sorted(names) != sorted(table.names):
             raise BadReturn(
                 f"The model returned {first_few(table.names)} at first, and {first_few(names)} at "
@@ -116,61 +94,23 @@ class _Collector(Inbox):
             )
         return values[:, [names.index(name) for name in table.names]]
 
-    def _odd(self, call: Call) -> ProgramFailed:
-        names = self._table.names
-        usual = f"the outputs {first_few(names)}"
-        if list(names) == list(default_names(len(names), "y")):
-            usual = f"{len(names)} number(s) and no label"
-        return ProgramFailed(f"it gave {quoted(call.text)}, where other runs give {usual}", True)
-
-    def _vote(self, call: Call, names: Array) -> None:
-        """Take a program's run whose outputs are not those of the table."""
-        alike = self._ballots[frozenset(names)]
-        alike.append(call)
-        if self._is_settled or len(alike) <= self._n_made:
-            is_hopeless = len(alike) > self._n_made + _FEW_RUNS
-            fatal = is_hopeless or (not self._omit and self._n_made > 1)
-            self._fail(Call(call.rows, error=self._odd(call), fatal=fatal))
-            return
-        table, outvoted = self._table, self._ballots[frozenset(self._table.names)]
-        lost = np.flatnonzero(~np.isnan(table.values).all(axis=1)).tolist()
-        table.names, table.values = names, np.full((len(table.values), len(names)), np.nan)
-        self.errors |= dict.fromkeys(lost, ProgramFailed("it gave other outputs than most runs"))
-        self.errors |= {int(other.rows[0]): self._odd(other) for other in outvoted}
+    def _fail(self, rows: Array, error: Any, fatal: bool) -> None:
+        self.errors[int(rows[0])] = error
+        if fatal:
+            self._fatal, self.is_open = self._fatal or error, False
         if self._store is not None:
-            self._store.rename(list(names))
-        self._n_made = 0
-        for winner in self._ballots.pop(frozenset(names)):
-            self.errors.pop(int(winner.rows[0]), None)
-            self._take(winner)
+            self._store.save(Call(rows, error=error))
 
-    def _fail(self, call: Call) -> None:
-        self.errors[int(call.rows[0])] = call.error or RuntimeError()
-        is_hopeless = self._votes and len(self.errors) >= MOST_FAILURES and not self._n_made
-        if call.fatal or is_hopeless:
-            self._fatal, self.is_open = self._fatal or call.error, False
-        if self._store is not None:
-            self._store.save(call)
-
-    def _take(self, call: Call) -> None:
-        if call.values is None:
-            self._fail(call)
-            return
+    def _take(self, call: Call, values: Array) -> None:
         try:
-            values = self._in_order(call, call.values)
+            values = self._in_order(call, values)
         except BadReturn as error:
-            if self._votes and call.names is not None:
-                self._vote(call, call.names)
-            else:
-                self._fail(Call(call.rows, error=error, fatal=True))
+            self._fail(call.rows, error, fatal=True)
             return
         self._table.values[call.rows] = values
         self.seconds_a_run = call.seconds / len(values)
-        if (self._votes or not self._n_made) and not np.isnan(values).all():
-            self._n_made += 1
-            self._is_settled |= self._n_made >= MOST_FAILURES
-            if self._votes and not self._is_settled:
-                self._ballots[frozenset(self._table.names)].append(call)
+        if not np.isnan(values).all():
+            self._n_made += len(values)
         if self._store is not None:
             self._store.save(Call(call.rows, values, self._table.names))
 
@@ -179,7 +119,10 @@ class _Collector(Inbox):
             if self._is_closed:
                 return
             try:
-                self._take(call)
+                if call.values is None:
+                    self._fail(call.rows, call.error, call.fatal)
+                else:
+                    self._take(call, call.values)
             except (OSError, ValueError) as error:
                 self._unsaved, self.is_open = self._unsaved or error, False
             if self._bar is not None:
@@ -190,7 +133,7 @@ class _Collector(Inbox):
         with self._lock:
             self._is_closed, self.is_open = True, False
 
-    def raise_if_unfit(self) -> None:
+    def raise_if_stopped(self) -> None:
         """Raise what is no failure of single runs."""
         if self._unsaved is not None:
             raise self._unsaved
@@ -204,7 +147,7 @@ class _Collector(Inbox):
         if not self.errors:
             return
         error = self._fatal or next(iter(self.errors.values()))
-        n_made, text = self._count_made(), describe(error)
+        n_made, text = len(self._rows_with_outputs()), _describe_error(error)
         if n_made and self._omit and not self._fatal:
             warn(
                 "failed_runs",
@@ -220,6 +163,63 @@ class _Collector(Inbox):
         raise FailedRunsError(
             f"The {source} raised {text} after {n_made} of {len(self._table.values)} runs. {remedy}"
         ) from error
+
+
+class _ProgramCollector(_Collector):
+    """A program's outputs are those that most of its runs give, as a message may look like one."""
+
+    def __init__(
+        self, table: OutputTable | Runs, store: RunStore | None, bar: Any, omit: bool
+    ) -> None:
+        super().__init__(table, store, bar, omit)
+        self._is_settled = self._n_made > _FEW_RUNS or bool(store and store.is_settled)
+        #: The calls by the names of their outputs. Once the vote is settled, only the odd ones.
+        self._votes: dict[frozenset[str], list[Call]] = defaultdict(list)
+
+    def _odd_outputs(self, call: Call) -> ProgramFailed:
+        names = self._table.names
+        usual = f"the outputs {first_few(names)}"
+        if list(names) == list(default_names(len(names), "y")):
+            usual = f"{len(names)} number(s) and no label"
+        message = f"it gave {quoted(call.text)}, where other runs give {usual}"
+        return ProgramFailed(message, was_stopped=True)
+
+    def _fail(self, rows: Array, error: Any, fatal: bool) -> None:
+        is_broken = len(self.errors) + 1 >= MOST_FAILURES and not self._n_made
+        super()._fail(rows, error, fatal or is_broken)
+
+    def _take(self, call: Call, values: Array) -> None:
+        table, labels = self._table, frozenset(call.names)
+        if np.isnan(values).all():
+            super()._take(Call(call.rows), np.full((1, len(table.names)), np.nan))
+            return
+        is_usual = not self._n_made or labels == frozenset(table.names)
+        self._is_settled |= self._n_made >= MOST_FAILURES
+        alike = self._votes[labels]
+        if not (is_usual and self._is_settled):
+            alike.append(call)
+        if is_usual:
+            super()._take(call, values)
+        elif len(alike) > self._n_made and not self._is_settled:
+            self._overturn(alike)
+        else:
+            has_changed = len(alike) > self._n_made + _FEW_RUNS
+            fatal = has_changed or (not self._omit and self._n_made > 1)
+            self._fail(call.rows, self._odd_outputs(call), fatal)
+
+    def _overturn(self, majority: list[Call]) -> None:
+        """Take the outputs of these calls for the program's, and fail the runs in the table."""
+        table, lost = self._table, self._rows_with_outputs().tolist()
+        outvoted = self._votes[frozenset(table.names)]
+        table.values[lost], self._n_made = np.nan, 0
+        self._name_outputs(majority[-1].names)
+        self.errors |= dict.fromkeys(lost, ProgramFailed("it gave other outputs than most runs"))
+        self.errors |= {int(call.rows[0]): self._odd_outputs(call) for call in outvoted}
+        if self._store is not None:
+            self._store.rename(list(table.names))
+        for call in reversed(majority):
+            self.errors.pop(int(call.rows[0]), None)
+            super()._take(call, np.asarray(call.values))
 
 
 def _backend() -> Any:
@@ -251,7 +251,7 @@ class Runner:
     journal: Journal | None = None
     repeats_a_run: bool = True
     #: The sources whose stored runs need no further check, as in the later rounds of a study.
-    trusted: set[str] = field(default_factory=lambda: {"repeats"}, compare=False)
+    checked: set[str] = field(default_factory=lambda: {"repeats"}, compare=False)
 
     def _largest_batch(self, design: Design) -> int:
         """Enough batches for a progress bar and for workers, whatever their number."""
@@ -264,60 +264,54 @@ class Runner:
             return most
         return design.block_size * min(most // design.block_size, -(-design.n_base // 16))
 
+    def lenient(self, n_rows: int) -> "Runner":
+        """A runner for so few rows, which may fail."""
+        batch_size = self.batch_size or (n_rows if self.vectorized else 1)
+        return replace(self, nan_policy="omit", verbose=0, batch_size=batch_size)
+
     def fill(
         self,
         runs: Runs,
         model: Callable[[Any], Any],
+        describe: Callable[[], Description],
         source: str = "model",
         first_point: int = 0,
-        identity: Callable[[], Mapping[str, Any]] = dict,
     ) -> None:
         """Run the design, from a base point on, into `runs`, inside `attach_runs_to_errors`."""
-        design, reader = runs.design, RowReader(runs.design)
+        design, reader, store = runs.design, RowReader(runs.design), None
         wanted = np.arange(first_point * design.block_size, design.n_rows)
         present = runs.inputs.as_text if isinstance(model, Program) else runs.inputs.present
 
-        def run_again(rows: Array) -> Trial:
+        def trial(rows: Array) -> OutputTable:
             return self.trial(model, len(rows), lambda numbers: present(rows[numbers]))
 
         with ExitStack() as stack:
-            stored = None
             if self.journal is not None:
                 stack.enter_context(_streaming_backend())
                 journal = stack.enter_context(self.journal.opened(create=True))
-                stored = StoredRuns(journal, source, runs)
-                if isinstance(model, Program) and stored.reads_last_line():
-                    model = replace(model, last_line_only=True)
-                if source not in self.trusted:
-                    known = identity()
-                    if known:
-                        stored.claim(known)
-                    stored.check(known, run_again, may_run=self.repeats_a_run)
-                    self.trusted.add(source)
-                # Without a repeat, an edited function has not been looked at.
-                if self.repeats_a_run and not isinstance(model, Program):
-                    stack.callback(stored.follow, identity)
-                wanted = stored.restore(wanted, retry=self.nan_policy == "raise")
-                if journal.is_read_only and len(wanted):
-                    with journal.transaction():  # This says why, before a run is made in vain.
-                        pass
+                store = DesignStore(journal, source, runs, trial)
+                if isinstance(model, Program):
+                    model = store.as_stored(model)
+                description = {} if source == "repeats" else describe()
+                if "function" in description:
+                    stack.callback(store.drop_state, description, describe)
+                if source not in self.checked:
+                    store.check(description, may_run=self.repeats_a_run)
+                    self.checked.add(source)
+                wanted = store.restore(wanted, retry=self.nan_policy == "raise")
             size = self._largest_batch(design)
-            calls = self.run(
-                model, runs, wanted, lambda n: present(reader(n)), size, stored, source
-            )
+            calls = self.run(model, runs, wanted, lambda n: present(reader(n)), size, store, source)
         calls.report(source, self.vectorized and not isinstance(model, Program))
 
     def trial(
         self, model: Callable[[Any], Any], n_rows: int, rows_of: Callable[[Array], Any]
-    ) -> Trial:
+    ) -> OutputTable:
         """Make a few runs that are not stored, and that may fail."""
-        table, error = OutputTable.empty(n_rows), ""
-        size = self.batch_size or (n_rows if self.vectorized else 1)
-        lenient = replace(self, nan_policy="omit", verbose=0)
+        table, runner = OutputTable.empty(n_rows), self.lenient(n_rows)
         with collect_warnings(), suppress(BadReturn):
-            errors = lenient.run(model, table, np.arange(n_rows), rows_of, size).errors
-            error = next(map(describe, errors.values()), "")
-        return Trial(table.values, list(table.names), error)
+            calls = runner.run(model, table, np.arange(n_rows), rows_of, runner.batch_size or 1)
+            table.error = next(map(_describe_error, calls.errors.values()), "")
+        return table
 
     def run(
         self,
@@ -326,7 +320,7 @@ class Runner:
         wanted: Array,
         rows_of: Callable[[Array], Any],
         size: int = 1,
-        store: Store | None = None,
+        store: RunStore | None = None,
         source: str = "model",
     ) -> _Collector:
         """Run the rows with these numbers, at most `size` in a task."""
@@ -347,7 +341,8 @@ class Runner:
                 if not self.vectorized and self.batch_size is None:
                     quick = _SECONDS_A_BATCH / max(collector.seconds_a_run, 1e-9)
                     count = min(count, max(1, int(quick)))
-                numbers, start = wanted[start : start + count], start + count
+                numbers = wanted[start : start + count]
+                start += count
                 yield caller, numbers, rows_of(numbers), collector
 
         with ExitStack() as stack:
@@ -356,7 +351,7 @@ class Runner:
                 total, label = len(table.values), f"Runs of the {source}"
                 bar = tqdm(total=total, initial=total - len(wanted), desc=label, unit="run")
                 stack.enter_context(bar)
-            collector = _Collector(table, store, bar, votes=is_program, omit=omit)
+            collector = (_ProgramCollector if is_program else _Collector)(table, store, bar, omit)
             done = run_tasks(
                 Caller.run,
                 tasks(),
@@ -369,11 +364,34 @@ class Runner:
             )
             stack.enter_context(closing(done))
             if isinstance(model, Program):
-                limits = n_workers, len(wanted), lambda: collector.is_open
-                stack.enter_context(model.processes.supervised(*limits))
+                stack.enter_context(
+                    model.processes.supervised(n_workers, len(wanted), lambda: collector.is_open)
+                )
             stack.callback(collector.close)
             for calls in done:
                 for call in calls:
                     collector.put(call)
-        collector.raise_if_unfit()
+        collector.raise_if_stopped()
         return collector
+
+
+def run_model(
+    model: Any,
+    runs: Runs,
+    runner: Runner,
+    response_method: str,
+    first_point: int = 0,
+    source: str = "model",
+) -> None:
+    """Fill `runs` with the outputs of a function, a command or a fitted estimator."""
+    if isinstance(model, Command):
+        program = Program.of(model, list(runs.inputs.joint.labels))
+        runner.fill(runs, program, program.describe, source, first_point)
+    elif is_estimator(model):
+        # No hash of a fitted estimator is stable, so it is known by its predictions.
+        known = {"estimator": type(model).__name__, "method": method_name(model, response_method)}
+        response = Response(model, response_method)
+        replace(runner, vectorized=True).fill(runs, response, known.copy, source, first_point)
+        runs.names = response.output_names(runs.names)
+    else:
+        runner.fill(runs, model, partial(describe_function, model, "model"), source, first_point)

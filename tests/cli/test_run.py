@@ -4,20 +4,29 @@ import json
 import re
 import signal
 import sqlite3
-import subprocess
-import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, example, given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from sensest import Journal
 from sensest.cli import main
-from tests.execution.programs import BEAM, PYTHON, kill_after, n_started, posix_only, wait_until
+from sensest.execution import _changes
+from tests.execution.programs import (
+    BEAM,
+    PYTHON,
+    kill_after,
+    n_started,
+    posix_only,
+    slow,
+    wait_until,
+)
 
 INPUTS = '[inputs.a]\ndistribution = "uniform"\n[inputs.b]\ndistribution = "norm"\n'
 DESIGN = ["design", "inputs.toml", "--output", "design.csv", "--n-base"]
@@ -33,6 +42,12 @@ def _files(tmp_path, monkeypatch):
     Path("inputs.toml").write_text(INPUTS)
     Path("beam.py").write_text(BEAM)
     assert main([*DESIGN, "4"]) == 0
+
+
+@pytest.fixture
+def _no_pauses(monkeypatch):
+    """The test for noise does not wait for the clock's next second."""
+    monkeypatch.setattr(_changes, "time", SimpleNamespace(time=lambda: 0, sleep=lambda _: None))
 
 
 def assert_complete():
@@ -54,6 +69,7 @@ def test_three_commands_and_a_design_that_grows(capsys):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_command_that_is_killed_repeats_only_the_runs_in_progress():
     main([*DESIGN, "16"])
     moments = np.random.default_rng(1).integers(6, 20, 2).cumsum()
@@ -139,7 +155,10 @@ def edit_beam(old="a + 2 * b * b", new="2 * a * a + b"):
     Path("beam.py").write_text(Path("beam.py").read_text().replace(old, new))
 
 
-@pytest.mark.parametrize("change", ["program", "arguments", "template", "unseen", "no journal"])
+@pytest.mark.parametrize(
+    "change", ["program", slow("arguments"), "template", "unseen", slow("no journal")]
+)
+@pytest.mark.usefixtures("_no_pauses")
 def test_another_model_is_refused_and_may_start_anew(change, capsys):
     Path("deck").write_text("1")
     Path("factor").write_text("2")
@@ -177,6 +196,7 @@ def test_a_change_is_accepted_once():
     assert main(RUN + PROGRAM) == 2
 
 
+@pytest.mark.slow
 def test_a_program_with_noise_from_the_clock_resumes():
     edit_beam("2 * b * b", "2 * b * b + int(time.time()) % 2 / 100")
     main(RUN + PROGRAM)
@@ -184,26 +204,27 @@ def test_a_program_with_noise_from_the_clock_resumes():
     assert main(RUN + PROGRAM) == 0
 
 
+SAVES = {
+    "semicolons": lambda table: table.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
+    "other order and fewer digits": lambda table: (
+        table.iloc[:, ::-1].to_csv(index=False, float_format="%.9g").encode()
+    ),
+    "no final newline": lambda table: table.to_csv(index=False).rstrip().encode(),
+    "CR": lambda table: table.to_csv(index=False, lineterminator="\r").encode(),
+    "UTF-16": lambda table: table[::-1].to_csv(index=False, sep="\t").encode("utf-16"),
+    "title": lambda table: (
+        "Beam study\n\n" + table.rename(columns={"a": "A", "run_id": "RUN_ID"}).to_csv()
+    ).encode(),
+}
+
+
 @pytest.mark.parametrize("has_journal", [True, False])
-@pytest.mark.parametrize(
-    "save",
-    [
-        lambda table: table.to_csv(index=False).rstrip().encode(),
-        lambda table: table.to_csv(index=False, lineterminator="\r").encode(),
-        lambda table: table.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
-        lambda table: table[::-1].to_csv(index=False, sep="\t").encode("utf-16"),
-        lambda table: table.iloc[:, ::-1].to_csv(index=False, float_format="%.9g").encode(),
-        lambda table: (
-            "Beam study\n\n" + table.rename(columns={"a": "A", "run_id": "RUN_ID"}).to_csv()
-        ).encode(),
-    ],
-    ids=["no final newline", "CR", "semicolons", "UTF-16", "other order and fewer digits", "title"],
-)
-def test_results_as_people_save_them(save, has_journal):
+@pytest.mark.parametrize("form", ["semicolons", *map(slow, list(SAVES)[1:])])
+def test_results_as_people_save_them(form, has_journal):
     main(RUN + PROGRAM)
     remarks = ["geprüft; schön, größer", "=1+1", *[None] * 14]
     before = read_results().assign(remarks=remarks, mark=range(16))
-    Path("results.csv").write_bytes(save(before))
+    Path("results.csv").write_bytes(SAVES[form](before))
     if not has_journal:
         Path("results.journal").unlink()
     main([*DESIGN, "8"])
@@ -232,6 +253,7 @@ def test_rows_that_are_corrected_added_emptied_or_deleted():
     assert n_started() == 16 + 1 + 15 + 2  # and one run to check each resume
 
 
+@pytest.mark.usefixtures("_no_pauses")
 def test_one_stored_run_that_differs_is_refused_until_it_is_accepted():
     main(RUN + PROGRAM)
     table = read_results()
@@ -284,7 +306,9 @@ def test_results_that_lack_an_output_go_on_as_the_refusal_says(capsys):
     assert main([*RUN, "--name", "s", "--accept-changes", *program]) == 0
 
 
-@pytest.mark.parametrize(("word", "n_cells"), [("crashed", 1), ("2024-01-02", 1), ("1.2.3", 16)])
+@pytest.mark.parametrize(
+    ("word", "n_cells"), [("crashed", 1), slow("2024-01-02", 1), slow("1.2.3", 16)]
+)
 def test_text_among_the_results(word, n_cells, capsys):
     main(RUN + PROGRAM)
     table = read_results().astype({"y": object})
@@ -336,7 +360,8 @@ def test_results_are_current_locked_and_may_be_saved_over_during_a_study(capsys)
     edit_beam('print("solving")', wait)
     command = [*RUN, *PROGRAM, "{run_id}"]
     Path("link.csv").symlink_to("results.csv")
-    with subprocess.Popen([sys.executable, "-m", "sensest.cli", *command]) as process:
+    with ThreadPoolExecutor() as pool:
+        study = pool.submit(main, command)
         try:
             wait_until(lambda: Path("results.csv").exists() and len(read_results()) == 15)
             for name in ("results.csv", "link.csv"):
@@ -346,7 +371,7 @@ def test_results_are_current_locked_and_may_be_saved_over_during_a_study(capsys)
             wait_until(lambda: len(Path("results.csv").read_text().splitlines()) == 16)
         finally:
             Path("go").touch()
-    assert (process.returncode, n_started()) == (0, 16)
+    assert (study.result(), n_started()) == (0, 16)
     after = read_results()
     assert_array_equal(after.y, after.a + 2 * after.b * after.b)
     assert after.seen.count() == 7
@@ -378,7 +403,7 @@ def test_a_run_that_lacks_one_output_is_made_again_from_the_list_to_do():
     assert_array_equal(after[["s", "t"]], read_results("design.csv")[["a", "b"]])
 
 
-@pytest.mark.parametrize("first", ["Warning: 2 of 3 cells are bad", "2 3", "cells: 2"])
+@pytest.mark.parametrize("first", [slow("Warning: 2 of 3 cells are bad"), "2 3", slow("cells: 2")])
 def test_a_first_run_that_prints_a_warning_fails_alone(first, capsys):
     code = f"print({first!r} if {{run_id}} == 0 else {{a}} + 0 * {{b}})"
     for _ in range(2):
@@ -426,21 +451,7 @@ ENTRIES = st.sampled_from(FAMILIES) | LABELS.map(
 )
 
 
-@settings(
-    max_examples=40,
-    deadline=None,
-    derandomize=True,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-@given(
-    st.dictionaries(WORDS, ENTRIES, min_size=2, max_size=3),
-    st.sampled_from(["sobol", "shapley", "morris", "decomposition"]),
-    st.booleans(),
-)
-@example({"a  b": "categories = [true, false]", "c": FAMILIES[3]}, "sobol", False)
-@example({"a": FAMILIES[0], "b": FAMILIES[2]}, "sobol", True)
-def test_whatever_design_writes_analyze_reads(inputs, method, correlated):
+def assert_analyze_reads_the_design(inputs, method, correlated):
     text = "".join(f"[inputs.{json.dumps(name)}]\n{entry}\n" for name, entry in inputs.items())
     text += f"[[correlations]]\nbetween = {json.dumps(list(inputs)[:2])}\nvalue = 0.3" * correlated
     Path("inputs.toml").write_text(text)
@@ -455,8 +466,31 @@ def test_whatever_design_writes_analyze_reads(inputs, method, correlated):
     assert [row["feature"] for row in json.loads(Path("out.json").read_text())] == list(inputs)
 
 
+def test_analyze_reads_a_design_of_flags_and_one_of_correlated_counts():
+    flags = {"a  b": "categories = [true, false]", "c": FAMILIES[3]}
+    assert_analyze_reads_the_design(flags, "sobol", False)
+    assert_analyze_reads_the_design({"a": FAMILIES[0], "b": FAMILIES[2]}, "sobol", True)
+
+
+@pytest.mark.slow
+@settings(
+    max_examples=40,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+@given(
+    st.dictionaries(WORDS, ENTRIES, min_size=2, max_size=3),
+    st.sampled_from(["sobol", "shapley", "morris", "decomposition"]),
+    st.booleans(),
+)
+def test_whatever_design_writes_analyze_reads(inputs, method, correlated):
+    assert_analyze_reads_the_design(inputs, method, correlated)
+
+
 @posix_only
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 12))])
 def test_a_design_and_results_as_people_save_them_lose_no_run(seed):
     rng, command = np.random.default_rng(seed), [*RUN, "--", "echo", "{a}"]
     design = pd.read_csv("design.csv", dtype=str).map(float)

@@ -35,6 +35,10 @@ print(a + 2 * b * b)
 """
 
 
+def slow(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def n_started():
     return len(log.read_text().splitlines()) if (log := Path("started.log")).exists() else 0
 

@@ -1,5 +1,7 @@
 """A study that resumes knows whether its model is still the same."""
 
+import subprocess
+import sys
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -7,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.frozen import FrozenEstimator
 from sklearn.neighbors import KNeighborsRegressor
@@ -16,7 +18,8 @@ import sensest as s
 from sensest.core import RefusalError
 from sensest.core.utils._codes import CODES
 from sensest.execution import _changes
-from tests.execution.programs import PYTHON, posix_only
+from sensest.execution._calls import OutputTable
+from tests.execution.programs import PYTHON, posix_only, slow
 
 INPUTS = {"a": stats.uniform(), "b": stats.uniform()}
 
@@ -80,7 +83,13 @@ def test_an_edited_function_is_refused_until_its_runs_are_set_aside(edited):
 
 
 def step(X, c):
-    return 10 * X[:, 0] + c * (X[:, 1] > 0.98)
+    """`c` matters in a narrow band, where no stored run is made again."""
+    return 10 * X[:, 0] + c * (abs(X[:, 1] - 0.4) < 0.01)
+
+
+def counted_step(X, state):
+    state["n"] += len(X)
+    return step(X, state["c"])
 
 
 class Step:
@@ -98,30 +107,50 @@ HOLDERS = {
     "partial": lambda c: partial(step, c=c),
     "record": lambda c: partial(lambda X, r: step(X, r.c), r=SimpleNamespace(c=c)),
     "global": lambda c: eval("lambda X: step(X, c)", {"step": step, "c": c}),
+    "code": lambda c: eval(f"lambda X: step(X, {c})", {"step": step}),
+    "helper": lambda c: partial(lambda X, f: f(X), f=eval(f"lambda X: step(X, {c})")),
+    "a library's wrapper": lambda c: np.vectorize(
+        lambda x: step(x[None], c)[0], signature="(k)->()"
+    ),
+    "beside a log": lambda c: partial(lambda log, c, X: log.append(1) or step(X, c), [], c),
+    "beside a counter": lambda c: partial(counted_step, state={"n": 0, "c": c}),
 }
 
 
 @pytest.mark.parametrize("holding", HOLDERS.values(), ids=HOLDERS)
-def test_a_parameter_is_part_of_a_function(holding):
-    fit(holding(0), n_base=64, random_state=0)
-    assert "changed_model" not in [finding.code for finding in fit(holding(0)).findings_]
-    assert_refused(holding(5))
+def test_a_change_in_a_corner_of_a_function_is_refused(holding):
+    first = fit(holding(0), n_base=64, random_state=0)
+    assert (holding(5)(first.design_) != first.outputs_).any()
+    assert_array_equal(fit(holding(0), n_base=64).outputs_, first.outputs_)
+    assert_refused(holding(5), n_base=128)
 
 
 def test_a_counter_is_no_edit():
     model = Linear(10, 1)
-    fit(model)
+    first = fit(model)
     for _ in range(2):
+        model(first.design_)
         n_before = model.n
         fit(model)
         assert model.n == n_before + 1
 
 
+def test_a_variable_that_the_function_does_not_read_is_no_part_of_it():
+    fits = [fit(eval("lambda X: X.sum(axis=1)", {"sum": value})) for value in (1, 2)]
+    assert_array_equal(fits[0].outputs_, fits[1].outputs_)
+
+
+def test_an_edit_that_was_not_checked_is_refused_later():
+    fit(Step(0))
+    fit(Step(5), check_noise=False)
+    assert_refused(Step(5))
+
+
 def test_a_released_journal_is_checked_at_the_ends_of_the_inputs():
-    fit(Step(0), n_base=64, random_state=0)
+    fit(lambda X: 10 * X[:, 0], n_base=64, random_state=0)
     with s.Journal("runs.db").opened() as journal:
         journal.remember("model", "a function")
-    assert_refused(Step(5))
+    assert_refused(lambda X: 10 * X[:, 0] + 5 * (X[:, 1] > 0.98))
 
 
 @posix_only
@@ -136,12 +165,50 @@ def test_a_script_in_a_line_for_a_shell_is_part_of_the_program():
     assert_refused(command, n_base=4, check_noise=False, random_state=0)
 
 
-def test_a_repaired_function_keeps_its_runs():
+def test_a_repaired_function_keeps_its_runs_once_that_is_accepted():
     with pytest.raises(s.FailedRunsError):
         fit(lambda X: np.where(X[:, 0] > 0.9, np.nan, X @ (10, 1)))
     repaired = Linear(10, 1)
-    assert "changed_model" in [finding.code for finding in fit(repaired).findings_]
-    assert repaired.n < 40
+    assert_refused(repaired)
+    s.Journal("runs.db").accept_changes()
+    n_failed = (fit(repaired).design_[:, 0] > 0.9).sum()
+    assert repaired.n == n_failed + 1 + 8  # The checks for a change and for noise
+
+
+SCRIPT = """
+import dataclasses, functools, sys
+import numpy as np
+import sensest as s
+from numpy import sin
+from scipy import interpolate, stats
+from scipy.stats import norm
+
+rng, calls, words = np.random.default_rng(), [], {"a", "b", "c"}
+curve = interpolate.CubicSpline([0, 1, 2], [0, 1, 4])
+
+@dataclasses.dataclass
+class Settings:
+    scale: float = 2.0
+
+@functools.cache
+def helper():
+    return Settings().scale * len(words)
+
+def model(X):
+    calls.append(rng.random())
+    return helper() * sin(X[:, 0]) + curve(norm.cdf(X[:, 1]))
+
+s.Sobol(model, distributions=[stats.uniform()] * 2, n_base=32, journal="runs.db").fit()
+sys.exit(100 + len(calls))
+"""
+
+
+@pytest.mark.slow
+def test_the_same_script_resumes_in_another_process():
+    Path("study.py").write_text(SCRIPT)
+    statuses = [subprocess.run([sys.executable, "study.py"]).returncode for _ in range(2)]
+    assert statuses[0] > 102
+    assert statuses[1] == 101
 
 
 def test_a_change_is_accepted_once():
@@ -163,13 +230,15 @@ def test_an_edited_program_is_refused_without_a_run():
     assert_array_equal(fit(command, **options).outputs_, first.outputs_)
 
 
-def test_an_edited_gradient_is_refused():
-    def gradient(*slopes):
-        return lambda X: np.tile(slopes, (len(X), 1))
+def test_a_gradient_that_is_edited_in_a_corner_is_refused():
+    def gradient(c):
+        return lambda X: np.c_[np.full(len(X), 10), 1 + c * (abs(X[:, 1] - 0.4) < 0.02)]
 
     for _ in range(2):
-        fit(Linear(10, 1), s.DGSM, gradient=gradient(10, 1))
-    assert_refused(Linear(10, 1), s.DGSM, gradient=gradient(1, 10))
+        fit(Linear(10, 1), s.DGSM, gradient=gradient(0), random_state=0)
+    assert_refused(Linear(10, 1), s.DGSM, gradient=gradient(1))
+    s.Journal("runs.db").accept_changes()
+    assert_allclose(fit(Linear(10, 1), s.DGSM, gradient=gradient(1)).nu_, [100, 1])
 
 
 @pytest.mark.parametrize("estimator", [KNeighborsRegressor, s.PolynomialChaos])
@@ -189,8 +258,9 @@ NOISES = {
 }
 
 
-@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
-def test_noise_is_told_from_a_change(noise, clock):
+@pytest.mark.parametrize("kind", ["normal", *map(slow, list(NOISES)[1:])])
+def test_noise_is_told_from_a_change(kind, clock):
+    noise = NOISES[kind]
     rng, seconds = np.random.default_rng(0), count(10**6)
 
     def is_refused(weights):
@@ -199,10 +269,10 @@ def test_noise_is_told_from_a_change(noise, clock):
 
         def run(rows):
             y = X[rows] @ weights + noise(rng, len(rows), len(clock))
-            return _changes.Trial(y[:, None], ["y"], "")
+            return OutputTable(y[:, None], np.array(["y"]))
 
-        suspects = _changes.telling_row(stored[:, None])
-        return _changes.change_on_repeat(stored[:, None], ["y"], suspects, run) is not None
+        row = _changes.farthest_row(stored[:, None])
+        return _changes.change_on_repeat(stored[:, None], ["y"], row, run(row), run) is not None
 
     rates = [np.mean([is_refused(weights) for _ in range(200)]) for weights in ((10, 1), (1, 10))]
     assert rates[0] <= 0.03

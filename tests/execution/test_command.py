@@ -19,9 +19,9 @@ from sensest import (
     config_context,
 )
 from sensest.core.utils._codes import CODES
-from sensest.execution.programs import _processes
-from sensest.execution.programs._outputs import read_last_result, read_named, read_whole_file
-from tests.execution.programs import PYTHON, is_gone, posix_only, wait_until
+from sensest.execution import _processes
+from sensest.execution._printed import read_last_result, read_named, read_whole_file
+from tests.execution.programs import PYTHON, is_gone, posix_only, slow, wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -297,9 +297,9 @@ def test_no_more_programs_run_at_a_time_than_there_are_jobs(gain, monkeypatch):
     ("ending", "state"),
     [
         ("sys.exit(137)", "stopped"),
-        ("sys.exit(143)", "stopped"),
+        slow("sys.exit(143)", "stopped"),
         (f"os.kill(os.getpid(), {getattr(signal, 'SIGXCPU', 0)})", "stopped"),
-        ("sys.exit(139)", "failed"),
+        slow("sys.exit(139)", "failed"),
         ("sys.exit(1)", "failed"),
     ],
 )
@@ -338,7 +338,7 @@ def test_a_time_limit_ends_the_program_and_its_children():
     wait_until(lambda: is_gone(int(Path("child").read_text())))
 
 
-@pytest.mark.parametrize(("row", "text"), [(0, "7"), (0, "code: 3, step: 17"), (-1, "p=1 q=2")])
+@pytest.mark.parametrize(("row", "text"), [(0, "7"), slow(0, "code: 3, step: 17"), (-1, "p=1 q=2")])
 def test_a_run_with_other_outputs_than_most_has_failed(row, text):
     command = python(f"print({{a}}, 1 + {{b}}) if {{a}} != ODD else print({text!r})")
     odd = study(command, n_base=8).make_design()[row, 0]
@@ -372,6 +372,7 @@ def test_a_command_that_cannot_work_is_refused(make, message):
         study(make()).fit()
 
 
+@pytest.mark.slow
 def test_on_dask_the_client_keeps_the_journal():
     distributed, joblib = pytest.importorskip("distributed"), pytest.importorskip("joblib")
     cluster = {"processes": False, "n_workers": 2, "dashboard_address": None}

@@ -166,6 +166,7 @@ def test_a_later_format_and_another_database_are_refused():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_fit_that_is_killed_at_any_moment_repeats_only_the_runs_in_progress():
     moments = np.random.default_rng(0).integers(6, 16, 3).cumsum()
     for moment, how in zip(moments, [signal.SIGKILL, signal.SIGINT, signal.SIGKILL], strict=True):
@@ -181,6 +182,7 @@ def test_a_run_that_hangs_holds_no_other_back_and_does_not_outlive_the_fit():
     assert_finishes(most_repeats=2)
 
 
+@pytest.mark.slow
 def test_a_run_that_timed_out_is_made_again():
     Path("hang").touch()
     with pytest.warns(s.SensitivityWarning, match="timed out"):
@@ -190,6 +192,7 @@ def test_a_run_that_timed_out_is_made_again():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_worker_that_is_killed():
     beam(n_base=4).fit()
     Path("kill").touch()
@@ -217,6 +220,7 @@ def test_without_a_journal_ctrl_c_keeps_every_finished_run():
     assert np.isfinite(caught.value.outputs).sum() == 62
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_journal():
     with subprocess.Popen([sys.executable, "-c", FIT]) as other:
         wait_until(lambda: n_started() or other.poll() is not None)
@@ -246,6 +250,7 @@ def test_a_full_disk_gives_a_clear_error_and_loses_nothing_stored():
     assert model.n == 64 + 1
 
 
+@pytest.mark.slow
 def test_the_multiprocessing_backend_stores_runs_as_they_end():
     def model(x):
         with closing(sqlite3.connect(journal)) as connection:
@@ -271,7 +276,7 @@ def test_a_journal_in_a_read_only_folder_is_read(monkeypatch):
 
 def test_a_locked_journal_is_called_so(monkeypatch):
     study(Counted()).fit()
-    monkeypatch.setattr(_journal, "_PATIENCE", 0.05)
+    monkeypatch.setattr(_journal, "_SECONDS_TO_WAIT", 0.05)
     with closing(sqlite3.connect("runs.db")) as other:
         other.execute("BEGIN EXCLUSIVE")
         with pytest.raises(s.FailedRunsError, match="is locked"):

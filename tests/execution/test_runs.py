@@ -208,7 +208,8 @@ class SolverError(Exception):
         super().__init__(f"{code}: {text}")
 
 
-def test_in_worker_processes_any_error_and_pandas_gaps_are_failed_runs():
+@pytest.mark.slow
+def test_in_worker_processes_any_error_and_missing_values_are_failed_runs():
     def model(X):
         if (linear(X) * 1e6 % 1 < 0.03).any():
             raise SolverError(3, "diverged")

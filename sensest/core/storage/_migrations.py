@@ -232,3 +232,8 @@ def _drop_transform(kind: Any, fields: Record) -> None:
 @_migrates("MissingFirst")
 def _rename_missing_code(kind: Any, fields: Record) -> None:
     fields["_code"] = fields.pop("_gap")
+
+
+@_migrates("Command")
+def _add_outputs(kind: Any, state: Record) -> None:
+    state.setdefault("outputs", None)

@@ -12,7 +12,7 @@ from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...core import first_few
+from ..core import first_few
 
 # Only a format that ends in a type or has an alignment, so that a mapping such as {a: 1} stays.
 _FORMAT = r"(?:[^{}]?[<>^=])?[-+ ]?#?\d*[,_]?(?:\.\d+)?[deEfFgGs]|[^{}]?[<>^]\d+"
@@ -34,12 +34,13 @@ def _is_code(path: Path) -> bool:
     return bool(path.stat().st_mode & 0o100)
 
 
-def _state(path: Path) -> tuple[int, int] | None:
+def file_state(path: Path) -> tuple[int, int, int] | None:
+    """This changes when the file is written or replaced."""
     try:
         status = os.stat(path)
     except OSError:
         return None
-    return status.st_size, status.st_mtime_ns
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _digest(path: Path) -> str:
@@ -130,7 +131,7 @@ class RunFolder:
         self.program = self._find_program("".join(self._arguments.pop(0)))
         self._find_files()
         binaries = [template.path for template in self._templates.values() if template.text is None]
-        self._states = {path: _state(path) for path in [*self._parts.values(), *binaries]}
+        self._states = {path: file_state(path) for path in [*self._parts.values(), *binaries]}
 
     def _holds_the_study(self, folder: Path) -> bool:
         return any(path.is_relative_to(folder.resolve()) for path in self._study)
@@ -205,7 +206,7 @@ class RunFolder:
 
     def _share(self, path: Path) -> None:
         with suppress(OSError):
-            self._shared[path] = _state(path), _head(path)
+            self._shared[path] = file_state(path), _head(path)
 
     def check_fields(self, optional: Sequence[str]) -> None:
         """An input that never reaches the program would score 0."""
@@ -236,11 +237,13 @@ class RunFolder:
     def interference(self, *, in_parallel: bool) -> str | None:
         """What has happened to the files since the study began, if that spoils its runs."""
         for path, state in self._states.items():
-            if _state(path) != state:
+            if file_state(path) != state:
                 return f"{path} changed during the study. Give the same command again"
         for path, (state, head) in self._shared.items() if in_parallel else ():
             with suppress(OSError):
-                if _state(path) != state and not _head(path).startswith(head):  # A log only grows.
+                if file_state(path) != state and not _head(path).startswith(
+                    head
+                ):  # A log only grows.
                     return (
                         f"{path} was overwritten, and runs that are made at the same time share "
                         "it. Let each run have its own, by a relative path to the file or by its "

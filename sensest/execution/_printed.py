@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core import first_few
-from ...files import ReadOptions, read_sheet
+from ..core import first_few
+from ..files import ReadOptions, read_sheet
 
 # Fortran writes 1.0D+03, drops the letter from 1.0-100, and puts stars for what does not fit.
 _NUMBER = re.compile(

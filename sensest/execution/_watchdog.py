@@ -20,7 +20,8 @@ def _family(leader: int) -> set[int]:
         with suppress(OSError, ValueError):
             _, parent, _, session = (path / "stat").read_bytes().rpartition(b")")[2].split()[:4]
             parents[int(path.name)] = int(parent)
-            family |= {int(path.name)} if int(session) == leader else set()
+            if int(session) == leader:
+                family.add(int(path.name))
     while children := {child for child, parent in parents.items() if parent in family} - family:
         family |= children
     return family

@@ -20,12 +20,12 @@ from . import _watchdog
 from ._watchdog import end_program
 
 STDOUT, STDERR = "sensest-stdout.txt", "sensest-stderr.txt"
-# A judgement: another thread's child needs far less time than this to start.
+# A program's file may stay busy for so long. Another thread's child needs far less to start.
 _SECONDS_BUSY = 10
-# A judgement: a program has usually started by then.
+# A thread stands back for so long to let the next program start, which usually takes less.
 _SECONDS_TO_START = 0.003
-# A judgement. Starting the next run before the last is stored saves about a millisecond a run, and
-# a kill may then cost one run more. It is done where the study gains twenty times that run's time.
+# Starting the next run before the last is stored saves about a millisecond a run, and a kill
+# may then cost one run more. It is done where the study gains twenty times that run's time.
 _GAIN_A_RUN = 0.001 / 20
 
 
@@ -107,7 +107,8 @@ class _Slots:
 def _remove(folders: deque[Path]) -> None:
     with suppress(IndexError):  # Other threads take from them too.
         while True:
-            shutil.rmtree(folder := folders.popleft(), ignore_errors=True)
+            folder = folders.popleft()
+            shutil.rmtree(folder, ignore_errors=True)
             _WATCHDOG.tell(folder, None)
 
 
@@ -157,9 +158,10 @@ class Processes:
 
     def release(self, folder: Path, *, keep: bool) -> None:
         """Have a run's folder removed, unless it is to be kept."""
+        spent = self._spent
         if keep:
             _WATCHDOG.tell(folder, None)
-        elif (spent := self._spent) is not None and not self.is_stopped:
+        elif spent is not None and not self.is_stopped:
             spent.append(folder)
         else:
             _remove(deque([folder]))
