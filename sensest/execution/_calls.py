@@ -3,7 +3,6 @@
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -124,7 +123,6 @@ class Call:
     error: BaseException | None = None
     #: Whether the study cannot go on.
     fatal: bool = False
-    seconds: float = 0.0
     #: The text in which a program gave its outputs.
     text: str = ""
 
@@ -177,7 +175,7 @@ class Caller:
         return self.model(np.array(given, order="C") if isinstance(given, np.ndarray) else given)
 
     def _call(self, numbers: Array, given: Any) -> Call:
-        started, size = perf_counter(), len(numbers)
+        size = len(numbers)
         returned = self._returned(given)
         if isinstance(returned, Printed):
             labels = np.array(returned.names or default_names(len(returned.values), "y"), object)
@@ -187,7 +185,7 @@ class Caller:
             if self.transposed is None:
                 self.transposed = _is_transposed(lambda n: self._returned(given[:n]), size)
             values = values.T if self.transposed else values
-        return Call(numbers, values, names, seconds=perf_counter() - started)
+        return Call(numbers, values, names)
 
     def run(self, numbers: Array, rows: Any, inbox: Inbox) -> list[Call]:
         """Return the calls that the inbox could only hold."""

@@ -209,7 +209,7 @@ class Program:
             status = self.processes.run(arguments, folder, self.command.timeout)
         except (OSError, ValueError) as error:
             raise ProgramFailed(f"could not be started: {error}", was_stopped=True) from None
-        problem = self.start.interference(in_parallel=self.in_parallel)
+        problem = self.start.outside_change(in_parallel=self.in_parallel)
         if problem is not None:
             raise ProgramFailed(problem, was_stopped=True, is_fatal=True)
         if status != 0:

@@ -49,7 +49,7 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 200 else f"{text[:200]}...")
 
 
-def _tidied(lines: Iterable[str]) -> Iterator[str]:
+def _plain_lines(lines: Iterable[str]) -> Iterator[str]:
     return filter(None, (_COLOUR.sub("", line).strip() for line in lines))
 
 
@@ -62,7 +62,7 @@ def lines_from_the_end(path: Path) -> Iterator[str]:
             start = file.seek(start - size)
             lines = (file.read(size) + rest).splitlines()
             rest = lines.pop(0) if start else b""
-            yield from _tidied(line.decode("utf-8-sig", "replace") for line in reversed(lines))
+            yield from _plain_lines(line.decode("utf-8-sig", "replace") for line in reversed(lines))
             size = min(4 * size, 2**24)
 
 

@@ -120,10 +120,10 @@ class Processes:
         self._environment = dict(os.environ)
         self._slots = _Slots(sys.maxsize)
         self._is_wanted: Callable[[], bool] = lambda: True
-        self._seconds_at_stake = 0.0
+        self._seconds_of_quick_run = 0.0
         self.is_stopped = False
         #: Folders to remove while the next programs run. None where no further run may come.
-        self._spent: deque[Path] | None = None
+        self._used_folders: deque[Path] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Processes, ()
@@ -134,9 +134,9 @@ class Processes:
     ) -> Iterator[None]:
         """Let so many programs run at a time, and end them if the block is left by an error."""
         self._slots, self._is_wanted = _Slots(n_slots), is_wanted
-        self._seconds_at_stake = n_runs * _GAIN_A_RUN
-        spent: deque[Path] = deque()
-        self._spent = spent
+        self._seconds_of_quick_run = n_runs * _GAIN_A_RUN
+        used_folders: deque[Path] = deque()
+        self._used_folders = used_folders
         try:
             yield
         except BaseException:
@@ -145,8 +145,8 @@ class Processes:
                 end_program(pid)
             raise
         finally:
-            self._spent = None
-            _remove(spent)
+            self._used_folders = None
+            _remove(used_folders)
 
     def new_folder(self, parent: Path | None) -> Path:
         """A folder for one run, which is removed even if this process is killed."""
@@ -158,11 +158,11 @@ class Processes:
 
     def release(self, folder: Path, *, keep: bool) -> None:
         """Have a run's folder removed, unless it is to be kept."""
-        spent = self._spent
+        used_folders = self._used_folders
         if keep:
             _WATCHDOG.tell(folder, None)
-        elif spent is not None and not self.is_stopped:
-            spent.append(folder)
+        elif used_folders is not None and not self.is_stopped:
+            used_folders.append(folder)
         else:
             _remove(deque([folder]))
 
@@ -199,7 +199,7 @@ class Processes:
                 timer.daemon = True
                 timer.start()
             if not self.is_stopped:
-                _remove(self._spent or deque())
+                _remove(self._used_folders or deque())
                 process.wait()
         finally:
             if timer is not None:
@@ -222,7 +222,7 @@ class Processes:
             process = self._start(arguments, cwd=folder, env=env, stdout=out, stderr=errors)
         started = time.monotonic()
         status = self._wait(process, folder, timeout)
-        if status == 0 and time.monotonic() - started < self._seconds_at_stake:
+        if status == 0 and time.monotonic() - started < self._seconds_of_quick_run:
             self.hand_over()
         return status
 

@@ -213,8 +213,10 @@ class RunFolder:
         texts = [template.text or "" for template in self._templates.values()]
         text = "\n".join([self.program, *(text for _, text in self._arguments), *texts])
         used = {name for name, _ in self._fields.findall(text)} & set(self._names)
-        strangers = set(re.findall(r"(?<!\$)\{([^{}\n]{1,80})\}", self._fields.sub("", text)))
-        spellings = {re.split("[:!]", word)[0].strip().lower(): word for word in sorted(strangers)}
+        unknown_fields = set(re.findall(r"(?<!\$)\{([^{}\n]{1,80})\}", self._fields.sub("", text)))
+        spellings = {
+            re.split("[:!]", word)[0].strip().lower(): word for word in sorted(unknown_fields)
+        }
         names = [name for name in self._names if name not in optional]
         for name in names:
             close = [] if name in used else get_close_matches(name.lower(), spellings, 1, 0.75)
@@ -234,7 +236,7 @@ class RunFolder:
         templates = {name: _digest(template.path) for name, template in self._templates.items()}
         return templates, {name: _digest(path) for name, path in self._parts.items()}
 
-    def interference(self, *, in_parallel: bool) -> str | None:
+    def outside_change(self, *, in_parallel: bool) -> str | None:
         """What has happened to the files since the study began, if that spoils its runs."""
         for path, state in self._states.items():
             if file_state(path) != state:
@@ -251,7 +253,7 @@ class RunFolder:
                     )
         return None
 
-    def _located(self, text: str, is_literal: bool, folder: Path) -> str:
+    def _path_in_run(self, text: str, is_literal: bool, folder: Path) -> str:
         """Let a relative path mean in the run's folder what it does in the caller's."""
         found = os.path.join(self._home, text)
         if os.path.isabs(text) or not os.path.exists(found) or self._is_own(text):
@@ -296,5 +298,5 @@ class RunFolder:
         arguments = [filled(self.program)]
         for flag, text in self._arguments:
             value = filled(text)
-            arguments.append(flag + self._located(value, value == text, folder))
+            arguments.append(flag + self._path_in_run(value, value == text, folder))
         return arguments

@@ -33,8 +33,6 @@ from ._models import Response, is_estimator, method_name
 from ._printed import quoted
 from ._store import DesignStore, RunStore
 
-# A worker process returns a batch whole, so a batch holds no more work than is soon redone.
-_SECONDS_A_BATCH = 0.05
 # Up to so many stored runs of a program may be outvoted on what its outputs are. If the runs with
 # other outputs lead by more than this, the program has changed, and the study stops.
 _FEW_RUNS = 8
@@ -56,12 +54,11 @@ class _Collector(Inbox):
         super().__init__()
         self._table, self._store, self._bar, self._omit = table, store, bar, omit
         self._lock, self._is_closed = RLock(), False
-        self._n_made = max(len(self._rows_with_outputs()), store.n_stored if store else 0)
+        self._has_outputs = len(self._rows_with_outputs()) > 0 or bool(store and store.n_stored)
         self._fatal: BaseException | None = None
         self._unsaved: Exception | None = None
         #: The error of each call that failed, by its first row.
         self.errors: dict[int, BaseException] = {}
-        self.seconds_a_run = np.inf
 
     def _rows_with_outputs(self) -> Array:
         return np.flatnonzero(~np.isnan(self._table.values).all(axis=1))
@@ -77,7 +74,7 @@ class _Collector(Inbox):
         table, width = self._table, values.shape[1]
         if width != len(table.names) and np.isnan(values).all():
             return np.full((len(values), len(table.names)), np.nan)
-        if not self._n_made:
+        if not self._has_outputs:
             self._name_outputs(default_names(width, "y") if call.names is None else call.names)
         if width != len(table.names):
             raise BadReturn(
@@ -108,9 +105,7 @@ class _Collector(Inbox):
             self._fail(call.rows, error, fatal=True)
             return
         self._table.values[call.rows] = values
-        self.seconds_a_run = call.seconds / len(values)
-        if not np.isnan(values).all():
-            self._n_made += len(values)
+        self._has_outputs = self._has_outputs or not np.isnan(values).all()
         if self._store is not None:
             self._store.save(Call(call.rows, values, self._table.names))
 
@@ -172,6 +167,7 @@ class _ProgramCollector(_Collector):
         self, table: OutputTable | Runs, store: RunStore | None, bar: Any, omit: bool
     ) -> None:
         super().__init__(table, store, bar, omit)
+        self._n_made = max(len(self._rows_with_outputs()), store.n_stored if store else 0)
         self._is_settled = self._n_made > _FEW_RUNS or bool(store and store.is_settled)
         #: The calls by the names of their outputs. Once the vote is settled, only the odd ones.
         self._votes: dict[frozenset[str], list[Call]] = defaultdict(list)
@@ -199,6 +195,7 @@ class _ProgramCollector(_Collector):
         if not (is_usual and self._is_settled):
             alike.append(call)
         if is_usual:
+            self._n_made += 1
             super()._take(call, values)
         elif len(alike) > self._n_made and not self._is_settled:
             self._overturn(alike)
@@ -211,13 +208,13 @@ class _ProgramCollector(_Collector):
         """Take the outputs of these calls for the program's, and fail the runs in the table."""
         table, lost = self._table, self._rows_with_outputs().tolist()
         outvoted = self._votes[frozenset(table.names)]
-        table.values[lost], self._n_made = np.nan, 0
+        table.values[lost], self._n_made = np.nan, len(majority)
         self._name_outputs(majority[-1].names)
         self.errors |= dict.fromkeys(lost, ProgramFailed("it gave other outputs than most runs"))
         self.errors |= {int(call.rows[0]): self._odd_outputs(call) for call in outvoted}
         if self._store is not None:
             self._store.rename(list(table.names))
-        for call in reversed(majority):
+        for call in majority:
             self.errors.pop(int(call.rows[0]), None)
             super()._take(call, np.asarray(call.values))
 
@@ -257,7 +254,7 @@ class Runner:
         """Enough batches for a progress bar and for workers, whatever their number."""
         if self.batch_size is not None:
             return self.batch_size
-        if not self.vectorized:
+        if not self.vectorized:  # A worker process hands over nothing until its batch ends.
             return 1 if self.journal else -(-design.n_rows // 4096)
         most = items_per_chunk(8 * design.A.shape[1])
         if most < design.block_size:
@@ -330,19 +327,15 @@ class Runner:
             model = replace(model, in_parallel=True)
             if isinstance(_backend(), ThreadingBackend):
                 n_jobs = 2 * n_workers  # The spare ones set up the next runs meanwhile.
+        size = 1 if is_program else max(size, 1)
         transposed = False if getattr(model, "keeps_rows", False) else None
         caller = Caller(model, self.vectorized and not is_program, omit, transposed)
 
         def tasks() -> Iterator[tuple[Any, ...]]:
-            start = 0
-            # After a fatal error no batch is started, and those under way are still collected.
-            while start < len(wanted) and collector.is_open:
-                count = 1 if is_program else size
-                if not self.vectorized and self.batch_size is None:
-                    quick = _SECONDS_A_BATCH / max(collector.seconds_a_run, 1e-9)
-                    count = min(count, max(1, int(quick)))
-                numbers = wanted[start : start + count]
-                start += count
+            for start in range(0, len(wanted), size):
+                if not collector.is_open:  # The batches under way are still collected.
+                    return
+                numbers = wanted[start : start + size]
                 yield caller, numbers, rows_of(numbers), collector
 
         with ExitStack() as stack:
