@@ -3,8 +3,9 @@
 from . import core, datasets, plotting
 from .core import Finding, SensitivityWarning, Summary, config_context, new_instance
 from .designs import blocks_lower_bound, covering_blocks, greedy_blocks
-from .distributions import Categorical, Nataf, from_salib
+from .distributions import Categorical, Nataf
 from .execution import Command, FailedRunsError, Journal, RunsInterrupted
+from .files import from_salib
 from .given_data import (
     HSIC,
     CorrelationRatio,

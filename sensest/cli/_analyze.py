@@ -3,7 +3,6 @@
 import hashlib
 import shlex
 from argparse import Namespace
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,36 +19,11 @@ from ..core import (
     read_outputs,
     without_failure_codes,
 )
-from ..files import (
-    RUN_ID,
-    ReadOptions,
-    Sheet,
-    by_position,
-    column_of,
-    is_counter,
-    join_results,
-    read_design_file,
-    read_inputs,
-    read_sheet,
-    repeated_inputs,
-    run_ids,
-    write_runs,
-)
+from ..files import RUN_ID, match_names, read_inputs, write_runs
 from ..report import Report, analyze, analyze_decisions, analyze_design, read_measures
-from ._checks import check_destinations, check_suffix, refuse, shows_bar
-from ._columns import (
-    TableOfRuns,
-    chosen,
-    input_namer,
-    name_outputs,
-    read_runs,
-    spellings,
-    targets_of,
-)
-from ._conventions import failed_rows
-from ._design import say_where_kept
-from ._methods import make_measure
-from ._wording import in_flags
+from ._columns import TableOfRuns, read_design_runs, read_runs
+from ._design import make_measure, say_where_kept
+from ._flags import check_destinations, check_suffix, in_flags, refuse_flags, shows_bar
 
 EXAMPLES = {
     "ishigami": datasets.ishigami,
@@ -57,15 +31,13 @@ EXAMPLES = {
     "cauchy": datasets.cauchy,
     "lognormal": datasets.lognormal_product,
 }
-# A judgement: more runs narrow an example's intervals, and make it slower.
-_EXAMPLE_RUNS = 4096
 _OF_TABLES = ("measure", "categorical", "example", "include", "weight", "group", "keep_gaps")
 _NOT_OF_DECISIONS = ("example", "results", "method", "measure", "above", "below", "todo", "scaled")
 
 
 def _example(name: str, seed: int) -> TableOfRuns:
     problem = EXAMPLES[name]()
-    X, y = problem.sample(_EXAMPLE_RUNS, random_state=seed)
+    X, y = problem.sample(4096, random_state=seed)
     return TableOfRuns(dict(zip(problem.feature_names, X.T, strict=True)), {"y": y})
 
 
@@ -103,64 +75,24 @@ def _turn_into_events(runs: TableOfRuns, above: float | None, below: float | Non
     runs.outputs = events
 
 
-def _design_key(args: Namespace, sheet: Sheet) -> str | None:
-    if args.key is not None:
-        return sheet.find([args.key], "--key")[0]
-    return spellings([RUN_ID], sheet.names).get(RUN_ID)
+def _described_inputs(args: Namespace) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    if args.inputs is None:
+        return {}, None
+    refuse_flags(args, ("include",), "does not go with --inputs, which names the inputs")
+    return read_inputs(args.inputs)
 
 
-def _read_design(args: Namespace, options: ReadOptions, marginals: Any) -> tuple[TableOfRuns, Any]:
-    """The runs in the design's order, and their ids."""
-    expected = [RUN_ID, *map(column_of, marginals or ())]
-    own = replace(options, expected=expected, name_columns=input_namer(marginals, args.table))
-    sheet = results = read_sheet(args.table, own)
-    if args.results is not None:
-        results = read_sheet(args.results, replace(options, name_columns=name_outputs))
-    key, given_key = _design_key(args, sheet), _design_key(args, results)
-    others = [*filter(None, [key, given_key]), *chosen([results, sheet], args.exclude, "--exclude")]
-    if marginals is None:
-        if results is sheet and not args.target:
-            raise ValueError(
-                "Describe the inputs with --inputs, or name the outputs with --target."
-            )
-        named = targets_of(sheet, args.target, others) if results is sheet else []
-        names = [n for n in sheet.names if n not in others + named and not is_counter(sheet, n)]
-        marginals = dict.fromkeys(names)
-    others += repeated_inputs(results, marginals).values()
-    targets = targets_of(results, args.target, others)
-    ids, inputs = read_design_file(sheet, marginals, key)
-    notes = []
-    if key is None and given_key is not None and results.n_rows == len(ids):
-        given = run_ids(results, given_key)
-        if given.min() == 1:
-            given = given - 1
-        notes.append(f"The results are joined to the design's rows in the order of {given_key!r}.")
-    elif given_key is not None:
-        given = run_ids(results, given_key)
-    else:
-        given = ids if key is None else run_ids(sheet, key)
-        if results is not sheet:
-            notes.append(by_position(sheet, results))
-    outputs, joined, doubts = join_results(results, targets, ids, given, inputs, marginals)
-    has_failed = np.isin(ids, given[failed_rows(results, targets)])
-    outputs = {name: np.where(has_failed, np.nan, y) for name, y in outputs.items()}
-    read = dict.fromkeys([*sheet.notes, *results.notes])
-    return TableOfRuns(inputs, outputs, {}, [*read, *notes, *joined], doubts), ids
-
-
-def _analyze_design(
-    args: Namespace, options: ReadOptions, settings: dict[str, Any]
-) -> tuple[Report, TableOfRuns]:
-    refuse(args, _OF_TABLES, "is for a table of runs, and does not go with --method")
-    arguments, marginals = read_inputs(args.inputs) if args.inputs else ({}, None)
+def _analyze_design(args: Namespace, settings: dict[str, Any]) -> tuple[Report, TableOfRuns]:
+    refuse_flags(args, _OF_TABLES, "is for a table of runs, and does not go with --method")
+    arguments, marginals = _described_inputs(args)
     if marginals is None and (args.method not in ("sobol", "sample") or args.todo):
         raise ValueError(
             f"{'--todo' if args.todo else f'The method {args.method}'} needs the inputs' "
             "distributions. Add --inputs, with the file that the design was made from."
         )
     measure = make_measure(args.method, arguments, {"scaled": args.scaled})
-    runs, ids = _read_design(args, options, marginals)
-    if marginals is not None and args.todo:  # before the analysis, which too few runs may stop
+    runs, ids = read_design_runs(args, marginals)
+    if marginals is not None and args.todo:  # Too few runs may stop the analysis.
         undone = ~np.isfinite(list(runs.outputs.values())).all(axis=0)
         rows = np.array([column[undone] for column in runs.inputs.values()], dtype=object).T
         say_where_kept(args.todo, write_runs(args.todo, marginals, ids[undone], rows, is_todo=True))
@@ -188,40 +120,35 @@ def _refuse_own_design(args: Namespace) -> None:
             )
 
 
-def _analyze_table(
-    args: Namespace, options: ReadOptions, settings: dict[str, Any]
-) -> tuple[Report, TableOfRuns]:
-    refuse(args, ("todo", "scaled"), "is for a design. Add --method, as given to sensest design")
+def _analyze_table(args: Namespace, settings: dict[str, Any]) -> tuple[Report, TableOfRuns]:
+    refuse_flags(
+        args, ("todo", "scaled"), "is for a design. Add --method, as given to sensest design"
+    )
     if args.example:
-        refuse(args, ("results", "inputs", "include", "weight", "group"), "needs a table of runs")
-        runs, arguments = _example(args.example, args.seed), {}
-    else:
-        arguments, marginals = read_inputs(args.inputs) if args.inputs else ({}, None)
-        if marginals is not None:
-            refuse(args, ("include",), "does not go with --inputs, which names the inputs")
-            _refuse_own_design(args)
-        runs = read_runs(args, options, marginals)
+        refuse_flags(
+            args, ("results", "inputs", "include", "weight", "group"), "needs a table of runs"
+        )
+    arguments, marginals = _described_inputs(args)
+    if marginals is not None:
+        _refuse_own_design(args)
+    runs = _example(args.example, args.seed) if args.example else read_runs(args, marginals)
     _turn_into_events(runs, args.above, args.below)
     settings = settings | runs.metadata
     if read_measures(args.measure or None)[1]:
         settings["distributions"] = arguments.get("distributions")
-    policy = "keep" if args.keep_gaps or runs.keep_gaps else "omit"
+    policy = "keep" if args.keep_gaps or runs.keep_missing else "omit"
     report = analyze(runs.inputs, runs.outputs, args.measure or None, nan_policy=policy, **settings)
     return report, runs
 
 
-def _analyze_decisions(
-    args: Namespace, options: ReadOptions, settings: dict[str, Any]
-) -> tuple[Report, TableOfRuns]:
+def _analyze_decisions(args: Namespace, settings: dict[str, Any]) -> tuple[Report, TableOfRuns]:
     if not (args.cost and args.effect and args.willingness_to_pay):
         raise ValueError("--cost, --effect and --willingness-to-pay go together. Give all three.")
-    refuse(args, _NOT_OF_DECISIONS, "does not go with --cost and --effect")
-    arguments, marginals = read_inputs(args.inputs) if args.inputs else ({}, None)
-    if marginals is not None:
-        refuse(args, ("include",), "does not go with --inputs, which names the inputs")
-    runs = read_runs(args, options, marginals)
+    refuse_flags(args, _NOT_OF_DECISIONS, "does not go with --cost and --effect")
+    arguments, marginals = _described_inputs(args)
+    runs = read_runs(args, marginals)
     costs, effects = runs.outputs, runs.effects
-    pairs = spellings(costs, effects)
+    pairs = match_names(costs, effects)
     if len(costs) == len(effects) == 1:
         pairs = dict(zip(costs, effects, strict=True))
     if len(pairs) < len(costs) or sorted(pairs.values()) != sorted(effects):
@@ -263,9 +190,7 @@ def analyze_command(args: Namespace) -> None:
     if (args.table is None) == (args.example is None):
         raise ValueError("Give either a table of runs, or --example ishigami.")
     if args.results is None and args.cost is None:
-        refuse(args, ("key",), "joins two files. Name the second with --results")
-    expected = [*args.target, RUN_ID, *filter(None, [args.key])]
-    options = ReadOptions(args.decimal, args.encoding, args.sheet, args.na, expected)
+        refuse_flags(args, ("key",), "joins two files. Name the second with --results")
     settings = {
         "confidence_level": args.confidence_level,
         "n_jobs": args.n_jobs,
@@ -280,8 +205,8 @@ def analyze_command(args: Namespace) -> None:
         analysis = _analyze_decisions
     # The reader has made numbers of all that are, so the text that is left holds labels.
     with config_context(ignore=[*args.ignore, "text_numbers"]), collect_warnings() as found:
-        report, runs = analysis(args, options, settings)
-    report.add_context(runs.notes, runs.doubts, _record(args), in_flags, found)
+        report, runs = analysis(args, settings)
+    report.add_context(runs.notes, runs.warnings, _record(args), in_flags, found)
     writers = {}
     if args.output is not None:
         write = report.to_json if args.output.suffix.lower() == ".json" else report.to_csv

@@ -10,64 +10,83 @@ import numpy as np
 from ..core import Array, first_few, is_missing
 from ..files import (
     RUN_ID,
+    Join,
     ReadOptions,
     Sheet,
-    as_keys,
+    SheetRows,
     column_of,
     counter_values,
+    distinct_ids,
+    id_column,
     input_column,
     is_counter,
     is_id,
+    join,
+    match_names,
     matching,
-    pair_rows,
     read_sheet,
     without_unit,
 )
-from ._conventions import failed_rows, settings_of, status_columns, tool_results
-from ._evidence import FEWEST_ROWS, as_codes, improves_fit, is_predictable, may_have_effect
+from ._conventions import failed_rows, input_names, settings_of, status_columns
+from ._counters import as_codes, find_counters, numbers_steps
+
+Marginals = Mapping[str, Any] | None
 
 
 @dataclass
 class TableOfRuns:
     """What `analyze` takes, and what the reader has to say about it."""
 
-    inputs: dict[str, Array]
-    outputs: dict[str, Array]
+    inputs: dict[str, Array] = field(default_factory=dict)
+    outputs: dict[str, Array] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    #: Whether a gap in an input is a value of its own.
-    keep_gaps: bool = False
+    #: The notes that the report shows before its numbers.
+    warnings: list[str] = field(default_factory=list)
+    #: Whether a missing input is a value of its own.
+    keep_missing: bool = False
     #: Each strategy's effect, where the outputs are the strategies' costs.
     effects: dict[str, Array] = field(default_factory=dict)
 
 
-def spellings(wanted: Iterable[str], names: Collection[str]) -> dict[str, str]:
-    """Each wanted name that is among `names`, as it stands there: perhaps in another case."""
-    exact, folded = set(names), {name.casefold(): name for name in names}
-    found = {name: name if name in exact else folded.get(name.casefold()) for name in wanted}
-    return {name: spelling for name, spelling in found.items() if spelling is not None}
+def _read_files(args: Namespace, marginals: Marginals) -> tuple[SheetRows, list[Join]]:
+    """The table, and each file of outputs joined to it."""
 
-
-def input_namer(names: Collection[str] | None, source: Any) -> Any:
-    """Names the columns of a sample that has no header."""
-
-    def name_columns(count: int) -> list[str]:
-        if names is not None and len(names) != count:
+    def name_inputs(count: int) -> list[str]:
+        if marginals is None:
+            return [f"x{j}" for j in range(count)]
+        if len(marginals) != count:
             raise ValueError(
-                f"{source} has no header and {count} columns, and {len(names)} inputs are "
+                f"{args.table} has no header and {count} columns, and {len(marginals)} inputs are "
                 "described. Put a row of column names above the runs."
             )
-        return [f"x{j}" for j in range(count)] if names is None else list(map(column_of, names))
+        return list(map(column_of, marginals))
 
-    return name_columns
+    def name_outputs(count: int) -> list[str]:
+        return ["y"] if count == 1 else [f"y{j}" for j in range(count)]
+
+    keys = [RUN_ID, *filter(None, [args.key])]
+    options = ReadOptions(args.decimal, args.encoding, args.sheet, args.na, [*args.target, *keys])
+    of_table, of_results = options, replace(options, name_columns=name_outputs)
+    paths = [path for path in (args.results, args.cost, args.effect) if path is not None]
+    if paths or args.method:
+        expected = [*keys, *map(column_of, marginals or ())]
+        of_table = replace(options, expected=expected, name_columns=name_inputs)
+    table = read_sheet(args.table, of_table)
+    if not paths:
+        return SheetRows(table, np.arange(table.n_rows)), []
+    joins = [
+        join(table, read_sheet(path, of_results), args.key, is_design=bool(args.method))
+        for path in paths
+    ]
+    if not np.array_equal(joins[0].table.rows, joins[-1].table.rows):
+        raise ValueError(
+            f"{paths[0]} and {paths[-1]} do not repeat the same runs. Give both the same rows."
+        )
+    return joins[0].table, joins
 
 
-def name_outputs(count: int) -> list[str]:
-    return ["y"] if count == 1 else [f"y{j}" for j in range(count)]
-
-
-def chosen(sheets: Sequence[Sheet], words: Iterable[str], flag: str) -> list[str]:
+def _named(sheets: Sequence[Sheet], words: Iterable[str], flag: str) -> list[str]:
     """The columns that these names or patterns stand for in any of the files."""
     names = list(dict.fromkeys(name for sheet in sheets for name in sheet.names))
     found = []
@@ -76,9 +95,9 @@ def chosen(sheets: Sequence[Sheet], words: Iterable[str], flag: str) -> list[str
     return list(dict.fromkeys(found))
 
 
-def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) -> list[str]:
+def _targets(results: Sheet, words: Collection[str], others: Collection[Any]) -> list[str]:
     """The outputs that were asked for, or else all. A pattern passes over the `others`."""
-    others = {*others, *spellings([RUN_ID], results.names).values(), *status_columns(results)}
+    others = {*others, id_column(results, None), *status_columns(results)}
     targets = []
     for word in words or ["*"]:
         found = results.find([word], "--target")
@@ -88,7 +107,7 @@ def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) 
         texts = [name for name in targets if results.column(name).dtype.kind == "O"]
         if 0 < len(texts) < len(targets):
             targets = [name for name in targets if name not in texts]
-            results.notes.append(
+            results.note(
                 f"{first_few(texts)} of {results.path.name} holds text, and is left out. To "
                 "analyse it as classes, name it with --target."
             )
@@ -100,7 +119,126 @@ def targets_of(results: Sheet, words: Collection[str], others: Collection[str]) 
     return list(dict.fromkeys(targets))
 
 
-def _read(sheet: Sheet, name: str, categorical: bool, is_input: bool) -> Array:
+def _without_failed(source: SheetRows, targets: Collection[str]) -> SheetRows:
+    has_failed = failed_rows(source.sheet, targets)[source.rows]
+    return SheetRows(source.sheet, np.where(has_failed, -1, source.rows))
+
+
+def read_design_runs(args: Namespace, marginals: Marginals) -> tuple[TableOfRuns, Array]:
+    """A design's runs in the order of their ids, and those ids. Without any, rows count from 0."""
+    table, joins = _read_files(args, marginals)
+    design, results = table.sheet, joins[0].results if joins else table
+    key = id_column(design, args.key)
+    others = [key, *_named([results.sheet, design], args.exclude, "--exclude")]
+    if marginals is None:
+        if not joins and not args.target:
+            raise ValueError(
+                "Describe the inputs with --inputs, or name the outputs with --target."
+            )
+        taken = others if joins else [*others, *_targets(design, args.target, others)]
+        marginals = {n: None for n in design.names if n not in taken and not is_counter(design, n)}
+    ids = np.arange(design.n_rows) if key is None else distinct_ids(design, key)
+    order = np.argsort(ids)
+    ids, places = ids[order], np.argsort(order)[table.rows]
+    runs = TableOfRuns({n: input_column(design, n, m)[order] for n, m in marginals.items()})
+    names = design.find(map(column_of, marginals), "the design", patterns=False)
+    for joined in joins:
+        joined.check_copies(names)
+        others += [*joined.keys, *joined.copies().values()]
+    targets = _targets(results.sheet, args.target, [*others, *names])
+    done = _without_failed(results, targets)
+    runs.outputs = {name: _one_result_each(done, name, ids, places) for name in targets}
+    runs.notes = list(dict.fromkeys([*design.notes, *results.sheet.notes]))
+    repeated = ids[np.bincount(places) > 1]
+    if len(repeated):
+        runs.notes.append(
+            f"{len(repeated)} run id(s) are repeated in the results, and count once: "
+            f"{first_few(repeated)}."
+        )
+    return runs, ids
+
+
+def _one_result_each(results: SheetRows, name: str, ids: Array, places: Array) -> Array:
+    """An output for each id, or NaN. `places` gives each result's place among the ids."""
+    values, path = results.sheet.column(name), results.sheet.path
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"Column {name!r} of {path} holds text, not results. Name the outputs with --target, "
+            f"or pass --exclude {name!r}."
+        )
+    values = results.take(np.where(np.isfinite(values), values, np.nan))  # An overflow has failed.
+    lowest, highest = np.full((2, len(ids)), np.nan)
+    np.fmin.at(lowest, places, values)
+    np.fmax.at(highest, places, values)
+    if np.any(lowest < highest):
+        raise ValueError(
+            f"{path} repeats the run ids {first_few(ids[lowest < highest])} with different values "
+            f"of {name!r}. Keep one result for each."
+        )
+    return lowest
+
+
+def read_runs(args: Namespace, marginals: Marginals) -> TableOfRuns:
+    """The runs of a table. `marginals` name the inputs, if the user has described them."""
+    table, joins = _read_files(args, marginals)
+    if not joins and not args.target:
+        example = table.sheet.names[-1]
+        raise ValueError(f"Say which column is the output, as in --target {example!r}.")
+    sources = [table, *(joined.results for joined in joins)]
+    sheets = [source.sheet for source in sources]
+    runs, used = TableOfRuns(), _named(sheets, args.exclude, "--exclude")
+    categorical = _named(sheets, args.categorical, "--categorical")
+    for flag, option in (("weight", "sample_weight"), ("group", "groups")):
+        for name in _named(sheets, filter(None, [getattr(args, flag)]), f"--{flag}")[:1]:
+            source = next(source for source in sources if name in source.sheet.names)
+            runs.metadata[option] = source.take(_metadata(source.sheet, name, flag))
+            used.append(name)
+    # A target that the results lack may be in the table.
+    in_results = [w for w in args.target if any(matching(w, s.names) for s in sheets[1:])]
+    in_table = [word for word in args.target if word not in in_results]
+    own_targets = _targets(table.sheet, in_table, used) if in_table else []
+    runs.outputs = _read_outputs(table, own_targets, categorical)
+    for joined, outputs in zip(joins, (runs.outputs, runs.effects), strict=False):
+        if in_results or not args.target:
+            others = [*used, *joined.keys, *joined.copies().values()]
+            targets = _targets(joined.results.sheet, in_results, others)
+            outputs.update(_read_outputs(joined.results, targets, categorical))
+    if marginals is None:
+        used += [*runs.outputs, *(joins[0].keys if args.key else ())]
+        names = input_names(table.sheet, args.include, used, own_targets)
+        _read_inputs(runs, table, names, categorical, args)
+        names = list(runs.inputs)
+    else:
+        runs.inputs = {n: table.take(input_column(table.sheet, n, m)) for n, m in marginals.items()}
+        names = table.sheet.find(map(column_of, marginals), "--inputs", patterns=False)
+    for joined in joins:
+        joined.check_copies(names)
+    if len(table.rows) > table.sheet.n_rows:
+        runs.metadata.setdefault("groups", table.rows)
+        runs.notes.append("Some runs have several results, which are kept together as a group.")
+    runs.notes[:0] = dict.fromkeys(note for sheet in sheets for note in sheet.notes)
+    if not runs.effects:
+        _drop_units(runs, args.target)
+    return runs
+
+
+def _metadata(sheet: Sheet, name: str, flag: str) -> Array:
+    if flag == "weight":
+        values, what = sheet.column(name), "a number of 0 or more"
+        bad = ~(np.isfinite(values) & (values >= 0)) if values.dtype.kind != "O" else values != 0
+    else:
+        keys = sheet.keys(name)
+        values, what = as_codes(np.array(keys, dtype=object)), "a label"
+        bad = np.array([key is None for key in keys])
+    if bad.any():
+        raise ValueError(
+            f"--{flag} needs {what} in every row, and {name!r} has none on line "
+            f"{sheet.lines[int(bad.argmax())]} of {sheet.path}. Correct it."
+        )
+    return values
+
+
+def _read_column(sheet: Sheet, name: str, categorical: bool, *, is_input: bool) -> Array:
     values = sheet.column(name, categorical=categorical, is_input=is_input)
     if all(map(is_missing, values)):
         remedy = f"Fill it in, or pass --exclude {name!r}" if is_input else "Fill it in"
@@ -114,6 +252,14 @@ def _read(sheet: Sheet, name: str, categorical: bool, is_input: bool) -> Array:
     return values
 
 
+def _read_outputs(source: SheetRows, names: list[str], categorical: list[str]) -> dict[str, Array]:
+    done = _without_failed(source, names)
+    return {
+        name: done.take(_read_column(source.sheet, name, name in categorical, is_input=False))
+        for name in names
+    }
+
+
 def _read_setting(sheet: Sheet, name: str, categorical: bool) -> Array:
     """A search's parameter, which may be None throughout, or a tuple, or a word or a number."""
     labels = sheet.column(name, categorical=True)
@@ -121,288 +267,61 @@ def _read_setting(sheet: Sheet, name: str, categorical: bool) -> Array:
     if categorical or not levels or any(str(level).startswith(("(", "[")) for level in levels):
         return labels
     try:
-        return _read(sheet, name, False, True)
+        return _read_column(sheet, name, False, is_input=True)
     except ValueError:
         if 2 * len(levels) > len(labels):  # Labels that seldom repeat would hide the effect.
             raise
         return labels
 
 
-def _take(values: Array, rows: Array) -> Array:
-    """A row of -1 is a gap."""
-    if len(rows) == len(values) and (rows == np.arange(len(rows))).all():
-        return values
-    if values.dtype.kind in "Mm":
-        return np.where(rows < 0, np.array("NaT", dtype=values.dtype), values[rows])
-    return np.where(rows < 0, np.nan if values.dtype.kind in "iuf" else None, values[rows])  # type: ignore[arg-type]
-
-
-def _is_serial(values: Array) -> bool:
-    """Whether each row has a whole number of its own."""
-    is_whole = values.dtype.kind in "iuf" and not np.any(values % 1 != 0)
-    return is_whole and len(np.unique(values)) == len(values)
-
-
-def _counts_rows(values: Array) -> bool:
-    """Whether the rows count up from 0 or 1. From any other start they may be years."""
-    if values.dtype.kind not in "iuf" or len(values) < FEWEST_ROWS:
-        return False
-    return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
-
-
-def _drop_counters(runs: TableOfRuns, named: Collection[str], kept: Collection[str]) -> list[str]:
-    """Leave out what looks like a counter, unless the values show that it may be a swept input."""
-    suspects = [n for n, x in runs.inputs.items() if n in named or _counts_rows(x)]
-    suspects = [name for name in suspects if name not in kept]
-    others = [x for name, x in runs.inputs.items() if name not in suspects]
-    outputs = [*runs.outputs.values(), *runs.effects.values()]
-    counters = []
-    for name in suspects if others else ():
-        values = runs.inputs[name]
-        if values.dtype.kind == "O":
-            may_be_input = False
-        elif name in named and is_predictable(values, others):
-            # The order of a grid or of sorted rows follows from the inputs, and so goes with y.
-            may_be_input = improves_fit(values, others, outputs)
-        else:
-            # With no name to go by, any link counts, even one that other inputs could explain.
-            is_linked = name not in named and may_have_effect(values, [], outputs)
-            may_be_input = is_linked or may_have_effect(values, others, outputs)
-        if may_be_input:
-            runs.doubts.append(
-                f"{name!r} looks like a counter, but the outputs may change along it, so it stays. "
-                f"If it is no input, pass --exclude {name!r}."
-            )
-        else:
-            counters.append(name)
-    runs.inputs = {name: x for name, x in runs.inputs.items() if name not in counters}
-    return counters
-
-
-def _group_steps(runs: TableOfRuns, kept: Collection[str]) -> None:
-    """A run's number that repeats, with most inputs fixed, marks the steps of one run."""
-    for name in [n for n in runs.inputs if is_id(n) and "run" in n.lower() and n not in kept]:
-        codes = as_codes(runs.inputs[name])
-        firsts = np.unique(codes, return_index=True)[1]
-        if len(firsts) == len(codes):
-            continue
-        others = [as_codes(x) for other, x in runs.inputs.items() if other != name]
-        is_fixed = [np.array_equal(own, own[firsts][codes]) for own in others if own.any()]
-        if is_fixed and np.mean(is_fixed) >= 1 / 2:
-            del runs.inputs[name]
-            fate = "is left out"
-            if "groups" not in runs.metadata:
-                runs.metadata["groups"] = codes
-                fate += ", and the rows of each run are kept together as a group"
-            runs.notes.append(f"{name!r} numbers {len(firsts)} runs of several rows. It {fate}.")
-
-
-def _first_difference(own: Array, copy: Array) -> int | None:
-    """The first row in which a copy of an input differs by more than its rounding."""
-    if own.dtype.kind not in "iuf" or copy.dtype.kind not in "iuf":
-        return None
-    odd = np.abs(own - copy) > 0.02 * (np.nanmax(own) - np.nanmin(own)) + 1e-4 * np.abs(own)
-    return int(odd.argmax()) if odd.any() else None
-
-
-@dataclass
-class _ColumnSource:
-    """A file, and its row for each run."""
-
-    sheet: Sheet
-    rows: Array
-
-
-def _copies(table: _ColumnSource, results: _ColumnSource) -> dict[str, str]:
-    """The results' names for the table's columns that they repeat.
-
-    A name in another letter case may be another quantity, so its values must be the same ones.
-    """
-    copies, has_row = spellings(table.sheet.names, results.sheet.names), results.rows >= 0
-    for name, copy in list(copies.items()):
-        if copy != name:
-            own = table.sheet.column(name)[table.rows[has_row]]
-            found = results.sheet.column(copy)[results.rows[has_row]]
-            is_numeric = "O" not in (own.dtype.kind, found.dtype.kind)
-            if is_numeric and _first_difference(np.sort(own), np.sort(found)) is not None:
-                del copies[name]
-    return copies
-
-
-def _check_copies(table: _ColumnSource, results: _ColumnSource, runs: TableOfRuns) -> None:
-    """Inputs that the results repeat show whether the rows belong together."""
-    sheet, has_row = results.sheet, results.rows >= 0
-    rows = results.rows[has_row]
-    for name, copy in _copies(table, results).items():
-        if name not in runs.inputs:
-            continue
-        row = _first_difference(runs.inputs[name][has_row], sheet.column(copy)[rows])
-        if row is not None:
-            raise ValueError(
-                f"Line {sheet.lines[int(rows[row])]} of {sheet.path} has another {name!r} "
-                f"than its row of {table.sheet.path}. Pass the inputs from which these results "
-                "were made, or join the files on a column of ids with --key."
-            )
-
-
-def _read_sources(
-    args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None, runs: TableOfRuns
-) -> tuple[_ColumnSource, list[_ColumnSource], list[str]]:
-    """The table, the files of outputs, and the columns on which they are joined."""
-    paths = [path for path in (args.results, args.cost, args.effect) if path is not None]
-    if not paths:
-        sheet = read_sheet(args.table, options)
-        if not args.target:
-            raise ValueError(f"Say which column is the output, as in --target {sheet.names[-1]!r}.")
-        return _ColumnSource(sheet, np.arange(sheet.n_rows)), [], []
-    expected = [RUN_ID, *filter(None, [args.key]), *map(column_of, marginals or ())]
-    namer = input_namer(marginals, args.table)
-    table = read_sheet(args.table, replace(options, expected=expected, name_columns=namer))
-    sources, keys, orders = [], [], []
-    for path in paths:
-        sheet = read_sheet(path, replace(options, name_columns=name_outputs))
-        pairing = pair_rows(table, sheet, args.key)
-        sources.append(_ColumnSource(sheet, pairing.results))
-        orders.append(pairing.inputs)
-        keys += pairing.keys
-        runs.notes += pairing.notes
-        runs.doubts += pairing.doubts
-    if not np.array_equal(orders[0], orders[-1]):
-        raise ValueError(
-            f"{paths[0]} and {paths[-1]} do not repeat the same runs. Give both the same rows."
-        )
-    return _ColumnSource(table, orders[0]), sources, keys
-
-
-def _read_outputs(
-    source: _ColumnSource, names: Collection[str], categorical: Collection[str]
-) -> dict[str, Array]:
-    sheet = source.sheet
-    rows = np.where(failed_rows(sheet, names)[source.rows], -1, source.rows)
-    return {name: _take(_read(sheet, name, name in categorical, False), rows) for name in names}
-
-
-def read_runs(
-    args: Namespace, options: ReadOptions, marginals: Mapping[str, Any] | None
-) -> TableOfRuns:
-    """`marginals` name the inputs, if the user has described them."""
-    runs = TableOfRuns({}, {})
-    table, results, keys = _read_sources(args, options, marginals, runs)
-    sheets = [source.sheet for source in (table, *results)]
-    used = chosen(sheets, args.exclude, "--exclude")
-    categorical = chosen(sheets, args.categorical, "--categorical")
-    for flag, option in (("weight", "sample_weight"), ("group", "groups")):
-        for name in chosen(sheets, filter(None, [getattr(args, flag)]), f"--{flag}")[:1]:
-            source = next(source for source in (table, *results) if name in source.sheet.names)
-            runs.metadata[option] = _take(_metadata(source.sheet, name, flag), source.rows)
-            used.append(name)
-    # A target that the results lack may be in the table.
-    in_table = [
-        word for word in args.target if not any(matching(word, s.names) for s in sheets[1:])
-    ]
-    words = [word for word in args.target if word not in in_table]
-    own_targets = targets_of(table.sheet, in_table, used) if in_table else []
-    runs.outputs = _read_outputs(table, own_targets, categorical)
-    for source, outputs in zip(results, (runs.outputs, runs.effects), strict=False):
-        if words or not args.target:
-            names = targets_of(
-                source.sheet, words, [*used, *keys, *_copies(table, source).values()]
-            )
-            outputs.update(_read_outputs(source, names, categorical))
-    if marginals is None:
-        used += [*runs.outputs, *(keys if args.key else ())]
-        names = _input_names(table.sheet, args, used, own_targets, runs)
-        _read_inputs(runs, table, names, categorical, args)
-    else:
-        table.sheet.find(map(column_of, marginals), "the description of the inputs")
-        runs.inputs = {n: input_column(table.sheet, n, m)[table.rows] for n, m in marginals.items()}
-    for source in results:
-        _check_copies(table, source, runs)
-    if results and len(np.unique(table.rows)) < len(table.rows):
-        runs.metadata.setdefault("groups", table.rows)
-        runs.notes.append("Some runs have several results, which are kept together as a group.")
-    runs.notes[:0] = dict.fromkeys(note for sheet in sheets for note in sheet.notes)
-    if not runs.effects:
-        _drop_units(runs, args.target)
-    return runs
-
-
-def _metadata(sheet: Sheet, name: str, flag: str) -> Array:
-    if flag == "weight":
-        values = sheet.column(name)
-        bad = ~(np.isfinite(values) & (values >= 0)) if values.dtype.kind != "O" else values != 0
-    else:
-        keys = as_keys(sheet.texts(name))
-        values = as_codes(np.array(keys, dtype=object))
-        bad = np.array([key is None for key in keys])
-    if bad.any():
-        what = "a number of 0 or more" if flag == "weight" else "a label"
-        raise ValueError(
-            f"--{flag} needs {what} in every row, and {name!r} has none on line "
-            f"{sheet.lines[int(bad.argmax())]} of {sheet.path}. Correct it."
-        )
-    return values
-
-
-def _input_names(
-    sheet: Sheet, args: Namespace, used: Collection[str], targets: list[str], runs: TableOfRuns
-) -> list[str]:
-    """The columns that `--include` names, or else all but the results of a known tool."""
-    included = set(sheet.find(args.include or ["*"], "--include")) - set(used)
-    names = [name for name in sheet.names if name in included]
-    tool, marked = tool_results(sheet, targets, () if args.include else names)
-    if not tool:
-        return names
-    results = [name for name in names if name in marked]
-    start = f"{sheet.path.name} has the columns of {tool}"
-    if args.include:
-        if results:
-            runs.notes.append(
-                f"{start}, whose results {first_few(results)} are included as inputs."
-            )
-        return names
-    names = [name for name in names if name not in marked]
-    listed = first_few((name for name in names if not is_id(name)), 12)
-    left_out = f", and not {first_few(results)}" if results else ""
-    runs.notes.append(f"{start}, so the inputs are {listed}{left_out}. --include names others.")
-    return names
-
-
 def _read_inputs(
-    runs: TableOfRuns,
-    table: _ColumnSource,
-    names: list[str],
-    categorical: list[str],
-    args: Namespace,
+    runs: TableOfRuns, table: SheetRows, names: list[str], categorical: list[str], args: Namespace
 ) -> None:
+    """Read these columns, less those that only count the runs."""
     sheet, settings = table.sheet, settings_of(table.sheet)
-    kept = list(spellings([*args.include, *args.categorical], sheet.names).values())
-    run_id = list(spellings([RUN_ID], sheet.names).values())
-    named = [n for n in names if n not in kept and (n in run_id or is_counter(sheet, n))]
-    counters = [name for name in named if is_id(name)]
-    for name in (name for name in names if name not in counters):
+    kept = match_names([*args.include, *args.categorical], sheet.names).values()
+    run_id = id_column(sheet, None)
+    named = [n for n in names if n not in kept and (n == run_id or is_counter(sheet, n))]
+    ids = list(filter(is_id, named))
+    for name in names:
+        if name in ids:
+            continue
         if name in settings:
             values = _read_setting(sheet, name, name in categorical)
         elif name in named:
             values = counter_values(sheet, name)
         else:
-            values = _read(sheet, name, name in categorical, True)
+            values = _read_column(sheet, name, name in categorical, is_input=True)
         if not all(map(is_missing, values)):
-            runs.inputs[name] = _take(values, table.rows)
-        if is_id(name) and _is_serial(values):  # Few of the runs may have been kept.
-            named.append(name)
+            runs.inputs[name] = table.take(values)
     if not runs.inputs:
         raise ValueError(
             f"{args.table} has no column left to be an input. Check its delimiter, and name the "
             "inputs with --include, or give their file first and this one as --results."
         )
     _keep_unset(runs, settings)
-    _group_steps(runs, kept)
-    counters += _drop_counters(runs, named, kept)
-    if counters:
-        note = f"The column {', '.join(counters)} is left out, since it only counts the runs."
-        if counters != run_id:
-            note += f" If it is an input, pass --include '*' --include {counters[-1]!r}."
+    for name in [name for name in runs.inputs if name not in kept]:
+        if numbers_steps(name, runs.inputs):
+            codes, fate = as_codes(runs.inputs.pop(name)), "is left out"
+            if "groups" not in runs.metadata:
+                runs.metadata["groups"] = codes
+                fate += ", and the rows of each run are kept together as a group"
+            n_runs = codes.max() + 1
+            runs.notes.append(f"{name!r} numbers {n_runs} runs of several rows. It {fate}.")
+    outputs = [*runs.outputs.values(), *runs.effects.values()]
+    for name, is_inert in find_counters(runs.inputs, outputs, named, kept).items():
+        if is_inert:
+            ids.append(name)
+            del runs.inputs[name]
+        else:
+            runs.warnings.append(
+                f"{name!r} looks like a counter, but the outputs may change along it, so it stays. "
+                f"If it is no input, pass --exclude {name!r}."
+            )
+    if ids:
+        note = f"The column {', '.join(ids)} is left out, since it only counts the runs."
+        if ids != [run_id]:
+            note += f" If it is an input, pass --include '*' --include {ids[-1]!r}."
         runs.notes.append(note)
 
 
@@ -414,7 +333,7 @@ def _keep_unset(runs: TableOfRuns, settings: Collection[str]) -> None:
     is_done = [not all(map(is_missing, row)) for row in zip(*runs.outputs.values(), strict=True)]
     unset = [name for name in names if any(map(is_missing, runs.inputs[name][is_done]))]
     if unset:
-        runs.keep_gaps = True
+        runs.keep_missing = True
         runs.notes.append(
             f"Where {first_few(unset)} is empty, it is None or does not apply. That counts as a "
             "value of its own."

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, is_ignored, warn
-from ..files import Sheet
-from ._evidence import is_predictable
+from ..core import Array, first_few, is_ignored, warn
+from ..files import Sheet, is_id
+from ._counters import is_predictable
 
 
 class Convention(NamedTuple):
@@ -105,7 +105,7 @@ def status_columns(sheet: Sheet) -> list[str]:
 
 
 def settings_of(sheet: Sheet) -> list[str]:
-    """The inputs of a search, in which an empty cell is a value and no gap."""
+    """The inputs of a search, in which an empty cell is a value of its own."""
     convention = _convention_of(sheet)
     return [] if convention is None else _named(convention.settings, sheet.names)
 
@@ -142,27 +142,40 @@ def _check_variables(sheet: Sheet, variables: list[str]) -> None:
         )
 
 
-def tool_results(
-    sheet: Sheet, targets: Collection[str], candidates: Collection[str]
-) -> tuple[str, set[str]]:
-    """The tool that wrote a table, and the columns that are no inputs by its convention.
-
-    `candidates` would be taken as inputs with no word from the user, so a doubt on one is an error.
-    """
-    convention, names = _convention_of(sheet), list(sheet.names)
-    if convention is None:
-        return "", set()
+def _results(convention: Convention, sheet: Sheet, targets: list[str]) -> set[str]:
+    """The columns that are no inputs by a tool's convention."""
+    names = sheet.names
     results = _named(convention.results, names)
     first = _named(convention.first_result, names)
-    start = names.index(first[0]) if first else len(names)
+    if convention is _DAKOTA:
+        results += [n for n in _named("%? ?interface", names) if len(set(sheet.column(n))) == 1]
+        first = first or targets
+    start = min(map(names.index, first), default=len(names))
     if convention is _NETLOGO:
         runs = sheet.column(_named(_RUN_NUMBER, names)[0])
         if len(set(runs)) < len(runs):  # With a row for each step, the step is the time.
             start += 1
-    if convention is _DAKOTA:
-        results += [n for n in _named("%? ?interface", names) if len(set(sheet.column(n))) == 1]
-        if not first:
-            start = min((names.index(name) for name in targets), default=len(names))
-            unsure = set(candidates) - set(results)
-            _check_variables(sheet, [name for name in names[:start] if name in unsure])
-    return convention.tool, {*results, *names[start:]}
+    return {*results, *names[start:]}
+
+
+def input_names(sheet: Sheet, include: list[str], used: list[str], targets: list[str]) -> list[str]:
+    """The unused columns that `--include` names, or else all but the results of a known tool."""
+    included = set(sheet.find(include or ["*"], "--include")) - set(used)
+    names = [name for name in sheet.names if name in included]
+    convention = _convention_of(sheet)
+    if convention is None:
+        return names
+    marked = _results(convention, sheet, targets)
+    results = [name for name in names if name in marked]
+    start = f"{sheet.path.name} has the columns of {convention.tool}"
+    if include:
+        if results:
+            sheet.note(f"{start}, whose results {first_few(results)} are included as inputs.")
+        return names
+    names = [name for name in names if name not in marked]
+    if convention is _DAKOTA and not _named(_FIRST_RESPONSE, sheet.names):
+        _check_variables(sheet, names)
+    listed = first_few((name for name in names if not is_id(name)), 12)
+    left_out = f", and not {first_few(results)}" if results else ""
+    sheet.note(f"{start}, so the inputs are {listed}{left_out}. --include names others.")
+    return names

@@ -1,13 +1,41 @@
 """`sensest design`: write the rows to run."""
 
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from ..core import check_integer
 from ..distributions import Nataf
 from ..files import check_room, check_writable, read_inputs, write_runs
-from ._checks import check_destinations, check_suffix
-from ._methods import SAMPLE_RUNS, make_measure
+from ..model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
+from ._flags import check_destinations, check_suffix
+
+METHODS = {
+    "sobol": Sobol,
+    "decomposition": SobolDecomposition,
+    "shapley": ShapleyEffects,
+    "morris": Morris,
+    "dgsm": DGSM,
+    "sample": Sobol,
+}
+# Enough for a surrogate of a smooth model of ten or twenty inputs.
+SAMPLE_RUNS = 200
+
+
+def make_measure(method: str, arguments: Mapping[str, Any], options: Mapping[str, Any]) -> Any:
+    """The measure for runs that are made elsewhere, with those of `options` that the user gave."""
+    measure = METHODS[method]("precomputed")
+    if method == "sample":  # Through a surrogate, the pairs cost no run.
+        independent = isinstance(arguments.get("distributions"), Mapping)
+        measure = Sobol(second_order=independent, random_state=0)
+    given = {name: value for name, value in {**arguments, **options}.items() if value is not None}
+    for name in given.keys() - measure.get_params().keys():
+        flag = "groups" if name == "feature_groups" else "--" + name.replace("_", "-")
+        raise ValueError(
+            f"The method {method} does not take {flag}. Leave that out, or choose another method."
+        )
+    return measure.set_params(**given)
 
 
 def say_where_kept(path: Path, kept: Path | None) -> None:

@@ -9,6 +9,7 @@ import re
 import sys
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -17,18 +18,15 @@ from ..core import collect_warnings, printable
 from ..distributions import SAMPLERS
 from ..report import MEASURES
 from ._analyze import EXAMPLES, analyze_command
-from ._design import design_command
-from ._methods import METHODS
+from ._design import METHODS, design_command
+from ._flags import in_flags
 from ._run import run_command
-from ._wording import in_flags
 
 
 def _limit(text: str) -> float:
-    try:
-        if math.isfinite(limit := float(text)):
-            return limit
-    except ValueError:
-        pass
+    with suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
     raise ArgumentTypeError(f"{text!r} is no number such as 2.5 or 1e-3")
 
 
@@ -47,11 +45,20 @@ class _StoreOnce(Action):
 class _Parser(ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e5 would be a flag
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # Otherwise -1e5 is a flag.
         self.register("action", None, _StoreOnce)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def _repeatable(group: Any, flag: str, metavar: str, text: str, kind: Any = str) -> None:
+    text += "; may be repeated"
+    group.add_argument(flag, type=kind, action="append", default=[], metavar=metavar, help=text)
+
+
+def _switch(group: Any, flag: str, text: str, default: bool | None = False) -> None:
+    group.add_argument(flag, action="store_true", default=default, help=text)
 
 
 def _add_analyze(commands: Any) -> None:
@@ -59,73 +66,49 @@ def _add_analyze(commands: Any) -> None:
         "analyze", allow_abbrev=False, help="rank the inputs of a table of runs, or of a design"
     )
     parser.set_defaults(run=analyze_command)
-
-    def repeatable(group: Any, flag: str, metavar: str, text: str) -> None:
-        group.add_argument(
-            flag, action="append", default=[], metavar=metavar, help=f"{text}; may be repeated"
-        )
-
     parser.add_argument(
         "table", nargs="?", type=Path, help="CSV, TSV, whitespace-separated, xlsx or Parquet"
     )
     parser.add_argument("--example", choices=EXAMPLES, help="analyse a built-in example instead")
-    repeatable(parser, "--target", "COLUMN", "an output, or a pattern such as 'T_*'")
-    repeatable(parser, "--include", "PATTERN", "take only these columns as inputs")
-    repeatable(parser, "--exclude", "PATTERN", "columns to leave out")
-    repeatable(parser, "--categorical", "PATTERN", "columns whose values are unordered labels")
+    _repeatable(parser, "--target", "COLUMN", "an output, or a pattern such as 'T_*'")
+    _repeatable(parser, "--include", "PATTERN", "take only these columns as inputs")
+    _repeatable(parser, "--exclude", "PATTERN", "columns to leave out")
+    _repeatable(parser, "--categorical", "PATTERN", "columns whose values are unordered labels")
     parser.add_argument("--results", type=Path, help="a second table, which holds the outputs")
     parser.add_argument("--key", metavar="COLUMN", help="joins the two tables; default: run_id")
     parser.add_argument("--weight", metavar="COLUMN", help="each run's probability weight")
     parser.add_argument("--group", metavar="COLUMN", help="labels rows that are not independent")
-    parser.add_argument(
-        "--keep-gaps", action="store_true", help="count a missing input as a value of its own"
-    )
-    parser.add_argument(
-        "--noisy", action="store_true", help="take all that no input is seen to explain for noise"
-    )
+    _switch(parser, "--keep-gaps", "count a missing input as a value of its own")
+    _switch(parser, "--noisy", "take all that no input is seen to explain for noise")
     for side in ("above", "below"):
         text = f"analyse the event that the target is {side} this"
         parser.add_argument(f"--{side}", type=_limit, metavar="LIMIT", help=text)
-    repeatable(
+    _repeatable(
         parser,
         "--measure",
         "NAME",
         f"one of {', '.join(MEASURES)}, total_effect, shapley (default: delta, kuiper, "
         "correlation_ratio, total_effect and shapley)",
     )
-    repeatable(parser, "--ignore", "CODE", "take the data as given, where this check would act")
+    _repeatable(parser, "--ignore", "CODE", "take the data as given, where this check would act")
     group = parser.add_argument_group("a design that was run")
     group.add_argument("--inputs", type=Path, help="the file that the design was made from")
     group.add_argument("--method", choices=METHODS, help="the method that the design was made for")
     group.add_argument("--todo", type=Path, help="write the missing and failed runs to this CSV")
-    group.add_argument(
-        "--scaled",
-        action="store_true",
-        default=None,
-        help="for morris: in standard deviations of each output",
-    )
+    _switch(group, "--scaled", "for morris: in standard deviations of each output", default=None)
     group = parser.add_argument_group("the value of information of a cost-effectiveness study")
     group.add_argument("--cost", type=Path, help="a table with each strategy's cost in each run")
     group.add_argument("--effect", type=Path, help="a table with each strategy's effect")
-    group.add_argument(
-        "--willingness-to-pay",
-        type=_limit,
-        action="append",
-        default=[],
-        metavar="AMOUNT",
-        help="for one unit of effect; may be repeated",
-    )
+    _repeatable(group, "--willingness-to-pay", "AMOUNT", "for one unit of effect", _limit)
     group = parser.add_argument_group("results")
     group.add_argument("--output", type=Path, help="write all numbers to this .csv or .json")
-    group.add_argument(
-        "--all-indices", action="store_true", help="add rows such as sobol.first_order to --output"
-    )
+    _switch(group, "--all-indices", "add rows such as sobol.first_order to --output")
     group.add_argument("--report", type=Path, help="write a self-contained .html page")
     group.add_argument("--n-resamples", type=int, help="default: 100, or 200 for a design")
     group.add_argument("--confidence-level", type=float, default=0.95, help="default: 0.95")
     group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--n-jobs", type=int, help="the number of threads; -1 for all cores")
-    group.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _switch(group, "--quiet", "show no progress bar")
     group = parser.add_argument_group("reading, where a file is ambiguous")
     _add_text_options(group)
 
@@ -145,9 +128,7 @@ def _add_design(commands: Any) -> None:
     )
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("--sampler", choices=SAMPLERS, help="default: sobol")
-    parser.add_argument(
-        "--second-order", action="store_true", default=None, help="for sobol: pairs too"
-    )
+    _switch(parser, "--second-order", "for sobol: pairs too", default=None)
     parser.add_argument(
         "--design",
         choices=["trajectory", "radial"],
@@ -175,20 +156,15 @@ def _add_run(commands: Any) -> None:
     parser.add_argument(
         "--results", type=Path, required=True, help="the CSV to write; a journal is kept beside it"
     )
-    parser.add_argument(
+    _repeatable(
+        parser,
         "--template",
-        type=Path,
-        action="append",
-        default=[],
-        help="a file, or a folder of files, to fill in for each run; may be repeated",
+        "TEMPLATE",
+        "a file, or a folder of files, to fill in for each run",
+        Path,
     )
     parser.add_argument("--output", help="read the outputs in this file of the run's folder")
-    parser.add_argument(
-        "--name",
-        action="append",
-        default=[],
-        help="take the output with this label, or in this column; may be repeated",
-    )
+    _repeatable(parser, "--name", "NAME", "take the output with this label, or in this column")
     parser.add_argument("--timeout", type=float, help="end a run after so many seconds")
     parser.add_argument(
         "--retries", type=int, default=0, help="start a failed run again; default: 0"
@@ -200,26 +176,18 @@ def _add_run(commands: Any) -> None:
         help="where runs are made, and failed ones kept; default: beside the results",
     )
     changed = parser.add_mutually_exclusive_group()
-    changed.add_argument(
-        "--restart", action="store_true", help="set the stored runs aside, and start anew"
-    )
-    changed.add_argument(
+    _switch(changed, "--restart", "set the stored runs aside, and start anew")
+    _switch(
+        changed,
         "--accept-changes",
-        action="store_true",
-        help="keep the stored runs, though the program or its arguments have changed",
+        "keep the stored runs, though the program or its arguments have changed",
     )
-    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _switch(parser, "--quiet", "show no progress bar")
     _add_text_options(parser)
 
 
 def _add_text_options(group: Any) -> None:
-    group.add_argument(
-        "--na",
-        action="append",
-        default=[],
-        metavar="WORD",
-        help="a further word or number that marks a missing value; may be repeated",
-    )
+    _repeatable(group, "--na", "WORD", "a further word or number that marks a missing value")
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
     )
@@ -269,11 +237,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     ...
     0
     """
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a name that the terminal cannot show must not stop it
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may be unable to show a name.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if argv is None:  # collecting the libraries' objects would add a third of a second at the end
+    if argv is None:  # Collecting the libraries' objects would add a third of a second at the end.
         atexit.register(gc.freeze)
     words = sys.argv[1:] if argv is None else argv
     is_run = "run" in words[:1]
@@ -282,17 +248,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         with collect_warnings() as findings:
             status = args.run(args) or 0
         sys.stdout.flush()
-    except BrokenPipeError:  # as under `| head`
+    except BrokenPipeError:  # The reader has gone, as under `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
         _say("stopped", "interrupted")
         return 130
     except OSError as error:
-        _say(
-            "error",
-            f"{error.strerror}: {error.filename}. Check the path." if error.filename else error,
-        )
+        has_path = error.filename is not None
+        _say("error", f"{error.strerror}: {error.filename}. Check the path." if has_path else error)
         return 2
     except (ValueError, TypeError, ImportError, MemoryError, FloatingPointError) as error:
         _say("error", str(error) or "Out of memory. Use fewer runs or columns.", is_run=is_run)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ..core import check_workers, first_few, warn
 from ..execution import Command, Program, Results, Runner
 from ..files import RUN_ID, ReadOptions, read_design_text
-from ._checks import check_destinations, check_suffix, shows_bar
+from ._flags import check_destinations, check_suffix, shows_bar
 
 
 def run_command(args: Namespace) -> int:

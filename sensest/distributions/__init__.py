@@ -9,11 +9,11 @@ from ._marginals import (
     ScipyMarginal,
     Steps,
     WithGaps,
+    as_marginal,
     normal_scores,
 )
 from ._misfit import FALSE_LINKS
 from ._nataf import Nataf, is_learned, read_distributions
-from ._salib import from_salib
 from ._samplers import SAMPLERS, sampler_generator, unit_points
 
 # The names for users. The others serve the package's upper floors.

@@ -10,7 +10,7 @@ from scipy import stats
 
 import sensest as s
 from sensest.cli import main
-from sensest.cli._methods import METHODS
+from sensest.cli._design import METHODS
 from tests.measures import mixed_frame
 
 INPUTS = """
@@ -215,8 +215,8 @@ def test_errors_in_the_inputs_file(old, new, message, capsys):
     ("line", "message"),
     [
         ("7,123.0", "repeats the run ids 7"),
-        ("9999,1", "design lacks: 9999"),
-        (",1", "no whole number"),
+        ("9999,1", "design.csv lacks: 9999"),
+        (",1", "no value in 'run_id'"),
     ],
 )
 def test_results_that_do_not_fit_the_design(line, message, capsys):
@@ -232,6 +232,28 @@ def test_results_of_another_seed_are_noticed(capsys):
     pd.read_csv("design.csv").assign(y=range(80)).to_csv("results.csv", index=False)
     run("design inputs.toml --n-base 16 --output design.csv")
     assert_fails(ANALYZE + "sobol", "has another 'a'", capsys)
+
+
+def test_copies_of_the_inputs_may_be_rounded_but_not_changed(capsys):
+    run("design inputs.toml --n-base 16 --output design.csv")
+    runs = pd.read_csv("design.csv").assign(y=run_model()[1])
+    runs.to_csv("results.csv", index=False, float_format="%.3e")
+    assert run(ANALYZE + "sobol") == 0
+    assert "slightly" not in capsys.readouterr().out
+    runs.assign(a=runs["a"] * 1.1).to_csv("results.csv", index=False)
+    assert_fails(ANALYZE + "sobol", "has another 'a'", capsys)
+
+
+@pytest.mark.parametrize("ids", [range(80), range(1, 81), range(75)])
+def test_a_design_without_ids_is_joined_by_its_rows_numbers(ids):
+    run("design inputs.toml --n-base 16 --output design.csv")
+    X, y = run_model()
+    pd.read_csv("design.csv").drop(columns="run_id").to_csv("design.csv", index=False)
+    pd.DataFrame({"run_id": ids, "y": y[: len(ids)]})[::-1].to_csv("results.csv", index=False)
+    assert run(ANALYZE + "sobol") == 0
+    y[len(ids) :] = np.nan
+    expected = s.Sobol("precomputed", distributions=MARGINALS, nan_policy="omit").fit(X, y)
+    assert_allclose(pd.read_csv("out.csv")["importance"], expected.importances_)
 
 
 @pytest.mark.parametrize("method", ["sobol --second-order", "decomposition"])

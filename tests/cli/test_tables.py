@@ -70,8 +70,18 @@ def test_joins_by_position_missing_runs_and_files_that_do_not_fit(analyze):
     X.to_csv("x.csv", index_label="run_id")
     Y.drop(index=[3, 4]).to_csv("y.csv", index_label="run_id")
     assert_scores(analyze("x.csv --results y.csv")[0], X.drop(index=[3, 4]), Y.drop(index=[3, 4]))
-    Y[:-1].set_axis(range(1, 80)).to_csv("y.csv", index_label="run_id")
-    assert "Read this first - The runs are numbered from 0" in analyze("x.csv --results y.csv")[1]
+
+
+@pytest.mark.parametrize("lost", [[79], [30, 79]])
+def test_results_that_may_be_numbered_from_one_are_refused(lost, analyze):
+    X.to_csv("x.csv", index_label="run_id")
+    for results in (Y, RUNS):
+        results.drop(index=lost).rename(lambda n: n + 1).to_csv("y.csv", index_label="run_id")
+        assert "--key 'run_id'" in analyze("x.csv --results y.csv", status=2)
+    Y[1:].to_csv("y.csv", index_label="run_id")
+    assert_scores(analyze("x.csv --results y.csv --key run_id")[0], X[1:], Y[1:])
+    RUNS[1:].to_csv("y.csv", index_label="run_id")  # The copies of the inputs settle it.
+    assert_scores(analyze("x.csv --results y.csv")[0], X[1:], Y[1:])
 
 
 def test_patterns_exact_names_and_counters(analyze):

@@ -171,7 +171,7 @@ def test_parquet_with_binary_strings_and_reordered_rows(tmp_path):
     frame = pd.DataFrame({"soil": [b"clay", "São".encode(), None]}, index=[2, 0, 7])
     frame.to_parquet(path := tmp_path / "runs.parquet")
     assert read(path).column("soil").tolist() == ["clay", "São", None]
-    assert read(path).row_labels == ["2", "0", "7"]
+    assert read(path).keys("") == [2, 0, 7]
 
 
 def test_parquet_with_single_precision_lists_and_an_index(tmp_path):
@@ -239,6 +239,6 @@ def test_a_line_reads_the_same_in_the_first_block_and_in_a_later_one(late, tmp_p
     runs = lines("{},clay,{}")
     (path := tmp_path / "runs.csv").write_bytes(f"a,soil,y\n{runs * 2}{late}\n{runs}".encode())
     in_one_block = outcome(path)
-    monkeypatch.setattr("sensest.files.tables._text.HEAD_ROWS", 20)
-    monkeypatch.setattr("sensest.files.tables._text._BLOCK_CHARACTERS", 300)
+    monkeypatch.setattr("sensest.files._formats.HEAD_ROWS", 20)
+    monkeypatch.setattr("sensest.files._formats._BLOCK_CHARACTERS", 300)
     assert outcome(path) == in_one_block

@@ -5,7 +5,6 @@ import itertools
 import re
 import shutil
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +12,15 @@ import numpy as np
 
 from ..core import Array, check_memory, first_few, spans
 from ..distributions import Categorical
+from ._cells import clean_text, folded, inert
+from ._reading import read_sheet
+from ._sheet import FEW_LEVELS, ReadOptions, Sheet
 from ._writing import atomic_writer
-from .tables import FEW_LEVELS, ReadOptions, Sheet, clean_text, folded, inert, read_sheet
 
 RUN_ID = "run_id"
 
 # Building a design holds a few copies of it, and a float takes up to 24 characters and a comma.
 _MEMORY_PER_CELL, _DISK_PER_CELL = 32, 25
-_WHOLE = re.compile(r"-?\d+\.0")
 
 
 def check_room(n_rows: int, n_columns: int, path: Path) -> None:
@@ -28,7 +28,8 @@ def check_room(n_rows: int, n_columns: int, path: Path) -> None:
     cells, subject = n_rows * (n_columns + 1), f"A design of {n_rows:,} runs"
     remedy = "Lower --n-base, or screen the inputs with --method morris."
     check_memory(_MEMORY_PER_CELL * cells, subject, remedy)
-    if (needed := _DISK_PER_CELL * cells) > (free := shutil.disk_usage(path.resolve().parent).free):
+    needed, free = _DISK_PER_CELL * cells, shutil.disk_usage(path.resolve().parent).free
+    if needed > free:
         raise ValueError(
             f"{subject} needs about {needed / 1e9:,.1f} GB of disk, and there is "
             f"{free / 1e9:,.1f} GB. {remedy}"
@@ -38,21 +39,23 @@ def check_room(n_rows: int, n_columns: int, path: Path) -> None:
 def check_writable(marginals: Mapping[str, Any]) -> None:
     """Refuse names and categories that would not come back from a file as they went in."""
     names = list(map(column_of, marginals))
-    if bad := [
+    bad = [
         name
         for name, read in zip(marginals, names, strict=True)
         if not name.strip() or read == RUN_ID or names.count(read) > 1 or "\0" in name
-    ]:
+    ]
+    if bad:
         raise ValueError(
             f"An input cannot be named {first_few(bad)}: a name must differ from {RUN_ID!r} and "
             "from the others in more than spaces. Rename it."
         )
     for name, marginal in marginals.items():
-        labels = list(map(str, marginal.categories)) if isinstance(marginal, Categorical) else []
+        categories = getattr(marginal, "categories", ())
+        labels = {_with_newlines(str(category)) for category in categories}
         if (
-            len(set(map(_with_newlines, labels))) < len(labels)
+            len(labels) < len(categories)
             or "\0" in "".join(labels)
-            or "nan" in map(repr, marginal.categories if labels else ())
+            or "nan" in map(repr, categories)
         ):
             raise ValueError(
                 f"The categories of {name!r} cannot be told apart in a file. Rename them."
@@ -114,8 +117,9 @@ class DesignText(NamedTuple):
 
     def arguments(self) -> list[tuple[str, ...]]:
         """Each row's id and values for a program, in which a column of counts has no decimals."""
+        is_whole = re.compile(r"-?\d+\.0").fullmatch
         columns = [
-            [cell[:-2] for cell in cells] if all(map(_WHOLE.fullmatch, cells)) else cells
+            [cell[:-2] for cell in cells] if all(map(is_whole, cells)) else cells
             for cells in zip(*self.rows, strict=True)
         ]
         return list(zip(map(str, self.ids.tolist()), *columns, strict=True))
@@ -123,18 +127,19 @@ class DesignText(NamedTuple):
 
 def read_design_text(path: Path, options: ReadOptions) -> DesignText:
     sheet = read_sheet(path, options)
-    ids, names = _distinct_ids(sheet), [name for name in sheet.names if name != RUN_ID]
+    ids, names = distinct_ids(sheet), [name for name in sheet.names if name != RUN_ID]
     if not names:
         raise ValueError(f"{path} has no input beside {RUN_ID}. Make it with sensest design.")
-    columns = map(partial(_for_a_program, sheet), names, sheet.as_written(names))
+    columns = [_for_a_program(sheet, name) for name in names]
     return DesignText(ids, names, list(zip(*columns, strict=True)))
 
 
-def _for_a_program(sheet: Sheet, name: str, cells: list[str]) -> list[str]:
+def _for_a_program(sheet: Sheet, name: str) -> list[str]:
     """A design's column as it is written, less what a spreadsheet may have done to it."""
+    (cells,) = sheet.as_written([name])
     column, levels = sheet.columns[name], set(cells)
-    is_dressed = column.is_numeric and len(column.words) > 1 and len(levels) > FEW_LEVELS
-    if is_dressed or (column.is_numeric and column.decimal == ","):
+    is_formatted = len(column.words) > 1 and len(levels) > FEW_LEVELS
+    if column.is_numeric and (is_formatted or column.decimal == ","):
         values = sheet.column(name, is_input=True)
         if values.dtype.kind == "f":
             return list(map(str, values.tolist()))
@@ -144,11 +149,9 @@ def _for_a_program(sheet: Sheet, name: str, cells: list[str]) -> list[str]:
 
 def run_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
     ids = sheet.column(sheet.find([key], "joining the results to the design", patterns=False)[0])
-    bad = (
-        np.ones(len(ids), dtype=bool)
-        if ids.dtype.kind not in "iuf"
-        else ~np.isfinite(ids) | (ids != ids.round())
-    )
+    bad = np.ones(len(ids), dtype=bool)
+    if ids.dtype.kind in "iuf":
+        bad = ~np.isfinite(ids) | (ids != ids.round())
     if bad.any():
         raise ValueError(
             f"Line {sheet.lines[int(bad.argmax())]} of {sheet.path} has no whole number as "
@@ -157,9 +160,10 @@ def run_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
     return ids.astype(np.int64)
 
 
-def _distinct_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
+def distinct_ids(sheet: Sheet, key: str = RUN_ID) -> Array:
     ids = run_ids(sheet, key)
-    if len(repeated := np.delete(ids, np.unique(ids, return_index=True)[1])):
+    repeated = np.delete(ids, np.unique(ids, return_index=True)[1])
+    if len(repeated):
         raise ValueError(
             f"{sheet.path} repeats the run ids {first_few(repeated)}. Use the design as it was "
             "written."
@@ -197,17 +201,3 @@ def input_column(sheet: Sheet, name: str, marginal: Any) -> Array:
     for cell in set(cells) - set(known):
         known[cell] = known.get(clean_text(cell), known.get(folded(cell), cell))
     return np.fromiter(map(known.get, cells), dtype=object)
-
-
-def read_design_file(
-    sheet: Sheet, marginals: Mapping[str, Any], key: str | None
-) -> tuple[Array, dict[str, Array]]:
-    """The run ids in ascending order, and each input's values in that order.
-
-    With no column of ids, the rows are counted from 0.
-    """
-    ids = np.arange(sheet.n_rows) if key is None else _distinct_ids(sheet, key)
-    order = np.argsort(ids)
-    return ids[order], {
-        name: input_column(sheet, name, marginal)[order] for name, marginal in marginals.items()
-    }

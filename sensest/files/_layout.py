@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
-from ._names import clean_text, count_matches
-from ._numbers import is_gap, is_number
-from ._text import Row, usual_width
+from ._cells import clean_text, count_matches, is_number, means_missing
+from ._formats import Row, usual_width
 
 # So many rows of numbers are runs. Fewer may belong to a title.
 _FEWEST_RUNS = 3
@@ -20,12 +20,21 @@ def _n_filled(cells: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
+class _HeaderScore(NamedTuple):
+    """How much a row is like a header. An earlier field outweighs all later ones."""
+
+    n_expected: int = 0
+    n_named: int = 0
+    is_distinct: bool = False
+    is_no_comment: bool = False
+
+
 @dataclass
 class _Section:
     """A row that may be the header, and the rows of numbers below it."""
 
     header: Row | None
-    merit: tuple[int, ...] = (0,)
+    score: _HeaderScore = field(default_factory=_HeaderScore)
     runs: list[Row] = field(default_factory=list)
 
 
@@ -41,7 +50,9 @@ class SheetLayout:
         self.width = usual_width(head)
         later = [cells for _, cells in head[len(head) // 2 :] if len(cells) == self.width]
         self._sample = later[:: 1 + len(later) // _SAMPLED_ROWS]
-        columns = [[c for c in cells if not is_gap(c)] for cells in zip(*self._sample, strict=True)]
+        columns = [
+            [c for c in cells if not means_missing(c)] for cells in zip(*self._sample, strict=True)
+        ]
         self._n_used = sum(map(bool, columns))
         self.numeric = [
             j for j, c in enumerate(columns) if 2 * sum(map(is_number, c)) >= len(c) > 0
@@ -68,54 +79,63 @@ class SheetLayout:
         values = [
             cells[j]
             for j in self.numeric[:_SAMPLED_COLUMNS]
-            if j < len(cells) and not is_gap(cells[j])
+            if j < len(cells) and not means_missing(cells[j])
         ]
         n_numbers = sum(map(is_number, values))
         return n_numbers, len(values) - n_numbers
 
-    def _merit(self, cells: list[str], is_first: bool) -> tuple[int, ...] | None:
-        """How much a row is like a header, if at all. Only the first may have numbers as names."""
-        n_numbers, n_words = self._count(cells)
-        if self.numeric and n_words <= n_numbers and not is_first:
-            return None
+    def _score(self, cells: list[str], is_first: bool) -> _HeaderScore | None:
+        """None if a row cannot be the header. Only the first may have numbers as names."""
         names = [cell.strip() for cell in cells if cell.strip()]
-        if 2 * len(names) < self._n_used:
+        n_numbers, n_words = self._count(cells)
+        is_like_a_run = bool(self.numeric) and n_words <= n_numbers
+        if 2 * len(names) < self._n_used or (is_like_a_run and not is_first):
             return None
-        if self.numeric and n_words <= n_numbers:
-            # A frame's default names count up, and its index has no name.
-            counts = (list(map(str, range(start, start + len(names)))) for start in (0, 1))
-            is_counted = len(names) > 1 and names in counts
-            is_indexed = not cells[0] and 0 in self.numeric and len(set(names)) == self.width - 1
-            is_indexed = is_indexed and all(row[0].isdecimal() for row in self._sample)
-            if not (n_words or is_counted or is_indexed or count_matches(self._expected, names)):
-                return None
-        n_named = len(names) + (not cells[0].strip())  # An index may have no name.
-        return (
-            count_matches(self._expected, names),
+        n_expected = count_matches(self._expected, names)
+        if is_like_a_run and not (n_words or n_expected or self._is_from_frame(cells, names)):
+            return None
+        n_named = len(names) if cells[0].strip() else len(names) + 1  # An index may have no name.
+        is_comment = cells[0].startswith(("# ", "% ")) or cells[0].endswith(":")
+        return _HeaderScore(
+            n_expected,
             min(n_named, self._n_used) - max(len(names) - self.width, 0),
             len(set(names)) == len(names),
-            bool(self.numeric) and not cells[0].startswith(("# ", "% ")) and cells[0][-1:] != ":",
+            bool(self.numeric) and not is_comment,
         )
 
-    def _find_header(self, head: list[Row]) -> Row | None:
-        """The row with the expected names and the most runs. No other table's runs are dropped."""
+    def _is_from_frame(self, cells: list[str], names: list[str]) -> bool:
+        """Whether numbers are a data frame's names: they count up, or follow an unnamed index."""
+        counts = (list(map(str, range(start, start + len(names)))) for start in (0, 1))
+        if len(names) > 1 and names in counts:
+            return True
+        has_index = 0 in self.numeric and all(row[0].isdecimal() for row in self._sample)
+        return has_index and not cells[0] and len(set(names)) == self.width - 1
+
+    def _sections(self, head: list[Row]) -> list[_Section]:
+        """Cut the rows at each one that may be a header. Of adjacent ones, the best counts."""
         sections = [_Section(None)]
         for row in head:
             last, cells = sections[-1], row[1]
-            merit = self._merit(cells, is_first=not any(s.runs or s.merit[0] for s in sections))
-            if merit is None:
+            score = self._score(cells, not any(s.runs or s.score.n_expected for s in sections))
+            if score is None:
                 n_numbers, n_words = self._count(cells)
                 if n_numbers > n_words and len(cells) >= self._n_used:
                     last.runs.append(row)
             elif last.header is None or (last.runs and sorted(cells) != sorted(last.header[1])):
                 # A row of words among the runs is a header only if it has distinct names.
-                if len(last.runs) < _FEWEST_RUNS or (merit[2] and merit[0] >= last.merit[0]):
-                    sections.append(_Section(row, merit))
-            elif not last.runs and merit > last.merit:
-                last.header, last.merit = row, merit
-        best = max(reversed(sections), key=lambda s: (s.merit[0] > 0, len(s.runs), s.merit))
+                is_as_good = score.is_distinct and score.n_expected >= last.score.n_expected
+                if len(last.runs) < _FEWEST_RUNS or is_as_good:
+                    sections.append(_Section(row, score))
+            elif not last.runs and score > last.score:
+                last.header, last.score = row, score
+        return sections
+
+    def _find_header(self, head: list[Row]) -> Row | None:
+        """The row with the expected names and the most runs. No other table's runs are dropped."""
+        sections = self._sections(head)
+        best = max(reversed(sections), key=lambda s: (s.score.n_expected > 0, len(s.runs), s.score))
         for other in sections:
-            is_table = len(other.runs) >= _FEWEST_RUNS or (other.runs and other.merit[0] > 0)
+            is_table = len(other.runs) >= _FEWEST_RUNS or (other.runs and other.score.n_expected)
             if other is not best and is_table and not _holds_statistics(other, best):
                 line = max(section.header[0] for section in (other, best) if section.header)
                 raise ValueError(
@@ -142,7 +162,9 @@ class SheetLayout:
             # The unit of a pure number is 1. A word that recurs is a value.
             others = {pair for _, later in below[place + 1 :] for pair in enumerate(later)}
             words = {
-                (j, c) for j, c in enumerate(cells) if not is_gap(c) and c.strip("[]()") != "1"
+                (j, c)
+                for j, c in enumerate(cells)
+                if not means_missing(c) and c.strip("[]()") != "1"
             }
             has_number = any(is_number(c) for j, c in words if j in self.numeric)
             is_run_one = cells[0] == "1" and below[place + 1][1][0] == "2"
@@ -156,9 +178,9 @@ class SheetLayout:
     def _is_remark(self, cells: list[str]) -> bool:
         """A comment, a rule of dashes or a footnote: a row that could not be a run."""
         first, is_ragged = cells[0].strip(), len(cells) != self.width
-        is_misplaced = 0 in self.numeric and not is_gap(first) and not is_number(first)
+        is_misplaced = 0 in self.numeric and not means_missing(first) and not is_number(first)
         is_alone = _n_filled(cells) == 1 and (is_misplaced or self.width > 2)
-        if first.startswith(("#", "%")) and not is_gap(first) and (is_ragged or is_alone):
+        if first.startswith(("#", "%")) and not means_missing(first) and (is_ragged or is_alone):
             return True
         if self.width == 1 or not self.numeric:
             return False

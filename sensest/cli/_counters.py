@@ -1,8 +1,8 @@
-"""What a column's values say about it, where its name leaves its part in doubt."""
+"""Tell a column that only counts the runs from an input that was swept."""
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import stats
@@ -10,6 +10,7 @@ from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, SplineTransformer, scale
 
 from ..core import Array, is_missing
+from ..files import is_id
 
 # These bound the time that a large table takes.
 _MOST_ROWS, _MOST_TERMS, _MOST_LEVELS, _KNOTS = 2000, 300, 20, 7
@@ -19,7 +20,7 @@ _ROUNDING, _MISFIT = 1e-6, 0.01
 # A column that only counts the rows goes with an output this rarely.
 _LEVEL = 1e-3
 # Fewer rows cannot show that a column has no effect.
-FEWEST_ROWS = 20
+_FEWEST_ROWS = 20
 
 
 def as_codes(values: Array) -> Array:
@@ -29,7 +30,7 @@ def as_codes(values: Array) -> Array:
 
 
 def _standardized(values: Array) -> Array:
-    """Labels become codes, and gaps the mean."""
+    """Labels become codes, and missing values the mean."""
     numbers = (as_codes(values) if values.dtype.kind == "O" else values).astype(float)
     known = np.isfinite(numbers)
     result = np.zeros(len(numbers))
@@ -80,7 +81,7 @@ def _thinned(rows: Array) -> Array:
     return np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]
 
 
-def is_predictable(values: Array, columns: Sequence[Array]) -> bool:
+def _is_predictable(values: Array, columns: Sequence[Array]) -> bool:
     """Whether other columns explain most of a column, as they cannot of one that was drawn."""
     rows = _thinned(np.flatnonzero(np.isfinite(values)))
     if len(rows) < 3 or not np.ptp(values[rows]):
@@ -106,7 +107,7 @@ def _rows_along(values: Array, outputs: Sequence[Array]) -> Array:
     return rows[np.argsort(values[rows])]
 
 
-def improves_fit(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
+def _improves_fit(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
     """Whether a column explains half of what the other inputs leave of some output.
 
     An output by which the rows were sorted before they were numbered does not count.
@@ -121,7 +122,7 @@ def improves_fit(values: Array, others: Sequence[Array], outputs: Sequence[Array
     return bool(np.any((before >= _MISFIT) & (after < before / 2)))
 
 
-def may_have_effect(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
+def _may_have_effect(values: Array, others: Sequence[Array], outputs: Sequence[Array]) -> bool:
     """Whether the part of some output that the other inputs leave changes along this column."""
     rows = _rows_along(values, outputs)
     if len(rows) < 3:
@@ -130,8 +131,54 @@ def may_have_effect(values: Array, others: Sequence[Array], outputs: Sequence[Ar
         for error in _residuals(outputs, others, rows):
             share = np.mean(error**2)
             if share >= _MISFIT:
-                if len(rows) < FEWEST_ROWS or _order_pvalue(error) < _LEVEL / len(outputs):
+                if len(rows) < _FEWEST_ROWS or _order_pvalue(error) < _LEVEL / len(outputs):
                     return True
-            elif share >= _ROUNDING and is_predictable(error, [values[rows]]):
+            elif share >= _ROUNDING and _is_predictable(error, [values[rows]]):
                 return True
     return False
+
+
+def _looks_like_counter(name: str, values: Array) -> bool:
+    """Whether each row has an id of its own, or the rows count up from 0 or 1, unlike years."""
+    if values.dtype.kind not in "iuf":
+        return False
+    if is_id(name):
+        return not np.any(values % 1 != 0) and len(np.unique(values)) == len(values)
+    return len(values) >= _FEWEST_ROWS and values[0] in (0, 1) and (np.diff(values) == 1).all()
+
+
+def find_counters(
+    inputs: Mapping[str, Array], outputs: list[Array], named: Collection[str], kept: Collection[str]
+) -> dict[str, bool]:
+    """The inputs that look like counters, and whether the outputs show each to have no effect.
+
+    `named` are those whose name and values are a counter's, and `kept` those that the user wants.
+    """
+    suspects = [name for name, x in inputs.items() if name in named or _looks_like_counter(name, x)]
+    suspects = [name for name in suspects if name not in kept]
+    others = [x for name, x in inputs.items() if name not in suspects]
+
+    def may_be_input(name: str) -> bool:
+        values = inputs[name]
+        if values.dtype.kind == "O":
+            return False
+        if name not in named and not is_id(name):
+            # With no name to go by, any link counts, even one that other inputs could explain.
+            return any(_may_have_effect(values, given, outputs) for given in ([], others))
+        if _is_predictable(values, others):
+            # The order of a grid or of sorted rows follows from the inputs, and so goes with y.
+            return _improves_fit(values, others, outputs)
+        return _may_have_effect(values, others, outputs)
+
+    return {name: not may_be_input(name) for name in suspects} if others else {}
+
+
+def numbers_steps(name: str, inputs: Mapping[str, Array]) -> bool:
+    """Whether a column is a run's number that repeats, with most inputs fixed, over its steps."""
+    if not is_id(name) or "run" not in name.lower():
+        return False
+    codes = as_codes(inputs[name])
+    firsts = np.unique(codes, return_index=True)[1]
+    others = [as_codes(x) for other, x in inputs.items() if other != name]
+    is_fixed = [np.array_equal(own, own[firsts][codes]) for own in others if own.any()]
+    return len(firsts) < len(codes) and 2 * sum(is_fixed) >= len(is_fixed) > 0
