@@ -1,14 +1,16 @@
 """The headers of other tools' files, which tell inputs from results, and failed runs from good."""
 
 import re
+import shlex
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from ..core import Array, first_few, is_ignored, warn
 from ..files import Sheet, is_id
-from ._counters import is_predictable
+from ._counters import as_codes
 
 
 class Convention(NamedTuple):
@@ -34,6 +36,8 @@ _LIKELIHOOD, _SIMULATED = r"like\d+(_\d+)*", r"chain|simulation\d*_\d+"
 _STEP, _RUN_NUMBER = r"\[step\]", r"\[run number\]"
 # Dakota numbers its responses from these, unless the user has named them.
 _FIRST_RESPONSE = r"obj_fn|(response_fn|obj_fn|least_sq_term)_1"
+# A column is stratified if a random sample would fit its law as closely less often than this.
+_TOO_REGULAR = 1e-7
 
 _NETLOGO = Convention("NetLogo's BehaviorSpace", (_RUN_NUMBER, _STEP), "", _STEP)
 _DAKOTA = Convention("Dakota", (r"% ?(eval_id|interface)",), r"%? ?eval_id", _FIRST_RESPONSE)
@@ -125,20 +129,45 @@ def failed_rows(sheet: Sheet, outputs: Collection[str]) -> Array:
     return failed
 
 
-def _check_variables(sheet: Sheet, variables: list[str]) -> None:
-    """Dakota draws its variables, so a column that follows from earlier ones may be a response."""
-    columns = [sheet.column(name) for name in variables]
-    for j, (name, values) in enumerate(zip(variables, columns, strict=True)):
-        if values.dtype.kind != "O" and is_predictable(values, columns[:j]):
-            raise ValueError(
-                f"Dakota does not mark where the responses of {sheet.path} start, and {name!r} may "
-                "be one, since it follows from the columns before it. Name the variables with "
-                f"--include, or leave out each other response, as in --exclude {name!r}."
-            )
-    if variables:
-        sheet.notes.append(
-            f"Dakota does not mark where the responses start. The columns up to {variables[-1]!r} "
-            "are taken for variables, since none of them follows from those before it."
+def _was_designed(values: Array, earlier: list[Array]) -> bool:
+    """Whether a column is too regular to be a response: a factor of a grid, or stratified.
+
+    In a Latin hypercube, Kolmogorov's distance from the variable's law is about 1 / n. That of a
+    response is about 1 / sqrt(n), unless it follows a single variable, whose strata it inherits.
+    """
+    n, codes = len(values), as_codes(values)
+    if not earlier:  # A study has at least one variable.
+        return True
+    others = np.column_stack([as_codes(column) for column in earlier])
+    n_settings = len(np.unique(others, axis=0))
+    n_pairs = len(np.unique(np.c_[others, codes], axis=0))
+    if n_pairs == n_settings * (codes.max() + 1) == n:
+        return True
+    if values.dtype.kind != "f" or not np.isfinite(values).all():
+        return False
+    for own in others.T:
+        along = codes[np.argsort(own)]
+        if np.var(np.diff(along)) < np.var(codes):  # Neighbours have a correlation above 1/2.
+            return False
+    for x in (values, np.log(values)) if values.min() > 0 else (values,):
+        for law in (stats.uniform, stats.norm):
+            (_, ordered), (scale, location, _) = stats.probplot(x, dist=law)
+            distance = stats.ks_1samp(ordered, law(location, scale).cdf).statistic
+            if stats.kstwo.cdf(distance, n) < _TOO_REGULAR:
+                return True
+    return False
+
+
+def _check_variables(sheet: Sheet, names: list[str]) -> None:
+    """Dakota writes all variables before any response, so the last of these columns decides."""
+    names = [name for name in names if len(set(sheet.column(name))) > 1]
+    columns = [sheet.column(name) for name in names]
+    if names and not _was_designed(columns[-1], columns[:-1]):
+        flags = shlex.join(word for name in names for word in ("--include", name))
+        raise ValueError(
+            f"Dakota does not mark where the responses of {sheet.path} start, and {names[-1]!r} "
+            f"may be one. If it is, pass --exclude {names[-1]!r}. If all columns up to it are "
+            f"variables, pass {flags}"
         )
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.datasets import make_classification
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV
@@ -16,6 +17,7 @@ from tests.cli.test_tables import RUNS, X, assert_scores
 A, B, C, y = (RUNS[name].to_numpy() for name in "abcy")
 ROWS = np.arange(1, 81)
 SHUFFLED = np.random.default_rng(1).permutation(ROWS)
+LATIN = pd.DataFrame(stats.qmc.LatinHypercube(3, rng=0).random(80), columns=list("abc"))
 NOISE = np.random.default_rng(2).normal(size=80)
 
 
@@ -88,7 +90,7 @@ def test_only_completed_trials_count(values, ranked):
 )
 def test_a_header_tells_the_inputs(header, target, expected, case, inputs):
     names = case(header).split(",")
-    values = np.random.default_rng(0).random((len(names), 80))
+    values = stats.qmc.LatinHypercube(len(names), rng=0).random(80).T
     columns = {n: ROWS if n[0] in "%[" else x for n, x in zip(names, values, strict=True)}
     expected = case(expected).split(",") if expected else names[:-1]
     assert inputs(columns, f"--target {case(target)}") == expected
@@ -104,14 +106,31 @@ def test_with_a_row_for_each_step_the_step_is_an_input(analyze):
     assert "in 20 groups" in printed
 
 
-@pytest.mark.parametrize("mass", [A + C, np.exp(4 * A * B), np.sin(9 * A) + (B - 0.5) ** 2])
+def write_dakota(variables, **responses):
+    table = pd.DataFrame({"%eval_id": ROWS, "interface": "NO_ID", **variables, **responses})
+    table.to_csv("runs.dat", sep=" ", index=False)
+
+
+@pytest.mark.parametrize(
+    "mass", ["a + c", "exp(4 * a * b)", "sin(900 * a * b)", "a + b / 50", "abs(a - 0.5)"]
+)
 def test_a_named_response_of_dakota_is_never_an_input(mass, analyze):
-    columns = {"%eval_id": ROWS, "interface": "NO_ID", **X, "mass": mass, "y": y}
-    pd.DataFrame(columns).to_csv("runs.dat", sep=" ", index=False)
+    write_dakota(LATIN, mass=LATIN.eval(mass), y=y)
     assert "--exclude 'mass'" in analyze("runs.dat --target y", status=2)
-    for flags in ("--exclude mass", "--include [abc]"):
-        assert_scores(analyze(f"runs.dat --target y {flags}")[0])
+
+
+def test_a_flag_or_a_design_tells_dakotas_variables(analyze):
+    write_dakota(LATIN, mass=NOISE, y=y)
+    assert_scores(analyze("runs.dat --target y --exclude mass")[0], LATIN)
     assert set(analyze("runs.dat --target y --target mass")[0]["feature"]) == set("abc")
+    grid = X.assign(a=(ROWS - 1) // 16, b=(ROWS - 1) // 4 % 4, c=(ROWS - 1) % 4)
+    for variables in (grid, LATIN.assign(c=stats.lognorm(0.5).ppf(LATIN["c"]))):
+        write_dakota(variables, y=y, mass=NOISE)
+        assert_scores(analyze("runs.dat --target y")[0], variables)
+    write_dakota(X, y=y)  # A random variable cannot be told from a noisy response.
+    flags = "--include a --include b --include c"
+    assert flags in analyze("runs.dat --target y", status=2)
+    assert_scores(analyze(f"runs.dat --target y {flags}")[0])
 
 
 @pytest.mark.parametrize("n_failed", [1, 50])
