@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV
 from sklearn.tree import DecisionTreeClassifier
 
 from sensest.cli import main
-from tests.cli.test_tables import RUNS, X, assert_scores
+from tests.cli.test_tables import RUNS, X, assert_scores, slow
 
 A, B, C, y = (RUNS[name].to_numpy() for name in "abcy")
 ROWS = np.arange(1, 81)
@@ -35,7 +35,7 @@ def inputs(ranked):
     return lambda *arguments: list(dict.fromkeys(ranked(*arguments)["feature"]))
 
 
-@pytest.mark.parametrize("search", [GridSearchCV, HalvingGridSearchCV])
+@pytest.mark.parametrize("search", [GridSearchCV, slow(HalvingGridSearchCV)])
 def test_only_the_parameters_of_a_search_are_inputs(search, inputs):
     common = {"max_depth": [None, 1], "class_weight": [None], "ccp_alpha": [0, 0.01, 0.3]}
     grid = [common | {"max_features": ["sqrt", 1, 3]}, common | {"min_samples_leaf": [2, 9]}]
@@ -60,7 +60,9 @@ def test_none_and_tuples_are_values_of_a_parameter(ranked):
     assert_scores(table, pd.DataFrame({"param_depth": A < 0.3, "param_sizes": sizes}), score)
 
 
-@pytest.mark.parametrize("values", [["value"], ["values_0", "values_1"], ["value_loss"]])
+@pytest.mark.parametrize(
+    "values", [["value"], slow(["values_0", "values_1"]), slow(["value_loss"])]
+)
 def test_only_completed_trials_count(values, ranked):
     state = np.array(["PRUNED", "FAIL", "RUNNING", "edited", *["COMPLETE"] * 6] * 8)
     value = np.select([state == "COMPLETE", state == "PRUNED"], [y, y + 2], np.nan)
@@ -72,7 +74,7 @@ def test_only_completed_trials_count(values, ranked):
     assert_scores(ranked(log, f"--target {values[0]} --ignore failure_code"), parameters, value)
 
 
-@pytest.mark.parametrize("case", [str, str.upper])
+@pytest.mark.parametrize("case", [slow(str), str.upper])
 @pytest.mark.parametrize(
     ("header", "target", "expected"),
     [
@@ -147,7 +149,7 @@ def test_the_failed_runs_of_a_pest_sweep(n_failed, analyze):
 
 
 @pytest.mark.parametrize("values", [ROWS, SHUFFLED], ids=["in order", "shuffled"])
-@pytest.mark.parametrize("name", ["iter", "sample", "draw", "case", "scenario"])
+@pytest.mark.parametrize("name", ["iter", *map(slow, ["sample", "draw", "case", "scenario"])])
 def test_the_outputs_tell_a_swept_input_from_a_counter(name, values, inputs):
     for effect in (0.002, 0.05):
         assert inputs({name: values, **X, "y": y + effect * values}) == [name, *"abc"]
@@ -162,7 +164,7 @@ def test_an_amount_stays_though_it_has_no_effect(name, values, inputs):
     assert inputs({name: values, **RUNS}) == [name, *"abc"]
 
 
-@pytest.mark.parametrize("name", ["RUN_ID", "Trial", "case"])
+@pytest.mark.parametrize("name", [slow("RUN_ID"), slow("Trial"), "case"])
 def test_ids_with_gaps_in_sorted_tables_and_in_grids_are_no_inputs(name, inputs):
     noisy = RUNS.assign(y=y + NOISE / 3)
     by_y = noisy.sort_values("y")
@@ -215,7 +217,7 @@ def test_a_design_with_results_in_upper_case_and_a_failed_run(analyze):
     assert list(table["importance"]) == pytest.approx([0.9, 0.1], abs=0.02)
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+@pytest.mark.parametrize("suffix", ["csv", slow("xlsx"), slow("parquet")])
 def test_dates_are_inputs(analyze, suffix):
     days = pd.Timestamp("2024-01-01") + pd.to_timedelta(SHUFFLED, "D")
     frame = pd.DataFrame({"day": days, "a": A, "y": SHUFFLED / 10 + NOISE})

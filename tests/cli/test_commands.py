@@ -11,6 +11,7 @@ from scipy import stats
 import sensest as s
 from sensest.cli import main
 from sensest.cli._design import METHODS
+from tests.cli.test_tables import slow
 from tests.measures import mixed_frame
 
 INPUTS = """
@@ -76,6 +77,7 @@ def test_a_table_of_runs(capsys, monkeypatch):
     assert Path("out.html").read_text(encoding="utf-8").startswith("<!doctype html>")
 
 
+@pytest.mark.slow
 def test_the_command_as_a_process():
     done = subprocess.run(
         [
@@ -98,9 +100,10 @@ def test_the_command_as_a_process():
 @pytest.mark.parametrize(
     ("method", "inputs"),
     [
-        *((method, INPUTS) for method in METHODS if method != "sample"),
-        ("sobol", CORRELATED),
+        ("dgsm", INPUTS),
         ("shapley", CORRELATED),
+        *(slow(method, INPUTS) for method in METHODS if method not in ("sample", "dgsm")),
+        slow("sobol", CORRELATED),
     ],
 )
 def test_round_trip(method, inputs, capsys):
@@ -139,17 +142,17 @@ def test_a_larger_design_keeps_the_ids_and_lists_what_is_left(capsys):
     assert "sobol.first_order" in set(pd.read_csv("out.csv")["measure"])
 
 
-def test_categories_groups_and_salib_files():
+@pytest.mark.parametrize("inputs", ["inputs.toml", slow("problem.txt")])
+def test_categories_groups_and_salib_files(inputs):
     Path("inputs.toml").write_text(
         INPUTS + '[inputs.region]\ncategories = ["NA", "EU"]\n[groups]\npair = ["a", "=b"]\n'
     )
     Path("problem.txt").write_text("a -1 2 pair unif\nb 0 2 pair norm\nc 0 0.5 NA lognorm\n")
-    for inputs in ("inputs.toml", "problem.txt"):
-        assert run(f"design {inputs} --n-base 64 --output design.csv") == 0
-        run_model()
-        assert run(ANALYZE.replace("inputs.toml", inputs) + "sobol") == 0
-        values = pd.read_csv("out.csv")["importance"]
-        assert values[0] == values[1] > values[2] > 0
+    assert run(f"design {inputs} --n-base 64 --output design.csv") == 0
+    run_model()
+    assert run(ANALYZE.replace("inputs.toml", inputs) + "sobol") == 0
+    values = pd.read_csv("out.csv")["importance"]
+    assert values[0] == values[1] > values[2] > 0
 
 
 def assert_fails(command, message, capsys):
@@ -244,7 +247,7 @@ def test_copies_of_the_inputs_may_be_rounded_but_not_changed(capsys):
     assert_fails(ANALYZE + "sobol", "has another 'a'", capsys)
 
 
-@pytest.mark.parametrize("ids", [range(80), range(1, 81), range(75)])
+@pytest.mark.parametrize("ids", [slow(range(80)), range(1, 81), slow(range(75))])
 def test_a_design_without_ids_is_joined_by_its_rows_numbers(ids):
     run("design inputs.toml --n-base 16 --output design.csv")
     X, y = run_model()
@@ -256,7 +259,7 @@ def test_a_design_without_ids_is_joined_by_its_rows_numbers(ids):
     assert_allclose(pd.read_csv("out.csv")["importance"], expected.importances_)
 
 
-@pytest.mark.parametrize("method", ["sobol --second-order", "decomposition"])
+@pytest.mark.parametrize("method", [slow("sobol --second-order"), "decomposition"])
 def test_interactions_are_reported(method, capsys):
     run(f"design inputs.toml --method {method} --n-base 512 --output design.csv")
     run_model()
@@ -298,7 +301,7 @@ def test_changed_inputs_are_noticed_on_a_grid(capsys):
     assert_fails(ANALYZE + "morris", "covers little of the given distribution of 'a'", capsys)
 
 
-@pytest.mark.parametrize("inputs", [INPUTS, CORRELATED], ids=["independent", "correlated"])
+@pytest.mark.parametrize("inputs", [INPUTS, slow(CORRELATED)], ids=["independent", "correlated"])
 def test_a_plain_sample_is_analysed_through_a_surrogate(inputs, capsys):
     Path("inputs.toml").write_text(inputs + '[inputs.d]\ndistribution = "norm"\n')
     assert run("design inputs.toml --method sample --n-base 30 --output small.csv") == 0

@@ -30,6 +30,7 @@ def test_each_input_is_worth_its_share_of_a_normal_gain(analyze):
     assert "net benefit at 80000" in Path("page.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_differences_failed_runs_and_groups(analyze):
     write(DRAWS[10:], COSTS[10:], EFFECTS[10:])
     expected = analyze(STUDY)[0]["importance"]

@@ -17,6 +17,10 @@ RUNS["y"] = 3 * RUNS["a"] + RUNS["b"]
 X, Y = RUNS[list("abc")], RUNS[["y"]]
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def assert_scores(table, X=X, y=Y, **metadata):
     expected = s.CorrelationRatio(nan_policy="omit").fit(X, y, **metadata).importances_
     assert list(table["feature"]) == list(X)
@@ -132,7 +136,7 @@ def test_weights_groups_events_and_prcc(analyze):
     assert_allclose(table["importance"], np.abs(partial))
 
 
-@pytest.mark.parametrize("flags", ["", "--below 1"])
+@pytest.mark.parametrize("flags", ["", slow("--below 1")])
 def test_a_code_for_failure_is_a_failed_run_unless_it_is_ignored(flags, analyze):
     RUNS.assign(y=RUNS["y"].mask(RUNS["c"] > 0.9, -9999)).to_csv("runs.csv", index=False)
     table, printed = analyze(f"runs.csv --target y {flags}")
@@ -154,7 +158,7 @@ def test_salibs_files_with_no_header(analyze):
     assert_scores(analyze("x.txt --inputs params.txt --results y.txt")[0])
 
 
-@pytest.mark.parametrize("second_order", [False, True])
+@pytest.mark.parametrize("second_order", [False, slow(True)])
 def test_a_design_of_stacked_samples(second_order, analyze):
     A, B = np.hsplit(stats.qmc.Sobol(6, seed=0).random(256), 2)
     mixed = [np.where(np.arange(3) == j, B, A) for j in range(3)]

@@ -231,7 +231,7 @@ def outcome(path):
     "late",
     [
         *(f"{odd},clay,2.5" for odd in ODD_CELLS),
-        *(f"1.5,{odd},2.5" for odd in ODD_CELLS),
+        *(pytest.param(f"1.5,{odd},2.5", marks=pytest.mark.slow) for odd in ODD_CELLS),
         *ODD_LINES,
     ],
 )

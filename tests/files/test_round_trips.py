@@ -85,8 +85,13 @@ def share_refused(seeds, check):
     return len(refused) / len(seeds)
 
 
-@pytest.mark.parametrize(("suffix", "n_frames"), [("csv", 300), ("xlsx", 60), ("parquet", 100)])
-def test_what_pandas_writes_reads_back_or_is_refused(suffix, n_frames, tmp_path):
+@pytest.fixture(params=[1, pytest.param(10, marks=pytest.mark.slow)])
+def scale(request):
+    return request.param
+
+
+@pytest.mark.parametrize(("suffix", "n_frames"), [("csv", 30), ("xlsx", 6), ("parquet", 10)])
+def test_what_pandas_writes_reads_back_or_is_refused(suffix, n_frames, scale, tmp_path):
     def check(rng):
         frame, path = random_frame(rng), tmp_path / f"runs.{suffix}"
         if suffix == "xlsx":  # pandas would store this name as a formula.
@@ -95,10 +100,10 @@ def test_what_pandas_writes_reads_back_or_is_refused(suffix, n_frames, tmp_path)
         write(path, index=bool(rng.integers(2)))
         assert_reads_back(path, frame)
 
-    assert share_refused(range(n_frames), check) < 0.05
+    assert share_refused(range(scale * n_frames), check) < 0.05
 
 
-def test_a_file_as_people_save_it_is_neither_misread_nor_refused(tmp_path):
+def test_a_file_as_people_save_it_is_neither_misread_nor_refused(scale, tmp_path):
     names = ["a", "b", "load (kN)", "débit", "x 1", "n_iter", "Größe"]
     levels = [["clay", "sand"], ["Li", "Na", "K"], ["Größe", "São Paulo"], ["p;q", "r, s"]]
 
@@ -118,4 +123,4 @@ def test_a_file_as_people_save_it_is_neither_misread_nor_refused(tmp_path):
         path.write_bytes((end.join(lines) + rng.choice([end, ""])).encode(encoding))
         assert_reads_back(path, frame)
 
-    assert share_refused(range(300), check) == 0
+    assert share_refused(range(scale * 30), check) == 0
