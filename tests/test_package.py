@@ -62,7 +62,7 @@ def may_import(user, used):
         ("given_data/partition", "from ...core import Table", True),
         ("given_data/partition", "from ...inference import Bootstrap", False),
         ("given_data/kernel", "from ..partition import Separation", False),
-        ("model_based/control_variates", "from .._analysis import tally", False),
+        ("model_based/control_variates", "from .._sobol import Sobol", False),
         ("core/data", "from ..utils import warn", True),
         ("core/data", "from ..estimator._columnwise import Score", False),
         ("designs", "from .. import files", False),

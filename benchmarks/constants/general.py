@@ -19,7 +19,7 @@ from sensest.core.estimator import _monte_carlo
 from sensest.designs import _morris, _pairs
 from sensest.given_data.kernel import _base as _kernel
 from sensest.inference import _sequential
-from sensest.model_based import _controlled, _decomposition
+from sensest.model_based import _decomposition, _pick_freeze
 from sensest.model_based import control_variates as _control
 
 from .._tools import report
@@ -305,7 +305,7 @@ def control_variates(seeds):
     sweep([_control], "_EVIDENCE", (1.5, 3, 12, 24), partial(term_selection, seeds(10)))
     plain = _rough_errors(seeds(10), variance_reduction=False)
     gain = partial(gain_over_plain, plain, seeds(10))
-    sweep([_controlled], "_WORTHWHILE", (0.1, 0.2, 0.7, 1), gain)
+    sweep([_pick_freeze], "_WORTHWHILE", (0.1, 0.2, 0.7, 1), gain)
     smooth = partial(intervals, _smooth_problems(), seeds(20))
     sweep([_control], "UNCONTROLLED", (0, 1e-3, 0.02, 0.1), smooth)
     heavy = partial(intervals, _heavy_tailed_problems(), seeds(30))

@@ -8,6 +8,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.frozen import FrozenEstimator
 
 from sensest import Bootstrap, ShapleyEffects, Sobol
+from sensest.model_based import shapley_effects_of
 
 from .._tools import best_times, peak_memory, report
 from .problems import KINDS, Problem, explained_variances, shapley_and_totals
@@ -29,7 +30,9 @@ def _shares(model, X, y):
     with warnings.catch_warnings(action="ignore"):
         totals = Bootstrap(Sobol(model, random_state=0), random_state=0).fit(X, y)
         if model == "auto":  # The surrogate need not be trained twice.
-            effects = FrozenEstimator(ShapleyEffects(random_state=0)._fit_like(totals.estimator_))
+            effects = FrozenEstimator(
+                shapley_effects_of(totals.estimator_.source, {"random_state": 0})
+            )
         else:
             effects = ShapleyEffects(model, random_state=0)
         effects = Bootstrap(effects, random_state=0).fit(X, y)

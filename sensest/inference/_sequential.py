@@ -29,7 +29,8 @@ from ..core import (
 )
 from ..distributions import Joint, read_distributions, unit_points
 from ..execution import GrowingGradient, GrowingRuns, is_automatic, open_journal
-from ..model_based import DGSM, REPEATS
+from ..model_based import DGSM
+from ..variance import REPEATS
 from ._bootstrap import Bootstrap
 
 # With fewer, two poor estimates agree by chance too often.
@@ -148,7 +149,7 @@ def _half_width(estimator: Any) -> float:
     """Of the widest interval of any input's index; inf while the surrogate explains too little."""
     nesting = unwrap(estimator)
     measure, result = nesting.measure, nesting.outermost
-    if np.max(measure._missed_shares()) == 1:
+    if np.max(measure.source.missed) == 1:
         return np.inf
     if not isinstance(result, Bootstrap):
         result = Bootstrap(FrozenEstimator(measure), n_jobs=measure.n_jobs, random_state=0).fit()
@@ -199,9 +200,9 @@ class _Rounds:
         Repeats break the rule that no row is run twice, so they need a clear reason.
         """
         measure = unwrap(self.estimator).measure
-        if getattr(measure, "_noise_limits", None) is None:
+        inflation = measure.noise_inflation() if hasattr(measure, "noise_inflation") else None
+        if inflation is None:
             return True
-        inflation = measure.output_weights_ @ measure._noise_inflation()["importances"]
         if isinstance(measure, DGSM):  # whose bounds hold with noise too, and are only looser
             tol = max(tol, _LOOSER * measure.importances_.max())
         if np.median(inflation) <= tol and all(found.code != "noise" for found in self.findings):
@@ -209,7 +210,9 @@ class _Rounds:
         if self._is_noisy is not None or self.n_runs + REPEATS > self._budget:
             return False
         self._budget -= REPEATS
-        self._is_noisy = len(measure._noisy_outputs(self._growing.model, self._growing.runner)) > 0
+        self._is_noisy = (
+            len(measure.find_noisy_outputs(self._growing.model, self._growing.runner)) > 0
+        )
         if size > self.most_units:
             return False
         self.fit(size)

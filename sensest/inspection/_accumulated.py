@@ -1,15 +1,19 @@
 """Accumulated local effects of a fitted model (Apley and Zhu 2020)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.ndimage import distance_transform_edt
+from scipy.special import ndtri
 
 from ..core import (
     Array,
     Sampling,
     Seed,
+    Stored,
     Table,
     as_container,
     as_generator,
@@ -23,14 +27,58 @@ from ..core import (
     warn,
 )
 from ._curve import EffectCurve, chosen_columns, mean_errors, one_or_many
-from ._grids import steps_along
 from ._probe import Probe, as_function, some_rows
-from ._surface import accumulated_surface
 
 # A curve of a model's only input has the range of the predictions, but for rounding.
 _ROUNDING = 1 + 1e-6
-# A judgement: a curve that loses a smaller share of the rows has lost only its tails.
+# A curve that loses a smaller share of the rows has lost only its tails.
 _FEW_ROWS = 0.1
+# A curve has as many categories as an eye can follow. Rarer ones are left out.
+_MOST_LEVELS = 40
+# The bins of a pair are made so wide that independent columns have so many rows in a cell.
+_ROWS_PER_CELL = 10
+# Draws of the cells' errors. They give a standard error to within a twentieth.
+_DRAWS = 200
+
+
+def _similar_levels(table: Table, j: int) -> Array:
+    """The commonest levels, lined up so that neighbours are alike in the other columns."""
+    x = table.column(j)
+    levels, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+    levels = levels[np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])]
+    others = [v for i, v in enumerate(table.variables()) if i != j]
+    if len(levels) <= 2 or not others:
+        return levels
+    scores = np.array([ndtri(other.with_missing_as_value().midranks()) for other in others])
+    means = np.array([scores[:, x == level].mean(axis=1) for level in levels])
+    places = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)[0][:, 0]
+    return levels[np.argsort(places * np.sign(places[0]), kind="stable")]
+
+
+def _quantiles(x: Array, n_bins: int) -> Array:
+    """A value that would fill several bins is one point, and the other rows share the rest."""
+    values, counts = np.unique(x, return_counts=True)
+    if len(values) <= n_bins + 1:
+        return values
+    common = values[counts > max(len(x) / n_bins, 1)]
+    levels = np.linspace(0, 1, n_bins + 1 - len(common))
+    rest = np.quantile(x[~np.isin(x, common)], levels, method="nearest")
+    return np.unique(np.r_[common, rest, values[[0, -1]]])
+
+
+def steps_along(table: Table, j: int, n_bins: int) -> tuple[Array, Array, list[Array]]:
+    """The grid; each row's place along it, or NaN; and the rows behind each step."""
+    x = np.asarray(table.column(j), dtype=float)
+    if table.levels(j) is not None:
+        grid = _similar_levels(table, j)
+        places = np.full(len(x), np.nan)
+        for place, level in enumerate(grid):
+            places[x == level] = place
+    else:
+        grid = _quantiles(x[np.isfinite(x)], n_bins)
+        places = np.interp(x, grid, np.arange(len(grid))) if len(grid) else x
+    steps = range(len(grid) - 1)
+    return grid, places, [np.flatnonzero((step <= places) & (places <= step + 1)) for step in steps]
 
 
 def accumulated_curve(probe: Probe, j: int, n_bins: int, level: float) -> EffectCurve:
@@ -53,20 +101,28 @@ def _curve_and_range(probe: Probe, j: int, n_bins: int, level: float) -> tuple[E
         for end in (0, 1)
     ]
     counts = np.bincount(np.round(places[present]).astype(int), minlength=len(grid))
-    if has_gaps := bool((gaps := np.flatnonzero(np.isnan(x))).size and len(grid)):
-        swaps.append((gaps, np.random.default_rng(0).choice(np.flatnonzero(present), len(gaps))))
+    missing = np.flatnonzero(np.isnan(x))
+    has_missing = len(missing) > 0 and len(grid) > 0
+    if has_missing:
+        swaps.append(
+            (missing, np.random.default_rng(0).choice(np.flatnonzero(present), len(missing)))
+        )
     changes = list(probe.changes([j], swaps)) if swaps else []
     steps = [high - low for low, high in zip(changes[::2], changes[1::2], strict=False)]
     found = []
     for rows, step in zip(members, steps, strict=True):
         found.append(_mean_step(probe, j, step, weights[rows], units[rows]))
-    if has_gaps:  # a step from the values that other rows have, less their own effects
+    if has_missing:  # This is a step from the values of other rows, less their own effects.
         known = np.reshape([mean for mean, _ in found], (len(members), probe.standard.shape[1]))
         step = at_rows[swaps[-1][1]] @ known - changes[-1]
-        found.append(_mean_step(probe, j, step, weights[gaps], units[gaps]))
+        found.append(_mean_step(probe, j, step, weights[missing], units[missing]))
         points = np.block([[points, np.zeros((len(grid), 1))], [np.zeros(len(members)), 1]])
         at_rows = np.c_[np.nan_to_num(at_rows), np.isnan(x)]
-        grid, counts, present = np.r_[grid, np.nan], np.r_[counts, len(gaps)], present | np.isnan(x)
+        grid, counts, present = (
+            np.r_[grid, np.nan],
+            np.r_[counts, len(missing)],
+            present | np.isnan(x),
+        )
     if not len(grid):
         grid, counts, points = np.array([np.nan]), np.array([len(x)]), np.zeros((1, 0))
     if present.any():
@@ -101,7 +157,9 @@ def _possible_curve(probe: Probe, j: int, n_bins: int, level: float) -> EffectCu
         return replace(
             curve, mean=curve.mean - shift, low=curve.low - shift, high=curve.high - shift
         )
-    kept = _fullest_stretch(curve, mean, np.ptp(probe.standard, axis=0) * probe.scale.deviations)
+    kept = _widest_possible_range(
+        curve, mean, np.ptp(probe.standard, axis=0) * probe.scale.deviations
+    )
     is_much = curve.counts[kept].sum() < (1 - _FEW_ROWS) * curve.counts.sum()
     announce = warn if is_much else note
     announce(
@@ -118,7 +176,7 @@ def _possible_curve(probe: Probe, j: int, n_bins: int, level: float) -> EffectCu
     return replace(curve, grid=curve.grid[kept], counts=curve.counts[kept], **parts)
 
 
-def _fullest_stretch(curve: EffectCurve, mean: Array, ranges: Array) -> Array:
+def _widest_possible_range(curve: EffectCurve, mean: Array, ranges: Array) -> Array:
     """The neighbouring points with most rows over which each output stays within its range."""
     order = np.arange(len(mean))
     if curve.is_categorical:
@@ -151,6 +209,145 @@ def _mean_step(
     return mean, variance if count > 1 else mean**2
 
 
+@dataclass(frozen=True, repr=False)
+class EffectSurface(Stored):
+    """What two inputs do together beyond their own curves, from `accumulated_effects`.
+
+    Attributes
+    ----------
+    features : (str, str)
+    grids : (ndarray, ndarray)
+        Numbers, dates or labels. Rows that lack either input are left out.
+    mean, low, high : ndarray of shape (n_first, n_second) or (n_first, n_second, n_outputs)
+        The surface, and its confidence band at each point. NaN where no row lies near.
+    counts : ndarray of shape (n_first, n_second)
+        The rows that are nearest to each point.
+    output_names : ndarray of shape (n_outputs,)
+
+    Examples
+    --------
+    >>> from sensest import accumulated_effects
+    >>> X = [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    >>> accumulated_effects(lambda X: X[:, 0] * (X[:, 1] + 5), X, [(0, 1)])["x0", "x1"].mean.round()
+    array([[ 1., -1.],
+           [-1.,  1.]])
+    """
+
+    features: tuple[str, str]
+    grids: tuple[Array, Array]
+    mean: Array
+    low: Array
+    high: Array
+    counts: Array
+    output_names: Array
+
+    def of_output(self, number: int) -> tuple[Array, ...]:
+        """`mean`, `low` and `high` for one output."""
+        parts = self.mean, self.low, self.high
+        return tuple(part.reshape(*self.counts.shape, -1)[..., number] for part in parts)
+
+    def variance(self, output: int = 0) -> float:
+        """Of the surface over the rows."""
+        mean = np.nan_to_num(self.of_output(output)[0])
+        return float(np.average(mean**2, weights=self.counts))
+
+    def __repr__(self) -> str:
+        return f"EffectSurface of {self.features} on {self.counts.shape} points"
+
+
+def _cell_means(
+    probe: Probe, pair: tuple[int, int], holders: list[Array], cells: dict[tuple[int, int], Array]
+) -> Array:
+    """For each cell, the mean second difference across its corners, and that mean's variance."""
+    corners = list(product((0, 1), repeat=2))
+    swaps = [
+        (rows, np.tile([holders[0][i + up], holders[1][j + right]], (len(rows), 1)))
+        for (i, j), rows in cells.items()
+        for up, right in corners
+    ]
+    changes = probe.changes(pair, swaps)
+    shape = 2, len(holders[0]) - 1, len(holders[1]) - 1, probe.standard.shape[1]
+    moments, failed = np.full(shape, np.nan), []
+    for (i, j), rows in cells.items():
+        differences = np.sum([(-1) ** sum(corner) * next(changes) for corner in corners], axis=0)
+        usable = ~np.isnan(differences).any(axis=1)
+        failed.append(~usable)
+        rows = rows[usable]
+        if len(rows):
+            mean, variance, count = mean_errors(differences[usable], probe.weights[rows], rows)
+            moments[:, i, j] = mean, variance if count > 1 else mean**2
+    probe.report_failures(np.array([np.hstack(failed).mean()]), [pair])
+    return moments
+
+
+def _accumulate(cells: Array, hats: list[Array], members: list[list[Array]]) -> Array:
+    """Sum the cells along both axes, and take out each input's own curve and the mean.
+
+    `hats` interpolate the points of each grid at the rows, and `members` are each step's rows.
+    """
+    surface = np.pad(cells.cumsum(axis=0).cumsum(axis=1), [(1, 0), (1, 0), (0, 0)])
+    for own, other in zip(members, hats[::-1], strict=True):
+        shares = np.array([other[rows].sum(axis=0) / max(len(rows), 1) for rows in own])
+        steps = np.einsum("ij,ijk->ik", shares, np.diff(surface, axis=0))
+        surface[1:] -= steps.cumsum(axis=0)[:, None]
+        surface = surface.swapaxes(0, 1)
+    return surface - np.tensordot(hats[0].T @ hats[1] / len(hats[0]), surface)
+
+
+def accumulated_surface(
+    probe: Probe, pair: tuple[int, int], n_bins: int, level: float
+) -> EffectSurface:
+    table, names = probe.table, (probe.table.labels[pair[0]], probe.table.labels[pair[1]])
+    n_bins = min(n_bins, max(int(np.sqrt(len(probe) / _ROWS_PER_CELL)), 2))
+    grids, places, steps = zip(*(steps_along(table, j, n_bins) for j in pair), strict=True)
+    whole = np.flatnonzero(~np.isnan(places).any(axis=0))
+    if min(map(len, grids)) < 2 or not len(whole):
+        raise ValueError(
+            f"The pair {names} needs two values of each column, and rows that have both. Leave it "
+            "out of features."
+        )
+    members = [[np.intersect1d(rows, whole) for rows in own] for own in steps]
+    cells = {}
+    for (i, first), (j, second) in product(*map(enumerate, members)):
+        both = np.intersect1d(first, second, assume_unique=True)
+        if len(both):
+            cells[i, j] = both
+    holders = [
+        (table.column(j) == grid[:, None]).argmax(1) for j, grid in zip(pair, grids, strict=True)
+    ]
+    moments = _cell_means(probe, pair, holders, cells)
+    empty = np.isnan(moments[0, ..., 0])
+    # An empty cell takes after the nearest one that has rows.
+    nearest = tuple(distance_transform_edt(empty, return_distances=False, return_indices=True))
+    hats = [
+        (1 - np.abs(own[whole, None] - np.arange(len(grid)))).clip(min=0)
+        for own, grid in zip(places, grids, strict=True)
+    ]
+    members = [[np.searchsorted(whole, rows) for rows in own] for own in members]
+    mean = _accumulate(moments[0][nearest], hats, members)
+    white = np.random.default_rng(0).standard_normal((*empty.shape, _DRAWS))
+    errors = [
+        _accumulate((np.sqrt(variance)[..., None] * white)[nearest], hats, members).std(axis=-1)
+        for variance in np.moveaxis(moments[1], -1, 0)
+    ]
+    reach = stats.norm.ppf((1 + level) / 2) * np.stack(errors, axis=-1)
+    around = np.pad(empty, 1, constant_values=True)
+    unseen = around[1:, 1:] & around[1:, :-1] & around[:-1, 1:] & around[:-1, :-1]
+    # Where the columns are tied, the sum of the cells can pass all that the model predicts.
+    mean[unseen[..., None] | (np.abs(mean) > np.ptp(probe.standard, axis=0))] = np.nan
+    counts = np.zeros(unseen.shape, dtype=int)
+    np.add.at(counts, tuple(own[whole].round().astype(int) for own in places), 1)
+    orders = [np.argsort(grid, kind="stable") for grid in grids]
+    first, second = (table.decode(j, np.sort(grid)) for j, grid in zip(pair, grids, strict=True))
+    mean, low, high = (
+        one_or_many(part[np.ix_(*orders)] * probe.scale.deviations)
+        for part in (mean, mean - reach, mean + reach)
+    )
+    return EffectSurface(
+        names, (first, second), mean, low, high, counts[np.ix_(*orders)], probe.output_names
+    )
+
+
 def accumulated_effects(
     model: Any,
     X: Any,
@@ -173,7 +370,7 @@ def accumulated_effects(
     ----------
     model : fitted estimator or callable
     X : array-like or data frame of shape (n_samples, n_features)
-        Of any dtype that the model takes. A gap gets a point of its own.
+        Of any dtype that the model takes. Missing values get a point of their own.
     features : list of names, numbers or pairs of them, optional
         By default each column. A pair gives what the two do together, beyond their own curves.
     n_bins : int, default=20
@@ -188,6 +385,15 @@ def accumulated_effects(
     -------
     dict of EffectCurve or EffectSurface
         By feature name, or by a pair of names.
+
+    See Also
+    --------
+    main_effects : The mean of y given each input, from a table alone.
+
+    References
+    ----------
+    Apley, D. W. and Zhu, J. (2020). Visualizing the effects of predictor variables in black box
+    supervised learning models. Journal of the Royal Statistical Society B 82, 1059-1086.
 
     Examples
     --------

@@ -9,8 +9,8 @@ from ..core import Array, Stored, Summary, Table, column_numbers
 
 #: The label of the rare categories that were pooled.
 OTHERS = "(others)"
-# Layout: a gap is drawn this share of the input's range to the right of it.
-_GAP_DISTANCE = 0.15
+# The point of the missing values is drawn this share of the input's range to the right.
+_MISSING_DISTANCE = 0.15
 
 
 def _as_numbers(values: Array) -> Array:
@@ -53,7 +53,7 @@ class EffectCurve(Stored):
     ----------
     feature : str
     grid : ndarray of shape (n_points,)
-        Numbers, dates or labels. If the column has gaps, the last is NaN, NaT or None.
+        Numbers, dates or labels. If values are missing, the last is NaN, NaT or None.
     mean, low, high : ndarray of shape (n_points,) or (n_points, n_outputs)
         The curve, and its confidence band at each point.
     counts : ndarray of shape (n_points,)
@@ -110,13 +110,13 @@ class EffectCurve(Stored):
         return str(value) if self.is_categorical else _as_text(np.array([value]), self.grid)[0]
 
     def places(self, values: Array | None = None) -> Array:
-        """Where on an axis the grid lies, or other values. A gap is right of the rest."""
+        """Where on an axis the grid lies, or other values. Missing ones are at the right."""
         values = self.grid if values is None else values
         if self.is_categorical:
             known = {label: place for place, label in enumerate(self.grid.tolist())}
             return np.array([known.get(value, known.get(OTHERS)) for value in values], dtype=float)
         numbers, (low, high) = _as_numbers(values), self._ends()
-        return np.where(np.isnan(numbers), high + _GAP_DISTANCE * (high - low or 1), numbers)
+        return np.where(np.isnan(numbers), high + _MISSING_DISTANCE * (high - low or 1), numbers)
 
     def _ends(self) -> tuple[float, float]:
         numbers = _as_numbers(self.grid if self.edges is None else self.edges.ravel())
@@ -129,7 +129,8 @@ class EffectCurve(Stored):
         if self.is_categorical or len(places) - self.has_gap <= count + 1:
             return places, list(map(self.label, range(len(places))))
         low, high = self._ends()
-        ticks, labels = round_ticks(low, high - self.has_gap * (high - low) / 10, count)
+        # The last tick leaves room for the label of the missing values.
+        ticks, labels = round_ticks(low, high - (high - low) / 10 if self.has_gap else high, count)
         if self.grid.dtype.kind in "Mm":
             ticks = np.linspace(low, high, count - self.has_gap)
             labels = _as_text(ticks.astype(np.int64).view(self.grid.dtype), self.grid)

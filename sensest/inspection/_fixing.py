@@ -1,8 +1,9 @@
 """Which inputs can be fixed together, and at what cost."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -10,11 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     SAMPLE_CODES,
+    SHARE,
     Array,
     Estimates,
     Resamples,
+    ResamplingPlan,
     Stored,
     Summary,
+    Workers,
     aggregate,
     also_ignoring,
     bad_option,
@@ -23,24 +27,36 @@ from ..core import (
     collect_warnings,
     is_number,
     output_number,
+    read_any_table,
+    read_outputs,
+    standardize,
     unwrap,
 )
-from ..model_based import Sobol
-from ..surrogates import Chaos
-from ..variance import Share
-from ._nested import NestedTotals
-from ._permutation_sobol import PermutationSobol
-from ._unexplained import pure_error, unexplained_shares
+from ..designs import Design, Inputs, NestedScheme
+from ..model_based import PickFreezeAnalysis, Sobol, total_order_terms
+from ..surrogates import Training
+from ..variance import (
+    DesignStudy,
+    ExpansionSource,
+    Question,
+    Share,
+    Sums,
+    mean_of,
+    moments,
+    tally,
+    variance_of,
+)
+from ._permutation_sobol import PermutationSobol, SwapSource
 
-# They give a standard error to within 5%.
+# So many resamples give a standard error to within 5%.
 _RESAMPLES = 200
-# A judgement about time: so many of a design's runs are enough to learn a surrogate from.
+# So many of a design's runs are enough to learn a surrogate from.
 _MOST_RUNS = 8192
-# A judgement: a surrogate of a design's runs that misses more would add little to the sums.
+# A surrogate of a design's runs that misses more would add little to the sums.
 _GOOD_SURROGATE = 0.99
-# A judgement: a set that costs this much more than its members' totals has lost a stand-in.
-_JUMP = 0.002
-# A limit on the work: more shuffles of a set would hardly lower the error that the rows leave.
+# A set that costs this much more than its members' totals has lost a stand-in.
+_SLIGHT = 0.002
+# More shuffles of a set would hardly lower the error that the rows leave.
 _SHUFFLES = 2
 _STAND_INS = (
     "Where inputs depend on each other, the errors hold if one that is dropped is set from those "
@@ -113,108 +129,200 @@ class FixingCurve(Stored):
         return repr(self.summary())
 
 
-def rising_curve(features: Array, error: Array, high: Array, source: str) -> FixingCurve:
+def _rising_curve(measure: Any, order: Any, error: Array, high: Array, source: str) -> FixingCurve:
     """A larger set never costs less."""
+    names = np.array(list(measure.source.factors), dtype=object)[order]
     error = np.maximum.accumulate(error.clip(0, 1))
-    return FixingCurve(features, error, np.maximum.accumulate(high.clip(error, 1)), source, [])
+    return FixingCurve(names, error, np.maximum.accumulate(high.clip(error, 1)), source, [])
 
 
-def upper_limit(estimate: Array, replicates: Array, level: float) -> Array:
+def _upper_limit(estimate: Array, replicates: Array, level: float) -> Array:
     """As `Bootstrap` would give it. Where the replicates say nothing, neither does this."""
     known = np.ma.masked_invalid(replicates)
-    factor = stats.t.ppf((1 + level) / 2, 15)  # the fewest folds or refits there are
+    factor = stats.t.ppf((1 + level) / 2, 15)  # There are at least 16 folds or refits.
     high = estimate + factor * known.std(axis=0) + np.maximum(estimate - known.mean(axis=0), 0)
     return np.where(known.count(axis=0) > len(replicates) / 2, high.filled(1), 1)
 
 
-def with_unexplained(
-    curve: FixingCurve, measure: Sobol | PermutationSobol, weights: Array, noisy: bool
-) -> FixingCurve:
+def unexplained_shares(measure: Any) -> Array | None:
+    """For each output, the share of y's variance that is left. None if nothing learned from y."""
+    source = measure.source
+    if source.training is None:
+        return None
+    shares = source.unexplained if source.has_surrogate else source.model.unexplained()
+    return shares + np.zeros(len(measure.output_names_))
+
+
+def _pure_error(training: Training, n_outputs: int) -> Array:
+    """The share of each output's variance that lies between rows with equal inputs.
+
+    No input can explain it. A row that has no replicate shows no noise, and adds none.
+    """
+    matrix = np.nan_to_num(read_any_table(training.X).to_matrix(), nan=np.inf)
+    points = np.unique(matrix, axis=0, return_inverse=True)[1].ravel()
+    shares = []
+    for output in read_outputs(training.y).variables:
+        rows = np.flatnonzero(~output.missing())
+        weights = training.sampling.take(rows).row_weights(len(rows))
+        scores = standardize(output.values[rows], weights)[0]
+        point = np.unique(points[rows], return_inverse=True)[1]
+        totals = np.bincount(point, weights)
+        residuals = scores - (np.bincount(point, weights * scores) / totals)[point]
+        # Residuals about a point's own mean are too small by this factor.
+        shrinkage = 1 - np.bincount(point, weights**2) / totals**2
+        squares = np.bincount(point, weights * residuals**2)
+        is_replicated = np.bincount(point) > 1
+        shares.append(np.sum(squares[is_replicated] / shrinkage[is_replicated]) / len(rows))
+    if len(shares) != n_outputs:  # The codes of many classes are no amounts.
+        return np.zeros(n_outputs)
+    return np.array(shares)
+
+
+def _with_unexplained(curve: FixingCurve, measure: Any, weights: Array, noisy: bool) -> FixingCurve:
     """Raise the limits by what a trained model leaves, which may lie with the inputs to fix."""
-    notes = [*curve.notes, *measure._left_out_of_intervals()]
+    source = measure.source
+    notes = [*curve.notes, *source.notes]
     unexplained = unexplained_shares(measure)
     if unexplained is None:
         unexplained = np.zeros(len(weights))
     doubtful = np.zeros(len(weights))
     if unexplained.any() and not noisy:
-        noise = pure_error(measure)
+        noise = _pure_error(source.training, len(weights))
         doubtful = (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
-    allowance = float(weights @ np.maximum(doubtful, measure._missed_shares()).clip(max=1))
-    if allowance > _JUMP:
+    allowance = float(weights @ np.maximum(doubtful, source.missed).clip(max=1))
+    if allowance > _SLIGHT:
         notes.append(f"The limits allow for {allowance:.1%} of the variance that is unexplained.")
-    if weights @ doubtful > _JUMP:
+    if weights @ doubtful > _SLIGHT:
         notes.append("If what is unexplained is known to be noise, pass noisy=True.")
     high = np.minimum(curve.high + allowance, 1)
     return replace(curve, high=high, notes=notes, unexplained=float(weights @ unexplained))
 
 
+def _output_weights(measure: Any, output: int | None, deviations: Array) -> Array:
+    """The weights that pick one output, or with None those of the measure's aggregate."""
+    if output is None:
+        return measure.output_weights(deviations)
+    return np.broadcast_to(np.eye(deviations.shape[-1])[output], deviations.shape)
+
+
+class _NestedAnalysis(PickFreezeAnalysis):
+    """A factor's importance is the total index of it and all before it in `order`.
+
+    Row m + 1 of a block redraws the first m + 1 factors.
+    """
+
+    def __init__(self, study: DesignStudy[Design], order: Sequence[int]) -> None:
+        super().__init__(study)
+        self.places = np.argsort(order)
+
+    def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
+        return moments(f[:, [0, -1]]) | {"totals": tally(total_order_terms(f[:, :1], f[:, 1:]))}
+
+    def indices(self, sums: Sums) -> dict[str, Array]:
+        totals = mean_of(sums["totals"])
+        # The total of all factors is the variance, and errs in step with the other totals.
+        variance = np.where(totals[-1] > 1e-12, totals[-1], variance_of(sums))
+        return {"importances": self.by_column((totals / variance)[self.places])}
+
+
+def _nested_of_expansion(
+    sets: Array, shares: Array, inputs: Inputs, order: Sequence[int]
+) -> dict[str, Array]:
+    touched = np.logical_or.accumulate(sets[:, order], axis=1)
+    return {"importances": shares.T @ touched[:, np.argsort(order)[inputs.factor_of]]}
+
+
+def _resamples(plan: ResamplingPlan) -> Resamples:
+    return Resamples(plan, np.arange(_RESAMPLES))
+
+
 @dataclass(frozen=True)
-class _Reading:
-    """Turns a measure's numbers into one value a factor, for one output or for all."""
+class _SetTotals:
+    """The total indices of ever larger sets of factors, for one output or for the aggregate."""
 
     sobol: Sobol
     output: int | None
     level: float
 
     def weights(self, deviations: Array) -> Array:
-        if self.output is None:
-            return self.sobol.output_weights(deviations)
-        return np.eye(deviations.shape[-1])[self.output] + 0 * deviations
+        return _output_weights(self.sobol, self.output, deviations)
 
-    def of(self, estimates: Estimates, name: str) -> Array:
+    def by_factor(self, estimates: Estimates, name: str) -> Array:
         overall = aggregate(estimates.indices[name], self.weights(estimates.deviations))
-        return overall[..., self.sobol._inputs.leaders]
+        return overall[..., self.sobol.source.inputs.leaders]
 
-    def with_replicates(
-        self, measure: Sobol, name: str, refits: bool = True
-    ) -> tuple[Array, Array]:
-        """The estimates, and their replicates."""
-        plan = replace(plan := measure.resampling_plan(), refits=plan.refits and refits)
-        resamples = Resamples(plan, np.arange(_RESAMPLES))
-        replicates = measure.replicate(None, None, resamples, n_jobs=measure.n_jobs)
-        return self.of(measure.estimates_, name), self.of(replicates, name)
-
-    def curve(self, order: Array, error: Array, high: Array, source: str) -> FixingCurve:
-        names = np.array(list(self.sobol._inputs.factors), dtype=object)
-        return rising_curve(names[order], error, high, source)
-
-    def order(self, measure: Sobol) -> Array:
+    def order(self, measure: Sobol) -> list[int]:
         """From a polynomial, always the factor that adds least. Else by their own totals."""
-        totals = self.of(measure.estimates_, "total_order")
-        if not measure._is_exact:
-            return np.argsort(totals, kind="stable")
-        variances = cast(Chaos, measure._surrogate.fitted).estimate
-        sets = measure._factor_sets(variances)
-        left = variances.shares[0] @ self.weights(variances.deviations[0])
+        source = measure.source
+        if not isinstance(source, ExpansionSource):
+            totals = self.by_factor(measure.estimates_, "total_order")
+            return np.argsort(totals, kind="stable").tolist()
+        sets, shares = source.terms()
+        left = shares @ self.weights(measure.estimates_.deviations)
         order: list[int] = []
-        for _ in totals:
+        for _ in source.factors:
             costs = left @ sets
             costs[order] = np.inf
             order.append(int(costs.argmin()))
-            left = left * ~sets[:, order[-1]]
-        return np.array(order)
+            left = np.where(sets[:, order[-1]], 0, left)
+        return order
 
-    def nested(self, measure: Sobol, refits: bool = True) -> tuple[Array, Array, Array]:
+    def from_model(self, measure: Sobol, *, refits: bool = True) -> tuple[list[int], Array, Array]:
+        """The order, the errors and their upper limits, from the estimator or the surrogate."""
         order = self.order(measure)
-        with collect_warnings():  # the measure's own fit has said it all
-            nested = NestedTotals.of(measure, order.tolist())
-            error, replicates = self.with_replicates(nested, "importances", refits)
-        return order, error[order], upper_limit(error, replicates, self.level)[order]
+        scheme = NestedScheme(
+            n_base=max(int(measure.n_base), 1024),  # These runs cost next to nothing.
+            sampler=measure.sampler,
+            feature_groups=measure.feature_groups,
+            order=order,
+        )
+        question = Question(
+            {"importances": SHARE},
+            scheme,
+            of_runs=partial(_NestedAnalysis, order=order),
+            of_expansion=partial(_nested_of_expansion, order=order),
+        )
+        with collect_warnings():  # The measure's own fit has said it all.
+            source = measure.source.for_question(question)
+            answer, plan = source.ask(question), source.resampling_plan(question)
+            resamples = _resamples(replace(plan, refits=plan.refits and refits))
+            replicates = answer.replicate(resamples, Workers(measure.n_jobs))
+        error = self.by_factor(answer.estimates, "importances")
+        high = _upper_limit(error, self.by_factor(replicates, "importances"), self.level)
+        return order, error[order], high[order]
 
-    def sums(self, order: Array) -> tuple[Array, Array]:
-        totals, replicates = self.with_replicates(self.sobol, "total_order")
-        error = totals[order].cumsum()
-        high = upper_limit(error, replicates[:, order].cumsum(axis=1), self.level)
-        inputs = self.sobol._inputs
-        for columns in inputs.linked_columns:  # inputs that stand in for each other have no total
-            linked = np.isin(order, inputs.factor_of[columns]).cumsum() > 1
-            high[linked] = 1
+    def from_sums(self, order: list[int]) -> tuple[Array, Array]:
+        """For independent inputs, a set's total index is at most the sum of its members'."""
+        sobol, inputs = self.sobol, self.sobol.source.inputs
+        resamples = _resamples(sobol.resampling_plan())
+        replicates = sobol.replicate(None, None, resamples, n_jobs=sobol.n_jobs)
+        error = self.by_factor(sobol.estimates_, "total_order")[order].cumsum()
+        drawn = self.by_factor(replicates, "total_order")[:, order].cumsum(axis=1)
+        high = _upper_limit(error, drawn, self.level)
+        for columns in inputs.linked_columns:  # Inputs that stand in for each other have no total.
+            high[np.isin(order, inputs.factor_of[columns]).cumsum() > 1] = 1
         return error, high
+
+    def from_stored_runs(self, surrogate: Sobol | None) -> FixingCurve:
+        """Through a good surrogate of the runs, and else by sums."""
+        sobol, score = self.sobol, 0.0
+        if surrogate is not None:
+            score = self.weights(sobol.estimates_.deviations) @ surrogate.output_model_score_
+        if surrogate is None or score < _GOOD_SURROGATE:
+            order = self.order(sobol)
+            curve = _rising_curve(sobol, order, *self.from_sums(order), "sum of totals")
+            return replace(curve, notes=[_SUMS])
+        order, error, high = self.from_model(surrogate, refits=False)
+        # The root of a total index is a norm, so what the surrogate misses adds at most its root.
+        high = (np.sqrt(high.clip(min=0)) + np.sqrt(2 * max(1 - score, 0))) ** 2
+        high = np.minimum(high, self.from_sums(order)[1])
+        return _rising_curve(sobol, order, np.minimum(error, high), high, "surrogate")
 
 
 def _surrogate_of_runs(sobol: Sobol) -> Sobol | None:
     """None if no surrogate can be trained on them."""
-    runs = sobol._runs
+    runs = sobol.source.runs
+    assert runs is not None
     blocks = slice(max(_MOST_RUNS // runs.design.block_size, 32))
     rows = runs.design.blocks(blocks)
     Y = runs.by_block[blocks].reshape(-1, len(runs.names))
@@ -234,21 +342,24 @@ def _surrogate_of_runs(sobol: Sobol) -> Sobol | None:
         return None
 
 
-def _from_stored_runs(reading: _Reading, surrogate: Sobol | None) -> FixingCurve:
-    weights = reading.weights((sobol := reading.sobol).estimates_.deviations)
-    if surrogate is None or (score := weights @ surrogate.output_model_score_) < _GOOD_SURROGATE:
-        order = reading.order(sobol)
-        return replace(reading.curve(order, *reading.sums(order), "sum of totals"), notes=[_SUMS])
-    order, error, high = reading.nested(surrogate, refits=False)
-    # The root of a total index is a norm, so what the surrogate misses adds at most its own root.
-    high = (np.sqrt(high.clip(min=0)) + np.sqrt(2 * max(1 - score, 0))) ** 2
-    high = np.minimum(high, reading.sums(order)[1])
-    return reading.curve(order, np.minimum(error, high), high, "surrogate")
+def fixing_by_sums(bootstrap: Any, output: int | None, noisy: bool) -> FixingCurve:
+    """An upper bound for independent inputs, from the replicates that a `Bootstrap` has already."""
+    measure = bootstrap.estimator_
+    totals, replicates = bootstrap.importances_, bootstrap.bootstrap_distribution_
+    if output is not None:
+        totals = bootstrap.output_importances_[output]
+        replicates = bootstrap.output_bootstrap_distribution_[output]
+    leaders = measure.source.inputs.leaders
+    order = np.argsort(totals[leaders], kind="stable")
+    error = totals[leaders[order]].clip(0).cumsum()
+    drawn = replicates[:, leaders[order]].cumsum(axis=1)
+    high = _upper_limit(error, drawn, bootstrap.confidence_level)
+    curve = _rising_curve(measure, order, error, high, "sum of totals")
+    weights = _output_weights(measure, output, measure.estimates_.deviations)
+    return _with_unexplained(curve, measure, weights, noisy)
 
 
-def _joint_total(
-    measure: Sobol | PermutationSobol, columns: list[int], weights: Array, level: float
-) -> Array:
+def _joint_total(measure: Any, columns: list[int], weights: Array, level: float) -> Array:
     """The total index of these columns and its upper limit, for each row of `weights`."""
 
     def with_limit(share: Share) -> Array:
@@ -256,16 +367,16 @@ def _joint_total(
         high = weights @ (share.value + share.margin) + stats.norm.ppf((1 + level) / 2) * spread
         return np.array([weights @ share.value, high])
 
-    regressions = measure._regressions
-    assert regressions is not None
-    if not isinstance(measure, PermutationSobol):
+    source = measure.source
+    regressions = source.regressions
+    if not isinstance(source, SwapSource):
         return with_limit(regressions.total([columns])[0])
     reliances = measure.output_reliance_
     if not reliances[:, columns].any():
         return np.zeros((2, len(weights)))
     # A shuffle moves the output no less than fixing does, and as much for independent columns.
-    shuffles = replace(measure._swapper, n_repeats=_SHUFFLES).reliance(columns)
-    if not shuffles.failed and measure._swapper._is_independent(columns):
+    shuffles = replace(source.swapper, n_repeats=_SHUFFLES).reliance(columns)
+    if not shuffles.failed and source.swapper.is_independent(columns):
         return with_limit(shuffles)
     found = with_limit(regressions.total([columns])[0])
     # What the regressions miss of the predictions may lie with a column that the model reads,
@@ -277,42 +388,43 @@ def _joint_total(
 
 
 def fixing_on_real_rows(
-    measure: Sobol | PermutationSobol, weights: Array, level: float, noisy: bool = False
+    measure: Any, weights: Array, level: float, noisy: bool = False
 ) -> list[FixingCurve]:
     """One curve for each row of `weights` over the outputs, all in one order.
 
-    Of two inputs that stand in for each other, the second is put off until the others were tried.
+    Of two inputs that stand in for each other, the second is postponed until the others were tried.
     """
-    factors: Mapping[str, list[int]]
     if isinstance(measure, PermutationSobol):
-        factors, source = measure._factors, "model"
-        ties = measure.output_reliance_
+        label, ties = "model", measure.output_reliance_
         totals = np.minimum(measure.output_total_order_, ties)
     else:
-        factors, source = measure._inputs.factors, "regressions"
-        ties, totals = measure.output_first_order_, measure.output_total_order_
-    names, members = np.array(list(factors), dtype=object), list(factors.values())
+        label, ties, totals = (
+            "regressions",
+            measure.output_first_order_,
+            measure.output_total_order_,
+        )
+    members = list(measure.source.factors.values())
     leaders = [columns[0] for columns in members]
     own, ties = ((weights @ values[:, leaders]).max(axis=0) for values in (totals, ties))
     waiting = np.lexsort((ties, own)).tolist()
     order: list[int] = []
-    found, put_off, lost = [], set(), 0.0
+    found, postponed, lost = [], set(), 0.0
     while waiting:
         factor = waiting.pop(0)
         columns = [j for fixed in (*order, factor) for j in members[fixed]]
         error, high = _joint_total(measure, columns, weights, level)
-        if factor not in put_off and waiting and error.max() > lost + 2 * own[factor] + _JUMP:
-            put_off.add(factor)
+        if factor not in postponed and waiting and error.max() > lost + 2 * own[factor] + _SLIGHT:
+            postponed.add(factor)
             waiting.append(factor)
             continue
         order.append(factor)
         found.append([error, high])
         lost = error.max()
     curves = [
-        rising_curve(names[order], error, high, source) for error, high in np.transpose(found)
+        _rising_curve(measure, order, error, high, label) for error, high in np.transpose(found)
     ]
     return [
-        with_unexplained(replace(curve, notes=[_STAND_INS]), measure, row, noisy)
+        _with_unexplained(replace(curve, notes=[_STAND_INS]), measure, row, noisy)
         for curve, row in zip(curves, weights, strict=True)
     ]
 
@@ -345,6 +457,11 @@ def fixing_curve(
     -------
     FixingCurve
 
+    References
+    ----------
+    Sobol', I. M., et al. (2007). Estimating the approximation error when fixing unessential factors
+    in global sensitivity analysis. Reliability Engineering and System Safety 92, 957-960.
+
     Examples
     --------
     >>> from sensest import Sobol, datasets, fixing_curve
@@ -368,21 +485,23 @@ def fixing_curve(
 
 
 def fixing_curves(
-    sobol: Sobol | PermutationSobol, outputs: Sequence[int | None], level: float, noisy: bool
+    measure: Any, outputs: Sequence[int | None], level: float, noisy: bool
 ) -> list[FixingCurve]:
     """One curve for each of these outputs. None stands for their aggregate."""
-    readings = [_Reading(cast(Sobol, sobol), number, level) for number in outputs]
-    weights = [reading.weights(sobol.estimates_.deviations) for reading in readings]
-    if isinstance(sobol, PermutationSobol) or sobol._regressions is not None:
-        return [fixing_on_real_rows(sobol, row[None], level, noisy)[0] for row in weights]
-    if hasattr(sobol, "model_"):
-        source = "polynomial" if sobol._is_exact else "model"
-        curves = [reading.curve(*reading.nested(sobol), source) for reading in readings]
-    else:
-        surrogate = _surrogate_of_runs(sobol)
-        curves = [_from_stored_runs(reading, surrogate) for reading in readings]
-    notes = [_STAND_INS] * bool(sobol._inputs.linked_columns)
-    return [
-        with_unexplained(replace(curve, notes=[*curve.notes, *notes]), sobol, row, noisy)
-        for curve, row in zip(curves, weights, strict=True)
-    ]
+    source, deviations = measure.source, measure.estimates_.deviations
+    weights = [_output_weights(measure, output, deviations) for output in outputs]
+    if source.kind in ("regressions", "swaps"):
+        return [fixing_on_real_rows(measure, row[None], level, noisy)[0] for row in weights]
+    surrogate = _surrogate_of_runs(measure) if source.model is None else None
+    curves = []
+    for output, row in zip(outputs, weights, strict=True):
+        totals = _SetTotals(measure, output, level)
+        if source.model is None:
+            curve = totals.from_stored_runs(surrogate)
+        else:
+            label = "polynomial" if source.kind == "polynomial" else "model"
+            curve = _rising_curve(measure, *totals.from_model(measure), label)
+        if source.is_dependent:
+            curve = replace(curve, notes=[*curve.notes, _STAND_INS])
+        curves.append(_with_unexplained(curve, measure, row, noisy))
+    return curves

@@ -3,31 +3,33 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.metrics import get_scorer, get_scorer_names
+from sklearn.utils import Tags, get_tags
 
 from ..core import (
     Array,
     Estimates,
     Sampling,
     Workers,
+    bad_option,
     bad_values,
     check_pairing,
+    count_rows,
     read_any_table,
     read_outputs,
     take_rows,
 )
-from ..execution import is_estimator
-from ..surrogates import folds, train
+from ..execution import as_outputs, is_estimator
+from ..model_based import EstimatorModel, SurrogateModel
+from ..surrogates import folds
 from ._probe import some_rows, swapped
-from ._scorers import FunctionClassifier, FunctionRegressor, Scores
-from ._trainer import Trainer
 
 # By convention a fifth of the rows is held out at a time.
 _FOLDS = 5
@@ -35,6 +37,110 @@ _FOLDS = 5
 _HALVES = 20
 # Shuffled rows that are held at once.
 _BATCH_ROWS = 40_000
+_RESPONSES = ("predict", "predict_proba", "predict_log_proba", "decision_function")
+
+
+def check_scoring(scoring: Any) -> None:
+    is_name = isinstance(scoring, str) and scoring in get_scorer_names()
+    is_metric = getattr(scoring, "__module__", "").startswith("sklearn.metrics._") and hasattr(
+        scoring, "__name__"
+    )
+    if is_metric or not (scoring is None or is_name or callable(scoring)):
+        allowed = (
+            "None, one of sklearn.metrics.get_scorer_names(), make_scorer(metric), or a function "
+            "of (estimator, X, y)"
+        )
+        raise bad_option("scoring", scoring, allowed)
+
+
+class FunctionRegressor(RegressorMixin, BaseEstimator):
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def predict(self, X: Any) -> Array:
+        values = as_outputs(self.function(X), count_rows(X), vectorized=True)
+        return values[:, 0] if values.shape[1] == 1 else values
+
+
+class FunctionClassifier(ClassifierMixin, BaseEstimator):
+    """The function gives the chance of each of the sorted classes, or of the second of two."""
+
+    def __init__(self, function: Callable[[Any], Any], classes: Array) -> None:
+        self.function = function
+        self.classes = classes
+
+    @property
+    def classes_(self) -> Array:
+        return self.classes
+
+    def predict_proba(self, X: Any) -> Array:
+        chances = as_outputs(self.function(X), count_rows(X), vectorized=True)
+        chances = np.c_[1 - chances, chances] if chances.shape[1] == 1 else chances
+        if chances.shape[1] != len(self.classes):
+            raise ValueError(
+                f"y has {len(self.classes)} values, and the model gives no chance for each"
+            )
+        return chances
+
+    def predict(self, X: Any) -> Array:
+        return self.classes[self.predict_proba(X).argmax(axis=1)]
+
+
+class _Replay:
+    """Takes the numbers of rows in the place of rows, and predicts each row only once."""
+
+    def __init__(self, estimator: Any, X: Any) -> None:
+        self._estimator, self._X = estimator, X
+        self._responses: dict[str, Any] = {}
+
+    def __sklearn_tags__(self) -> Tags:
+        return get_tags(self._estimator)
+
+    def __getattr__(self, name: str) -> Any:
+        own = getattr(self._estimator, name)
+        if name not in _RESPONSES:
+            return own
+
+        def respond(rows: Array) -> Any:
+            if name not in self._responses:
+                self._responses[name] = own(self._X)
+            whole = self._responses[name]
+            if isinstance(whole, list) and np.ndim(whole[0]) == 2:  # It has one for each target.
+                return [part[rows] for part in whole]
+            return np.asarray(whole)[rows]
+
+        respond.__name__ = name
+        return respond
+
+
+@dataclass
+class Scores:
+    """An estimator's score on any of these rows."""
+
+    scoring: Any
+    estimator: Any
+    X: Any
+    y: Array
+    weights: Array | None
+
+    def __post_init__(self) -> None:
+        self._scorer, self._replay = get_scorer(self.scoring), _Replay(self.estimator, self.X)
+
+    def __call__(self, rows: Array) -> float:
+        options = {} if self.weights is None else {"sample_weight": self.weights[rows]}
+        # A scorer of the user's own may read X, where scikit-learn's only pass it on.
+        if isinstance(self._scorer, type(get_scorer("r2"))):
+            return float(self._scorer(self._replay, rows, self.y[rows], **options))
+        X = take_rows(self.X, rows)
+        return float(self._scorer(self.estimator, X, self.y[rows], **options))
+
+    def answered(self) -> Array:
+        """Whether the model gives numbers on each row."""
+        is_classifier = get_tags(self.estimator).estimator_type == "classifier"
+        if is_classifier and not isinstance(self.estimator, FunctionClassifier):
+            return np.ones(len(self.y), dtype=bool)
+        respond = self._replay.predict_proba if is_classifier else self._replay.predict
+        return np.isfinite(respond(np.arange(len(self.y))).reshape(len(self.y), -1)).all(axis=1)
 
 
 @dataclass(frozen=True)
@@ -76,7 +182,7 @@ def labelled_rows(X: Any, y: Any, nan_policy: str) -> Array:
 
 def _as_target(y: Any) -> Array:
     values = np.asarray(y)
-    if values.dtype == object:  # Gaps have left numbers and flags as objects.
+    if values.dtype == object:  # Missing values have left numbers and flags as objects.
         values = np.array(values.tolist())
     return values[:, 0] if values.shape[1:] == (1,) else values
 
@@ -87,7 +193,8 @@ def _first_that_scores(scoring: Any, trials: Sequence[LossTrial]) -> LossTrial:
     for trial in trials:
         rows = np.arange(len(trial.y))
         try:
-            if np.isfinite(score := trial.scores(scoring, rows, trial.X)(rows)):
+            score = trial.scores(scoring, rows, trial.X)(rows)
+            if np.isfinite(score):
                 return trial
             reasons.append(f"the score is {score}")
         except (ValueError, AttributeError, TypeError) as error:
@@ -114,17 +221,20 @@ def _as_chances(function: Callable[[Array], Array], n_rows: int, X: Array) -> Ar
 
 
 def held_out_trials(
-    trainer: Trainer, scoring: Any, most_rows: int | None, rng: np.random.Generator
+    model: EstimatorModel | SurrogateModel,
+    scoring: Any,
+    most_rows: int | None,
+    rng: np.random.Generator,
 ) -> Iterator[LossTrial]:
     """On its own training rows, a model seems to need whatever it has learned by heart."""
-    whole, joint = trainer.training, trainer.joint
-    y = _as_target(whole.y if joint is None else whole.y.to_matrix())
-    is_coded = joint is not None and np.isin(y, (0, 1)).all()
+    whole = model.training
+    y = _as_target(whole.y.to_matrix() if model.is_surrogate else whole.y)
+    is_coded = model.is_surrogate and np.isin(y, (0, 1)).all()
     if is_coded and y.ndim == 2:
         is_coded = (y.sum(axis=1) == 1).all()
     labels = y.argmax(axis=1) if is_coded and y.ndim == 2 else y
     parts = folds(len(y), whole.sampling, min(_FOLDS, len(y) // 2), int(rng.integers(2**62)))
-    has_classes = is_coded or is_classifier(trainer.model)
+    has_classes = is_coded or is_classifier(model.estimator)
     if has_classes and labels.ndim == 1 and whole.sampling.groups is None:
         # Each fold gets its share of a rare class, and there are no more folds than it can fill.
         order = np.lexsort((rng.random(len(y)), labels))
@@ -133,15 +243,15 @@ def held_out_trials(
     tested = some_rows(len(y), most_rows, rng)
     for part in parts:
         seen = whole.take(np.delete(np.arange(len(y)), part))
-        if not len(rows := np.intersect1d(part, tested)):
+        rows = np.intersect1d(part, tested)
+        if not len(rows):
             continue
         X, sampling = take_rows(whole.X, rows), whole.sampling.take(rows)
-        if joint is None:
-            data = seen.X, seen.y, seen.sampling, deepcopy(seen.rng)
-            model = train(trainer.model, *data, scored=False)[0]
-            yield _first_that_scores(scoring, [LossTrial(model, X, y[rows], sampling)])
+        refit = model.retrained(seen)
+        if not model.is_surrogate:
+            yield _first_that_scores(scoring, [LossTrial(refit.estimator, X, y[rows], sampling)])
             continue
-        function, X = trainer.again(seen), joint.encode(X)
+        function, X = refit.function, refit.encode(X)
         known = np.isfinite(y[rows].reshape(len(rows), -1)).all(axis=1)
         rows, X, sampling = rows[known], X[known], sampling.take(np.flatnonzero(known))
         trials = [LossTrial(FunctionRegressor(function), X, y[rows], sampling)]

@@ -21,7 +21,7 @@ from ._probe import some_rows
 
 #: The levels of `EffectCurve.quantiles`.
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-# Judgements: rows in a bin for the mean of a skewed y to be about normal, as many bins and
+# A bin has enough rows for the mean of a skewed y to be about normal. There are as many bins and
 # categories as an eye can follow, and as many points as a scatter can show.
 _ROWS_PER_BIN, _MOST_BINS, _MOST_LEVELS, _MOST_POINTS = 40, 30, 40, 2000
 # A bin's variance is drawn towards that of all bins, as if by this many rows. One row has none.
@@ -81,16 +81,15 @@ def _curve(runs: RunTable, rows: Array, j: int, n_bins: int | None, level: float
     members.sort(key=lambda own: bool(np.isnan(values[own]).all()))
     units = np.arange(len(rows)) if sampling.groups is None else sampling.groups.codes
     is_share = np.isin(Y, (0, 1)).all(axis=0)
-    unit = np.where(
-        is_share, 1, np.abs(Y).max(axis=0).clip(min=1e-300)
-    )  # so that no cube overflows
+    # On this scale no cube overflows.
+    unit = np.where(is_share, 1, np.abs(Y).max(axis=0).clip(min=1e-300))
     residuals = (Y - bins.means(Y)[bins.labels()]) / unit
     pooled = weights @ residuals**2 / max(len(rows) - len(bins), 1)
     bands = np.array(
         [
             np.where(
                 is_share,
-                wilson_interval(Y[own] * is_share, weights[own], units[own], level),
+                wilson_interval(np.where(is_share, Y[own], 0), weights[own], units[own], level),
                 _band(Y[own] / unit, weights[own], units[own], pooled, level) * unit,
             )
             for own in members
@@ -129,8 +128,8 @@ def main_effects(
 ) -> dict[str, EffectCurve]:
     """The mean of y given each input, with a confidence band and the quantiles of y.
 
-    An input's curve includes the effects of whatever goes with it. A gap in X is a value of its
-    own, and rows that lack an output are left out.
+    An input's curve includes the effects of whatever goes with it. Missing values of X count as one
+    value, and rows that lack an output are left out.
 
     Parameters
     ----------
@@ -164,9 +163,7 @@ def main_effects(
     check_between("confidence_level", confidence_level, 0, 1)
     metadata = {"sample_weight": sample_weight, "groups": groups}
     runs = RunTable.read(read_any_table(X), y, "keep", like=X, **metadata)
-    table, rows = (
-        runs.sample.table,
-        np.flatnonzero(~np.isnan(runs.sample.outputs.to_matrix()).any(1)),
-    )
+    table = runs.sample.table
+    rows = np.flatnonzero(~np.isnan(runs.sample.outputs.to_matrix()).any(axis=1))
     columns = chosen_columns(table, features)
     return {table.labels[j]: _curve(runs, rows, j, n_bins, confidence_level) for j in columns}

@@ -1,10 +1,12 @@
 """Sobol' indices of a model on real rows, by swapping values between them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import stats
 from sklearn.utils import Tags, get_tags
 
 from ..core import (
@@ -31,15 +33,15 @@ from ..core import (
     collect_warnings,
     count_rows,
     count_table_rows,
-    factor_numbers,
     fill_docstring,
     read_any_table,
     read_feature_groups,
     read_metadata,
     records_findings,
-    single_threaded_blas,
     take_rows,
 )
+from ..designs import Inputs
+from ..distributions import read_distributions
 from ..execution import (
     RESPONSE_METHODS,
     RefusesFittedModel,
@@ -48,19 +50,20 @@ from ..execution import (
     is_estimator,
     needs_training,
 )
+from ..model_based import EstimatorModel, SurrogateModel
 from ..surrogates import (
-    HALVES,
+    RunTable,
+    Surrogate,
     Training,
     as_grouped_by_user,
+    training_data,
     with_missed,
     with_refits,
 )
-from ..variance import Share, SubsetRegressions
-from ._loss import LossIncrease, given_trial, held_out_trials, labelled_rows
+from ..variance import RegressionSource, Share, SubsetRegressions, draw_shares
+from ._loss import LossIncrease, check_scoring, given_trial, held_out_trials, labelled_rows
 from ._probe import Probe, as_function, some_rows
-from ._scorers import check_scoring
 from ._swapping import Swapper
-from ._trainer import Trainer
 
 # By default so many rows are predicted for each column, in no fewer and no more repeats than these.
 _SWAPPED_ROWS, _REPEATS = 40_000, (4, 32)
@@ -72,13 +75,100 @@ _REFIT_REPEATS = 2
 _SWAP_BYTES = 100
 
 
+@dataclass(frozen=True)
+class SwapSource:
+    """A model's runs on real rows and on swaps between them, with the indices that they gave.
+
+    It has the attributes of a `VarianceSource`. `model` is None unless one was trained here.
+    """
+
+    kind = "swaps"
+    is_dependent = True
+
+    swapper: Swapper
+    factors: Mapping[str, list[int]]
+    shares: Mapping[str, Share]
+    model: Any = None
+    loss: LossIncrease | None = None
+
+    @property
+    def training(self) -> Training | None:
+        return None if self.model is None else self.model.training
+
+    @property
+    def has_surrogate(self) -> bool:
+        return self.model is not None and self.model.is_surrogate
+
+    @property
+    def missed(self) -> Array | float:
+        return 0.0 if self.model is None else self.model.missed
+
+    @property
+    def notes(self) -> list[str]:
+        return [] if self.model is None else self.model.notes
+
+    @property
+    def unexplained(self) -> Array:
+        return self.model.unexplained()
+
+    @property
+    def regressions(self) -> SubsetRegressions:
+        return self.swapper.regressions
+
+    def for_question(self, question: Any) -> RegressionSource:
+        """The regressions of the model's predictions, which need no further call of it."""
+        probe = self.swapper.probe
+        # Regressions draw from no law, so this one only counts and names the columns.
+        joint = read_distributions([stats.uniform()] * probe.table.n_columns)
+        return RegressionSource(
+            inputs=Inputs(replace(joint, names=probe.table.names), self.factors),
+            missed=1 - self.regressions.explained,
+            regressions=replace(self.regressions, deviations=probe.scale.deviations),
+            names=probe.output_names,
+        )
+
+    def replicate(self, resamples: Resamples, workers: Workers) -> Estimates:
+        probe, seed = self.swapper.probe, self.swapper.seed
+        variances = Share(np.ones(1), self.swapper.variance_influences)
+        replicates = draw_shares(self.shares, variances, probe.scale.deviations, resamples.seeds)
+        if self.model is not None:
+            like = Swapper(probe, _REFIT_REPEATS, seed)
+            like.prepare()
+            centre = _estimates_like(like, self.factors, probe.model)
+            refit = partial(_estimates_with_retrained, like, self.factors, self.model)
+            training = self.model.training
+            replicates = with_refits(replicates, centre, refit, training, resamples, workers)
+        return replicates if self.loss is None else self.loss.added_to(replicates, resamples.seeds)
+
+
+def _estimates(shares: Mapping[str, Share], probe: Probe) -> Estimates:
+    indices = {name: share.value.T for name, share in shares.items()}
+    return Estimates(indices, probe.scale.deviations)
+
+
+def _estimates_like(
+    like: Swapper, factors: Mapping[str, list[int]], function: Callable[[Any], Any]
+) -> Estimates:
+    """Another model's indices, from the same swaps."""
+    probe = Probe.of(function, like.probe.X, like.probe.sampling, like.probe.table)
+    with collect_warnings():  # The fit has said it all.
+        shares = Swapper(probe, like.n_repeats, like.seed, like).indices(factors, Workers(1))
+    return _estimates(shares, probe)
+
+
+def _estimates_with_retrained(
+    like: Swapper, factors: Mapping[str, list[int]], model: Any, training: Training
+) -> Estimates:
+    return _estimates_like(like, factors, model.retrained(training).function)
+
+
 @fill_docstring()
 class PermutationSobol(RefusesFittedModel, Measure):
     """What a model reads, and what nothing else can replace, on the real rows of X.
 
     It learns no distribution, and only swaps values between rows. So columns may depend on each
-    other in any way and have any dtype, with gaps and dates. All indices are shares of the
-    variance of the model's predictions.
+    other in any way and have any dtype, with missing values and dates. All indices are shares of
+    the variance of the model's predictions.
 
     Parameters
     ----------
@@ -101,7 +191,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
     threshold : float, optional
         These two limit what `transform` keeps, by rank and by importance.
     nan_policy : {"keep", "omit", "raise"}, default="keep"
-        The model gets the gaps in X, or rows that have one are left out, or they are refused.
+        The model gets the missing values in X, or their rows are left out, or they are refused.
     multioutput : "auto", "uniform_average", "variance_weighted" or array, default="auto"
     n_jobs : int, optional
         Columns are swapped in parallel. Results do not depend on it.
@@ -127,6 +217,23 @@ class PermutationSobol(RefusesFittedModel, Measure):
         If it was trained here, its R² or accuracy on held-out rows.
     {common_attributes}
 
+    See Also
+    --------
+    inspect_model : A report with these indices, Shapley effects and curves.
+    Sobol : The indices of a model under a distribution of its inputs.
+
+    Notes
+    -----
+    The reliance is ``E (f(x) - f(x'))^2 / (2 Var f)``, where x' is x with the column taken from
+    another row. For independent columns that is Jansen's estimator of the total Sobol' index.
+
+    References
+    ----------
+    Breiman, L. (2001). Random forests. Machine Learning 45, 5-32.
+
+    Fisher, A., Rudin, C. and Dominici, F. (2019). All models are wrong, but many are useful.
+    Journal of Machine Learning Research 20(177), 1-81.
+
     Examples
     --------
     The model reads the first column, for which the second could stand in:
@@ -141,10 +248,6 @@ class PermutationSobol(RefusesFittedModel, Measure):
 
     capabilities: ClassVar = Capabilities(resamplable=True)
     _variance_based = True
-    #: The refits for an interval, and the most rows on which each is tried.
-    _n_halves: ClassVar[int] = HALVES
-    _refit_rows: ClassVar[int | None] = None
-    _loss: LossIncrease | None = None
     _nan_policies: ClassVar = ("keep", "omit", "raise")
     _results: ClassVar = {
         **dict.fromkeys(["importances", "reliance"], MAGNITUDE),
@@ -182,6 +285,14 @@ class PermutationSobol(RefusesFittedModel, Measure):
         self.multioutput = multioutput
         self.n_jobs = n_jobs
         self.verbose = verbose
+
+    @property
+    def source(self) -> SwapSource:
+        """Where the fitted indices come from.
+
+        :meta private:
+        """
+        return self._source
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -225,14 +336,14 @@ class PermutationSobol(RefusesFittedModel, Measure):
         if self.scoring is not None:  # A bad y is refused before any work.
             labelled_rows(X, y, self.nan_policy)
         X, y, sampling = _usable_rows(X, y, sample_weight, groups, self.nan_policy)
-        self._trainer: Trainer | None = None
+        model = None
         if is_automatic(self.model) or needs_training(self.model):
             with as_grouped_by_user(groups, sampling):
-                self._trainer = trainer = Trainer.of(self, X, y, sampling, rng)
-            self.model_, self.model_score_ = trainer.model, trainer.score
-            if trainer.surrogate is not None:
-                self.output_model_score_ = trainer.surrogate.explained
-            probe = trainer.probe(self.max_samples, rng)
+                model = self._train(X, y, sampling, rng)
+            self.model_, self.model_score_ = model.estimator, model.score
+            if isinstance(model, SurrogateModel):
+                self.output_model_score_ = model.surrogate.explained
+            probe = Probe.of_trained(model, self.max_samples, rng)
         else:
             if is_estimator(self.model):
                 self.model_ = self.model
@@ -243,76 +354,65 @@ class PermutationSobol(RefusesFittedModel, Measure):
         n_repeats = self.n_repeats or int(np.clip(_SWAPPED_ROWS // len(probe), *_REPEATS))
         n_bytes = _SWAP_BYTES * n_repeats * probe.standard.size
         check_memory(n_bytes, f"n_repeats={n_repeats:,}", "Lower it: 100 leave hardly any error.")
-        self._swapper = swapper = Swapper(probe, n_repeats, int(rng.integers(2**62)))
+        swapper = Swapper(probe, n_repeats, int(rng.integers(2**62)))
         table, given = probe.table, self.feature_groups
         if isinstance(given, str) and given == "auto":
             given = {" & ".join(table.labels[own]): own for own in swapper.clusters()}
-        self._factors = factors = read_feature_groups(given, table.names, table.n_columns)
+        factors = read_feature_groups(given, table.names, table.n_columns)
         self.feature_groups_ = {name: factors[name] for name in given or ()}
-        self._shares = self._estimate(swapper, Workers(self.n_jobs, self.verbose, "Columns"))
+        shares = swapper.indices(factors, Workers(self.n_jobs, self.verbose, "Columns"))
+        source = SwapSource(swapper, factors, shares, model)
+        estimates = with_missed(_estimates(shares, probe), source.missed, self._index_ranges())
+        if self.scoring is not None:
+            loss = self._loss_increase(source, X, y, sampling, rng)
+            source, estimates = replace(source, loss=loss), loss.added_to(estimates)
+        self._source = source
         self._set_features(table.n_columns, table.names)
-        estimates = self._estimates(self._shares, probe.scale.deviations)
-        estimates = with_missed(estimates, self._missed_shares(), self._index_ranges())
-        self._loss = None if self.scoring is None else self._score(X, y, sampling, rng)
-        estimates = estimates if self._loss is None else self._loss.added_to(estimates)
         self._store(estimates, probe.output_names, None if given is None else factors)
         return self
 
-    def _score(self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator) -> LossIncrease:
-        if self._trainer is None:
+    def _train(
+        self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator
+    ) -> EstimatorModel | SurrogateModel:
+        table = read_any_table(X)
+        if not is_automatic(self.model):
+            X, y, kept, whole = training_data(self.model, X, y, table, self.nan_policy, sampling)
+            model = EstimatorModel(
+                estimator=self.model,
+                response_method=self.response_method,
+                output_names=whole.outputs.names,
+            )
+            return model.trained(Training.of(X, y, kept, rng))
+        runs = RunTable.read(table, y, self.nan_policy, **sampling.metadata, like=X).successful()
+        sample = runs.sample
+        joint = read_distributions("independent", sample.table, sample.sampling, keep_gaps=True)
+        training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
+        return SurrogateModel(surrogate=Surrogate.of(runs, joint), joint=joint, training=training)
+
+    def _loss_increase(
+        self, source: SwapSource, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator
+    ) -> LossIncrease:
+        if source.model is None:
             rows = labelled_rows(X, y, self.nan_policy)
             rows = rows[some_rows(len(rows), self.max_samples, rng)]
             data = take_rows(X, rows), take_rows(y, rows), sampling.take(rows)
             trials = [given_trial(self.model, self.scoring, *data)]
         else:
-            trials = list(held_out_trials(self._trainer, self.scoring, self.max_samples, rng))
-        factors, workers = list(self._factors.values()), Workers(self.n_jobs, self.verbose, "Loss")
-        n_repeats, seed = self._swapper.n_repeats, self._swapper.seed
+            trials = list(held_out_trials(source.model, self.scoring, self.max_samples, rng))
+        factors, workers = list(source.factors.values()), Workers(self.n_jobs, self.verbose, "Loss")
+        n_repeats, seed = source.swapper.n_repeats, source.swapper.seed
         return LossIncrease.of(trials, self.scoring, factors, n_repeats, seed, workers)
-
-    @single_threaded_blas()
-    def _estimate(self, swapper: Swapper, workers: Workers) -> dict[str, list[Share]]:
-        factors = list(self._factors.values())
-        swapper.prepare()
-        reliances, totals = zip(
-            *workers.map(swapper.both, factors, lambda own: (own,)), strict=True
-        )
-        failed = [
-            max(one.failed, other.failed) for one, other in zip(reliances, totals, strict=True)
-        ]
-        swapper.probe.report_failures(np.array(failed), factors)
-        shares = {"importances": list(reliances), "reliance": list(reliances)}
-        return shares | {
-            "total_order": list(totals),
-            "first_order": list(map(swapper.first_order, factors)),
-        }
-
-    def _by_column(self, by_factor: Sequence[Array]) -> Array:
-        return np.stack(by_factor, axis=-1)[..., factor_numbers(self._factors)]
-
-    def _estimates(self, shares: Mapping[str, list[Share]], deviations: Array) -> Estimates:
-        indices = {name: self._by_column([s.value for s in own]) for name, own in shares.items()}
-        return Estimates(indices, deviations)
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         columns = super()._summary_columns(output)
         shown = ("total_order", "first_order", "loss_increase")
         return {name: columns[name] for name in shown if name in columns}
 
-    @property
-    def _regressions(self) -> SubsetRegressions:
-        return self._swapper.regressions
-
-    def _missed_shares(self) -> Array | float:
-        return getattr(self._trainer, "missed", 0.0)
-
-    def _left_out_of_intervals(self) -> list[str]:
-        return [] if self._trainer is None else self._trainer.notes
-
     def resampling_plan(self) -> ResamplingPlan:
         """For `Bootstrap`: the rows, whose parts in each index were kept."""
-        n_rows = len(self._swapper.probe if self._trainer is None else self._trainer.training)
-        limits, notes = self._index_ranges(), self._left_out_of_intervals()
+        source = self._source
+        n_rows = len(source.swapper.probe if source.training is None else source.training)
+        limits, notes = self._index_ranges(), source.notes
         return ResamplingPlan("row", n_rows, False, limits=limits, refits=True, notes=notes)
 
     def replicate(
@@ -330,47 +430,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
         A function or a frozen model is not called again. One that was trained here is trained
         again.
         """
-        shares = self._replicate_shares(resamples, n_jobs, verbose)
-        return shares if self._loss is None else self._loss.added_to(shares, resamples.seeds)
-
-    def _replicate_shares(
-        self, resamples: Resamples, n_jobs: int | None, verbose: int
-    ) -> Estimates:
-        swapper = self._swapper
-        shape = len(resamples), len(swapper.variance_influences)
-        weights = np.random.default_rng([*resamples.seeds, 0]).standard_normal(shape)
-        indices = {
-            name: self._by_column([share.draws(weights) for share in own])
-            for name, own in self._shares.items()
-        }
-        scales = np.sqrt(np.abs(1 + weights @ swapper.variance_influences))
-        margins = {
-            name: self._by_column([np.broadcast_to(s.margin, (2, *s.value.shape)) for s in own])
-            for name, own in self._shares.items()
-        }
-        replicates = Estimates(indices, self.estimates_.deviations * scales, margins=margins)
-        if (trainer := self._trainer) is None:
-            return replicates
-        workers = Workers(n_jobs, verbose, "Refits")
-        probe, seed = swapper.probe, swapper.seed
-        rows = some_rows(len(probe), self._refit_rows, np.random.default_rng(seed))
-        data = take_rows(probe.X, rows), probe.sampling.take(rows), probe.table.take_rows(rows)
-        like = Swapper(Probe.of(probe.model, *data), _REFIT_REPEATS, seed)
-        like.prepare()
-        estimate = partial(self._with_model, data=data, like=like)
-        refit = partial(self._refitted, estimate)
-        centre, training = estimate(probe.model), trainer.training
-        return with_refits(replicates, centre, refit, training, resamples, workers, self._n_halves)
-
-    def _with_model(self, model: Callable[[Any], Any], data: Any, like: Swapper) -> Estimates:
-        probe = Probe.of(model, *data)
-        swapper = Swapper(probe, _REFIT_REPEATS, like.seed, like)
-        with collect_warnings():  # the fit has said it all
-            return self._estimates(self._estimate(swapper, Workers(1)), probe.scale.deviations)
-
-    def _refitted(self, estimate: Callable[[Any], Estimates], training: Training) -> Estimates:
-        assert self._trainer is not None
-        return estimate(self._trainer.again(training))
+        return self._source.replicate(resamples, Workers(n_jobs, verbose, "Refits"))
 
 
 def _usable_rows(
@@ -383,8 +443,8 @@ def _usable_rows(
     if nan_policy != "keep":
         table = read_any_table(X)
         check_inputs_finite(table, nan_policy, may_keep=True)
-        holed = table.incomplete_rows()
-        sampling, rows = sampling.take(np.flatnonzero(~holed[rows])), rows[~holed[rows]]
+        incomplete = table.incomplete_rows()
+        sampling, rows = sampling.take(np.flatnonzero(~incomplete[rows])), rows[~incomplete[rows]]
     if len(rows) < _FEWEST_ROWS:
         raise ValueError(
             f"X has {len(rows)} sample(s) to swap values between, and at least {_FEWEST_ROWS} are "

@@ -23,12 +23,13 @@ from ..core import (
     warn,
 )
 from ..execution import Response, as_outputs, check_model, column_names, is_estimator
+from ..model_based import EstimatorModel, SurrogateModel
 from ..surrogates import Fitted, Scale
 
 # Rows of one call: enough to hide what a pipeline spends on any call.
 _BATCH_ROWS = 16_384
-# Judgements: a column tells the row if it has nine values for ten distinct rows, and no set of
-# categories has a level for each of many.
+# A column identifies the rows if it has nine values for ten distinct rows, and those are too many
+# to be the levels of a category.
 _IDENTIFIED, _FEWEST_POINTS = 0.9, 20
 
 #: Some rows, and the row from which each takes the swapped columns: one for all, or one for each.
@@ -86,10 +87,11 @@ class Probe:
         X, n_rows = as_container(X), count_rows(X)
         returned = model(take_rows(X, np.arange(n_rows)))
         outputs = as_outputs(returned, n_rows, vectorized=True)
-        if (failed := ~np.isfinite(outputs).all(axis=1)).any():
+        failed = ~np.isfinite(outputs).all(axis=1)
+        if failed.any():
             raise ValueError(
                 f"The model gave NaN or inf for {failed.sum()} of {n_rows} rows of X. Repair it, "
-                'or leave those rows out; nan_policy="omit" drops the rows with gaps.'
+                'or leave those rows out; nan_policy="omit" drops the incomplete rows.'
             )
         names = column_names(returned)
         if isinstance(model, Response):
@@ -100,6 +102,24 @@ class Probe:
             names = default_names(outputs.shape[1], "y")
         scale = Scale.of(outputs, sampling.row_weights(n_rows), log=False)
         return cls(model, X, table, sampling, scale, scale.forward(outputs), names)
+
+    @classmethod
+    def of_trained(
+        cls, model: EstimatorModel | SurrogateModel, most_rows: int | None, rng: np.random.Generator
+    ) -> "Probe":
+        """On some of the rows that the model has learned from, and can read."""
+        some = model.training.take(some_rows(len(model.training), most_rows, rng))
+        if not model.is_surrogate:
+            probe = cls.of(model.function, some.X, some.sampling)
+        else:
+            encoded = model.encode(some.X)
+            complete = np.flatnonzero(~np.isnan(encoded).any(axis=1))
+            some = some.take(complete)
+            probe = cls.of(model.function, encoded[complete], some.sampling, some.X)
+        names = model.output_names
+        if names is None or len(names) != len(probe.output_names):
+            return probe
+        return replace(probe, output_names=names)
 
     def __len__(self) -> int:
         return len(self.standard)
@@ -158,7 +178,8 @@ class Probe:
     def report_failures(self, shares: Array, columns: Sequence[Sequence[int]]) -> None:
         """`shares` has, for each set of columns, the share of its swaps that failed."""
         names = np.array([" & ".join(self.table.labels[list(own)]) for own in columns])
-        if len(hopeless := names[shares > 0.5]):
+        hopeless = names[shares > 0.5]
+        if len(hopeless):
             raise ValueError(
                 f"The model gives NaN or inf on most rows that take {first_few(hopeless)} from "
                 "another row. Join the columns that must go together in feature_groups."

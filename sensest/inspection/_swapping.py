@@ -1,13 +1,22 @@
 """Variance-based indices from swaps between rows, each with what its sampling error needs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, Outputs, Variable, cached_property, collect_warnings
+from ..core import (
+    Array,
+    Outputs,
+    Variable,
+    Workers,
+    cached_property,
+    collect_warnings,
+    factor_numbers,
+    single_threaded_blas,
+)
 from ..given_data import CorrelationRatio, cut_into_bins, usual_bins
 from ..variance import Share, SubsetRegressions, clusters, fold_numbers, shared_variances
 from ._probe import Probe
@@ -16,7 +25,7 @@ from ._probe import Probe
 _CLEARLY = 4
 
 
-class Trade(NamedTuple):
+class Exchange(NamedTuple):
     """Each row takes its partner's values."""
 
     rows: Array
@@ -46,16 +55,36 @@ class Swapper:
         return SubsetRegressions.of(probe.table, probe.standard, probe.sampling)
 
     @cached_property
-    def _shared(self) -> Array:
-        return shared_variances(self.probe.table) if self.like is None else self.like._shared
+    def _shared_variances(self) -> Array:
+        return (
+            shared_variances(self.probe.table) if self.like is None else self.like._shared_variances
+        )
 
     def clusters(self) -> list[list[int]]:
         """Sets of two or more columns that say much about each other."""
-        return clusters(self._shared, self.regressions.determined)
+        return clusters(self._shared_variances, self.regressions.determined)
+
+    @single_threaded_blas()
+    def indices(self, factors: Mapping[str, list[int]], workers: Workers) -> dict[str, Share]:
+        """The reliance, the total and the first-order index, each with one row a column."""
+        members = list(factors.values())
+        self.prepare()
+        pairs = list(workers.map(self.reliance_and_total, members, lambda columns: (columns,)))
+        failed = [max(reliance.failed, total.failed) for reliance, total in pairs]
+        self.probe.report_failures(np.array(failed), members)
+        reliances, totals = zip(*pairs, strict=True)
+        by_factor = {
+            "importances": reliances,
+            "reliance": reliances,
+            "total_order": totals,
+            "first_order": [self.first_order(columns) for columns in members],
+        }
+        numbers = factor_numbers(factors)
+        return {name: Share.stack(shares)[numbers] for name, shares in by_factor.items()}
 
     def prepare(self) -> None:
         """What all sets of columns share, so that no two threads both make it."""
-        _ = self.regressions.explained, self._shared, self.variance_influences
+        _ = self.regressions.explained, self._shared_variances, self.variance_influences
 
     @cached_property
     def _fold_of(self) -> Array:
@@ -74,9 +103,9 @@ class Swapper:
     def _rng(self, columns: Sequence[int]) -> np.random.Generator:
         return np.random.default_rng([self.seed, min(columns)])
 
-    def _mean(self, trades: Sequence[Trade], terms: Sequence[Array]) -> Share:
+    def _mean(self, exchanges: Sequence[Exchange], terms: Sequence[Array]) -> Share:
         """A row counts in the error both where it takes a value and where it gives one."""
-        rows, partners, weights = (np.concatenate(part) for part in zip(*trades, strict=True))
+        rows, partners, weights = (np.concatenate(part) for part in zip(*exchanges, strict=True))
         values = np.vstack(terms)
         failed = np.isnan(values).any(axis=1)
         shares = weights * ~failed
@@ -86,36 +115,37 @@ class Swapper:
         influences = self._by_fold(rows, parts) + self._by_fold(partners, parts)
         return Share(mean, influences - mean * self.variance_influences, float(failed.mean()))
 
-    def _shuffles(self, columns: Sequence[int], count: int) -> list[Trade]:
+    def _shuffles(self, columns: Sequence[int], count: int) -> list[Exchange]:
         rng, rows, weights = self._rng(columns), np.arange(len(self.probe)), self.probe.weights
         orders = (rng.permutation(rows) for _ in range(count))
-        return [Trade(rows, order, weights * weights[order]) for order in orders]
+        return [Exchange(rows, order, weights * weights[order]) for order in orders]
 
-    def _changes(self, columns: Sequence[int], trades: Sequence[Trade]) -> list[Array]:
-        return list(self.probe.changes(columns, [(trade.rows, trade.partners) for trade in trades]))
-
-    def _jansen(self, columns: Sequence[int], trades: Sequence[Trade]) -> Share:
-        return self._mean(trades, [change**2 / 2 for change in self._changes(columns, trades)])
+    def _changes(self, columns: Sequence[int], exchanges: Sequence[Exchange]) -> list[Array]:
+        return list(
+            self.probe.changes(
+                columns, [(exchange.rows, exchange.partners) for exchange in exchanges]
+            )
+        )
 
     def reliance(self, columns: Sequence[int]) -> Share:
-        return self._jansen(columns, self._shuffles(columns, self.n_repeats))
+        """Half the mean squared change when these columns are shuffled (Jansen 1999)."""
+        exchanges = self._shuffles(columns, self.n_repeats)
+        changes = self._changes(columns, exchanges)
+        return self._mean(exchanges, [change**2 / 2 for change in changes])
 
     def _regressed(self, share: Share) -> Share:
         """What the regressions leave of a model is no noise, and may belong to any column."""
         return replace(share, margin=share.margin + 1 - self.regressions.explained)
 
-    def _is_independent(self, columns: Sequence[int]) -> bool:
+    def is_independent(self, columns: Sequence[int]) -> bool:
         """Whether these columns show no link to the others."""
-        is_linked = np.delete(self._shared[list(columns)], columns, axis=1).any()
+        is_linked = np.delete(self._shared_variances[list(columns)], columns, axis=1).any()
         return not is_linked and self.regressions.predictable.isdisjoint(columns)
 
-    def total(self, columns: Sequence[int]) -> Share:
-        return self.both(columns)[1]
-
-    def both(self, columns: Sequence[int]) -> tuple[Share, Share]:
+    def reliance_and_total(self, columns: Sequence[int]) -> tuple[Share, Share]:
         """The reliance and the total, which agree for columns that are unread or independent."""
         reliance = self.reliance(columns)
-        if not reliance.value.any() or self._is_independent(columns):
+        if not reliance.value.any() or self.is_independent(columns):
             return reliance, reliance
         total = self._regressed(self.regressions.total([columns])[0])
         return reliance, total.where(reliance.value > 0, reliance)
@@ -124,21 +154,21 @@ class Swapper:
         """For each pair, all interactions that hold both, under shuffles (Liu and Owen 2006)."""
         if len(columns) < 2:
             return {}
-        trades = self._shuffles(columns, -(-self.n_repeats // 4))
-        alone, found = {j: self._changes([j], trades) for j in columns}, {}
+        exchanges = self._shuffles(columns, -(-self.n_repeats // 4))
+        alone, found = {j: self._changes([j], exchanges) for j in columns}, {}
         for i, j in combinations(columns, 2):
-            parts = zip(self._changes([i, j], trades), alone[i], alone[j], strict=True)
-            found[i, j] = self._mean(trades, [(both - a - b) ** 2 / 4 for both, a, b in parts])
+            parts = zip(self._changes([i, j], exchanges), alone[i], alone[j], strict=True)
+            found[i, j] = self._mean(exchanges, [(both - a - b) ** 2 / 4 for both, a, b in parts])
         return found
 
     def additive_and_not(self, column: int) -> tuple[Array, Array]:
         """The reliance in two parts. If two rows exchange values, additive changes cancel."""
         order, weights = self._rng([column]).permutation(len(self.probe)), self.probe.weights
         rows, partners = order, np.roll(order, 1)
-        trade = Trade(rows, partners, weights[rows] * weights[partners])
+        exchange = Exchange(rows, partners, weights[rows] * weights[partners])
         there, back = self.probe.changes([column], [(rows, partners), (partners, rows)])
         whole, joint = (there**2 + back**2) / 4, (there + back) ** 2 / 4
-        return self._mean([trade], [whole - joint]).value, self._mean([trade], [joint]).value
+        return self._mean([exchange], [whole - joint]).value, self._mean([exchange], [joint]).value
 
     @cached_property
     def _correlation_ratios(self) -> Array:
@@ -174,9 +204,10 @@ class Swapper:
         tied_before, tied_after = (x.values[own] == x.values[rows] for own in (before, after))
         partners = np.asarray(np.where(tied_before & ~tied_after, before, after))
         weights = probe.weights[rows] * probe.weights[partners]
-        if (groups := probe.sampling.groups) is not None:
+        groups = probe.sampling.groups
+        if groups is not None:
             weights = weights * (groups.codes[rows] != groups.codes[partners])
         terms = (probe.standard[rows] - probe.standard[partners]) ** 2 / 2
-        left = self._mean([Trade(rows, partners, weights)], [terms])
+        left = self._mean([Exchange(rows, partners, weights)], [terms])
         usable = (np.count_nonzero(weights) > len(rows) / 2) & (probe.scale.deviations > 0)
         return Share((1 - left.value) * usable, -left.influences)

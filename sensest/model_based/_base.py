@@ -6,21 +6,27 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags
 
 from ..core import (
     Array,
     Capabilities,
     Estimates,
+    Measure,
     RefusalError,
     Resamples,
     ResamplingPlan,
     Sample,
     Sampling,
+    Seed,
     Table,
     Workers,
-    also_ignoring,
     as_container,
     cached_property,
+    check_choice,
+    check_flag,
+    check_inputs_finite,
+    check_integer,
     collect_warnings,
     default_names,
     first_few,
@@ -29,85 +35,184 @@ from ..core import (
     note,
     read_outputs,
     read_sample,
+    read_table,
     records_findings,
     warn,
 )
-from ..designs import Inputs, fold_size, read_design
-from ..distributions import is_learned, sampler_generator
+from ..designs import DesignSize, FrameLayout, Inputs, Runs, empty_runs, match_frozen, read_design
+from ..distributions import SAMPLERS, Joint, is_learned, read_distributions, sampler_generator
 from ..execution import (
-    Response,
+    RESPONSE_METHODS,
+    Journal,
+    RefusesFittedModel,
     Runner,
-    Runs,
     attach_runs_to_errors,
     changes_on_repeat,
     check_failures,
+    check_model,
     clear_failure_codes,
-    empty_runs,
     failures_are_random,
     is_estimator,
     is_precomputed,
     needs_training,
+    open_journal,
     run_again,
     run_model,
 )
-from ..surrogates import (
-    OWN_MODEL_NOTE,
-    Training,
-    is_extrapolated,
-    train,
-    training_data,
-    with_missed,
-    with_refits,
+from ..surrogates import Training, is_extrapolated, training_data, with_missed
+from ..variance import (
+    NOTABLE_NOISE,
+    DesignSource,
+    Estimation,
+    Noise,
+    Question,
+    Standardised,
+    VarianceSource,
+    noise_of,
 )
-from ._analysis import NOTABLE_NOISE, Analysis, Standardised, Study, noise_of
-from ._planner import Planner
-from .checks import Noise, check_alignment, warn_of_rare_values
+from ._alignment import check_alignment
+from ._models import EstimatorModel
+from ._tails import warn_of_rare_values
 
-# A judgement: rarer gaps hold little of the variance, unless the model makes much of them.
-_FEW_GAPS = 0.01
-# A judgement: the halves of a shorter design of discrete inputs may be equal by chance.
+# Missing values in fewer rows hold little of the variance, unless the model makes much of them.
+_RARELY_MISSING = 0.01
+# The halves of a shorter design of discrete inputs may be equal by chance.
 _FEWEST_TWICE = 32
 
 
-def _is_listed_twice(table: Table) -> bool:
-    """Whether the second half of the rows repeats the first."""
-    if table.n_rows < _FEWEST_TWICE:
-        return False
-    halves = (np.array_split(table.column(j), 2) for j in range(table.n_columns))
-    return all(np.array_equal(first, second, equal_nan=True) for first, second in halves)
-
-
-class ModelMeasure(Planner):
-    """A subclass names the `Scheme` of its design, and the `Analysis` of the runs."""
+class ModelMeasure(RefusesFittedModel, Measure):
+    """`fit` resolves `model` into a source, and asks it the subclass's `_question`."""
 
     capabilities: ClassVar = Capabilities(resamplable=True, makes_design=True)
-    _unit: ClassVar[str] = "base point"
-    _not_stored = ("_analysis",)
-    #: Kept where a model was trained, so that it can be trained again.
-    _training: Training | None = None
-    #: For a model that was trained here, the share of the variance that it may have missed.
-    _missed: Array | float = 0.0
-    #: For runs that were made once and elsewhere, the most of each output that can be noise.
-    _noise_limits: Array | None = None
+    #: Whether it takes ``model="auto"``.
+    _takes_tables: ClassVar[bool] = False
+    _not_stored = ("_answer",)
+
+    model: Any
+    distributions: Any
+    n_base: int
+    sampler: str
+    vectorized: bool
+    batch_size: int | None
+    response_method: str
+    random_state: Seed
+    journal: Any
+    check_noise: bool
+    _source: VarianceSource
 
     @property
-    def _harmless_noise(self) -> float:
-        """A judgement: noise with less of the variance adds too little to be worth a run."""
-        return 0.002
+    def source(self) -> VarianceSource:
+        """Where the fitted indices come from.
 
-    @property
-    def _notable_noise(self) -> float:
-        return NOTABLE_NOISE
+        :meta private:
+        """
+        return self._source
 
-    def _analyse(self, study: Study[Any]) -> Analysis:
+    def _question(self) -> Question:
         raise NotImplementedError
 
-    def _finish(self, inputs: Inputs, estimates: Estimates) -> None:
-        """Set further attributes."""
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = needs_training(self.model) or isinstance(self.model, str)
+        return tags
 
-    def _start_fit(self) -> None:
-        super()._start_fit()
-        self._training, self._missed, self._noise_limits = None, 0.0, None
+    def __sklearn_clone__(self) -> Self:
+        bare = copy(self)
+        bare.distributions = None
+        twin = super(ModelMeasure, bare).__sklearn_clone__()
+        twin.distributions = deepcopy(self.distributions)  # A cloned Nataf would forget its fit.
+        return twin
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_integer("n_base", self.n_base, 2)
+        check_choice("sampler", self.sampler, SAMPLERS)
+        check_flag("vectorized", self.vectorized)
+        check_integer("batch_size", self.batch_size, 1, also=[None])
+        check_choice("response_method", self.response_method, RESPONSE_METHODS)
+        check_model(self.model, self.response_method, takes_tables=self._takes_tables)
+        check_flag("check_noise", self.check_noise)
+        self._open_journal()
+
+    def _open_journal(self) -> Journal | None:
+        return open_journal(self.journal, self.model)
+
+    def _seed(self, *, keep: bool) -> Seed:
+        journal = self._open_journal()
+        return self.random_state if journal is None else journal.seed(self.random_state, keep=keep)
+
+    def _read_table(self, X: Any) -> Table | None:
+        if X is None:
+            return None
+        table = read_table(X)
+        check_inputs_finite(table, self.nan_policy, may_keep="keep" in self._nan_policies)
+        return table
+
+    def _read_joint(self, table: Table | None, sampling: Sampling | None) -> Joint:
+        keeps_missing = self.nan_policy == "keep"
+        return read_distributions(self.distributions, table, sampling, keep_gaps=keeps_missing)
+
+    def _read_inputs(self, X: Any, table: Table | None, sampling: Sampling | None = None) -> Inputs:
+        joint = self._read_joint(table, sampling)
+        layout = FrameLayout.of(X) if is_estimator(self.model) else None
+        if is_estimator(self.model) and not needs_training(self.model):
+            joint, layout = match_frozen(self.model, joint, layout)
+        return self._question().scheme.inputs(joint, layout, learned=self.distributions is None)
+
+    def _planned_inputs(self, X: Any) -> Inputs:
+        self._check_options()
+        if X is None and is_learned(self.distributions) and self.__sklearn_is_fitted__():
+            return self._source.inputs
+        return self._read_inputs(X, self._read_table(X))
+
+    def design_size(self, X: Any = None) -> DesignSize:
+        """Count the model runs, with no design built.
+
+        Parameters
+        ----------
+        X : array-like or data frame, optional
+            A sample of the inputs, if their distribution is to be learned.
+
+        Returns
+        -------
+        n_rows : int
+        block_size : int
+            The number of adjacent rows that belong to one base point.
+        """
+        inputs = self._planned_inputs(X)
+        block_size = self._question().scheme.block_size(inputs)
+        return DesignSize(int(self.n_base) * block_size, block_size)
+
+    def make_design(self, X: Any = None) -> Any:
+        """The rows to run. This changes no state, not even that of a random generator.
+
+        With the same seed, a larger `n_base` starts with the same rows, except with
+        ``sampler="lhs"`` or `n_candidates`.
+
+        Parameters
+        ----------
+        X : array-like or data frame, optional
+            A sample of the inputs, if their distribution is to be learned.
+
+        Returns
+        -------
+        ndarray or data frame of shape (n_rows, n_features)
+            Floats; objects if a category is text; a frame for a model that was trained on one.
+        """
+        inputs = self._planned_inputs(X)
+        if is_precomputed(self.model) and is_learned(self.distributions) and inputs.linked_columns:
+            warn(
+                "dependent_inputs",
+                "The inputs in X depend on each other, and the design can be analysed only with "
+                "the very distribution that it was made with. Before you run it, pass "
+                "distributions=Nataf().fit(X), here and in the analysis.",
+            )
+        scheme = self._question().scheme
+        scheme.check_size(inputs, values_per_row=len(inputs.joint))
+        design = scheme.make(
+            inputs, sampler_generator(deepcopy(self._seed(keep=False)), self.sampler)
+        )
+        return inputs.present(design.rows())
 
     @records_findings
     def fit(self, X: Any = None, y: Any = None) -> Self:
@@ -130,105 +235,23 @@ class ModelMeasure(Planner):
             If runs fail and `nan_policy` is "raise", or if they cannot be analysed.
         """
         self._start_fit()
-        return self._fit_model(X, y, Sampling())
+        self._fit_design(X, y, Sampling())
+        return self
 
-    def _fit_model(self, X: Any, y: Any, sampling: Sampling) -> Self:
+    def _fit_design(self, X: Any, y: Any, sampling: Sampling) -> None:
         if is_precomputed(self.model):
-            self._read_runs(X, y)
+            source = self._read_runs(X, y)
         else:
             self._refuse_fitted_model()
-            self._make_runs(X, y, sampling, sampler_generator(self._seed(keep=True), self.sampler))
+            source = self._make_runs(X, y, sampling)
         try:
-            with attach_runs_to_errors(self._runs):
-                self._check_and_estimate(self._runs)
+            with attach_runs_to_errors(source.runs):
+                self._analyse_runs(source)
         except RefusalError:
             self._forget_fit()
             raise
-        return self
 
-    def _check_and_estimate(self, runs: Runs) -> None:
-        clear_failure_codes(runs, self.nan_policy)
-        check_failures(runs, self.nan_policy)
-        if is_precomputed(self.model):
-            check_alignment(runs)
-        elif self._minds_noise and not needs_training(self.model):
-            runner = self._runner()
-            if len(self._noisy_outputs(self.model, runner)):
-                run_again(self.model, runs, runner, self.response_method)
-        if runs.repeats is not None:
-            second = replace(runs, values=runs.repeats, repeats=None)
-            clear_failure_codes(second, self.nan_policy)
-            check_failures(second, self.nan_policy, "repeats")
-        self._estimate(runs, check=True)
-        warn_of_rare_values(runs, variance_based=self._variance_based)
-        if runs.repeats is not None:
-            self._report_noise(runs)
-        elif is_precomputed(self.model) and self._minds_noise:
-            self._limit_noise(runs)
-
-    @property
-    def _minds_noise(self) -> bool:
-        return self.check_noise and not is_ignored("noise")
-
-    def _noisy_outputs(self, model: Any, runner: Runner) -> Array:
-        """Their names. A few rows are run again, if the runs leave room for noise that matters."""
-        runs, least = self._runs, self._harmless_noise
-        if runs.design.block_size == 1:
-            return runs.names[:0]
-        outputs = Standardised.of(runs.by_block)
-        noise = Noise(runs, outputs.values)
-        numbers = noise.rows_to_repeat() if noise.room.max() > least else np.arange(0)
-        if not len(numbers):
-            return runs.names[:0]
-        changes = changes_on_repeat(model, runs, numbers, runner, self.response_method)
-        changes /= np.where(outputs.deviations > 0, outputs.deviations, np.inf)
-        shares = np.minimum(np.mean(changes**2, axis=0) / 2, noise.room)
-        return runs.names[shares > least / 4]  # so few repeats may fall that far short
-
-    def _report_noise(self, runs: Runs) -> None:
-        shares = np.nan_to_num(noise_of(self._analysis.outputs.noise_sums(slice(None))))
-        if np.any(shares):
-            warn(
-                "noise",
-                f"Run-to-run noise holds a share of {np.max(shares):.2g} of the variance of "
-                f"{runs.names[np.argmax(shares)]!r}. Each of the {runs.design.n_rows:,} rows was "
-                "run twice, and the noise's part is taken out of every input's effect.",
-                "corrected",
-                outputs=runs.names[shares > 0],
-            )
-
-    def _limit_noise(self, runs: Runs) -> None:
-        self._noise_limits = limits = self._analysis.noise_limits(runs)
-        suspects = runs.names[limits > self._notable_noise]
-        if len(suspects):
-            note(
-                "noise",
-                f"Even the weakest input changes {first_few(suspects)} more than a smooth function "
-                f"explains. A share of up to {limits.max():.2g} of the variance may be run-to-run "
-                "noise, which would inflate every input's effect, and the intervals' lower limits "
-                "allow for that. To settle it, run the design again, and stack both sets of runs.",
-                "widened",
-                outputs=suspects,
-            )
-
-    def _noise_inflation(self) -> dict[str, Array]:
-        """The most that noise which is not ruled out may have added to each index."""
-        return {} if self._noise_limits is None else self._analysis.inflation(self._noise_limits)
-
-    def _margins(self) -> list[dict[str, Array]]:
-        """For each error that no resample shows, its reach below and above each index."""
-        return [
-            {name: np.array([size, 0 * size]) for name, size in self._noise_inflation().items()},
-            self._analysis.margins(self.estimates_),
-        ]
-
-    def _keep(self, runs: Runs) -> None:
-        self._runs, self._inputs = runs, runs.inputs
-        self.distributions_ = runs.inputs.joint
-        self.outputs_ = runs.outputs
-        self.n_evaluations_ = runs.design.n_rows
-
-    def _read_runs(self, X: Any, y: Any) -> None:
+    def _read_runs(self, X: Any, y: Any) -> DesignSource:
         if X is None or y is None:
             raise ValueError(
                 'model="precomputed" requires y to be passed, but the target y is None, or X is. '
@@ -245,112 +268,180 @@ class ModelMeasure(Planner):
         if _is_listed_twice(table):
             values, repeats = np.split(values, 2)
             table = table.take_rows(np.arange(len(values)))
-        inputs, design, order = read_design(self._scheme(), table, self.distributions)
+        inputs, design, order = read_design(self._question().scheme, table, self.distributions)
         runs = Runs(inputs, design, np.array(values[order], order="C"), names)
         if repeats is not None:
             runs.repeats = np.array(repeats[order], order="C")
-        self._keep(runs)
+        source = DesignSource(inputs=inputs, runs=runs, is_precomputed=True)
+        self._keep(source)
+        return source
+
+    def _make_runs(self, X: Any, y: Any, sampling: Sampling) -> DesignSource:
+        rng = sampler_generator(self._seed(keep=True), self.sampler)
+        table, scheme = self._read_table(X), self._question().scheme
+        training, sample = self._read_training(X, y, table, sampling, rng)
+        if sample is not None:
+            sampling = sample.sampling
+        inputs = self._read_inputs(X, table, sampling)
+        scheme.check_size(inputs, values_per_row=3)  # The analysis makes two copies of an output.
+        source = DesignSource(inputs=inputs, runs=empty_runs(inputs, scheme.make(inputs, rng)))
+        if sample is not None and is_extrapolated(inputs.joint, sample):
+            source.missed = 1.0
+        source.model = self._estimator_model(training, sample)
+        if source.model is not None:
+            source.missed = max(source.missed, source.model.missed)
+        try:
+            self._run(source.model, source.runs)
+        finally:
+            self._keep(source)
+        if table is not None and self.nan_policy == "omit":
+            _warn_of_unseen_missing(source.model, X, table, sampling)
+        return source
+
+    def _read_training(
+        self, X: Any, y: Any, table: Table | None, sampling: Sampling, rng: np.random.Generator
+    ) -> tuple[Training | None, Sample | None]:
+        """For an estimator that is to be trained, its rows, and all rows as they were checked."""
+        if not needs_training(self.model):
+            return None, None
+        X, y, kept, sample = training_data(self.model, X, y, table, self.nan_policy, sampling)
+        return Training.of(X, y, kept, rng), sample
+
+    def _estimator_model(
+        self, training: Training | None, sample: Sample | None
+    ) -> EstimatorModel | None:
+        if not is_estimator(self.model):
+            return None
+        model = EstimatorModel(
+            estimator=self.model,
+            response_method=self.response_method,
+            batch_size=self.batch_size,
+            distributions=self.distributions,
+            nan_policy=self.nan_policy,
+            output_names=None if sample is None else sample.outputs.names,
+        )
+        return model if training is None else model.trained(training)
 
     def _runner(self) -> Runner:
         options = self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose
         return Runner(*options, self._open_journal(), self.check_noise)
 
-    def _make_runs(
-        self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, first: bool = True
-    ) -> None:
-        table, model, names = self._read_table(X), self.model, None
-        if needs_training(model):
-            X_train, y_train, seen, whole = training_data(
-                model, X, y, table, self.nan_policy, sampling
-            )
-            names, sampling = whole.outputs.names, whole.sampling
-            self._training = Training.of(X_train, y_train, seen, rng) if first else None
-        inputs, scheme = self._read_inputs(X, table, sampling), self._scheme()
-        scheme.check_size(inputs, values_per_row=3)  # an output, and the analysis' two copies
-        runs = empty_runs(inputs, scheme.make(inputs, rng))
-        if needs_training(model):
-            guessed = first and is_extrapolated(inputs.joint, whole)
-            model, self.model_score_, missed = train(
-                model, X_train, y_train, seen, rng, scored=first
-            )
-            self._missed = max(missed, float(guessed))
-        if is_estimator(model):
-            self.model_ = model
-        try:
-            with attach_runs_to_errors(runs):
-                run_model(model, runs, self._runner(), self.response_method)
-        finally:
-            self._keep(runs)
+    def _run(self, model: EstimatorModel | None, runs: Runs) -> None:
+        with attach_runs_to_errors(runs):
+            function = self.model if model is None else model.estimator
+            run_model(function, runs, self._runner(), self.response_method)
+        names = None if model is None else model.output_names
         if names is not None and len(names) == len(runs.names):
             runs.names = names
-        if first and table is not None and self.nan_policy == "omit":
-            self._warn_of_unseen_gaps(X, table, model, sampling)
 
-    def _warn_of_unseen_gaps(self, X: Any, table: Table, model: Any, sampling: Sampling) -> None:
-        """An estimator shows whether its output goes with the gaps. A function is not run on X."""
-        holed = [j for j in table.suspect_columns() if np.isnan(table.column(j)).mean() > _FEW_GAPS]
-        if holed and is_estimator(model):
-            try:
-                outputs = read_outputs(Response(model, self.response_method)(as_container(X)))
-            except ValueError:  # so it cannot read a gap
-                return
-            holed = informatively_missing_columns(Sample(table, outputs, sampling))
-        if holed:
-            warn(
-                "omitted_rows",
-                f'With nan_policy="omit" the model never sees the gaps in '
-                f"{first_few(table.labels[holed])}, so what it reads from them is left out. Use "
-                'PermutationSobol, or Sobol with nan_policy="keep".',
-                columns=table.labels[holed],
+    def _keep(self, source: VarianceSource) -> None:
+        """Set the attributes that a fit has as soon as its runs are made."""
+        self._source = source
+        self.distributions_ = source.inputs.joint
+        self.outputs_ = None if source.runs is None else source.runs.outputs
+        self.n_evaluations_ = 0 if source.runs is None else source.runs.design.n_rows
+        if source.model is not None:
+            self.model_ = source.model.estimator
+        if source.training is not None:
+            self.model_score_ = source.model.score
+        if source.has_surrogate:
+            self.output_model_score_ = source.model.surrogate.explained
+
+    def _analyse_runs(self, source: DesignSource) -> None:
+        runs, question = source.runs, self._question()
+        clear_failure_codes(runs, self.nan_policy)
+        check_failures(runs, self.nan_policy)
+        minds_noise = self.check_noise and not is_ignored("noise")
+        if source.is_precomputed:
+            check_alignment(runs)
+        elif minds_noise and source.training is None:
+            runner = self._runner()
+            if len(self.find_noisy_outputs(self.model, runner)):
+                run_again(self.model, runs, runner, self.response_method)
+        if runs.repeats is not None:
+            second = replace(runs, values=runs.repeats, repeats=None)
+            clear_failure_codes(second, self.nan_policy)
+            check_failures(second, self.nan_policy, "repeats")
+        if source.is_precomputed:
+            is_given = not is_learned(self.distributions)
+            source.is_representative = is_given and question.scheme.follows(
+                runs.inputs, runs.design
             )
+        source.is_representative &= failures_are_random(runs)
+        answer = source.ask(question, check=True)
+        self._conclude(source, answer)
+        warn_of_rare_values(runs, variance_based=self._variance_based)
+        if runs.repeats is not None:
+            _report_noise(runs, answer.analysis.outputs)
+        elif source.is_precomputed and minds_noise:
+            source.noise_limits = answer.analysis.noise_limits(runs)
+            _note_possible_noise(runs, source.noise_limits, self._notable_noise)
 
-    def _study(self, runs: Runs) -> Study[Any]:
-        representative = not is_precomputed(self.model) or (
-            not is_learned(self.distributions) and self._scheme().follows(runs.inputs, runs.design)
-        )
-        representative &= failures_are_random(runs)
-        return Study(runs.inputs, runs.design, Standardised.of_runs(runs), representative)
-
-    def _estimate(self, runs: Runs, *, check: bool = False) -> None:
-        joint, self._analysis = runs.inputs.joint, self._analyse(self._study(runs))
-        if check:
-            self._analysis.diagnose(runs)
-        estimates = self._declare(self._analysis.estimate())
-        gaps = np.isnan(list(estimates.by_column().values()))
-        if len(unknown := joint.labels[gaps.any(axis=(0, 1))]):
-            raise ValueError(
-                f"Too few runs are left to judge {first_few(unknown)}: at least 2 base points "
-                "must have the runs that an index compares. Add runs, or repeat the failed ones."
-            )
-        self._conclude(runs.inputs, estimates, runs.names)
-
-    def _conclude(self, inputs: Inputs, estimates: Estimates, output_names: Array) -> None:
+    def _conclude(self, source: VarianceSource, answer: Estimation) -> None:
+        """Set the indices. A subclass may add attributes of its own."""
+        inputs, self._answer = source.inputs, answer
+        self._keep(source)
         self._set_features(len(inputs.joint), inputs.joint.names)
-        self._finish(inputs, estimates)
-        grouped = self._scheme().feature_groups is not None
-        self._store(estimates, output_names, inputs.factors if grouped else None)
-        self._allow_for_missed()
+        source.missed = self._missed_share(source, answer.estimates)
+        estimates = with_missed(answer.estimates, source.missed, self._index_ranges())
+        is_grouped = self._question().scheme.feature_groups is not None
+        self._store(estimates, source.output_names, inputs.factors if is_grouped else None)
 
-    def _allow_for_missed(self) -> None:
-        self.estimates_ = with_missed(self.estimates_, self._missed_shares(), self._index_ranges())
+    def _missed_share(self, source: VarianceSource, estimates: Estimates) -> Array | float:
+        """An index in the output's own units cannot be widened by a share, only left open."""
+        return np.round(source.missed)
 
     @cached_property
-    def _analysis(self) -> Analysis:
-        """Made again from the runs after unpickling, so that a pickle holds no working state."""
-        with collect_warnings(), also_ignoring(["wrong_distribution"]):
-            analysis = self._analyse(self._study(self._runs))
-        analysis.estimate()
-        return analysis
+    def _answer(self) -> Estimation:
+        """A pickle holds no working state, so after one the source is asked again."""
+        with collect_warnings():
+            return self._source.ask(self._question())
+
+    @property
+    def _harmless_noise(self) -> float:
+        """Noise with a smaller share of the variance adds too little to be worth a run."""
+        return 0.002
+
+    @property
+    def _notable_noise(self) -> float:
+        return NOTABLE_NOISE
+
+    def find_noisy_outputs(self, model: Any, runner: Runner) -> Array:
+        """Their names. A few rows are run again, if the runs leave room for noise that matters.
+
+        :meta private:
+        """
+        runs, least = self._source.runs, self._harmless_noise
+        assert runs is not None
+        if runs.design.block_size == 1:
+            return runs.names[:0]
+        outputs = Standardised.of(runs.by_block)
+        noise = Noise(runs, outputs.values)
+        numbers = noise.rows_to_repeat() if noise.room.max() > least else np.arange(0)
+        if not len(numbers):
+            return runs.names[:0]
+        changes = changes_on_repeat(model, runs, numbers, runner, self.response_method)
+        changes /= np.where(outputs.deviations > 0, outputs.deviations, np.inf)
+        shares = np.minimum(np.mean(changes**2, axis=0) / 2, noise.room)
+        return runs.names[shares > least / 4]  # So few repeats may fall that far short.
+
+    def noise_inflation(self) -> Array | None:
+        """The most that noise may have added to each importance, if the runs were made elsewhere.
+
+        :meta private:
+        """
+        source = self._source
+        if not isinstance(source, DesignSource) or source.noise_limits is None:
+            return None
+        inflation = self._answer.analysis.noise_inflation(source.noise_limits)
+        return self.output_weights_ @ inflation["importances"]
 
     @property
     def design_(self) -> Any:
-        """The rows that were run."""
+        """The rows that were run, or None if the indices needed no runs."""
         if not hasattr(self, "outputs_"):
-            raise NotFittedError(
-                "design_ exists after a fit that ran one, which a polynomial's coefficients make "
-                "needless. make_design() gives the rows."
-            )
-        return self._runs.rows
+            raise NotFittedError("design_ exists after a fit. make_design() gives the rows.")
+        return None if self._source.runs is None else self._source.runs.rows
 
     def resampling_plan(self) -> ResamplingPlan:
         """How `Bootstrap` resamples this measure.
@@ -358,49 +449,26 @@ class ModelMeasure(Planner):
         Returns
         -------
         ResamplingPlan
-            Sets of base points, with replacement. Aligned runs of a Sobol' sequence are nets
-            themselves, and for any other sampler they are as valid as single points.
+            Sets of base points, with replacement; or the rows of a table.
         """
-        n_base = self._runs.design.n_base
-        size = fold_size(n_base)
-        if self.sampler == "random" and not is_precomputed(self.model):
-            size = max(1, size // 4)
-        plan = ResamplingPlan(self._unit, n_base, True, size, limits=self._index_ranges())
-        return replace(plan, refits=self._training is not None, notes=self._left_out_of_intervals())
-
-    def _missed_shares(self) -> Array | float:
-        """An index in the output's own units cannot be widened by a share, only left open."""
-        return np.round(self._missed)
-
-    def _left_out_of_intervals(self) -> list[str]:
-        return [] if self._training is None else [OWN_MODEL_NOTE]
-
-    def _resample_runs(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
-        return self._analysis.replicate(resamples, n_jobs, verbose)
-
-    def _refit(self, training: Training) -> None:
-        """Train the model on other rows, and run the same design."""
-        self._make_runs(
-            training.X, training.y, training.sampling, deepcopy(training.rng), first=False
-        )
-        check_failures(self._runs, self.nan_policy)
-        self._estimate(self._runs)
-
-    def _refitted(self, training: Training) -> Estimates:
-        twin = copy(self)
-        twin._forget_fit()
-        twin.n_jobs, twin.verbose = 1, 0
-        twin._refit(training)
-        return twin.estimates_
+        plan = self._source.resampling_plan(self._question())
+        return replace(plan, limits=self._index_ranges())
 
     def replicate(
-        self, X: Any, y: Any, resamples: Resamples, *, n_jobs: int | None = None, verbose: int = 0
+        self,
+        X: Any,
+        y: Any,
+        resamples: Resamples,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        **metadata: Any,
     ) -> Estimates:
-        """Recompute the indices on resamples of the stored runs, for `Bootstrap`.
+        """The indices as other runs might have given them, for `Bootstrap`.
 
         Parameters
         ----------
-        X, y : ignored
+        X, y, **metadata : ignored
         resamples : Resamples
         n_jobs : int, optional
         verbose : int, default=0
@@ -410,13 +478,62 @@ class ModelMeasure(Planner):
         Estimates
             With one resample along the first axis; NaN where too few of its runs survive.
         """
-        replicates, training = self._resample_runs(resamples, n_jobs, verbose), self._training
-        if training is not None and resamples.plan.refits:
-            workers = Workers(n_jobs, verbose, "Refits")
-            replicates = with_refits(
-                replicates, self.estimates_, self._refitted, training, resamples, workers
-            )
-        margins: dict[str, Array] = {}
-        for part in self._margins():
-            margins |= {name: margins.get(name, 0) + reach for name, reach in part.items()}
-        return replace(replicates, margins=margins)
+        return self._answer.replicate(resamples, Workers(n_jobs, verbose, "Refits"))
+
+
+def _is_listed_twice(table: Table) -> bool:
+    """Whether the second half of the rows repeats the first."""
+    if table.n_rows < _FEWEST_TWICE:
+        return False
+    halves = (np.array_split(table.column(j), 2) for j in range(table.n_columns))
+    return all(np.array_equal(first, second, equal_nan=True) for first, second in halves)
+
+
+def _warn_of_unseen_missing(
+    model: EstimatorModel | None, X: Any, table: Table, sampling: Sampling
+) -> None:
+    """An estimator shows whether its output goes with missing values. A function is not run."""
+    columns = [
+        j for j in table.suspect_columns() if np.isnan(table.column(j)).mean() > _RARELY_MISSING
+    ]
+    if columns and model is not None:
+        try:
+            outputs = read_outputs(model.function(as_container(X)))
+        except ValueError:  # It cannot read a missing value.
+            return
+        columns = informatively_missing_columns(Sample(table, outputs, sampling))
+    if columns:
+        warn(
+            "omitted_rows",
+            f'With nan_policy="omit" the model never sees the missing values of '
+            f"{first_few(table.labels[columns])}, so what it reads from them is left out. Use "
+            'PermutationSobol, or Sobol with nan_policy="keep".',
+            columns=table.labels[columns],
+        )
+
+
+def _report_noise(runs: Runs, outputs: Standardised) -> None:
+    shares = np.nan_to_num(noise_of(outputs.noise_sums(slice(None))))
+    if np.any(shares):
+        warn(
+            "noise",
+            f"Run-to-run noise holds a share of {np.max(shares):.2g} of the variance of "
+            f"{runs.names[np.argmax(shares)]!r}. Each of the {runs.design.n_rows:,} rows was "
+            "run twice, and the noise's part is taken out of every input's effect.",
+            "corrected",
+            outputs=runs.names[shares > 0],
+        )
+
+
+def _note_possible_noise(runs: Runs, limits: Array, notable: float) -> None:
+    suspects = runs.names[limits > notable]
+    if len(suspects):
+        note(
+            "noise",
+            f"Even the weakest input changes {first_few(suspects)} more than a smooth function "
+            f"explains. A share of up to {limits.max():.2g} of the variance may be run-to-run "
+            "noise, which would inflate every input's effect, and the intervals' lower limits "
+            "allow for that. To settle it, run the design again, and stack both sets of runs.",
+            "widened",
+            outputs=suspects,
+        )

@@ -1,31 +1,91 @@
-"""Every term of the variance decomposition, from the pairs of rows in each block."""
+"""Every term of the variance decomposition, from the pairs of rows in each block.
 
-from functools import cache
+A set of factors is written as a pattern: the number whose bit j says that factor j is in it.
+"""
+
+from functools import cache, partial
 from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import nnls
 
-from ..core import (
-    SHARE,
-    Array,
-    Estimates,
-    Index,
-    Seed,
-    aggregate,
-    check_choice,
-    single_threaded_blas,
+from ..core import SHARE, Array, Estimates, Index, Seed, check_choice, single_threaded_blas
+from ..designs import DecompositionScheme, Inputs, MaskDesign, as_bits, as_patterns
+from ..variance import (
+    DesignStudy,
+    Estimation,
+    Question,
+    Sums,
+    VarianceSource,
+    mean_of,
+    moments,
+    noise_of,
+    variance_of,
 )
-from ..designs import DecompositionScheme, Inputs, MaskDesign, Scheme, as_bits, as_patterns
-from ._analysis import Analysis, Study, Sums, mean_of, moments, noise_of, variance_of
-from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
 from ._docs import document
-from ._subsets import moebius_terms, nonnegative_terms, subset_sums, totals_from_terms
+from ._pick_freeze import PickFreezeAnalysis, check_variance_reduction, polynomial_control
 from ._variance import VarianceMeasure
 
 # A total's error is about proportional to it, down to this share of the variance.
 # Chosen by simulation: study `constants`, in which it matters little up to 0.1.
 _SMALL_TOTAL = 0.01
+# No more terms than this are above 0 at once, which holds their Gram matrix to 34 MB. Only noise
+# needs as many, in 12 factors or more.
+_MOST_ACTIVE = 2048
+
+
+def subset_sums(values: Array, sign: int = 1) -> Array:
+    """For each set on the first axis, the sum over its subsets. `sign=-1` undoes it (Möbius)."""
+    sums = np.array(values, dtype=np.float64, order="C")
+    for bit in range(len(sums).bit_length() - 1):
+        halves = sums.reshape(-1, 2, 2**bit, *sums.shape[1:])
+        halves[:, 1] += sign * halves[:, 0]
+    return sums
+
+
+def totals_from_terms(terms: Array) -> Array:
+    """Each set's total: the terms that touch it, which are all but those of its complement."""
+    closed = subset_sums(terms)
+    return closed[-1] - closed[::-1]
+
+
+def moebius_terms(totals: Array) -> Array:
+    """The terms that give exactly these totals."""
+    return subset_sums(totals[-1] - totals[::-1], sign=-1)
+
+
+def nonnegative_terms(totals: Array, weights: Array) -> Array:
+    """The terms from 0 up whose totals are nearest to these, by weighted least squares.
+
+    Few terms are above 0, so the problem is solved on a working set, which takes in the terms
+    with the steepest gradient. Gradients and the Gram matrix both come from subset sums.
+    """
+    squares = weights**2
+    apart = subset_sums(squares)[::-1]  # the weight of the sets that a term does not touch
+    terms, active = np.zeros(len(totals)), np.zeros(0, dtype=int)
+    target = totals_from_terms(squares * totals)
+    best = np.inf
+    while True:
+        residuals = totals - totals_from_terms(terms)
+        loss = squares @ residuals**2
+        if loss > best * (1 - 1e-6):
+            return terms
+        best, descent = loss, totals_from_terms(squares * residuals)
+        descent[active] = 0
+        # Terms of nearly all factors look much alike, and would crowd out every other.
+        descent[1:] /= np.sqrt(np.maximum(apart[1:], 1e-12 * apart[0]))
+        steepest = np.argsort(-descent, kind="stable")[: max(128, len(active) // 2)]
+        steepest = steepest[descent[steepest] > 0][: _MOST_ACTIVE - len(active)]
+        if not len(steepest):
+            return terms
+        active = np.r_[active, steepest]
+        gram = apart[0] - apart[active] - apart[active, None] + apart[active | active[:, None]]
+        root = cholesky(gram + 1e-13 * apart[0] * np.eye(len(active)))
+        right = solve_triangular(root, target[active], trans="T")
+        terms[active] = nnls(root, right, maxiter=50 * len(active))[0]
+        active = active[terms[active] > 0]
 
 
 @cache
@@ -35,7 +95,7 @@ def ordered_sets(n_factors: int) -> Array:
     return np.array([sum(c) for size in range(n_factors) for c in combinations(bits, size + 1)])
 
 
-def total_sums(y: Array, patterns: Array, n_factors: int) -> Array:
+def half_squared_differences(y: Array, patterns: Array, n_factors: int) -> Array:
     """For each set, the tally of half the squared differences of the runs that differ in it."""
     first, second = np.triu_indices(len(patterns), 1)
     sets, tallied = patterns[first] ^ patterns[second], np.empty((2, 2**n_factors, y.shape[2]))
@@ -63,20 +123,19 @@ def _indices(terms: Array, sets: Array, factor_of: Array) -> dict[str, Array]:
     }
 
 
-class _DecompositionAnalysis(ControlledAnalysis):
-    _inflated = "totals"
+class _DecompositionAnalysis(PickFreezeAnalysis):
+    noisy_sum = "totals"
 
-    def __init__(self, study: Study[MaskDesign], method: str, variance_reduction: Any) -> None:
-        super().__init__(study.outputs, study.inputs)
+    def __init__(
+        self, study: DesignStudy[MaskDesign], method: str, variance_reduction: Any
+    ) -> None:
+        super().__init__(study)
         self.method, self.sets = method, ordered_sets(self.n_factors)
         self.patterns = as_patterns(study.design.masks[:, study.inputs.leaders])
         self.moving = np.array([self._moves(j) for j in range(self.n_factors)])
         self.misfit: Array | float = 0.0
-        if variance_reduction and study.representative:
-            self.use(
-                polynomial_control(study.inputs.joint, study.design, study.outputs),
-                variance_reduction,
-            )
+        if variance_reduction and study.is_representative:
+            self.use(polynomial_control(study), variance_reduction)
 
     def _moves(self, factor: int) -> Array:
         """For each output, whether any two runs that differ in this factor alone differ."""
@@ -87,9 +146,9 @@ class _DecompositionAnalysis(ControlledAnalysis):
         return moves
 
     def sums_of(self, points: Array, f: Array, g: Array | None) -> Sums:
-        totals = total_sums(f, self.patterns, self.n_factors)
+        totals = half_squared_differences(f, self.patterns, self.n_factors)
         if g is not None:
-            totals[0] -= total_sums(g, self.patterns, self.n_factors)[0]
+            totals[0] -= half_squared_differences(g, self.patterns, self.n_factors)[0]
         return moments(f, g) | {"totals": totals}
 
     def shares(self, sums: Sums) -> Array:
@@ -126,8 +185,8 @@ class _DecompositionAnalysis(ControlledAnalysis):
         Around the observed ones, a term that noise has pushed to 0 would stay there in every
         resample, and seem certain.
         """
-        sums = self._total()
-        estimates, observed = self._estimates(sums), self.shares(sums)
+        sums = self.total_sums()
+        estimates, observed = self.estimates_of(sums), self.shares(sums)
         terms = np.zeros(observed.shape[::-1])
         terms[self.sets] = estimates.indices["terms"].T
         self.misfit = totals_from_terms(terms).T - observed
@@ -141,11 +200,17 @@ class _DecompositionAnalysis(ControlledAnalysis):
         terms = np.column_stack(list(map(self._terms, totals, counts, self.moving.T)))
         return _indices(terms * explained, self.sets, self.factor_of)
 
-    def inflation(self, noise: Array) -> dict[str, Array]:
+    def noise_inflation(self, noise: Array) -> dict[str, Array]:
         """Noise passes for the interaction of all factors."""
         terms = np.zeros((2**self.n_factors, len(noise)))
         terms[-1] = noise
         return _indices(terms, self.sets, self.factor_of)
+
+
+def _indices_of_expansion(sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
+    terms = np.zeros((2**inputs.n_factors, shares.shape[1]))
+    np.add.at(terms, as_patterns(sets), shares)
+    return _indices(terms, ordered_sets(inputs.n_factors), inputs.factor_of)
 
 
 @document
@@ -180,10 +245,26 @@ class SobolDecomposition(VarianceMeasure):
         The values of those dicts in order, which is how `Bootstrap` gives their intervals.
     first_order_, total_order_, shapley_ : ndarray of shape (n_features,)
         `importances_` is the total order.
-    n_blocks_ : int
-        The number of patterns.
+    n_blocks_ : int or None
+        The number of patterns, if a design was run.
     {common_attributes}
     {model_attributes}
+
+    See Also
+    --------
+    Sobol : First-order and total indices, from fewer runs and under dependence too.
+    covering_blocks : The rows of one base point.
+
+    Notes
+    -----
+    Half the mean squared difference of two runs that differ in the factors of a set is that set's
+    total variance, which is the sum of all terms that share a factor with it. The terms follow
+    from the totals of all sets by Möbius inversion.
+
+    References
+    ----------
+    Sobol', I. M. (2001). Global sensitivity indices for nonlinear mathematical models and their
+    Monte Carlo estimates. Mathematics and Computers in Simulation 55, 271-280.
 
     Examples
     --------
@@ -251,34 +332,29 @@ class SobolDecomposition(VarianceMeasure):
         check_choice("method", self.method, ("nonnegative", "moebius"))
         check_variance_reduction(self.variance_reduction)
 
-    def _scheme(self) -> Scheme:
-        return DecompositionScheme(
+    def _question(self) -> Question:
+        scheme = DecompositionScheme(
             n_base=self.n_base,
             sampler=self.sampler,
             feature_groups=self.feature_groups,
             patterns=self.blocks,
         )
+        analysis = partial(
+            _DecompositionAnalysis, method=self.method, variance_reduction=self.variance_reduction
+        )
+        return Question(self._results, scheme, analysis, _indices_of_expansion)
 
-    def _analyse(self, study: Study[MaskDesign]) -> Analysis:
-        return _DecompositionAnalysis(study, self.method, self.variance_reduction)
-
-    def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
-        terms = np.zeros((2**inputs.n_factors, shares.shape[1]))
-        np.add.at(terms, as_patterns(sets), shares)
-        return _indices(terms, ordered_sets(inputs.n_factors), inputs.factor_of)
-
-    def _finish(self, inputs: Inputs, estimates: Estimates) -> None:
-        weights = self.output_weights(estimates.deviations)
+    def _conclude(self, source: VarianceSource, answer: Estimation) -> None:
+        super()._conclude(source, answer)
+        inputs = source.inputs
         members = as_bits(ordered_sets(inputs.n_factors), inputs.n_factors)[:, inputs.factor_of]
         keys = [tuple(np.flatnonzero(row).tolist()) for row in members]
 
         def by_set(shares: Array) -> dict[tuple[int, ...], float]:
             return dict(zip(keys, shares.tolist(), strict=True))
 
-        terms, closed = estimates.indices["terms"], estimates.indices["closed_terms"]
-        self.indices_ = by_set(aggregate(terms, weights))
-        self.closed_indices_ = by_set(aggregate(closed, weights))
-        self.output_indices_ = list(map(by_set, terms))
-        self.output_closed_indices_ = list(map(by_set, closed))
-        if not self._is_exact:
-            self.n_blocks_ = self._runs.design.block_size
+        self.indices_ = by_set(self.terms_)
+        self.closed_indices_ = by_set(self.closed_terms_)
+        self.output_indices_ = list(map(by_set, self.output_terms_))
+        self.output_closed_indices_ = list(map(by_set, self.output_closed_terms_))
+        self.n_blocks_ = None if source.runs is None else source.runs.design.block_size

@@ -1,9 +1,20 @@
-"""Derivative-based measures, and their bounds on the total index (Sobol' and Kucherenko 2009)."""
+"""Derivative-based measures, and their bounds on the total index (Sobol' and Kucherenko 2009).
+
+For any function u and a standard normal Z, Var u(Z) <= E u'(Z)^2. An input is a function of its
+normal score, so its total variance is at most E (f' dx/dz)^2. A uniform input has the sharper
+constant (b - a)^2 / pi^2 (Sobol' and Kucherenko 2009, theorems 2 and 4).
+
+With Stein's kernel t, Cov(f, X) = E t(X) f', and the total variance is at least
+Cov(f, X)^2 / Var X. That is never below the bound of their theorems 1 and 3, and needs no extreme.
+"""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, cast
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import stats
+from scipy.integrate import cumulative_trapezoid
 
 from ..core import (
     MAGNITUDE,
@@ -17,13 +28,16 @@ from ..core import (
     first_few,
     refuse,
 )
-from ..designs import DerivativeScheme, MaskDesign, Scheme, check_ties
-from ..distributions import Joint
-from ..execution import Runner, Runs, run_gradient
-from ._analysis import (
+from ..designs import DerivativeScheme, MaskDesign, Runs, check_ties
+from ..distributions import Joint, Marginal, ScipyMarginal
+from ..execution import Runner, run_gradient
+from ..variance import (
     Analysis,
-    Study,
+    DesignStudy,
+    Estimation,
+    Question,
     Sums,
+    VarianceSource,
     mean_of,
     moments,
     noise_of,
@@ -33,15 +47,45 @@ from ._analysis import (
     variance_of,
 )
 from ._base import ModelMeasure
-from ._bounds import bound_weights
+from ._derivative_checks import MOST_ADDED, check_jumps, check_rounding, unexplained_derivatives
 from ._docs import document
-from .checks import check_jumps, check_rounding, unexplained_derivatives
 
-# Judgements: what noise may add to an upper bound. The first is for noise that repeats have shown.
-# Without repeats, a model whose weakest input is as rough as the second is taken to be noisy.
-_MOST_ADDED, _ROUGHEST = 0.01, 100
-# A judgement: a step that magnifies noise so much more than most do is unusually short.
+# Without repeats, a model whose weakest input has an upper bound this large is taken to be noisy.
+_ROUGHEST = 100
+# A step that magnifies noise so much more than most do is unusually short.
 _FAR_MORE = 10
+# The quadrature's normal scores. They leave out 3e-12 of the mass, and pass the 6 at which x is
+# cut.
+_SCORES = np.linspace(-7, 7, 701)
+_DENSITY = stats.norm.pdf(_SCORES)
+
+
+def bound_weights(marginal: Marginal, x: Array) -> tuple[Array, Array, float]:
+    """At x, the upper bound's factor of f' and Stein's kernel; and the standard deviation.
+
+    The kernel comes on any scale. The deviation is 0 where there is none.
+    """
+    low, high = marginal.support
+    if marginal.is_constant:
+        return np.zeros(len(x)), np.ones(len(x)), 0.0
+    if isinstance(marginal, ScipyMarginal) and marginal.family == "uniform":
+        u = (x - low) / (high - low)
+        return np.full(len(x), (high - low) / np.pi), u * (1 - u), (high - low) / np.sqrt(12)
+    scores = marginal.to_normal(x).clip(-6, 6)
+    ends = marginal.from_normal(scores + np.array([[-1e-4], [1e-4]]))
+    slopes = (ends[1] - ends[0]) / 2e-4
+    if not marginal.has_variance:
+        return slopes, np.ones(len(x)), 0.0
+    values = marginal.from_normal(_SCORES)
+    centred = values - np.average(values, weights=_DENSITY)
+    unit = np.abs(centred).max()
+    # The integral of (t - mean) p(t) above x. Summing from the nearer end keeps its digits.
+    first_moments = centred / unit * _DENSITY
+    from_below = -cumulative_trapezoid(first_moments, _SCORES, initial=0)
+    from_above = -cumulative_trapezoid(first_moments[::-1], _SCORES[::-1], initial=0)[::-1]
+    kernel = np.interp(scores, _SCORES, np.where(_SCORES < 0, from_below, from_above) / _DENSITY)
+    deviation = unit * np.sqrt(np.average((centred / unit) ** 2, weights=_DENSITY))
+    return slopes, kernel * slopes / unit, float(deviation)
 
 
 def _refuse_noise(outputs: Array) -> None:
@@ -61,7 +105,7 @@ class _DerivativeAnalysis(Analysis):
     """
 
     def __init__(
-        self, study: Study[MaskDesign], derivatives: Array, step: float | None = None
+        self, study: DesignStudy[MaskDesign], derivatives: Array, step: float | None = None
     ) -> None:
         super().__init__(study.outputs, study.inputs.factor_of)
         self.step, self._design = step, study.design
@@ -78,7 +122,7 @@ class _DerivativeAnalysis(Analysis):
             "mu": tally(np.abs(derivatives)),
             "upper": tally((self._slopes[points] * derivatives) ** 2),
             "trend": tally(kernels * derivatives),
-            "kernel": tally(kernels + 0 * derivatives),  # on the same base points
+            "kernel": tally(kernels + 0 * derivatives),  # It counts the same base points.
         }
 
     def indices(self, sums: Sums) -> dict[str, Array]:
@@ -86,7 +130,7 @@ class _DerivativeAnalysis(Analysis):
         trend = mean_of(sums["trend"]) / np.maximum(mean_of(sums["kernel"]), np.finfo(float).tiny)
         upper = mean_of(sums["upper"]) / variance
         lower = np.minimum((self.deviations * trend) ** 2 / variance, np.minimum(upper, 1))
-        with np.errstate(over="ignore"):  # nu has the square of the output's unit
+        with np.errstate(over="ignore"):  # Nu has the square of the output's unit.
             nu = mean_of(sums["nu"]) * unit * unit
         indices = {"nu": nu, "mu": mean_of(sums["mu"]) * unit, "lower_bound": lower}
         return {n: v.T for n, v in ({"importances": upper, "upper_bound": upper} | indices).items()}
@@ -121,7 +165,7 @@ class _DerivativeAnalysis(Analysis):
         squares = np.minimum(*(mean_of(tally((each * steps[..., None]) ** 2)) for each in both))
         return np.nan_to_num(np.fmin.reduce(squares[steps.any(axis=0)], initial=np.nan)) / 2
 
-    def inflation(self, noise: Array) -> dict[str, Array]:
+    def noise_inflation(self, noise: Array) -> dict[str, Array]:
         unit, expected = self.outputs.deviations, 2 * noise * self._gains() ** 2
         # A step near a bound is so short that the noise expected there may far exceed all that its
         # derivative shows.
@@ -133,7 +177,7 @@ class _DerivativeAnalysis(Analysis):
         mu = np.sqrt(squares).mean(axis=0) * unit
         return {"importances": upper.T, "upper_bound": upper.T, "nu": nu.T, "mu": mu.T}
 
-    def diagnose(self, runs: Runs) -> None:
+    def check(self, runs: Runs) -> None:
         outputs, design = self.outputs, self._design
         if self.step is not None:
             changes, gains = output_changes(design, outputs), (self._slopes * self._gains()) ** 2
@@ -145,9 +189,27 @@ class _DerivativeAnalysis(Analysis):
         if outputs.noise is None:
             noisy = 2 * self.noise_limits(runs) > _ROUGHEST * self.step**2
         else:
-            noisy = np.array(noise_of(outputs.noise_sums(slice(None))) > _MOST_ADDED * self.step**2)
+            noisy = np.array(noise_of(outputs.noise_sums(slice(None))) > MOST_ADDED * self.step**2)
         if noisy.any():
             _refuse_noise(runs.names[noisy])
+
+
+def _analyse_differences(study: DesignStudy[MaskDesign], step: float) -> Analysis:
+    design, marginals = study.design, study.inputs.joint.marginals
+    is_constant = np.array([marginal.is_constant for marginal in marginals])
+    changes = output_changes(design, study.outputs)
+    return _DerivativeAnalysis(study, quotients(changes, design.B - design.A, is_constant), step)
+
+
+def _analyse_gradient(
+    study: DesignStudy[MaskDesign], gradient: Callable[[Any], Any], runner: Runner
+) -> Analysis:
+    runs, deviations = study.runs, study.outputs.deviations
+    if runs.gradients is None:
+        runs.gradients = run_gradient(gradient, runs, runner)
+    varies = np.array([not marginal.is_constant for marginal in runs.inputs.joint.marginals])
+    units = np.where(deviations > 0, deviations, np.inf)
+    return _DerivativeAnalysis(study, runs.gradients.swapaxes(1, 2) / units * varies[:, None])
 
 
 @document
@@ -187,6 +249,22 @@ class DGSM(ModelMeasure):
         derivative took both signs.
     {common_attributes}
     {model_attributes}
+
+    See Also
+    --------
+    Morris : Long steps, which also suit models with jumps.
+    Sobol : The total indices themselves.
+
+    Notes
+    -----
+    With ``nu = E (df/dx_i)^2``, the total index is at most ``nu (b - a)^2 / (pi^2 Var y)`` for an
+    input that is uniform on (a, b), and at most ``nu Var x_i / Var y`` for a normal one. Any other
+    input is taken as a function of its normal score.
+
+    References
+    ----------
+    Sobol', I. M. and Kucherenko, S. (2009). Derivative based global sensitivity measures and their
+    link with global sensitivity indices. Mathematics and Computers in Simulation 79, 3009-3017.
 
     Examples
     --------
@@ -252,31 +330,39 @@ class DGSM(ModelMeasure):
         if not (self.gradient is None or callable(self.gradient)):
             raise bad_option("gradient", self.gradient, "None or a function")
 
-    def _scheme(self) -> Scheme:
-        return DerivativeScheme(
+    def _question(self) -> Question:
+        scheme = DerivativeScheme(
             n_base=self.n_base,
             sampler=self.sampler,
             step=self.step,
             has_gradient=self.gradient is not None,
         )
+        if self.gradient is None:
+            return Question(self._results, scheme, partial(_analyse_differences, step=self.step))
+        analysis = partial(_analyse_gradient, gradient=self.gradient, runner=self._runner())
+        return Question(self._results, scheme, analysis)
 
-    def _estimate(self, runs: Runs, *, check: bool = False) -> None:
-        super()._estimate(runs, check=check)
-        for name, by_output in cast(_DerivativeAnalysis, self._analysis).rough_totals().items():
+    def _conclude(self, source: VarianceSource, answer: Estimation) -> None:
+        super()._conclude(source, answer)
+        for name, by_output in answer.analysis.rough_totals().items():
             self._set_attribute(name, by_output)
 
     @property
     def _harmless_noise(self) -> float:
         """Beside a gradient, it only adds to the variance."""
-        return 2 * _MOST_ADDED * self.step**2 if self.gradient is None else np.inf
+        return 2 * MOST_ADDED * self.step**2 if self.gradient is None else np.inf
 
     @property
     def _notable_noise(self) -> float:
         """It would add 1 to an upper bound."""
         return self.step**2 / 2
 
-    def _noisy_outputs(self, model: Any, runner: Runner) -> Array:
-        noisy = super()._noisy_outputs(model, runner)
+    def find_noisy_outputs(self, model: Any, runner: Runner) -> Array:
+        """None, since a noisy model is refused.
+
+        :meta private:
+        """
+        noisy = super().find_noisy_outputs(model, runner)
         if len(noisy):
             _refuse_noise(noisy)
         return noisy
@@ -286,17 +372,3 @@ class DGSM(ModelMeasure):
         if table is not None:
             check_ties(joint, table.n_rows)
         return joint
-
-    def _analyse(self, study: Study[MaskDesign]) -> Analysis:
-        design, runs, deviations = study.design, self._runs, study.outputs.deviations
-        constant = np.array([m.is_constant for m in study.inputs.joint.marginals])
-        if self.gradient is None:
-            changes = output_changes(design, study.outputs)
-            derivatives = quotients(changes, design.B - design.A, constant)
-            return _DerivativeAnalysis(study, derivatives, self.step)
-        if runs.gradients is None:
-            runs.gradients = run_gradient(self.gradient, runs, self._runner())
-        units = np.where(deviations > 0, deviations, np.inf)
-        return _DerivativeAnalysis(
-            study, runs.gradients.swapaxes(1, 2) / units * ~constant[:, None]
-        )

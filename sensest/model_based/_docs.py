@@ -56,10 +56,11 @@ document = fill_docstring(
             run. "auto" does so for the outputs where it helps. Needs independent factors.
         """,
     model_attributes="""
-        design_ : ndarray or data frame of shape (n_runs, n_features)
+        design_ : ndarray or data frame of shape (n_runs, n_features), or None
             The rows that were run, built each time it is asked for.
-        outputs_ : ndarray of shape (n_runs,) or (n_runs, n_outputs)
+        outputs_ : ndarray of shape (n_runs,) or (n_runs, n_outputs), or None
         n_evaluations_ : int
+            It is 0, and those two are None, where a table's indices needed no design.
         distributions_ : object
             What was given or learned, with its `normal_correlation`. It can be passed on as
             another measure's `distributions`.
@@ -69,7 +70,7 @@ document = fill_docstring(
             If it was trained here, its R² or accuracy on held-out rows. With "auto",
             `output_model_score_` has each output's R².
         unexplained_ : float
-            With "auto", or on real rows, the share of the variance that the surrogate or the
-            regressions leave. The indices are shares of the rest.
+            Of a variance-based measure, the share of the variance that a surrogate or the
+            regressions leave, and else 0. The indices are shares of the rest.
         """,
 )

@@ -1,5 +1,6 @@
 """Morris' elementary effects, on trajectories or radial designs."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,11 +18,12 @@ from ..core import (
     first_few,
     is_number,
 )
-from ..designs import MorrisScheme, PairDesign, Scheme
-from ..execution import Runs
-from ._analysis import (
+from ..designs import MorrisScheme, PairDesign, Runs
+from ..variance import (
     Analysis,
-    Study,
+    DesignStudy,
+    Noise,
+    Question,
     Sums,
     mean_of,
     moments,
@@ -32,13 +34,12 @@ from ._analysis import (
 )
 from ._base import ModelMeasure
 from ._docs import document
-from .checks import Noise
 
 _LEVELS = 4
 
 
 class _MorrisAnalysis(Analysis):
-    def __init__(self, study: Study[PairDesign], scaled: bool) -> None:
+    def __init__(self, study: DesignStudy[PairDesign], scaled: bool) -> None:
         super().__init__(study.outputs, study.inputs.factor_of)
         self.scaled = scaled
         design, joint = study.design, study.inputs.joint
@@ -72,7 +73,7 @@ class _MorrisAnalysis(Analysis):
             # One run's effect with the other run's sign is 0 on average for an unused input.
             size, noise = np.abs(effects), np.abs(self._noise[points])
             sums["agreed"] = tally(np.where(size > noise, size, -noise))
-            sums["jitter"] = tally(noise**2)
+            sums["noise_squares"] = tally(noise**2)
         if self.scaled:
             sums |= moments(self.outputs.values[points]) | self.outputs.noise_sums(points)
         return sums
@@ -83,14 +84,14 @@ class _MorrisAnalysis(Analysis):
         mu, mu_star = self.centre + shift, mean_of(sums["size"])
         if "agreed" in sums:
             mu_star = np.maximum(mean_of(sums["agreed"]), np.abs(mu))
-            variance -= mean_of(sums["jitter"])
+            variance -= mean_of(sums["noise_squares"])
         unit = 1 / np.sqrt(variance_of(sums)) if self.scaled else self.outputs.deviations
         sigma = np.sqrt(np.maximum(variance, 0))
         return self._results({"mu_star": mu_star, "mu": mu, "sigma": sigma}, unit)
 
     def _results(self, by_column: dict[str, Array], unit: Array) -> dict[str, Array]:
         varying = np.bincount(self.factor_of, ~self.constant)[self.factor_of] > 0
-        idle = (self.constant & varying)[:, None]  # a constant in a group has no say in its mean
+        idle = (self.constant & varying)[:, None]  # It has no say in its group's mean.
         indices = {
             name: self.by_column(self._group_mean(np.where(idle, np.nan, values))) * unit[:, None]
             for name, values in by_column.items()
@@ -101,18 +102,18 @@ class _MorrisAnalysis(Analysis):
         """Long steps cannot tell the weakest input's effect from noise, but a surrogate can."""
         return Noise(runs, self.outputs.values).limits(self.outputs.rounding.max() ** 2)
 
-    def inflation(self, noise: Array) -> dict[str, Array]:
+    def noise_inflation(self, noise: Array) -> dict[str, Array]:
         mu_star = np.sqrt(2 * noise) * mean_of(tally(self._gains))
         sigma = np.sqrt(2 * noise * mean_of(tally(self._gains**2)))
         unit = np.ones(len(noise)) if self.scaled else self.outputs.deviations
         return self._results({"mu_star": mu_star, "sigma": sigma}, unit)
 
-    def margins(self, estimates: Estimates) -> dict[str, Array]:
+    def margins(self, estimates: Estimates) -> list[dict[str, Array]]:
         """Noise hides a weak effect that changes sign. The uncorrected indices err high."""
         if self._noise is None:
-            return {}
+            return []
         plain = self.indices(
-            {name: part for name, part in self._total().items() if name != "agreed"}
+            {name: part for name, part in self.total_sums().items() if name != "agreed"}
         )
         excess = {name: (plain[name] - estimates.indices[name]).clip(0) for name in plain}
         margins = {name: np.array([0 * size, size]) for name, size in excess.items()}
@@ -120,7 +121,7 @@ class _MorrisAnalysis(Analysis):
         sigma = estimates.indices["sigma"]
         error = 4 * (plain["sigma"] ** 2 - sigma**2) / np.sqrt(len(self._effects))
         margins["sigma"][0] = sigma - np.sqrt((sigma**2 - error).clip(0))
-        return margins
+        return [margins]
 
 
 @document
@@ -164,6 +165,25 @@ class Morris(ModelMeasure):
     {common_attributes}
     {model_attributes}
 
+    See Also
+    --------
+    DGSM : Derivatives, which bound the total indices.
+    Sobol : Shares of the variance, from more runs.
+
+    Notes
+    -----
+    An elementary effect is ``(f(x + step e_i) - f(x)) / step``, with x and the step on the scale of
+    quantiles. Morris (1991) takes their mean and standard deviation. The mean of their absolute
+    values, in which effects of both signs cannot cancel, is that of Campolongo et al. (2007).
+
+    References
+    ----------
+    Morris, M. D. (1991). Factorial sampling plans for preliminary computational experiments.
+    Technometrics 33, 161-174.
+
+    Campolongo, F., Cariboni, J. and Saltelli, A. (2007). An effective screening design for
+    sensitivity analysis of large models. Environmental Modelling and Software 22, 1509-1518.
+
     Examples
     --------
     >>> from scipy import stats
@@ -174,7 +194,6 @@ class Morris(ModelMeasure):
     array([1., 3., 0.])
     """
 
-    _unit = "trajectory"
     _results: ClassVar = {
         "importances": MAGNITUDE,
         "mu_star": MAGNITUDE,
@@ -263,8 +282,8 @@ class Morris(ModelMeasure):
             raise bad_option("step", self.step, allowed)
         return round(jump)
 
-    def _scheme(self) -> Scheme:
-        return MorrisScheme(
+    def _question(self) -> Question:
+        scheme = MorrisScheme(
             n_base=self.n_base,
             sampler=self.sampler,
             feature_groups=self.feature_groups,
@@ -273,9 +292,8 @@ class Morris(ModelMeasure):
             step=self.step,
             n_candidates=self.n_candidates,
         )
-
-    def _analyse(self, study: Study[PairDesign]) -> Analysis:
-        return _MorrisAnalysis(study, bool(self.scaled))
+        analysis = partial(_MorrisAnalysis, scaled=bool(self.scaled))
+        return Question(self._results, scheme, analysis, unit="trajectory")
 
     def _summary_notes(self) -> list[str]:
         joint = self.distributions_

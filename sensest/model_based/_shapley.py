@@ -1,16 +1,27 @@
 """Shapley effects, from walks that redraw one more factor at each step."""
 
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ..core import SHARE, Array, Seed, Workers
-from ..designs import ChainDesign, Inputs, Scheme, ShapleyScheme
+from ..designs import ChainDesign, Inputs, ShapleyScheme
 from ..execution import is_precomputed
-from ..variance import Share, SubsetRegressions
-from ._analysis import Analysis, Study, Sums, mean_of, noise_of, tally
-from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
+from ..variance import (
+    DesignStudy,
+    Question,
+    Share,
+    SubsetRegressions,
+    Sums,
+    VarianceSource,
+    mean_of,
+    noise_of,
+    tally,
+)
 from ._docs import document
+from ._pick_freeze import PickFreezeAnalysis, check_variance_reduction, polynomial_control
 from ._variance import VarianceMeasure
 from .control_variates import fit_linear
 
@@ -24,28 +35,27 @@ def shapley_terms(start: Array, before: Array, after: Array) -> Array:
     return (before - after) * (start - (before + after) / 2)
 
 
-class _ShapleyAnalysis(ControlledAnalysis):
-    _inflated = "gains"
+class _ShapleyAnalysis(PickFreezeAnalysis):
+    noisy_sum = "gains"
 
-    def __init__(self, study: Study[ChainDesign], variance_reduction: Any) -> None:
-        super().__init__(study.outputs, study.inputs)
+    def __init__(self, study: DesignStudy[ChainDesign], variance_reduction: Any) -> None:
+        super().__init__(study)
         design, inputs = study.design, study.inputs
         self._steps = design.steps[:, inputs.leaders, None]
         self.independent = not inputs.linked_columns
-        if variance_reduction and study.representative:
+        if variance_reduction and study.is_representative:
             if self.independent:
-                self.use(
-                    polynomial_control(inputs.joint, design, study.outputs), variance_reduction
-                )
+                control = polynomial_control(study)
             else:
-                self.use(fit_linear(inputs, design, study.outputs.values), variance_reduction)
+                control = fit_linear(inputs, design, study.outputs.values)
+            self.use(control, variance_reduction)
 
     def _steps_of(self, points: Array, y: Array) -> tuple[Array, Array]:
         """The tallies of each factor's Shapley terms, and of the size of its steps."""
         steps = self._steps[points]
         before, after = (np.take_along_axis(y, rows, axis=1) for rows in (steps - 1, steps))
         gains = tally(shapley_terms(y[:, :1], before, after))
-        if self.independent:  # a walk read backwards is then as good a walk
+        if self.independent:  # A walk read backwards is then as good a walk.
             gains += tally(shapley_terms(y[:, -1:], after, before))
         return gains, tally(np.abs(after - before))
 
@@ -65,8 +75,20 @@ class _ShapleyAnalysis(ControlledAnalysis):
         shares = gains / np.where(variance > 0, variance, 1)
         return {"importances": self.by_column(np.where(unknown, np.nan, shares))}
 
-    def inflation(self, noise: Array) -> dict[str, Array]:
+    def noise_inflation(self, noise: Array) -> dict[str, Array]:
         return {"importances": self.in_every_column(noise / self.n_factors)}
+
+
+def _effects_of_expansion(sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
+    """Each term is split evenly among its factors (Owen 2014)."""
+    parts = sets / sets.sum(axis=1, keepdims=True)
+    return {"importances": shares.T @ parts[:, inputs.factor_of]}
+
+
+def _effects_of_regressions(
+    regressions: SubsetRegressions, factors: Sequence[list[int]], workers: Workers | None
+) -> dict[str, Share]:
+    return {"importances": regressions.shapley(factors, workers)}
 
 
 @document
@@ -90,6 +112,23 @@ class ShapleyEffects(VarianceMeasure):
     ----------
     {common_attributes}
     {model_attributes}
+
+    See Also
+    --------
+    Sobol : What each input explains alone, and what is lost without it.
+
+    Notes
+    -----
+    An input's effect is the rise of ``Var E[y | known inputs] / Var y`` when it becomes known,
+    averaged over all orders in which the inputs can become known.
+
+    References
+    ----------
+    Owen, A. B. (2014). Sobol' indices and Shapley value. SIAM/ASA Journal on Uncertainty
+    Quantification 2, 245-251.
+
+    Goda, T. (2021). A simple algorithm for global sensitivity analysis with Shapley effects.
+    Reliability Engineering and System Safety 213, 107702.
 
     Examples
     --------
@@ -150,21 +189,26 @@ class ShapleyEffects(VarianceMeasure):
         super()._check_options()
         check_variance_reduction(self.variance_reduction)
 
-    def _scheme(self) -> Scheme:
-        return ShapleyScheme(
+    def _question(self) -> Question:
+        scheme = ShapleyScheme(
             n_base=self.n_base,
             sampler=self.sampler,
             feature_groups=self.feature_groups,
             precomputed=is_precomputed(self.model),
         )
+        return Question(
+            self._results,
+            scheme,
+            of_runs=partial(_ShapleyAnalysis, variance_reduction=self.variance_reduction),
+            of_expansion=_effects_of_expansion,
+            of_regressions=_effects_of_regressions,
+            workers=Workers(self.n_jobs, self.verbose, "Regressions"),
+        )
 
-    def _analyse(self, study: Study[ChainDesign]) -> Analysis:
-        return _ShapleyAnalysis(study, self.variance_reduction)
 
-    def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
-        parts = sets / sets.sum(axis=1, keepdims=True)
-        return {"importances": shares.T @ parts[:, inputs.factor_of]}
-
-    def _of_regressions(self, regressions: SubsetRegressions, inputs: Inputs) -> dict[str, Share]:
-        workers = Workers(self.n_jobs, self.verbose, "Regressions")
-        return {"importances": regressions.shapley(list(inputs.factors.values()), workers)}
+def shapley_effects_of(source: VarianceSource, options: Mapping[str, Any]) -> ShapleyEffects:
+    """Fitted to another measure's source, with those of its options that apply here."""
+    effects = ShapleyEffects()
+    effects.set_params(**{name: options[name] for name in effects.get_params() if name in options})
+    effects._start_fit()
+    return effects._adopt(source.for_question(effects._question()))

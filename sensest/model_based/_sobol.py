@@ -1,15 +1,32 @@
 """Sobol' indices by pick and freeze, for independent and for dependent inputs (Most 2012)."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ..core import SHARE, Array, Index, Seed, Workers, check_flag
-from ..designs import Design, Inputs, MaskDesign, Scheme, SobolScheme
-from ..variance import Share, SubsetRegressions
-from ._analysis import Analysis, Study, Sums, mean_of, moments, tally, variance_of
-from ._controlled import ControlledAnalysis, check_variance_reduction, polynomial_control
+from ..designs import Design, Inputs, MaskDesign, SobolScheme
+from ..variance import (
+    DesignStudy,
+    Question,
+    Share,
+    SubsetRegressions,
+    Sums,
+    mean_of,
+    moments,
+    tally,
+    variance_of,
+)
 from ._docs import document
+from ._pick_freeze import (
+    PickFreezeAnalysis,
+    check_variance_reduction,
+    first_order_terms,
+    polynomial_control,
+    total_order_terms,
+)
 from ._variance import VarianceMeasure
 
 _BY_FACTOR = (
@@ -21,16 +38,6 @@ _BY_FACTOR = (
 )
 
 
-def first_order_terms(A: Array, AB: Array, B: Array) -> Array:
-    """Their mean is the variance of E[y | what AB takes from B] (Saltelli et al. 2010)."""
-    return B * (AB - A)
-
-
-def total_order_terms(A: Array, AB: Array) -> Array:
-    """Their mean is the variance left when all is known but what AB takes from B (Jansen)."""
-    return (A - AB) ** 2 / 2
-
-
 def second_order_sums(A: Array, AB: Array, BA: Array, B: Array) -> Array:
     """The tally of (AB_i - A)(BA_j - B), whose mean is the interaction variance of i and j."""
     left, right = (AB - A).transpose(2, 1, 0), (BA - B).transpose(2, 0, 1)
@@ -39,30 +46,30 @@ def second_order_sums(A: Array, AB: Array, BA: Array, B: Array) -> Array:
     return np.moveaxis(tallied + tallied.swapaxes(2, 3), 1, -1)
 
 
-class _SobolAnalysis(ControlledAnalysis):
+class _SobolAnalysis(PickFreezeAnalysis):
     """`rows` has each factor's AB row; under dependence, its correlated and uncorrelated rows."""
 
-    _inflated = "total"
+    noisy_sum = "total"
 
-    def __init__(self, study: Study[Design], variance_reduction: Any) -> None:
-        super().__init__(study.outputs, study.inputs)
+    def __init__(self, study: DesignStudy[Design], variance_reduction: Any) -> None:
+        super().__init__(study)
         design = study.design
         self.rows, self.second_order = np.arange(1, design.block_size - 1), False
         if isinstance(design, MaskDesign):
             self.rows = design.masks[:, study.inputs.leaders].argmax(axis=0)
             self.second_order = design.block_size > self.n_factors + 2
-        self._fewest_summed = 256 if self.second_order or variance_reduction else 8
+        self.smallest_batch = 256 if self.second_order or variance_reduction else 8
         # A second-order design read from B's end is a second first-order design.
         self.mirrored = self.second_order and bool(variance_reduction)
-        if variance_reduction and study.representative and isinstance(design, MaskDesign):
-            control = polynomial_control(study.inputs.joint, design, study.outputs, self.factor_of)
-            self.use(control, variance_reduction)
+        if variance_reduction and study.is_representative and isinstance(design, MaskDesign):
+            self.use(polynomial_control(study, self.factor_of), variance_reduction)
 
     def _terms(self, y: Array, apart: Array) -> tuple[Array, Array]:
-        """What B owes to the other factors alone has no bearing on a first-order index.
+        """The terms of the first-order and of the total variances.
 
-        It is most of a weak factor's error, and the part to which a Sobol' net can be blind. So
-        what the control variate knows of it, `apart`, is taken off.
+        The part of f(B) that is due to the other factors alone has mean 0 in a first-order term,
+        and is most of a weak factor's error. What the control variate knows of it, `apart`, is
+        subtracted.
         """
         A, AB, B = y[:, :1], y[:, self.rows], y[:, -1:]
         first, total = first_order_terms(A, AB, B - apart[:, 1]), total_order_terms(A, AB)
@@ -80,7 +87,9 @@ class _SobolAnalysis(ControlledAnalysis):
         known = None if self._control is None else self._control.apart
         apart = np.zeros((1, 2, 1, 1)) if known is None else known[points]
         first, total = self._terms(f, apart)
-        sums = {"moves": tally(total)} | ({"second": self._pairs(f)} if self.second_order else {})
+        sums = {"moves": tally(total)}
+        if self.second_order:
+            sums["second"] = self._pairs(f)
         if g is None:
             return sums | moments(f[:, [0, -1]]) | {"first": tally(first), "total": sums["moves"]}
         first_of_g, total_of_g = self._terms(g, apart)
@@ -117,9 +126,47 @@ class _SobolAnalysis(ControlledAnalysis):
             indices["second_order"] = np.moveaxis(second, 2, 0)
         return indices
 
-    def inflation(self, noise: Array) -> dict[str, Array]:
+    def noise_inflation(self, noise: Array) -> dict[str, Array]:
         totals = [name for name in _BY_FACTOR if not name.startswith("first_order")]
         return dict.fromkeys(totals, self.in_every_column(noise))
+
+
+def _indices_of_expansion(
+    sets: Array, shares: Array, inputs: Inputs, second_order: bool
+) -> dict[str, Array]:
+    """A factor's own term is its first-order index, and all terms that hold it are its total."""
+    sizes, columns = sets.sum(axis=1, keepdims=True), inputs.factor_of
+    first, total = (shares.T @ part[:, columns] for part in (sets & (sizes == 1), sets))
+    indices = {name: first if "first" in name else total for name in _BY_FACTOR}
+    if second_order:
+        is_pair, k = sizes[:, 0] == 2, inputs.n_factors
+        one, other = np.nonzero(sets[is_pair])[1].reshape(-1, 2).T
+        pairs = np.zeros((k * k, shares.shape[1]))
+        np.add.at(pairs, np.r_[one * k + other, other * k + one], np.tile(shares[is_pair], (2, 1)))
+        indices["second_order"] = pairs.T[:, k * columns[:, None] + columns]
+    return indices
+
+
+def _indices_of_regressions(
+    regressions: SubsetRegressions, factors: Sequence[list[int]], workers: Workers | None
+) -> dict[str, Share]:
+    """With no copula, a factor's uncorrelated part is what it adds to an additive regression."""
+    first, total = regressions.closed(factors, workers), regressions.total(factors, workers)
+    uncorrelated = regressions.total(factors, workers, additive=True)
+    uncorrelated = uncorrelated.where(uncorrelated.value < total.value, total)
+    # The interactions are the difference of the total and the uncorrelated main effect.
+    correlated_total = Share(
+        (first.value + total.value - uncorrelated.value).clip(0, 1),
+        first.influences + total.influences - uncorrelated.influences,
+        margin=np.maximum(first.margin, total.margin),
+    )
+    return {
+        "importances": total.where(total.value > correlated_total.value, correlated_total),
+        "first_order": first,
+        "total_order": total,
+        "first_order_uncorrelated": uncorrelated,
+        "total_order_correlated": correlated_total,
+    }
 
 
 @document
@@ -155,6 +202,34 @@ class Sobol(VarianceMeasure):
         Each pair's interaction. Symmetric, and 0 on the diagonal and within a group.
     {common_attributes}
     {model_attributes}
+
+    See Also
+    --------
+    ShapleyEffects : Shares that sum to 1.
+    SobolDecomposition : Every interaction, of any order.
+    CorrelationRatio : First-order indices with no model or surrogate.
+    fixing_curve : The cost of fixing sets of inputs.
+
+    Notes
+    -----
+    The first-order index is ``Var E[y | x_i] / Var y``, and the total index is
+    ``E Var[y | all inputs but x_i] / Var y``. On a design they are estimated by the formulas of
+    Saltelli et al. (2010) and Jansen (1999). For correlated inputs, Most (2012) splits each into a
+    correlated and an uncorrelated index.
+
+    References
+    ----------
+    Sobol', I. M. (2001). Global sensitivity indices for nonlinear mathematical models and their
+    Monte Carlo estimates. Mathematics and Computers in Simulation 55, 271-280.
+
+    Jansen, M. J. W. (1999). Analysis of variance designs for model output. Computer Physics
+    Communications 117, 35-43.
+
+    Saltelli, A., et al. (2010). Variance based sensitivity analysis of model output. Computer
+    Physics Communications 181, 259-270.
+
+    Most, T. (2012). Variance-based sensitivity analysis in the presence of correlated input
+    variables. 5th International Conference on Reliable Engineering Computing.
 
     Examples
     --------
@@ -219,57 +294,28 @@ class Sobol(VarianceMeasure):
         check_flag("second_order", self.second_order)
         check_variance_reduction(self.variance_reduction)
 
-    def _scheme(self) -> Scheme:
-        return SobolScheme(
+    def _question(self) -> Question:
+        scheme = SobolScheme(
             n_base=self.n_base,
             sampler=self.sampler,
             feature_groups=self.feature_groups,
             second_order=bool(self.second_order),
         )
-
-    def _analyse(self, study: Study[Design]) -> Analysis:
-        return _SobolAnalysis(study, self.variance_reduction)
-
-    def _of_sets(self, sets: Array, shares: Array, inputs: Inputs) -> dict[str, Array]:
-        sizes, columns = sets.sum(axis=1, keepdims=True), inputs.factor_of
-        first, total = (shares.T @ part[:, columns] for part in (sets & (sizes == 1), sets))
-        indices = {name: first if "first" in name else total for name in _BY_FACTOR}
-        if self.second_order:
-            is_pair, k = sizes[:, 0] == 2, inputs.n_factors
-            one, other = np.nonzero(sets[is_pair])[1].reshape(-1, 2).T
-            pairs = np.zeros((k * k, shares.shape[1]))
-            np.add.at(
-                pairs, np.r_[one * k + other, other * k + one], np.tile(shares[is_pair], (2, 1))
-            )
-            indices["second_order"] = pairs.T[:, k * columns[:, None] + columns]
-        return indices
-
-    def _of_regressions(self, regressions: SubsetRegressions, inputs: Inputs) -> dict[str, Share]:
-        """With no copula, an input's own part is what it adds to an additive regression."""
-        sets = list(inputs.factors.values())
-        workers = Workers(self.n_jobs, self.verbose, "Regressions")
-        first, total = regressions.closed(sets, workers), regressions.total(sets, workers)
-        own = regressions.total(sets, workers, additive=True)
-        own = own.where(own.value < total.value, total)
-        with_interactions = Share(
-            (first.value + total.value - own.value).clip(0, 1),
-            first.influences + total.influences - own.influences,
-            margin=np.maximum(first.margin, total.margin),
+        return Question(
+            self._results,
+            scheme,
+            of_runs=partial(_SobolAnalysis, variance_reduction=self.variance_reduction),
+            of_expansion=partial(_indices_of_expansion, second_order=self.second_order),
+            of_regressions=_indices_of_regressions,
+            workers=Workers(self.n_jobs, self.verbose, "Regressions"),
         )
-        return {
-            "importances": total.where(total.value > with_interactions.value, with_interactions),
-            "first_order": first,
-            "total_order": total,
-            "first_order_uncorrelated": own,
-            "total_order_correlated": with_interactions,
-        }
 
     def _summary_notes(self) -> list[str]:
-        if not self._inputs.linked_columns and self._regressions is None:
-            return super()._summary_notes()
-        return [
-            *super()._summary_notes(),
-            "The inputs are dependent, so the importance is the larger of two totals: total_order, "
-            "which no other input can replace, and total_order_correlated, which includes all that "
-            "an input tells about the others.",
-        ]
+        notes = super()._summary_notes()
+        if self._source.is_dependent:
+            notes.append(
+                "The inputs are dependent, so the importance is the larger of two totals: "
+                "total_order, which no other input can replace, and total_order_correlated, which "
+                "includes all that an input tells about the others."
+            )
+        return notes

@@ -36,12 +36,12 @@ _SPOIL_FIXING = frozenset({"coverage", "extreme_values", "rare_event", "unstable
 
 def _runs_of(measure: Any) -> Sample:
     """The rows behind the indices, in the measure's order of columns, with blocks as groups."""
-    if (training := measure._training) is not None:
+    if (training := measure.source.training) is not None:
         table = training.X
-        if (names := measure._inputs.joint.names) is not None and table.names is not None:
+        if (names := measure.source.inputs.joint.names) is not None and table.names is not None:
             table = table.part([list(table.names).index(name) for name in names])
         return Sample(table, training.y, training.sampling)
-    runs = measure._runs
+    runs = measure.source.runs
     blocks, rows = np.arange(runs.design.n_base).repeat(runs.design.block_size), runs.design.rows()
     values = np.where(np.isfinite(runs.values), runs.values, np.nan)
     outputs = Outputs([Variable(y.copy()) for y in values.T], runs.names)
@@ -55,7 +55,7 @@ def _runs_of(measure: Any) -> Sample:
 
 
 def _n_copies(measure: Any) -> int:
-    return 2 if measure._training is None and measure._runs.repeats is not None else 1
+    return 2 if measure.source.training is None and measure.source.runs.repeats is not None else 1
 
 
 def _shares(bootstrap: Any, sample: Sample, is_sound: bool, noisy: bool) -> dict[str, Shares]:
@@ -82,7 +82,7 @@ def _is_clear(importances: Array, low: Array) -> Array:
 def _convergence(
     measure: Any, sample: Sample, level: float, columns: list[int]
 ) -> Convergence | None:
-    if measure._training is None:
+    if measure.source.training is None:
         no_data = FitArguments(None, None, Sampling())
         return on_fewer_runs(FrozenEstimator(measure), no_data, level, 0, columns)
     if sample.n_rows > _MOST_REFITTED:

@@ -21,7 +21,6 @@ from ..core import (
     cached_property,
     collect_warnings,
     count_rows,
-    factor_numbers,
     first_few,
     read_any_table,
     read_outputs,
@@ -33,8 +32,8 @@ from ..inspection import (
     PermutationSobol,
     accumulated_curve,
     fixing_on_real_rows,
-    shapley_effects_like,
 )
+from ..model_based import shapley_effects_of
 from ._answers import (
     MOST_LISTED,
     Answer,
@@ -70,7 +69,7 @@ class _Inspection:
     level: float
 
     def __post_init__(self) -> None:
-        swapper, reliance = self.measure._swapper, self.measure.output_reliance_
+        swapper, reliance = self.measure.source.swapper, self.measure.output_reliance_
         probe, names = swapper.probe, self.measure.output_names_
         self.labels = probe.table.labels
         Y = as_outputs(probe.model(take_rows(probe.X, np.arange(len(probe)))), len(probe), True)
@@ -90,8 +89,7 @@ class _Inspection:
 
     def convergence(self, columns: list[int]) -> Convergence | None:
         """From each fold's part in the estimate, so that the model is not called again."""
-        numbers = factor_numbers(self.measure._factors)[columns]
-        shares = [self.measure._shares["reliance"][number] for number in numbers]
+        shares = [self.measure.source.shares["reliance"][j] for j in columns]
         n_folds = len(shares[0].influences)
         counts = np.array([n_folds >> k for k in (3, 2, 1) if n_folds >> k >= 8])
         if not len(counts):
@@ -305,13 +303,18 @@ def inspect_model(
         if outputs is not None:
             check_leaks(table, outputs)
         check_ids(sample.table, fitted.output_reliance_.any(axis=0))
-        effects = FrozenEstimator(shapley_effects_like(fitted))
+        shared = {
+            "model": model,
+            "feature_groups": fitted.feature_groups_ or None,
+            "n_jobs": n_jobs,
+        }
+        effects = FrozenEstimator(shapley_effects_of(fitted.source, shared))
         shapley = clone(result).set_params(estimator=effects).fit()
         curves = fixing_on_real_rows(fitted, np.eye(len(names)), confidence_level)
     options = {
         "model": getattr(model, "__name__", type(getattr(model, "estimator", model)).__name__),
         "response_method": response_method,
-        "n_repeats": fitted._swapper.n_repeats,
+        "n_repeats": fitted.source.swapper.n_repeats,
         "confidence_level": confidence_level,
         "scoring": getattr(scoring, "__name__", scoring),
         "feature_groups": feature_groups,

@@ -30,16 +30,13 @@ from ..inspection import (
     Probe,
     Swapper,
     accumulated_curve,
-    as_function,
+    fixing_by_sums,
     fixing_curves,
     fixing_on_real_rows,
-    rising_curve,
     some_rows,
     unexplained_shares,
-    upper_limit,
-    with_unexplained,
 )
-from ..model_based import ShapleyEffects, Sobol
+from ..model_based import Sobol, shapley_effects_of
 from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows
 from ..variance import SubsetRegressions
 from ._checks import constant_inputs, varies
@@ -72,22 +69,6 @@ def led_by(result: Any, name: str) -> Any:
     return view
 
 
-def fixing_by_sums(shares: "Shares", level: float, noisy: bool) -> FixingCurve:
-    """For independent inputs, a set's total index is at most the sum of its members'."""
-    result, inputs = shares.result, shares.measure._inputs
-    totals, replicates = result.importances_, result.bootstrap_distribution_
-    if shares.number is not None:
-        totals = result.output_importances_[shares.number]
-        replicates = result.output_bootstrap_distribution_[shares.number]
-    columns = inputs.leaders[order := np.argsort(totals[inputs.leaders], kind="stable")]
-    error = totals[columns].clip(0).cumsum()
-    high = upper_limit(error, replicates[:, columns].cumsum(axis=1), level)
-    curve = rising_curve(
-        np.array(list(inputs.factors), dtype=object)[order], error, high, "sum of totals"
-    )
-    return with_unexplained(curve, shares.measure, shares.weights, noisy)
-
-
 @dataclass
 class Shares:
     """A fitted variance-based measure in `Bootstrap`, as it speaks of one output.
@@ -110,12 +91,16 @@ class Shares:
         return self.result.estimator_
 
     @property
+    def source(self) -> Any:
+        return self.measure.source
+
+    @property
     def on_real_rows(self) -> bool:
-        return getattr(self.measure, "_regressions", None) is not None
+        return self.source.kind in ("regressions", "swaps")
 
     @property
     def is_dependent(self) -> bool:
-        return self.on_real_rows or bool(self.measure._inputs.linked_columns)
+        return self.source.is_dependent
 
     @cached_property
     def weights(self) -> Array:
@@ -139,7 +124,7 @@ class Shares:
     @property
     def is_poor(self) -> bool:
         """Whether the surrogate may have missed most of an output's variance."""
-        is_missed = (self.weights > 0) & (self.measure._missed_shares() > 1 / 2)
+        is_missed = (self.weights > 0) & (self.source.missed > 1 / 2)
         return self.has_surrogate and bool(is_missed.any())
 
     @property
@@ -184,35 +169,29 @@ class Shares:
 
     @cached_property
     def probe(self) -> Probe:
-        training = self.measure._training
-        some = training.take(some_rows(len(training), _PROBED_ROWS, np.random.default_rng(0)))
-        if not is_automatic(self.measure.model):
-            return Probe.of(as_function(self.measure.model_, "auto"), some.X, some.sampling)
-        rows = self.measure._inputs.joint.encode(some.X)
-        whole = np.flatnonzero(~np.isnan(rows).any(axis=1))
-        some = some.take(whole)
-        return Probe.of(self.measure._surrogate.fitted, rows[whole], some.sampling, some.X)
+        return Probe.of_trained(self.source.model, _PROBED_ROWS, np.random.default_rng(0))
 
     @cached_property
     def determined(self) -> list[tuple[list[int], float]]:
         """The sets of columns that determine each other, each with its joint total index."""
-        regressions = self.measure._regressions
-        if regressions is None and self.is_dependent and self.has_surrogate:
-            training = self.measure._training
-            if is_automatic(self.measure.model):
-                regressions = SubsetRegressions.of(
-                    training.X, training.y.to_matrix(), training.sampling
-                )
-        if regressions is None or not regressions.determined:
+        if self.on_real_rows:
+            regressions = self.source.regressions
+        elif self.is_dependent and self.source.has_surrogate:
+            training = self.source.training
+            Y = training.y.to_matrix()
+            regressions = SubsetRegressions.of(training.X, Y, training.sampling)
+        else:
+            return []
+        if not regressions.determined:
             return []
         totals = regressions.total(regressions.determined).value @ self.weights
         return list(zip(regressions.determined, totals.tolist(), strict=True))
 
     def pairs(self, columns: Sequence[int]) -> dict[tuple[int, int], float]:
         """For each pair, the share of all of the surrogate's interactions that hold both."""
-        if self.measure._is_exact:
-            variances = self.measure._surrogate.fitted.estimate
-            shares, sets = variances.shares[0] @ self.weights, variances.sets
+        if self.source.kind == "polynomial":
+            sets, shares = self.source.terms()
+            sets, shares = sets[:, self.source.inputs.factor_of], shares @ self.weights
             return {
                 (i, j): float(shares @ (sets[:, i] & sets[:, j]))
                 for i, j in combinations(columns, 2)
@@ -331,10 +310,8 @@ class TotalEffects:
         return result, constant_inputs(sample.table, policy)
 
     def _shapley(self, sobol: Sobol) -> Any:
-        options = sobol.get_params(deep=False)
-        del options["second_order"]
         with collect_warnings():  # The fit of `sobol` has said it all.
-            effects = ShapleyEffects(**options)._fit_like(sobol)
+            effects = shapley_effects_of(sobol.source, sobol.get_params(deep=False))
             return Bootstrap(FrozenEstimator(effects), **self.settings).fit()
 
     def _shares(self, numbers: list[int]) -> Iterator[tuple[str, Shares]]:
@@ -394,18 +371,19 @@ def add_fixing_curves(
     if not by_output:
         return
     measure = by_output[0][1].measure
-    if not by_output[0][1].has_surrogate and measure._runs.design.n_base < _FEWEST_POINTS:
+    source = measure.source
+    if source.training is None and source.runs.design.n_base < _FEWEST_POINTS:
         return
     # Refits of trees are too dear to repeat, so their totals are summed.
     is_cheap = isinstance(measure, Sobol) and (
-        measure._is_exact or measure._training is None or by_output[0][1].is_dependent
+        source.kind == "polynomial" or source.training is None or source.is_dependent
     )
     own = [shares for name, shares in by_output if is_cheap and name in featured]
     rest = [shares for name, shares in by_output if not (is_cheap and name in featured)]
     curves = fixing_curves(measure, [shares.number for shares in own], level, noisy) if own else []
     if rest and rest[0].on_real_rows:
         curves += fixing_on_real_rows(measure, np.array([s.weights for s in rest]), level, noisy)
-    elif rest and not measure._inputs.linked_columns:
-        curves += [fixing_by_sums(shares, level, noisy) for shares in rest]
+    elif rest and not source.is_dependent:
+        curves += [fixing_by_sums(shares.result, shares.number, noisy) for shares in rest]
     for shares, curve in zip([*own, *rest], curves, strict=False):
         shares.fixing, shares.noisy = curve, noisy

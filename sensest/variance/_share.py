@@ -1,5 +1,6 @@
 """Shares of a variance, with what their intervals need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,15 @@ class Share:
     influences: Array
     failed: float = 0.0
     margin: Array | float = 0.0
+
+    @classmethod
+    def stack(cls, shares: Sequence["Share"]) -> "Share":
+        """Those of single sets as one, with the sets on the first axis."""
+        return cls(
+            np.stack([share.value for share in shares]),
+            np.stack([share.influences for share in shares], axis=1),
+            margin=np.stack([np.broadcast_to(share.margin, share.value.shape) for share in shares]),
+        )
 
     @property
     def error(self) -> Array:

@@ -12,7 +12,7 @@ from sensest import (
     datasets,
     greedy_blocks,
 )
-from sensest.model_based._subsets import moebius_terms, nonnegative_terms
+from sensest.model_based._decomposition import moebius_terms, nonnegative_terms
 
 BLOCKS = [2, 3, 4, 6, 10, 13, 20, 27, 40, 52, 80, 108, 160, 216, 320, 432]
 LOWER_BOUNDS = [4, 6, 9, 12, 17, 24, 33, 46, 65, 91, 129, 182, 257, 363]

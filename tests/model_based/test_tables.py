@@ -33,7 +33,7 @@ def test_a_hundred_runs_give_every_index_with_no_design():
     first, total = truth["first_order"], truth["total_order"]
     sobol = Sobol(second_order=True, **given).fit(X, y)
     assert isinstance(sobol.model_, s.PolynomialChaos)
-    assert not hasattr(sobol, "design_")
+    assert (sobol.source.kind, sobol.design_, sobol.n_evaluations_) == ("polynomial", None, 0)
     assert_allclose([sobol.first_order_, sobol.total_order_], [first, total], atol=5e-4)
     assert_allclose(sobol.second_order_[[0, 2, 0], [2, 0, 1]], [total[2], total[2], 0], atol=5e-4)
     squares = sobol.model_.coefficients_[1:] ** 2

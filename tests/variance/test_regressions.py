@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 
 from sensest import Bootstrap, ShapleyEffects, Sobol
 from sensest.core import Sampling, read_table
+from sensest.model_based import shapley_effects_of
 from sensest.variance import SubsetRegressions
 from sensest.variance._regressions import _symmetric_chains
 
@@ -57,7 +58,7 @@ def test_a_table_of_sorted_uniforms():
     assert_allclose(sobol.total_order_, truth := [0.70, 0.70, 0.098], atol=0.04)
     assert np.all((low < truth) & (truth < high) & (high - low < 0.25))
     assert sobol.unexplained_ < 0.01
-    effects = ShapleyEffects()._fit_like(sobol).importances_
+    effects = shapley_effects_of(sobol.source, {}).importances_
     assert_allclose(effects, [0.451, 0.451, 0.098], atol=0.02)
     again = Bootstrap(FrozenEstimator(pickle.loads(pickle.dumps(sobol))), random_state=0).fit(X, y)
     assert_array_equal(again.intervals_["total_order_"], (low, high))

@@ -10,6 +10,8 @@ from inspect import signature
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from ._records import KIND, PACKAGE, Record, find, to_records
 
 # Each line is a module of an earlier release, and what pickles name in it. A class that has been
@@ -175,22 +177,70 @@ def _add_what_was_learned(kind: Any, state: Record) -> None:
         state.setdefault("_learned", learned)
 
 
+@_migrates("Surrogate")
+def _add_missed_share(kind: Any, fields: Record) -> None:
+    fields["missed"] = np.asarray(fields.pop("is_poor"), dtype=float)
+
+
 @_migrates("ModelMeasure")
-def _drop_analysis(kind: Any, state: Record) -> None:
-    state.pop("_analysis", None)
-    if "_runs" in state:
-        state.setdefault("_inputs", state["_runs"]["inputs"])
+def _gather_source(kind: Any, state: Record) -> None:
+    names = "runs", "inputs", "training", "surrogate", "is_poor", "analysis", "notes", "uncertain"
+    old = {name: state.pop(f"_{name}", None) for name in names}
+    if "distributions_" not in state:
+        return
+    inputs = old["inputs"] or old["runs"]["inputs"]
+    model = {"training": old["training"]}
+    model |= {name: state[name] for name in ("distributions", "nan_policy")}
+    source = {KIND: "ExpansionSource", "inputs": inputs}
+    if state["model"] == "auto":
+        model |= {KIND: "SurrogateModel", "surrogate": old["surrogate"], "joint": inputs["joint"]}
+        source |= {"model": model, "missed": old["surrogate"]["missed"]}
+    elif "model_" in state:
+        model |= {KIND: "EstimatorModel", "estimator": state["model_"]}
+        model |= {"response_method": state["response_method"], "score": state.get("model_score_")}
+        source |= {"model": model, "missed": float(bool(old["is_poor"]))}
+    if "outputs_" in state:
+        is_precomputed = state["model"] == "precomputed"
+        # A control variate needs the law that the runs followed.
+        has_law = not is_precomputed or not isinstance(state["distributions"], str | None)
+        source |= {KIND: "DesignSource", "runs": old["runs"], "is_precomputed": is_precomputed}
+        source["is_representative"] = has_law and bool(np.isfinite(state["outputs_"]).all())
+    state["_source"] = source
+
+
+@_migrates("Trainer")
+def _replace_trainer(kind: Any, fields: Record) -> None:
+    fields["estimator"], fields["missed"] = fields.pop("model"), float(np.any(fields["is_poor"]))
+    names = ["training", "surrogate", "joint"]
+    new_kind = "SurrogateModel"
+    if fields["surrogate"] is None:
+        names = ["training", "estimator", "response_method", "score", "missed", "output_names"]
+        new_kind = "EstimatorModel"
+    kept = {name: fields[name] for name in names}
+    fields.clear()
+    fields.update({KIND: new_kind} | kept)
+
+
+@_migrates("PermutationSobol")
+def _gather_swaps(kind: Any, state: Record) -> None:
+    if "_shares" not in state:
+        return
+    factors = state.pop("_factors")
+    factor_of = {j: number for number, columns in enumerate(factors.values()) for j in columns}
+    shares = {}
+    for name, by_factor in state.pop("_shares").items():
+        by_column = [by_factor[factor_of[j]] for j in sorted(factor_of)]
+        value = np.stack([share["value"] for share in by_column])
+        influences = np.stack([share["influences"] for share in by_column], axis=1)
+        shares[name] = {KIND: "Share", "value": value, "influences": influences}
+    source = {KIND: "SwapSource", "factors": factors, "shares": shares}
+    state["_source"] = source | {"swapper": state.pop("_swapper"), "model": state.pop("_trainer")}
 
 
 @_migrates("_Regressor")
 def _add_has_dates(kind: Any, state: Record) -> None:
     if "_fitted" in state:
         state.setdefault("_has_dates", False)
-
-
-@_migrates("Surrogate")
-def _add_missed(kind: Any, fields: Record) -> None:
-    fields.setdefault("missed", 0.0)
 
 
 @_migrates("Trees")

@@ -1,13 +1,17 @@
-"""The base of the analyses that can subtract a control variate's sampling error."""
+"""What the pick-freeze estimators of variance shares have in common.
+
+They subtract a control variate's sampling error, take out the noise of a model that was run twice,
+and widen their intervals for the errors that resampling does not show.
+"""
 
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import Array, Estimates, bad_option, single_threaded_blas
-from ..designs import Inputs, PairDesign, fold_size
-from ..distributions import Joint
-from ._analysis import Analysis, Standardised, Sums, mean_of, noise_of, output_changes, tally
+from ..core import Array, Estimates, Resamples, Workers, bad_option, single_threaded_blas
+from ..designs import PairDesign, fold_size, pair_correlations
+from ..variance import Analysis, DesignStudy, Sums, mean_of, noise_of, output_changes, tally
+from ._tails import allow_for_unseen, tail_margins
 from .control_variates import Control, fit_polynomial
 
 # The control variate is kept for an output if it cuts the error's variance to this share. The
@@ -21,27 +25,49 @@ def check_variance_reduction(value: Any) -> None:
         raise bad_option("variance_reduction", value, '"auto", True or False')
 
 
-def polynomial_control(
-    joint: Joint, design: PairDesign, outputs: Standardised, factor_of: Array | None = None
-) -> Control | None:
+def first_order_terms(A: Array, AB: Array, B: Array) -> Array:
+    """Saltelli et al. (2010), table 2(b): the mean of f(B) (f(AB) - f(A)) is Var E[y | x_i].
+
+    AB is the sample A with the columns of factor i from the sample B.
+    """
+    return B * (AB - A)
+
+
+def total_order_terms(A: Array, AB: Array) -> Array:
+    """Jansen (1999): the mean of (f(A) - f(AB))² / 2 is E Var[y | all factors but i]."""
+    return (A - AB) ** 2 / 2
+
+
+def polynomial_control(study: DesignStudy[Any], factor_of: Array | None = None) -> Control | None:
     # Where a row changes several columns at once, this overrates them, which does no harm.
-    changes = output_changes(design, outputs, slice(1024))
+    changes = output_changes(study.design, study.outputs, slice(1024))
     effects = np.nan_to_num(np.fmax.reduce(mean_of(tally(changes**2)), axis=1))
-    return fit_polynomial(joint, design, outputs.values, effects, factor_of)
+    joint, outputs = study.inputs.joint, study.outputs.values
+    return fit_polynomial(joint, study.design, outputs, effects, factor_of)
 
 
-class ControlledAnalysis(Analysis):
-    """A variance-based analysis. A subclass sets itself up, and then calls `use`.
+def _correlation_margins(estimates: Estimates, design: PairDesign) -> dict[str, Array]:
+    """A correlation r of the samples A and B turns a linear input's index S into (1 - r) S."""
+    r = pair_correlations(design.A, design.B)
+    r = np.where(r > 0, r + 2 / np.sqrt(design.n_base), 0).clip(max=0.99)  # Two errors higher.
+    by_column = estimates.by_column()
+    reach = np.array([r, r / (1 - r)])[:, None] * np.abs(by_column["importances"])
+    return dict.fromkeys(by_column, reach)
+
+
+class PickFreezeAnalysis(Analysis):
+    """A subclass gives `sums_of` and `indices`, and may call `use` with a control variate g.
 
     `involved` says which factors each term of g holds.
     """
 
-    #: The one of its sums to which noise adds.
-    _inflated: ClassVar[str]
+    #: The name of the sum to which noise adds.
+    noisy_sum: ClassVar[str]
 
-    def __init__(self, outputs: Standardised, inputs: Inputs) -> None:
-        super().__init__(outputs, inputs.factor_of)
-        self.n_factors = inputs.n_factors
+    def __init__(self, study: DesignStudy[Any]) -> None:
+        super().__init__(study.outputs, study.inputs.factor_of)
+        outputs, self._study = study.outputs, study
+        self.n_factors = study.inputs.n_factors
         self.mean = np.nan_to_num(
             mean_of(tally(outputs.values[:, 0]) + tally(outputs.values[:, -1]))
         )
@@ -56,15 +82,31 @@ class ControlledAnalysis(Analysis):
         sums, noise = self._controlled_sums(points), self.outputs.noise
         if noise is None:
             return sums
-        total, count = sums[self._inflated]
-        excess = self.sums_of(points, noise[points], None)[self._inflated][0]
-        corrected = {self._inflated: np.array([total - excess, count])}
+        total, count = sums[self.noisy_sum]
+        excess = self.sums_of(points, noise[points], None)[self.noisy_sum][0]
+        corrected = {self.noisy_sum: np.array([total - excess, count])}
         return sums | corrected | self.outputs.noise_sums(points)
 
-    def margins(self, estimates: Estimates) -> dict[str, Array]:
+    def replicate(self, estimates: Estimates, resamples: Resamples, workers: Workers) -> Estimates:
+        replicates = super().replicate(estimates, resamples, workers)
+        if self._study.is_of_surrogate:  # Its own error governs the intervals.
+            return replicates
+        values = self.outputs.values
+        return allow_for_unseen(estimates, replicates, values, self.factor_of, resamples.seeds)
+
+    def margins(self, estimates: Estimates) -> list[dict[str, Array]]:
+        study = self._study
+        if study.is_of_surrogate:
+            return []
+        margins = [tail_margins(estimates, self.outputs.values)]
+        if self.outputs.noise is not None:
+            margins.append(self._noise_margins(estimates))
+        if study.is_precomputed and isinstance(study.design, PairDesign):
+            margins.append(_correlation_margins(estimates, study.design))
+        return margins
+
+    def _noise_margins(self, estimates: Estimates) -> dict[str, Array]:
         """Every resample keeps the same g, which has fitted some of the noise."""
-        if self.outputs.noise is None:
-            return {}
         shares, margins = np.nan_to_num(noise_of(self.outputs.noise_sums(slice(None)))), {}
         for name, values in estimates.indices.items():
             noise = np.reshape(shares, (-1,) + (1,) * (values.ndim - 1))
@@ -78,7 +120,8 @@ class ControlledAnalysis(Analysis):
     def _controlled_sums(self, points: Array) -> Sums:
         f = self.outputs.values[points]
         f -= self.mean
-        if (control := self._control) is None:
+        control = self._control
+        if control is None:
             return self.sums_of(points, f, None) | {"known": np.zeros((2, 0, f.shape[2]))}
         g = np.where(np.isnan(f), np.nan, control.values[points][:, control.pattern_of])
         return self.sums_of(points, f, g) | {"known": control.variances(points)}
@@ -101,7 +144,9 @@ class ControlledAnalysis(Analysis):
 
     def _error_variances(self) -> Array:
         """Of each of the `shares`: the jackknife over the folds, up to a factor."""
-        folds = [self._total(points) for points in self.folds(fold_size(len(self.outputs.values)))]
+        folds = [
+            self.total_sums(points) for points in self.folds(fold_size(len(self.outputs.values)))
+        ]
         total = {name: np.sum([fold[name] for fold in folds], axis=0) for name in folds[0]}
         shares = [self.shares({n: total[n] - fold[n] for n in total}) for fold in folds]
         return np.var(shares, axis=0)

@@ -1,7 +1,7 @@
 """Estimators as sums over base points, so that a resample only weights stored sums."""
 
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
@@ -9,22 +9,20 @@ from ..core import (
     Array,
     Estimates,
     Resamples,
-    count_workers,
+    Workers,
     items_per_chunk,
-    run_tasks,
     single_threaded_blas,
     spans,
 )
-from ..designs import Design, Inputs, PairDesign
-from ..execution import Runs
-from .checks import Noise
+from ..designs import Design, Inputs, PairDesign, Runs
+from ._noise import Noise
 
 #: Named totals over some base points. Each has the outputs along its last axis.
 Sums = dict[str, Array]
 Kind = TypeVar("Kind", bound=Design)
 # So many values stay in the processor's cache, and so many rows tell the mean roughly.
 _CACHED_VALUES, _FIRST_ROWS = 2**16, 256
-#: A judgement: the share of possible noise that is worth a surrogate to rule it out, or a note.
+#: Possible noise with a larger share of the variance is worth ruling out, or else a note.
 NOTABLE_NOISE = 0.03
 
 
@@ -62,7 +60,8 @@ class Standardised:
     def of(cls, outputs: Array) -> "Standardised":
         given = outputs.reshape(-1, outputs.shape[2])
         low, high = given.min(axis=0), given.max(axis=0)
-        if has_gaps := not np.isfinite([low, high]).all():
+        has_missing = not np.isfinite([low, high]).all()
+        if has_missing:
             given = np.where(np.isfinite(given), given, np.nan)
             low, high = np.fmin.reduce(given), np.fmax.reduce(given)
         # A power of two rescales exactly.
@@ -75,8 +74,8 @@ class Standardised:
         for span in chunks:
             part = np.multiply(given[span], scale, out=flat[span])
             part -= centre
-            sums[0] += np.isfinite(part).sum(axis=0) if has_gaps else len(part)
-            part = np.nan_to_num(part) if has_gaps else part
+            sums[0] += np.isfinite(part).sum(axis=0) if has_missing else len(part)
+            part = np.nan_to_num(part) if has_missing else part
             sums[1:] += part.sum(axis=0), np.einsum("no,no->o", part, part)
         mean, rounding = sums[1] / sums[0], 4 * np.finfo(float).eps
         varies = high * scale - low * scale > rounding
@@ -89,17 +88,26 @@ class Standardised:
 
 
 @dataclass(frozen=True)
-class Study(Generic[Kind]):
+class DesignStudy(Generic[Kind]):
     """Runs that are ready for analysis.
 
-    `representative` says that the base points which survive follow the inputs' distribution, as
+    `is_representative` says that the base points which survive follow the inputs' distribution, as
     a control variate's exact values assume.
     """
 
-    inputs: Inputs
-    design: Kind
+    runs: Runs
     outputs: Standardised
-    representative: bool
+    is_representative: bool
+    is_precomputed: bool
+    is_of_surrogate: bool
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.runs.inputs
+
+    @property
+    def design(self) -> Kind:
+        return cast(Kind, self.runs.design)
 
 
 def output_changes(design: PairDesign, outputs: Standardised, span: slice = slice(None)) -> Array:
@@ -120,7 +128,8 @@ def quotients(changes: Array, steps: Array, constant: Array) -> Array:
 
 def tally(terms: Array) -> Array:
     """The sum and the number of the terms that exist, over the base points on the first axis."""
-    if not np.isnan(total := terms.sum(axis=0)).any():
+    total = terms.sum(axis=0)
+    if not np.isnan(total).any():
         return np.array([total, np.full(total.shape, len(terms))])
     present = ~np.isnan(terms)
     return np.stack([np.where(present, terms, 0).sum(axis=0), present.sum(axis=0)])
@@ -157,10 +166,10 @@ def moments(values: Array, control: Array | None = None) -> Sums:
 
 
 class Analysis:
-    """One measure's estimator on one set of runs."""
+    """One measure's estimator on one set of runs. A subclass gives `sums` and `indices`."""
 
     #: The base points that repay one call of `sums`.
-    _fewest_summed = 256
+    smallest_batch = 256
 
     def __init__(self, outputs: Standardised, factor_of: Array) -> None:
         self.outputs, self.factor_of = outputs, factor_of
@@ -173,20 +182,20 @@ class Analysis:
         """The indices by name, each with the outputs along its first axis."""
         raise NotImplementedError
 
-    def diagnose(self, runs: Runs) -> None:
+    def check(self, runs: Runs) -> None:
         """Refuse runs that this estimator cannot analyse."""
 
     def noise_limits(self, runs: Runs) -> Array:
         """For runs that were made once, the most of each output's variance that can be noise."""
         return Noise(runs, self.outputs.values).limits(NOTABLE_NOISE)
 
-    def inflation(self, noise: Array) -> dict[str, Array]:
+    def noise_inflation(self, noise: Array) -> dict[str, Array]:
         """The most that noise with these shares of the variance adds to each index."""
         raise NotImplementedError
 
-    def margins(self, estimates: Estimates) -> dict[str, Array]:
-        """As in `Estimates`, for what the correction for noise leaves and no resample shows."""
-        return {}
+    def margins(self, estimates: Estimates) -> list[dict[str, Array]]:
+        """For each error that no resample shows, its reach below and above each index."""
+        return []
 
     def by_column(self, by_factor: Array) -> Array:
         """From shape (n_factors, n_outputs) to (n_outputs, n_columns)."""
@@ -201,44 +210,41 @@ class Analysis:
         """The sets of base points that a resample takes or leaves as one."""
         return self.folds(size)
 
-    def _total(self, points: Array | None = None) -> Sums:
+    def total_sums(self, points: Array | None = None) -> Sums:
         """The sums over these base points, or over all, a few at a time."""
         points = np.arange(len(self.outputs.values)) if points is None else points
         total: Sums = {}
         block = self.outputs.values[0]
         size = min(
             items_per_chunk(4 * block.nbytes),
-            max(2 * _CACHED_VALUES // block.size, self._fewest_summed),
+            max(2 * _CACHED_VALUES // block.size, self.smallest_batch),
         )
         for span in spans(len(points), size):
             part = self.sums(points[span])
             total = {name: total.get(name, 0) + values for name, values in part.items()}
         return total
 
-    def _estimates(self, sums: Sums) -> Estimates:
+    def estimates_of(self, sums: Sums) -> Estimates:
         return Estimates(self.indices(sums), self.outputs.deviations)
 
     @single_threaded_blas()
     def estimate(self) -> Estimates:
-        return self._estimates(self._total())
+        return self.estimates_of(self.total_sums())
 
-    def replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
+    def replicate(self, estimates: Estimates, resamples: Resamples, workers: Workers) -> Estimates:
+        """The bootstrap over folds of base points, whose sums are taken once."""
         size = resamples.plan.fold_size
-        parts = [self._total(points) for points in self.resampled_folds(size)]
+        parts = [self.total_sums(points) for points in self.resampled_folds(size)]
         stacked = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
-        counts = [np.bincount(u[u % size == 0] // size, minlength=len(parts)) for u in resamples]
-        chunks = spans(len(counts), -(-len(counts) // (4 * count_workers(n_jobs))))
-        done = run_tasks(
-            _weighted_estimates,
-            ((self.without_runs(), stacked, counts[chunk]) for chunk in chunks),
-            n_tasks=len(chunks),
-            n_jobs=n_jobs,
-            verbose=verbose,
-            label="Resamples",
-        )
+        counts = [
+            np.bincount(points[points % size == 0] // size, minlength=len(parts))
+            for points in resamples
+        ]
+        light, chunks = self._without_runs(), workers.chunks(len(counts))
+        done = workers.map(_weighted_estimates, chunks, lambda span: (light, stacked, counts[span]))
         return Estimates.stack([estimates for chunk in done for estimates in chunk])
 
-    def without_runs(self) -> "Analysis":
+    def _without_runs(self) -> "Analysis":
         """A copy that can still turn sums into indices, small enough to send to a worker."""
         light = object.__new__(type(self))
         vars(light).update({k: v for k, v in vars(self).items() if not k.startswith("_")})
@@ -249,6 +255,6 @@ class Analysis:
 
 def _weighted_estimates(analysis: Analysis, stacked: Sums, counts: list[Array]) -> list[Estimates]:
     return [
-        analysis._estimates({name: np.tensordot(c, sums, 1) for name, sums in stacked.items()})
+        analysis.estimates_of({name: np.tensordot(c, sums, 1) for name, sums in stacked.items()})
         for c in counts
     ]

@@ -8,10 +8,9 @@ of a variogram), and so does a surrogate's held-out error.
 import numpy as np
 from scipy import stats
 
-from ...core import Array, Sampling
-from ...designs import ChainDesign, MaskDesign, RowReader
-from ...execution import Runs
-from ...surrogates import TrainingRuns, explained_shares, fit_chaos
+from ..core import Array, Sampling
+from ..designs import ChainDesign, MaskDesign, RowReader, Runs
+from ..surrogates import TrainingRuns, explained_shares, fit_chaos
 
 #: The rows that are run again to tell whether a model is noisy.
 REPEATS = 8

@@ -3,20 +3,21 @@
 import numpy as np
 from scipy import stats
 
-from ...core import FALSE_ALARMS, Array, first_few, refuse, spans
-from ...designs import OTHER_MEASURES, MaskDesign, nudged
-from ...execution import Runs, printed_resolution
+from ..core import FALSE_ALARMS, Array, first_few, refuse, spans
+from ..designs import OTHER_MEASURES, MaskDesign, Runs, nudged
+from ..execution import printed_resolution
 
-# Judgements: a step of fewer units in the last place is off by over 1%, and rounded outputs may add
-# the second to an upper bound.
-_FEWEST_UNITS, _MOST_ADDED = 50, 0.01
-# A judgement: fewer base points show no pattern, and no mean derivative.
-_FEWEST_POINTS = 8
-# A limit on the work, and a judgement: a jump with less of the variance spoils no bound by much.
-_MOST_BINS, _SMALL_JUMP = 16, 5e-4
-# A judgement: a difference so many times the usual one, and the output's own size, spans a jump.
+#: What rounding or noise may add to an upper bound, as a share of the variance.
+MOST_ADDED = 0.01
+# A step of fewer units in the last place is off by over 1%.
+_FEWEST_UNITS = 50
+# A bin of an input has at least so many base points, and there are at most so many bins.
+_FEWEST_POINTS, _MOST_BINS = 8, 16
+# A jump with a smaller share of the variance spoils no bound by much.
+_SMALL_JUMP = 5e-4
+# A difference of so many times the usual one, and the output's own size, spans a jump.
 _STEEP = 100
-# A judgement: the share of an input's rough part that trends over bins can leave as a main effect.
+# Trends that are constant over bins can leave this share of an input's rough part as a main effect.
 _COARSENESS = 0.05
 
 
@@ -26,7 +27,7 @@ def _single(values: Array) -> Array:
 
 
 def _unit(values: Array) -> Array:
-    """The gap between neighbouring float32 values."""
+    """The spacing of neighbouring float32 values."""
     return np.ldexp(1.0, np.frexp(values)[1] - 24)
 
 
@@ -92,8 +93,8 @@ def _rounded_outputs(
         # A step near a bound is so short that one unit of the last digit can outweigh all others.
         by_input = np.nansum(gains * np.minimum(error, changes[..., j] ** 2), axis=0) / len(gains)
         added = max(error * usual_gain, by_input.max())
-        if added > _MOST_ADDED:
-            found[runs.names[j]] = 3 * step * np.sqrt(added / _MOST_ADDED)
+        if added > MOST_ADDED:
+            found[runs.names[j]] = 3 * step * np.sqrt(added / MOST_ADDED)
     return found
 
 
@@ -184,7 +185,7 @@ def check_jumps(
     runs: Runs, design: MaskDesign, y: Array, derivatives: Array, weights: Array, step: float | None
 ) -> None:
     """`y` is standardised, and `weights` are the factors of the derivatives in the upper bound."""
-    if np.isfinite(derivatives).sum(axis=0).min() < 2:  # too few runs, which the fit will say
+    if np.isfinite(derivatives).sum(axis=0).min() < 2:  # The fit will say that runs are too few.
         return
     A = design.A
     by_input, in_all = _unseen_changes(A, *_without_products(A, y, derivatives), weights)

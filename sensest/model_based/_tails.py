@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core import Array, Estimates, extreme_share, warn
-from ...execution import Runs
+from ..core import Array, Estimates, extreme_share, warn
+from ..designs import Runs
 
 # Judgements: an event is rare if fewer base points than the first, and than the second share of
 # them, saw it. Its indices then have errors of 0.1 and more.

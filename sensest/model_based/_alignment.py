@@ -5,7 +5,7 @@ do not give: another order fits far better, the rows nearby predict an output be
 row does, or the inputs predict it no better than those of rows far away.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,8 @@ from scipy import stats
 from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
 
-from ...core import Array, is_ignored, refuse
-from ...designs import Design
-from ...execution import Runs
+from ..core import Array, Estimates, is_ignored, note, refuse
+from ..designs import Design, Runs
 
 # Limits on the work. The last blocks are read, since a slip anywhere before them lasts to the end.
 _MOST_ROWS, _MOST_OUTPUTS, _MOST_TERMS, _OFFSETS = 1536, 3, 90, 64
@@ -29,6 +28,9 @@ _NEARBY_WEIGHT, _NEARBY_LEVEL = 0.1, 5e-4
 # A link to the inputs must stand out by so many standard deviations: the first in a short design,
 # where a true one is faint.
 _LINK, _SHORT = (1.8, 2.8), 128
+# A reader takes a smaller excess over an index's range for rounding. So many standard errors are
+# beyond chance even for the worst of many indices, if there are so many base points to resample.
+_FAR, _BEYOND_CHANCE, _FEWEST_RESAMPLED = 0.05, 6.0, 32
 
 
 def _ranks(values: Array) -> Array:
@@ -200,3 +202,50 @@ def check_alignment(runs: Runs) -> None:
     # Beside an output that has a link, one without is just noise.
     if linked and not any(linked.values()):
         _refuse(next(iter(linked)), "They show no link to the inputs: they are shuffled, or noise")
+
+
+def _excesses(indices: dict[str, Array], independent: bool) -> dict[str, Array]:
+    excesses = {}
+    words = {"first_order": "first-order index", "total_order": "total index"}
+    for name in [name for name in words if name in indices] or ["importances"]:
+        excesses[f"The {words.get(name, 'effect')} of {{}} is below 0"] = -indices[name]
+        excesses[f"The {words.get(name, 'effect')} of {{}} is above 1"] = indices[name] - 1
+    if independent and "first_order" in indices:
+        excess = indices["first_order"] - indices["total_order"]
+        excesses["The first-order index of {} is above its total"] = excess
+    return excesses
+
+
+def check_ranges(
+    estimates: Estimates, runs: Runs, resample: Callable[[], Estimates] | None
+) -> None:
+    """Name the estimate that is furthest from any true Sobol' index.
+
+    With `resample`, refuse one that sampling error does not explain.
+    """
+    independent = not runs.inputs.linked_columns
+    excesses = _excesses(dict(estimates.indices), independent)
+    sizes = np.array(list(excesses.values()))
+    if sizes.max() <= _FAR:
+        return
+    is_beyond = np.zeros(sizes.shape, dtype=bool)
+    if resample is not None and runs.design.n_base >= _FEWEST_RESAMPLED:
+        drawn = np.array(list(_excesses(dict(resample().indices), independent).values()))
+        errors = np.ma.masked_invalid(drawn).std(axis=1).filled(np.inf)
+        is_beyond = sizes > np.maximum(_FAR, _BEYOND_CHANCE * errors)
+    worst = np.where(is_beyond, sizes, 0) if is_beyond.any() else sizes
+    kind, output, column = np.unravel_index(worst.argmax(), worst.shape)
+    label, name = runs.inputs.joint.labels[column], runs.names[output]
+    subject = f"{label!r} for {name!r}" if len(runs.names) > 1 else repr(label)
+    text = f"{list(excesses)[kind].format(subject)} by {worst.max():.2f}, as no true value is."
+    if is_beyond.any():
+        refuse(
+            "misaligned",
+            f"{text} Sampling error does not explain that. Check that each output stands by its "
+            "own row, and that the distributions are those of the design.",
+            columns=[label],
+            outputs=[name],
+        )
+    else:
+        message = f"{text} That is sampling error, which more base points would mend."
+        note("few_rows", message, columns=[label], outputs=[name])
