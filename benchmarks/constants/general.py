@@ -16,7 +16,7 @@ import sensest as s
 from sensest import datasets
 from sensest.core import Score, Variable
 from sensest.core.estimator import _monte_carlo
-from sensest.designs import _morris, _pairs
+from sensest.designs import _morris, _scheme
 from sensest.given_data.kernel import _base as _kernel
 from sensest.inference import _sequential
 from sensest.model_based import _decomposition, _pick_freeze
@@ -162,9 +162,11 @@ def pairing(seeds):
     """The limits are scaled together, and in place, as the schemes import them by name."""
     factors, results = (0.25, 0.5, 1, 2, np.inf), []
     for factor in factors:
-        with patch.dict(_pairs.ALLOWED, {n: factor * most for n, most in _pairs.ALLOWED.items()}):
+        with patch.dict(
+            _scheme.PAIRING_LIMITS, {n: factor * most for n, most in _scheme.PAIRING_LIMITS.items()}
+        ):
             results.append(_pairing_errors(seeds))
-    _table("ALLOWED", factors, 1, results)
+    _table("PAIRING_LIMITS", factors, 1, results)
 
 
 def morris_ranking(seeds):

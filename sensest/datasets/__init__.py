@@ -1,6 +1,19 @@
 """Test problems with known answers."""
 
-from ._classic import g_function, g_model, ishigami, ishigami_model, wing_weight, wing_weight_model
+from ._classic import (
+    counterexample_model,
+    derivative_counterexample,
+    g_function,
+    g_model,
+    ishigami,
+    ishigami_model,
+    linear_product,
+    linear_product_model,
+    power_product,
+    power_product_model,
+    wing_weight,
+    wing_weight_model,
+)
 from ._correlated import (
     coupled_model,
     gaussian_linear,
@@ -13,21 +26,14 @@ from ._distributional import (
     bivariate_normal,
     cauchy,
     cauchy_model,
+    letter_b,
+    letter_model,
     lognormal_product,
     lognormal_product_model,
     mixture_model,
     wide_lognormal_product,
 )
-from ._letter import letter_b, letter_model
 from ._problem import Problem
-from ._separable import (
-    counterexample_model,
-    derivative_counterexample,
-    linear_product,
-    linear_product_model,
-    power_product,
-    power_product_model,
-)
 
 __all__ = [
     "Problem",

@@ -32,9 +32,8 @@ def _linear_shapley(coefficients: Array, correlation: Array) -> Array:
             for s in members
         ]
     )
-    weights = np.array([1 / (k * comb(k - 1, size)) for size in range(k)] + [0])[
-        members.sum(axis=1)
-    ]
+    by_size = np.array([1 / (k * comb(k - 1, size)) for size in range(k)] + [0])
+    weights = by_size[members.sum(axis=1)]
     return np.array([weights @ (explained[sets | 1 << j] - explained) for j in range(k)])
 
 

@@ -15,12 +15,9 @@ from ._design import (
     random_steps,
 )
 from ._diagnostics import pair_correlations
-from ._frames import FrameLayout, match_frozen
-from ._inputs import Inputs
+from ._inputs import FrameLayout, Inputs, match_frozen
 from ._morris import MorrisScheme
 from ._pick_freeze import DecompositionScheme, NestedScheme, ShapleyScheme, SobolScheme
 from ._precomputed import read_design
 from ._runs import Runs, empty_runs
 from ._scheme import Scheme
-
-# The names for users. The others serve the package's upper floors.

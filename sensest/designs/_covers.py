@@ -169,7 +169,7 @@ def blocks_lower_bound(n_factors: int) -> int:
     check_integer("n_factors", n_factors, 1)
     n_sets = 2 ** int(n_factors) - 2
     count = (1 + isqrt(1 + 8 * n_sets)) // 2
-    return count + (count * (count - 1) // 2 < n_sets)
+    return count + 1 if count * (count - 1) // 2 < n_sets else count
 
 
 def uncovered_sets(patterns: Array, n_factors: int) -> Array:
@@ -182,16 +182,17 @@ def uncovered_sets(patterns: Array, n_factors: int) -> Array:
 def read_patterns(patterns: Any, n_factors: int) -> Array:
     """What the `blocks` option stands for."""
     check_factor_count(n_factors)
-    if patterns is None or (isinstance(patterns, str) and patterns == "greedy"):
-        return np.array(
-            covering_blocks(n_factors) if patterns is None else greedy_blocks(n_factors)
-        )
+    if patterns is None:
+        return np.array(covering_blocks(n_factors))
+    if isinstance(patterns, str) and patterns == "greedy":
+        return np.array(greedy_blocks(n_factors))
     valid = np.iterable(patterns) and all(is_integer(b) and 0 <= b < 2**n_factors for b in patterns)
     if not valid or not 2 <= len(patterns) == len(set(patterns)):
         allowed = f'None, "greedy", or a list of distinct integers from 0 to {2**n_factors - 1}'
         raise bad_option("blocks", patterns, allowed)
     chosen = np.array(list(patterns), dtype=int)
-    if len(missing := uncovered_sets(chosen, n_factors)):
+    missing = uncovered_sets(chosen, n_factors)
+    if len(missing):
         raise ValueError(
             f"No two of these blocks differ in exactly the pattern(s) {first_few(missing)}, so "
             "some terms cannot be told apart. Add blocks, or leave the option at None."

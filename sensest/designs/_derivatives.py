@@ -8,43 +8,41 @@ from ..core import Array, Table, refuse, warn
 from ..distributions import Interpolated, Joint, Marginal, ScipyMarginal
 from ._design import Design, MaskDesign, radial_masks
 from ._inputs import Inputs
-from ._reading import radial_reader, read_any
+from ._precomputed import radial_reader, read_any
 from ._scheme import Draw, Scheme
 
 OTHER_MEASURES = "Use Sobol or Morris, which need no derivative."
-# A judgement: a learned input with no more values than this is nothing like a continuous one.
-_FEW_VALUES = 8
-# A judgement: fewer rows do not show whether an input has point masses.
-_FEWEST_ROWS = 32
-# Where to look for a gap in a density: normal scores that span all but about 1e-4 of the mass.
-_SCORES = np.linspace(-4, 4, 401)[1:-1]
-# One straight piece out to a sample's extreme would inflate the variance many times over.
-_TAIL = 2.0 ** np.arange(-24, -4.1, 0.5)
-# Between the tails, 32nds. A judgement: more knots follow the sample's noise, fewer lose its shape.
-_KNOTS = np.r_[0, _TAIL, np.arange(2, 31) / 32, 1 - _TAIL[::-1], 1]
-# A judgement: smoothing may change the log of a tied input's deviation by this much.
+# A learned input with no more values than this, in so many rows, is nothing like a continuous one.
+_FEW_VALUES, _FEWEST_ROWS = 8, 32
+# Nor is a tied one whose log standard deviation changes by more than this when it is smoothed.
 _MOST_DISTORTION = 0.15
-# A judgement: a median step of more quantiles than this, over so many points, is no derivative's.
+# A median step of more quantiles than this, over so many base points, is no derivative's.
 _LONGEST_STEP, _FEWEST_POINTS = 0.1, 16
 
 
-def smoothed(marginal: Marginal) -> Marginal:
-    """A learned marginal with a density that does not follow every gap in the sample."""
+def _smoothed(marginal: Marginal) -> Marginal:
+    """A learned marginal whose quantile function is straight between a few knots.
+
+    Knots at every 32nd keep the sample's shape without its noise. They get closer in the tails,
+    where one straight piece out to the extreme would inflate the variance many times over.
+    """
     if marginal.is_constant:
         return marginal
+    tail = 2.0 ** np.arange(-24, -4.1, 0.5)
+    knots = np.r_[0, tail, np.arange(2, 31) / 32, 1 - tail[::-1], 1]
     values, first, counts = np.unique(
-        marginal.quantile(_KNOTS), return_index=True, return_counts=True
+        marginal.quantile(knots), return_index=True, return_counts=True
     )
-    middles = (_KNOTS[first] + _KNOTS[first + counts - 1]) / 2
+    middles = (knots[first] + knots[first + counts - 1]) / 2
     middles[[0, -1]] = 0, 1
     return Interpolated(middles, values)
 
 
-def has_gap(marginal: Marginal) -> bool:
+def _has_split_support(marginal: Marginal) -> bool:
     """Whether the density is 0 somewhere between two values that the input can take."""
     if not isinstance(marginal, ScipyMarginal) or marginal.family == "uniform":
         return False
-    values = marginal.from_normal(_SCORES)
+    values = marginal.from_normal(np.linspace(-4, 4, 401)[1:-1])  # All but 1e-4 of the mass.
     between = values[:-1] + np.diff(values) * np.array([[0.3], [0.5], [0.7]])
     inside = (between > values[:-1]) & (between < values[1:])
     return bool((marginal.distribution.pdf(between[inside]) == 0).any())
@@ -64,13 +62,13 @@ def nudged(marginal: Marginal, x: Array, step: float) -> Array:
 
 def _heavy_ties(marginal: Marginal) -> str | None:
     """Why no continuous input can stand in for this learned one."""
-    if (atoms := marginal.atoms()) and len(atoms[0]) <= _FEW_VALUES:
+    atoms = marginal.atoms()
+    if atoms and len(atoms[0]) <= _FEW_VALUES:
         return f"takes only {len(atoms[0])} values"
-    if (
-        marginal.has_atoms
-        and abs(np.log(smoothed(marginal).deviation() / marginal.deviation())) > _MOST_DISTORTION
-    ):
-        return "repeats some values very often"
+    if marginal.has_atoms:
+        distortion = abs(np.log(_smoothed(marginal).deviation() / marginal.deviation()))
+        if distortion > _MOST_DISTORTION:
+            return "repeats some values very often"
     return None
 
 
@@ -110,7 +108,7 @@ class DerivativeScheme(Scheme):
                 raise ValueError(
                     f"DGSM needs continuous inputs, and {label!r} is discrete. {OTHER_MEASURES}"
                 )
-            if has_gap(marginal):
+            if _has_split_support(marginal):
                 raise ValueError(
                     f"The distribution of {label!r} has a gap, in which the model may change at "
                     f"will, so derivatives put no bound on its effect. {OTHER_MEASURES}"
@@ -122,7 +120,7 @@ class DerivativeScheme(Scheme):
                     "is 0, and the upper bounds hold only if the output has a finite variance.",
                     columns=[label],
                 )
-        marginals = [smoothed(m) if m.learned else m for m in joint.marginals]
+        marginals = [_smoothed(m) if m.learned else m for m in joint.marginals]
         return replace(inputs, joint=replace(joint, marginals=marginals))
 
     def block_size(self, inputs: Inputs) -> int:

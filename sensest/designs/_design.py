@@ -55,7 +55,7 @@ class Design:
 class RowReader:
     """Builds any rows of a design, and keeps their neighbours for the next few requests."""
 
-    # A judgement: enough values to hide the fixed cost of building blocks, and quick to build.
+    # So many values hide the fixed cost of building blocks, and are still quick to build.
     _KEPT_VALUES = 2**16
 
     def __init__(self, design: Design) -> None:
@@ -64,19 +64,14 @@ class RowReader:
     def __call__(self, numbers: Array) -> Array:
         """The rows with these ascending numbers."""
         size, k = self._design.block_size, self._design.A.shape[1]
-        low, high, n_kept = (
-            int(numbers[0]),
-            int(numbers[-1]),
-            max(1, self._KEPT_VALUES // (size * k)),
-        )
-        if high - low > max(2 * len(numbers), n_kept * size):  # scattered, as in a resumed study
+        low, high = int(numbers[0]), int(numbers[-1])
+        n_kept = max(1, self._KEPT_VALUES // (size * k))
+        if high - low > max(2 * len(numbers), n_kept * size):  # A resumed study skips many rows.
             return np.vstack([self(part) for part in np.array_split(numbers, 2)])
         if not self._first <= low <= high < self._first + len(self._kept):
             points = slice(low // size, max(high // size + 1, low // size + n_kept))
-            self._first, self._kept = (
-                points.start * size,
-                self._design.blocks(points).reshape(-1, k),
-            )
+            self._first = points.start * size
+            self._kept = self._design.blocks(points).reshape(-1, k)
         if high - low + 1 == len(numbers):
             return self._kept[low - self._first : high + 1 - self._first]
         return self._kept[numbers - self._first]
@@ -174,5 +169,5 @@ def random_steps(points: Array, factor_of: Array) -> Array:
 
 
 def fold_size(n_base: int) -> int:
-    """A power of two that cuts the base points into 16 to 32 runs, each a Sobol' net itself."""
+    """A power of two that cuts the base points into 16 to 32 folds, each a Sobol' net itself."""
     return 2 ** max(0, n_base.bit_length() - 5)

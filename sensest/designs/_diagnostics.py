@@ -9,12 +9,12 @@ from ..distributions import Joint, score_correlation, unit_points
 from ._design import Design, PairDesign
 from ._inputs import Inputs
 
-# A judgement: with fewer base points, a sample correlation is too noisy to act on.
+# With fewer base points, a sample correlation is too noisy to act on.
 _FEWEST_POINTS = 32
 # A limit on the work.
 _MOST_POINTS = 4096
-# Judgements: a correlation that is off by less, in a group or between A and B, is let pass
-# however significant it is. Lower limits would catch slighter biases, and flag more sound designs.
+# A correlation that is off by less, in a group or between A and B, passes however significant it
+# is. Lower limits would catch slighter biases, and refuse more sound designs.
 _HARMLESS_EXCESS, _HARMLESS_PAIRING = 0.05, 0.15
 # A and B have a rank correlation near 1 in finite differences, and near 0 in independent samples.
 _NEARLY_EQUAL = 0.9
@@ -30,15 +30,16 @@ def follows_marginals(joint: Joint, A: Array) -> bool:
         below, through = marginal.quantile_range(x)
         distances.append(max((shares[1:] - through).max(), (below - shares[:-1]).max()))
     limit = stats.kstwobign.isf(FALSE_ALARMS / len(joint)) / np.sqrt(n)
-    if len(strangers := joint.labels[np.array(distances) > limit]):
+    misfits = joint.labels[np.array(distances) > limit]
+    if len(misfits):
         refuse(
             "wrong_distribution",
-            f"The values of {first_few(strangers)} in X do not follow the given distributions, so "
+            f"The values of {first_few(misfits)} in X do not follow the given distributions, so "
             "the results would describe other inputs. Pass the distributions that the design was "
             "made with, and keep the rows of failed runs.",
-            columns=strangers,
+            columns=misfits,
         )
-    return not len(strangers)
+    return not len(misfits)
 
 
 def follows_correlations(inputs: Inputs, design: Design) -> bool:
@@ -48,7 +49,8 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
         return True
     limit = stats.norm.isf(FALSE_ALARMS / len(joint) ** 2) / np.sqrt(design.n_base)
     for group in inputs.factors.values():
-        if len(columns := [j for j in group if not joint.marginals[j].is_constant]) < 2:
+        columns = [j for j in group if not joint.marginals[j].is_constant]
+        if len(columns) < 2:
             continue
         members = joint.take(columns)
         # Ties weaken the scores' correlation, so of tied inputs only independence is tested.
@@ -61,9 +63,9 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
         # A few of a Sobol' sequence's dimensions are correlated, but far more often in one of the
         # samples than in both.
         evident = np.maximum(np.minimum(*excess), -np.maximum(*excess))
-        if (evident > max(limit, _HARMLESS_EXCESS)).sum() > (
-            np.ptp(excess, axis=0) > 1.5 * limit
-        ).sum():
+        n_in_both = np.count_nonzero(evident > max(limit, _HARMLESS_EXCESS))
+        n_in_one = np.count_nonzero(np.ptp(excess, axis=0) > 1.5 * limit)
+        if n_in_both > n_in_one:
             pair = list(np.unravel_index(evident.argmax(), evident.shape))
             refuse(
                 "wrong_distribution",
@@ -76,7 +78,7 @@ def follows_correlations(inputs: Inputs, design: Design) -> bool:
     return True
 
 
-def _shuns_close_pairs(A: Array, B: Array) -> bool:
+def _lacks_close_pairs(A: Array, B: Array) -> bool:
     """Whether far fewer blocks have two values of nearly one quantile than chance would give."""
     n = len(A)
     first, second = np.split(rankdata(np.vstack([A, B]), axis=0) / (2 * n), 2)
@@ -89,7 +91,7 @@ def _shuns_close_pairs(A: Array, B: Array) -> bool:
 
 
 def _rank_correlations(X: Array) -> Array:
-    """Their sizes between different columns. A mostly tied column's are too erratic to count."""
+    """The absolute Spearman correlations of different columns, or 0 for a mostly tied one."""
     ranks = (rankdata(X, axis=0) - (len(X) + 1) / 2) / len(X)
     spreads = ranks.std(axis=0)
     scores = ranks / np.where(12 * spreads**2 > 0.5, spreads, np.inf)
@@ -122,7 +124,8 @@ def check_independence(inputs: Inputs, A: Array) -> None:
         )
 
 
-def _pairings(A: Array, B: Array) -> Array:
+def _paired_correlations(A: Array, B: Array) -> Array:
+    """The absolute Spearman correlation of each column of A with the same one of B."""
     first, second = (rankdata(half, axis=0) - (len(A) + 1) / 2 for half in (A, B))
     norms = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0))
     return np.abs((first * second).sum(axis=0)) / np.maximum(norms, 1e-300)
@@ -130,19 +133,19 @@ def _pairings(A: Array, B: Array) -> Array:
 
 def pair_correlations(A: Array, B: Array) -> Array:
     """For each column, the size of the rank correlation of A and B; 0 if chance explains it."""
-    correlations = _pairings(A, B)
+    correlations = _paired_correlations(A, B)
     # Five standard errors, which independent samples pass less than once in a million.
     return correlations * (correlations > max(_HARMLESS_PAIRING, 5 / np.sqrt(len(A))))
 
 
 def check_pairs(A: Array, B: Array, labels: Array) -> None:
-    """For a design made elsewhere."""
-    if len(A) >= _FEWEST_POINTS and np.median(_pairings(A, B)) > _NEARLY_EQUAL:
+    """Refuse two samples that are far from independent, and warn of a correlation."""
+    if len(A) >= _FEWEST_POINTS and np.median(_paired_correlations(A, B)) > _NEARLY_EQUAL:
         raise ValueError(
             "The rows of each block of X are too close together for a variance-based design. If "
             "they are finite differences, analyse them with DGSM or Morris."
         )
-    if _shuns_close_pairs(A[:1024], B[:1024]):
+    if _lacks_close_pairs(A[:1024], B[:1024]):
         raise ValueError(
             "The two values that each block of X gives an input are never close, as in Morris' "
             "designs, so a variance-based measure would be biased. Analyse X with Morris."

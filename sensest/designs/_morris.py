@@ -13,11 +13,10 @@ from ..core import Array, Table, first_few, refuse
 from ..distributions import Joint, Marginal, read_distributions
 from ._design import ChainDesign, Design, MaskDesign, radial_masks, random_steps
 from ._inputs import Inputs
-from ._reading import radial_reader, read_any, read_chains
+from ._precomputed import radial_reader, read_any, read_chains
 from ._scheme import Draw, Scheme
 
 # Shorter random steps would let one jump of the output outweigh all other effects.
-# Chosen by simulation: study `constants`. A value of 0.2 ranks better there.
 _SHORTEST_RANDOM_STEP = 0.1
 # Pairs of candidates times inputs, of which fewer than 8 are no faster: about half an hour's work.
 _MOST_DIFFERENCES = 10**12
@@ -68,8 +67,8 @@ def _to_values(joint: Joint, start: Array, end: Array) -> tuple[Array, Array]:
     """Quantiles to inputs, such that each step changes its input, unless that is constant."""
     A, B = joint.from_unit(start), joint.from_unit(end)
     for j in np.flatnonzero((A == B).any(axis=0) & ~joint.dependent).tolist():
-        stuck = A[:, j] == B[:, j]
-        B[stuck, j] = _leave_atom(joint.marginals[j], A[stuck, j], (end - start)[stuck, j])
+        same = A[:, j] == B[:, j]
+        B[same, j] = _leave_atom(joint.marginals[j], A[same, j], (end - start)[same, j])
     return A, B
 
 
@@ -142,8 +141,8 @@ class MorrisScheme(Scheme):
         marginals = []
         for label, column in zip(table.labels, table.to_matrix().T, strict=True):
             levels = np.unique(column)
-            gaps = np.diff(levels)
-            if len(gaps) < self.n_levels - 1 or np.ptp(gaps) > 1e-4 * gaps.mean():
+            spacings = np.diff(levels)
+            if len(spacings) < self.n_levels - 1 or np.ptp(spacings) > 1e-4 * spacings.mean():
                 raise ValueError(
                     f"Morris' steps are quantiles, and X does not show those of {label!r}, which "
                     "is not on a full and even grid. Pass the design's distributions. For a plain "

@@ -1,4 +1,7 @@
-"""The designs of the variance-based measures, whose blocks mix two independent samples."""
+"""The designs of the variance-based measures, whose blocks mix two independent samples.
+
+A and B are the two samples. AB_i is A with factor i taken from B, and BA_i is the reverse.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +23,7 @@ from ._conditional import (
 from ._covers import as_bits, as_patterns, check_factor_count, read_patterns, uncovered_sets
 from ._design import ChainDesign, Design, MaskDesign, StoredDesign, radial_masks, random_steps
 from ._inputs import Inputs
-from ._reading import (
+from ._precomputed import (
     Mismatch,
     one_at_a_time,
     read_any,
@@ -33,14 +36,16 @@ from ._reading import (
 from ._scheme import Draw, Scheme
 
 
-def saltelli_masks(radial: Array, second_order: bool) -> Array:
+def _saltelli_masks(radial: Array, second_order: bool) -> Array:
     """From the masks of A and AB_1..AB_k: those, BA_1..BA_k if wanted, and B."""
-    return np.vstack([radial, *[~radial[1:]] * second_order, ~radial[:1]])
+    if second_order:
+        return np.vstack([radial, ~radial[1:], ~radial[:1]])
+    return np.vstack([radial, ~radial[:1]])
 
 
 def _read_independent(blocks: Array, factor_of: Array, second_order: bool) -> Design:
     return read_masks(
-        blocks, factor_of, lambda seen: saltelli_masks(one_at_a_time(seen), second_order)
+        blocks, factor_of, lambda seen: _saltelli_masks(one_at_a_time(seen), second_order)
     )
 
 
@@ -72,7 +77,7 @@ class SobolScheme(Scheme):
         joint = inputs.joint
         points = draw(2 * len(joint))
         if not inputs.linked_columns:
-            masks = saltelli_masks(radial_masks(inputs.factor_of), bool(self.second_order))
+            masks = _saltelli_masks(radial_masks(inputs.factor_of), bool(self.second_order))
             return MaskDesign(*inputs.sample_pair(points), masks)
         scores = draw_pair(joint, points)
         moves = [
@@ -159,7 +164,7 @@ class DecompositionScheme(Scheme):
         return read_any(X, "SobolDecomposition", layouts)
 
 
-def _telling_columns(inputs: Inputs) -> Array:
+def _columns_marking_steps(inputs: Inputs) -> Array:
     """The columns whose first change marks their factor's step, in a design for linked inputs.
 
     A discrete column may keep its value at its own step, and change at a later one. One such
@@ -180,7 +185,7 @@ def _telling_columns(inputs: Inputs) -> Array:
 
 
 def _read_dependent_chains(blocks: Array, inputs: Inputs) -> Design:
-    steps = read_steps(blocks, inputs.factor_of, _telling_columns(inputs))
+    steps = read_steps(blocks, inputs.factor_of, _columns_marking_steps(inputs))
     design = StoredChains(blocks[:, 0], blocks[:, -1], steps, blocks)
     require_blocks(are_redrawn(inputs.joint, blocks, design.moved(slice(None))), blocks.shape[1])
     return design
@@ -196,7 +201,7 @@ class ShapleyScheme(Scheme):
 
     def adapt(self, inputs: Inputs) -> Inputs:
         if self.precomputed and inputs.linked_columns:
-            _telling_columns(inputs)  # refuse now what could not be read after the runs
+            _columns_marking_steps(inputs)  # This refuses what could not be read after the runs.
         return inputs
 
     def block_size(self, inputs: Inputs) -> int:

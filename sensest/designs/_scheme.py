@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from ..core import Array, Table, check_memory, first_few, read_feature_groups, refuse
+from ..core import Array, Table, check_memory, first_few, read_feature_groups, refuse, spans
 from ..distributions import Joint, read_distributions, unit_points
 from ._design import Design
 from ._diagnostics import follows_correlations, follows_marginals
-from ._frames import FrameLayout
-from ._inputs import Inputs
-from ._pairs import ALLOWED, pairing_order
+from ._inputs import FrameLayout, Inputs
 
 #: Gives each base point's uniform numbers, in so many dimensions.
 Draw = Callable[[int], Array]
 
-# A judgement: a weaker correlation of normal scores changes an index by little more than its
-# sampling error.
+# A weaker correlation of normal scores changes an index by little more than its sampling error.
 _CLEARLY_DEPENDENT = 0.1
+#: The largest correlation of an input's values in A and B, over so many leading points. It must not
+#: depend on `n_base`, or a larger design would not start with the smaller one.
+PAIRING_LIMITS = {32: 0.45, 64: 0.25, 128: 0.25, 256: 0.1, 1024: 0.05}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,8 +114,26 @@ class Scheme:
         def draw(n_dimensions: int) -> Array:
             if not (self.independent_pairs and self.sampler in ("sobol", "halton")):
                 return unit_points(n, n_dimensions, self.sampler, rng)(n)
-            enough = max(n, *ALLOWED)
+            enough = max(n, *PAIRING_LIMITS)
             points = unit_points(enough, n_dimensions, self.sampler, rng)(enough)
-            return points[:n, pairing_order(points, len(inputs.joint))]
+            return points[:n, _pairing_order(points, len(inputs.joint))]
 
         return self.build(inputs, draw)
+
+
+def _pairing_order(points: Array, k: int) -> Array:
+    """An order of the dimensions in which the j-th and the (k + j)-th are hardly correlated.
+
+    Some pairs of a Sobol' sequence's dimensions are strongly correlated over its first points. If
+    such a pair supplies one input's A and B, that input's total index can be four times too small.
+    """
+    order = np.arange(points.shape[1])
+    for span in spans(k, 256):
+        A, B = points[:, span] - 0.5, points[:, k:][:, span] - 0.5
+        excess = np.max(
+            [np.abs(12 * A[:n].T @ B[:n] / n) / most for n, most in PAIRING_LIMITS.items()], 0
+        )
+        # The sequence's own order is kept wherever it is good enough.
+        cost = np.where(excess > 1, excess, 0) - 1e-3 * np.eye(len(excess))
+        order[k:][span] = k + span.start + linear_sum_assignment(cost)[1]
+    return order

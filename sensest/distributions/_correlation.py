@@ -16,10 +16,10 @@ from ._marginals import SCORE_GRID, SCORE_WEIGHTS, Marginal, normal_scores
 
 CORRELATION_TYPES = ("pearson", "spearman", "normal")
 
-# Of the Hermite series, whose terms fall at least like rho^degree: 0.9^400 is below rounding.
+# The Hermite series' terms fall at least like rho^degree: 0.9^400 is below rounding.
 # Nearer to 1, `_tail_share` adds the rest for step functions.
 _DEGREE = 400
-# Floating point: a smaller eigenvalue is too near rounding to tell the matrix from a singular one.
+# A smaller eigenvalue is too near rounding to tell the matrix from a singular one.
 _SMALLEST_EIGENVALUE = 1e-12
 
 
@@ -44,7 +44,7 @@ def hermite_coefficients(marginal: Marginal, scale: Callable[[Array], Array]) ->
     values = _standardised(scale(values), weights)
     if marginal.atoms() is None:
         return _hermite_sums(SCORE_GRID, SCORE_WEIGHTS * values)[1:]
-    jumps = normal_scores(np.cumsum(weights)[:-1])  # a step function integrates by parts, exactly
+    jumps = normal_scores(np.cumsum(weights)[:-1])  # A step function integrates by parts, exactly.
     sums = _hermite_sums(jumps, np.diff(values) * stats.norm.pdf(jumps))
     return sums[:-1] / np.sqrt(np.arange(1, _DEGREE + 1))
 

@@ -158,7 +158,8 @@ class Joint(Stored):
         if names is None or self.names is None:
             return replace(self, names=self.names if names is None else names)
         place = {name: j for j, name in enumerate(self.names)}
-        if unknown := [name for name in names if name not in place]:
+        unknown = [name for name in names if name not in place]
+        if unknown:
             raise ValueError(
                 f"{owner} has the column(s) {first_few(unknown)}, and the distributions are named "
                 f"{first_few(self.names, 10)}. Use the same names, or give them as a list."
@@ -184,9 +185,9 @@ class Joint(Stored):
                     f"distribution does not have. Use only {first_few(marginal.categories, 10)}."
                 )
             X[present, j] = values[codes]
-        for marginal, x, j in zip(self.marginals, X.T, range(len(self)), strict=True):
+        for j, marginal in enumerate(self.marginals):
             if marginal.gap_value is not None:
-                x[np.isnan(table.column(j))] = marginal.gap_value
+                X[np.isnan(table.column(j)), j] = marginal.gap_value
         return X
 
     def with_gaps_of(self, table: Table, sampling: Sampling) -> "Joint":
@@ -201,7 +202,10 @@ class Joint(Stored):
     def check_support(self, X: Array) -> None:
         """Refuse values that a given marginal cannot take."""
         for marginal, label, x in zip(self.marginals, self.labels, X.T, strict=True):
-            if not marginal.learned and (outside := marginal.impossible(x)).any():
+            if marginal.learned:
+                continue
+            outside = marginal.impossible(x)
+            if outside.any():
                 low, high = marginal.support
                 raise ValueError(
                     f"Column {label!r} holds {first_few(np.unique(x[outside]), 3)}, outside its "
@@ -211,35 +215,25 @@ class Joint(Stored):
 
     def decode_columns(self, X: Array) -> list[Array]:
         """Each column as the user knows it, with labels for the categories."""
-        return [
-            _with_nan(marginal, x)
-            if marginal.categories is None
-            else _labels(marginal.categories, x)
-            for marginal, x in zip(self.marginals, X.T, strict=True)
-        ]
+        return list(map(_decoded, self.marginals, X.T))
 
     def decode(self, X: Array) -> Array:
         """A float array, or an object array if any category is no number."""
         if all(m.categories is None and m.gap_value is None for m in self.marginals):
             return X
         columns = self.decode_columns(X)
-        labels = (label for marginal in self.marginals for label in _categories(marginal))
+        categorical = (m.categories for m in self.marginals if m.categories is not None)
+        labels = (label for categories in categorical for label in categories)
         numeric = all(isinstance(label, Number | np.bool_) for label in labels)
         return np.array(columns, dtype=np.float64 if numeric else object).T
 
 
-def _with_nan(marginal: Marginal, x: Array) -> Array:
-    return x if marginal.gap_value is None else np.where(x == marginal.gap_value, np.nan, x)
-
-
-def _categories(marginal: Marginal) -> Sequence[Any] | Array:
-    return () if marginal.categories is None else marginal.categories
-
-
-def _labels(categories: Array, codes: Array) -> Array:
-    gaps = np.isnan(codes)
-    labels = categories[np.where(gaps, 0, codes).astype(np.intp)]
-    return np.where(gaps, np.nan, labels.astype(object)) if gaps.any() else labels
+def _decoded(marginal: Marginal, x: Array) -> Array:
+    if marginal.categories is None:
+        return x if marginal.gap_value is None else np.where(x == marginal.gap_value, np.nan, x)
+    missing = np.isnan(x)
+    labels = marginal.categories[np.where(missing, 0, x).astype(np.intp)]
+    return np.where(missing, np.nan, labels.astype(object)) if missing.any() else labels
 
 
 def _level_values(levels: Array, categories: Array | None, label: str) -> Array:
@@ -259,7 +253,7 @@ def _level_values(levels: Array, categories: Array | None, label: str) -> Array:
             with suppress(TypeError, ValueError):
                 known.setdefault(float(category), code)
     codes = np.array([known.get(v, known.get(str(v), np.nan)) for v in levels.tolist()], float)
-    if levels.dtype.kind == categories.dtype.kind == "f":  # a file may have rounded them
+    if levels.dtype.kind == categories.dtype.kind == "f":  # A file may have rounded them.
         for place in np.flatnonzero(np.isnan(codes)):
             close = np.isclose(categories, levels[place], rtol=ROUNDING, atol=0)
             codes[place] = close.argmax() if close.any() else np.nan
@@ -276,7 +270,7 @@ def read_marginals(given: Any, option: str) -> Joint:
     names = np.array([str(name) for name in given], dtype=object) if named else None
     labels = default_names(len(given)) if names is None else names
     items = list(given.values() if named else given)
-    read: dict[int, Marginal] = {}  # inputs that share a distribution are transformed together
+    read: dict[int, Marginal] = {}  # Inputs that share a distribution are transformed together.
     for item, label in zip(items, labels, strict=True):
         if id(item) not in read:
             read[id(item)] = as_marginal(item, label)

@@ -1,4 +1,4 @@
-"""Learn marginals, and the correlation of their normal scores, from a sample."""
+"""Learn marginals and a normal copula from a sample, and test whether the copula describes it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,20 +8,24 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from sklearn.covariance import ledoit_wolf_shrinkage
 
-from ..core import Array, Sampling, Table, spans
+from ..core import Array, Sampling, Table, first_few, is_ignored, spans, warn
 from ._correlation import hermite_coefficients, solve_series
 from ._joint import Joint
 from ._marginals import Interpolated, Marginal, Steps
-from ._misfit import FALSE_LINKS, misfit_columns
 
+#: The significance level of the tests for dependence. A lower one would drop real correlations.
+FALSE_LINKS = 1e-3
 # Duplicate columns stay duplicates for every practical purpose, and the matrix can be inverted.
 _SMALLEST_EIGENVALUE = 1e-8
-# A judgement: undoing ties may cut a column's variance given the others to this share. A flag and a
-# number whose normals have a correlation of 0.92 reach it.
+# An eigenvalue below this is within the errors of correlations that come from different rows.
+_NEARLY_SINGULAR = 0.05
+# Undoing ties may cut a column's variance given the others to this share. A flag and a number
+# whose normals have a correlation of 0.92 reach it.
 _TIGHTEST = 0.3
-# Judgements: an eigenvalue within the errors of pairwise correlations; and limits on the time, in
-# steps, and in operations and rows a step.
-_NEARLY_SINGULAR, _EM_STEPS, _MOST_WORK, _MOST_ROWS = 0.05, 25, 10**8, 4096
+# This is Le Cam's distance if about a sixth of the copula's rows are of a kind that X lacks.
+_FAR_APART = 0.08
+# These bound the time that a large table takes.
+_MOST_ROWS, _MOST_COLUMNS, _MOST_LEVELS, _MOST_OPERATIONS, _EM_STEPS = 4096, 128, 32, 10**8, 25
 
 
 def _numeric_marginal(values: Array, weights: Array) -> Marginal:
@@ -29,7 +33,7 @@ def _numeric_marginal(values: Array, weights: Array) -> Marginal:
     order = np.argsort(values)
     values, weights = values[order], weights[order]
     levels, firsts, counts = np.unique(values, return_index=True, return_counts=True)
-    # A judgement: if nine rows in ten repeat a value, a new row would most likely repeat one too.
+    # If nine rows in ten repeat a value, a new row would most likely repeat one too.
     mostly_repeated = np.count_nonzero(counts == 1) <= len(values) / 10
     if len(levels) == 1 or mostly_repeated or (levels == np.round(levels)).all():
         return Steps(levels, np.add.reduceat(weights, firsts), learned=True)
@@ -48,8 +52,9 @@ def _category_order(codes: Array, others: Sequence[Array], sampling: Sampling) -
     needed *= sampling.worst_inflation
     for scores in others:
         means = np.bincount(classes, weights * np.nan_to_num(scores[present])) / counts
-        if (evidence := counts @ means**2) > needed:
-            best, needed = seen[np.argsort(means, kind="stable")], evidence
+        statistic = counts @ means**2
+        if statistic > needed:
+            best, needed = seen[np.argsort(means, kind="stable")], statistic
     return best
 
 
@@ -74,21 +79,21 @@ def learn_marginals(table: Table, sampling: Sampling) -> list[Marginal]:
     marginals = {j: _numeric_marginal(present[j], weights[j]) for j in numeric}
     scores = [_scores_of(marginals[j], columns[j]) for j in marginals if table.recoded]
     for j in range(table.n_columns):
-        if (levels := table.levels(j)) is not None:
+        levels = table.levels(j)
+        if levels is not None:
             counts = np.bincount(present[j].astype(np.intp), weights[j])
             order = _category_order(columns[j], scores, sampling)
             codes = np.arange(len(order), dtype=float)
             marginals[j] = Steps(codes, counts[order], levels[order], learned=True)
-            scores.append(
-                _scores_of(marginals[j], np.interp(columns[j], np.sort(order), np.argsort(order)))
-            )
+            ordered = np.interp(columns[j], np.sort(order), np.argsort(order))
+            scores.append(_scores_of(marginals[j], ordered))
     return [marginals[j] for j in range(table.n_columns)]
 
 
 def _standard_scores(
     marginals: Sequence[Marginal], X: Array, weights: Array | None = None
 ) -> Array:
-    """Centred scores of variance 1; 0 in a gap and in a constant column."""
+    """Centred scores of variance 1; 0 for a missing value and in a constant column."""
     standard = np.zeros(X.shape)
     for j, marginal in enumerate(marginals):
         present = ~np.isnan(X[:, j])
@@ -132,20 +137,24 @@ def score_correlation(joint: Joint, X: Array) -> Array:
     return _score_correlation(_standard_scores(joint.marginals, X), ~np.isnan(X))[0]
 
 
-def _likeliest(correlation: Array, scores: Array, present: Array) -> Array:
-    """Correlations from different rows need not fit together. Where they nearly do not, take the
-    most likely ones instead, by expectation and maximisation."""
+def _em_correlation(correlation: Array, scores: Array, present: Array) -> Array:
+    """The maximum likelihood correlation, by the EM algorithm, where values are missing.
+
+    Correlations from different rows need not fit together. They are replaced only in the dependent
+    sets where they nearly do not.
+    """
     correlation, sets = correlation.copy(), connected_components(correlation != 0)[1]
     for number in np.flatnonzero(np.bincount(sets) > 2):
         columns = np.flatnonzero(sets == number)
-        values, vectors = np.linalg.eigh(correlation[square := np.ix_(columns, columns)])
+        square = np.ix_(columns, columns)
+        values, vectors = np.linalg.eigh(correlation[square])
         if present[:, columns].all() or values[0] > _NEARLY_SINGULAR:
             continue
         found = (vectors * np.maximum(values, _NEARLY_SINGULAR)) @ vectors.T
-        count = min(_MOST_WORK // len(columns) ** 3, _MOST_ROWS)
+        count = min(_MOST_OPERATIONS // len(columns) ** 3, _MOST_ROWS)
         rows = np.random.default_rng(0).permutation(len(scores))[:count]
-        z, gaps = scores[rows][:, columns], ~present[rows][:, columns]
-        both, unit = gaps[:, :, None] & gaps[:, None], np.eye(len(columns))
+        z, missing = scores[rows][:, columns], ~present[rows][:, columns]
+        both, unit = missing[:, :, None] & missing[:, None], np.eye(len(columns))
         for _ in range(_EM_STEPS if count >= 5 * len(columns) else 0):
             precision = np.linalg.inv(found + _SMALLEST_EIGENVALUE * unit)
             unknown = np.linalg.inv(np.where(both, precision, unit)) * both
@@ -155,7 +164,7 @@ def _likeliest(correlation: Array, scores: Array, present: Array) -> Array:
     return correlation
 
 
-def _undo_ties(correlation: Array, marginals: Sequence[Marginal]) -> Array:
+def _latent_correlation(correlation: Array, marginals: Sequence[Marginal]) -> Array:
     """Tied scores correlate less than the normals behind them. Give the normals' correlation."""
     tied = np.array([m.has_atoms and not m.is_constant for m in marginals])
     if not tied.any():
@@ -172,7 +181,7 @@ def _undo_ties(correlation: Array, marginals: Sequence[Marginal]) -> Array:
     return latent
 
 
-def _too_tight(latent: Array, plain: Array, tied: Array) -> Array:
+def _overcorrected(latent: Array, plain: Array, tied: Array) -> Array:
     """The dependent sets in which undoing ties makes some column look determined by the others.
 
     Flags that exclude each other have normals with a correlation of -1, and then any slight link
@@ -203,15 +212,17 @@ def _positive_definite(correlation: Array) -> Array:
     return np.where(sets == sets[:, None], (repaired + repaired.T) / 2, 0)
 
 
-def _evident_pairs(correlation: Array, counts: Array) -> Array:
-    """The pairs within each set of columns that the sample shows to be linked."""
+def _significant_pairs(correlation: Array, counts: Array) -> Array:
+    """The pairs within each set of columns that Fisher's z test shows to be linked."""
     k = len(correlation)
-    evidence = np.arctanh(np.abs(correlation).clip(max=1 - 1e-12)) ** 2 * np.maximum(counts - 3, 0)
-    sets = connected_components(evidence > stats.chi2.isf(2 * FALSE_LINKS / k**2, 1))[1]
+    statistics = np.arctanh(np.abs(correlation).clip(max=1 - 1e-12)) ** 2 * np.maximum(
+        counts - 3, 0
+    )
+    sets = connected_components(statistics > stats.chi2.isf(2 * FALSE_LINKS / k**2, 1))[1]
     linked = sets == sets[:, None]
-    rest = evidence[np.triu(~linked)]
+    rest = statistics[np.triu(~linked)]
     if len(rest) and stats.chi2.sf(rest.sum(), len(rest)) < FALSE_LINKS:
-        return np.ones_like(linked)  # many weak correlations, of which none stands out
+        return np.ones_like(linked)  # There are many weak correlations, and none stands out.
     return linked
 
 
@@ -224,18 +235,116 @@ def learn_copula(joint: Joint, X: Array, sampling: Sampling, *, drop_noise: bool
     if drop_noise:
         if not sampling.is_simple:
             counts = _effective_counts(scores, correlation, counts, sampling)
-        correlation = correlation * _evident_pairs(correlation, counts)
+        correlation = correlation * _significant_pairs(correlation, counts)
     if np.isnan(X).any():
-        correlation = _likeliest(correlation, scores * roots, ~np.isnan(X))
-    latent = _undo_ties(correlation, marginals)
-    too_tight = _too_tight(
+        correlation = _em_correlation(correlation, scores * roots, ~np.isnan(X))
+    latent = _latent_correlation(correlation, marginals)
+    overcorrected = _overcorrected(
         latent, _positive_definite(correlation), (latent != correlation).any(axis=0)
     )
-    correlation = np.where(too_tight & too_tight[:, None], correlation, latent)
-    if len(X) <= 2 * len(marginals):  # so few rows make each column look determined by the rest
+    correlation = np.where(overcorrected & overcorrected[:, None], correlation, latent)
+    if len(X) <= 2 * len(marginals):  # Each column looks determined by the rest in so few rows.
         correlation *= 1 - np.clip(ledoit_wolf_shrinkage(scores), 0.01, 1)
         np.fill_diagonal(correlation, 1)
     joint = replace(joint, correlation=_positive_definite(correlation))
     if not drop_noise:
         return joint
-    return replace(joint, misfit=misfit_columns(joint, X, scores, sampling, too_tight))
+    return replace(joint, misfit=_misfit_columns(joint, X, scores, sampling, overcorrected))
+
+
+# Tests of the copula against its sample
+
+
+def _curved_columns(scores: Array, sampling: Sampling) -> Array:
+    """The columns of which one's score is correlated with the square of another's.
+
+    Under a normal copula that correlation is 0. It counts if it is above 0.25, and 2.5 times its
+    normal limit, since products of three scores have heavy tails.
+    """
+    shares = sampling.row_weights(len(scores)) / len(scores)
+    skewness = shares @ (scores**2 * scores)
+    # Ties make scores skewed, and so correlated with their own squares.
+    symmetric = np.flatnonzero((np.abs(skewness) < 0.1) & scores.any(axis=0))
+    if len(symmetric) < 2:
+        return symmetric[:0]
+    linear = scores[:, symmetric]
+    curvature = np.abs((linear**2 - 1).T * shares @ linear) / np.sqrt(2)
+    noise = 2.5 * stats.norm.isf(FALSE_LINKS / curvature.size) / np.sqrt(len(scores))
+    limit = max(0.25, noise * np.sqrt(sampling.worst_inflation))
+    return symmetric[np.ravel(np.nonzero(curvature > limit))]
+
+
+def _one_hot_columns(X: Array) -> Array:
+    """A copula can keep two indicators from being 1 together, but not three or more."""
+    binary = np.flatnonzero(((X == 0) | (X == 1)).all(axis=0))
+    together = X[:, binary].T @ X[:, binary]
+    expected = np.outer(np.diag(together), np.diag(together)) / len(X)
+    exclusive = (together == 0) & (expected > np.log((1 + together.size) / FALSE_LINKS))
+    return binary[(exclusive * (exclusive @ exclusive)).any(axis=1)]
+
+
+def _cells(joint: Joint, j: int, x: Array) -> Array:
+    """An indicator for each category, or for each quartile of a number, that holds a value."""
+    marginal = joint.marginals[j]
+    if marginal.categories is not None:
+        codes = x % _MOST_LEVELS
+    else:
+        codes = np.where(x == marginal.gap_value, -1, np.floor(marginal.to_unit(x) * 4 * 0.999))
+    codes = np.where(np.isnan(x), np.nan, codes)
+    return codes[:, None] == np.unique(codes[~np.isnan(codes)])
+
+
+def _unlike_pairs(joint: Joint, X: Array, sampling: Sampling) -> Array:
+    """The pairs of columns whose coarse contingency table is far from that of the copula.
+
+    The measure is Le Cam's distance, sum((p - q)² / (p + q)) / 2, less what chance would give.
+    """
+    rng = np.random.default_rng(0)
+    rows, k = rng.permutation(len(X))[:_MOST_ROWS], min(len(joint), _MOST_COLUMNS)
+    drawn = joint.take(range(k)).from_unit(rng.random((_MOST_ROWS, k)))
+    cells = [_cells(joint, j, np.r_[X[rows, j], drawn[:, j]]) for j in range(k)]
+    owners = np.arange(k).repeat([each.shape[1] for each in cells])
+    members = (owners == np.arange(k)[:, None]).astype(np.float32)
+    real, made = np.split(np.hstack(cells).astype(np.float32), [len(rows)])
+    weights = sampling.row_weights(len(X))[rows].astype(np.float32)
+    counts = [(real.T * weights) @ real, made.T @ made]
+    totals = [members @ each @ members.T for each in counts]
+    p, q = (
+        c / t[np.ix_(owners, owners)].clip(min=1e-9) for c, t in zip(counts, totals, strict=True)
+    )
+    distances = members @ ((p - q) ** 2 / (p + q).clip(min=1e-12)) @ members.T / 2
+    # By chance the distance is a chi-square of the cells' number, over about four times the rows.
+    n_cells = members @ (p + q > 0) @ members.T
+    unit = (sampling.worst_inflation / totals[0].clip(min=1) + 1 / _MOST_ROWS) / 2
+    excess = np.triu(distances - unit * (n_cells + 5 * np.sqrt(2 * n_cells)), 1)
+    return np.ravel(np.nonzero(excess > _FAR_APART))
+
+
+def _misfit_columns(
+    joint: Joint, X: Array, scores: Array, sampling: Sampling, overcorrected: Array
+) -> tuple[int, ...]:
+    """The columns whose dependence the copula misdescribes.
+
+    `overcorrected` marks those whose ties no correlation of normal scores can give.
+    """
+    if is_ignored("dependent_inputs"):
+        return ()
+    found = [
+        _one_hot_columns(X),
+        _curved_columns(scores, sampling),
+        _unlike_pairs(joint, X, sampling),
+    ]
+    if overcorrected.sum() > 2:  # For a pair alone, its contingency table decides.
+        found.append(np.flatnonzero(overcorrected))
+    columns = np.unique(np.concatenate(found))
+    if len(columns):
+        warn(
+            "dependent_inputs",
+            f"{first_few(joint.labels[columns])} depend on each other in a way that no correlation "
+            "describes, so the model runs on rows unlike those of X. If it reads them, the "
+            "intervals span every value. Fit Sobol, ShapleyEffects or PermutationSobol to X, which "
+            "keep to its real rows, or compute such columns inside the model.",
+            "widened",
+            columns=joint.labels[columns],
+        )
+    return tuple(columns.tolist())

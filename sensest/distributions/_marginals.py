@@ -18,8 +18,8 @@ SCORE_WEIGHTS = stats.norm.pdf(SCORE_GRID) / stats.norm.pdf(SCORE_GRID).sum()
 #: spacing is up to 1.2e-7.
 ROUNDING = 2e-7
 
-# A discrete distribution with more values than this is integrated like a continuous one. A
-# judgement: exact sums take longer with each value, while the steps matter less.
+# A discrete distribution with more values than this is integrated like a continuous one, since
+# exact sums take longer with each value, while the steps matter less.
 _MOST_ATOMS = 10_000
 
 
@@ -160,14 +160,15 @@ class ScipyMarginal(Marginal):
         if self.family == "norm":
             return (x - self._moments[0]) / self._moments[1]
         scores = super().to_normal(x)
-        if not self.discrete and (far := scores > 4).any():  # there, 1 - cdf has lost its digits
+        far = scores > 4  # There, 1 - cdf has lost its digits.
+        if not self.discrete and far.any():
             scores[far] = -normal_scores(self.distribution.sf(x[far]))
         return scores
 
     def from_normal(self, z: Array) -> Array:
         if self.family == "norm":
             return self._moments[0] + self._moments[1] * z
-        if self.family == "lognorm":  # its moments lie beyond the reach of a quantile
+        if self.family == "lognorm":  # Its moments lie beyond the reach of a quantile.
             median, one_up = self.distribution.ppf(ndtr([0, 1])) - self.support[0]
             return self.support[0] + median * (one_up / median) ** z
         return super().from_normal(z)
@@ -241,8 +242,8 @@ class WithGaps(Marginal):
 
     def cdf_range(self, x: Array) -> tuple[Array, Array]:
         below, through = (end * (1 - self.share) for end in self.present.cdf_range(x))
-        gaps = x >= self.gap_value
-        return np.where(gaps, 1 - self.share, below), np.where(gaps, 1, through)
+        missing = x >= self.gap_value
+        return np.where(missing, 1 - self.share, below), np.where(missing, 1, through)
 
     def atoms(self) -> tuple[Array, Array] | None:
         return self.quadrature() if self.present.atoms() else None
@@ -290,7 +291,7 @@ def _categorical(given: Categorical, what: str) -> Steps:
             f"{what} needs one probability above 0 for each of {first_few(labels)}, and they must "
             f"sum to 1; got {given.probabilities!r}."
         )
-    categories = np.fromiter(labels, dtype=object)  # so that a tuple stays one label
+    categories = np.fromiter(labels, dtype=object)  # A tuple must stay one label.
     if all(map(np.isscalar, labels)) and np.asarray(labels).dtype.kind in "biuf":
         categories = np.array(labels)
     return Steps(np.arange(len(labels), dtype=float), weights, categories)

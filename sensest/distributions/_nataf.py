@@ -63,6 +63,26 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     feature_names_in_ : ndarray of shape (n_features,)
         If X or `marginals` has names.
 
+    See Also
+    --------
+    Categorical : The marginal of an input with unordered values.
+    Sobol, ShapleyEffects : The measures that take dependent inputs.
+
+    Notes
+    -----
+    An input with the distribution function F has the normal score ``Z = Phi^-1(F(X))``, and the
+    scores are jointly normal. If a_d and b_d are the Hermite coefficients of two standardised
+    inputs, as functions of their scores, then scores with the correlation r give them the Pearson
+    correlation ``sum(a_d * b_d * r**d)``. `fit` solves that for r by bisection.
+
+    References
+    ----------
+    Liu and Der Kiureghian (1986). Multivariate distribution models with prescribed marginals and
+    covariances. Probabilistic Engineering Mechanics 1(2), 105-112.
+
+    Most (2012). Variance-based sensitivity analysis in the presence of correlated input variables.
+    5th International Conference on Reliable Engineering Computing.
+
     Examples
     --------
     >>> from scipy import stats
@@ -73,8 +93,6 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     >>> nataf.sample(1024, random_state=0).shape
     (1024, 2)
     """
-
-    _fitted_to_frame = False
 
     def __init__(
         self,
@@ -196,7 +214,8 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.joint_.check_support(values)
         scores = self.joint_.to_normal(values)
         scores = self.joint_.whiten(scores) if self.whiten else scores
-        if not self._fitted_to_frame or (library := _frame_library(X)) is None:
+        library = _frame_library(X)
+        if not self._fitted_to_frame or library is None:
             return scores
         columns = dict(zip(self.get_feature_names_out(), scores.T, strict=True))
         named = build_frame(columns, library)

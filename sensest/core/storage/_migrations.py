@@ -175,6 +175,7 @@ def _add_what_was_learned(kind: Any, state: Record) -> None:
     if "joint_" in state:
         learned = {name for name in ("marginals", "correlation") if state[name] is None}
         state.setdefault("_learned", learned)
+        state.setdefault("_fitted_to_frame", False)
 
 
 @_migrates("Surrogate")
