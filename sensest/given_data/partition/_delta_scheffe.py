@@ -30,25 +30,14 @@ _WIDEST_BANDWIDTH, _MOST_BANDWIDTHS = 0.32, 6
 _GRID_FACTOR, _GRID_POWER = 16, 0.16
 # The next three are in units of the low estimate's noise, about 1 / sqrt(n).
 _SHARPNESS = 2.0  # how strongly the best bandwidths outweigh the others
-_CHANCE_GAIN = 0.9  # what choosing among bandwidths gains on pure noise
-_NOISE_DEVIATION = 0.5  # the standard deviation of the low estimate on pure noise
 _GAP_PENALTY = 0.25  # prefers bandwidths whose two estimates agree
 # 1 would allow for noise alone. At the best bandwidth, smoothing loses half as much again on a
 # smooth density, and more on a peaked one.
-_GAP_WEIGHT = 1.4
-# A strong effect loses a further share of the gap. One with sharp edges also loses a share of what
-# one step wider costs, and of a cell's width.
-_STRONG_GAP, _EDGE_SLOPE, _EDGE_CELLS = 0.73, 0.61, 0.41
+_GAP_WEIGHT = 1.5
 # Edges count as sharp if the probability outside the set is under this share of 1 - delta.
 _SHARP_TAILS = 0.07
-_WEAK, _STRONG = 0.2, 0.4
-# The bracket reaches this share of the way to the low and the high estimate.
-_REACH = 0.52
-# On quasi-random rows: a kernel over fewer rows than this serves only an effect above the next.
-_LATTICE_ROWS, _NEEDS_DETAIL = 12, 0.4
-# The low estimates, in units of the noise, over which the holes in such rows come to count;
-# their weight and largest depth; and how often the densities are taken to cross at most.
-_EVIDENCE, _HOLE_WEIGHT, _DEEPEST_HOLE, _MOST_CROSSINGS = (1.4, 7.0), 1.7, 1.5, 8
+# On quasi-random rows, delta is at most so many times Kuiper's measure.
+_MOST_OVER_KUIPER = 3
 # A table of this many single-precision values stays in the processor's cache.
 _CACHED_CELLS = 200_000
 # The outputs that are scored together: enough to hide the cost of a call.
@@ -190,9 +179,8 @@ class ScheffeDelta:
         self, bins: Partition, lows: Array, weights: Array, value: float, gap: float, outside: float
     ) -> float:
         """What smoothing across a sharp edge has cost, judged by the loss one step wider."""
-        strength = min((value - _WEAK) / (_STRONG - _WEAK), 1)
         axes = [cells.source is not None for cells in (bins, self._cells)]  # levels have no edges
-        if strength <= 0 or not any(axes):
+        if value == 0 or not any(axes):
             return 0.0
         steps = [_bandwidths(c.shares) if c.ordered else np.ones(1) for c in (bins, self._cells)]
         table, ratios = lows.reshape(len(steps[0]), -1), []
@@ -202,11 +190,7 @@ class ScheffeDelta:
                 ratios.append(steps[axis][1] / steps[axis][0])
         slope = max(float(weights @ (lows - table.ravel())), 0) / np.log(max([*ratios, 1.5]))
         sharpness = max(1 - outside / (_SHARP_TAILS * max(1 - value, 1e-9)), 0)
-        width = (
-            sum(binned / len(c) for binned, c in zip(axes, (bins, self._cells), strict=True)) / 2
-        )
-        edges = sharpness * (_EDGE_SLOPE * slope + _EDGE_CELLS * width)
-        return float(strength * (_STRONG_GAP * gap * sum(axes) / 2 + edges))
+        return float(value * (gap * sum(axes) / 2 + sharpness * slope))
 
     def _ceiling(self, bins: Partition) -> float:
         """The value if one variable determined the other, as far as their ties allow."""
@@ -221,14 +205,6 @@ class ScheffeDelta:
     def _kuiper(self) -> Separation:
         return TotalVariation(self._y) if self._y.categorical else GapRange(self._y)
 
-    def _lattice_bandwidths(self, bins: Partition, lows: Array) -> Array:
-        """The pairs of bandwidths that could follow the rows' lattice, unless they are needed."""
-        if bins.source is None or self._cells.source is None:
-            return np.zeros(len(lows), dtype=bool)
-        areas = 4 * np.pi * np.outer(_bandwidths(bins.shares), _bandwidths(self._cells.shares))
-        narrow = self._y.effective_size * areas.ravel() < _LATTICE_ROWS
-        return narrow & (lows.max(where=~narrow, initial=-1) < _NEEDS_DETAIL) & ~narrow.all()
-
     def _on_quasi_random_rows(
         self, found: Corrected, bins: Partition, lows: Array, gap: float, noise: float
     ) -> Corrected:
@@ -237,7 +213,7 @@ class ScheffeDelta:
         Their columns may also share a fine pattern, which looks like an effect. Kuiper's measure
         suffers from neither, and equals delta unless the densities cross more than twice.
         """
-        low, statistic = found.excess, found.excess
+        statistic = found.excess
         if self._cells.source is not None:  # only the two widest kernels of y count in a test
             statistic = float(lows.reshape(-1, len(_bandwidths(self._cells.shares)))[:, -2:].max())
         if (x := bins.source) is None or not x.sampling.quasi_random:
@@ -245,10 +221,9 @@ class ScheffeDelta:
         is_finer = len(bins) > len(grid(x))  # for an effect that the usual bins would hide
         usual = bins if is_finer else partition(x, usual_bins(x.effective_size))
         kuiper = self._kuiper.refine(float(self._kuiper(usual) @ usual.shares), usual, x)
-        evidence = np.interp(low / noise, _EVIDENCE, [0, 1])
         evenness = 1 - self._kuiper.meter.variance_share(usual)
-        raised = found.value + evidence * evenness * _HOLE_WEIGHT * min(gap, _DEEPEST_HOLE * noise)
-        most = min(_MOST_CROSSINGS / 2 * kuiper.value + noise / 2, self._ceiling(bins))
+        raised = found.value + evenness * gap
+        most = min(_MOST_OVER_KUIPER * kuiper.value + noise / 2, self._ceiling(bins))
         value = float(max(min(raised, most), kuiper.value))
         lowest = max(found.low, kuiper.low) if raised <= most else kuiper.low
         return Corrected(
@@ -267,7 +242,7 @@ class ScheffeDelta:
     ) -> Corrected:
         """`low` and `high` are means over the pairs of bandwidths, with these weights."""
         surplus = bins.surplus(usual_bins(self._y.effective_size))
-        floor = noise * (_CHANCE_GAIN + _NOISE_DEVIATION * surplus)
+        floor = noise * (1 + surplus / 2)
         sure = math.sqrt(max(max(low, 0) ** 2 - floor**2, 0))
         # The geometric mean of the two is exact for a Gaussian signal, and 0 for no signal.
         # A gap as wide as the signal is mostly noise, and counts for less.
@@ -275,11 +250,10 @@ class ScheffeDelta:
         value = min(math.sqrt(sure * (sure + _GAP_WEIGHT * gap)), 1.0)
         if blur := self._blur(bins, lows, weights, value, high - low, outside):
             blur = max(min(blur, self._ceiling(bins) - value), 0)
-        highest = max(min(high, 1.5 * low), value)
-        lowest, highest = (value + _REACH * (end - value) for end in (sure, highest))
-        found = Corrected(low, lowest + blur / 3, value + blur, min(highest + 1.8 * blur, 1.0))
+        highest = (value + max(min(high, _GAP_WEIGHT * low), value)) / 2 + 2 * blur
+        found = Corrected(low, (sure + value + blur) / 2, value + blur, min(highest, 1.0))
         if self._y.sampling.quasi_random:
-            return self._on_quasi_random_rows(found, bins, lows, high - low, noise)
+            return self._on_quasi_random_rows(found, bins, lows, gap, noise)
         return found
 
     def _scores(self, bins: Partition, alike: Sequence["ScheffeDelta"]) -> Iterator[Score]:
@@ -288,8 +262,6 @@ class ScheffeDelta:
         bin_lows, bin_highs, inside = self._estimates(bins, np.array([y._labels for y in alike]))
         lows, highs = bin_lows.sum(axis=1), bin_highs.sum(axis=1)
         merits = _SHARPNESS / noise * (lows - _GAP_PENALTY * (highs - lows))
-        for merit, own in zip(merits, lows, strict=True) if self._y.sampling.quasi_random else ():
-            merit[self._lattice_bandwidths(bins, own)] = -np.inf
         weights = np.exp(merits - merits.max(axis=1, keepdims=True))
         weights /= weights.sum(axis=1, keepdims=True)
         means = (np.array([lows, highs, 1 - inside]) * weights).sum(axis=2).T.tolist()

@@ -1,6 +1,5 @@
 """The Kolmogorov-Smirnov and Kuiper distances between a bin's CDF and the overall one."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -12,18 +11,12 @@ from ._separation import Corrected, Separation, TotalVariation
 
 # All chosen by simulation: study `partition_constants`.
 _KS_POWER, _KUIPER_POWER = 3 / 2, 5 / 3
-# A weak effect is the larger of two estimates, whose floors are raised by so many of their standard
-# deviations: one on the usual bins, and one on bins so many times as wide.
-_FINE_MARGIN, _COARSE_MARGIN, _WIDENING = 1.5, 0.6, 3
-# Between these shares of the ceiling, an effect passes from weak to strong.
-_WEAK, _STRONG = 0.25, 0.4
-# The weights of the measured blur, the measured noise, and the modelled noise that gives way to it.
-# Interleaving spoils the evenness of quasi-random rows, so it overstates their noise.
-_WEIGHTS, _QUASI_RANDOM_WEIGHTS = (2.14, 1.72, 1.22), (1.5, 0.25, 0.38)
-# Between these shares of the ceiling the blur comes to count. Below, it is mostly noise.
-_BLURRED = 0.48, 0.77
-# A strong effect's bracket: this share of the blur, and so much over sqrt(n) below and above.
-_BLUR_REACH, _REACH_BELOW, _REACH_ABOVE = 0.35, 0.1, 0.3
+# A weak effect is also sought on bins so many times as wide.
+_WIDENING = 3
+# From this share of the ceiling on, an effect is strong.
+_STRONG = 1 / 3
+# The weights of the measured noise and the measured blur.
+_NOISE_WEIGHT, _BLUR_WEIGHT = 1.5, 2.5
 # The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
 _ROUGHNESS_FACTOR = 1.08
 # Eight sets of ramps for this many rows take 13 MB.
@@ -139,41 +132,32 @@ class _LargestGaps(Separation):
     def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
         """Wide bins suit a weak effect, which drowns in noise, and narrow ones a strong effect."""
         usual = self.correct(plain, bins)
-        strength = min(max((usual.value / self.ceiling - _WEAK) / (_STRONG - _WEAK), 0), 1)
-        if strength == 0:
+        if usual.value < _STRONG * self.ceiling:
             return self._weak(plain, bins, x, usual)
-        strong = self._strong(plain, bins, x, usual)
-        if strength == 1:
-            return strong
-        both = zip(self._weak(plain, bins, x, usual), strong, strict=True)
-        return Corrected(*((1 - strength) * weak + strength * other for weak, other in both))
+        return self._strong(plain, bins, x, usual)
 
     def _weak(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
         if usual.high == 0 or len(bins) < 2 * _WIDENING:  # wider bins would find nothing either
             return usual
-        fine = self.correct(plain, bins, _FINE_MARGIN) if usual.value else usual
+        fine = self.correct(plain, bins, 1.0) if usual.value else usual
         wide = bins.derived(
             "wide", lambda: partition(x, with_parity(len(bins) / _WIDENING, x.size))
         )
-        coarse = self.correct(self._plain(wide), wide, _COARSE_MARGIN)
+        coarse = self.correct(self._plain(wide), wide, 1.0)
         return Corrected(usual.excess, *map(max, fine[1:], coarse[1:]))
 
     def _strong(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
         """Halve the bins in two ways: side by side, and interleaved. Both add the same noise."""
         interleaved = self._plain(bins.derived("interleaved", lambda: interleaved_halves(bins, x)))
-        noise, modelled = interleaved - plain, plain - usual.value
         halves = bins.derived("halves", lambda: partition(x, with_parity(2 * len(bins), x.size)))
         blur = self._plain(halves) - interleaved
-        blurred = np.interp(usual.value / self.ceiling, _BLURRED, [0, 1])
-        terms = [blurred * blur, -noise, modelled]
-        value = lowest = usual.value + np.dot(_WEIGHTS, terms)
+        regained = _BLUR_WEIGHT * (usual.value / self.ceiling) ** 2 * blur
+        value = lowest = plain - _NOISE_WEIGHT * (interleaved - plain) + regained
         if x.sampling.quasi_random:
-            # A noisy y is as noisy on these rows as on random ones, so their estimate counts too.
-            value = usual.value + np.dot(_QUASI_RANDOM_WEIGHTS, terms)
+            value = usual.value + regained
             lowest = min(value, value + self._noise_share(bins) ** 2 * (lowest - value))
-        # The weights are a compromise: sharp laws still read a little low, and smooth ones high.
-        reach, unit = _BLUR_REACH * abs(blur), 1 / math.sqrt(x.effective_size)
-        ends = lowest - reach - _REACH_BELOW * unit, value, value + reach + _REACH_ABOVE * unit
+        reach = abs(blur) / 2 + self._floor(bins)[1]
+        ends = lowest - reach, value, value + reach
         return Corrected(usual.excess, *np.clip(ends, 0, self.ceiling).tolist())
 
 
