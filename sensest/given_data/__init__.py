@@ -12,8 +12,8 @@ from .partition import (
     Separation,
     ValueOfInformation,
     Wasserstein,
+    cut_into_bins,
+    usual_bins,
 )
-from .partition.bins import partition as cut_into_bins
-from .partition.bins import usual_bins
 from .regression import LinearSensitivity, PolynomialSobol
 from .selection import ForwardSelection

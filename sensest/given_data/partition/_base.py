@@ -1,6 +1,6 @@
 """The base class of the measures that average a separation over the bins of an input."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -32,17 +32,16 @@ from ...core import (
     read_feature_groups,
     warn,
 )
-from ._grids import analyse_grid
-from ._null_laws import null_key, ties_key, wide_bins
-from .bins import (
-    MOST_MEMBERS,
-    Detail,
-    JointBins,
+from ._anova import analyse_grid
+from ._bins import (
+    FinerBins,
+    cut_into_bins,
     cuts_with_halved_ends,
-    hidden_detail,
-    partition,
+    find_finer_bins,
+    symmetric_count,
     usual_bins,
 )
+from ._feature_groups import MOST_MEMBERS, JointBins
 
 partition_docstring = fill_docstring(
     n_bins="""
@@ -67,56 +66,31 @@ partition_docstring = fill_docstring(
         class_sizes_ : list of ndarray
             For each input, the number of rows in each bin, or their weight, which averages 1.
         """,
+    baucells_2013="""
+        M. Baucells and E. Borgonovo (2013), Invariant probabilistic sensitivity analysis,
+        Management Science 59(11), 2536-2549.
+        """,
+    plischke_2013="""
+        E. Plischke, E. Borgonovo and C. L. Smith (2013), Global sensitivity measures from given
+        data, European Journal of Operational Research 226(3), 536-550.
+        """,
+    plischke_2020="""
+        E. Plischke and E. Borgonovo (2020), Fighting the curse of sparsity: probabilistic
+        sensitivity measures from cumulative distribution functions, Risk Analysis 40(12),
+        2639-2660.
+        """,
 )
 
 # Below the first, delta's floor is as high as its ceiling. From the second on, no measure's is.
 _FEWEST_ROWS, _FEW_ROWS = 5, 16
-# A judgement: a grid or a single member finds at least a third of what a set's prediction misses.
+# Of the effect that a feature group's prediction misses, its other bins find a third or more.
 _UNPREDICTED = 2
-
-
-def bin_score(value: float, separations: Array, bins: Partition, **others: Any) -> Score:
-    """A score whose separations are scaled to average to its value."""
-    separations = np.maximum(separations, 0)
-    total = separations.dot(bins.shares)
-    details = {
-        "separations": separations * (value / total) if total > 0 else np.full(len(bins), value),
-        "class_sizes": bins.masses,
-        "pooled": bins.pooled,
-    }
-    return Score(value, details=details | others.pop("details", {}), **others)
-
-
-def _may_be_cut_finer(x: Variable) -> bool:
-    """Not in groups, where other bins would need new shuffles, nor under very uneven weights."""
-    return x.sampling.groups is None and x.sampling.design_effect == 1
-
-
-def _any_effect(scores: list[Score]) -> bool:
-    """Beyond what the root of a rounding error gives."""
-    return any(score.value > 1e-7 for score in scores)
-
-
-def _on_bins_of(reference: Array, sizes: Array, separations: Array) -> Array:
-    """Separations moved onto other bins, for outputs whose gaps gave an input different ones."""
-    if len(sizes) == len(reference):
-        return separations
-    middles = (reference.cumsum() - reference / 2) / reference.sum()
-    return separations[np.searchsorted(sizes.cumsum() / sizes.sum(), middles)]
-
-
-def _over_outputs(
-    sizes: list[list[Array]], separations: list[list[Array]], weights: Array
-) -> tuple[list[Array], list[Array]]:
-    """For each input, its finest bins under any output, and the mean separations on those."""
-    if len(weights) == 1:
-        return list(sizes[0]), [weights[0] * own for own in separations[0]]
-    finest = [max(own, key=len) for own in zip(*sizes, strict=True)]
-    pairs = list(zip(sizes, separations, strict=True))
-    return finest, [
-        weights @ np.array([_on_bins_of(reference, own[j], values[j]) for own, values in pairs])
-        for j, reference in enumerate(finest)
-    ]
+# A null law has no large steps if every bin has this many rows with untied outputs, or if three
+# bins have this many outside the commonest output.
+_SMOOTH_NULL_ROWS = 5
+# A test's bins are so many times wider on quasi-random rows. The study `random_problems` shows that
+# inert columns then keep their level.
+_TEST_WIDENING = 4
 
 
 @partition_docstring
@@ -157,7 +131,8 @@ class PartitionMeasure(ColumnMeasure):
     #: A rare event or a long tail can put most of a variance into one input's last few rows.
     _resolves_tails: ClassVar[bool] = False
     #: Whether to look for effects that are faster than the bins, and whether the fit found any.
-    _seeks_detail, _found_detail = True, False
+    _seeks_finer_bins = True
+    _found_finer_bins = False
     #: For the measures that have no such option.
     bias_correction = True
     #: For a subclass whose constructor has no such option.
@@ -198,26 +173,16 @@ class PartitionMeasure(ColumnMeasure):
     def _read(self, X: Any, y: Any, **metadata: Any) -> Sample:
         sample = super()._read(X, y, **metadata)
         table = sample.table
-        groups = (
-            read_feature_groups(self.feature_groups, table.names, table.n_columns)
-            if self.feature_groups
-            else {}
-        )
-        if large := [name for name, columns in groups.items() if len(columns) > MOST_MEMBERS]:
+        if not self.feature_groups:
+            return sample
+        groups = read_feature_groups(self.feature_groups, table.names, table.n_columns)
+        large = [name for name, columns in groups.items() if len(columns) > MOST_MEMBERS]
+        if large:
             raise ValueError(
                 f"A partition measure takes feature_groups of up to {MOST_MEMBERS} columns, and "
                 f"{first_few(large)} has more. Split it, or use HSIC or DistanceCorrelation."
             )
         return sample
-
-    def _automatic_partition(self, x: Variable) -> Partition:
-        # Heavy rows that cost the mean of y little still make each bin's own weight uncertain.
-        count = usual_bins(round(x.effective_size * min(x.sampling.design_effect, 1) ** 0.5))
-        bins = partition(x, count, most_levels=2 * count)
-        if not self._resolves_tails:
-            return bins
-        finer = partition(x, count, most_levels=2 * count, cuts=cuts_with_halved_ends)
-        return finer.with_edges(finer.edges, bins.edges) if len(finer) > len(bins) else bins
 
     def _prepare_column(self, x: Factor) -> Partition | JointBins:
         members = [member for member in x.members if not member.is_constant]
@@ -225,123 +190,143 @@ class PartitionMeasure(ColumnMeasure):
             return JointBins(members, None if isinstance(self.n_bins, str) else int(self.n_bins))
         return self._bins(members[0])
 
-    def _reweighted(self, output: Any, y: Any) -> Any:
-        fresh = self._prepare_output(y)
-        return fresh.with_floors_of(output) if hasattr(fresh, "with_floors_of") else fresh
-
     def _bins(self, x: Variable) -> Partition:
-        if isinstance(self.n_bins, str):
-            n_levels = len(x.run_edges) - 1 if x.sampling.balanced else x.size
-            if n_levels <= x.size / 2 and not self._misled_by_grids:
-                return partition(x, n_levels)
-            return self._automatic_partition(x)
-        return partition(x, min(int(self.n_bins), x.size))
+        if not isinstance(self.n_bins, str):
+            return cut_into_bins(x, min(int(self.n_bins), x.size))
+        if x.sampling.balanced and not self._misled_by_grids:
+            n_levels = len(x.run_edges) - 1
+            if n_levels <= x.size / 2:
+                return cut_into_bins(x, n_levels)
+        return self._automatic_partition(x)
+
+    def _automatic_partition(self, x: Variable) -> Partition:
+        # Heavy rows that cost the mean of y little still make each bin's own weight uncertain.
+        count = usual_bins(round(x.effective_size * min(x.sampling.design_effect, 1) ** 0.5))
+        bins = cut_into_bins(x, count, most_levels=2 * count)
+        if not self._resolves_tails:
+            return bins
+        finer = cut_into_bins(x, count, most_levels=2 * count, cuts=cuts_with_halved_ends)
+        return finer.with_edges(finer.edges, bins.edges) if len(finer) > len(bins) else bins
+
+    def _may_cut_again(self, x: Variable) -> bool:
+        """Not in groups, where other bins would need new shuffles, nor under uneven weights."""
+        sampling = x.sampling
+        return self.n_bins == "auto" and sampling.groups is None and sampling.design_effect == 1
+
+    def _score(self, column: Partition, output: Any) -> Score:
+        separations = output(column)
+        if len(column) == 1:
+            return bin_score(0.0, separations, column, statistic=-np.inf)
+        plain = float(separations.dot(column.shares))
+        if column.source is None:
+            found = output.correct(plain, column)
+        elif self._may_cut_again(column.source):
+            found = output.refine(plain, column, column.source)
+        else:
+            found = output.allow_for_blur(plain, column)
+        value = float(found.value) if self.bias_correction else max(plain, 0.0)
+        statistic = found.excess if output.y.sampling.groups is None else plain
+        bracket = found.low, max(found.high, value)
+        return bin_score(value, separations, column, statistic=statistic, bracket=bracket)
+
+    def _score_pair(self, column: Partition | JointBins, output: Any, y: Any) -> Score:
+        if isinstance(column, JointBins):
+            return self._score_feature_group(column, output, y)
+        score = self._score(column, output)
+        finer = self._finer_bins(column, y)
+        if finer is not None:
+            score = self._allow_for_fast_effect(score, finer, column, output)
+        return score
+
+    def _finer_bins(self, column: Partition, y: Factor) -> FinerBins | None:
+        x = column.source
+        if x is None or not self._seeks_finer_bins or not self._may_cut_again(x):
+            return None
+        return find_finer_bins(column, y.members[-1])
+
+    def _score_on(self, n_bins: int, column: Partition, output: Any) -> Score:
+        """The score on so many equal bins of the same input."""
+        assert column.source is not None
+        return self._score(cut_into_bins(column.source, n_bins), output)
+
+    def _allow_for_fast_effect(
+        self, score: Score, finer: FinerBins, column: Partition, output: Any
+    ) -> Score:
+        """Widen the bracket to the score on finer bins, and take that score if it is certain."""
+        details = score.details | {"finer_bins": finer}
+        fine = self._score_on(finer.n_bins, column, output)
+        lost = abs(fine.value - self._score_on(max(finer.n_bins // 2, 2), column, output).value)
+        high = max(score.ends[1], fine.ends[1] + lost)
+        if not (finer.is_certain and fine.value > score.value):
+            return replace(score, bracket=(score.ends[0], high), details=details)
+        details |= bin_score(fine.value, details["separations"], column).details
+        low = fine.ends[0] - lost / 2
+        return replace(score, value=fine.value, bracket=(low, high), details=details)
+
+    def _score_feature_group(self, group: JointBins, output: Any, y: Any) -> Score:
+        """Any bins give a lower bound, so this is the best of a grid, a prediction and members."""
+        scores = [self._score(self._bins(group.grid), output)] if group.grid_is_usable else []
+        predicted = None
+        if not group.is_exact:
+            predicted = self._score(self._predicted_bins(group, y, output), output)
+            scores += [predicted, *(self._score(self._bins(x), output) for x in group.members)]
+        best = max(scores, key=lambda score: score.value)
+        highest = max(score.ends[1] for score in scores)
+        if predicted is not None:
+            # What the prediction misses, such as a change of spread, other bins see only in part.
+            highest += _UNPREDICTED * (best.value - predicted.value)
+        statistic = max(score.test_statistic for score in scores)
+        return replace(best, statistic=statistic, bracket=(best.ends[0], highest))
 
     def _predicted_bins(self, group: JointBins, y: Any, output: Any) -> Partition:
         """Bins of what a feature group predicts."""
         return self._bins(group.prediction(y, on_ranks=self._raw_output_remedy() is None))
 
-    def _hidden_detail(self, column: Partition, y: Factor) -> Detail | None:
-        x = column.source
-        if x is None or not isinstance(self.n_bins, str) or not _may_be_cut_finer(x):
-            return None
-        return hidden_detail(column, y.members[-1]) if self._seeks_detail else None
-
-    def _score_on(self, n_bins: int, column: Partition, output: Any) -> Score:
-        """The score on so many equal bins of the same input."""
-        assert column.source is not None
-        return self._score(partition(column.source, n_bins), output)
-
-    def _with_detail(self, score: Score, column: Partition, output: Any, y: Factor) -> Score:
-        """The score, raised to that of finer bins if the effect is too fast for these."""
-        if (detail := self._hidden_detail(column, y)) is None:
-            return score
-        score = replace(score, details=score.details | {"detail": detail})
-        fine = self._score_on(detail.n_bins, column, output)
-        lost = abs(fine.value - self._score_on(max(detail.n_bins // 2, 2), column, output).value)
-        high = max(score.ends[1], fine.ends[1] + lost)
-        if not (detail.is_certain and fine.value > score.value):
-            return replace(score, bracket=(score.ends[0], high))
-        raised = bin_score(fine.value, score.details["separations"], column)
-        details = score.details | raised.details
-        return replace(
-            score, value=fine.value, bracket=(fine.ends[0] - lost / 2, high), details=details
-        )
-
-    def _score_pair(self, column: Partition | JointBins, output: Any, y: Any) -> Score:
-        if isinstance(column, Partition):
-            return self._with_detail(self._score(column, output), column, output, y)
-        candidates = [self._bins(column.grid)] if column.grid_is_usable else []
-        if not column.is_exact:
-            candidates += [
-                self._predicted_bins(column, y, output),
-                *map(self._bins, column.members),
-            ]
-        scores = [self._score(bins, output) for bins in candidates]
-        best = max(scores, key=lambda score: score.value)
-        highest = max(score.ends[1] for score in scores)
-        if not column.is_exact:
-            # What the prediction misses, such as a change of spread, other bins see only in part.
-            highest += _UNPREDICTED * (best.value - scores[column.grid_is_usable].value)
-        return replace(
-            best,
-            statistic=max(score.test_statistic for score in scores),
-            bracket=(best.ends[0], highest),
-        )
-
-    def _score(self, column: Partition, output: Any) -> Score:
-        separations = output(column)
-        plain, x = float(separations.dot(column.shares)), column.source
-        if len(column) == 1:
-            return bin_score(0.0, separations, column, statistic=-np.inf)
-        if x is None:
-            excess, low, corrected, high = output.correct(plain, column)
-        elif isinstance(self.n_bins, str) and _may_be_cut_finer(x):
-            excess, low, corrected, high = output.refine(plain, column, x)
-        else:
-            excess, low, corrected, high = output.allow_for_blur(plain, column)
-        value = float(corrected) if self.bias_correction else max(plain, 0.0)
-        statistic = excess if output.y.sampling.groups is None else plain
-        return bin_score(
-            value, separations, column, statistic=statistic, bracket=(low, max(high, value))
-        )
+    def _reweighted(self, output: Any, y: Any) -> Any:
+        fresh = self._prepare_output(y)
+        return fresh.with_floors_of(output) if hasattr(fresh, "with_floors_of") else fresh
 
     def _null_law(self, column: Partition | JointBins, output: Any, y: Factor) -> NullLaw:
         if isinstance(column, JointBins):
             return NullLaw()
-        detail = self._hidden_detail(column, y)
-        if detail is not None and detail.is_certain:
-            return NullLaw(score=partial(self._score_on, detail.n_bins))
-        if column.weights is not None and column.source is not None:  # sizes follow the weights
+        finer = self._finer_bins(column, y)
+        if finer is not None and finer.is_certain:
+            return NullLaw(score=partial(self._score_on, finer.n_bins))
+        if column.weights is not None and column.source is not None:
+            # The bins' sizes follow the weights, which differ in every shuffle.
             column = self._bins(column.source.sampled(Sampling()))
         score = self._score_on_wide_bins if y.sampling.quasi_random else self._score_on_even_bins
-        key = ties_key(y) if self._sees_only_ranks(output) else None
-        return NullLaw(null_key(column, y), score=score, output_key=key)
+        output_key = _ties_key(y) if self._sees_only_ranks(output) else None
+        return NullLaw(_sizes_key(column, y), score=score, output_key=output_key)
 
     def _sees_only_ranks(self, output: Any) -> bool:
         return getattr(output, "rank_based", False)
 
     def _score_on_wide_bins(self, column: Partition, output: Any) -> Score:
-        score, x = self._score(column, output), column.source
-        if x is None:
+        """Two columns of a Sobol' sequence may share a fine pattern, which narrow bins find."""
+        score = self._score(column, output)
+        if column.source is None:
             return score
-        return replace(score, statistic=self._score(wide_bins(x), output).test_statistic)
+        n = column.source.size
+        count = symmetric_count(max(usual_bins(n) / _TEST_WIDENING, 4), n)
+        return replace(score, statistic=self._score_on(count, column, output).test_statistic)
 
     def _score_on_even_bins(self, column: Partition, output: Any) -> Score:
+        """Tiny end bins give a skewed y a null law with jumps that no fitted tail can foresee."""
         score = self._score(column, output)
         if column.even_edges is None:
             return score
-        # Tiny bins give a skewed y a null law with jumps that no fitted tail can foresee.
         even = self._score(column.with_edges(column.even_edges), output)
         return replace(score, statistic=even.test_statistic)
 
     def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
-        # Detail that only a few resamples show would inflate their spread.
+        # Fast effects that only a few resamples show would inflate their spread.
         twin = copy(self)
-        twin._seeks_detail = self._found_detail
+        twin._seeks_finer_bins = self._found_finer_bins
         return super(PartitionMeasure, twin)._replicate(sample, resamples, workers)
 
     def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
+        """Shuffles break the balance of a grid, so there the F test is used as well or instead."""
         results = super()._test(sample, test, seed, workers)
         if self.feature_groups:
             return results
@@ -354,7 +339,7 @@ class PartitionMeasure(ColumnMeasure):
             if self._variance_based:
                 pvalues[anova.columns] = anova.pvalues()
                 floors[anova.columns] = anova.noise_floors(test.alpha).clip(max=1)
-            else:  # either test may find the effect, so each gets half of the level
+            else:  # Either test may find the effect, so each gets half of the level.
                 smaller = np.minimum(pvalues[anova.columns], anova.pvalues())
                 pvalues[anova.columns] = np.minimum(2 * smaller, 1)
         return results
@@ -388,26 +373,26 @@ class PartitionMeasure(ColumnMeasure):
                 "Fit the measure without that group."
             )
         target = outputs.variables[output_number(output, outputs.names)]
-        (pair,) = PreparedOutputs(self, [target], sample.sampling).pairs(
-            table.part([j]).variables()[0]
-        )
-        (x,), (y,), levels = pair.factor.members, pair.target.members, table.levels(j)
+        (whole,) = table.part([j]).variables()
+        (pair,) = PreparedOutputs(self, [target], sample.sampling).pairs(whole)
+        x, y = pair.factor.members[0], pair.target.members[0]
         values = np.where(x.values == x.missing_value, np.nan, x.values)
+        levels = table.levels(j)
         if levels is not None:
-            codes = values.astype(np.intp)
-            values = (
-                levels if codes.max() < len(levels) else np.array([*levels, None], dtype=object)
-            )[codes]
+            if values.max() >= len(levels):  # The last code stands for a missing category.
+                levels = np.array([*levels, None], dtype=object)
+            values = levels[values.astype(np.intp)]
         return [(values[members], y.values[members]) for members in self._bins(x).members()]
 
-    def _blind_columns(self, scores: list[list[Score]], sample: Sample) -> list[int]:
+    def _columns_with_few_rows(self, scores: list[list[Score]], sample: Sample) -> list[int]:
         """Those with a score of 0 that even an input which determined y would get."""
         blind = {}
         for j, row in enumerate(scores):
-            sizes = next((s.details["class_sizes"] for s in row if s.details), ())
+            sizes = next((s.details["class_sizes"] for s in row if s.details), np.empty(0))
             if len(sizes) < 2 or _any_effect(row) or j in sample.table.recoded:
                 continue
-            if (n_rows := np.add.reduce(sizes)) < max(_FEW_ROWS, 2 * len(sizes)):
+            n_rows = sizes.sum()
+            if n_rows < max(_FEW_ROWS, 2 * len(sizes)):
                 x = Variable(np.arange(float(round(n_rows))))
                 itself = self._prepare_output(Variable(x.midranks() - 0.5))
                 if not _any_effect([self._score(self._bins(x), itself)]):
@@ -415,25 +400,22 @@ class PartitionMeasure(ColumnMeasure):
         if blind:
             labels = sample.table.labels[list(blind)]
             problem = (
-                f"{type(self).__name__} could not see an effect of "
-                f"{first_few(labels)} in {max(blind.values())} rows with "
-                f"n_bins={self.n_bins!r}: it needs at least {_FEWEST_ROWS} rows, and n_bins of at "
-                "most half the rows. Add runs, or lower n_bins."
+                f"{type(self).__name__} could not see an effect of {first_few(labels)} in "
+                f"{max(blind.values())} rows with n_bins={self.n_bins!r}: it needs at least "
+                f"{_FEWEST_ROWS} rows, and n_bins of at most half the rows. Add runs, or lower "
+                "n_bins."
             )
             if not any(map(_any_effect, scores)):
                 raise ValueError(problem)
-            warn(
-                "few_rows",
-                f"{problem} Their intervals have no upper end.",
-                "widened",
-                columns=labels,
-            )
+            message = f"{problem} Their intervals have no upper end."
+            warn("few_rows", message, "widened", columns=labels)
         return list(blind)
 
     def _unresolved(self, scores: list[list[Score]], sample: Sample) -> list[int]:
         pooled = np.array([max(s.details.get("pooled", 0) for s in row) for row in scores])
         sparse = np.flatnonzero(pooled > sample.n_rows / 2)
-        if len(labels := sample.table.labels[sparse]):
+        if len(sparse):
+            labels = sample.table.labels[sparse]
             warn(
                 "rare_categories",
                 f"Most rows of {first_few(labels)} are in categories too rare to say anything of. "
@@ -442,15 +424,85 @@ class PartitionMeasure(ColumnMeasure):
                 "widened",
                 columns=labels,
             )
-        return [*sparse.tolist(), *self._blind_columns(scores, sample)]
+        return [*sparse.tolist(), *self._columns_with_few_rows(scores, sample)]
 
     def _store_details(self, scores: list[list[Score]], sample: Sample) -> None:
-        table = sample.table
-        self._found_detail = any("detail" in score.details for row in scores for score in row)
-        whole = {"separations": np.zeros(1), "class_sizes": np.array([table.n_rows])}
-        for name, default in whole.items():
-            by_input = ([score.details.get(name, default) for score in row] for row in scores)
-            setattr(self, f"output_{name}_", [list(row) for row in zip(*by_input, strict=True)])
+        self._found_finer_bins = any("finer_bins" in s.details for row in scores for s in row)
+        by_output = list(zip(*scores, strict=True))
+        # A constant has no details, and counts as one bin.
+        zero, whole = np.zeros(1), np.array([sample.n_rows])
+        separations = [[s.details.get("separations", zero) for s in row] for row in by_output]
+        sizes = [[s.details.get("class_sizes", whole) for s in row] for row in by_output]
+        self.output_separations_, self.output_class_sizes_ = separations, sizes
         self.class_sizes_, self.separations_ = _over_outputs(
-            self.output_class_sizes_, self.output_separations_, self.output_weights_
+            sizes, separations, self.output_weights_
         )
+
+
+def bin_score(value: float, separations: Array, bins: Partition, **others: Any) -> Score:
+    """A score whose separations are scaled to average to its value."""
+    separations = np.maximum(separations, 0)
+    total = separations.dot(bins.shares)
+    details = {
+        "separations": separations * (value / total) if total > 0 else np.full(len(bins), value),
+        "class_sizes": bins.masses,
+        "pooled": bins.pooled,
+    }
+    details.update(others.pop("details", ()))
+    return Score(value, details=details, **others)
+
+
+def _any_effect(scores: list[Score]) -> bool:
+    """Whether a score is beyond what the root of a rounding error gives."""
+    return any(score.value > 1e-7 for score in scores)
+
+
+def _over_outputs(
+    sizes: list[list[Array]], separations: list[list[Array]], weights: Array
+) -> tuple[list[Array], list[Array]]:
+    """For each input, its finest bins under any output, and the mean separations on those."""
+    if len(weights) == 1:
+        return list(sizes[0]), [weights[0] * own for own in separations[0]]
+    finest = [max(own, key=len) for own in zip(*sizes, strict=True)]
+    pairs = list(zip(sizes, separations, strict=True))
+    means = [
+        weights @ np.array([_on_bins_of(reference, own[j], values[j]) for own, values in pairs])
+        for j, reference in enumerate(finest)
+    ]
+    return finest, means
+
+
+def _on_bins_of(reference: Array, sizes: Array, separations: Array) -> Array:
+    """Separations moved onto other bins, since an output's missing values can change the bins."""
+    if len(sizes) == len(reference):
+        return separations
+    middles = (reference.cumsum() - reference / 2) / reference.sum()
+    return separations[np.searchsorted(sizes.cumsum() / sizes.sum(), middles)]
+
+
+def _sizes_key(column: Partition, y: Factor) -> Hashable:
+    """A key that columns share if their bins give them the same null law, or nearly so."""
+    sizes = column.sizes
+    smallest = sizes.min()
+    untied, uncommon = max(map(_varied_shares, y.members))
+    if smallest * untied < _SMOOTH_NULL_ROWS and np.sum(sizes * uncommon >= _SMOOTH_NULL_ROWS) < 3:
+        return column.ordered, sizes.tobytes()
+    # The law is smooth in the sizes here. It follows the extreme sizes, which are rounded to 20%,
+    # and the summed standard errors of the bins.
+    outline = 5 * np.log(smallest), 5 * np.log(sizes.max()), 20 * np.sqrt(column.shares).sum()
+    return column.ordered, len(sizes), *map(round, outline)
+
+
+def _varied_shares(y: Variable) -> tuple[float, float]:
+    """The share of rows whose value is rare, and the share that do not have the commonest."""
+    if y.ties is None:
+        return 1.0, 1.0
+    shares = np.diff(y.ties) / y.size
+    return float(shares[shares < 0.01].sum()), float(1 - shares.max())
+
+
+def _ties_key(y: Factor) -> Hashable | None:
+    """Under a measure of ranks, outputs with the same ties have the same null law."""
+    if not (isinstance(y, Variable) and y.sampling.is_simple):
+        return None
+    return y.size, y.categorical, None if y.ties is None else y.ties.tobytes()

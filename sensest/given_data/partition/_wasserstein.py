@@ -6,10 +6,67 @@ import numpy as np
 
 from ...core import SHARE, Array, Partition, Variable, standardize
 from ._base import PartitionMeasure, partition_docstring
-from .bins import Separation, TotalVariation, WeightedCDF, upper_ranks
+from ._separation import Separation, TotalVariation, WeightedCDF, upper_ranks
 
 
-class _QuantileGaps(Separation):
+@partition_docstring
+class Wasserstein(PartitionMeasure):
+    r"""The mean squared 2-Wasserstein distance that an input moves y, over twice its variance.
+
+    It is 0 only under independence, 1 when the input determines y, and at least half the
+    correlation ratio. It works on the values of y, so it needs a finite variance.
+
+    Parameters
+    ----------
+    {n_bins}
+    {bias_correction}
+    {feature_groups}
+    {data_parameters}
+    {common_parameters}
+
+    Attributes
+    ----------
+    {common_attributes}
+    {partition_attributes}
+
+    See Also
+    --------
+    CorrelationRatio : Twice the part of this measure that the shift of the mean makes up.
+    CramerVonMises : Compares the same two laws by their ranks.
+
+    Notes
+    -----
+    With the quantile function Q of y, it is
+
+    .. math:: \frac{E \int_0^1 (Q(u \mid X) - Q(u))^2 \, du}{2 \operatorname{Var} Y}.
+
+    References
+    ----------
+    E. Borgonovo, A. Figalli, E. Plischke and G. Savaré (2024), Global sensitivity analysis via
+    optimal transport, Management Science 71(5), 3809-3828.
+
+    Examples
+    --------
+    >>> from sensest import Wasserstein, datasets
+    >>> X, y = datasets.bivariate_normal(0.8).sample(8192, random_state=0)
+    >>> Wasserstein().fit(X, y).importances_.round(1)
+    array([0.4, 0.2])
+    """
+
+    _results: ClassVar = {"importances": SHARE}
+    _takes_weights = True
+
+    def _raw_output_remedy(self) -> str:
+        return "a rank measure such as CramerVonMises"
+
+    def _prepare_output(self, y: Variable) -> Separation:
+        # Two numbers are two classes, whose floor is that of a plain distance.
+        if y.categorical or len(y.run_edges) == 3:
+            return _IndicatorTransport(y)
+        return _QuantileDistance(y) if y.weights is None else _WeightedQuantileDistance(y)
+
+
+class _QuantileDistance(Separation):
     """The squared distance between the quantile functions, over twice the variance."""
 
     ceiling = 1.0
@@ -32,7 +89,7 @@ class _QuantileGaps(Separation):
         return (bins.sums(values**2) / bins.sizes + 1) / 2 - products
 
 
-class _WeightedQuantileGaps(Separation):
+class _WeightedQuantileDistance(Separation):
     ceiling = 1.0
 
     def __init__(self, y: Variable) -> None:
@@ -58,44 +115,3 @@ class _IndicatorTransport(TotalVariation):
 
     def __call__(self, bins: Partition) -> Array:
         return super().__call__(bins) / self._variance
-
-
-@partition_docstring
-class Wasserstein(PartitionMeasure):
-    """The mean squared 2-Wasserstein distance that an input moves y, over twice its variance.
-
-    It is 0 only under independence, 1 when the input determines y, and at least half the
-    correlation ratio. It works on the values of y, so it needs a finite variance.
-
-    Parameters
-    ----------
-    {n_bins}
-    {bias_correction}
-    {feature_groups}
-    {data_parameters}
-    {common_parameters}
-
-    Attributes
-    ----------
-    {common_attributes}
-    {partition_attributes}
-
-    Examples
-    --------
-    >>> from sensest import Wasserstein, datasets
-    >>> X, y = datasets.bivariate_normal(0.8).sample(8192, random_state=0)
-    >>> Wasserstein().fit(X, y).importances_.round(1)
-    array([0.4, 0.2])
-    """
-
-    _results: ClassVar = {"importances": SHARE}
-    _takes_weights = True
-
-    def _raw_output_remedy(self) -> str:
-        return "a rank measure such as CramerVonMises"
-
-    def _prepare_output(self, y: Variable) -> Separation:
-        # Two numbers are two classes, whose floor is that of a plain distance.
-        if y.categorical or len(y.run_edges) == 3:
-            return _IndicatorTransport(y)
-        return _QuantileGaps(y) if y.weights is None else _WeightedQuantileGaps(y)

@@ -7,8 +7,8 @@ from scipy import stats
 
 from sensest import CorrelationRatio, Delta, SensitivityWarning, datasets
 from sensest.core import Partition, Variable
-from sensest.given_data.partition._delta_kde import KernelDelta, KernelOptions
-from sensest.given_data.partition._delta_scheffe import ScheffeDelta
+from sensest.given_data.partition._delta import ScheffeDelta
+from sensest.given_data.partition._delta_papers import KernelDelta, KernelOptions
 
 KERNELS = {
     "gaussian": stats.norm.pdf,
@@ -165,6 +165,5 @@ def test_the_filter_needs_the_kernel_estimator():
 def test_the_low_estimate_is_unbiased_on_noise_at_every_bandwidth(sizes):
     rng, estimator = np.random.default_rng(0), ScheffeDelta(Variable(np.arange(1000.0)))
     shuffles = (Partition(rng.permutation(1000), np.cumsum([0, *sizes]), False) for _ in range(300))
-    labels = estimator._labels[None]
-    lows = [estimator._estimates(classes, labels)[0][0].sum(axis=0) for classes in shuffles]
+    lows = [estimator._sums(classes).low for classes in shuffles]
     assert_allclose(np.mean(lows, axis=0), 0, atol=0.006)

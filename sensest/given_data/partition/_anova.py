@@ -55,7 +55,8 @@ class Anova:
 def _main_effects(levels: list[Array], values: Array) -> tuple[list[Array], Array]:
     """Each column's effect by level, and the residuals, by backfitting."""
     sizes = [np.bincount(codes) for codes in levels]
-    effects, residuals = [np.zeros(len(own)) for own in sizes], values.copy()
+    effects = [np.zeros(len(own)) for own in sizes]
+    residuals = values.copy()
     for _ in range(_SWEEPS):
         before = residuals @ residuals
         for codes, size, effect in zip(levels, sizes, effects, strict=True):
@@ -84,7 +85,7 @@ def _without_interactions(
 
 
 def analyse_grid(sample: Sample, y: Variable, *, on_ranks: bool) -> Anova | None:
-    """None unless the rows are balanced and independent, and leave a residual to judge them by."""
+    """None unless the rows are balanced and independent, and leave a residual to test against."""
     if not sample.sampling.balanced or sample.sampling.groups is not None or y.is_constant:
         return None
     if y.missing().any() or (y.categorical and len(y.run_edges) > 3):

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
 
-from ....core import Array, Partition, Variable, cached_property, standardize, working_bytes
-from ._cutting import partition, usual_bins
+from ...core import Array, Partition, Variable, cached_property, standardize, working_bytes
+from ._bins import cut_into_bins, usual_bins
 
-# A judgement: with more members, a grid has too few levels a side to follow an effect.
+# With more members, a grid has too few levels a side to follow an effect.
 MOST_MEMBERS = 4
 # A prediction uses only as many terms as leave this many rows for each.
 _ROWS_PER_TERM = 10
@@ -25,7 +25,7 @@ _ROWS_PER_TERM = 10
 _DEGREE, _PAIR_DEGREE, _MOST_CATEGORIES = 8, 3, 12
 # A set of terms is shrunk as by James and Stein, but half as much again, so that noise drops out.
 _SHRINKAGE = 1.5
-# A judgement: each prediction loses a tenth of the rows, and a thousandth of its size.
+# With these, each prediction loses only a tenth of the rows, and a thousandth of its size.
 _FOLDS, _RIDGE = 10, 1e-3
 
 
@@ -45,18 +45,17 @@ def _member_terms(x: Variable) -> tuple[Array, Array]:
     if x.categorical:
         codes = x.unsort(np.arange(len(sizes)).repeat(sizes))
         # Categories of one size are kept or left together, so that their names do not matter.
-        kept = (
-            sizes > np.sort(sizes)[::-1][_MOST_CATEGORIES]
-            if len(sizes) > _MOST_CATEGORIES
-            else sizes > 0
-        )
+        kept = sizes > 0
+        if len(sizes) > _MOST_CATEGORIES:
+            kept = sizes > np.sort(sizes)[::-1][_MOST_CATEGORIES]
         return (codes[:, None] == np.flatnonzero(kept)).astype(float), np.empty((x.size, 0))
     ranks = x.midranks().clip(1e-9, 1 - 1e-9)
     scores = ndtri(ranks)
-    simplest = np.column_stack([scores, *[x.values == x.missing_value] * bool(x.n_missing)])
-    return simplest, np.column_stack(
-        [legvander(2 * ranks - 1, _DEGREE)[:, 1:], scores**2, scores**3]
-    )
+    simplest = scores[:, None]
+    if x.n_missing:
+        simplest = np.column_stack([scores, x.values == x.missing_value])
+    polynomials = legvander(2 * ranks - 1, _DEGREE)[:, 1:]
+    return simplest, np.column_stack([polynomials, scores**2, scores**3])
 
 
 def _products(*factors: Array) -> Array:
@@ -89,7 +88,7 @@ class JointBins:
         n, k = self.members[0].effective_size, len(self.members)
         n_cells = n / 4 if self._n_bins else min(usual_bins(n) * 2 ** (k - 1), n / 8)
         count = max(min(int(n_cells ** (1 / k)), self._n_bins or n), 2)
-        return [partition(x, count, most_levels=2 * count) for x in self.members]
+        return [cut_into_bins(x, count, most_levels=2 * count) for x in self.members]
 
     @property
     def is_exact(self) -> bool:
@@ -112,32 +111,31 @@ class JointBins:
 
     @cached_property
     def _weights(self) -> Array:
-        weights = self._sampling.weights
-        return (np.ones(self._size) if weights is None else weights)[:, None] / self._size
+        return self._sampling.row_weights(self._size)[:, None] / self._size
 
     @cached_property
     def _bases(self) -> list[Array]:
         """Each set of terms, orthonormal, and orthogonal to the constant and the sets before it."""
         bases = [np.ones((self._size, 1))]
-        room = min(
-            self.members[0].effective_size // _ROWS_PER_TERM, working_bytes() // (16 * self._size)
-        )
+        room = self.members[0].effective_size // _ROWS_PER_TERM
+        room = min(room, working_bytes() // (16 * self._size))
         for count, products in _term_sets(self.members):
-            if count and (count <= room or len(bases) == 1):
-                terms, room = np.hstack([_products(*factors) for factors in products]), room - count
-                for basis in bases:
-                    terms -= basis @ ((basis * self._weights).T @ terms)
-                variances, axes = np.linalg.eigh((terms * self._weights).T @ terms)
-                bases.append(
-                    terms @ (axes[:, variances > 1e-9] / np.sqrt(variances[variances > 1e-9]))
-                )
+            if not count or (count > room and len(bases) > 1):
+                continue
+            room -= count
+            terms = np.hstack([_products(*factors) for factors in products])
+            for basis in bases:
+                terms -= basis @ ((basis * self._weights).T @ terms)
+            variances, axes = np.linalg.eigh((terms * self._weights).T @ terms)
+            kept = variances > 1e-9
+            bases.append(terms @ (axes[:, kept] / np.sqrt(variances[kept])))
         return [basis for basis in bases[1:] if basis.size]
 
     @cached_property
     def _folds(self) -> list[Array]:
         """The rows of each fold. Those of one group, or else of one point, stay together."""
-        if (groups := self._sampling.groups) is not None:
-            numbers = groups.codes
+        if self._sampling.groups is not None:
+            numbers = self._sampling.groups.codes
         else:
             keys = sum(_distance_from_middle(x) ** 2 for x in self.members)
             numbers = np.unique(keys, return_inverse=True)[1]
@@ -155,15 +153,15 @@ class JointBins:
             return np.zeros_like(centred)
         fits = [basis.T @ (weights * centred) for basis in self._bases]
         explained = np.array([np.sum(fit**2) for fit in fits])
-        counts, n = np.array([len(fit) for fit in fits]), self.members[0].effective_size
-        noise = max(np.sum(weights * centred**2) - explained.sum(), 0) / max(
-            n - counts.sum() - 1, 1
-        )
+        counts = np.array([len(fit) for fit in fits])
+        degrees = max(self.members[0].effective_size - counts.sum() - 1, 1)
+        noise = max(np.sum(weights * centred**2) - explained.sum(), 0) / degrees
         shrinks = np.maximum(1 - _SHRINKAGE * counts * noise / np.maximum(explained, 1e-300), 0)
-        shrinks[0] = max(shrinks[0], 1e-3)  # so that there is always an order to cut
+        shrinks[0] = max(shrinks[0], 1e-3)  # This leaves an order to cut by.
         roots = np.sqrt(shrinks.repeat(counts))
         basis = (np.hstack(self._bases) * roots)[:, roots > 0]
-        whole, predicted = basis.T @ (weights * centred), np.empty_like(centred)
+        whole = basis.T @ (weights * centred)
+        predicted = np.empty_like(centred)
         for rows in self._folds:
             own = (basis[rows] * weights[rows]).T
             # The ridge holds the terms that only this fold has.
@@ -175,11 +173,10 @@ class JointBins:
         """The best single number that the members give for y."""
         if y.categorical:
             targets = _member_terms(y)[0]
+        elif on_ranks:
+            targets = ndtri(y.midranks().clip(1e-9, 1 - 1e-9))[:, None]
         else:
-            values = (
-                ndtri(y.midranks().clip(1e-9, 1 - 1e-9)) if on_ranks else standardize(y.values)[0]
-            )
-            targets = values[:, None]
+            targets = standardize(y.values)[0][:, None]
         if not targets.size:
             return Variable(np.zeros(y.size))
         predicted = self.predict(targets)
