@@ -1,7 +1,8 @@
-"""The constants of the partition measures, each 30% lower, as it is, and 30% higher.
+"""The constants of the partition measures: each 30% lower, as it is, 30% higher, and left out.
 
-A constant is well chosen if neither neighbour does clearly better. These are the problems that they
-were chosen on; study `random_problems` reports on others.
+A constant earns its place if leaving it out costs accuracy, and is well chosen if neither neighbour
+does clearly better. These are the problems that they were chosen on; study `random_problems`
+reports on others.
 """
 
 import warnings
@@ -11,86 +12,50 @@ from functools import cache
 import numpy as np
 
 import sensest as s
-from sensest.given_data.partition import _delta_scheffe as delta
-from sensest.given_data.partition.bins import (
-    _cutting,
-    _separation,
-    _variance_shares,
-)
-from sensest.given_data.partition.bins import _largest_gaps as gaps
+from sensest.given_data.partition import _bins, _variance_shares
+from sensest.given_data.partition import _cdf_distances as cdf
+from sensest.given_data.partition import _delta as delta
 
 from .._problems import random_problem
 from .._tools import report
 from ..random_problems import MEASURES
 
 FACTORS = (0.7, 1, 1.3)
-# By measure and kind of rows, the constants that decide its error.
-ERRORS = {
+# By measure and kind of rows, each constant and the value that leaves its correction out, if any.
+CONSTANTS = {
     ("delta", "random"): [
-        (delta, name)
-        for name in [
-            "_GRID_FACTOR",
-            "_GRID_POWER",
-            "_SHARPNESS",
-            "_CHANCE_GAIN",
-            "_GAP_PENALTY",
-            "_GAP_WEIGHT",
-            "_STRONG_GAP",
-            "_EDGE_SLOPE",
-            "_EDGE_CELLS",
-            "_SHARP_TAILS",
-            "_WEAK",
-            "_STRONG",
-        ]
+        (delta, "_GRID_FACTOR", None),
+        (delta, "_GRID_POWER", None),
+        (delta, "_SELECTIVITY", 1000),
+        (delta, "_OPTIMISM_PENALTY", 0),
+        (delta, "_OPTIMISM_WEIGHT", 1),
+        (delta, "_SHARP_TAILS", 1e-9),
     ],
-    ("delta", "sobol"): [
-        (delta, name)
-        for name in [
-            "_LATTICE_ROWS",
-            "_NEEDS_DETAIL",
-            "_EVIDENCE",
-            "_HOLE_WEIGHT",
-            "_DEEPEST_HOLE",
-            "_MOST_CROSSINGS",
-        ]
-    ],
+    ("delta", "sobol"): [(delta, "_MOST_OVER_KUIPER", 1000)],
     ("kuiper", "random"): [
-        (_cutting, "_BINS_PER_CUBE_ROOT"),
-        (gaps.GapRange, "power"),
-        *(
-            (gaps, name)
-            for name in [
-                "_FINE_MARGIN",
-                "_COARSE_MARGIN",
-                "_WIDENING",
-                "_WEAK",
-                "_STRONG",
-                "_WEIGHTS",
-                "_BLURRED",
-            ]
-        ),
+        (_bins, "_BINS_PER_CUBE_ROOT", None),
+        (cdf.KuiperDistance, "power", None),
+        (cdf, "_STRONG", 2),
+        (cdf, "_WIDENING", 1000),
+        (cdf, "_NOISE_WEIGHT", 0),
+        (cdf, "_BLUR_WEIGHT", 0),
     ],
-    ("kuiper", "sobol"): [(gaps, "_QUASI_RANDOM_WEIGHTS"), (gaps, "_ROUGHNESS_FACTOR")],
-    ("ks", "random"): [(gaps.LargestGap, "power")],
-    ("first_order", "random"): [(_variance_shares, "_ROWS_PER_FINE_BIN")],
-}
-# By measure, those that decide its intervals.
-COVERAGE = {
-    "delta": [(delta, "_REACH")],
-    "kuiper": [(gaps, "_BLUR_REACH"), (gaps, "_REACH_BELOW"), (gaps, "_REACH_ABOVE")],
-    "first_order": [(_variance_shares.VarianceShare, "_reach")],
+    ("kuiper", "sobol"): [(cdf, "_ROUGHNESS_FACTOR", 1)],
+    ("ks", "random"): [(cdf.KolmogorovDistance, "power", None)],
+    ("first_order", "random"): [(_variance_shares, "_ROWS_PER_FINE_BIN", 1e9)],
 }
 
 
 @contextmanager
-def scaled(owner, name, factor):
+def replaced(owner, name, value):
     original = getattr(owner, name)
-    setattr(owner, name, np.multiply(original, factor).tolist())
+    setattr(owner, name, value)
+    _bins.usual_bins.cache_clear()
     try:
         yield
     finally:
         setattr(owner, name, original)
-        _separation._untied_chance.cache_clear()
+        _bins.usual_bins.cache_clear()
 
 
 @cache
@@ -108,46 +73,34 @@ def _error(name, rows, count):
     return f"{np.sqrt(np.nanmean(np.concatenate(errors) ** 2)):.4f}"
 
 
-def _coverage(name, count):
-    covers = []
-    for p, _, data in _samples("random", count):
-        low, high = (
-            s.Bootstrap(MEASURES[name](), n_resamples=12, random_state=0)
-            .fit(*data)
-            .confidence_interval_
-        )
-        covers += list(((low <= p.truth[name]) & (p.truth[name] <= high))[p.truth[name] > 0])
-    return f"{np.mean(covers):.1%}"
-
-
 def _pure_noise(count):
-    """The standard deviation of delta's low estimate on an inert column, times sqrt(n)."""
+    """The mean and standard deviation of delta's low estimate on noise, times sqrt(n)."""
     rng, n = np.random.default_rng(0), 2048
     output = delta.ScheffeDelta(s.core.Variable(rng.random(n)))
-    lows = [output(delta.grid(s.core.Variable(rng.random(n)))).statistic for _ in range(4 * count)]
+    columns = (delta.rank_cells(s.core.Variable(rng.random(n))) for _ in range(4 * count))
+    lows = [output(bins).statistic for bins in columns]
     row = {"mean": np.mean(lows) * np.sqrt(n), "standard deviation": np.std(lows) * np.sqrt(n)}
-    report("Delta's low estimate on pure noise (_CHANCE_GAIN, _NOISE_DEVIATION)", [row])
+    report("Delta's low estimate on pure noise", [row])
 
 
-def _sweep(title, constants, criterion):
-    rows = []
-    for key, own in constants.items():
-        for owner, name in own:
-            results = []
-            for factor in FACTORS:
-                with scaled(owner, name, factor):
-                    results.append(criterion(key))
-            value = np.round(getattr(owner, name), 2).tolist()
-            case = key if isinstance(key, str) else ", ".join(key)
-            rows.append(
-                {"case": case, "constant": f"`{name}`", "in use": value, title: " / ".join(results)}
-            )
-    report(f"The {title} with a constant 30% lower, as it is, and 30% higher", rows)
+def _row(case, owner, name, neutral, count):
+    def error(value):
+        with replaced(owner, name, value):
+            return _error(*case, count)
+
+    value = getattr(owner, name)
+    return {
+        "case": ", ".join(case),
+        "constant": f"`{name}`",
+        "in use": f"{value:.3g}",
+        "error": " / ".join(error(factor * value) for factor in FACTORS),
+        "left out": "" if neutral is None else error(neutral),
+    }
 
 
 def run(quick=False):
     count = 4 if quick else 48
     with warnings.catch_warnings(action="ignore", category=s.SensitivityWarning):
-        _sweep("error", ERRORS, lambda key: _error(*key, count))
-        _sweep("coverage", COVERAGE, lambda key: _coverage(key, count))
+        rows = [_row(case, *each, count) for case, own in CONSTANTS.items() for each in own]
+    report("The error with a constant 30% lower, as it is, and 30% higher, and without it", rows)
     _pure_noise(count)

@@ -259,7 +259,7 @@ class PartitionMeasure(ColumnMeasure):
         high = max(score.ends[1], fine.ends[1] + lost)
         if not (finer.is_certain and fine.value > score.value):
             return replace(score, bracket=(score.ends[0], high), details=details)
-        details |= bin_score(fine.value, details["separations"], column).details
+        details |= bin_score(fine.value, score.details["separations"], column).details
         low = fine.ends[0] - lost / 2
         return replace(score, value=fine.value, bracket=(low, high), details=details)
 

@@ -314,9 +314,8 @@ class ScheffeDelta:
         overweight = None
         if bins.weights is not None and sampling.inflation != 1:
             squares = bins.count(self._labels, width, power=2) * sampling.design_effect
-            overweight = (squares / np.maximum(counts * sampling.inflation, 1e-300) - 1).astype(
-                dtype
-            )
+            expected = np.maximum(counts * sampling.inflation, 1e-300)
+            overweight = (squares / expected - 1).astype(dtype)
 
         in_set, kept = [], []
         for rows in spans(len(bins), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
@@ -355,9 +354,8 @@ class ScheffeDelta:
         the low estimate against the bandwidth's logarithm, which the next wider kernels show.
         """
         axes = (bins, self._cells)
-        cut_axes = [
-            axis for axis in (0, 1) if axes[axis].source is not None
-        ]  # Levels lose nothing.
+        # An axis with a cell for each value loses nothing.
+        cut_axes = [axis for axis in (0, 1) if axes[axis].source is not None]
         if value == 0 or not cut_axes:
             return 0.0
         loss = optimism * len(cut_axes) / 2

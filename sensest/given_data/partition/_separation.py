@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -191,7 +191,8 @@ class Separation:
         """The mean and standard deviation of the distance in one of so many random, equal bins."""
         if n_bins not in self._noise_by_count:
             if self.rank_based and _is_nearly_untied(self.y):
-                self._noise_by_count[n_bins] = _untied_noise(type(self), self.y.size, n_bins)
+                kind: Any = type(self)
+                self._noise_by_count[n_bins] = _untied_noise(kind, self.y.size, n_bins)
             else:
                 self._noise_by_count[n_bins] = self._simulate(n_bins)
         return self._noise_by_count[n_bins]
