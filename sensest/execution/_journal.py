@@ -9,7 +9,6 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from threading import Timer
 from typing import Any
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Seed, Stored, Summary, bad_option, is_integer
+from ..files import unused_name
 from ._calls import Call
 
 #: The version of the format, and the number by which SQLite tells whose file it is.
@@ -56,13 +56,6 @@ def missing_outputs(n_outputs: int) -> bytes:
 
 def as_matrix(blobs: Sequence[bytes], width: int) -> Array:
     return np.frombuffer(b"".join(blobs), FLOAT).reshape(len(blobs), width)
-
-
-def unused_name(path: Path, *other_suffixes: str) -> Path:
-    """runs.old.db for runs.db, or runs.old2.db if that is taken."""
-    names = (path.with_stem(f"{path.stem}.old{n if n > 1 else ''}") for n in count(1))
-    suffixes = path.suffix, *other_suffixes
-    return next(n for n in names if not any(n.with_suffix(s).exists() for s in suffixes))
 
 
 def _explained(error: sqlite3.DatabaseError, path: Path) -> Exception:

@@ -33,11 +33,12 @@ from ..files import (
     matching,
     read_sheet,
     run_ids,
+    unused_name,
 )
 from ._calls import Call, OutputTable
 from ._changes import farthest_row, is_rounding
 from ._command import Program
-from ._journal import FLOAT, OF_THE_MODEL, Journal, OpenJournal, unused_name
+from ._journal import FLOAT, OF_THE_MODEL, Journal, OpenJournal
 from ._run_folder import file_state
 from ._runner import Runner
 from ._store import LAST_LINE, RunStore

@@ -17,4 +17,4 @@ from ._inputs import from_salib, read_inputs
 from ._joining import Join, SheetRows, counter_values, id_column, is_counter, is_id, join
 from ._reading import read_sheet
 from ._sheet import ReadOptions, Sheet
-from ._writing import FilePath, atomic_writer
+from ._writing import FilePath, atomic_writer, unused_name

@@ -15,7 +15,7 @@ from ..distributions import Categorical
 from ._cells import clean_text, folded, inert
 from ._reading import read_sheet
 from ._sheet import FEW_LEVELS, ReadOptions, Sheet
-from ._writing import atomic_writer
+from ._writing import atomic_writer, unused_name
 
 RUN_ID = "run_id"
 
@@ -70,8 +70,7 @@ def _keep_beside(path: Path, draft: Path, header_only: bool) -> Path | None:
         lines = itertools.islice(old, 1 if header_only else None)
         if all(line == new.readline() for line in lines):
             return None
-    names = (path.with_stem(f"{path.stem}.old{n if n > 1 else ''}") for n in itertools.count(1))
-    return Path(shutil.copy2(path, next(name for name in names if not name.exists())))
+    return Path(shutil.copy2(path, unused_name(path)))
 
 
 def write_runs(

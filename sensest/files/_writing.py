@@ -5,10 +5,18 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import TextIO
 
 FilePath = str | os.PathLike[str]
+
+
+def unused_name(path: Path, *other_suffixes: str) -> Path:
+    """runs.old.db for runs.db, or runs.old2.db if that is taken."""
+    names = (path.with_stem(f"{path.stem}.old{n if n > 1 else ''}") for n in count(1))
+    suffixes = path.suffix, *other_suffixes
+    return next(n for n in names if not any(n.with_suffix(s).exists() for s in suffixes))
 
 
 @contextmanager
