@@ -47,8 +47,14 @@ def _parts_of_code(name: str, code: CodeType, namespace: Mapping[str, Any]) -> l
             parts += _parts_of_code(name, constant, namespace)
         else:
             parts.append((name, constant))
-    used = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
-    return parts + [(variable, namespace[variable]) for variable in used if variable in namespace]
+    for step in dis.get_instructions(code):
+        if step.opname == "LOAD_GLOBAL" and step.argval in namespace:
+            value = namespace[step.argval]
+            parts.append((step.argval, value))
+            if inspect.ismodule(value) and not _is_library(value.__name__):
+                members = [member for member in code.co_names if member in vars(value)]
+                parts += [(f"{step.argval}.{member}", vars(value)[member]) for member in members]
+    return parts
 
 
 def _arguments(name: str, positional: Any, keywords: Any) -> list[Any]:
@@ -98,6 +104,10 @@ def _parts(name: str, item: Any) -> list[Any]:
         entries = list(item.items())
         parts = [(f"{name}.{key}" if isinstance(key, str) else name, x) for key, x in entries]
         return [(name, [key for key, _ in entries]), *parts]
+    if isinstance(item, np.ndarray):  # It holds objects.
+        return [(name, item.tolist())]
+    if type(item).__name__ in ("DataFrame", "Series") and hasattr(item, "to_numpy"):
+        return [(name, item.to_numpy())]
     if isinstance(item, partial):
         return [(name, item.func), *_arguments(name, item.args, item.keywords)]
     if isinstance(item, property):

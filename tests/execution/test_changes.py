@@ -5,9 +5,10 @@ import sys
 from functools import partial
 from itertools import count
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -92,6 +93,12 @@ def counted_step(X, state):
     return step(X, state["c"])
 
 
+def module_of(function):
+    module = ModuleType("own")
+    module.f = function
+    return module
+
+
 class Step:
     def __init__(self, c):
         self.settings = {"c": [c]}
@@ -112,6 +119,10 @@ HOLDERS = {
     "a library's wrapper": lambda c: np.vectorize(
         lambda x: step(x[None], c)[0], signature="(k)->()"
     ),
+    "data frame": lambda c: partial(
+        lambda X, table: step(X, table.c[0]), table=pd.DataFrame({"c": [c], "unit": ["m"]})
+    ),
+    "module": lambda c: eval("lambda X: own.f(X)", {"own": module_of(lambda X: step(X, c))}),
     "beside a log": lambda c: partial(lambda log, c, X: log.append(1) or step(X, c), [], c),
     "beside a counter": lambda c: partial(counted_step, state={"n": 0, "c": c}),
 }
