@@ -90,6 +90,9 @@ class NullLaw:
         Rows in groups, and columns that the weights depend on, use neither this nor the key.
     output_key : hashable, optional
         Outputs with equal keys also share the sample, for columns with equal keys.
+    robust_test : callable, optional
+        Maps alpha to the p-value and the noise floor under any weights and groups, or to None if
+        shuffles must decide.
 
     Examples
     --------
@@ -106,6 +109,7 @@ class NullLaw:
     closed_form: Callable[[Score, float], Array] | None = None
     draw: Callable[[np.random.Generator, int], Array] | None = None
     output_key: Hashable | None = None
+    robust_test: Callable[[float], Array | None] | None = None
 
 
 class ColumnMeasure(GivenDataMeasure):
@@ -556,6 +560,9 @@ def _observe(
 ) -> tuple[Array | None, Any, Any, float]:
     """The result if it needs no permutations; the keys of the column and output; the statistic."""
     law = NullLaw() if pair.is_constant else scorer._null_law(pair.column, pair.output, pair.target)
+    known = None if law.robust_test is None else law.robust_test(alpha)
+    if known is not None:
+        return known, None, None, np.nan
     score = pair.score(scorer, law.score)
     if score.test_statistic == -np.inf:
         return np.array([1.0, 0.0]), None, None, -np.inf

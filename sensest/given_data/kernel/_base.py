@@ -1,7 +1,5 @@
 """The base class of HSIC and distance correlation, which differ only in their kernels."""
 
-from copy import copy
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,16 +10,12 @@ from ...core import (
     Array,
     ColumnMeasure,
     Factor,
-    MonteCarloTest,
     NullLaw,
     Rows,
-    Sample,
     Sampling,
     Score,
     Variable,
-    Workers,
     check_flag,
-    factor_numbers,
     fill_docstring,
 )
 from ._feature_kernels import IndicatorKernel
@@ -172,7 +166,9 @@ class KernelMeasure(ColumnMeasure):
         if not column.sampling.is_simple:
             cheaper = column.sampling.groups is not None and not self.bias_correction
             smooth_tail = kurtosis < _JUMPY * y.members[0].effective_size
-            return NullLaw(column.identity, smooth_tail, self._plain_score if cheaper else None)
+            score = self._plain_score if cheaper else None
+            test = partial(self._sandwich_test, column, output)
+            return NullLaw(column.identity, smooth_tail, score, robust_test=test)
         if (
             kurtosis <= _NEARLY_ASYMPTOTIC * n
             and column.variances[1] * output.variances[1] > 0
@@ -218,38 +214,17 @@ class KernelMeasure(ColumnMeasure):
         floor = self._reported((biased, unbiased), column, output)
         return np.array([max(pvalue, np.finfo(float).tiny), floor])
 
-    def _sampled_test(self, alpha: float, pair: Any) -> tuple[float, float]:
-        """The p-value and the noise floor under weights or groups, or NaN if it takes shuffles."""
-        if pair.is_constant:
-            return 1.0, 0.0
-        column, output = pair.column, pair.output
-        if (null := sampled_null(column, output)) is None:
-            return np.nan, np.nan
+    def _sandwich_test(self, column: Kernel, output: Kernel, alpha: float) -> Array | None:
+        """The p-value and the noise floor under weights or groups, or None if it takes shuffles."""
+        null = sampled_null(column, output)
+        if null is None:
+            return None
         values, log_tails = null
         bias, scale = column.correction(output)
         excess = column.inner(output) / column.size**2 - bias
         pvalue = float(np.exp(np.interp(excess, values, log_tails, left=0)))
         if not is_reliable(pvalue, column):
-            return np.nan, np.nan
+            return None
         chance = float(np.interp(-np.log(alpha), -log_tails, values))
         floor = self._reported((chance + bias, chance / scale), column, output)
-        return max(pvalue, np.finfo(float).tiny), float(floor)
-
-    def _test(self, sample: Sample, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
-        if sample.sampling.is_simple:
-            return super()._test(sample, test, seed, workers)
-        pairs, groups = self._pairs(sample)
-        scorer: Any = pairs.scorer
-        by_factor = np.array(pairs.visit(partial(scorer._sampled_test, test.alpha), workers)).T
-        results = by_factor[..., factor_numbers(groups)]
-        if len(pending := np.flatnonzero(np.isnan(by_factor[0]).any(axis=0))):
-            factors = [pairs.factors[j] for j in pending.tolist()]
-            columns = [j for factor in factors for j in factor]
-            places = iter(range(len(columns)))
-            rest = copy(scorer)
-            rest.feature_groups = {str(f[0]): [next(places) for _ in f] for f in factors}
-            narrow = replace(sample, table=sample.table.part(columns))
-            shuffled = super(KernelMeasure, rest)._test(narrow, test, seed, workers)
-            known = results[..., columns]
-            results[..., columns] = np.where(np.isnan(known), shuffled, known)
-        return results
+        return np.array([max(pvalue, np.finfo(float).tiny), floor])
