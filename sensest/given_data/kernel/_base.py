@@ -18,10 +18,15 @@ from ...core import (
     check_flag,
     fill_docstring,
 )
-from ._feature_kernels import IndicatorKernel
-from ._kernels import Kernel, PairwiseKernel, null_tail
-from ._rare import RareRows, shuffled_statistics
-from ._sampled_null import is_reliable, sampled_null
+from ._kernels import IndicatorKernel, Kernel, PairwiseKernel
+from ._null_laws import (
+    NullTail,
+    RareRows,
+    is_reliable,
+    saddlepoint_tail,
+    sandwich_tail,
+    shuffled_statistics,
+)
 
 kernel_docstring = fill_docstring(
     kernel_parameters="""
@@ -40,12 +45,12 @@ kernel_docstring = fill_docstring(
 
 # Limits on the product of the two kernels' kurtoses, over n. Below the first, the statistic is
 # near its limiting law. Above the second, single coincidences of outliers make its tail jump.
-# Chosen by simulation: study `constants`. A lower second limit is better calibrated there.
+# The study `constants` measures both.
 _NEARLY_ASYMPTOTIC, _JUMPY = 0.02, 0.5
-# Columns with fewer values are compared, to share a null sample. A judgement about time: with more
-# values, two columns are seldom alike.
+# Columns with fewer values are compared, to share a null sample. Two with more are seldom alike.
 _FEW_VALUES = 32
-# A judgement: a V-statistic stands while a quarter of it is more than bias.
+# The V-statistic of many categories is cut to this multiple of the U-statistic, or an id would lead
+# by its bias alone.
 _MOST_INFLATION = 4
 
 
@@ -70,8 +75,8 @@ class KernelMeasure(ColumnMeasure):
         """The kernel of one numeric column, whose centred values or ranks are `values`."""
         raise NotImplementedError
 
-    def _kernel_with_gaps(self, present: Variable, values: Array, gaps: Variable) -> Kernel:
-        """The same for a column whose `values` are those of the rows where `gaps` is 0."""
+    def _kernel_with_missing(self, present: Variable, values: Array, missing: Variable) -> Kernel:
+        """The same for a column whose `values` are those of the rows where `missing` is 0."""
         raise NotImplementedError
 
     def _joint_entries(self, kernels: list[Kernel], first: Array, second: Array) -> Array:
@@ -102,12 +107,13 @@ class KernelMeasure(ColumnMeasure):
             kernel.identity = np.sort(np.diff(edges)).tobytes()
             return kernel
         if variable.n_missing:
-            missing = variable.values == variable.sorted_values[-1]
-            gaps, rows = Variable(1.0 * missing).sampled(variable.sampling), Rows.where(~missing)
+            is_missing = variable.values == variable.sorted_values[-1]
+            missing = Variable(is_missing.astype(float)).sampled(variable.sampling)
+            rows = Rows.where(~is_missing)
             present = variable.take(rows).sampled(Sampling(variable.weights).take(rows.index))
             if present.is_constant:
-                return self._member_kernel(gaps)
-            kernel = self._kernel_with_gaps(present, self._values(present), gaps)
+                return self._member_kernel(missing)
+            kernel = self._kernel_with_missing(present, self._values(present), missing)
             if self.rank and present.ties is None:
                 kernel.identity = variable.size, present.size
             return kernel
@@ -122,12 +128,13 @@ class KernelMeasure(ColumnMeasure):
     def _prepare_column(self, x: Factor) -> Kernel:
         members = [member for member in x.members if not member.is_constant]
         kernels = list(map(self._member_kernel, members))
-        if len(kernels) == 1:
-            (kernel,), (variable,), few = kernels, members, min(_FEW_VALUES, max(x.size / 4, 8))
-            kernel.rare = RareRows.of(variable)
-            kernel.has_many_levels = variable.categorical and len(variable.run_edges) - 1 > few
-            return kernel
-        return PairwiseKernel(x.size, partial(self._joint_entries, kernels), x.sampling)
+        if len(kernels) > 1:
+            return PairwiseKernel(x.size, partial(self._joint_entries, kernels), x.sampling)
+        kernel, variable = kernels[0], members[0]
+        kernel.rare = RareRows.of(variable)
+        few = min(_FEW_VALUES, max(x.size / 4, 8))
+        kernel.has_many_levels = variable.categorical and len(variable.run_edges) - 1 > few
+        return kernel
 
     def _prepare_output(self, y: Any) -> Kernel:
         return self._prepare_column(y)
@@ -135,7 +142,7 @@ class KernelMeasure(ColumnMeasure):
     def _importances(self, statistics: Any, x: Kernel, y: Kernel) -> tuple[Any, Any]:
         """The plain and the bias-corrected value, for one V- and U-statistic or for many."""
         zeros = np.zeros(np.shape(statistics[0]))
-        if min(x.variances[0], y.variances[0]) <= 0:  # all the weight lies on equal values
+        if min(x.variances[0], y.variances[0]) <= 0:  # All the weight lies on equal values.
             return zeros, zeros
         plain = self._importance(np.maximum(statistics[0], 0), x.variances[0] * y.variances[0])
         # A U-statistic variance is 0, but for rounding, when all rows but one are alike.
@@ -175,17 +182,21 @@ class KernelMeasure(ColumnMeasure):
             and column.spectrum is not None
             and output.spectrum is not None
         ):
-            tail = null_tail(np.outer(column.spectrum, output.spectrum).ravel())
-            return NullLaw(closed_form=partial(self._asymptotic_test, column, output, *tail))
+            weights = np.outer(column.spectrum, output.spectrum).ravel()
+            variance = 2 * column.variances[1] * output.variances[1] / (n * (n - 3))
+            tail = saddlepoint_tail(weights, variance)
+            return NullLaw(closed_form=partial(self._asymptotic_test, column, output, tail))
         has_rare = column.rare is not None or output.rare is not None
         draw = partial(self._draw_rare, column, output) if has_rare and n > 3 else None
         return NullLaw(column.identity, smooth_tail=kurtosis < _JUMPY * n, draw=draw)
 
     def _reported(self, statistics: Any, column: Kernel, output: Kernel) -> Any:
-        """The importance. For many categories it is cut, or an id would lead by its bias alone."""
+        """The importance that the options ask for."""
         plain, corrected = self._importances(statistics, column, output)
-        if self.bias_correction or not column.has_many_levels:
-            return corrected if self.bias_correction else plain
+        if self.bias_correction:
+            return corrected
+        if not column.has_many_levels:
+            return plain
         limit = self._importances(np.multiply(statistics, _MOST_INFLATION), column, output)[1]
         return np.fmin(plain, np.maximum(limit, 0))
 
@@ -196,35 +207,23 @@ class KernelMeasure(ColumnMeasure):
         return np.array([statistics[1], self._reported(statistics, column, output)])
 
     def _asymptotic_test(
-        self,
-        column: Kernel,
-        output: Kernel,
-        values: Array,
-        log_tails: Array,
-        score: Score,
-        alpha: float,
+        self, column: Kernel, output: Kernel, tail: NullTail, score: Score, alpha: float
     ) -> Array:
-        n, variances = column.size, column.variances[1] * output.variances[1]
-        values = values * np.sqrt(2 * variances / (n * (n - 3)))  # the exact standard deviation
-        pvalue = np.exp(np.interp(score.test_statistic, values, log_tails, left=0))
-        unbiased = float(np.interp(-np.log(alpha), -log_tails, values))
-        biased = (
-            unbiased * n * (n - 3) + column.diagonal.sum() * output.diagonal.sum() / (n - 1)
-        ) / n**2
+        """The p-value and the noise floor, from the limiting law of the U-statistic."""
+        n, unbiased = column.size, tail.critical_value(alpha)
+        bias = column.diagonal.sum() * output.diagonal.sum() / (n - 1)
+        biased = (unbiased * n * (n - 3) + bias) / n**2
         floor = self._reported((biased, unbiased), column, output)
-        return np.array([max(pvalue, np.finfo(float).tiny), floor])
+        return np.array([tail.pvalue(score.test_statistic), floor])
 
     def _sandwich_test(self, column: Kernel, output: Kernel, alpha: float) -> Array | None:
-        """The p-value and the noise floor under weights or groups, or None if it takes shuffles."""
-        null = sampled_null(column, output)
-        if null is None:
+        """The same under weights or groups, or None if it takes shuffles."""
+        tail = sandwich_tail(column, output)
+        if tail is None:
             return None
-        values, log_tails = null
         bias, scale = column.correction(output)
-        excess = column.inner(output) / column.size**2 - bias
-        pvalue = float(np.exp(np.interp(excess, values, log_tails, left=0)))
+        pvalue = tail.pvalue(column.inner(output) / column.size**2 - bias)
         if not is_reliable(pvalue, column):
             return None
-        chance = float(np.interp(-np.log(alpha), -log_tails, values))
-        floor = self._reported((chance + bias, chance / scale), column, output)
-        return np.array([max(pvalue, np.finfo(float).tiny), floor])
+        excess = tail.critical_value(alpha)
+        return np.array([pvalue, self._reported((excess + bias, excess / scale), column, output)])

@@ -1,21 +1,28 @@
 """Centred kernel matrices that are never formed, and the traces of their products."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy import sparse
 
-from ...core import Array, Sampling, cached_property, items_per_chunk, spans
+from ...core import Array, Partition, Sampling, Variable, items_per_chunk, spans
 
-#: A judgement about time: one pass over such a matrix computes nearly a billion entries.
-MOST_QUADRATIC_ROWS = 30_000
+# One pass over a matrix of so many rows computes nearly a billion entries.
+_MOST_QUADRATIC_ROWS = 30_000
 # Listing the pairs of a group of this size takes about as long as making a kernel for it.
 _LARGEST_BLOCK = 256
-# Their blocks then take at most 16 MiB.
-_MOST_ROWS_IN_KEPT_BLOCKS = 8192
-# The coordinates of so many rows take about 3 MiB.
-_ROWS_AT_ONCE = 4096
+# The features of so many rows, and their groups' blocks, are cached in at most 6 MB and 16 MB.
+_MOST_CACHED_ROWS = 8192
+# The dense features of so many rows take up to 0.8 MB, and stay in the processor's cache.
+_CHUNK_ROWS = 1024
+#: Dense products cost the square of this number. With fewer, more rows take the slower sparse path.
+MOST_DENSE = 96
+# A sparse matrix of so many entries takes about 300 MB.
+_MOST_SPARSE_ENTRIES = 2 * 10**7
+#: So many leading eigenvalues of a kernel make up its null law.
+N_EIGENVALUES = 20
 # Leaving out this share of a null law's variance moves its 5% point by under 0.1%.
 _NEGLECTED_VARIANCE = 1e-3
 
@@ -29,7 +36,7 @@ def mean(values: Array, weights: Array | None) -> float:
     return values.mean() if weights is None else weights @ values / len(values)
 
 
-def deviation(values: Array, weights: Array | None) -> float:
+def standard_deviation(values: Array, weights: Array | None) -> float:
     if weights is None:
         return values.std()
     return np.sqrt(mean((values - mean(values, weights)) ** 2, weights))
@@ -76,10 +83,10 @@ class Kernel:
         return None
 
     def _chunks(self) -> list[slice]:
-        if self.size > MOST_QUADRATIC_ROWS:
+        if self.size > _MOST_QUADRATIC_ROWS:
             raise ValueError(
                 "A group of columns, or a very narrow bandwidth, takes time quadratic in the rows: "
-                f"the limit is {MOST_QUADRATIC_ROWS} and there are {self.size}. Use a subsample, "
+                f"the limit is {_MOST_QUADRATIC_ROWS} and there are {self.size}. Use a subsample, "
                 "single columns, or a wider bandwidth."
             )
         return spans(self.size, items_per_chunk(128 * self.size))
@@ -113,13 +120,13 @@ class Kernel:
     def inner(self, other: "Kernel") -> float:
         """The trace of the product of the two centred matrices."""
         for first, second in ((self, other), (other, self)):
-            if (fast := first._fast_inner(second)) is not None:
+            fast = first._fast_inner(second)
+            if fast is not None:
                 return fast
         if other is self:
             return float(sum(np.sum(self._centred(rows) ** 2) for rows in self._chunks()))
-        return float(
-            sum(np.vdot(self._centred(rows), other._centred(rows)) for rows in self._chunks())
-        )
+        products = (np.vdot(self._centred(rows), other._centred(rows)) for rows in self._chunks())
+        return float(sum(products))
 
     @cached_property
     def square(self) -> float:
@@ -127,8 +134,9 @@ class Kernel:
 
     def statistics(self, other: "Kernel") -> tuple[float, float]:
         """The V-statistic and the unbiased U-statistic, which needs 4 independent rows."""
-        n, trace = self.size, self.square if other is self else self.inner(other)
-        if len(self.sampling.groups or range(n)) < 4:
+        n, groups = self.size, self.sampling.groups
+        trace = self.square if other is self else self.inner(other)
+        if (n if groups is None else len(groups)) < 4:
             return trace / n**2, np.nan
         if not self.sampling.is_simple:
             bias, scale = self.correction(other)
@@ -160,10 +168,8 @@ class Kernel:
             + 2 * m / (m - 2) * shares @ (self._sums_within * other._sums_within)
             - m**2 / ((m - 1) * (m - 2)) * totals[0] * totals[1]
         )
-        # The share of a kernel's variance that its mean has: 1 / m if a group's rows are alike.
-        centring = min(
-            t / (shares @ k.diagonal) for t, k in zip(totals, (self, other), strict=True)
-        )
+        # This is the share of a kernel's variance that its mean has: 1 / m if groups are uniform.
+        centring = min(totals[0] / (shares @ self.diagonal), totals[1] / (shares @ other.diagonal))
         return float(bias), float(1 - 1 / m - 2 * min(centring, 1 / m))
 
     @cached_property
@@ -180,19 +186,21 @@ class Kernel:
             members = np.flatnonzero(classes == size_class)
             places = np.arange(groups.sizes[members].max())
             for chunk in spans(len(members), _LARGEST_BLOCK**2 // len(places) ** 2):
-                sizes, starts = (v[members[chunk], None] for v in (groups.sizes, groups.starts))
-                rows = groups.order[starts + places % sizes]  # padded with repeats of share 0
-                block, offsets = self.entries(rows[..., None], rows[:, None]), self.offsets[rows]
+                sizes = groups.sizes[members[chunk], None]
+                # Shorter groups are padded with repeats, whose share is 0.
+                rows = groups.order[groups.starts[members[chunk], None] + places % sizes]
+                block = self.entries(rows[..., None], rows[:, None])
+                offsets = self.offsets[rows]
                 block -= offsets[..., None]
                 block -= offsets[:, None]
                 yield rows, self._shares[rows] * (places < sizes), block
 
     @cached_property
-    def _kept_blocks(self) -> list[tuple[Array, Array, Array]] | None:
-        return list(self._each_block()) if self.size <= _MOST_ROWS_IN_KEPT_BLOCKS else None
+    def _cached_blocks(self) -> list[tuple[Array, Array, Array]] | None:
+        return list(self._each_block()) if self.size <= _MOST_CACHED_ROWS else None
 
     def _blocks(self) -> Iterable[tuple[Array, Array, Array]]:
-        return self._each_block() if self._kept_blocks is None else self._kept_blocks
+        return self._each_block() if self._cached_blocks is None else self._cached_blocks
 
     @cached_property
     def _parts(self) -> list[tuple[Array, "Kernel", Array]]:
@@ -241,8 +249,10 @@ class Kernel:
     def axes(self) -> tuple[Array, Array] | None:
         """The mean of the `coordinates`, and the rows of a matrix that keeps their main axes."""
         centre = moments = np.zeros(1)
-        for rows in np.array_split(np.arange(self.size), 1 + self.size // _ROWS_AT_ONCE):
-            if (points := self.coordinates(rows)) is None:
+        for chunk in spans(self.size, 4 * _CHUNK_ROWS):
+            rows = np.arange(chunk.start, chunk.stop)
+            points = self.coordinates(rows)
+            if points is None:
                 return None
             centre = centre + points @ self._shares[rows]
             moments = moments + (points * self._shares[rows]) @ points.T
@@ -268,19 +278,175 @@ class PairwiseKernel(Kernel):
         return self._entries(first, second)
 
 
-def null_tail(weights: Array) -> tuple[Array, Array]:
-    """Standardised values of the U-statistic under independence, and their log tail probabilities.
+class FeatureKernel(Kernel):
+    """A kernel that is the inner product of a few features for each row.
 
-    The statistic tends to a sum of chi-squares with these weights. This is the saddlepoint formula
-    of Lugannani and Rice, whose relative error stays small far out.
+    Row i has `width` features from number `starts[i]` on. The commonest features, `dense`, share
+    one matrix. The others are kept sparse, so that heavy tails cost no more memory than light ones.
     """
-    weights = weights / weights.max()
-    weights = weights[weights > 1e-4]
-    scale = np.sqrt(2 * weights @ weights)
-    rising = np.concatenate([np.linspace(0.05, 0.9, 35), 1 - np.geomspace(0.09, 1e-4, 20)])
-    points = np.concatenate([-np.geomspace(100, 0.05, 16), rising]) / 2
-    slack = 1 - 2 * points[:, None] * weights
-    values = (weights / slack).sum(axis=1)
-    root = np.sign(points) * np.sqrt(2 * points * values + np.log(slack).sum(axis=1))
-    curvature = points * np.sqrt(2 * ((weights / slack) ** 2).sum(axis=1))
-    return (values - weights.sum()) / scale, log_ndtr(-root - np.log(curvature / root) / root)
+
+    starts: Array
+    width: int
+    dense: slice
+
+    def features(self, rows: Array | slice, numbers: Array) -> Array:
+        """These rows' values of the features `numbers`, with the rows along the last axis."""
+        raise NotImplementedError
+
+    @cached_property
+    def _count(self) -> int:
+        return int(self.starts.max()) + self.width
+
+    @cached_property
+    def _is_dense(self) -> Array:
+        return (self.starts >= self.dense.start) & (self.starts + self.width <= self.dense.stop)
+
+    def _dense_features(self, rows: Array | slice) -> Array:
+        """The dense features of all these rows, also of those that have others besides."""
+        return self.features(rows, np.arange(self.dense.start, self.dense.stop)[:, None])
+
+    @cached_property
+    def _centring(self) -> tuple[Array, list[Array] | None]:
+        """The dense features' means, and for a small sample the centred features too."""
+        chunks = (self._dense_features(rows) for rows in spans(self.size, _CHUNK_ROWS))
+        kept = list(chunks) if self.size <= _MOST_CACHED_ROWS else None
+        weights = self.sampling.row_weights(self.size)
+        pieces = zip(kept or chunks, spans(self.size, _CHUNK_ROWS), strict=True)
+        means = np.sum([chunk @ weights[rows] for chunk, rows in pieces], axis=0) / self.size
+        for chunk in kept or ():
+            chunk -= means[:, None]
+        return means, kept
+
+    def _centred_chunks(self) -> Iterable[Array]:
+        means, kept = self._centring
+        if kept is not None:
+            return kept
+        chunks = spans(self.size, _CHUNK_ROWS)
+        return (self._dense_features(rows) - means[:, None] for rows in chunks)
+
+    def _weights_of(self, rows: Array | slice) -> Array | None:
+        return None if self.weights is None else self.weights[rows]
+
+    def _sparse_features(self, rows: Array, weights: Array | None = None) -> sparse.csr_array:
+        numbers = self.starts[rows] + np.arange(self.width)[:, None]
+        layout = (
+            weighted(self.features(rows, numbers), weights).T.ravel(),
+            numbers.T.ravel(),
+            np.arange(len(rows) + 1) * self.width,
+        )
+        return sparse.csr_array(layout, shape=(len(rows), self._count))
+
+    def _outlying(self, is_dense: Array) -> list[Array]:
+        rows = np.flatnonzero(~is_dense)
+        return [rows[chunk] for chunk in spans(len(rows), 32 * _CHUNK_ROWS)]
+
+    @cached_property
+    def _means(self) -> Array:
+        means = np.zeros(self._count)
+        for rows in self._outlying(self._is_dense):
+            means += self._sparse_features(rows, self._weights_of(rows)).sum(axis=0)
+        means /= self.size
+        means[self.dense] = self._centring[0]
+        return means
+
+    @cached_property
+    def _own_pass(self) -> tuple[Array, Array]:
+        """The dense features' covariance, and their part of the row means, in one pass."""
+        means = self._centring[0]
+        covariance, parts = np.zeros(1), []
+        for chunk, rows in zip(self._centred_chunks(), spans(self.size, _CHUNK_ROWS), strict=True):
+            covariance = covariance + weighted(chunk, self._weights_of(rows)) @ chunk.T
+            parts.append(means @ chunk)
+        return covariance / self.size, np.concatenate(parts) + means @ means
+
+    @cached_property
+    def row_means(self) -> Array:
+        means = self._own_pass[1]
+        for rows in self._outlying(self._is_dense):
+            means[rows] = self._sparse_features(rows) @ self._means
+        return means
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return 1 - 2 * self.row_means + mean(self.row_means, self.weights)
+
+    def _dense_covariance(self, other: "FeatureKernel") -> Array:
+        if other is self:
+            return self._own_pass[0]
+        chunks = self._centred_chunks(), other._centred_chunks(), spans(self.size, _CHUNK_ROWS)
+        products = (
+            weighted(own, self._weights_of(rows)) @ others.T
+            for own, others, rows in zip(*chunks, strict=True)
+        )
+        return sum(products, np.zeros(1)) / self.size
+
+    def coordinates(self, rows: Array) -> Array | None:
+        return self._dense_features(rows) if self._is_dense.all() else None
+
+    def _fast_inner(self, other: Kernel) -> float | None:
+        if not isinstance(other, FeatureKernel):
+            return None
+        rest = 0.0
+        outlying = self._outlying(self._is_dense & other._is_dense)
+        if outlying:
+            if self._sparse_size(other, np.concatenate(outlying)) > _MOST_SPARSE_ENTRIES:
+                return None
+            rest = self._outside_squares(other, outlying)
+        return float(np.sum(self._dense_covariance(other) ** 2) + rest) * self.size**2
+
+    def _sparse_size(self, other: "FeatureKernel", rows: Array) -> int:
+        """About how many pairs of features these rows touch."""
+        tiles = self.starts[rows] // self.width * other._count + other.starts[rows] // other.width
+        return len(np.unique(tiles)) * self.width * other.width
+
+    def _outside_squares(self, other: "FeatureKernel", outlying: list[Array]) -> float:
+        """The summed squared covariances of the pairs of features that are not both dense."""
+        products = (
+            self._sparse_features(rows, self._weights_of(rows)).T @ other._sparse_features(rows)
+            for rows in outlying
+        )
+        moments = sum(products, sparse.csc_array((self._count, other._count))).tocoo()
+        own, others = self._dense_mask(), other._dense_mask()
+        kept = ~(own[moments.row] & others[moments.col])
+        values = moments.data[kept] / self.size
+        expected = self._means[moments.row[kept]] * other._means[moments.col[kept]]
+        a, b = self._means**2, other._means**2
+        return float(
+            values @ (values - 2 * expected)
+            + a[~own].sum() * b.sum()
+            + a[own].sum() * b[~others].sum()
+        )
+
+    def _dense_mask(self) -> Array:
+        mask = np.zeros(self._count, dtype=bool)
+        mask[self.dense] = True
+        return mask
+
+    @cached_property
+    def spectrum(self) -> Array | None:
+        if not self._is_dense.all():
+            return None
+        return np.linalg.eigvalsh(self._own_pass[0])[-N_EIGENVALUES:].clip(min=0)
+
+
+class IndicatorKernel(FeatureKernel):
+    """1 between rows of one category, and 0 otherwise."""
+
+    width = 1
+
+    def __init__(self, variable: Variable) -> None:
+        self.size, self.sampling = variable.size, variable.sampling
+        self.bins = Partition(variable.order, variable.run_edges, ordered=False)
+        # The commonest categories come first, so that they are the dense ones.
+        by_size = np.argsort(np.argsort(-self.bins.sizes, kind="stable"))
+        self.starts = by_size[self.bins.labels()]
+        self.dense = slice(0, min(len(self.bins), MOST_DENSE))
+
+    def features(self, rows: Array | slice, numbers: Array) -> Array:
+        return (self.starts[rows] == numbers).astype(float)
+
+    def entries(self, first: Array, second: Array) -> Array:
+        return self.features(first, self.starts[second])
+
+    def part(self, rows: Array, sampling: Sampling) -> Kernel:
+        return IndicatorKernel(Variable(self.starts[rows]).sampled(sampling))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist, squareform
 
 from sensest import HSIC, DistanceCorrelation
-from sensest.given_data.kernel import _distance_kernel, _feature_kernels
+from sensest.given_data.kernel import _distance_correlation, _kernels
 from sensest.given_data.kernel._hsic import median_distance
 from tests.measures import each, fit
 
@@ -105,11 +105,11 @@ def test_distance_correlation_at_every_small_size():
 def test_the_paths_for_large_samples_give_the_same(measure, monkeypatch):
     X, Y = awkward()
     expected = fit(measure, X, Y).output_importances_
-    monkeypatch.setattr(_distance_kernel, "_CACHED_ROWS", 20)
-    monkeypatch.setattr(_feature_kernels, "_CACHED_ROWS", 20)
-    monkeypatch.setattr(_feature_kernels, "_CHUNK_ROWS", 3)
+    monkeypatch.setattr(_distance_correlation, "_CACHED_ROWS", 20)
+    monkeypatch.setattr(_kernels, "_MOST_CACHED_ROWS", 20)
+    monkeypatch.setattr(_kernels, "_CHUNK_ROWS", 3)
     assert_allclose(fit(measure, X, Y).output_importances_, expected, atol=1e-10)
-    monkeypatch.setattr(_feature_kernels, "_MOST_SPARSE_ENTRIES", 0)
+    monkeypatch.setattr(_kernels, "_MOST_SPARSE_ENTRIES", 0)
     assert_allclose(fit(measure, X, Y).output_importances_, expected, atol=1e-10)
 
 

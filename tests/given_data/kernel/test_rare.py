@@ -6,7 +6,7 @@ from scipy import stats
 
 from sensest import HSIC, DistanceCorrelation
 from sensest.core import Variable
-from sensest.given_data.kernel._rare import shuffled_statistics
+from sensest.given_data.kernel._null_laws import shuffled_statistics
 from tests.measures import each
 
 

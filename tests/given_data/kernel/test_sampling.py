@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn import clone, config_context
 
 from sensest import HSIC, Bootstrap, DistanceCorrelation, PermutationTest, datasets
-from sensest.given_data.kernel import _distance_kernel, _feature_kernels, _kernels
+from sensest.given_data.kernel import _distance_correlation, _kernels
 from tests.given_data.kernel.test_measures import awkward, distance
 from tests.measures import each
 
@@ -53,9 +53,9 @@ def test_weights_and_gaps_equal_the_oracle(measure, holed, monkeypatch):
     ]
     measure = clone(measure).set_params(nan_policy="keep")
     assert_allclose(measure.fit(X, Y, w).output_importances_, expected, atol=1e-8)
-    monkeypatch.setattr(_distance_kernel, "_CACHED_ROWS", 50)
-    monkeypatch.setattr(_feature_kernels, "_CACHED_ROWS", 50)
-    monkeypatch.setattr(_feature_kernels, "_CHUNK_ROWS", 40)
+    monkeypatch.setattr(_distance_correlation, "_CACHED_ROWS", 50)
+    monkeypatch.setattr(_kernels, "_MOST_CACHED_ROWS", 50)
+    monkeypatch.setattr(_kernels, "_CHUNK_ROWS", 40)
     assert_allclose(measure.fit(X, Y, w).output_importances_, expected, atol=1e-8)
 
 
@@ -94,7 +94,7 @@ def test_large_groups_and_small_chunks_give_the_same(measure, monkeypatch):
     measure.set_params(feature_groups={"g": [3, 4]})
     expected = measure.fit(X, Y[:, 0], *rows).importances_
     monkeypatch.setattr(_kernels, "_LARGEST_BLOCK", 8)
-    monkeypatch.setattr(_kernels, "_MOST_ROWS_IN_KEPT_BLOCKS", 0)
+    monkeypatch.setattr(_kernels, "_MOST_CACHED_ROWS", 0)
     assert_allclose(measure.fit(X, Y[:, 0], *rows).importances_, expected, atol=1e-8)
 
 
