@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
 import sensest as s
-from tests.given_data.selection.cases import CASES, found_and_others
+from tests.given_data.screening_cases import CASES, found_and_others
 
 from ._tools import best_times, peak_memory, report
 

@@ -46,6 +46,9 @@ def each(measures):
 
 
 def expected_failures(estimator):
+    """scikit-learn's checks that fail by design. The other estimators pass them."""
+    if not isinstance(estimator, s.LinearSensitivity | s.PolynomialSobol | s.PermutationTest):
+        return {}
     reason = "Weights are probability weights: a weight of 2 is not a repeated row."
     return {
         f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")

@@ -1,5 +1,6 @@
 """The measures that need only a table of runs."""
 
+from ._forward_selection import ForwardSelection
 from .kernel import HSIC, DistanceCorrelation
 from .partition import (
     CorrelationRatio,
@@ -16,4 +17,3 @@ from .partition import (
     usual_bins,
 )
 from .regression import LinearSensitivity, PolynomialSobol
-from .selection import ForwardSelection

@@ -10,9 +10,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sensest import Bootstrap, ForwardSelection, SensitivityWarning
-from sensest.given_data.selection import _forward, _search
-from tests.given_data.selection.cases import CASES, curve_and_pair, found_and_others
-from tests.measures import STRICT_ALPHA, expected_failures
+from sensest.given_data import _forward_selection
+from tests.given_data.screening_cases import CASES, curve_and_pair, found_and_others
+from tests.measures import STRICT_ALPHA
 
 
 def normals(n, k, seed=0):
@@ -26,7 +26,7 @@ def chosen(X, y, metadata=None, **options):
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @pytest.mark.filterwarnings("ignore:No features were selected")
-@parametrize_with_checks([ForwardSelection()], expected_failed_checks=expected_failures)
+@parametrize_with_checks([ForwardSelection()])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 
@@ -121,8 +121,7 @@ def test_limits_on_the_number_of_columns():
 
 
 def test_past_the_limit_only_pairs_with_a_chosen_column_are_tried(monkeypatch):
-    for module in (_forward, _search):
-        monkeypatch.setattr(module, "MOST_PAIRED", 10)
+    monkeypatch.setattr(_forward_selection, "_MOST_PAIRED", 10)
     X, noise = normals(800, 20)
     with pytest.warns(SensitivityWarning, match="only the pairs that hold a chosen column"):
         selection = ForwardSelection().fit(X, X[:, 0] * (1 + X[:, 1]) + X[:, 2] * X[:, 3] + noise)
