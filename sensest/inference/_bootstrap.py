@@ -3,10 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
+    Estimates,
     Seed,
     Stored,
     as_generator,
@@ -18,6 +18,7 @@ from ..core import (
     warn,
 )
 from ._convergence import ConvergenceCurve, convergence_curve
+from ._fitted import FittedMeasure
 from ._intervals import (
     INTERVAL_METHODS,
     Interval,
@@ -27,6 +28,7 @@ from ._intervals import (
     plan_for,
     rank_interval,
 )
+from ._permutation import PermutationTest
 from ._wrapper import Wrapper
 
 
@@ -81,7 +83,7 @@ class Bootstrap(Wrapper):
         By attribute name, such as `total_order_`, for each index of the measure.
     selection_frequency_ : ndarray of shape (n_features,)
         The share of resamples in which the estimator keeps each column. A `PermutationTest` is run
-        on each of them when this is first read, which must be before X changes or this is pickled.
+        only on all rows, and a column that passes counts while it stays above the noise floor.
     notes_ : list of str
         What the intervals leave out, where a model was trained. `summary` prints them.
 
@@ -96,10 +98,8 @@ class Bootstrap(Wrapper):
 
     output_standard_error_: Array
     bootstrap_distribution_: Array
-    _frequencies: Array | None = None
-    _postponed: Any = None
-
-    _not_stored = ("_postponed",)
+    #: A fit sets it. It stays None in a pickle of an earlier release that had not computed it.
+    selection_frequency_: Array | None = None
 
     def __init__(
         self,
@@ -159,32 +159,22 @@ class Bootstrap(Wrapper):
                 columns=self.measured_names_[unknown],
             )
         self.notes_ = list(plan.notes)
-        self._frequencies = fitted.selection_frequencies(self.bootstrap_distribution_)
-        self._postponed = None
-        if self._frequencies is None:
-            self._postponed = fitted, resamples, fitted.data.fingerprint()
         self._close(fitted)
+        self.selection_frequency_ = self._selection_frequencies(fitted, replicates)
         return self
 
-    @property
-    def selection_frequency_(self) -> Array:
-        """The share of resamples in which the estimator keeps each column."""
-        check_is_fitted(self)
-        if self._frequencies is None:
-            if self._postponed is None:
-                raise AttributeError(
-                    "selection_frequency_ needs the data for this estimator, and a pickle does not "
-                    "hold them. Read it before pickling, or fit again."
-                )
-            fitted, resamples, fingerprint = self._postponed
-            if fitted.data.fingerprint() != fingerprint:
-                raise ValueError(
-                    "X or y has changed since the fit, and selection_frequency_ needs them. Read "
-                    "it before changing them, or fit again."
-                )
-            self._frequencies = fitted.refitted_frequencies(resamples, self.n_jobs, self.verbose)
-            self._postponed = None
-        return self._frequencies
+    def _selection_frequencies(self, fitted: FittedMeasure, replicates: Estimates) -> Array:
+        """How often each column is kept, by the numbers that the resamples have given anyway."""
+        by_output = replicates.indices["importances"]
+        eligible = replicates.indices.get("selected", np.ones_like(by_output))[:, 0] > 0
+        for wrapper in fitted.nesting.wrappers:
+            if isinstance(wrapper, PermutationTest):
+                # Moved to the estimate, the replicates are like estimates from new samples.
+                moved = by_output - mean_and_deviation(by_output)[0] + self.output_importances_
+                floors = wrapper.in_measure_order(wrapper.output_noise_floor_)[:, fitted.order]
+                eligible &= (moved >= floors).any(axis=1)
+        importances = np.nan_to_num(self.bootstrap_distribution_, nan=-np.inf)
+        return self.select(importances, eligible).mean(axis=0)
 
     def convergence_curve(
         self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None

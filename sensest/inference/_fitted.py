@@ -14,7 +14,6 @@ from ..core import (
     Estimates,
     FeatureGroup,
     GroupShuffles,
-    ImportanceSelector,
     Measure,
     MonteCarloTest,
     Resamples,
@@ -48,16 +47,16 @@ def estimates_of(measure: Any) -> Estimates:
 
 def _refit(template: Any, data: FitArguments) -> Estimates:
     with collect_warnings():  # the fit to the whole sample has said it all
-        return estimates_of(unwrap(data.fit(template)).measure)
+        measure = unwrap(data.fit(template)).measure
+    estimates = estimates_of(measure)
+    if hasattr(measure, "get_support") and not isinstance(measure, Measure):
+        selected = np.array([measure.get_support()], dtype=float)
+        return replace(estimates, indices={**estimates.indices, "selected": selected})
+    return estimates
 
 
 def _refit_resamples(template: Any, data: FitArguments, resamples: Resamples) -> list[Estimates]:
     return [_refit(template, data.take_rows(rows)) for rows in resamples]
-
-
-def _selections(template: Any, data: FitArguments, resamples: Resamples) -> list[Array]:
-    with collect_warnings():
-        return [data.take_rows(rows).fit(template).get_support() for rows in resamples]
 
 
 def _refit_shuffles(template: Any, data: FitArguments, seeds: Array) -> list[Estimates]:
@@ -193,29 +192,6 @@ class FittedMeasure:
             refit, workers.chunks(len(draws)), lambda chunk: (template, data, draws[chunk])
         ):
             yield from done
-
-    def selection_frequencies(self, importances: Array) -> Array | None:
-        """From the importances on each resample, if those decide what is kept."""
-        measure, tests = self.measure, (hasattr(w, "pvalues_") for w in self.nesting.wrappers)
-        if any(tests) or not isinstance(measure, Measure):
-            selects = hasattr(self.nesting.outermost, "get_support")
-            return None if selects else np.ones(self.n_measured)
-        in_its_order = np.nan_to_num(importances[:, np.argsort(self.order)], nan=-np.inf)
-        return np.mean([measure._select(row) for row in in_its_order], axis=0)[self.order]
-
-    def refitted_frequencies(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Array:
-        """By fitting the outermost selector to each resample of what it measured."""
-        template, data = clone(self.nesting.outermost, safe=False), self.data
-        for step in self.steps[: len(self.steps) - len(unwrap(self.nesting.outermost).steps)]:
-            data = replace(data, X=step.transform(data.X))
-        workers = Workers(n_jobs, verbose, "Selections")
-        done = workers.map(
-            _selections, workers.chunks(len(resamples)), lambda c: (template, data, resamples[c])
-        )
-        frequencies = np.concatenate(list(done)).mean(axis=0)
-        if isinstance(outermost := self.nesting.outermost, ImportanceSelector):
-            frequencies = outermost.in_measure_order(frequencies)
-        return frequencies[self.order]
 
     def test_independence(
         self, test: MonteCarloTest, seed: int, n_jobs: int | None, verbose: int

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import joblib
-import numpy as np
 from sklearn import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -31,8 +29,6 @@ from ..core import (
     take_rows,
     unwrap,
 )
-
-_HASHED_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -84,11 +80,6 @@ class FitArguments:
     def take_rows(self, rows: Array) -> "FitArguments":
         X, y = take_rows(self.X, rows), take_rows(self.y, rows)
         return FitArguments(X, y, self.sampling.take(rows), self.ignored)
-
-    def fingerprint(self) -> str:
-        """Of some rows throughout the table, which is cheap and sees any wholesale change."""
-        rows = np.linspace(0, count_rows(self.X) - 1, _HASHED_ROWS).astype(np.intp)
-        return joblib.hash([take_rows(self.X, rows), take_rows(self.y, rows)])
 
     def fit(self, estimator: Any) -> Any:
         """A fitted clone."""

@@ -22,6 +22,7 @@ from ..core import (
     check_integer,
     records_findings,
     unwrap,
+    whole_groups,
 )
 from ._wrapper import Wrapper
 
@@ -169,10 +170,11 @@ class PermutationTest(Wrapper):
         leaders = np.unique(self._tests, return_index=True)[1]
         return adjust_pvalues(pvalues[leaders], self.correction)[self._tests]
 
-    def _support_among(self, eligible: Array | bool) -> Array:
-        kept = super()._support_among((self.adjusted_pvalues_ <= self.alpha) & eligible)
-        kept[np.lexsort((-self.importances_, self.pvalues_, ~kept))[: self.min_features]] = True
-        return np.isin(self._tests, self._tests[kept])
+    def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
+        kept = super()._select(importances, (self.adjusted_pvalues_ <= self.alpha) & eligible)
+        pvalues = np.broadcast_to(self.pvalues_, kept.shape)
+        places = np.lexsort((-importances, pvalues, ~kept)).argsort()
+        return whole_groups(kept | (places < self.min_features), self._tests)
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         own = {

@@ -106,14 +106,16 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         notes = inner._summary_notes() if isinstance(inner, ImportanceSelector) else []
         return [*notes, *super()._summary_notes()]
 
-    def _support_among(self, eligible: Array | bool) -> Array:
-        inner, eligible = self._inner, np.ones(len(self.importances_), dtype=bool) & eligible
+    def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
+        inner, kept = self._inner, np.ones(importances.shape, dtype=bool) & eligible
+        places = self._from_inner(np.arange(importances.shape[-1]))
         if isinstance(inner, ImportanceSelector):
-            in_its_order = self.in_measure_order(eligible)[getattr(inner, "_order", slice(None))]
-            return self._from_inner(inner._support_among(in_its_order))
-        return eligible & (
-            self._from_inner(inner.get_support()) if hasattr(inner, "get_support") else True
-        )
+            back = places.argsort()
+            return inner.select(importances[..., back], kept[..., back])[..., places]
+        # What an outside selector keeps of a resample, only its refit can say.
+        if importances.ndim == 1 and hasattr(inner, "get_support"):
+            kept &= inner.get_support()[places]
+        return kept
 
     def transform(self, X: Any) -> Any:
         """Keep the selected columns of X.

@@ -1,7 +1,5 @@
 """Sparse tables, ids, numbered classes, and what a wrapper keeps."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,28 +133,6 @@ def test_selection_frequency_is_the_share_of_resamples_that_keep_a_column():
     stable = s.Bootstrap(s.Kuiper(max_features=3), n_resamples=40, random_state=0).fit(X, y)
     leaders = np.argsort(-stable.bootstrap_distribution_, axis=1, kind="stable")[:, :3]
     assert_allclose(stable.selection_frequency_, np.bincount(leaders.ravel(), minlength=8) / 40)
-
-
-def test_selection_frequency_of_a_test_is_computed_when_it_is_read():
-    X, y = mostly_zeros()
-    screen = s.PermutationTest(s.CorrelationRatio(), random_state=0)
-    stable = s.Bootstrap(screen, n_resamples=10, random_state=0).fit(X, y)
-    with pytest.raises(AttributeError, match="before pickling"):
-        _ = pickle.loads(pickle.dumps(stable)).selection_frequency_
-    assert_array_equal(stable.selection_frequency_[[0, 3]], 1)
-    assert np.delete(pickle.loads(pickle.dumps(stable)).selection_frequency_, [0, 3]).max() <= 0.4
-
-
-@pytest.mark.parametrize("container", [np.array, sparse.csr_array, pd.DataFrame])
-def test_selection_frequency_notices_that_the_data_changed(container):
-    X, y = mostly_zeros()
-    screen = s.PermutationTest(s.CorrelationRatio(), random_state=0)
-    stable = s.Bootstrap(screen, n_resamples=4, random_state=0)
-    assert stable.fit(container(X), y).selection_frequency_[0] == 1
-    stable.fit(container(X), y)
-    y[:] = y[::-1].copy()
-    with pytest.raises(ValueError, match="changed since the fit"):
-        _ = stable.selection_frequency_
 
 
 def test_repeated_rows_are_said_to_fool_a_selection():

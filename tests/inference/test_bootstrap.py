@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -215,3 +217,31 @@ def test_too_few_rows_give_the_widest_interval():
 def test_bad_option(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
         Bootstrap(**{"estimator": s.Delta()} | option).fit(X, y)
+
+
+def test_selection_frequency_under_a_test_follows_the_noise_floor_and_is_pickled():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(400, 6))
+    output = inputs[:, :2] @ [1, 0.35] + rng.normal(size=400)
+    test = PermutationTest(s.CorrelationRatio(), correction=None, random_state=0)
+    result = Bootstrap(test, n_resamples=40, random_state=0).fit(inputs, output)
+    frequencies = pickle.loads(pickle.dumps(result)).selection_frequency_
+    assert frequencies[0] == 1
+    assert 0.3 < frequencies[1] < 1
+    assert_array_equal(frequencies > 0, result.get_support())
+
+
+def test_selection_frequency_of_an_outside_selector_comes_from_its_refits():
+    class LargestMean(Foreign):
+        def fit(self, X, y):
+            self.importances_ = X.mean(axis=0)
+            return self
+
+        def get_support(self):
+            return self.importances_ == self.importances_.max()
+
+    inputs = np.random.default_rng(0).normal(size=(100, 3))
+    result = Bootstrap(LargestMean(), n_resamples=40, random_state=0)
+    result.fit(inputs - inputs.mean(axis=0), inputs[:, 0])
+    leaders = np.bincount(result.bootstrap_distribution_.argmax(axis=1)) / 40
+    assert_allclose(result.selection_frequency_, leaders)

@@ -11,6 +11,7 @@ from ._measure import (
     deviation,
     output_number,
     rank_importances,
+    whole_groups,
 )
 from ._monte_carlo import MonteCarloTest, log_pvalues
 from ._results import MAGNITUDE, SHARE, SIGNED, Estimates, Index, Summary

@@ -88,6 +88,13 @@ def deviation(output: Variable) -> float:
     return standardize(values, weights)[1]
 
 
+def whole_groups(kept: Array, feature_group: Array) -> Array:
+    """Masks along the last axis, widened to every column of a feature group that they touch."""
+    touched = np.zeros_like(kept)
+    np.logical_or.at(touched.T, feature_group, kept.T)
+    return touched[..., feature_group]
+
+
 def output_number(output: Any, names: Array) -> int:
     """Resolve an output's name or number."""
     if is_integer(output) and -len(names) <= output < len(names):
@@ -171,13 +178,19 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
         """The columns that follow `rank` in the summary."""
         return {}
 
-    def _support_among(self, eligible: Array | bool) -> Array:
-        """The columns to keep, if only the eligible ones may be."""
+    def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
         raise NotImplementedError
+
+    def select(self, importances: Array, eligible: Array | bool = True) -> Array:
+        """The eligible columns that these importances would keep. There may be a row a resample.
+
+        :meta private:
+        """
+        return self._select(importances, eligible)
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
-        return self._support_among(True)
+        return self._select(self.importances_)
 
     def _summary_notes(self) -> list[str]:
         """What a reader of the summary must know."""
@@ -397,17 +410,13 @@ class Measure(ImportanceSelector):
         return int(count if is_integer(count) else max(1, round(count * self.n_features_in_, 9)))
 
     def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
-        """The columns that these importances would keep, among the eligible ones."""
         self._check_selection()
-        kept = np.ones(self.n_features_in_, dtype=bool) & eligible
+        kept = np.ones(importances.shape, dtype=bool) & eligible
         if self.max_features is not None:
-            kept[np.lexsort((-importances, ~kept))[self._most_features() :]] = False
+            kept &= np.lexsort((-importances, ~kept)).argsort() < self._most_features()
             if hasattr(self, "feature_group_"):
-                kept = np.isin(self.feature_group_, self.feature_group_[kept])
+                kept = whole_groups(kept, self.feature_group_)
         return kept if self.threshold is None else kept & (importances >= self.threshold)
-
-    def _support_among(self, eligible: Array | bool) -> Array:
-        return self._select(self.importances_, eligible)
 
 
 class GivenDataMeasure(Measure):

@@ -170,6 +170,21 @@ def _add_axes(kind: Any, state: Record) -> None:
         state["estimates_"]["axes"] = {name: index.axes for name, index in kind._results.items()}
 
 
+@_migrates("Wrapper")
+def _add_order(kind: Any, state: Record) -> None:
+    if "importances_" in state:
+        state.setdefault("_order", np.arange(len(state["importances_"])))
+        for name in ("target_type_", "output_target_type_", "groups_"):
+            state.setdefault(name, None)
+
+
+@_migrates("Bootstrap")
+def _rename_frequencies(kind: Any, state: Record) -> None:
+    state.pop("_postponed", None)
+    if "_frequencies" in state:
+        state["selection_frequency_"] = state.pop("_frequencies")
+
+
 @_migrates("Nataf")
 def _add_what_was_learned(kind: Any, state: Record) -> None:
     if "joint_" in state:
