@@ -42,7 +42,7 @@ class IntervalsByAttribute(Stored, dict[str, Interval]):
 
 
 class Bootstrap(Wrapper):
-    """Confidence intervals for a measure's importances, its other indices, and its ranks.
+    r"""Confidence intervals for a measure's importances, its other indices, and its ranks.
 
     A function or a frozen model is never run again. One that the measure trains is trained again
     on parts of the table, so that its error is in the intervals. `transform` selects what the
@@ -87,6 +87,31 @@ class Bootstrap(Wrapper):
     notes_ : list of str
         What the intervals leave out, where a model was trained. `summary` prints them.
 
+    See Also
+    --------
+    PermutationTest : Whether an input has any effect.
+    convergence_curve : The same intervals on growing subsamples.
+
+    Notes
+    -----
+    Most measures are computed again on random halves of the rows, drawn without replacement. These
+    replicates spread about the estimate :math:`\hat\theta` as it does about the truth. With their
+    mean :math:`\bar\theta` and standard deviation :math:`s`, the interval is
+
+    .. math:: [\hat\theta - t s - (\bar\theta - \hat\theta)_+,\;
+               \hat\theta + t s + (\hat\theta - \bar\theta)_+],
+
+    where :math:`t` is Student's quantile and the last terms allow for a bias. The guide to
+    uncertainty has the other allowances, and how each kind of measure is resampled.
+
+    References
+    ----------
+    Politis, D. N. and Romano, J. P. (1994). Large sample confidence regions based on subsamples
+    under minimal assumptions. The Annals of Statistics 22(4), 2031-2050.
+
+    Plischke, E., Borgonovo, E. and Smith, C. L. (2013). Global sensitivity measures from given
+    data. European Journal of Operational Research 226(3), 536-550.
+
     Examples
     --------
     >>> from sensest import Bootstrap, Delta, datasets
@@ -96,6 +121,8 @@ class Bootstrap(Wrapper):
     array([ True,  True,  True, False])
     """
 
+    confidence_interval_: Interval
+    output_confidence_interval_: Interval
     output_standard_error_: Array
     bootstrap_distribution_: Array
     #: A fit sets it. It stays None in a pickle of an earlier release that had not computed it.
@@ -122,7 +149,12 @@ class Bootstrap(Wrapper):
 
     @records_findings
     def fit(
-        self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        **params: Any,
     ) -> Self:
         """Fit the measure, then resample.
 
@@ -132,6 +164,8 @@ class Bootstrap(Wrapper):
             Whatever the measure's own `fit` takes.
         sample_weight, groups : array-like of shape (n_samples,), optional
             As for a given-data measure's `fit`. Rows of one group are resampled together.
+        **params : dict
+            With metadata routing, those two under the aliases that the measure has requested.
 
         Returns
         -------
@@ -142,21 +176,21 @@ class Bootstrap(Wrapper):
         check_between("confidence_level", self.confidence_level, 0, 1)
         check_choice("method", self.method, INTERVAL_METHODS)
         rng = as_generator(self.random_state)
-        fitted = self._open(X, y, sample_weight, groups)
+        fitted = self._open(X, y, sample_weight, groups, params)
         plan, basic = plan_for(fitted, self.method)
         resamples = draw_resamples(plan, self.n_resamples, rng)
         replicates = fitted.replicate(resamples, self.n_jobs, self.verbose)
         by_output = Resampled(fitted.estimates, replicates, plan, self.confidence_level, basic)
         self._describe(by_output, "output_")
         self._describe(by_output.averaged(fitted), "")
-        if (unknown := np.isnan(self.output_standard_error_).any(axis=0)).any():
+        unknown = self.measured_names_[np.isnan(self.output_standard_error_).any(axis=0)]
+        if len(unknown):
             warn(
                 "few_rows",
-                "Most resamples were too small to score "
-                f"{first_few(self.measured_names_[unknown])}, so their intervals span every "
-                "possible value. Add runs.",
+                f"Most resamples were too small to score {first_few(unknown)}, so their intervals "
+                "span every possible value. Add runs.",
                 "widened",
-                columns=self.measured_names_[unknown],
+                columns=unknown,
             )
         self.notes_ = list(plan.notes)
         self._close(fitted)
@@ -189,15 +223,8 @@ class Bootstrap(Wrapper):
         -------
         ConvergenceCurve
         """
-        names = ("n_resamples", "confidence_level", "method", "n_jobs", "verbose", "random_state")
-        return convergence_curve(
-            self.estimator,
-            X,
-            y,
-            sample_weight=sample_weight,
-            groups=groups,
-            **{name: getattr(self, name) for name in names},
-        )
+        options = self.get_params(deep=False)
+        return convergence_curve(X=X, y=y, sample_weight=sample_weight, groups=groups, **options)
 
     def _describe(self, resampled: Resampled, prefix: str) -> None:
         estimate = resampled.estimates.indices["importances"]
@@ -218,12 +245,9 @@ class Bootstrap(Wrapper):
             setattr(self, f"{prefix}{name}_", value)
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
-        ends = getattr(
-            self, "confidence_interval_" if output is None else "output_confidence_interval_"
-        )
-        low, high = ends if output is None else (end[output] for end in ends)
-        return {"low": low, "high": high} | {
-            name: column
-            for name, column in super()._summary_columns(output).items()
-            if name not in ("low", "high")
-        }
+        low, high = self.confidence_interval_
+        if output is not None:
+            low, high = (end[output] for end in self.output_confidence_interval_)
+        ends = {"low": low, "high": high}
+        # These come first, and take the place of an inner `Bootstrap`'s.
+        return ends | super()._summary_columns(output) | ends

@@ -1,10 +1,11 @@
-"""How estimates settle as the sample grows."""
+"""How estimates settle as the sample grows, and how well two rankings agree."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
+from scipy.stats import rankdata
 
 from ..core import (
     Array,
@@ -24,9 +25,9 @@ from ..core import (
     collect_warnings,
     is_integer,
     rank_importances,
+    reduce_by_name,
 )
-from ._fitted import FittedMeasure
-from ._fitting import FitArguments
+from ._fitted import FitArguments, FittedMeasure
 from ._intervals import INTERVAL_METHODS, Resampled, draw_resamples, plan_for
 
 # The default sizes stop where intervals are too wide to draw, and span a factor of 32.
@@ -125,15 +126,11 @@ def _check_sizes(sizes: Sequence[int] | None, n_units: int) -> list[int]:
     if sizes is None:
         halvings = (n_units >> step for step in range(1, _MOST_SIZES))
         return sorted({n_units, *(size for size in halvings if size >= _FEWEST_UNITS)})
-    if not (
-        np.iterable(sizes)
-        and len(sizes)
-        and all(is_integer(s) and _FEWEST_TO_HALVE <= s <= n_units for s in sizes)
-    ):
-        raise bad_option(
-            "sizes", sizes, f"None, or a list of integers from {_FEWEST_TO_HALVE} to {n_units}"
-        )
-    return sorted(set(map(int, sizes)))
+    listed = list(sizes) if np.iterable(sizes) else []
+    if not listed or not all(is_integer(s) and _FEWEST_TO_HALVE <= s <= n_units for s in listed):
+        allowed = f"None, or a list of integers from {_FEWEST_TO_HALVE} to {n_units}"
+        raise bad_option("sizes", sizes, allowed)
+    return sorted(set(map(int, listed)))
 
 
 #: A subsample's number of runs, what can resample it, its estimates, and the plan for that.
@@ -145,9 +142,7 @@ def _row_subsamples(
 ) -> Iterator[_Subsample]:
     """Refit to the first rows, or groups of rows, in `order`."""
     template, data = whole.template()
-    totals = (
-        np.arange(1, len(order) + 1) if plan.groups is None else plan.groups.sizes[order].cumsum()
-    )
+    totals = np.cumsum(np.ones_like(order) if plan.groups is None else plan.groups.sizes[order])
     counts = 1 + np.searchsorted(totals, _check_sizes(sizes, int(totals[-1])))
     for count in np.unique(counts.clip(min=min(_FEWEST_TO_HALVE, len(order)))).tolist():
         fitted, units = whole, order[:count]
@@ -155,12 +150,8 @@ def _row_subsamples(
             rows = units if plan.groups is None else plan.groups.rows_of(units)
             with collect_warnings():
                 fitted = FittedMeasure(template, data.take_rows(rows))
-        yield (
-            totals[count - 1],
-            fitted,
-            fitted.estimates,
-            replace(fitted.plan(), replace=plan.replace),
-        )
+        own_plan = replace(fitted.plan(), replace=plan.replace)
+        yield totals[count - 1], fitted, fitted.estimates, own_plan
 
 
 def _first_base_points(
@@ -219,7 +210,7 @@ def convergence_curve(
     verbose: int = 0,
     random_state: Seed = None,
 ) -> ConvergenceCurve:
-    """Estimates and intervals over growing subsamples, to judge whether there were enough runs.
+    """Estimates and intervals over growing subsamples, to see whether there were enough runs.
 
     Parameters
     ----------
@@ -275,12 +266,82 @@ def convergence_curve(
         top_stability(importances[-1], step.replicates.indices["importances"], top)
         for step in steps
     ]
+    top = min(top, whole.n_measured)
     return ConvergenceCurve(
-        np.array(runs),
-        importances,
-        low,
-        high,
-        np.array(stability),
-        min(top, whole.n_measured),
-        whole.labels,
+        np.array(runs), importances, low, high, np.array(stability), top, whole.labels
     )
+
+
+class RankAgreement(NamedTuple):
+    """Two correlations between rankings, each 1 for the same order.
+
+    Attributes
+    ----------
+    spearman : float
+        Counts all ranks alike.
+    savage : float
+        The correlation of Savage scores, which mostly counts the top ranks.
+
+    Examples
+    --------
+    >>> from sensest import rank_agreement
+    >>> spearman, savage = rank_agreement([3, 2, 1], [30, 20, 10])
+    """
+
+    spearman: float
+    savage: float
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return reduce_by_name(self, protocol)
+
+
+def _savage_scores(importances: Array) -> Array:
+    """1/r + 1/(r + 1) + ... + 1/k for rank r, averaged over a tie."""
+    scores = np.cumsum(1 / np.arange(len(importances), 0, -1))
+    totals = np.concatenate([[0], scores.cumsum()])
+    first, last = (rankdata(importances, method).astype(int) for method in ("min", "max"))
+    return (totals[last] - totals[first - 1]) / (last - first + 1)
+
+
+def rank_agreement(a: Any, b: Any) -> RankAgreement:
+    """Compare two rankings of the same inputs.
+
+    Parameters
+    ----------
+    a, b : fitted measure, or array-like of shape (n_features,)
+        Importances, where larger is more important.
+
+    Returns
+    -------
+    RankAgreement
+        With `spearman` and `savage`. Both are NaN if either side ranks all inputs alike.
+
+    Examples
+    --------
+    Swapping the last two of five inputs costs less than swapping the first two:
+
+    >>> from sensest import rank_agreement
+    >>> round(rank_agreement([5, 4, 3, 2, 1], [5, 4, 3, 1, 2]).savage, 2)
+    0.98
+    >>> round(rank_agreement([5, 4, 3, 2, 1], [4, 5, 3, 2, 1]).savage, 2)
+    0.63
+    """
+    sides = [np.asarray(getattr(side, "importances_", side)) for side in (a, b)]
+    if any(v.ndim != 1 or v.dtype.kind not in "iuf" or np.isnan(v).any() for v in sides):
+        raise ValueError("Pass two fitted measures, or two 1-D arrays of importances without NaN.")
+    names = []
+    for side in (a, b):
+        if hasattr(side, "feature_names_in_"):
+            names.append(list(side.feature_names_in_))
+        elif hasattr(side, "iloc") and side.index.dtype.kind not in "iu":
+            names.append(list(side.index))
+    if len(sides[0]) != len(sides[1]) or (len(names) == 2 and names[0] != names[1]):
+        raise ValueError(
+            f"The rankings are not of the same inputs in the same order (they have {len(sides[0])} "
+            f"and {len(sides[1])}). Fit both measures to the same columns."
+        )
+    if any(len(np.unique(side)) < 2 for side in sides):
+        return RankAgreement(np.nan, np.nan)
+    spearman = np.corrcoef([rankdata(side) for side in sides])[0, 1]
+    savage = np.corrcoef([_savage_scores(side) for side in sides])[0, 1]
+    return RankAgreement(float(spearman), float(savage))

@@ -21,7 +21,7 @@ from ..core import (
 )
 from ._fitted import FittedMeasure
 
-# Measured: intervals from three or four groups miss in up to 45% of samples, and from five in 10%.
+# Intervals from three or four groups miss in up to 45% of samples, and from five in 10%.
 _FEWEST_GROUPS = 4.5
 # A normal output's variance rests on a third of its rows.
 _NORMAL_KURTOSIS = 3
@@ -58,15 +58,9 @@ def mean_and_deviation(replicates: Array) -> tuple[Array, Array]:
 def quantiles(replicates: Array, level: float) -> Array:
     """The central range of the replicates that are numbers."""
     usable = ~np.isnan(mean_and_deviation(replicates)[0])
-    ends = np.nanquantile(
-        np.where(usable, replicates, 0), [(1 - level) / 2, (1 + level) / 2], axis=0
-    )
+    probabilities = [(1 - level) / 2, (1 + level) / 2]
+    ends = np.nanquantile(np.where(usable, replicates, 0), probabilities, axis=0)
     return np.where(usable, ends, np.nan)
-
-
-def margin_factor(level: float, degrees: float | Array) -> Any:
-    """Standard errors to each side, allowing for the error in the standard error itself."""
-    return stats.t.ppf((1 + level) / 2, np.maximum(degrees, 1))
 
 
 def within(low: Array, high: Array, limits: tuple[float, float]) -> Interval:
@@ -81,9 +75,8 @@ def rank_interval(estimate: Array, replicates: Array, level: float) -> Interval:
     best, worst = rank_importances(filled), estimate.shape[-1] + 1 - rank_importances(-filled)
     low = np.quantile(best, (1 - level) / 2, axis=0, method="lower")
     high = np.quantile(worst, (1 + level) / 2, axis=0, method="higher")
-    return Interval(
-        np.minimum(low, rank_importances(estimate)), np.maximum(high, rank_importances(estimate))
-    )
+    ranks = rank_importances(estimate)
+    return Interval(np.minimum(low, ranks), np.maximum(high, ranks))
 
 
 @dataclass(frozen=True)
@@ -124,6 +117,7 @@ class Resampled:
         return units.reshape(units.shape + (1,) * (n_axes - units.ndim))
 
     def interval(self, name: str) -> Interval:
+        """The estimate ± t standard errors, widened for each error that the resamples hide."""
         estimate, replicates = self.estimates.indices[name], self.replicates.indices[name]
         limits = self.plan.limits.get(name, (-np.inf, np.inf))
         below, above = (self.replicates.margins or {}).get(name, (0, 0))
@@ -134,9 +128,8 @@ class Resampled:
             high, low = 2 * estimate - quantiles(replicates, self.level)
             return within(low - below, high + above, limits)
         units = self._units(estimate.ndim)
-        factor = margin_factor(
-            self.level, np.minimum(units, min(self.plan.n_folds, len(replicates))) - 1
-        )
+        degrees = np.minimum(units, min(self.plan.n_folds, len(replicates))) - 1
+        factor = stats.t.ppf((1 + self.level) / 2, np.maximum(degrees, 1))
         mean, error = mean_and_deviation(replicates)
         low, high = estimate - factor * error - below, estimate + factor * error + above
         if self.plan.unit == "row" or self.plan.refits:
@@ -151,8 +144,7 @@ class Resampled:
         # No resample shows the rows beyond the most extreme. And there is always rounding error.
         unseen = _UNSEEN_ROWS * (1 / units - _NORMAL_KURTOSIS / self.plan.n_units)
         reach = np.maximum(unseen, 1e-9) * np.abs(estimate)
-        low, high = low - reach, high + reach
-        low, high = within(low, high, limits)
+        low, high = within(low - reach, high + reach, limits)
         # An unbiased estimate may lie outside the range of the true value.
         return Interval(np.fmin(low, estimate), np.fmax(high, estimate))
 

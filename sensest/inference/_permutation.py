@@ -34,9 +34,8 @@ def adjust_pvalues(pvalues: Array, correction: str | None) -> Array:
     if correction is None:
         return pvalues.copy()
     if correction != "holm":
-        return np.atleast_1d(
-            stats.false_discovery_control(pvalues, method=correction.removeprefix("fdr_"))
-        )
+        method = correction.removeprefix("fdr_")
+        return np.atleast_1d(stats.false_discovery_control(pvalues, method=method))
     order = np.argsort(pvalues)
     adjusted = np.empty_like(pvalues)
     adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
@@ -50,7 +49,7 @@ def combine_pvalues(pvalues: Array) -> Array:
 
 
 class PermutationTest(Wrapper):
-    """Test each input for independence from y, and keep the significant ones.
+    r"""Test each input for independence from y, and keep the significant ones.
 
     Inputs with the same bin sizes share one null sample, and a fitted tail gives p-values far
     below one over the number of permutations, so thousands of columns can be screened.
@@ -87,6 +86,26 @@ class PermutationTest(Wrapper):
     noise_floor_ : ndarray of shape (n_features,)
         The importance that such an input exceeds with probability `alpha` if it has no effect.
 
+    See Also
+    --------
+    Bootstrap : How large an effect may be.
+    ForwardSelection : Keeps one of several columns that tell the same.
+    score_func : The same test for scikit-learn's selectors.
+
+    Notes
+    -----
+    If :math:`b` of :math:`m` shuffles of a column score at least as high as the column itself, its
+    p-value is :math:`(b + 1) / (m + 1)`. For :math:`b < 10`, a Pearson III law that is fitted to
+    the highest tenth of the shuffles gives it instead.
+
+    References
+    ----------
+    Besag, J. and Clifford, P. (1991). Sequential Monte Carlo p-values. Biometrika 78(2), 301-304.
+
+    Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical and
+    powerful approach to multiple testing. Journal of the Royal Statistical Society B 57(1),
+    289-300.
+
     Examples
     --------
     >>> from sensest import Kuiper, PermutationTest, datasets
@@ -121,14 +140,17 @@ class PermutationTest(Wrapper):
         check_choice("correction", self.correction, CORRECTIONS)
         check_integer("min_features", self.min_features, 0)
         check_draws("n_permutations", self.n_permutations, 19, also=("auto",))
-        if capabilities_of(measure := unwrap(self.estimator, fitted=False).measure).makes_design:
+        measure = unwrap(self.estimator, fitted=False).measure
+        if capabilities_of(measure).makes_design:
             raise ValueError(
                 f"PermutationTest is for given-data measures, and {type(measure).__name__} is "
                 "model-based: shuffling would break its design. Use Bootstrap for its intervals."
             )
 
     @records_findings
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
         """Fit the measure, then test each input.
 
         Parameters
@@ -137,6 +159,8 @@ class PermutationTest(Wrapper):
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
         sample_weight, groups : array-like of shape (n_samples,), optional
             As for a given-data measure's `fit`. Rows of one group are shuffled together.
+        **params : dict
+            With metadata routing, those two under the aliases that the measure has requested.
 
         Returns
         -------
@@ -145,24 +169,21 @@ class PermutationTest(Wrapper):
         self._forget_fit()
         self._check_options()
         seed = int(as_generator(self.random_state).integers(2**63))
-        fitted = self._open(X, y, sample_weight, groups)
+        fitted = self._open(X, y, sample_weight, groups, params)
         test = MonteCarloTest(self.alpha, self.n_permutations)
         self.output_pvalues_, self.output_noise_floor_ = fitted.test_independence(
             test, seed, self.n_jobs, self.verbose
         )
         weights = fitted.weights(fitted.estimates.deviations)
         counted = (weights > 0) & (fitted.estimates.deviations > 0)
-        self.pvalues_ = combine_pvalues(
-            self.output_pvalues_[counted if counted.any() else ~counted]
-        )
+        counted |= not counted.any()
+        self.pvalues_ = combine_pvalues(self.output_pvalues_[counted])
         self.noise_floor_ = aggregate(self.output_noise_floor_, weights)
         # A group is one test, however many columns it has.
         factors = getattr(fitted.measure, "feature_group_", np.arange(fitted.n_measured))
         self._tests = factors[fitted.order]
         self.adjusted_pvalues_ = self._adjust(self.pvalues_)
-        self.output_adjusted_pvalues_ = np.array(
-            [self._adjust(row) for row in self.output_pvalues_]
-        )
+        self.output_adjusted_pvalues_ = np.apply_along_axis(self._adjust, 1, self.output_pvalues_)
         self._close(fitted)
         return self
 
@@ -177,13 +198,10 @@ class PermutationTest(Wrapper):
         return whole_groups(kept | (places < self.min_features), self._tests)
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
-        own = {
-            "pvalue": "pvalues",
-            "adjusted_pvalue": "adjusted_pvalues",
-            "noise_floor": "noise_floor",
-        }
         return super()._summary_columns(output) | {
-            column: self.result_for(name, output) for column, name in own.items()
+            "pvalue": self.result_for("pvalues", output),
+            "adjusted_pvalue": self.result_for("adjusted_pvalues", output),
+            "noise_floor": self.result_for("noise_floor", output),
         }
 
 

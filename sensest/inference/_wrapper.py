@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
@@ -17,8 +18,7 @@ from ..core import (
     select_columns,
     unwrap,
 )
-from ._fitted import FittedMeasure
-from ._fitting import FitArguments
+from ._fitted import FitArguments, FittedMeasure
 
 
 class Wrapper(MetaEstimatorMixin, ImportanceSelector):
@@ -29,8 +29,6 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
     verbose: int
     capabilities: ClassVar = Capabilities(wraps=True)
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
-    #: The measured column behind each column of the results. Version 0.1 stored none.
-    _order: Array | slice = slice(None)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -42,32 +40,38 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
             tags.input_tags.allow_nan, tags.input_tags.sparse = first.allow_nan, first.sparse
         return tags
 
-    def get_metadata_routing(self) -> Any:
-        """What `fit` requests: what this wrapper was told to, or else what its measure does.
+    def get_metadata_routing(self) -> MetadataRouter:
+        """What `fit` requests: what this wrapper was told to, and what its measure does.
 
         Returns
         -------
-        MetadataRequest
+        MetadataRouter
         """
-        request = super().get_metadata_routing()
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         inner = unwrap(self.estimator, fitted=False).outermost
         if isinstance(inner, ImportanceSelector):
-            for name, alias in inner.get_metadata_routing().fit.requests.items():
-                if alias and request.fit.requests.get(name) is False:
-                    request.fit.add_request(param=name, alias=alias)
-        return request
+            router.add(
+                measure=inner, method_mapping=MethodMapping().add(caller="fit", callee="fit")
+            )
+        return router
 
-    def _open(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> FittedMeasure:
+    def _open(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, params: dict[str, Any]
+    ) -> FittedMeasure:
         check_workers(self.n_jobs, self.verbose)
-        data = FitArguments.read(self.estimator, X, y, sample_weight, groups)
+        metadata = {"sample_weight": sample_weight, "groups": groups}
+        wrapper = self
+        while params.keys() - metadata.keys():  # An alias passes through any inner wrappers.
+            params = process_routing(wrapper, "fit", **params).measure.fit
+            wrapper = unwrap(wrapper.estimator, fitted=False).outermost
+        data = FitArguments.read(self.estimator, X, y, **(metadata | params))
         fitted = FittedMeasure(self.estimator, data)
         self.estimator_ = fitted.estimator
         self._set_features(fitted.n_features, fitted.names)
         self.measured_names_ = fitted.labels
         self._derived, self._order = fitted.derived, fitted.order
         for name in ("target_type_", "output_target_type_", "groups_"):
-            if hasattr(fitted.measure, name):
-                setattr(self, name, getattr(fitted.measure, name))
+            setattr(self, name, getattr(fitted.measure, name, None))
         return fitted
 
     def _close(self, fitted: FittedMeasure) -> None:
@@ -80,35 +84,37 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         """The fitted measure or wrapper just inside this one."""
         return unwrap(self.estimator_).outermost
 
-    def in_measure_order(self, by_column: Array) -> Array:
-        """:meta private:"""
-        restored = np.empty_like(by_column)
-        restored[..., self._order] = by_column
-        return restored
-
-    def _from_inner(self, by_column: Array) -> Array:
-        """The inner estimator's values, in the order of this one's results."""
-        if isinstance(inner := self._inner, ImportanceSelector):
-            by_column = inner.in_measure_order(by_column)
-        return by_column[self._order]
-
     def feature_labels(self) -> Array:
         """:meta private:"""
         return self.measured_names_
 
+    def in_measure_order(self, by_column: Array) -> Array:
+        """:meta private:"""
+        return by_column[..., self._order.argsort()]
+
+    def _inner_columns(self) -> Array:
+        """For each column of the results, its place in those of the inner estimator."""
+        if isinstance(self._inner, ImportanceSelector):
+            return self._inner.in_measure_order(np.arange(len(self._order)))[self._order]
+        return self._order
+
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
-        inner = self._inner
-        columns = inner._summary_columns(output) if isinstance(inner, ImportanceSelector) else {}
-        return {name: self._from_inner(column) for name, column in columns.items()}
+        if not isinstance(self._inner, ImportanceSelector):
+            return {}
+        places = self._inner_columns()
+        return {
+            name: column[places]
+            for name, column in self._inner.summary(output).items()
+            if name not in ("feature", "importance", "rank")
+        }
 
     def _summary_notes(self) -> list[str]:
-        inner = self._inner
-        notes = inner._summary_notes() if isinstance(inner, ImportanceSelector) else []
-        return [*notes, *super()._summary_notes()]
+        notes = self._inner.summary().notes if isinstance(self._inner, ImportanceSelector) else []
+        return [*notes, *self.notes_]
 
     def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
         inner, kept = self._inner, np.ones(importances.shape, dtype=bool) & eligible
-        places = self._from_inner(np.arange(importances.shape[-1]))
+        places = self._inner_columns()
         if isinstance(inner, ImportanceSelector):
             back = places.argsort()
             return inner.select(importances[..., back], kept[..., back])[..., places]

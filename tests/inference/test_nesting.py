@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.compose import make_column_transformer
 from sklearn.feature_selection import VarianceThreshold
@@ -153,3 +154,13 @@ def test_the_curve_takes_the_wrappers_method():
     assert_array_equal(basic.convergence_curve(X, y).low, expected.low)
     with pytest.warns(s.SensitivityWarning, match="repeated rows"):
         basic.set_params(estimator=s.Kuiper()).convergence_curve(X, y)
+
+
+def test_a_wrapper_is_routed_the_alias_that_its_measure_requests():
+    weights = np.exp(X[:, 0])
+    with config_context(enable_metadata_routing=True):
+        measure = s.Kuiper().set_fit_request(sample_weight="importance")
+        pipeline = make_pipeline(both(measure)).fit(X, y, importance=weights)
+    assert_allclose(pipeline[0].importances_, s.Kuiper().fit(X, y, weights).importances_)
+    with pytest.raises(TypeError, match="weights"):
+        both(s.Kuiper()).fit(X, y, weights=weights)
