@@ -6,7 +6,7 @@ stretches of a series. Grids and other designs that no grouping mends are only n
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 from typing import NamedTuple
@@ -198,13 +198,24 @@ def is_whole(values: Array) -> bool:
     return bool((values == np.floor(values)).all())
 
 
+def _hashes(columns: Iterable[Array]) -> Iterator[Array]:
+    """For each column, 64 bits a row. Their sum over any columns tells the rows apart in those."""
+    odd = 0x9E3779B97F4A7C15
+    for j, column in enumerate(columns):
+        # Adding 0 makes -0.0 equal to 0.0.
+        bits = np.where(np.isnan(column), np.nan, column + np.float64(0)).view(np.uint64)
+        mixed = ((bits * np.uint64(odd)).byteswap() * np.uint64(odd)).byteswap()
+        yield mixed * np.uint64(pow(odd, j + 1, 2**64))
+
+
 def _row_numbers(columns: Iterable[Array]) -> Array:
     """A number for each row, from 0 up, shared by the rows that agree in all of these columns."""
-    numbers = np.zeros(1, dtype=np.intp)
-    for column in columns:
-        levels, codes = np.unique(column, return_inverse=True)
-        numbers = np.unique(numbers * len(levels) + codes, return_inverse=True)[1]
-    return numbers
+    return np.unique(sum(_hashes(columns)), return_inverse=True)[1]
+
+
+def _cell_counts(columns: Iterable[Array]) -> Array:
+    """How often each distinct row occurs."""
+    return _Levels.of(np.asarray(sum(_hashes(columns)))).counts
 
 
 def _share_an_output(excerpt: _Excerpt, labels: Array) -> bool:
@@ -233,8 +244,8 @@ _SMOOTH_SHARE, _SMOOTH_STEPS = 1 / 6, (1.5, 4)
 _EXCESS = 4
 # A random sample has rows that are alone in their cell, unless it has seen every cell (Good 1953).
 _LONE_ROWS = 0.05
-# Fewer cells cannot show their columns to be dependent. The level errs towards silence.
-_FEWEST_CELLS, _DEPENDENCE_LEVEL = 15, 0.01
+# Columns with fewer levels than this may crowd into cells. The test's level errs towards silence.
+_CROWDED_LEVELS, _DEPENDENCE_LEVEL = 15, 0.01
 # Two independent inputs of 15 runs are this strongly correlated in 0.4% of samples.
 _STRONG = 0.7
 # Running each point twice doubles the rate at which rows agree, and chance seldom adds half.
@@ -259,6 +270,9 @@ def _find_replicates(excerpt: _Excerpt) -> _Grouping | None:
     if _are_computed(excerpt.values[np.setdiff1d(excerpt.tied, counters)]):
         return None
     columns, names = excerpt.columns(shared), excerpt.labels[shared]
+    *_, second, most = sorted(len(excerpt.levels[j]) for j in found[0])
+    if 2 * second < most and not are_equal:
+        return None
     if not are_equal:
         what = f"The rows come in sets that share their values of {first_few(names)}, but for one."
         labels = _equal_but_for_one(columns)
@@ -304,8 +318,6 @@ def _followers(columns: Array, leader: int, chances: Array) -> tuple[Array, bool
     # Five points that all agree give 8, so two such columns convince.
     follows = (weights > _CONVINCING / 2) & (shares - chances > _LEAST_AGREEMENT * (1 - chances))
     follows[leader] = False
-    if weights[follows].sum() < _CONVINCING:
-        return None
     smooth = np.clip(_SMOOTH_SHARE * len(firsts), *_SMOOTH_STEPS)
     # Columns that are all smooth functions of one were computed from it.
     peers = [int(j) for j in np.flatnonzero(follows) if len(np.unique(points[j])) == len(firsts)]
@@ -328,19 +340,19 @@ def _roughness(first: Array, second: Array) -> float:
 def _crowded_columns(excerpt: _Excerpt) -> tuple[Array, bool] | None:
     """Columns of a few levels, if their rows crowd into few cells that follow no rule."""
     # Dummies exclude each other, so columns of two values prove nothing.
-    chosen = [j for j, own in enumerate(excerpt.levels) if 2 < len(own) < _FEWEST_CELLS]
+    chosen = [j for j, own in enumerate(excerpt.levels) if 2 < len(own) < _CROWDED_LEVELS]
     # Two columns that crowd are simply dependent.
     if len(chosen) < 3:
         return None
     columns = excerpt.values[excerpt.tied[chosen]]
     counts, n_rows = _cell_counts(columns), columns.shape[1]
     by_chance = math.prod(excerpt.levels[j].chance for j in chosen) * n_rows * (n_rows - 1)
-    if len(counts) < _FEWEST_CELLS or np.count_nonzero(counts == 1) > _LONE_ROWS * n_rows:
+    if np.count_nonzero(counts == 1) > _LONE_ROWS * n_rows:
         return None
     if counts @ (counts - 1) < _EXCESS * by_chance:
         return None
-    codes = np.array([_row_numbers([column]) for column in columns])
-    if _are_correlated(codes) or _are_computed(columns):
+    codes = np.array([np.unique(column, return_inverse=True)[1] for column in columns])
+    if _are_correlated(codes):
         return None
     # Binary inputs belong to the points too, if they split none of them.
     points = _row_numbers(codes)
@@ -357,16 +369,6 @@ def _are_correlated(codes: Array) -> bool:
     sign, log_determinant = np.linalg.slogdet(np.corrcoef(points))
     statistic = -(n_points - 1 - (2 * n_columns + 5) / 6) * log_determinant
     return bool(sign <= 0 or chdtrc(math.comb(n_columns, 2), statistic) < _DEPENDENCE_LEVEL)
-
-
-def _cell_counts(columns: Array) -> Array:
-    """How often each distinct row occurs, by a hash of its bits."""
-    golden = np.uint64(0x9E3779B97F4A7C15)
-    keys = np.zeros(columns.shape[1], dtype=np.uint64)
-    # Adding 0 makes -0.0 equal to 0.0.
-    for column in columns + 0.0:
-        keys = ((keys ^ column.view(np.uint64)) * golden).byteswap()
-    return _Levels.of(keys).counts
 
 
 def _are_computed(columns: Array) -> bool:
@@ -390,18 +392,12 @@ def _are_computed(columns: Array) -> bool:
 
 def _equal_but_for_one(columns: Sequence[Array]) -> Array | None:
     """Label the sets of rows that are joined by changes of a single column, as in a design."""
-    codes = np.array([_row_numbers([column]) for column in columns])
-    n_levels, n_rows = codes.max(axis=1) + 1, codes.shape[1]
-    # Without a second column of many values, rows would be joined that agree by chance.
-    if 2 * np.sort(n_levels)[-2] < n_levels.max():
-        return None
-    rng = np.random.default_rng(0)
-    hashes = np.array([rng.integers(2**56, size=x.max() + 1)[x] for x in codes])
+    hashes, n_rows = np.array(list(_hashes(columns))), len(columns[0])
     partners = []
     for keys in hashes.sum(axis=0) - hashes:
         _, first_rows, numbers = np.unique(keys, return_index=True, return_inverse=True)
         partners.append(first_rows[numbers])
-    links = np.tile(np.arange(n_rows), len(codes)), np.concatenate(partners)
+    links = np.tile(np.arange(n_rows), len(hashes)), np.concatenate(partners)
     graph = sparse.coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(n_rows, n_rows))
     n_sets, labels = connected_components(graph, directed=False)
     return labels if 2 * n_sets <= n_rows else None
@@ -457,9 +453,8 @@ def _moves_within_blocks(rows: Array, to_next: Array) -> int | None:
     of_random_pairs = shares(_differ(rows, np.roll(rows, 1, axis=1)))
     # The slow columns of a Halton sequence keep their values too, but each at its own pace.
     of_own_paces = shares(np.array([np.roll(x, j) for j, x in enumerate(to_next)]))
-    weights = _log_likelihood_ratio(linked, of_random_pairs, n_steps)
-    best = int(weights.argmax())
-    is_clear = weights[best] > 2 * _CONVINCING and linked[best] - of_random_pairs[best] > 1 / 3
+    best = int(_log_likelihood_ratio(linked, of_random_pairs, n_steps).argmax())
+    is_clear = linked[best] - of_random_pairs[best] > 1 / 3
     are_in_step = _log_likelihood_ratio(linked, of_own_paces, n_steps).max() > _CONVINCING / 2
     return best if is_clear and are_in_step else None
 
