@@ -270,8 +270,11 @@ def _find_replicates(excerpt: _Excerpt) -> _Grouping | None:
     if _are_computed(excerpt.values[np.setdiff1d(excerpt.tied, counters)]):
         return None
     columns, names = excerpt.columns(shared), excerpt.labels[shared]
+    # Beside one column of many values, the others agree too often by chance, as a class does with
+    # its fare. They must then follow that column without fail, as a subject's traits do its id.
     *_, second, most = sorted(len(excerpt.levels[j]) for j in found[0])
-    if 2 * second < most and not are_equal:
+    is_exact = are_equal and (not n_others or points.max() < (1 + _FEW_TIES) * most)
+    if 2 * second < most and not is_exact:
         return None
     if not are_equal:
         what = f"The rows come in sets that share their values of {first_few(names)}, but for one."

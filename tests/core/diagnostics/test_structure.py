@@ -255,3 +255,20 @@ def test_real_variation_on_a_large_offset_survives(dtype, offset):
 def test_an_infinite_range_is_no_rounding():
     y = np.r_[-np.inf, 1:99, np.inf]
     assert s.Kuiper().fit(y.clip(0, 99)[:, None], y).importances_[0] > 0.5
+
+
+def test_passengers_who_pay_the_same_fare_are_no_replicates():
+    rng, n = np.random.default_rng(0), 900
+    price = (150 * rng.random(n) ** 2).astype(int)
+    # The fare decides the class, and mostly the port and the size of the party.
+    deck, port, party = rng.integers(3, size=(3, 150))[:, price]
+    port, party = (np.where(rng.random(n) < 0.1, rng.integers(3, size=n), x) for x in (port, party))
+    fare, age, is_woman = (
+        rng.lognormal(3, 1, 150)[price],
+        rng.integers(70, size=n),
+        rng.random(n) < 0.4,
+    )
+    survived = rng.random(n) < 0.1 + 0.25 * deck + 0.3 * is_woman
+    assert not found(
+        s.Kuiper(), np.column_stack([fare, deck, port, party, age, is_woman]), survived
+    )
