@@ -218,6 +218,9 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
             **self._summary_columns(number),
         }
         table = Summary({name: np.array(column) for name, column in columns.items()})
+        # The ends of an interval are no repeats, even where they meet the estimate.
+        numbers = (name for name, column in table.items() if column.dtype.kind == "f")
+        table.print_once(name for name in numbers if name not in ("low", "high"))
         table.notes = list(dict.fromkeys(self._summary_notes()))
         return table
 

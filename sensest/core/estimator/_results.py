@@ -1,6 +1,6 @@
 """A measure's numbers, and the table that shows them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from textwrap import fill
@@ -134,7 +134,8 @@ def _format_cell(value: Any) -> str:
 class Summary(Stored, dict[str, Any]):
     """A mapping of column name to array, with one row a feature in the order of X.
 
-    It prints, and shows in a notebook, with the most important feature first.
+    It prints, and shows in a notebook, with the most important feature first. A measure's columns
+    that are equal print once, with a line that names them, and can all be read.
     `pandas.DataFrame(summary)` and `polars.DataFrame(summary)` take it.
 
     Examples
@@ -148,15 +149,33 @@ class Summary(Stored, dict[str, Any]):
 
     #: Sentences that are printed below the table.
     notes: Sequence[str] = ()
+    #: Sets of columns with the same values, of which only the first is printed.
+    _equal_columns: Sequence[Sequence[str]] = ()
+
+    def print_once(self, names: Iterable[str]) -> None:
+        """Leave out of print each of these columns that repeats an earlier one of them.
+
+        :meta private:
+        """
+        by_values: dict[bytes, list[str]] = {}
+        for name in names:
+            by_values.setdefault(self[name].tobytes(), []).append(name)
+        self._equal_columns = [equal for equal in by_values.values() if len(equal) > 1]
+
+    def _footnotes(self) -> list[str]:
+        equalities = "; ".join(" = ".join(equal) for equal in self._equal_columns)
+        return [equalities, *self.notes] if equalities else list(self.notes)
 
     def _cells(self, most_rows: int | None) -> tuple[list[list[str]], list[bool], int]:
         """The header and rows as text, which columns are numbers, and how many rows were cut."""
-        columns = [np.asarray(column) for column in self.values()]
+        repeats = {name for equal in self._equal_columns for name in equal[1:]}
+        names = [name for name in self if name not in repeats]
+        columns = [np.asarray(self[name]) for name in names]
         n_rows = len(columns[0]) if columns else 0
         order = np.argsort(self["rank"], kind="stable") if "rank" in self else np.arange(n_rows)
         rows = [[_format_cell(column[row]) for column in columns] for row in order[:most_rows]]
         numeric = [column.dtype.kind in "iuf" for column in columns]
-        return [list(map(printable, self)), *rows], numeric, n_rows - len(rows)
+        return [list(map(printable, names)), *rows], numeric, n_rows - len(rows)
 
     def to_text(self, most_rows: int | None = _MOST_ROWS) -> str:
         """The aligned table, cut after `most_rows` rows. None shows them all."""
@@ -171,7 +190,7 @@ class Summary(Stored, dict[str, Any]):
         ]
         if n_cut:
             lines.append(f"... and {n_cut} more rows")
-        return "\n".join(lines + [fill(note, 100) for note in self.notes])
+        return "\n".join(lines + [fill(note, 100) for note in self._footnotes()])
 
     def to_html(self, most_rows: int | None = _MOST_ROWS) -> str:
         """The table as escaped HTML, cut after `most_rows` rows. None shows them all."""
@@ -186,7 +205,7 @@ class Summary(Stored, dict[str, Any]):
 
         body = "".join(line("td", row) for row in rows)
         cut = f"<p>... and {n_cut} more rows</p>" if n_cut else ""
-        cut += "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        cut += "".join(f"<p>{escape(note)}</p>" for note in self._footnotes())
         return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>{cut}"
 
     def __repr__(self) -> str:

@@ -1,12 +1,16 @@
 """Selection, frames out, the summary and the progress bar."""
 
+import pickle
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import clone
 
-from sensest import Kuiper, Summary
+from sensest import Bootstrap, Kuiper, Sobol, Summary, datasets
 from tests.measures import mixed_frame, table
 
 
@@ -82,3 +86,16 @@ def test_progress_bar(capsys):
     assert not capsys.readouterr().err
     Kuiper(verbose=1).fit(*table())
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("wrap", [clone, partial(Bootstrap, n_resamples=2)])
+def test_equal_columns_print_once_and_can_all_be_read(wrap):
+    problem = datasets.ishigami()
+    sobol = Sobol(problem.function, distributions=problem.marginals, n_base=64, random_state=0)
+    summary = pickle.loads(pickle.dumps(wrap(sobol).fit().summary()))
+    header = str(summary).splitlines()[0].split()
+    indices = [name for name in header if name not in ("feature", "rank", "low", "high")]
+    assert indices == ["importance", "first_order"]
+    assert summary.to_html().count("<th ") == len(header)
+    assert "importance = total_order" in str(summary)
+    assert_array_equal(pd.DataFrame(summary)["total_order"], summary["importance"])
