@@ -112,8 +112,8 @@ class FrameLayout:
 
 def _is_castable(marginal: Marginal, dtype: Any) -> bool:
     """Whether a dtype holds all of an input's values. Integers would cut a continuous one's."""
-    if dtype.is_float():
-        return True
+    if dtype.is_float() or marginal.time_type is not None:
+        return bool(dtype.is_float())
     if marginal.gap_value is not None and (dtype.is_integer() or dtype == nw.Boolean):
         return False
     if not marginal.discrete or not dtype.is_integer():

@@ -218,7 +218,9 @@ class Joint(Stored):
         return list(map(_decoded, self.marginals, X.T))
 
     def decode(self, X: Array) -> Array:
-        """A float array, or an object array if any category is no number."""
+        """A float array, or an object array if any input is a date or a word."""
+        if any(m.time_type is not None for m in self.marginals):
+            return np.array([column.astype(object) for column in self.decode_columns(X)]).T
         if all(m.categories is None and m.gap_value is None for m in self.marginals):
             return X
         columns = self.decode_columns(X)
@@ -229,6 +231,8 @@ class Joint(Stored):
 
 
 def _decoded(marginal: Marginal, x: Array) -> Array:
+    if marginal.time_type is not None:
+        return x.astype(marginal.time_type)
     if marginal.categories is None:
         return x if marginal.gap_value is None else np.where(x == marginal.gap_value, np.nan, x)
     missing = np.isnan(x)

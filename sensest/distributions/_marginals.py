@@ -40,6 +40,8 @@ class Marginal:
     categories: Array | None = None
     #: The value above all others that stands for a missing one, if there is any.
     gap_value: float | None = None
+    #: For dates or durations, the dtype whose whole numbers the values are.
+    time_type: np.dtype | None = None
 
     def quantile(self, u: Array) -> Array:
         raise NotImplementedError

@@ -174,6 +174,7 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ----------
         X : array-like or data frame of shape (n_samples, n_features), optional
             Missing values are left out. Text, boolean and categorical columns are categories.
+            Dates and durations count as numbers, unless `marginals` are given.
         y : ignored
 
         Returns
@@ -182,7 +183,12 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         for name in ("joint_", "normal_correlation_", "n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
-        joint = self._build(None if X is None else _finite_table(X), Sampling())
+        table = None if X is None else _finite_table(X, takes_dates=self.marginals is None)
+        joint = self._build(table, Sampling())
+        if table is not None:
+            for j, column in table.recoded.items():
+                if column.time_type is not None:
+                    joint.marginals[j].time_type = column.time_type
         self._fitted_to_frame = joint.names is not None and _frame_library(X) is not None
         self.n_features_in_ = len(joint)
         if joint.names is not None:
@@ -192,7 +198,8 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self
 
     def _read(self, X: Any, names: Array | None) -> Table:
-        table = _finite_table(X)
+        has_dates = any(marginal.time_type is not None for marginal in self.joint_.marginals)
+        table = _finite_table(X, takes_dates=has_dates)
         check_same_columns(table, names, self.n_features_in_, "Nataf")
         return table
 
@@ -231,7 +238,7 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_samples, n_features)
-            Of floats, or of objects if any category is text.
+            Of floats, or of objects if any input is text or a date.
         """
         check_is_fitted(self)
         named = self.whiten or self.joint_.names is not None
@@ -266,7 +273,7 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n, n_features)
-            Of floats, or of objects if any category is text.
+            Of floats, or of objects if any input is text or a date.
         """
         check_integer("n", n, 1)
         if self.marginals is None:
@@ -283,8 +290,8 @@ def _frame_library(X: Any) -> str | None:
     return library if library in ("pandas", "polars") else None
 
 
-def _finite_table(X: Any) -> Table:
-    table = read_table(X)
+def _finite_table(X: Any, *, takes_dates: bool) -> Table:
+    table = read_table(X, takes_dates=takes_dates)
     check_inputs_finite(table, "omit")
     return table
 

@@ -1,4 +1,5 @@
 import pickle
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sensest import Categorical, Nataf
+from sensest import Categorical, Nataf, Sobol
 from sensest.core import read_table
 from sensest.distributions import read_distributions, unit_points
 
@@ -181,6 +182,22 @@ def test_categories_keep_their_frequencies_and_their_link_to_a_number(library):
     assert list(nataf.inverse_transform(nataf.transform(frame))[:, 0]) == list(frame["kind"])
     with pytest.raises(ValueError, match="'kind' holds 'z'"):
         nataf.transform(library.DataFrame({"kind": ["z"], "size": [0.0]}))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize("start", [datetime(2024, 1, 1), timedelta(0)])
+def test_dates_count_as_numbers_and_come_back_as_dates(library, start):
+    Z = correlated_normals(200, 0.7)
+    hours = np.round(1000 * Z[:, 0])
+    dates = [None, *(start + timedelta(hours=each) for each in hours[1:])]
+    frame = library.DataFrame({"when": dates, "size": Z[:, 1]})
+    numbers = np.c_[np.r_[np.nan, hours[1:]], Z[:, 1]]
+    nataf, plain = pickle.loads(pickle.dumps(Nataf().fit(frame))), Nataf().fit(numbers)
+    assert_allclose(nataf.transform(frame), plain.transform(numbers))
+    assert list(nataf.inverse_transform(nataf.transform(frame))[:, 0]) == dates
+    drawn = [start + timedelta(hours=each) for each in plain.sample(8, random_state=0)[:, 0]]
+    assert list(nataf.sample(8, random_state=0)[:, 0]) == drawn
+    assert set(Sobol("precomputed", distributions=nataf, n_base=4).make_design()[:, 0]) < {*dates}
 
 
 def test_measures_learn_no_correlation_from_noise_but_keep_many_weak_ones():
