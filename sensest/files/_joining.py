@@ -278,15 +278,15 @@ def _check_ids(table: Sheet, wanted: list[Any], results: Sheet, given: list[Any]
         if None in keys:
             line = sheet.lines[keys.index(None)]
             raise ValueError(f"Line {line} of {sheet.path} has no value in {on}. Fill it in.")
-    counts = Counter(wanted)
-    repeated = [label for label, count in counts.items() if count > 1]
-    if repeated:
+    known = set(wanted)
+    if len(known) < len(wanted):
+        repeated = [label for label, count in Counter(wanted).items() if count > 1]
         raise ValueError(
             f"In {table.path}, {on} repeats {first_few(repeated)}, so a result has no one row of "
             "inputs. Keep one row of each, or join on another column with --key."
         )
-    unknown = [label for label in given if label not in counts]
-    if unknown:
+    if not known.issuperset(given):
+        unknown = [label for label in given if label not in known]
         raise ValueError(
             f"{results.path} has {len(unknown)} run id(s) that {table.path} lacks: "
             f"{first_few(unknown)}. Pass the inputs from which these results were made, and "
@@ -308,7 +308,7 @@ def _match_rows(wanted: list[Any], given: list[Any]) -> tuple[Array, Array]:
         return every, every
     places = {label: place for place, label in enumerate(wanted)}
     rows = np.array([places[label] for label in given], dtype=np.intp)
-    lacking = np.setdiff1d(every, rows)
+    lacking = np.flatnonzero(np.bincount(rows, minlength=len(wanted)) == 0)
     rows, result_rows = (
         np.r_[rows, lacking],
         np.r_[np.arange(len(given)), np.full(len(lacking), -1)],

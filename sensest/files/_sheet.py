@@ -105,9 +105,11 @@ class Cells:
         """Each cell as a row's label, as `as_key` reads it."""
         labels = np.array([as_key(clean_text(word)) for word in self.words], dtype=object)
         keys = labels[np.concatenate(self.codes)]
-        is_plain = ~np.isnan(self.all_numbers())
-        numbers = self.all_numbers()[is_plain].astype(float).tolist()
-        keys[is_plain] = [int(number) if number.is_integer() else number for number in numbers]
+        numbers = self.all_numbers().astype(float)
+        is_whole = (np.abs(numbers) < 2**63) & (numbers == np.floor(numbers))
+        is_fraction = ~np.isnan(numbers) & ~is_whole
+        keys[is_whole] = numbers[is_whole].astype(np.int64)
+        keys[is_fraction] = numbers[is_fraction]
         return keys
 
 
