@@ -104,7 +104,7 @@ class FrameLayout:
         nan_as_null = [
             nw.when(~nw.col(name).is_nan()).then(nw.col(name)).alias(name)
             for name in labels
-            if marginals[name].gap_value is not None and frame.schema[name].is_float()
+            if marginals[name].missing_value is not None and frame.schema[name].is_float()
         ]
         casts = [nw.col(name).cast(schema[name]) for name in castable]
         return frame.with_columns(nan_as_null).with_columns(casts).to_native()
@@ -114,7 +114,7 @@ def _is_castable(marginal: Marginal, dtype: Any) -> bool:
     """Whether a dtype holds all of an input's values. Integers would cut a continuous one's."""
     if dtype.is_float() or marginal.time_type is not None:
         return bool(dtype.is_float())
-    if marginal.gap_value is not None and (dtype.is_integer() or dtype == nw.Boolean):
+    if marginal.missing_value is not None and (dtype.is_integer() or dtype == nw.Boolean):
         return False
     if not marginal.discrete or not dtype.is_integer():
         return marginal.discrete

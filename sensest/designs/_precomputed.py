@@ -21,7 +21,7 @@ Read = TypeVar("Read")
 def read_design(scheme: Scheme, table: Table, distributions: Any) -> tuple[Inputs, Design, Any]:
     """The inputs and the design behind a table's rows, and the rows' order in the design."""
     takes_missing = isinstance(distributions, Joint) and any(
-        marginal.gap_value is not None for marginal in distributions.marginals
+        marginal.missing_value is not None for marginal in distributions.marginals
     )
     suspects = [j for j in table.suspect_columns() if not np.isfinite(table.column(j)).all()]
     if suspects and not takes_missing:

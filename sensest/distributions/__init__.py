@@ -8,7 +8,7 @@ from ._marginals import (
     Marginal,
     ScipyMarginal,
     Steps,
-    WithGaps,
+    WithMissing,
     as_marginal,
     normal_scores,
 )

@@ -21,7 +21,7 @@ from ..core import (
     default_names,
     first_few,
 )
-from ._marginals import ROUNDING, Marginal, WithGaps, as_marginal, normal_scores
+from ._marginals import ROUNDING, Marginal, WithMissing, as_marginal, normal_scores
 
 
 def multiply_rows(rows: Array, matrix: Array) -> Array:
@@ -166,7 +166,7 @@ class Joint(Stored):
             )
         return self.take([place[name] for name in names])
 
-    def encode(self, table: Table, *, unknown_as_gap: bool = False) -> Array:
+    def encode(self, table: Table, *, unknown_as_missing: bool = False) -> Array:
         """A table's values as a matrix, with these marginals' codes for the categories."""
         X = table.to_matrix()
         for j, (marginal, label) in enumerate(zip(self.marginals, self.labels, strict=True)):
@@ -179,24 +179,24 @@ class Joint(Stored):
                 codes = X[present, j].astype(np.intp)
             values = _level_values(levels, marginal.categories, label)
             unknown = np.unique(codes[np.isnan(values)[codes]])
-            if marginal.categories is not None and len(unknown) and not unknown_as_gap:
+            if marginal.categories is not None and len(unknown) and not unknown_as_missing:
                 raise ValueError(
                     f"Column {label!r} holds {first_few(levels[unknown])}, which its "
                     f"distribution does not have. Use only {first_few(marginal.categories, 10)}."
                 )
             X[present, j] = values[codes]
         for j, marginal in enumerate(self.marginals):
-            if marginal.gap_value is not None:
-                X[np.isnan(table.column(j)), j] = marginal.gap_value
+            if marginal.missing_value is not None:
+                X[np.isnan(table.column(j)), j] = marginal.missing_value
         return X
 
-    def with_gaps_of(self, table: Table, sampling: Sampling) -> "Joint":
+    def with_missing_of(self, table: Table, sampling: Sampling) -> "Joint":
         """Each column is missing as often as it is in this table."""
         marginals = list(self.marginals)
         for j in table.suspect_columns():
             share = float(np.average(np.isnan(table.column(j)), weights=sampling.weights))
-            if 0 < share < 1 and marginals[j].gap_value is None:
-                marginals[j] = WithGaps(marginals[j], share)
+            if 0 < share < 1 and marginals[j].missing_value is None:
+                marginals[j] = WithMissing(marginals[j], share)
         return replace(self, marginals=marginals)
 
     def check_support(self, X: Array) -> None:
@@ -221,7 +221,7 @@ class Joint(Stored):
         """A float array, or an object array if any input is a date or a word."""
         if any(m.time_type is not None for m in self.marginals):
             return np.array([column.astype(object) for column in self.decode_columns(X)]).T
-        if all(m.categories is None and m.gap_value is None for m in self.marginals):
+        if all(m.categories is None and m.missing_value is None for m in self.marginals):
             return X
         columns = self.decode_columns(X)
         categorical = (m.categories for m in self.marginals if m.categories is not None)
@@ -234,7 +234,11 @@ def _decoded(marginal: Marginal, x: Array) -> Array:
     if marginal.time_type is not None:
         return x.astype(marginal.time_type)
     if marginal.categories is None:
-        return x if marginal.gap_value is None else np.where(x == marginal.gap_value, np.nan, x)
+        return (
+            x
+            if marginal.missing_value is None
+            else np.where(x == marginal.missing_value, np.nan, x)
+        )
     missing = np.isnan(x)
     labels = marginal.categories[np.where(missing, 0, x).astype(np.intp)]
     return np.where(missing, np.nan, labels.astype(object)) if missing.any() else labels

@@ -289,7 +289,7 @@ def _cells(joint: Joint, j: int, x: Array) -> Array:
     if marginal.categories is not None:
         codes = x % _MOST_LEVELS
     else:
-        codes = np.where(x == marginal.gap_value, -1, np.floor(marginal.to_unit(x) * 4 * 0.999))
+        codes = np.where(x == marginal.missing_value, -1, np.floor(marginal.to_unit(x) * 4 * 0.999))
     codes = np.where(np.isnan(x), np.nan, codes)
     return codes[:, None] == np.unique(codes[~np.isnan(codes)])
 

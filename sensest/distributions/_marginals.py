@@ -39,7 +39,7 @@ class Marginal:
     learned: bool = False
     categories: Array | None = None
     #: The value above all others that stands for a missing one, if there is any.
-    gap_value: float | None = None
+    missing_value: float | None = None
     #: For dates or durations, the dtype whose whole numbers the values are.
     time_type: np.dtype | None = None
 
@@ -222,29 +222,29 @@ class Interpolated(Marginal):
         return np.interp(-x, -self.values[::-1], self.quantiles[::-1]), through
 
 
-class WithGaps(Marginal):
+class WithMissing(Marginal):
     """Another marginal, but missing with some probability."""
 
     has_atoms = True
-    gap_value: float
+    missing_value: float
 
     def __init__(self, present: Marginal, share: float) -> None:
         self.present, self.share = present, share
         self.discrete, self.learned = present.discrete, present.learned
         low, high = present.quantile(np.array([MARGIN, 1 - MARGIN])).tolist()
-        self.gap_value = high + (max(high - low, 1e-9 * abs(high)) or 1)
+        self.missing_value = high + (max(high - low, 1e-9 * abs(high)) or 1)
         if present.categories is not None:
             self.categories = np.fromiter([*present.categories.tolist(), np.nan], dtype=object)
-            self.gap_value = len(present.categories)
-        self.support = low, self.gap_value
+            self.missing_value = len(present.categories)
+        self.support = low, self.missing_value
 
     def quantile(self, u: Array) -> Array:
         values = self.present.quantile((u / (1 - self.share)).clip(MARGIN, 1 - MARGIN))
-        return np.where(u > 1 - self.share, self.gap_value, values)
+        return np.where(u > 1 - self.share, self.missing_value, values)
 
     def cdf_range(self, x: Array) -> tuple[Array, Array]:
         below, through = (end * (1 - self.share) for end in self.present.cdf_range(x))
-        missing = x >= self.gap_value
+        missing = x >= self.missing_value
         return np.where(missing, 1 - self.share, below), np.where(missing, 1, through)
 
     def atoms(self) -> tuple[Array, Array] | None:
@@ -252,10 +252,10 @@ class WithGaps(Marginal):
 
     def quadrature(self) -> tuple[Array, Array]:
         nodes, weights = self.present.quadrature()
-        return np.r_[nodes, self.gap_value], np.r_[weights * (1 - self.share), self.share]
+        return np.r_[nodes, self.missing_value], np.r_[weights * (1 - self.share), self.share]
 
     def impossible(self, x: Array) -> Array:
-        return self.present.impossible(x) & (x != self.gap_value)
+        return self.present.impossible(x) & (x != self.missing_value)
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,7 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         sampling: Sampling,
         *,
         drop_noise: bool = False,
-        keep_gaps: bool = False,
+        keep_missing: bool = False,
     ) -> Joint:
         if self.marginals is not None:
             joint = read_marginals(self.marginals, "marginals")
@@ -148,18 +148,18 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if table is None:
             return self._given(joint, None, len(joint))
         joint = self._given(joint, table.names, table.n_columns)
-        if keep_gaps:
-            joint = joint.with_gaps_of(table, sampling)
+        if keep_missing:
+            joint = joint.with_missing_of(table, sampling)
         if self.correlation is not None:
             return joint
         X = joint.encode(table)
         joint.check_support(X)
         return learn_copula(joint, X, sampling, drop_noise=drop_noise)
 
-    def _current(self, table: Table | None, sampling: Sampling, keep_gaps: bool) -> Joint:
+    def _current(self, table: Table | None, sampling: Sampling, keep_missing: bool) -> Joint:
         """The distribution for the parameters as they are now. A fit supplies what it learned."""
         if not hasattr(self, "joint_") or not self._learned >= self._to_learn():
-            return self._build(table, sampling, drop_noise=True, keep_gaps=keep_gaps)
+            return self._build(table, sampling, drop_noise=True, keep_missing=keep_missing)
         fitted = self.joint_
         joint = replace(fitted, correlation=None)
         if self.marginals is not None:
@@ -306,7 +306,7 @@ def read_distributions(
     table: Table | None = None,
     sampling: Sampling | None = None,
     *,
-    keep_gaps: bool = False,
+    keep_missing: bool = False,
 ) -> Joint:
     """What a `distributions` option stands for, with the missing parts learned from `table`.
 
@@ -334,8 +334,8 @@ def read_distributions(
     elif not isinstance(distributions, Nataf):
         joint = read_marginals(distributions, "distributions")
     else:
-        joint = distributions._current(table, sampling, keep_gaps)
+        joint = distributions._current(table, sampling, keep_missing)
     if table is None:
         return joint
     joint = joint.aligned(table.names, table.n_columns)
-    return joint.with_gaps_of(table, sampling) if keep_gaps else joint
+    return joint.with_missing_of(table, sampling) if keep_missing else joint

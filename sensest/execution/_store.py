@@ -204,7 +204,7 @@ class DesignStore(RunStore):
         self._runs, self._reader = runs, RowReader(runs.design)
         marginals = runs.inputs.joint.marginals
         #: The number that stands for a missing value of each input in the design.
-        self._missing = [np.nan if m.gap_value is None else m.gap_value for m in marginals]
+        self._missing = [np.nan if m.missing_value is None else m.missing_value for m in marginals]
 
     def _keys(self, numbers: Array) -> list[bytes]:
         """Adding 0 spells -0.0 as 0.0, and a missing value is NaN under any distribution."""

@@ -385,7 +385,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
             return model.trained(Training.of(X, y, kept, rng))
         runs = RunTable.read(table, y, self.nan_policy, **sampling.metadata, like=X).successful()
         sample = runs.sample
-        joint = read_distributions("independent", sample.table, sample.sampling, keep_gaps=True)
+        joint = read_distributions("independent", sample.table, sample.sampling, keep_missing=True)
         training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
         return SurrogateModel(surrogate=Surrogate.of(runs, joint), joint=joint, training=training)
 

@@ -150,7 +150,7 @@ class ModelMeasure(RefusesFittedModel, Measure):
 
     def _read_joint(self, table: Table | None, sampling: Sampling | None) -> Joint:
         keeps_missing = self.nan_policy == "keep"
-        return read_distributions(self.distributions, table, sampling, keep_gaps=keeps_missing)
+        return read_distributions(self.distributions, table, sampling, keep_missing=keeps_missing)
 
     def _read_inputs(self, X: Any, table: Table | None, sampling: Sampling | None = None) -> Inputs:
         joint = self._read_joint(table, sampling)

@@ -53,7 +53,7 @@ class FittedModel:
         self, scheme: Scheme, table: Table, sampling: Sampling, layout: FrameLayout | None
     ) -> Inputs:
         keeps_missing = self.nan_policy == "keep"
-        joint = read_distributions(self.distributions, table, sampling, keep_gaps=keeps_missing)
+        joint = read_distributions(self.distributions, table, sampling, keep_missing=keeps_missing)
         return scheme.inputs(joint, layout, learned=self.distributions is None)
 
 
@@ -219,6 +219,6 @@ class SurrogateModel(FittedModel):
 
 def _have_same_codes(first: Joint, second: Joint) -> bool:
     return all(
-        a.gap_value == b.gap_value and np.array_equal(a.categories, b.categories)  # type: ignore[arg-type]
+        a.missing_value == b.missing_value and np.array_equal(a.categories, b.categories)  # type: ignore[arg-type]
         for a, b in zip(first.marginals, second.marginals, strict=True)
     )

@@ -184,7 +184,7 @@ class VarianceMeasure(ModelMeasure):
             table = replace(table, sample=table.sample.take_rows(rows))
         sample, keeps_missing = table.sample, self.nan_policy == "keep"
         marginals = read_distributions(
-            "independent", sample.table, sample.sampling, keep_gaps=keeps_missing
+            "independent", sample.table, sample.sampling, keep_missing=keeps_missing
         )
         with also_ignoring(["coverage"]):  # Nothing is predicted away from the rows.
             model = self._surrogate_model(table, marginals)

@@ -131,6 +131,6 @@ def check_coverage(
 
 def is_extrapolated(joint: Joint, sample: Sample) -> bool:
     """The same check for a user's estimator, which learns from the rows that have every output."""
-    X = joint.encode(sample.table, unknown_as_gap=True)
+    X = joint.encode(sample.table, unknown_as_missing=True)
     failed = np.isnan(sample.outputs.to_matrix()).sum(axis=1, keepdims=True) > 0
     return bool(check_coverage(joint, X, failed, sample.sampling, sample.outputs.names[:1]).any())

@@ -15,7 +15,7 @@ from scipy.special import ndtr, softmax
 from sklearn.utils.extmath import randomized_svd
 
 from ..core import Array
-from ..distributions import Marginal, WithGaps
+from ..distributions import Marginal, WithMissing
 
 #: A product of one-input functions, as their numbers in ascending order. The constant is ().
 Term = tuple[int, ...]
@@ -274,9 +274,9 @@ class MissingFirst(InputBasis):
 
 
 def _input_basis(marginal: Marginal, degrees: tuple[int, int], exact: bool) -> InputBasis:
-    if isinstance(marginal, WithGaps) and marginal.categories is None:
+    if isinstance(marginal, WithMissing) and marginal.categories is None:
         present = _input_basis(marginal.present, degrees, exact)
-        return MissingFirst(present, marginal.gap_value, marginal.share)
+        return MissingFirst(present, marginal.missing_value, marginal.share)
     nodes, weights = _quadrature(marginal, exact or not marginal.learned)
     if marginal.categories is not None:
         return Contrasts(nodes, weights, len(nodes))

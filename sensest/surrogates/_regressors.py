@@ -72,10 +72,10 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         table = read_any_table(X) if self._has_dates else read_table(X, takes_dates=True)
         check_same_columns(table, self._joint.names, self.n_features_in_, type(self).__name__)
-        whole = [j for j, m in enumerate(self._joint.marginals) if m.gap_value is None]
+        whole = [j for j, m in enumerate(self._joint.marginals) if m.missing_value is None]
         if whole:
             check_inputs_finite(table.part(whole), "raise", _REMEDY)
-        return self._joint.encode(table, unknown_as_gap=True)
+        return self._joint.encode(table, unknown_as_missing=True)
 
     def _shaped(self, values: Array) -> Array:
         return values[:, 0] if self._flat else values

@@ -35,7 +35,7 @@ datasets._separable               _counterexample=counterexample_model
 datasets._separable               _linear_product=linear_product_model _powers=power_product_model
 designs                           ChainDesign ConditionalChains FrameLayout Inputs MaskDesign
 designs                           DesignSize Move MoveDesign StoredChains StoredDesign
-distributions                     Interpolated Joint ScipyMarginal Steps WithGaps
+distributions                     Interpolated Joint ScipyMarginal Steps WithGaps=WithMissing
 distributions._joint              Joint
 distributions._marginals          Categorical Interpolated ScipyMarginal Steps
 distributions._nataf              Nataf
@@ -183,6 +183,11 @@ def _rename_frequencies(kind: Any, state: Record) -> None:
     state.pop("_postponed", None)
     if "_frequencies" in state:
         state["selection_frequency_"] = state.pop("_frequencies")
+
+
+@_migrates("WithMissing")
+def _rename_missing_value(kind: Any, state: Record) -> None:
+    state["missing_value"] = state.pop("gap_value")
 
 
 @_migrates("Nataf")
