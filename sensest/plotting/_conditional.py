@@ -1,6 +1,7 @@
 """The distribution of y in each bin of one input (Plischke et al. 2013, fig. 1)."""
 
 from dataclasses import dataclass
+from math import ceil
 from typing import Any, Self
 
 import numpy as np
@@ -18,11 +19,11 @@ from ..core import (
     read_outputs,
     unwrap,
 )
-from ._common import Display, attribute, fitted_whole, measured_names, shorten
+from ._display import Display, attribute, fitted_whole, measured_names, name_ticks
 
-# Layout: as many curves and ticks as stay legible, and enough nodes for a curve to look smooth.
+# So many curves and ticks stay legible, and so many nodes make a curve look smooth.
 _MOST_CURVES, _MOST_TICKS, _NODES = 24, 12, 200
-# Layout: a value in this share of the rows would be a spike that flattens every curve.
+# A value in this share of the rows would be a spike that flattens every curve.
 _POINT_MASS = 0.05
 
 
@@ -34,10 +35,6 @@ def _density(values: Array, edges: Array) -> Array:
     step = edges[1] - edges[0]
     spread = min(values.std(), stats.iqr(values) / 1.349 or np.inf)
     return gaussian_filter1d(shares / step, max(spread * len(values) ** -0.2 / step, 1))
-
-
-def _margins(ax: Any) -> dict[str, float]:
-    return dict(zip(("left", "bottom", "right", "top"), ax.get_position().extents, strict=True))
 
 
 @dataclass(eq=False)
@@ -95,9 +92,8 @@ class ConditionalDisplay(Display):
         """Draw one `feature` of a partition measure. One that is not fitted is fitted first."""
         nesting = unwrap(fitted_whole(estimator, X, y))
         measure, X = nesting.measure, nesting.transform(as_container(X))
-        separations = attribute(
-            measure, "separations_", output, "a partition measure such as Delta"
-        )
+        needs = "a partition measure such as Delta"
+        separations = attribute(measure, "separations_", output, needs)
         names = measured_names(nesting.outermost)
         (j,) = column_numbers([feature], names, len(names), "feature")
         outputs = read_outputs(y, measure.target_type)
@@ -110,30 +106,30 @@ class ConditionalDisplay(Display):
         """Draw in the space of `ax`, or on a new figure."""
         check_choice("kind", self.kind, ("density", "cdf", "difference"))
         ax = self._open(ax, 5.4)
-        colours = import_extra("matplotlib", "plot").colormaps["viridis"](
-            np.linspace(0, 0.92, len(self.samples))
-        )
+        viridis = import_extra("matplotlib", "plot").colormaps["viridis"]
+        colours = viridis(np.linspace(0, 0.92, len(self.samples)))
         levels = np.unique(np.concatenate([y for _, y in self.samples]))
-        few = self.classes is not None or len(levels) <= _MOST_TICKS
-        by_label = few and self.kind == "density"
-        twins = [] if by_label else self._draw_curves(colours)
-        if by_label:
+        twins = []
+        if self.kind == "density" and (self.classes is not None or len(levels) <= _MOST_TICKS):
             self._draw_shares(levels)
-        space = ax.get_subplotspec() or self.figure_.add_gridspec(**_margins(ax))[0]
-        upper, lower = space.subgridspec(
-            2, 1, height_ratios=[3, 1], hspace=0.1 if self.figure_.get_layout_engine() else 0.45
-        )
+        else:
+            twins = self._draw_curves(colours)
+        # The separations take the lowest quarter of the space.
+        space = ax.get_subplotspec()
+        if space is None:
+            left, bottom, right, top = ax.get_position().extents
+            space = self.figure_.add_gridspec(left=left, bottom=bottom, right=right, top=top)[0]
+        between = 0.1 if self.figure_.get_layout_engine() else 0.45
+        upper, lower = space.subgridspec(2, 1, height_ratios=[3, 1], hspace=between)
         for each in (ax, *twins):
             each.set_subplotspec(upper)
         self.separation_ax_ = bars = self.figure_.add_subplot(lower)
         bars.spines[["top", "right"]].set_visible(False)
         bars.bar(range(len(colours)), self.separations, color=colours)
-        ticks = range(0, len(colours), -(-len(colours) // _MOST_TICKS))
+        ticks = range(0, len(colours), ceil(len(colours) / _MOST_TICKS))
         middles = (np.sort(self.samples[m][0])[len(self.samples[m][0]) // 2] for m in ticks)
-        labels = [
-            f"{value:.2g}" if isinstance(value, float | np.floating) else value for value in middles
-        ]
-        bars.set_xticks(ticks, shorten(labels), parse_math=False, fontsize="small")
+        labels = [f"{v:.2g}" if isinstance(v, float | np.floating) else v for v in middles]
+        name_ticks(bars.xaxis, ticks, labels, fontsize="small")
         bars.set_xlabel(f"{self.feature}, by bin", parse_math=False)
         bars.set_ylabel("Separation")
         self._title(f"{self.output} given {self.feature}")
@@ -148,10 +144,7 @@ class ConditionalDisplay(Display):
             shares = np.vstack([shares[common], 1 - shares[common].sum(axis=0)])
             labels = [*(labels[place] for place in common), "others"]
         bottoms, places = shares.cumsum(axis=0) - shares, range(len(self.samples))
-        bars = [
-            self.ax_.bar(places, own, bottom=below)
-            for own, below in zip(shares, bottoms, strict=True)
-        ]
+        bars = [self.ax_.bar(places, shares[k], bottom=bottoms[k]) for k in range(len(shares))]
         self._legend(bars[::-1], labels[::-1], outside=True)
         self.ax_.set(xticks=[], ylim=(0, 1), ylabel="Share of the bin's rows")
 
@@ -180,7 +173,7 @@ class ConditionalDisplay(Display):
             self.ax_.step(ordered[shown], raw[shown], where="post", **pale)
             return self.ax_.plot(ordered[shown], smooth[shown], **style)[0]
 
-        for m in range(0, len(parts), -(-len(parts) // _MOST_CURVES)):
+        for m in range(0, len(parts), ceil(len(parts) / _MOST_CURVES)):
             line = draw(parts[m], color=colours[m], linewidth=1, alpha=0.85)
         whole = draw(everything, color="black", linewidth=2.2)
         self._legend([whole, line], ["all runs", "one bin"])

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import ceil
 from typing import Any, Self
 
 import numpy as np
 
 from ..core import Array, bad_option, import_extra, output_number
 from ..inspection import EffectCurve, EffectSurface, accumulated_effects, grid_labels, main_effects
-from ._common import Display, leaders, shorten
+from ._display import SLANTED, Display, leaders, name_ticks, shorten
 
-# Layout: panels in a row, outputs in a panel, and categories whose labels fit side by side.
-_COLUMNS, _MOST_OUTPUTS, _UPRIGHT_LABELS = 3, 10, 4
+# So many panels stand in a row, and so many outputs have a colour of their own.
+_COLUMNS, _MOST_OUTPUTS = 3, 10
 
 
 @dataclass(eq=False)
@@ -108,24 +109,24 @@ class EffectDisplay(Display):
             self.ax_ = drawn[min(len(drawn), _COLUMNS) - 1]
             self._legend(artists, names[outputs], outside=True)
         self.ax_ = self.axes_[0]
-        cuts = [f"top {len(curves)} of {count} inputs"] * (len(curves) < count)
-        cuts += [f"first {len(outputs)} of {len(names)} outputs"] * (1 < len(outputs) < len(names))
+        cuts = []
+        if len(curves) < count:
+            cuts.append(f"top {len(curves)} of {count} inputs")
+        if 1 < len(outputs) < len(names):
+            cuts.append(f"first {len(outputs)} of {len(names)} outputs")
         self.ax_.set_title(", ".join(cuts), fontsize="medium", loc="left")
         return self
 
     @staticmethod
     def _panels(ax: Any, count: int, sharey: bool) -> list[Any]:
         if ax is not None:
-            if len(given := list(np.ravel(ax))) < count:
+            if np.size(ax) < count:
                 raise bad_option("ax", ax, f"None, or one Axes for each of the {count} curves")
-            return given[:count]
-        shape = -(-count // _COLUMNS), min(count, _COLUMNS)
+            return list(np.ravel(ax)[:count])
+        shape = ceil(count / _COLUMNS), min(count, _COLUMNS)
+        size = 1.5 + 3 * shape[1], 0.4 + 2.6 * shape[0]
         _, grid = import_extra("matplotlib.pyplot", "plot").subplots(
-            *shape,
-            figsize=(1.5 + 3 * shape[1], 0.4 + 2.6 * shape[0]),
-            sharey=sharey,
-            squeeze=False,
-            layout="constrained",
+            *shape, figsize=size, sharey=sharey, squeeze=False, layout="constrained"
         )
         for spare in grid.flat[count:]:
             spare.remove()
@@ -133,9 +134,8 @@ class EffectDisplay(Display):
 
     def _draw(self, ax: Any, curve: EffectCurve, outputs: list[int]) -> list[Any]:
         places = curve.places()
-        joined = np.arange(len(places)) < (
-            0 if curve.is_categorical else len(places) - curve.has_gap
-        )
+        on_line = 0 if curve.is_categorical else len(places) - curve.has_gap
+        joined = np.arange(len(places)) < on_line
         if len(outputs) == 1:
             self._draw_spread(ax, curve, outputs[0], places, joined)
         artists = []
@@ -144,13 +144,12 @@ class EffectDisplay(Display):
             artists += ax.plot(places[joined], mean[joined], marker="o", markersize=3, **style)
             ax.fill_between(places[joined], low[joined], high[joined], alpha=0.3, lw=0, **style)
             side = (colour - (len(outputs) - 1) / 2) / (2 * len(outputs))
-            apart = places[~joined] + curve.is_categorical * side
+            apart = places[~joined] + (side if curve.is_categorical else 0)
             ax.vlines(apart, low[~joined], high[~joined], **style)
             ax.plot(apart, mean[~joined], "o", markersize=5, **style)
         ticks, labels = curve.ticks(5)
-        slanted = len(labels) > _UPRIGHT_LABELS + 2 or max(map(len, labels)) > 9
-        slant = {"rotation": 40, "ha": "right"} if slanted else {}
-        ax.set_xticks(ticks, shorten(labels), parse_math=False, fontsize="small", **slant)
+        slant = SLANTED if len(labels) > 6 or max(map(len, labels)) > 9 else {}
+        name_ticks(ax.xaxis, ticks, labels, fontsize="small", **slant)
         ax.set_xlabel(shorten([curve.feature])[0], parse_math=False)
         if curve.is_categorical:
             ax.set_xlim(-0.6, len(places) - 0.4)
@@ -164,14 +163,13 @@ class EffectDisplay(Display):
             return
         if self.scatter:
             x, y = curve.places(curve.points[0]), curve.points[1].reshape(len(curve.points[0]), -1)
-            x = x + curve.is_categorical * np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
+            if curve.is_categorical:
+                x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
             ax.scatter(x, y[:, output], s=4, color="0.6", alpha=0.4, linewidths=0)
             return
         quantiles = curve.quantiles.reshape(5, len(places), -1)[..., output]
         for low, high in ((quantiles[0], quantiles[4]), (quantiles[1], quantiles[3])):
-            ax.fill_between(
-                places[joined], low[joined], high[joined], color="0.5", alpha=0.15, lw=0
-            )
+            ax.fill_between(places, low, high, joined, color="0.5", alpha=0.15, lw=0)
             ax.vlines(places[~joined], low[~joined], high[~joined], color="0.5", alpha=0.2, lw=9)
 
 
@@ -188,7 +186,6 @@ def _draw_map(ax: Any, surface: EffectSurface, output: int) -> None:
         shown = np.arange(len(grid))
         if grid.dtype != object:
             shown = np.unique(np.linspace(0, len(grid) - 1, 5).round().astype(int))
-        labels = shorten(np.array(grid_labels(grid))[shown])
-        slant = {"rotation": 40, "ha": "right"} if axis is ax.xaxis else {}
-        axis.set_ticks(shown + 0.5, labels, parse_math=False, fontsize="small", **slant)
+        slant = SLANTED if axis is ax.xaxis else {}
+        name_ticks(axis, shown + 0.5, np.array(grid_labels(grid))[shown], fontsize="small", **slant)
         axis.set_label_text(shorten([name])[0], parse_math=False)

@@ -8,8 +8,9 @@ from sklearn import clone
 
 from ..core import Array, import_extra, output_number, unwrap
 
-# Layout: longer names would crowd out the axes.
+# Longer names would crowd out the axes.
 _LONGEST_LABEL = 36
+SLANTED = {"rotation": 45, "ha": "right"}
 
 
 def fitted_whole(estimator: Any, X: Any, y: Any) -> Any:
@@ -29,15 +30,15 @@ def measured_names(estimator: Any) -> Array:
     return estimator.in_measure_order(estimator.summary()["feature"])
 
 
-def measure_of(estimator: Any) -> Any:
-    return unwrap(estimator).measure
+def measure_name(estimator: Any) -> str:
+    return type(unwrap(estimator).measure).__name__
 
 
 def attribute(estimator: Any, name: str, output: int | str | None, needs: str) -> Any:
     """The measure's attribute `name`, or one output's row of its twin."""
-    measure = measure_of(estimator)
-    if not hasattr(measure, name):
-        raise ValueError(f"{type(measure).__name__} has no {name}. This plot needs {needs}.")
+    measure = unwrap(estimator).measure
+    if getattr(measure, name, None) is None:
+        raise ValueError(f"{measure_name(measure)} has no {name}. This plot needs {needs}.")
     if output is None:
         return getattr(measure, name)
     return getattr(measure, f"output_{name}")[output_number(output, measure.output_names_)]
@@ -54,6 +55,10 @@ def shorten(names: Sequence[Any] | Array) -> list[str]:
     ]
 
 
+def name_ticks(axis: Any, places: Any, names: Sequence[Any] | Array, **style: Any) -> None:
+    axis.set_ticks(places, shorten(names), parse_math=False, **style)
+
+
 class Display:
     """Base of the displays. They hold their data, and `plot` draws it.
 
@@ -62,9 +67,8 @@ class Display:
 
     def _open(self, ax: Any, height: float = 4.2) -> Any:
         if ax is None:
-            _, ax = import_extra("matplotlib.pyplot", "plot").subplots(
-                figsize=(6.8, height), layout="constrained"
-            )
+            pyplot = import_extra("matplotlib.pyplot", "plot")
+            ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
         self.ax_, self.figure_ = ax, ax.figure
         ax.spines[["top", "right"]].set_visible(False)
         return ax
@@ -77,30 +81,7 @@ class Display:
         self, handles: Sequence[Any], labels: Sequence[Any] | Array, *, outside: bool = False
     ) -> None:
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
-        legend = self.ax_.legend(
-            handles,
-            [" " + label for label in shorten(labels)],
-            frameon=False,
-            fontsize="small",
-            **place,
-        )
+        labels = [f" {label}" for label in shorten(labels)]  # A leading "_" would hide a label.
+        legend = self.ax_.legend(handles, labels, frameon=False, fontsize="small", **place)
         for text in legend.get_texts():
             text.set_parse_math(False)
-
-    def _labelled_scatter(self, x: Array, y: Array, names: Array, labelled: Array) -> None:
-        """Points, with names on those of `labelled` that have room."""
-        self.ax_.scatter(x, y, s=22, zorder=3)
-        points = np.column_stack([x / (np.abs(x).max() or 1), y / (np.abs(y).max() or 1)])
-        named: list[int] = []
-        for j, name in zip(labelled, shorten(names[labelled]), strict=True):
-            if not (np.abs(points[named] - points[j]) < [0.06, 0.035]).all(axis=1).any():
-                self.ax_.annotate(
-                    name,
-                    (x[j], y[j]),
-                    (4, 4),
-                    textcoords="offset points",
-                    fontsize="small",
-                    parse_math=False,
-                )
-                named.append(j)
-        self.ax_.margins(0.1)
