@@ -168,9 +168,13 @@ class Answer:
 
     def pictures(self, convergence: Convergence | None) -> Iterator[str]:
         sample, shares, totals = self.study.sample, self.shares, self.totals
-        if totals is not None and totals.shapley is not None:
+        if totals is not None:
             names = factor_names(totals.result)
-            yield pictures.shapley_shares(names, totals.index("shapley"), totals.unexplained)
+            if totals.shapley is None:
+                indices = totals.index("first_order"), totals.index("total_order")
+                yield pictures.first_and_total(names, *indices)
+            else:
+                yield pictures.shapley_shares(names, totals.index("shapley"), totals.unexplained)
         if self.facts is not None:
             y = sample.outputs.variables[self.number].values
             if np.isfinite(y).any():
@@ -181,11 +185,8 @@ class Answer:
         for sentence, curve, caption in self.effects:
             if curve is not None:
                 yield pictures.effect_curve(curve, curves, caption, sentence)
-        if totals is not None and totals.shapley is None:
-            indices = totals.index("first_order"), totals.index("total_order")
-            yield pictures.first_and_total(self.section.features, *indices)
         if shares is not None and shares.fixing is not None:
-            yield pictures.fixing_curve(shares.fixing, NEGLIGIBLE, shares.unknown)
+            yield pictures.fixing_curve(shares.fixing, shares.unknown)
         if convergence is not None:
             # The lines end at all the runs, as the table has them.
             sizes, lines = convergence

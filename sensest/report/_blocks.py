@@ -132,9 +132,10 @@ class Details:
         texts = {name: column[j] for name, column in self._cells[label].items()}
         value, details = texts.pop("importance"), [f"[{texts.pop('low')}, {texts.pop('high')}]"]
         details += [f"{name.replace('_', ' ')} {text}" for name, text in texts.items()]
+        small = " ".join(f"<span>{as_html(detail)}</span>" for detail in details)
         return (
             f'<div class="cell" role="cell"><div class="track" aria-hidden="true">{marks}</div>'
-            f"<b>{as_html(label)} </b>{value} <small>{as_html(' · '.join(details))}</small></div>"
+            f"<b>{as_html(label)} </b>{value} <small>{small}</small></div>"
         )
 
     def _html_table(self, rows: Array) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import Array, printable, text_width
 from ..inspection import EffectCurve, FixingCurve, round_ticks
-from ._sections import Section
+from ._sections import NEGLIGIBLE, Section
 from ._words import as_html, joined, percent
 
 # In pixels: the picture, its margins at the right, top and bottom, and a narrow letter.
@@ -62,6 +62,11 @@ class Canvas:
         outline = f"M{left:.1f},{bottom:.1f}V{top:.1f}H{right:.1f}V{bottom:.1f}z"
         self.parts.append(f'<path class="{kind}" d="{outline}"/>')
 
+    def bar(self, colour: int, y: float, thickness: float, share: Array) -> None:
+        """`share` holds an estimate and the ends of its interval."""
+        self.box(f"fill c{colour}", [0, share[0]], [y - thickness / 2, y + thickness / 2])
+        self.path("whisker", share[1:], np.array([y, y]))
+
     def dot(self, x: float, y: float) -> None:
         self.parts.append(f'<circle cx="{self.x(x):.1f}" cy="{self.y(y):.1f}" r="3.5"/>')
 
@@ -88,14 +93,16 @@ class Canvas:
             middle = min(max(place, half), WIDTH - half)
             self.parts.append(_label(text, middle, HEIGHT - 8, space, "middle"))
 
-    def figure(self, caption: str, description: str = "", legend: Sequence[str] = ()) -> str:
+    def figure(
+        self, caption: str, description: str = "", legend: Sequence[str] = (), style: str = ""
+    ) -> str:
         """The legend names the colours c0, c1 and so on."""
         keys = "".join(
             f' <span class="key"><i class="c{j}"></i><bdi>{as_html(name)}</bdi></span>'
             for j, name in enumerate(legend)
         )
         return (
-            f'<figure><svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" '
+            f'<figure class="{style}"><svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" '
             f'aria-label="{as_html(description or caption)}">{"".join(self.parts)}</svg>'
             f"<figcaption>{as_html(caption)}{keys}</figcaption></figure>"
         )
@@ -115,7 +122,7 @@ def effect_curve(
     margin = 0.4 if curve.is_categorical else 0
     canvas = Canvas([places.min() - margin, places.max() + margin], [ends.min(), ends.max()])
     canvas.y_axis()
-    canvas.x_axis(*curve.ticks(3), whole=not (curve.is_categorical or curve.has_gap))
+    canvas.x_axis(*curve.ticks(4), whole=not (curve.is_categorical or curve.has_gap))
     on_line = 0 if curve.is_categorical else len(places) - curve.has_gap
     canvas.band(places[:on_line], low[:on_line], high[:on_line])
     canvas.path("line", places[:on_line], mean[:on_line])
@@ -144,8 +151,9 @@ def distribution(name: str, y: Array, weights: Array, classes: Array | None) -> 
         if not 0 < 3 * (high - low) < np.ptp(y):
             low, high = values[0], values[-1]
         is_whole = high - low < 2 * _BINS and not (y % 1).any()
-        edges = np.arange(low - 0.5, high + 1) if is_whole else np.linspace(low, high, _BINS + 1)
-        shares, ticks = np.histogram(y, edges, weights=weights)[0], round_ticks(low, high, 3)
+        n_bins = min(_BINS, 1 + int(np.sqrt(len(y))))
+        edges = np.arange(low - 0.5, high + 1) if is_whole else np.linspace(low, high, n_bins + 1)
+        shares, ticks = np.histogram(y, edges, weights=weights)[0], round_ticks(low, high, 4)
         left_out = 1 - shares.sum()
         if left_out > 1e-9:
             caption += f", less {percent(left_out)} in its tails"
@@ -161,9 +169,13 @@ def distribution(name: str, y: Array, weights: Array, classes: Array | None) -> 
 def _bars(names: Sequence[str], most: float) -> Canvas:
     """A row for each name, at the heights 0, -1 and so on, along an axis of shares."""
     room = min(LETTER * max(map(text_width, names)) + 8, 120)
-    most = float(np.clip(most, 0.01, 1.2))
-    canvas = Canvas([0, most], [-max(len(names), 3) + 0.5, 0.5], left=room + 4)
-    canvas.x_axis(*_percents(most), whole=True)
+    most = float(np.clip(most, 0.01, 1))
+    # Each bar's value needs room to its right.
+    canvas = Canvas([0, 1.1 * most], [-max(len(names), 3) + 0.5, 0.5], left=room + 4)
+    ticks, labels = _percents(most)
+    canvas.x_axis(ticks, labels, whole=True)
+    for tick in ticks:
+        canvas.path("grid", np.array([tick, tick]), np.array([0.5, -max(len(names), 3) + 0.5]))
     for row, name in enumerate(names):
         canvas.parts.append(_label(name, room + 6, canvas.y(-row) + 4, room, "end"))
     return canvas
@@ -174,41 +186,43 @@ def shapley_shares(names: Array, shapley: Array, unexplained: float | None) -> s
     factors = np.unique(names, return_index=True)[1]  # A feature group is drawn once.
     order = factors[np.argsort(-shapley[0, factors], kind="stable")]
     parts = shapley.clip(0, 1) * (1 - (unexplained or 0))
-    rows = [(names[j], 0, parts[:, j]) for j in order[:_MOST_BARS]]
-    rest = order[_MOST_BARS:]
+    count = np.clip(np.sum(shapley[0, factors] >= NEGLIGIBLE), 1, _MOST_BARS)
+    shown, rest = np.split(order, [count if count + 1 < len(order) else len(order)])
+    rows = [(names[j], 0, parts[:, j]) for j in shown]
     if len(rest):
         rows.append((f"{len(rest)} others", 0, np.full(3, parts[0, rest].sum())))
     if unexplained is not None:
         rows.append(("unexplained", 4, np.full(3, unexplained)))
-    canvas = _bars([name for name, _, _ in rows], max(values.max() for _, _, values in rows))
-    for row, (_, colour, values) in enumerate(rows):
-        canvas.box(f"fill c{colour}", [0, values[0]], [-row - 0.3, -row + 0.3])
-        canvas.path("whisker", values[1:], np.array([-row, -row]))
-    description = ", ".join(f"{name} {percent(values[0])}" for name, _, values in rows)
-    return canvas.figure("Shapley shares, as parts of the whole variance", description)
+    canvas = _bars([name for name, _, _ in rows], max(share.max() for _, _, share in rows))
+    for row, (_, colour, share) in enumerate(rows):
+        canvas.bar(colour, -row, 0.6, share)
+        x, y = canvas.x(share.max()) + 4, canvas.y(-row) + 4
+        canvas.parts.append(_label(percent(round(share[0], 3)), x, y, WIDTH, "start"))
+    description = ", ".join(f"{name} {percent(share[0])}" for name, _, share in rows)
+    caption = "Shapley shares, as parts of the whole variance"
+    return canvas.figure(caption, description, style="opening")
 
 
 def first_and_total(names: Array, first: Array, total: Array) -> str:
     """Each of `first` and `total` has the estimates, and the ends of their intervals, as rows."""
-    shown = np.argsort(-np.maximum(first[0], total[0]), kind="stable")[:_MOST_BARS]
-    canvas = _bars(list(names[shown]), max(first[::2, shown].max(), total[::2, shown].max()))
+    factors = np.unique(names, return_index=True)[1]
+    sizes = np.maximum(first[0], total[0])[factors]
+    shown = factors[np.lexsort((factors, -sizes))][:_MOST_BARS]
+    canvas = _bars(list(names[shown]), max(first[:, shown].max(), total[:, shown].max()))
     for row, j in enumerate(shown):
-        for colour, (shares, shift) in enumerate(((first, 0.19), (total, -0.19))):
-            middle = shift - row
-            canvas.box(f"fill c{colour}", [0, shares[0, j]], [middle - 0.17, middle + 0.17])
-            canvas.path("whisker", shares[1:, j], np.array([middle, middle]))
-    return canvas.figure(
-        "Shares of the variance:", "First-order and total indices", ["alone", "in total"]
-    )
+        canvas.bar(0, 0.19 - row, 0.34, first[:, j])
+        canvas.bar(1, -0.19 - row, 0.34, total[:, j])
+    caption = "Shares of the variance:"
+    return canvas.figure(caption, "First-order and total indices", ["alone", "in total"], "opening")
 
 
-def fixing_curve(curve: FixingCurve, tolerance: float, constant: Collection[str] = ()) -> str:
+def fixing_curve(curve: FixingCurve, constant: Collection[str]) -> str:
     """On a logarithmic scale, since the errors near the tolerance matter most.
 
     Constant inputs are left out: they would seem to cost nothing, but their effect is unknown.
     """
     shown = np.array([name not in constant for name in curve.features])
-    counts, least = np.arange(1, shown.sum() + 1), tolerance / 100
+    counts, least = np.arange(1, shown.sum() + 1), NEGLIGIBLE / 100
     error, high = (np.log10(values[shown].clip(least, 1)) for values in (curve.error, curve.high))
     canvas = Canvas([0.5, len(counts) + 0.5], [np.log10(least), 0], left=52)
     levels = np.arange(np.log10(least).round(), 1)
@@ -216,7 +230,7 @@ def fixing_curve(curve: FixingCurve, tolerance: float, constant: Collection[str]
     canvas.y_axis((levels, [f"≤{labels[0]}", *labels[1:]]))
     ticks = np.array([t for t in round_ticks(1, len(counts), 5)[0] if t % 1 == 0])
     canvas.x_axis(ticks, [f"{tick:.0f}" for tick in ticks], whole=True)
-    canvas.path("limit", counts[[0, -1]] + [-0.5, 0.5], np.log10([tolerance] * 2))
+    canvas.path("limit", counts[[0, -1]] + [-0.5, 0.5], np.log10([NEGLIGIBLE] * 2))
     canvas.band(counts, error, high)
     canvas.path("line", counts, error)
     if len(counts) <= 15:
