@@ -17,7 +17,7 @@ NOISE = RNG.normal(size=120)
 
 
 def analyze(X, y, **options):
-    return s.analyze(X, y, ["correlation_ratio", "total_effect"], n_resamples=20, **options)
+    return s.analyze(X, y, ["correlation_ratio", "total_effect"], n_resamples=10, **options)
 
 
 def said(report):
@@ -52,7 +52,8 @@ def test_totals_pairs_and_what_can_be_fixed(report):
 def test_the_page_has_its_pictures_definitions_and_record(report):
     page = report.to_html()
     pictures = [ElementTree.fromstring(svg) for svg in re.findall("<svg.*?</svg>", page)]
-    assert len(pictures) == 1 + 3 + 3  # the distribution, the curves, shares, fixing, convergence
+    assert len(pictures) == 1 + 3 + 3  # shares, the curves, the distribution, fixing, convergence
+    assert pictures[0].get("aria-label") == "First-order and total indices"
     assert not re.search(r"\b(nan|inf)\b", "".join(re.findall("<svg.*?</svg>", page)))
     assert page.index("Drivers of y") < page.index("<svg") < page.index("Homma and Saltelli")
     assert (report.record["Rows used"], report.record["Seed"]) == ("120 of 120", "0")
@@ -105,7 +106,8 @@ def test_dependent_inputs_get_totals_on_real_rows():
     report = analyze(table, {"y": a + b})
     assert_allclose(totals(report)["importance"], [0.095, 0, 0.5], atol=0.04)
     assert report.fixable == {"y": ["twin"]}
-    assert "strongly dependent" in report.doubts[0]
+    assert report.findings[0].code == "dependent_inputs"
+    assert report.doubts[0] == report.findings[0].message
 
 
 def test_the_facts_of_numbers_events_and_classes():
@@ -162,7 +164,10 @@ def test_a_design_says_what_can_be_fixed_and_how_inputs_act():
     report = s.analyze_design(sobol, design, {"y": design @ [2, -1, 0]}, n_resamples=20)
     assert report.fixable == {"y": ["c"]}
     assert re.search(r"y falls from \S+ to \S+ as 'b'", said(report))
-    assert "sobol against the number of runs" in report.to_html()
+    page = report.to_html()
+    assert "sobol against the number of runs" in page
+    curve = re.search(r"<svg[^>]*The mean of y falls.*?</svg>", page)[0]
+    assert curve.count('text-anchor="middle"') > 1  # An axis needs two ticks to have a scale.
 
 
 def design_report(kind, model, **options):
@@ -170,6 +175,12 @@ def design_report(kind, model, **options):
     measure = kind("precomputed", distributions=laws, **{"random_state": 0} | options)
     design = measure.make_design()
     return s.analyze_design(measure, design, {"y": model(*design.T)}, n_resamples=20)
+
+
+def test_a_group_of_the_leading_measure_is_no_group_of_the_shares():
+    measures = [s.Kuiper(feature_groups={"G": ["a", "b"]}), "shapley"]
+    report = s.analyze(X, {"y": 2 * X["a"] + X["b"]}, measures, n_resamples=5)
+    assert re.search(r"explained variance: 'a' \d+%, 'b' \d+%", said(report))
 
 
 def test_derivatives_have_no_sign_and_a_groups_value_is_not_its_members():

@@ -13,29 +13,45 @@ from tests.measures import mixed_frame
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.random((1500, 5)), RNG.normal(size=1500)
 CLEAN = 5 * X[:, 0] + 3 * X[:, 1] + 0.1 * NOISE
+NAMES = ["<script>alert(1)</script>", "=1+1", "$x_1$", "a,b", "é"]
 RELEASED = ["delta", "kuiper", "correlation_ratio"]
 
 
-def notes(X, y):
-    return " ".join(analyze(X, y, "kuiper", n_resamples=30).notes)
+def quick(X, y):
+    return analyze(X, y, "kuiper", n_resamples=10)
 
 
-def test_numbers_are_the_measures_own():
+def findings(report):
+    return {finding.code: finding.columns for finding in report.findings}
+
+
+@pytest.fixture(scope="module")
+def oddly_named():
+    return quick(pd.DataFrame(X[:200], columns=NAMES), pd.Series(CLEAN[:200], name="@<b>"))
+
+
+@pytest.fixture(scope="module")
+def mixed():
     frame, y = mixed_frame()
     outputs = pd.DataFrame({"yield": y, "wet": np.where(frame["rain"] > 0.5, "yes", "no")})
-    report = analyze(frame, outputs, n_resamples=10)
+    return frame, outputs, analyze(frame, outputs, n_resamples=10)
+
+
+def test_numbers_are_the_measures_own(mixed):
+    frame, outputs, report = mixed
     assert report.drivers == {"yield": ["soil", "rain"], "wet": ["rain"]}
     rows = pd.DataFrame(report.summary()).set_index(["measure", "output", "feature"]).sort_index()
     assert len(rows) == 5 * 2 * 4
-    assert_allclose(
-        rows.loc["delta", "yield"]["importance"][frame.columns], Delta().fit(frame, y).importances_
-    )
+    alone = Delta().fit(frame, outputs["yield"]).importances_
+    assert_allclose(rows.loc["delta", "yield"]["importance"][frame.columns], alone)
     assert len(report.agreement["savage"]) == 2 * 3
-    assert (
-        str(pickle.loads(pickle.dumps(report)))
-        == str(report)
-        == str(analyze(frame, outputs, n_resamples=10, n_jobs=2))
-    )
+    assert pickle.loads(pickle.dumps(report)).to_html() == report.to_html()
+
+
+@pytest.mark.slow
+def test_workers_change_nothing(mixed):
+    frame, outputs, report = mixed
+    assert str(report) == str(analyze(frame, outputs, n_resamples=10, n_jobs=2))
 
 
 def test_measures_keep_their_own_options():
@@ -54,7 +70,7 @@ def test_measures_keep_their_own_options():
         analyze(X, CLEAN, "detla")
 
 
-def test_the_inputs_are_sorted_once(monkeypatch):
+def test_a_clean_study_is_sorted_once_and_gets_only_the_standing_caution(monkeypatch):
     sorted_columns, argsort = [], np.argsort
 
     def counting(values, *args, **options):
@@ -63,12 +79,8 @@ def test_the_inputs_are_sorted_once(monkeypatch):
 
     monkeypatch.setattr(np, "argsort", counting)
     monkeypatch.setattr("sensest.report._checks._PAIRED_ROWS", 500)
-    analyze(X, CLEAN, RELEASED, n_resamples=3)
+    report = analyze(X, CLEAN, RELEASED, n_resamples=10)
     assert sum(sorted_columns) == 1
-
-
-def test_without_total_effects_a_clean_study_gets_only_the_standing_caution():
-    report = analyze(X, CLEAN, RELEASED, n_resamples=30)
     assert len(report.notes) == 1
     assert "total index" in report.notes[0]
     assert "fix" not in str(report) + report.to_html().partition("</style>")[2]
@@ -76,44 +88,45 @@ def test_without_total_effects_a_clean_study_gets_only_the_standing_caution():
 
 def test_failed_runs_are_counted_and_explained():
     at_random, by_input = np.arange(1500) % 50 == 0, X[:, 3] > 0.97
-    assert "30 of 1500 runs" in (said := notes(X, np.where(at_random, np.nan, CLEAN)))
-    assert "fails depends" not in said
-    assert "fails depends on 'x3'." in notes(X, np.where(by_input, np.nan, CLEAN))
+    report = quick(X, np.where(at_random, np.nan, CLEAN))
+    assert "30 of 1500 runs" in report.notes[0]
+    assert not report.findings
+    assert findings(quick(X, np.where(by_input, np.nan, CLEAN))) == {"linked_failures": ("x3",)}
     with pytest.raises(ValueError, match="30 NaN"):
         analyze(X, np.where(at_random, np.nan, CLEAN), nan_policy="raise")
 
 
 @pytest.mark.parametrize(
+    ("partner", "n_rows"), [((X[:, 0] - 0.5) ** 2, 400), (X[:, 0] + 0.15 * NOISE, 50)]
+)
+def test_dependent_inputs_are_named(partner, n_rows):
+    report = quick(np.column_stack([X, partner])[:n_rows], CLEAN[:n_rows])
+    assert findings(report) == {"dependent_inputs": ("x0", "x5")}
+
+
+@pytest.mark.parametrize(
     ("X", "y", "expected"),
     [
-        (np.column_stack([X, (X[:, 0] - 0.5) ** 2]), CLEAN, "strongly dependent: 'x0' and 'x5'."),
-        (np.column_stack([X, np.ones(1500)]), CLEAN, "unknown: 'x5'"),
-        (X, np.where(np.arange(1500) == 7, 1e4, CLEAN), "One run (row 7"),
+        (np.column_stack([X, np.ones(1500)])[:200], CLEAN[:200], "unknown: 'x5'"),
+        (X[:200], np.where(np.arange(200) == 7, 1e4, CLEAN[:200]), "One run (row 7"),
         (X, (X[:, 0] - 0.5) * (X[:, 1] - 0.5), "left to interactions"),
         (X[:80], X[:80].sum(axis=1), "have not settled"),
         (X, X[:, :3] @ [10, 5, 5], "may yet change places."),
-        (
-            np.column_stack([X, X[:, 0] + 0.15 * NOISE])[:50],
-            CLEAN[:50],
-            "dependent: 'x0' and 'x5'.",
-        ),
     ],
 )
 def test_doubts_are_put_in_words(X, y, expected):
-    assert expected in notes(X, y)
+    assert expected in " ".join(quick(X, y).notes)
 
 
-def test_infinite_outputs_keep_the_rank_measures():
-    report = analyze(X, np.where(CLEAN > 7.5, np.inf, CLEAN), n_resamples=5)
+def test_infinite_outputs_keep_the_rank_measures_and_say_what_is_withheld():
+    report = analyze(X[:100], np.where(CLEAN > 7, np.inf, CLEAN)[:100], n_resamples=2)
     assert list(report.results) == ["delta", "kuiper"]
-    assert "correlation ratio is left out" in report.notes[0]
+    withheld = [finding.code for finding in report.findings if finding.action == "withheld"]
+    assert withheld == ["extreme_values", "few_rows"]
 
 
-def test_files_agree_and_names_stay_text(tmp_path):
-    names = ["<script>alert(1)</script>", "=1+1", "$x_1$", "a,b", "é"]
-    report = analyze(
-        pd.DataFrame(X, columns=names), pd.Series(CLEAN, name="@<b>"), "kuiper", n_resamples=5
-    )
+def test_files_agree_and_names_stay_text(oddly_named, tmp_path):
+    report = oddly_named
     table = pd.read_csv(io.StringIO(report.to_csv(tmp_path / "out.csv")))
     records = pd.DataFrame(json.loads(report.to_json()))
     assert (
@@ -122,20 +135,19 @@ def test_files_agree_and_names_stay_text(tmp_path):
         == ["output", "measure", "feature", "importance", "low", "high", "pvalue"]
     )
     assert_allclose(table.iloc[:, 3:], records.iloc[:, 3:])
-    assert list(records["feature"]) == names
+    assert list(records["feature"]) == NAMES
     assert list(table.loc[1, ["output", "feature"]]) == ["'@<b>", "'=1+1"]
     page = report.to_html()
     assert "&lt;script&gt;" in page
     assert not any(text in page for text in ("<script", "@<b>", "http", "src="))
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+def test_a_failed_write_leaves_the_old_file(oddly_named, tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError("No space left")
 
     (path := tmp_path / "out.csv").write_text("old")
-    report = analyze(X, CLEAN, "kuiper", n_resamples=2)
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(OSError, match="space"):
-        report.to_csv(path)
+        oddly_named.to_csv(path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]

@@ -78,20 +78,13 @@ def test_groups_give_inert_columns_their_nominal_rate(make):
     report = quick(X[::2], y[::2], groups=groups[::2], alpha=0.01, n_resamples=2)
     assert np.mean(report.summary()["pvalue"] < 0.05) <= 0.3
     assert report.drivers == {"y0": []}
-    assert "Neighbouring" not in text(report)
+    assert "series" not in codes(report)
 
 
 def test_groups_keep_an_unused_input_of_logged_runs_out():
     X, y, groups = study.logged_runs(np.random.default_rng(0))
     drivers = quick(X, y, groups=groups, alpha=0.01).drivers["y0"]
     assert {"x0"} <= set(drivers) <= {"x0", "x1", "x5"}
-
-
-def test_withheld_totals_are_among_the_findings():
-    X = np.random.default_rng(0).random((100, 2))
-    report = analyze(X, np.where(X[:, 0] > 0.9, np.inf, X[:, 1]), n_resamples=2)
-    withheld = [finding.code for finding in report.findings if finding.action == "withheld"]
-    assert withheld == ["extreme_values", "few_rows"]
 
 
 def test_a_star_of_runs_is_refused():
@@ -134,7 +127,7 @@ def test_a_code_in_the_results_of_a_design_leads_too():
     sobol = Sobol("precomputed", distributions=problem.marginals, n_base=64, random_state=0)
     y = problem.function(design := sobol.make_design())
     y[[5, 80]] = -9999
-    assert "value -9999" in analyze_design(sobol, design, y, n_resamples=5).notes[0]
+    assert codes(analyze_design(sobol, design, y, n_resamples=5))[0] == "failure_code"
 
 
 def test_kept_gaps_can_be_a_driver():
@@ -182,10 +175,10 @@ def test_weights_reach_every_number_and_note():
     weights, y = np.where(tied, 0.01, 1), X[:, 0] + 0.3 * rng.normal(size=2000)
     assert np.corrcoef(X.T)[0, 1] == pytest.approx(0.6, abs=0.08)
     y[tied & (rng.random(2000) < 0.3)] = np.nan
-    assert "strongly dependent" in text(quick(X, y))
+    assert "dependent_inputs" in codes(quick(X, y))
     report = quick(X, y, sample_weight=weights, alpha=0.001)
     assert report.drivers == {"y0": ["x0"]}
-    assert "dependent" not in text(report)
+    assert "dependent_inputs" not in codes(report)
     assert re.search(r"\(0\.\d% of the weight\)", text(report))
     alone = Kuiper(nan_policy="omit").fit(X, y, sample_weight=weights)
     assert_allclose(report.results["kuiper"].importances_, alone.importances_)

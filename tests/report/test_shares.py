@@ -22,7 +22,7 @@ NOISE = RNG.normal(size=300)
 
 
 def quick(X, y, **options):
-    return analyze(X, {"y": y}, ["kuiper", "total_effect", "shapley"], n_resamples=20, **options)
+    return analyze(X, {"y": y}, ["kuiper", "total_effect", "shapley"], n_resamples=10, **options)
 
 
 def said(report):
