@@ -18,7 +18,7 @@ from sensest.core import (
     informatively_missing_columns,
     read_sample,
 )
-from sensest.report import _checks as notes
+from sensest.inference._pairs import dependent_pairs, xi_noise
 
 from .._tools import report, uniform_table
 
@@ -383,9 +383,7 @@ def _dependence(n_samples):
                 X = rng.normal(size=(n_points, 5))
                 X[:, 1] = rho * X[:, 0] + np.sqrt(1 - rho**2) * X[:, 1]
                 sample = read_sample(X[groups], groups, groups=groups)
-                with collect_warnings() as found:
-                    notes.check_dependence(sample, np.ones(5), rng)
-                noted.append(bool(found))
+                noted.append(len(dependent_pairs(sample, list(range(5)), rng)) > 0)
             row[f"correlation {rho}"] = f"{np.mean(noted):.0%}"
         rows.append(row)
     report(f"Notes that two of five inputs are dependent, in {n_samples} samples each", rows)
@@ -393,7 +391,7 @@ def _dependence(n_samples):
     for n in (30, 100, 500, 2000):
         X, y = rng.random((n, 20 * n_samples)), rng.random(n)
         spread = s.CramerVonMises().fit(X, y).importances_.std()
-        rows.append({"rows": n, "limit over standard error": notes.xi_noise(n) / spread})
+        rows.append({"rows": n, "limit over standard error": xi_noise(n) / spread})
     report("The limit on Chatterjee's xi between independent inputs", rows)
 
 

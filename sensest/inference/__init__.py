@@ -10,6 +10,7 @@ from ._convergence import (
 )
 from ._fitted import FitArguments, FittedMeasure
 from ._intervals import Interval
+from ._pairs import dependent_pairs, determines, share_within_groups
 from ._permutation import (
     PermutationTest,
     adjust_pvalues,

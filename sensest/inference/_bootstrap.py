@@ -1,5 +1,6 @@
 """Confidence intervals for any measure."""
 
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -225,6 +226,26 @@ class Bootstrap(Wrapper):
         """
         options = self.get_params(deep=False)
         return convergence_curve(X=X, y=y, sample_weight=sample_weight, groups=groups, **options)
+
+    def led_by(self, name: str) -> Self:
+        """A view of this fit with another of the measure's indices in the place of the importances.
+
+        :meta private:
+        """
+        measure, view = self.estimator_, copy(self)
+        by_output = getattr(measure, f"output_{name}_")
+        if np.array_equal(by_output, self.output_importances_):
+            return self
+        view._set_importances(getattr(measure, f"{name}_"), by_output, self.output_names_)
+        stale = ("standard_error", "bias_reduced", "rank_interval", "bootstrap_distribution")
+        for prefix in ("", "output_"):
+            intervals = copy(getattr(self, f"{prefix}intervals_"))
+            intervals["importances_"] = intervals[f"{name}_"]
+            setattr(view, f"{prefix}intervals_", intervals)
+            setattr(view, f"{prefix}confidence_interval_", intervals[f"{name}_"])
+            for old in stale:
+                delattr(view, f"{prefix}{old}_")
+        return view
 
     def _describe(self, resampled: Resampled, prefix: str) -> None:
         estimate = resampled.estimates.indices["importances"]

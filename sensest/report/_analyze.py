@@ -42,12 +42,13 @@ from ..core import (
 )
 from ..execution import is_automatic, needs_training
 from ..inference import Bootstrap, FitArguments, PermutationTest, adjust_pvalues, combine_pvalues
+from ..model_based import Sobol
 from . import _checks as checks
 from ._answers import Convergence, Study
-from ._builder import build_report, featured_outputs, on_fewer_runs, record_of_runs, recordable_seed
+from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_seed
 from ._report import Report
-from ._sections import SHAPLEY, TOTAL_EFFECT
-from ._totals import TotalEffects
+from ._sections import SHAPLEY, TOTAL_EFFECT, featured_outputs
+from ._shares import TableShares
 from ._words import number
 
 #: The names by which `analyze` and the command know the given-data measures.
@@ -346,22 +347,12 @@ def analyze(
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
         checks.check_dependence(sample, largest, rng)
-        featured = featured_outputs(sample.outputs.names)
-        totals = TotalEffects(
-            sample,
-            X,
-            model,
-            distributions,
-            SHAPLEY in share_labels,
-            nan_policy,
-            featured,
-            settings,
-            noisy,
-        )
-        shares = {}
+        sobol = Sobol(model, distributions=distributions, variance_reduction=False, **seeding)
+        template = Bootstrap(sobol.set_params(nan_policy=nan_policy), **settings)
+        totals = TableShares(template, sample, X, SHAPLEY in share_labels, noisy)
         if share_labels:
             bar.set_description("total effects")
-            shares = totals.find(layouts)
+            totals.find()
             bar.update()
 
         bar.set_description("checks")
@@ -370,10 +361,10 @@ def analyze(
             notes += checks.replicate_notes(sample)
         notes += checks.failure_notes(sample, nan_policy, **seeding)
         notes += checks.input_notes(sample.table, nan_policy)
-        explained = [name for name, own in shares.items() if not own.is_poor]
+        explained = [name for name, own in totals.by_output.items() if not own.is_poor]
         notes += _output_notes(sample, results, drivers, explained)
         notes += totals.notes if share_labels else [_ONE_AT_A_TIME]
-        findings += checks.with_extreme_rows([*raised, *totals.actions], sample, kept)
+        findings += checks.with_extreme_rows([*raised, *totals.findings], sample, kept)
         options = {
             "measures": [*map(_described, chosen, chosen.values()), *share_labels],
             "n_resamples": n_resamples,
@@ -398,7 +389,7 @@ def analyze(
             results=results,
             is_driver=drivers,
             is_overall_driver=overall,
-            shares=shares,
+            shares=totals.by_output,
             share_labels=share_labels,
             convergence=partial(_convergence, lead, sample, confidence_level, seed),
             findings=findings,

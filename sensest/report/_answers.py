@@ -15,7 +15,7 @@ from ..inspection import EffectCurve, main_effects
 from . import _pictures as pictures
 from ._checks import LISTED, WIDE, constant_inputs, unsettled_ranks, varies
 from ._sections import NEGLIGIBLE, TOTAL_EFFECT, Account, Section, factor_names
-from ._totals import Shares, some_outputs
+from ._shares import Shares, some_outputs
 from ._words import OutputFacts, is_flat, joined, mean_direction, number, percent
 
 #: So many inputs get a curve, and so many are listed with their shares and tried in pairs.
@@ -159,7 +159,7 @@ class Answer:
         if self.totals is not None:
             yield from self.shapley_shares(self.totals, "the explained variance")
             yield from self.total_effects(self.totals)
-            if self.totals.has_surrogate:
+            if self.totals.unexplained is not None:
                 yield from self.determined_columns(self.totals)
             yield from self.interactions(self.totals)
         if self.shares is not None:
@@ -231,7 +231,8 @@ class Answer:
             _, first_low, first_high = totals.index("first_order")[:, j]
             # A good surrogate shows a weak input better than the runs do. But under dependence, its
             # steps may add up to a change that no run shows.
-            is_good = (totals.explained or 0) > 0.9 and not totals.is_dependent
+            is_good = totals.unexplained is not None and totals.unexplained < 0.1
+            is_good = is_good and not totals.source.is_dependent
             if is_good and not is_share and first_low > NEGLIGIBLE / 2:
                 smooth = totals.curve(j, facts.mean, self.level)
                 if np.ptp(smooth.mean):
@@ -277,11 +278,11 @@ class Answer:
         whole = "the variance"
         if shares.unexplained is not None:
             whole = "the explained variance"
-            rounded_up = percent(np.ceil(1e4 * shares.unexplained) / 1e4)
-            yield f"{rounded_up} of the variance of {self.name!r} is unexplained by {shares.kind}."
+            left = percent(np.ceil(1e4 * shares.unexplained) / 1e4)
+            yield f"{left} of the variance of {self.name!r} is unexplained by {shares.learner}."
         if _notable(names, total):
             text = f"Total effects, as shares of {whole}: {_listed_shares(names, total)}."
-            if shares.is_dependent:
+            if shares.source.is_dependent:
                 text += " The inputs are dependent, so each counts only what the others cannot"
                 text += " replace."
             yield text
@@ -298,13 +299,13 @@ class Answer:
         names, total = factor_names(shares.result), shares.index("total_order")
         order, terms = _notable(names, total), self.section.interactions
         # Shuffles of dependent inputs would ask the surrogate about rows unlike any in the table.
-        if len(order) < 2 or shares.is_vague or shares.is_dependent:
+        if len(order) < 2 or shares.is_vague or shares.source.is_dependent:
             return
         if terms is not None:
             clear = np.where(terms["low"] > 0, terms["importance"], 0)
             by_name = dict(zip(terms["feature"], clear, strict=True))
             yield interactions_sentence(by_name, "inputs", what="inputs")
-        elif shares.has_surrogate:
+        elif shares.unexplained is not None:
             features = self.section.features
             pairs = shares.pairs([j for j in order[:MOST_LISTED] if total[1, j] > 0])
             by_name = {f"{features[i]!r} and {features[j]!r}": v for (i, j), v in pairs.items()}
@@ -348,7 +349,7 @@ class Answer:
             )
             both = [feature for feature in self.section.drivers if feature in fixable]
             cause = "an effect that holds little variance"
-            if shares.is_dependent:
+            if shares.source.is_dependent:
                 cause = "a link to other inputs"
             if both:
                 yield (
@@ -369,9 +370,9 @@ class Answer:
                 text += f", since replicates show the {missed} that is unexplained to be noise"
         if hasattr(shares.measure, "upper_bound_"):
             text += ", if the model has no jumps"
-        elif not shares.has_surrogate:
+        elif shares.unexplained is None:
             text += ", barring a rare event that no run has met"
-        if shares.is_dependent:
+        if shares.source.is_dependent:
             text += (
                 ". An input that depends on others must then be set from them, not held constant"
             )

@@ -14,17 +14,18 @@ from ..inference import FitArguments, FittedMeasure, growing_samples
 from . import _pictures as pictures
 from ._answers import Answer, Convergence, Study
 from ._report import Report, table_of
-from ._sections import INDICES, NEGLIGIBLE, SHAPLEY, TOTAL_EFFECT, Account, Section, other_indices
-from ._totals import Shares, led_by
+from ._sections import (
+    INDICES,
+    NEGLIGIBLE,
+    SHAPLEY,
+    TOTAL_EFFECT,
+    Account,
+    Section,
+    featured_outputs,
+    other_indices,
+)
+from ._shares import Shares
 from ._words import OutputFacts, definition, describe_output, number, percent
-
-#: With more outputs, a report gives their aggregate in the place of each one's part.
-MOST_OUTPUTS = 12
-
-
-def featured_outputs(names: Sequence[str] | Array) -> list[str]:
-    """The outputs that get a part of their own."""
-    return list(names) if len(names) <= MOST_OUTPUTS else []
 
 
 def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> Report:
@@ -69,7 +70,7 @@ def _add_shares(report: Report, study: Study) -> None:
             if label == SHAPLEY:
                 report.results.setdefault(label, shares.shapley)
             elif label not in report.results:
-                report.results[label] = led_by(shares.result, INDICES[label])
+                report.results[label] = shares.result.led_by(INDICES[label])
         if TOTAL_EFFECT in study.share_labels:
             section.first_order_ends = shares.index("first_order")[1:].clip(0, 1)
         if shares.unexplained is not None:
@@ -152,7 +153,7 @@ def _leading_inputs(sections: Sequence[Section], most: int = 10) -> Iterator[str
 
 def _surrogates(study: Study, is_averaged: bool) -> Iterator[str]:
     """How far the total effects can be trusted, and why the table may lack them."""
-    trained = {name: shares for name, shares in study.shares.items() if shares.has_surrogate}
+    trained = {name: own for name, own in study.shares.items() if own.unexplained is not None}
     poor = [name for name, shares in trained.items() if shares.is_poor]
     if poor:
         yield (
@@ -160,7 +161,7 @@ def _surrogates(study: Study, is_averaged: bool) -> Iterator[str]:
             "so few runs. So the total effects there are unknown."
         )
     elif trained:
-        least = percent(min(shares.explained or 0 for shares in trained.values()))
+        least = percent(1 - max(shares.unexplained or 0 for shares in trained.values()))
         yield (
             f"The total effects are those of surrogates that explain at least {least} of each "
             "output's variance. The rest is unexplained."
@@ -179,7 +180,7 @@ def _fixable_for_all(answers: Sequence[Answer]) -> str:
     if not common:
         return f"No input is shown to be fixable for {limit} of the variance of every output."
     shares = answers[0].study.shares
-    hardest = min(answers, key=lambda answer: shares[answer.name].explained or 0)
+    hardest = max(answers, key=lambda answer: shares[answer.name].unexplained or 0)
     provisos = hardest.fixing_provisos(shares[hardest.name], names_output=True)
     return (
         f"Fixing {first_few(common, 12)} loses at most {limit} of the variance of any "

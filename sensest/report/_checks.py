@@ -10,36 +10,24 @@ from ..core import (
     Array,
     Finding,
     Outputs,
-    Rows,
     Sample,
-    Sampling,
     Table,
-    Variable,
     collect_warnings,
     extreme_share,
     first_few,
     is_ignored,
-    standardize,
     warn,
 )
-from ..given_data import HSIC, CorrelationRatio, CramerVonMises
-from ..inference import PermutationTest
+from ..given_data import HSIC, CorrelationRatio
+from ..inference import PermutationTest, dependent_pairs, determines, share_within_groups
 from ..variance import SubsetRegressions
-from ._sections import NEGLIGIBLE, factor_names
+from ._sections import factor_names
 from ._words import joined
 
 #: A note lists as many items as `first_few` does.
 LISTED = 5
 #: An interval is called wide from a fifth of a share's range.
 WIDE = 0.2
-# Each check may raise a false alarm in 1% of plain samples, as the checks of a bare fit may.
-_FALSE_ALARMS = 0.01
-# The rank correlation and Chatterjee's xi of two normals with a correlation of 0.5.
-_STRONG_CORRELATION, _STRONG_XI = 0.48, 0.145
-# These bound the work to 1,770 pairs, on rows enough for a rank correlation to within 0.02.
-_MOST_PAIRED, _PAIRED_ROWS = 60, 2000
-# With fewer rows, a column may sort y or avoid repeats by chance.
-_FEWEST_ROWS = 30
 
 
 def varies(values: Array) -> bool:
@@ -84,7 +72,7 @@ def replicate_notes(sample: Sample) -> Iterator[str]:
             differing.append(label)
     shares = []
     for name, output in zip(sample.outputs.names[:LISTED], sample.outputs.variables, strict=False):
-        share = _share_within_groups(output, sample.sampling, unbiased=not differing)
+        share = share_within_groups(output, sample.sampling, unbiased=not differing)
         if share is not None:
             digits = 2 if 0 < share < 0.01 else 0
             shares.append(f"{share:.{digits}%} of the variance of {name!r}")
@@ -95,24 +83,6 @@ def replicate_notes(sample: Sample) -> Iterator[str]:
         )
     elif shares:
         yield f"Run-to-run noise is {', '.join(shares)}."
-
-
-def _share_within_groups(output: Variable, sampling: Sampling, *, unbiased: bool) -> float | None:
-    """The variance among the rows of a group, as a share of the whole."""
-    rows = np.flatnonzero(~output.missing())
-    sampling, values = sampling.take(rows), output.values[rows]
-    if sampling.groups is None or output.categorical or np.isinf(values).any():
-        return None
-    codes, scores = sampling.groups.codes, standardize(values, sampling.weights)[0]
-    weights = sampling.row_weights(len(rows))
-    totals = np.bincount(codes, weights)
-    residuals = scores - (np.bincount(codes, weights * scores) / totals)[codes]
-    degrees = float(len(rows))
-    if unbiased:
-        degrees -= np.sum(np.bincount(codes, weights**2) / totals)
-    if not scores.any() or degrees <= 0:
-        return None
-    return min(float(weights @ residuals**2 / degrees), 1.0)
 
 
 def failure_patterns(outputs: Outputs) -> list[tuple[Array, str]]:
@@ -149,7 +119,7 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
                 .adjusted_pvalues_
                 for test in tests
             ]
-        causes = table.labels[np.min(pvalues, axis=0) < _FALSE_ALARMS / len(tests)]
+        causes = table.labels[np.min(pvalues, axis=0) < 0.01 / len(tests)]
         if len(causes):
             warn(
                 "linked_failures",
@@ -159,69 +129,10 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
             )
 
 
-def _rank_correlations(columns: list[Variable], sampling: Sampling) -> Array:
-    """The size of each pair of numeric columns' rank correlation, or 0 if chance could give it."""
-    scores = np.zeros((len(columns), columns[0].size))
-    for row, column in zip(scores, columns, strict=True):
-        present = Rows.where(~column.missing())
-        if not column.categorical and present.index.size:
-            x = column.take(present).sampled(sampling.take(present.index))
-            row[present.index] = standardize(x.midranks(), x.weights)[0]
-    scores *= np.sqrt(sampling.row_weights(scores.shape[1]))
-    lengths = np.linalg.norm(scores, axis=1).clip(min=1)
-    # By the normal tail bound, any pair gets this far in at most `_FALSE_ALARMS` of samples.
-    n_effective = scores.shape[1] / sampling.inflation
-    chance = np.sqrt(2 * np.log(len(columns) ** 2 / _FALSE_ALARMS) / n_effective)
-    found = np.abs(scores @ scores.T) / np.outer(lengths, lengths)
-    return np.where(found > chance, found, 0)
-
-
-def xi_noise(n_rows: Array) -> Array:
-    """What Chatterjee's xi of two independent inputs stays below.
-
-    By simulation, this is over ten standard errors from 30 rows to 2,000.
-    """
-    return 12 / n_rows**0.8
-
-
-def _predicts(table: Table, columns: list[Variable], target: Variable, sampling: Sampling) -> Array:
-    """A mask of the columns that say much about the target, also through categories and curves."""
-    shared = np.array([np.sum(~(target.missing() | x.missing())) for x in columns])
-    usable = np.flatnonzero(shared >= 10)  # On fewer rows, no xi reaches its noise.
-    strong = np.zeros(table.n_columns, dtype=bool)
-    if len(usable):
-        y = Variable(target.values.astype(float), categorical=target.categorical)
-        data = table.part(usable.tolist()), Outputs([y], np.array(["y"], dtype=object))
-        with collect_warnings():
-            xi = CramerVonMises(nan_policy="omit").fit(*data, **sampling.metadata).importances_
-        strong[usable] = xi > np.maximum(_STRONG_XI, xi_noise(shared[usable] / sampling.inflation))
-    return strong
-
-
-def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sampling]:
-    """Some rows, at most one of each group, and their weights."""
-    weights, groups = sample.sampling.weights, sample.sampling.groups
-    if groups is None:
-        rows = np.sort(rng.permutation(sample.n_rows)[:_PAIRED_ROWS])
-        return rows, sample.sampling.take(rows)
-    # The row whose exponential clock rings first is a draw by weight.
-    clocks = rng.exponential(size=sample.n_rows) / (1 if weights is None else weights)
-    chosen = rng.permutation(len(groups))[:_PAIRED_ROWS]
-    rows = np.lexsort((clocks, groups.codes))[groups.starts[chosen]]
-    if weights is not None:
-        weights = (np.bincount(groups.codes, weights) / groups.sizes)[chosen]
-    return rows, Sampling.of(weights, None)
-
-
 def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> None:
-    """Strong dependence between the leading inputs is a finding."""
-    leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
-    rows, sampling = _independent_rows(sample, rng)
-    table = sample.table.part(leaders).take_rows(rows)
-    columns, names = table.variables(), sample.table.labels[leaders]
-    strong = np.array([_predicts(table, columns, target, sampling) for target in columns])
-    strong |= strong.T | (_rank_correlations(columns, sampling) > _STRONG_CORRELATION)
-    pairs = np.argwhere(np.triu(strong, 1))
+    """Strong dependence between any of the 60 leading inputs is a finding."""
+    leaders = np.sort(np.argsort(-importances, kind="stable")[:60]).tolist()
+    pairs, names = dependent_pairs(sample, leaders, rng), sample.table.labels
     if len(pairs):
         listed = [f"{first!r} and {second!r}" for first, second in names[pairs]]
         warn(
@@ -304,34 +215,10 @@ def unsettled_ranks(
     )
 
 
-def _determines(x: Array, is_label: bool, y: Variable) -> bool:
-    """Whether rows that are next to each other in x agree in y, as in Chatterjee's xi."""
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(~y.missing()))
-    rows = rows[np.argsort(x[rows], kind="stable")]
-    x, values = np.nan_to_num(x[rows], nan=np.inf), y.values[rows]
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    # A column of few values is judged within them, and labels have no order.
-    is_pair = x[1:] == x[:-1]
-    is_within = is_label or is_pair.mean() > 1 / 2
-    if not is_within:
-        is_pair[:] = True
-    if len(counts) < 2 or is_pair.sum() < _FEWEST_ROWS:
-        return False
-    ranks = (counts.cumsum() - counts / 2)[codes]
-    if y.categorical:
-        steps, by_chance = np.diff(codes) != 0, 1 - np.sum((counts / len(rows)) ** 2)
-    else:
-        steps, by_chance = np.diff(ranks) ** 2, 2 * ranks.var()
-    steps = steps[is_pair]
-    if not is_within and len(counts) < _FEWEST_ROWS:  # Each value of y must give way to the next.
-        steps = np.sort(steps)[: 1 - len(counts)]
-    return bool(steps.mean() < NEGLIGIBLE * by_chance)
-
-
 def _is_id(table: Table, j: int) -> bool:
     """Whether a column of labels or whole numbers never repeats, though chance would have it so."""
     x = table.column(j)
-    if len(x) < _FEWEST_ROWS or not np.isfinite(x).all() or len(np.unique(x)) < len(x):
+    if len(x) < 30 or not np.isfinite(x).all() or len(np.unique(x)) < len(x):
         return False
     if table.levels(j) is not None:
         return True
@@ -345,7 +232,7 @@ def check_leaks(table: Table, outputs: Outputs) -> None:
         found = [
             table.labels[j]
             for j in range(table.n_columns)
-            if _determines(table.column(j).astype(float), table.levels(j) is not None, y)
+            if determines(table.column(j).astype(float), table.levels(j) is not None, y)
         ]
         if found:
             warn(

@@ -24,9 +24,10 @@ from ..execution import is_automatic
 from ..inference import Bootstrap, FitArguments
 from . import _checks as checks
 from ._answers import Convergence, Study
-from ._builder import build_report, featured_outputs, on_fewer_runs, record_of_runs, recordable_seed
+from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_seed
 from ._report import Report
-from ._totals import Shares, add_fixing_curves
+from ._sections import featured_outputs
+from ._shares import Shares, add_fixing_curves
 
 # It would take too long to train a surrogate of more runs again, only to show its convergence.
 _MOST_REFITTED = 2000
@@ -36,26 +37,22 @@ _SPOIL_FIXING = frozenset({"coverage", "extreme_values", "rare_event", "unstable
 
 def _runs_of(measure: Any) -> Sample:
     """The rows behind the indices, in the measure's order of columns, with blocks as groups."""
-    if (training := measure.source.training) is not None:
+    training, runs = measure.source.training, measure.source.runs
+    joint = measure.source.inputs.joint
+    if training is not None:
         table = training.X
-        if (names := measure.source.inputs.joint.names) is not None and table.names is not None:
-            table = table.part([list(table.names).index(name) for name in names])
+        if joint.names is not None and table.names is not None:
+            table = table.part([list(table.names).index(name) for name in joint.names])
         return Sample(table, training.y, training.sampling)
-    runs = measure.source.runs
     blocks, rows = np.arange(runs.design.n_base).repeat(runs.design.block_size), runs.design.rows()
     values = np.where(np.isfinite(runs.values), runs.values, np.nan)
     outputs = Outputs([Variable(y.copy()) for y in values.T], runs.names)
-    joint = runs.inputs.joint
     columns = (
         x if marginal.categories is None else x.astype(str)  # labels may be of mixed types
         for marginal, x in zip(joint.marginals, joint.decode_columns(rows), strict=True)
     )
     table = read_table(dict(zip(joint.labels, columns, strict=True)))
     return Sample(table, outputs, Sampling.of(None, blocks))
-
-
-def _n_copies(measure: Any) -> int:
-    return 2 if measure.source.training is None and measure.source.runs.repeats is not None else 1
 
 
 def _shares(bootstrap: Any, sample: Sample, is_sound: bool, noisy: bool) -> dict[str, Shares]:
@@ -69,8 +66,7 @@ def _shares(bootstrap: Any, sample: Sample, is_sound: bool, noisy: bool) -> dict
         if measure.estimates_.deviations[j] > 0
     }
     if is_sound:
-        good = [(name, own) for name, own in shares.items() if not own.is_poor]
-        add_fixing_curves(good, featured_outputs(names), bootstrap.confidence_level, noisy)
+        add_fixing_curves(list(shares.values()), bool(featured_outputs(names)), noisy)
     return shares
 
 
@@ -167,7 +163,9 @@ def analyze_design(
             "confidence_level": confidence_level,
             "noisy": noisy or None,
         }
-        n_given = given.n_rows // _n_copies(fitted)  # A design that was run twice is listed once.
+        n_given = given.n_rows
+        if fitted.source.training is None and fitted.source.runs.repeats is not None:
+            n_given //= 2  # A design that was run twice is listed once.
         is_sound = _SPOIL_FIXING.isdisjoint(finding.code for finding in findings)
         study = Study(
             sample=sample,

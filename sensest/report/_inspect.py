@@ -43,11 +43,11 @@ from ._answers import (
     interactions_sentence,
     of_one_output,
 )
-from ._builder import MOST_OUTPUTS, build_report, make_record, recordable_seed
+from ._builder import build_report, make_record, recordable_seed
 from ._checks import LISTED, check_ids, check_leaks
 from ._report import Report, table_of
-from ._sections import LOSS_INCREASE, NEGLIGIBLE, SHAPLEY
-from ._totals import Shares
+from ._sections import LOSS_INCREASE, MOST_OUTPUTS, NEGLIGIBLE, SHAPLEY
+from ._shares import Shares
 from ._words import accumulated_direction, joined, number
 
 # A model's indices have no noise of y in them, so a smaller share is worth naming than for runs.
@@ -89,17 +89,14 @@ class _Inspection:
 
     def convergence(self, columns: list[int]) -> Convergence | None:
         """From each fold's part in the estimate, so that the model is not called again."""
-        shares = [self.measure.source.shares["reliance"][j] for j in columns]
-        n_folds = len(shares[0].influences)
+        shares = self.measure.source.shares["reliance"][np.array(columns)]
+        n_folds, z = len(shares.influences), stats.norm.ppf((1 + self.level) / 2)
         counts = np.array([n_folds >> k for k in (3, 2, 1) if n_folds >> k >= 8])
         if not len(counts):
             return None
-        lines, ratios = [], n_folds / counts
-        for share in shares:
-            values = share.value[:, None] + share.influences.cumsum(axis=0)[counts - 1].T * ratios
-            reach = stats.norm.ppf((1 + self.level) / 2) * np.outer(share.error, np.sqrt(ratios))
-            lines.append([values, values - reach, values + reach])
-        return (self.sample.n_rows / ratios).astype(int), np.moveaxis(np.array(lines), 0, 2)
+        parts = map(shares.of_first_folds, counts)
+        lines = [[p.value, p.value - z * p.error, p.value + z * p.error] for p in parts]
+        return counts * self.sample.n_rows // n_folds, np.transpose(lines, (1, 3, 2, 0))
 
     def notes(self, X: Any) -> Iterator[str]:
         frame, positions = as_frame(X), list(range(len(self.labels)))
@@ -303,12 +300,8 @@ def inspect_model(
         if outputs is not None:
             check_leaks(table, outputs)
         check_ids(sample.table, fitted.output_reliance_.any(axis=0))
-        shared = {
-            "model": model,
-            "feature_groups": fitted.feature_groups_ or None,
-            "n_jobs": n_jobs,
-        }
-        effects = FrozenEstimator(shapley_effects_of(fitted.source, shared))
+        shared = {"model": model, "feature_groups": fitted.feature_groups_ or None}
+        effects = FrozenEstimator(shapley_effects_of(fitted.source, shared | {"n_jobs": n_jobs}))
         shapley = clone(result).set_params(estimator=effects).fit()
         curves = fixing_on_real_rows(fitted, np.eye(len(names)), confidence_level)
     options = {

@@ -16,6 +16,13 @@ INDICES = {TOTAL_EFFECT: "total_order", SHAPLEY: "shapley", LOSS_INCREASE: "loss
 #: By custom, this share of the variance is negligible. A smaller one gets no sentence, and may be
 #: lost by fixing inputs.
 NEGLIGIBLE = 0.01
+#: With more outputs, a report gives their aggregate in the place of each one's part.
+MOST_OUTPUTS = 12
+
+
+def featured_outputs(names: Sequence[str] | Array) -> list[str]:
+    """The outputs that get a part of their own."""
+    return list(names) if len(names) <= MOST_OUTPUTS else []
 
 
 def other_indices(summary: Summary) -> list[str]:

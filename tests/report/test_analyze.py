@@ -78,7 +78,7 @@ def test_a_clean_study_is_sorted_once_and_gets_only_the_standing_caution(monkeyp
         return argsort(values, *args, **options)
 
     monkeypatch.setattr(np, "argsort", counting)
-    monkeypatch.setattr("sensest.report._checks._PAIRED_ROWS", 500)
+    monkeypatch.setattr("sensest.inference._pairs._PAIRED_ROWS", 500)
     report = analyze(X, CLEAN, RELEASED, n_resamples=10)
     assert sum(sorted_columns) == 1
     assert len(report.notes) == 1

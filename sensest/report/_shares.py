@@ -1,13 +1,12 @@
 """Ask the estimators for a table's shares of the variance, and what can be fixed."""
 
-from collections.abc import Collection, Iterator, Sequence
-from copy import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
@@ -23,7 +22,6 @@ from ..core import (
     take_rows,
 )
 from ..execution import is_automatic
-from ..inference import Bootstrap
 from ..inspection import (
     EffectCurve,
     FixingCurve,
@@ -40,33 +38,15 @@ from ..model_based import Sobol, shapley_effects_of
 from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows
 from ..variance import SubsetRegressions
 from ._checks import constant_inputs, varies
-from ._sections import NEGLIGIBLE
+from ._sections import NEGLIGIBLE, featured_outputs
 
-# Limits on the work: the rows that a surrogate learns from, the rows on which pairs are tried, and
-# the sets of failed runs that each get a surrogate.
+# These bound the work: the rows that a surrogate learns from, the rows on which its pairs and
+# curves are tried, and the sets of outputs that each get a surrogate.
 _MOST_ROWS, _PROBED_ROWS, _MOST_FITS = 20_000, 2000, 6
-# Judgements: a total with a wider interval, or a design of fewer base points, may have missed an
-# effect altogether.
+# A total with a wider interval, or a design of fewer base points, may have missed an effect.
 _VAGUE, _FEWEST_POINTS = 0.6, 32
-# A judgement: fewer rows than the smallest grid of three inputs teach a surrogate nothing.
+# Fewer rows than the smallest grid of three inputs teach a surrogate nothing.
 _FEWEST_ROWS = 8
-
-
-def led_by(result: Any, name: str) -> Any:
-    """A fitted `Bootstrap` with another of its indices in the place of the importances."""
-    measure, view = result.estimator_, copy(result)
-    by_output = getattr(measure, f"output_{name}_")
-    if np.array_equal(by_output, result.output_importances_):
-        return result
-    view._set_importances(getattr(measure, f"{name}_"), by_output, result.output_names_)
-    for prefix in ("", "output_"):
-        intervals = copy(getattr(result, f"{prefix}intervals_"))
-        intervals["importances_"] = intervals[f"{name}_"]
-        setattr(view, f"{prefix}intervals_", intervals)
-        setattr(view, f"{prefix}confidence_interval_", intervals[f"{name}_"])
-        for stale in ("standard_error", "bias_reduced", "rank_interval", "bootstrap_distribution"):
-            delattr(view, f"{prefix}{stale}_")
-    return view
 
 
 @dataclass
@@ -94,14 +74,6 @@ class Shares:
     def source(self) -> Any:
         return self.measure.source
 
-    @property
-    def on_real_rows(self) -> bool:
-        return self.source.kind in ("regressions", "swaps")
-
-    @property
-    def is_dependent(self) -> bool:
-        return self.source.is_dependent
-
     @cached_property
     def weights(self) -> Array:
         own = self.measure.output_weights_
@@ -114,32 +86,24 @@ class Shares:
         return None if shares is None else float(self.weights @ shares)
 
     @property
-    def has_surrogate(self) -> bool:
-        return self.unexplained is not None
-
-    @property
-    def explained(self) -> float | None:
-        return None if self.unexplained is None else 1 - self.unexplained
-
-    @property
     def is_poor(self) -> bool:
         """Whether the surrogate may have missed most of an output's variance."""
         is_missed = (self.weights > 0) & (self.source.missed > 1 / 2)
-        return self.has_surrogate and bool(is_missed.any())
+        return self.unexplained is not None and bool(is_missed.any())
 
     @property
     def is_vague(self) -> bool:
         """Whether the totals are too uncertain to say more than how large they may be."""
-        _, low, high = self.index(
-            "total_order" if hasattr(self.measure, "total_order_") else "upper_bound"
-        )
+        name = "total_order" if hasattr(self.measure, "total_order_") else "upper_bound"
+        _, low, high = self.index(name)
         return bool((high.clip(max=1) - low).max() > _VAGUE)
 
     @property
-    def kind(self) -> str:
+    def learner(self) -> str:
+        """What has learned from y, in words."""
         if not is_automatic(self.measure.model):
             return f"the {type(self.measure.model).__name__}"
-        if self.on_real_rows:
+        if self.source.kind == "regressions":
             return "a regression on the real rows"
         is_polynomial = isinstance(self.measure.model_, PolynomialChaos)
         return "a polynomial" if is_polynomial else "gradient boosting"
@@ -174,9 +138,9 @@ class Shares:
     @cached_property
     def determined(self) -> list[tuple[list[int], float]]:
         """The sets of columns that determine each other, each with its joint total index."""
-        if self.on_real_rows:
+        if self.source.kind in ("regressions", "swaps"):
             regressions = self.source.regressions
-        elif self.is_dependent and self.source.has_surrogate:
+        elif self.source.is_dependent and self.source.has_surrogate:
             training = self.source.training
             Y = training.y.to_matrix()
             regressions = SubsetRegressions.of(training.X, Y, training.sampling)
@@ -205,6 +169,29 @@ class Shares:
         curve = accumulated_curve(self.probe, column, 12, level)
         values, low, high = (v + mean for v in curve.of_output(self.number or 0))
         return replace(curve, mean=values, low=low, high=high, output_names=curve.output_names[:1])
+
+
+def add_fixing_curves(by_output: Sequence[Shares], own_curves: bool, noisy: bool) -> None:
+    """For the outputs of one measure. Without `own_curves` they share the work, to save time."""
+    usable = [shares for shares in by_output if not shares.is_poor and not shares.is_vague]
+    if not usable:
+        return
+    result, measure, source = usable[0].result, usable[0].measure, usable[0].source
+    level, numbers = result.confidence_level, [shares.number for shares in usable]
+    if source.training is None and source.runs.design.n_base < _FEWEST_POINTS:
+        return
+    # Refits of trees are too dear to repeat, so their totals are summed.
+    is_cheap = source.kind == "polynomial" or source.training is None or source.is_dependent
+    if own_curves and is_cheap and isinstance(measure, Sobol):
+        curves = fixing_curves(measure, numbers, level, noisy)
+    elif source.kind == "regressions":
+        curves = fixing_on_real_rows(measure, np.array([s.weights for s in usable]), level, noisy)
+    elif not source.is_dependent:
+        curves = [fixing_by_sums(result, number, noisy) for number in numbers]
+    else:
+        return
+    for shares, curve in zip(usable, curves, strict=True):
+        shares.fixing, shares.noisy = curve, noisy
 
 
 def _sets_of_outputs(sample: Sample, model: Any) -> tuple[list[list[int]], list[int]]:
@@ -248,142 +235,87 @@ def _target(outputs: Outputs, model: Any) -> Array:
 
 
 @dataclass
-class TotalEffects:
-    """Finds each output's `Shares`. `featured` outputs get a fixing curve of their own.
+class TableShares:
+    """Fits clones of `template`, a `Sobol` in `Bootstrap`, until each output has its `Shares`.
 
-    `X` has the sample's rows as the user gave them, which is how their own `model` takes them.
+    `X` has the sample's rows as the user gave them, which is how their own model takes them.
     """
 
+    template: Any
     sample: Sample
     X: Any
-    model: Any
-    distributions: Any
     wants_shapley: bool
-    nan_policy: str
-    featured: Sequence[str]
-    settings: dict[str, Any]
     noisy: bool
+    by_output: dict[str, Shares] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
 
-    @property
-    def actions(self) -> list[Finding]:
-        """What was done to the totals. Each output's own sentences tell of the lesser troubles."""
-        grave = ("coverage", "unstable_surrogate")
-        return [
-            replace(finding, is_warning=finding.code in grave)
-            for finding in self.findings
-            if finding.action != "none"
-        ]
-
-    def _withhold(self, code: str, message: str, outputs: Array) -> None:
-        self.findings.append(
-            Finding(code, message, "withheld", outputs=tuple(outputs), is_warning=False)
-        )
-
-    def _fit(self, numbers: list[int]) -> tuple[Any, list[str]]:
-        """The fitted `Bootstrap`, and the inputs that are constant in the runs that it saw."""
-        sample = replace(self.sample, outputs=some_outputs(self.sample.outputs, numbers))
-        table, seed = sample.table, self.settings["random_state"]
-        usable = ~np.any([y.missing() for y in sample.outputs.variables], axis=0)
-        holed = table.incomplete_rows()
-        keeps = self.distributions is None and (
-            self.nan_policy == "keep" or holed[usable].mean() > MANY_DROPPED
-        )
-        rows = np.flatnonzero(usable & (keeps | ~holed))
-        if len(rows) > _MOST_ROWS:
-            self.notes.append(f"The total effects are from {_MOST_ROWS:,} runs, drawn at random.")
-        rows = rows[some_rows(len(rows), _MOST_ROWS, np.random.default_rng(seed))]
-        sample, policy = sample.take_rows(rows), "keep" if keeps else "omit"
-        measure = Sobol(
-            self.model,
-            distributions=self.distributions,
-            variance_reduction=False,
-            nan_policy=policy,
-            random_state=seed,
-            n_jobs=self.settings["n_jobs"],
-        )
-        data: tuple[Any, Any] = sample.table, sample.outputs
-        if not is_automatic(self.model):
-            data = take_rows(self.X, rows), _target(sample.outputs, self.model)
-        result = Bootstrap(measure, **self.settings).fit(*data, **sample.sampling.metadata)
-        return result, constant_inputs(sample.table, policy)
-
-    def _shapley(self, sobol: Sobol) -> Any:
-        with collect_warnings():  # The fit of `sobol` has said it all.
-            effects = shapley_effects_of(sobol.source, sobol.get_params(deep=False))
-            return Bootstrap(FrozenEstimator(effects), **self.settings).fit()
-
-    def _shares(self, numbers: list[int]) -> Iterator[tuple[str, Shares]]:
-        with collect_warnings() as raised:
-            result, unknown = self._fit(numbers)
-        self.findings += [finding for finding in raised if finding not in self.findings]
-        names = self.sample.outputs.names[numbers]
-        measure, level = result.estimator_, result.confidence_level
-        places: list[Any] = (
-            [*range(len(names))] if len(measure.output_names_) == len(names) else [None]
-        )
-        shapley = self._shapley(measure) if self.wants_shapley else None
-        shares = [Shares(result, place, shapley=shapley, unknown=unknown) for place in places]
-        good = [(name, own) for name, own in zip(names, shares, strict=True) if not own.is_poor]
-        add_fixing_curves(good, self.featured, level, self.noisy)
-        return zip(names, shares, strict=True)
-
-    def find(self, layouts: Collection[str]) -> dict[str, Shares]:
-        """`layouts` holds the code of the rule by which the runs were laid out, if any."""
-        names = self.sample.outputs.names
-        if "design" in layouts:
-            self._withhold(
-                "design",
+    def find(self) -> None:
+        sobol, sample, names = self.template.estimator, self.sample, self.sample.outputs.names
+        if sample.layout is not None and sample.layout.code == "design":
+            message = (
                 "There are no total effects, and nothing is called fixable, since a surrogate "
-                "would be misled by such a design.",
-                names,
+                "would be misled by such a design."
             )
-            return {}
-        found: dict[str, Shares] = {}
-        sets, left_out = _sets_of_outputs(self.sample, self.model)
+            self._withhold("design", message, names)
+            return
+        sets, left_out = _sets_of_outputs(sample, sobol.model)
         for numbers in sets:
             try:
-                with collect_warnings():
-                    found.update(self._shares(numbers))
+                with collect_warnings():  # `_fit` passes on the findings that matter.
+                    self._add_shares(numbers)
             except ValueError as error:
-                if self.distributions is not None or not is_automatic(self.model):
+                if sobol.distributions is not None or not is_automatic(sobol.model):
                     raise
                 message = f"There are no total effects for {first_few(names[numbers])}: {error}"
                 refusal = getattr(error, "finding", None)
                 self._withhold(refusal.code if refusal else "few_rows", message, names[numbers])
         if left_out:
-            self._withhold(
-                "few_rows",
-                f"There are no total effects for {first_few(names[left_out])}, for "
-                "infinite values, too few runs, too many classes, or failures that the other "
-                "outputs do not share. Analyse those outputs by themselves.",
-                names[left_out],
+            message = (
+                f"There are no total effects for {first_few(names[left_out])}, for infinite "
+                "values, too few runs, too many classes, or failures that the other outputs do "
+                "not share. Analyse those outputs by themselves."
             )
-        return found
+            self._withhold("few_rows", message, names[left_out])
 
+    def _withhold(self, code: str, message: str, outputs: Array) -> None:
+        finding = Finding(code, message, "withheld", outputs=tuple(outputs), is_warning=False)
+        self.findings.append(finding)
 
-def add_fixing_curves(
-    by_output: Sequence[tuple[str, Shares]], featured: Sequence[str], level: float, noisy: bool
-) -> None:
-    """For outputs of one measure. A curve of its own costs time, so the others share the work."""
-    by_output = [(name, shares) for name, shares in by_output if not shares.is_vague]
-    if not by_output:
-        return
-    measure = by_output[0][1].measure
-    source = measure.source
-    if source.training is None and source.runs.design.n_base < _FEWEST_POINTS:
-        return
-    # Refits of trees are too dear to repeat, so their totals are summed.
-    is_cheap = isinstance(measure, Sobol) and (
-        source.kind == "polynomial" or source.training is None or source.is_dependent
-    )
-    own = [shares for name, shares in by_output if is_cheap and name in featured]
-    rest = [shares for name, shares in by_output if not (is_cheap and name in featured)]
-    curves = fixing_curves(measure, [shares.number for shares in own], level, noisy) if own else []
-    if rest and rest[0].on_real_rows:
-        curves += fixing_on_real_rows(measure, np.array([s.weights for s in rest]), level, noisy)
-    elif rest and not source.is_dependent:
-        curves += [fixing_by_sums(shares.result, shares.number, noisy) for shares in rest]
-    for shares, curve in zip([*own, *rest], curves, strict=False):
-        shares.fixing, shares.noisy = curve, noisy
+    def _add_shares(self, numbers: list[int]) -> None:
+        result, unknown = self._fit(numbers)
+        measure, names, shapley = result.estimator_, self.sample.outputs.names, None
+        if self.wants_shapley:
+            effects = shapley_effects_of(measure.source, measure.get_params(deep=False))
+            shapley = clone(self.template).set_params(estimator=FrozenEstimator(effects)).fit()
+        has_classes = len(measure.output_names_) != len(numbers)
+        places = [None] if has_classes else range(len(numbers))
+        shares = [Shares(result, place, shapley=shapley, unknown=unknown) for place in places]
+        add_fixing_curves(shares, bool(featured_outputs(names)), self.noisy)
+        self.by_output.update(zip(names[numbers], shares, strict=True))
+
+    def _fit(self, numbers: list[int]) -> tuple[Any, list[str]]:
+        """The fitted `Bootstrap`, and the inputs that are constant in the runs that it saw."""
+        sample = replace(self.sample, outputs=some_outputs(self.sample.outputs, numbers))
+        result = clone(self.template)
+        sobol = result.estimator
+        succeeded = ~np.any([y.missing() for y in sample.outputs.variables], axis=0)
+        incomplete = sample.table.incomplete_rows()
+        keeps = sobol.nan_policy == "keep" or incomplete[succeeded].mean() > MANY_DROPPED
+        keeps = keeps and sobol.distributions is None
+        sobol.set_params(nan_policy="keep" if keeps else "omit")
+        rows = np.flatnonzero(succeeded if keeps else succeeded & ~incomplete)
+        if len(rows) > _MOST_ROWS:
+            self.notes.append(f"The total effects are from {_MOST_ROWS:,} runs, drawn at random.")
+        rows = rows[some_rows(len(rows), _MOST_ROWS, np.random.default_rng(sobol.random_state))]
+        sample = sample.take_rows(rows)
+        data: tuple[Any, Any] = sample.table, sample.outputs
+        if not is_automatic(sobol.model):
+            data = take_rows(self.X, rows), _target(sample.outputs, sobol.model)
+        with collect_warnings() as raised:
+            result.fit(*data, **sample.sampling.metadata)
+        for finding in raised:
+            if finding.action != "none":  # Each output's sentences tell of the lesser troubles.
+                is_grave = finding.code in ("coverage", "unstable_surrogate")
+                self.findings.append(replace(finding, is_warning=is_grave))
+        return result, constant_inputs(sample.table, sobol.nan_policy)
