@@ -95,7 +95,7 @@ class Probe:
             )
         names = column_names(returned)
         if isinstance(model, Response):
-            names = model.output_names(outputs.shape[1])
+            names = model.output_names(default_names(outputs.shape[1], "y"))
         table = read_any_table(X) if table is None else table
         # A series that was computed from a column keeps that column's name.
         if names is None or set(names) & set(table.labels):
