@@ -211,4 +211,5 @@ def shapley_effects_of(source: VarianceSource, options: Mapping[str, Any]) -> Sh
     effects = ShapleyEffects()
     effects.set_params(**{name: options[name] for name in effects.get_params() if name in options})
     effects._start_fit()
+    effects.findings_, effects.notes_ = [], []  # The other measure's fit has them.
     return effects._adopt(source.for_question(effects._question()))

@@ -99,3 +99,11 @@ def test_a_feature_group_has_one_share():
 def test_an_effect_too_fast_for_the_regressions_is_not_fixable():
     report = inspect_model(lambda d: d.a + 0.5 * np.sin(500 * d.b), X, n_repeats=2)
     assert report.fixable == {"y0": ["c"]}
+
+
+def test_a_model_of_many_outputs_gets_their_aggregate():
+    report = inspect_model(lambda d: d[["a"]].to_numpy() + np.outer(d.b, range(13)), X, n_repeats=2)
+    assert len(str(report).splitlines()) < 40
+    assert (report.drivers["y0"], report.drivers["y12"][0]) == (["a"], "b")
+    assert all("c" in names for names in report.fixable.values())
+    assert report.results["shapley"].summary()["importance"].sum() == pytest.approx(1, abs=0.01)
