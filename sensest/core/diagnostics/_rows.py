@@ -760,7 +760,8 @@ def is_quasi_random(table: Table, rows: Array | None = None) -> bool:
     if n < _FEWEST_QUASI_RANDOM:
         return False
     usable = (j for j in range(min(table.n_columns, _MOST_SCANNED)) if _is_continuous(table, j))
-    columns = [table.column(j) for j in islice(usable, _MOST_COMPARED)]
+    numbers = list(islice(usable, _MOST_COMPARED))
+    columns = [table.column(j) for j in numbers]
     if len(columns) < 2:
         return False
     if n > 2 * _SLICE_ROWS:
@@ -771,8 +772,9 @@ def is_quasi_random(table: Table, rows: Array | None = None) -> bool:
             return False
     side = math.isqrt(n // _ROWS_PER_CELL)
     cells = np.empty((len(columns), n), dtype=np.intp)
-    for row, column in zip(cells, columns, strict=True):
-        row[np.argsort(column)] = np.arange(n) * side // n
+    orders = table.orders if n == table.n_rows else None
+    for row, j, column in zip(cells, numbers, columns, strict=True):
+        row[np.argsort(column) if orders is None else orders[j]] = np.arange(n) * side // n
     pairs = [np.bincount(a * side + b, minlength=side**2) for a, b in combinations(cells, 2)]
     counts = np.reshape(pairs, (-1, side, side))
     expected = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / n
