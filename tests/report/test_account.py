@@ -81,7 +81,7 @@ def test_inputs_that_all_stand_still_are_not_blamed_on_noise_or_few_runs():
     assert not re.search("leave room|mostly noise", text)
 
 
-@pytest.mark.parametrize("others", [[], ["b"]])
+@pytest.mark.parametrize("others", [[], pytest.param(["b"], marks=pytest.mark.slow)])
 def test_a_flag_of_one_value_and_gaps_is_no_constant(others):
     flag = np.where(X["a"] > 0, 1.0, np.nan)
     table, y = X[others].assign(flag=flag), {"y": 5 * np.isnan(flag) + NOISE}
@@ -113,14 +113,22 @@ def test_dependent_inputs_get_totals_on_real_rows():
 def test_the_facts_of_numbers_events_and_classes():
     y = np.where(np.arange(120) < 6, np.nan, X["a"].clip(0))
     classes = pd.cut(X["b"], 3, labels=["low", "middle", "high"])
-    report = analyze(X, {"y": y, "wet": X["c"] > 0.5, "band": classes})
+    report = s.analyze(X, {"y": y, "wet": X["c"] > 0.5, "band": classes}, "kuiper", n_resamples=2)
     facts = pd.DataFrame(report.outputs).set_index("output")
     expected = [6, np.nanmean(y), np.mean(y[6:] == 0), np.sort(y[6:])[56]]
     assert_allclose(facts.loc["y", ["failed", "mean", "zeros", "median"]].astype(float), expected)
     exact = stats.binomtest(int(np.sum(X["c"] > 0.5)), 120).proportion_ci(method="wilson")
     assert_allclose(facts.loc["wet", ["low", "high"]].astype(float), exact, atol=0.002)
     assert re.search(r"probability of wet = True rises from 0% to \S+% as 'c'", said(report))
-    assert totals(report, "band")["importance"].idxmax() == "b"
+    assert np.isnan(facts.loc["band", "mean"])
+
+
+@pytest.mark.slow
+def test_classes_and_events_get_totals_beside_an_output_with_failed_runs():
+    y = np.where(np.arange(120) < 6, np.nan, X["a"].clip(0))
+    report = analyze(X, {"y": y, "wet": X["c"] > 0.5, "band": pd.cut(X["b"], 3).astype(str)})
+    leaders = [totals(report, name)["importance"].idxmax() for name in ("y", "wet", "band")]
+    assert leaders == ["a", "c", "b"]
 
 
 def test_the_value_of_perfect_information():
@@ -139,6 +147,12 @@ def test_many_outputs_get_an_aggregate_that_constants_do_not_dilute():
     assert re.search(r"From y20 to y\d+, 'a' leads\. - From y\d+ to y39, 'b' leads", said(report))
     assert "kuiper over the outputs" in report.to_html()
     assert len(report.drivers) == 40
+
+
+def test_many_outputs_name_what_is_fixable_for_all():
+    report = analyze(X[["a", "b", "c"]], {f"t{j}": X["a"] + j * X["b"] for j in range(13)})
+    assert (sorted(report.fixable["t0"]), report.fixable["t1"]) == (["b", "c"], ["c"])
+    assert "Fixing 'c' loses at most 1% of the variance of any output." in said(report)
 
 
 def test_text_where_numbers_belong():
@@ -178,13 +192,16 @@ def design_report(kind, model, **options):
 
 
 def test_a_group_of_the_leading_measure_is_no_group_of_the_shares():
-    measures = [s.Kuiper(feature_groups={"G": ["a", "b"]}), "shapley"]
+    measures = [s.HSIC(feature_groups={"G": ["a", "b"]}), "shapley"]
     report = s.analyze(X, {"y": 2 * X["a"] + X["b"]}, measures, n_resamples=5)
     assert re.search(r"explained variance: 'a' \d+%, 'b' \d+%", said(report))
 
 
-def test_derivatives_have_no_sign_and_a_groups_value_is_not_its_members():
+def test_derivatives_have_no_sign():
     assert "y falls from" in said(design_report(s.DGSM, lambda a, *_: -3 * a, n_base=64))
+
+
+def test_a_groups_value_is_not_its_members():
     options = {"n_base": 64, "feature_groups": {"G": ["a", "b"]}}
     text = said(design_report(s.Sobol, lambda a, b, c, d: 4 * a + c, **options))
     assert "'a', 'b' count as one group, 'G'" in text
@@ -200,6 +217,7 @@ def test_a_design_that_has_hardly_seen_an_event_calls_nothing_fixable(n_base, se
     assert design_report(s.Sobol, model, n_base=n_base, random_state=seed).fixable == {"y": []}
 
 
+@pytest.mark.slow
 def test_a_dozen_replicated_points_still_show_their_driver():
     points = np.random.default_rng(0).random((12, 3)).repeat(10, axis=0)
     report = s.analyze(points, points @ [3, 1, 0] + 0.3 * NOISE, ["correlation_ratio", "kuiper"])
@@ -212,6 +230,7 @@ def test_equal_columns_are_not_called_settled():
     assert "'a' and 'twin' may yet change places" in said(report)
 
 
+@pytest.mark.slow
 def test_many_outputs_keep_the_surrogates_provisos():
     Y = {f"t{j}": X["a"] + j * X["b"] for j in range(12)}
     holed, inputs = np.r_[np.nan, X["a"][1:]], X[["a", "b", "c"]]

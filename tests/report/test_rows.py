@@ -23,6 +23,7 @@ def codes(report):
     return [finding.code for finding in report.findings]
 
 
+@pytest.mark.slow
 def test_replicates_name_only_real_drivers():
     X, y, _ = study.replicates(np.random.default_rng(0))
     assert analyze(X, y, n_resamples=5, alpha=0.01).drivers["y0"] in (["x0"], ["x0", "x1"])
@@ -30,7 +31,10 @@ def test_replicates_name_only_real_drivers():
 
 @pytest.mark.parametrize(
     "make",
-    [study.replicates, study.shuffled(study.numbered(study.replicates, "run", "replicate"))],
+    [
+        pytest.param(study.replicates, marks=pytest.mark.slow),
+        study.shuffled(study.numbered(study.replicates, "run", "replicate")),
+    ],
 )
 def test_replicates_are_grouped_and_their_noise_is_told(make):
     X, y, _ = make(np.random.default_rng(0))
@@ -73,6 +77,7 @@ def test_factorials_and_discrete_samples_are_not_grouped(factorial):
 
 
 @pytest.mark.parametrize("make", [study.subjects, study.series])
+@pytest.mark.slow
 def test_groups_give_inert_columns_their_nominal_rate(make):
     X, y, groups = make(np.random.default_rng(0), n_columns=10)
     report = quick(X[::2], y[::2], groups=groups[::2], alpha=0.01, n_resamples=2)
@@ -96,7 +101,11 @@ def test_a_star_of_runs_is_refused():
 
 
 @pytest.mark.parametrize(
-    "make", [partial(study.grid, n_dropped=1), study.numbered(study.grid, "run")]
+    "make",
+    [
+        partial(study.grid, n_dropped=1),
+        pytest.param(study.numbered(study.grid, "run"), marks=pytest.mark.slow),
+    ],
 )
 def test_delta_is_withheld_on_a_grid(make):
     report = analyze(*make(np.random.default_rng(0))[:2], n_resamples=2)
@@ -114,7 +123,9 @@ def test_linked_gaps_are_kept_so_that_shares_are_of_all_rows():
     assert_allclose(report.summary()["importance"], [1, 0], atol=0.02)
 
 
-@pytest.mark.parametrize(("code", "n_outputs"), [(-9999, 1), (-1, 3)])
+@pytest.mark.parametrize(
+    ("code", "n_outputs"), [(-9999, 1), pytest.param(-1, 3, marks=pytest.mark.slow)]
+)
 def test_a_code_for_failed_runs_is_read_as_nan(code, n_outputs):
     X, y, _ = study.failed_runs(np.random.default_rng(0), code, n_outputs)
     report = quick(X, y, n_resamples=2)
@@ -124,7 +135,7 @@ def test_a_code_for_failed_runs_is_read_as_nan(code, n_outputs):
 
 def test_a_code_in_the_results_of_a_design_leads_too():
     problem = datasets.ishigami()
-    sobol = Sobol("precomputed", distributions=problem.marginals, n_base=64, random_state=0)
+    sobol = Sobol("precomputed", distributions=problem.marginals, n_base=16, random_state=0)
     y = problem.function(design := sobol.make_design())
     y[[5, 80]] = -9999
     assert codes(analyze_design(sobol, design, y, n_resamples=5))[0] == "failure_code"

@@ -19,6 +19,7 @@ from sensest.cli import main
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.random((300, 3)), columns=list("abc"))
 NOISE = RNG.normal(size=300)
+GRADES = pd.cut(X["a"], 3, labels=["low", "middle", "high"])
 
 
 def quick(X, y, **options):
@@ -79,6 +80,7 @@ def test_overlapping_shares_are_not_added_up():
     assert float(share) == pytest.approx(100 * np.corrcoef(X["a"], y)[0, 1] ** 2, abs=4)
 
 
+@pytest.mark.slow
 def test_the_users_pipeline_is_the_surrogate():
     table = X.assign(kind=np.where(NOISE > 0, "wet", "dry"))
     y = (X["a"] + (table["kind"] == "wet") / 3**0.5).mask(X.index < 5)
@@ -98,12 +100,14 @@ def test_what_the_users_model_misses_is_not_fixable():
     assert report.fixable == {"y": []}
 
 
+@pytest.mark.slow
 def test_the_users_model_of_dependent_columns():
     report = quick(X.assign(c=(X["a"] - 0.5) ** 2), X["a"] + X["b"], model=LinearRegression())
     assert_allclose(values(report, "shapley"), [0.5, 0.5, 0], atol=0.06)
     assert report.fixable == {"y": ["c"]}
 
 
+@pytest.mark.slow
 def test_a_classifier_is_judged_by_its_chances_and_not_its_accuracy():
     chance = 0.2 * X["a"] ** 2
     happened = np.random.default_rng(1).random(300) < chance
@@ -111,16 +115,20 @@ def test_a_classifier_is_judged_by_its_chances_and_not_its_accuracy():
     assert report.unexplained["y"] == pytest.approx(1 - chance.var() / happened.var(), abs=0.07)
 
 
-def test_a_model_must_be_unfitted_and_suit_the_output():
-    grades = pd.cut(X["a"], 3, labels=["low", "middle", "high"])
-    report = quick(X, grades, model=LogisticRegression(C=100))
+@pytest.mark.slow
+def test_the_users_classifier_learns_several_classes():
+    report = quick(X, GRADES, model=LogisticRegression(C=100))
     assert values(report, "shapley")[0] > 0.9
+
+
+def test_a_model_must_be_unfitted_and_suit_the_output():
     with pytest.raises(ValueError, match="no classifier"):
-        quick(X, grades, model=LinearRegression())
+        quick(X, GRADES, model=LinearRegression())
     with pytest.raises(ValueError, match="inspect_model"):
         quick(X, NOISE, model=FrozenEstimator(LinearRegression().fit(X, NOISE)))
 
 
+@pytest.mark.slow
 def test_dates_are_inputs():
     days = pd.Timestamp("2024-01-01") + pd.to_timedelta((365 * X["a"]).round(), "D")
     report = quick(X.assign(a=days), X["a"] + X["b"])
@@ -128,6 +136,7 @@ def test_dates_are_inputs():
     assert re.search(r"rises from \S+ to \S+ as 'a' goes from 2024-01", said(report))
 
 
+@pytest.mark.slow
 def test_the_command_has_shapley_shares_and_noisy(tmp_path, capsys):
     X.assign(y=X["a"] + X["b"] + 0.08 * NOISE).to_csv(tmp_path / "runs.csv", index=False)
     command = ["analyze", str(tmp_path / "runs.csv"), "--target", "y", "--measure", "shapley"]
