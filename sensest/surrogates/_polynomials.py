@@ -409,17 +409,17 @@ def principal_components(residuals: Array) -> Array:
     return residuals @ randomized_svd(sample, 3, random_state=0)[2].T
 
 
-def score_test(parents: Array, factors: Array, residuals: Array) -> Array:
+def score_test(parents: Array, factors: Array, residuals: Array, cap: float = 4.0) -> Array:
     """Rao's statistic for adding each parent times each factor: the largest over the outputs.
 
     For a term t it is (sum of t r)² / (sum of t² r²), which is chi-square with one degree of
-    freedom even if the noise is uneven. The divisor is kept near its value for even noise, since
-    a few rows decide it for a term of high degree.
+    freedom even if the noise is uneven. A few rows decide the divisor for a term of high degree, so
+    it is kept between a half and `cap` times its value for even noise and a term of variance 1.
     """
     statistics, squared = np.zeros(()), (factors**2).T
     for residual in principal_components(residuals).T.astype(factors.dtype):
         weighted, even = parents * residual, residual @ residual + 1e-30
-        variances = np.clip(weighted**2 @ squared, even / 2, 4 * even)
+        variances = np.clip(weighted**2 @ squared, even / 2, cap * even)
         statistics = np.maximum(statistics, (weighted @ factors.T) ** 2 / variances)
     return statistics
 

@@ -13,19 +13,22 @@ import numpy as np
 from scipy.stats import chi2
 
 from ..core import Array, Sampling
-from ..surrogates import Term, products, solve_ridge
+from ..surrogates import Term, products, score_test, significant_terms, solve_ridge
 from ._features import Features
 
-# Limits on the search for terms that clearly help.
-_ROUNDS, _RANDOM_SETS, _MOST_PROBED = 6, 8, 12
-_MOST_PARENTS, _ADDED_A_SET, _MOST_COLUMNS, _SEARCHED_ROWS = 24, 12, 4, 8192
-# How often a search may find a term by chance.
+# Limits on the forward selection: its rounds, the terms that each extends and adds, and its rows.
+_ROUNDS, _MOST_PARENTS, _MOST_ADDED, _SEARCHED_ROWS = 6, 24, 12, 8192
+# It also goes without each of so many strong columns, and tries so many columns in threes.
+_MOST_LEFT_OUT, _TRIPLED = 12, 8
+# A term is a product of at most so many columns.
+_MOST_COLUMNS = 4
+# How often a round may find a term by chance.
 _FALSE_TERMS = 0.05
 # A term costs its degree, plus so much for each further column and for each that shows no effect,
 # and less so much if it has one column. Halving or doubling any of them moves errors by under 3%.
 _PER_FURTHER_COLUMN, _PER_INERT_COLUMN, _OFF_A_MAIN_EFFECT = 1.5, 2.0, 3.0
-# The strongest columns are tried in pairs, and in threes, though they show no interaction.
-_PAIRED, _TRIPLED = 20, 8
+# So many of the strongest columns are tried in pairs, though they show no interaction.
+_PAIRED = 20
 # So many columns get their first feature in any case.
 _MOST_LINES = 1000
 
@@ -60,67 +63,59 @@ def _columns_of(features: Features, terms: list[Term], needs: Array) -> Array:
     return np.array(columns, dtype=bool).reshape(len(terms), needs.shape[1])
 
 
-def _probed_sets(strengths: Array, rng: np.random.Generator) -> Array:
-    """Sets whose best predictions need different terms: all columns, all but one, and halves."""
-    k = len(strengths)
-    strongest = np.argsort(-strengths, kind="stable")[: min(_MOST_PROBED, np.sum(strengths > 0))]
-    halves = rng.random((_RANDOM_SETS // 2, k)) < 0.5
-    return np.vstack([np.ones(k, bool), ~np.eye(k, dtype=bool)[strongest], halves, ~halves])
-
-
-def _clear_terms(
+def _forward_selection(
     features: Features, needs: Array, Y: Array, sampling: Sampling, most: int
 ) -> dict[Term, float]:
-    """Terms that clearly help some set of columns, each with the variance that it took."""
-    n, rng, weights = len(Y), np.random.default_rng(0), sampling.row_weights(len(Y))
-    found: dict[Term, float] = {}
-    # The scores' errors allow for the weights, but not for groups.
-    inflation = sampling.worst_inflation / sampling.inflation
-    squares, w = features.values**2, (weights / n).astype(np.float32)
+    """Terms that clearly help, each with the variance that it took.
 
-    def add(parents: list[Term], allowed: Array, residuals: Array, n_added: int) -> None:
-        by_parent = products(parents, features.values)
-        weighted = (by_parent[:, None] * (residuals.T * w)).reshape(-1, n)
-        sums = (weighted @ features.values.T).reshape(len(parents), residuals.shape[1], -1)
-        errors = (weighted**2 @ squares.T).reshape(sums.shape)
-        scores = (sums**2 / np.maximum(errors * inflation, 1e-30)).max(axis=1) * allowed
-        for row, parent in zip(scores, parents, strict=True):
-            row[np.isin(features.column, features.column[list(parent)])] = 0
-        limit = chi2.isf(_FALSE_TERMS / max(1, allowed.sum() * len(parents)), 1)
-        best = np.argsort(-scores, axis=None)[:n_added]
-        for p, f in zip(*np.unravel_index(best, scores.shape), strict=True):
-            gain = float(np.sum(sums[p, :, f] ** 2))
-            if scores[p, f] > limit and gain > 1e-6:
-                term = tuple(sorted((*parents[p], int(f))))
-                found[term] = max(found.get(term, 0.0), gain)
+    A round regresses on all columns, and then on all but one: without a column, others may need
+    further terms to stand in for it. A candidate is a term in use times one more feature.
+    """
+    n, weights = len(Y), sampling.row_weights(len(Y))
+    found: dict[Term, float] = {}
+
+    def add(parents: list[Term], allowed: Array, residuals: Array, count: int) -> None:
+        weighted = residuals * weights[:, None]
+        # Products of dependent features can have any variance, so it has no cap.
+        factors = features.values
+        statistics = score_test(products(parents, factors), factors, weighted, cap=np.inf)
+        # The test allows for the weights, but not for groups.
+        limit = chi2.isf(_FALSE_TERMS / max(allowed.sum() * len(parents), 1), 1)
+        limit *= sampling.worst_inflation / sampling.inflation
+        new = significant_terms(statistics * allowed, limit, parents, features.column, found)
+        for term in list(new)[:count]:
+            gain = new[term] * np.sum(weighted**2) / n**2
+            if gain > 1e-6:
+                found[term] = gain
 
     is_own = features.column < needs.shape[1]
     add([()], is_own, Y, most // 2)
     linear = [(int(f),) for f in np.unique(features.column[is_own], return_index=True)[1]]
     for _ in range(_ROUNDS):
-        n_before, clear = len(found), sorted(found, key=found.__getitem__, reverse=True)[:most]
-        terms = list(dict.fromkeys([*clear, *linear[: 1 + most // 2]]))
-        values, columns = (
-            _standard_products(features, terms, weights),
-            _columns_of(features, terms, needs),
-        )
-        gram, moments = ((values * w) @ values.T).astype(float), (values * w) @ Y
+        n_before = len(found)
+        terms = sorted(found, key=found.__getitem__, reverse=True)[:most]
+        terms = list(dict.fromkeys([*terms, *linear[: 1 + most // 2]]))
+        values = _standard_products(features, terms, weights)
+        weighted = values * (weights / n).astype(np.float32)
+        gram, moments = (weighted @ values.T).astype(float), weighted @ Y
+        columns = _columns_of(features, terms, needs)
         strengths = np.array([found.get(term, 0) for term in terms]) @ columns
-        for members in _probed_sets(strengths, rng):
-            inside = np.flatnonzero(~columns[:, ~members].any(axis=1))
-            if not len(inside):
-                continue
+        strongest = np.argsort(-strengths, kind="stable")[:_MOST_LEFT_OUT]
+        for left_out in [[], *strongest[strengths[strongest] > 0, None].tolist()]:
+            inside = np.flatnonzero(~columns[:, left_out].any(axis=1))
             slopes = np.zeros(moments.shape, np.float32)
             slopes[inside] = solve_ridge(gram[np.ix_(inside, inside)], moments[inside], 1e-5)
-            own = [terms[place] for place in inside if len(terms[place]) < _MOST_COLUMNS]
-            simple = [term for term in own if term in linear]
-            parents = list(dict.fromkeys([(), *simple[:_MOST_PARENTS], *own[:_MOST_PARENTS]]))
-            allowed = ~needs[np.ix_(features.column, ~members)].any(axis=1)
-            add(parents, allowed, Y - values.T @ slopes, _ADDED_A_SET)
-            if members.all():
-                for place in inside:
-                    if terms[place] in linear and np.sum(slopes[place] ** 2) > 0.01:
-                        found.setdefault(terms[place], 1e-6)
+            used = [terms[place] for place in inside if len(terms[place]) < _MOST_COLUMNS]
+            lines = [term for term in used if term in linear]
+            parents = [(), *lines[:_MOST_PARENTS], *used[:_MOST_PARENTS]]
+            if not left_out:
+                parents += combinations(sorted(f for (f,) in lines[:_TRIPLED]), 2)
+                # A column can matter beside the others, though it tells nothing alone.
+                for term, slope in zip(terms, slopes, strict=True):
+                    if term in linear and slope @ slope > 0.01:
+                        found.setdefault(term, 1e-6)
+            allowed = ~needs[:, left_out].any(axis=1)[features.column]
+            add(list(dict.fromkeys(parents)), allowed, Y - values.T @ slopes, _MOST_ADDED)
         if len(found) == n_before:
             break
     return found
@@ -152,32 +147,28 @@ def choose_terms(
 
     `needs` has a row for each column of the features, with the table's columns that it is made of.
     """
-    weights, clear = sampling.row_weights(len(Y)), {}
+    weights, n_columns = sampling.row_weights(len(Y)), needs.shape[1]
+    clear = {}
     if len(features):
         some = np.arange(len(Y))[:: 1 + len(Y) // _SEARCHED_ROWS]
         searched = replace(features, values=features.values[:, some])
-        clear = _clear_terms(
-            searched, needs, Y[some].astype(np.float32), sampling.take(some), most // 2
-        )
-    n_columns, strengths = needs.shape[1], np.zeros(len(needs))
-    reach: dict[tuple[int, ...], float] = {}
+        outputs = Y[some].astype(np.float32)
+        clear = _forward_selection(searched, needs, outputs, sampling.take(some), most // 2)
+    strengths = np.zeros(len(needs))
+    # For each set of columns that act together, the highest degree that was found in them.
+    active: dict[tuple[int, ...], float] = {}
     for term, gain in clear.items():
-        columns = features.column[list(term)]
-        strengths[columns] += gain
+        strengths[features.column[list(term)]] += gain
         for size in range(1, len(term) + 1):
-            for part in combinations(term, size):
-                key = tuple(features.column[list(part)].tolist())
-                reach[key] = max(reach.get(key, 0), features.degree[list(part)].sum())
+            for part in map(list, combinations(term, size)):
+                key = tuple(features.column[part].tolist())
+                active[key] = max(active.get(key, 0), features.degree[part].sum())
     ranked = np.argsort(-strengths[:n_columns], kind="stable").tolist()
-    supports = {(j,) for j in range(n_columns)} | set(reach)
-    supports |= {
-        *combinations(sorted(ranked[:_PAIRED]), 2),
-        *combinations(sorted(ranked[:_TRIPLED]), 3),
-    }
+    supports = {*active, *combinations(ranked, 1), *combinations(sorted(ranked[:_PAIRED]), 2)}
 
     def priced(columns: tuple[int, ...]) -> Iterator[tuple[float, Term]]:
-        if columns in reach:
-            extra = -len(columns) - reach[columns] / 2
+        if columns in active:
+            extra = -len(columns) - active[columns] / 2
         else:
             n_inert = np.sum(strengths[list(columns)] == 0)
             extra = _PER_FURTHER_COLUMN * (len(columns) - 1) + _PER_INERT_COLUMN * n_inert

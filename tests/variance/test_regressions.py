@@ -196,3 +196,9 @@ def test_long_tails_put_no_stranger_among_columns_that_determine_each_other():
     X = np.exp(0.6 * rng.normal(size=(600, 1)) + 0.6 * rng.normal(size=(600, 30)))
     X[:, 1] = (X[:, 0] - 2) ** 2
     assert regress(X, X[:, 1] + X[:, 2]).determined == [[0, 1]]
+
+
+def test_three_columns_that_act_only_together():
+    a, b, c, z = np.random.default_rng(0).uniform(-1, 1, (4, 600))
+    totals = regress(np.c_[a, b, c, a * a, z], 3 * a * b * c + z).total(singles(5))
+    assert_allclose(totals.value[:, 0], [0.5, 0.5, 0.5, 0, 0.5], atol=0.07)
