@@ -316,10 +316,10 @@ class Posterior:
             parts.append(residuals / np.maximum(1 - leverages, 1e-9)[:, None])
         return np.vstack(parts) / np.sqrt(rows.weights)[:, None]
 
-    def updated(self, prior: Array) -> "Posterior":
+    def updated(self) -> "Posterior":
         """One step towards the variances and the noise that the rows suggest (MacKay 1992).
 
-        A term's `prior` variance counts as one observation, which makes its law Student's t.
+        A term's prior variance counts as one observation, which makes its law Student's t.
         """
         inverse = lapack.dtrtri(self._root, lower=True)[0]
         determined = 1 - np.einsum("st,st->t", inverse, inverse)
@@ -328,7 +328,7 @@ class Posterior:
         residual = sums.squares.mean() - (fitted * sums.moments).sum(axis=0).mean()
         residual -= self.noise * np.sum(squares / self.variances)
         noise = max(residual / max(sums.n_rows - determined.sum(), 1), _LEAST_NOISE)
-        return replace(self, variances=(prior + squares) / (1 + determined), noise=noise)
+        return replace(self, variances=(self.variances + squares) / (1 + determined), noise=noise)
 
 
 def add_terms(rows: BasisRows, priors: dict[Term, float], noise: float, most: int) -> Posterior:
@@ -340,9 +340,7 @@ def add_terms(rows: BasisRows, priors: dict[Term, float], noise: float, most: in
     basis, polynomials = rows.basis, rows.polynomials().astype(np.float32)
     linear = [(number,) for number in np.flatnonzero(basis.degree_of == 1)[:_PARENTS].tolist()]
     for round_number in range(_ROUNDS + 1):
-        posterior = Posterior.of(rows, priors, noise)
-        terms, prior = posterior.terms, posterior.variances
-        posterior = posterior.updated(prior).updated(prior)
+        posterior, terms = Posterior.of(rows, priors, noise).updated(), list(priors)
         if round_number == _ROUNDS or posterior.noise <= 10 * _LEAST_NOISE:
             break
         fitted, noise = posterior.coefficients, posterior.noise
@@ -351,14 +349,12 @@ def add_terms(rows: BasisRows, priors: dict[Term, float], noise: float, most: in
         order = np.argsort(-(fitted**2).sum(axis=1), kind="stable")
         parents = list(dict.fromkeys([(), *(terms[t] for t in order[:_PARENTS]), *linear]))
         statistics = score_test(products(parents, polynomials), polynomials, residuals)
-        # Chance takes about one of m candidates past 2 log m. Single polynomials are fewer.
-        statistics[0] += 2 * np.log(len(parents))
-        limit = 2 * np.log(statistics.size)
+        limit = 2 * np.log(statistics.size)  # Chance takes about one candidate that far.
         new = significant_terms(statistics, limit, parents, basis.column_of, priors)
         if not new:
             break
         added = list(new)[: most // 3]
         kept = np.union1d(order[: most - len(added)], [0])
-        priors = {terms[t]: max(prior[t], posterior.variances[t] / 2) for t in kept}
+        priors = {terms[t]: priors[terms[t]] for t in kept}
         priors |= {term: noise * new[term] / len(rows) for term in added}
     return posterior

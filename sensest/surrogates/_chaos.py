@@ -266,7 +266,7 @@ def _regress(rows: BasisRows, scale: Scale, prior: Prior, is_complete: bool) -> 
         posterior = add_terms(searched, *prior.likely_terms(searched, most), most)
         if len(searched) < len(rows):
             sums = NormalEquations.of(rows, posterior.terms)
-            posterior = replace(posterior, sums=sums).updated(posterior.variances)
+            posterior = replace(posterior, sums=sums).updated()
     fit = ChaosFit(rows.basis, scale, prior, posterior, rows.reach)
     return _limit_extrapolation(fit, rows.subsample(_SCREENED_ROWS)) if scale.is_log else fit
 

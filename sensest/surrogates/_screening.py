@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core import Array, log_pvalues
-from ._polynomials import Basis, principal_components
+from ._polynomials import Basis, principal_components, score_test
 
 # An effect shows in its lowest degrees, and each further one dilutes the test.
 _SCREENED_DEGREE = 4
@@ -16,33 +16,25 @@ class Screen:
 
     def __init__(self, basis: Basis, polynomials: Array) -> None:
         low = basis.degree_of <= _SCREENED_DEGREE
-        self._owner, self._degree = basis.column_of[low], basis.degree_of[low]
+        self._owner = basis.column_of[low]
         self._features, self._k = polynomials[low], len(basis.inputs)
         self._varies = np.diff(basis.starts) > 0
         self._linear = np.zeros((self._k, polynomials.shape[1]), dtype=np.float32)
         self._linear[self._varies] = polynomials[basis.starts[:-1][self._varies]]
 
     def _alone(self, residual: Array) -> Array:
-        """The least log p-value of an input's first so many degrees."""
+        """Each input's log p-value, from the chi-square test of its lowest degrees."""
         squares = (self._features @ residual) ** 2
         squares /= np.einsum("dn,dn->d", self._features, self._features) + 1e-9 * len(residual)
-        best = np.zeros(self._k)
-        for degree in range(1, _SCREENED_DEGREE + 1):
-            within = self._degree <= degree
-            sums, counts = (
-                np.bincount(self._owner, w, self._k) for w in (squares * within, within)
-            )
-            best = np.minimum(best, log_pvalues(sums, np.maximum(counts, 1)))
-        return best + np.log(2)  # The four nested tests are worth about two.
+        degrees = np.bincount(self._owner, minlength=self._k).clip(min=1)
+        return log_pvalues(np.bincount(self._owner, squares, self._k), degrees)
 
     def _paired(self, residual: Array, chosen: list[int]) -> tuple[Array, Array]:
         """Each input's log p-value with its best partner, allowing for the choice; that partner."""
         partners = np.arange(self._k) if self._k <= _MOST_PAIRED else np.array([0, *chosen])
-        weighted = self._linear[partners] * residual.astype(np.float32)
-        noise = np.maximum(weighted**2 @ self._linear.T**2, len(residual) / 2)
-        squares = (weighted @ self._linear.T) ** 2 / noise
+        squares = score_test(self._linear[partners], self._linear, residual[:, None], cap=np.inf)
         squares[np.arange(len(partners)), partners] = 0
-        # Twice the log of the number of candidates: a partner that matters is one among few.
+        # Chance takes the best of m partners to about 2 log m. A chosen one is among few.
         known = np.isin(partners, chosen)
         costs = 2 * np.log(np.where(known, max(len(chosen), 1), len(partners)) * 2.0)
         adjusted = squares - costs[:, None]
