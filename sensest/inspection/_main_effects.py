@@ -71,8 +71,8 @@ def _bins(x: Variable, n_bins: int | None) -> Partition:
     return cut_into_bins(x, min(count, x.size), most_levels=max(count, 12), fewest_rows=fewest)
 
 
-def _curve(runs: RunTable, rows: Array, j: int, n_bins: int | None, level: float) -> EffectCurve:
-    sample, table = runs.sample, runs.sample.table
+def _curve(sample: RunTable, rows: Array, j: int, n_bins: int | None, level: float) -> EffectCurve:
+    table = sample.table
     sampling: Sampling = sample.sampling.take(rows)
     values, Y = np.asarray(table.column(j), dtype=float)[rows], sample.outputs.to_matrix()[rows]
     x = Variable(values, categorical=table.levels(j) is not None)
@@ -162,8 +162,8 @@ def main_effects(
     check_integer("n_bins", n_bins, 2, also=[None])
     check_between("confidence_level", confidence_level, 0, 1)
     metadata = {"sample_weight": sample_weight, "groups": groups}
-    runs = RunTable.read(read_any_table(X), y, "keep", like=X, **metadata)
-    table = runs.sample.table
-    rows = np.flatnonzero(~np.isnan(runs.sample.outputs.to_matrix()).any(axis=1))
+    sample = RunTable.read(read_any_table(X), y, "keep", like=X, **metadata)
+    table = sample.table
+    rows = np.flatnonzero(~np.isnan(sample.outputs.to_matrix()).any(axis=1))
     columns = chosen_columns(table, features)
-    return {table.labels[j]: _curve(runs, rows, j, n_bins, confidence_level) for j in columns}
+    return {table.labels[j]: _curve(sample, rows, j, n_bins, confidence_level) for j in columns}

@@ -56,7 +56,6 @@ from ..surrogates import (
     Surrogate,
     Training,
     as_grouped_by_user,
-    training_data,
     with_missed,
     with_refits,
 )
@@ -376,18 +375,17 @@ class PermutationSobol(RefusesFittedModel, Measure):
     ) -> EstimatorModel | SurrogateModel:
         table = read_any_table(X)
         if not is_automatic(self.model):
-            X, y, kept, whole = training_data(self.model, X, y, table, self.nan_policy, sampling)
+            training, whole = Training.read(self.model, X, y, table, self.nan_policy, sampling, rng)
             model = EstimatorModel(
                 estimator=self.model,
                 response_method=self.response_method,
                 output_names=whole.outputs.names,
             )
-            return model.trained(Training.of(X, y, kept, rng))
-        runs = RunTable.read(table, y, self.nan_policy, **sampling.metadata, like=X).successful()
-        sample = runs.sample
+            return model.trained(training)
+        sample = RunTable.read(table, y, self.nan_policy, **sampling.metadata, like=X).successful()
         joint = read_distributions("independent", sample.table, sample.sampling, keep_missing=True)
         training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
-        return SurrogateModel(surrogate=Surrogate.of(runs, joint), joint=joint, training=training)
+        return SurrogateModel(surrogate=Surrogate.of(sample, joint), training=training)
 
     def _loss_increase(
         self, source: SwapSource, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator

@@ -59,7 +59,7 @@ from ..execution import (
     run_again,
     run_model,
 )
-from ..surrogates import Training, is_extrapolated, training_data, with_missed
+from ..surrogates import Training, is_extrapolated, with_missed
 from ..variance import (
     NOTABLE_NOISE,
     DesignSource,
@@ -304,8 +304,7 @@ class ModelMeasure(RefusesFittedModel, Measure):
         """For an estimator that is to be trained, its rows, and all rows as they were checked."""
         if not needs_training(self.model):
             return None, None
-        X, y, kept, sample = training_data(self.model, X, y, table, self.nan_policy, sampling)
-        return Training.of(X, y, kept, rng), sample
+        return Training.read(self.model, X, y, table, self.nan_policy, sampling, rng)
 
     def _estimator_model(
         self, training: Training | None, sample: Sample | None

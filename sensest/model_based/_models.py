@@ -17,8 +17,6 @@ from ..surrogates import (
     Chaos,
     Surrogate,
     Training,
-    TrainingRuns,
-    fit_like,
     folds,
     train,
 )
@@ -75,8 +73,7 @@ class EstimatorModel(FittedModel):
 
     def trained(self, training: Training, *, scored: bool = True) -> Self:
         """With a clone of the estimator that has learned from these rows."""
-        data = training.X, training.y, training.sampling, deepcopy(training.rng)
-        estimator, score, missed = train(self.estimator, *data, scored=scored)
+        estimator, score, missed = train(self.estimator, training, scored=scored)
         return replace(self, estimator=estimator, training=training, score=score, missed=missed)
 
     def retrained(self, training: Training, joint: Joint | None = None) -> Self:
@@ -144,12 +141,11 @@ class EstimatorModel(FittedModel):
 
 @dataclass(frozen=True, kw_only=True)
 class SurrogateModel(FittedModel):
-    """What ``model="auto"`` has chosen for a table. It reads rows as `joint` encodes them."""
+    """What ``model="auto"`` has chosen for a table."""
 
     is_surrogate = True
 
     surrogate: Surrogate
-    joint: Joint
 
     @property
     def estimator(self) -> Any:
@@ -181,7 +177,7 @@ class SurrogateModel(FittedModel):
         return fitted if isinstance(fitted, Chaos) else None
 
     def encode(self, X: Table) -> Array:
-        return self.joint.encode(X)
+        return self.surrogate.joint.encode(X)
 
     def run(self, inputs: Inputs, design: Design) -> Runs:
         values = np.vstack([self.surrogate.fitted.predict(rows) for rows in design.batches()])
@@ -200,25 +196,9 @@ class SurrogateModel(FittedModel):
         return self._learn_inputs(scheme, training.X, training.sampling, None)
 
     def retrained(self, training: Training, joint: Joint | None = None) -> Self:
-        """The same kind of surrogate, of other rows and perhaps under another law."""
-        if joint is None:
-            joint, keeps_basis = self.joint, True
-        else:
-            # Exact indices need polynomials that are orthonormal under the new marginals.
-            is_exact = self.polynomial is not None and not joint.dependent_sets
-            keeps_basis = not is_exact and _have_same_codes(joint, self.joint)
-        runs = TrainingRuns.of(joint, training.sample)
-        fitted = fit_like(self.surrogate.fitted, runs, same_codes=keeps_basis)
-        surrogate = replace(self.surrogate, fitted=fitted)
-        return replace(self, surrogate=surrogate, joint=joint, training=training)
+        surrogate = self.surrogate.refitted(training.sample, joint)
+        return replace(self, surrogate=surrogate, training=training)
 
     def unexplained(self) -> Array:
         """For each output, the share of its variance that is left on held-out rows."""
         return (1 - self.surrogate.explained).clip(0, 1)
-
-
-def _have_same_codes(first: Joint, second: Joint) -> bool:
-    return all(
-        a.missing_value == b.missing_value and np.array_equal(a.categories, b.categories)  # type: ignore[arg-type]
-        for a, b in zip(first.marginals, second.marginals, strict=True)
-    )

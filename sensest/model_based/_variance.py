@@ -124,29 +124,28 @@ class VarianceMeasure(ModelMeasure):
                 'model="auto" learns from a table of runs, which requires y to be passed, but the '
                 "target y is None, or X is. Call fit(X, y), or give a function as the model."
             )
-        table = RunTable.read(X, y, self.nan_policy, **metadata)
+        sample = RunTable.read(X, y, self.nan_policy, **metadata)
         if is_learned(self.distributions):
-            table = table.successful()
-        sample, question = table.sample, self._question()
+            sample = sample.successful()
+        question = self._question()
         inputs = self._inputs_beyond_a_copula(sample.table, sample.sampling)
         if inputs is not None:
-            self._adopt(self._regress_table(table, inputs))
+            self._adopt(self._regress_table(sample, inputs))
             return
         joint = self._read_joint(sample.table, sample.sampling)
         inputs = question.scheme.inputs(joint, learned=self.distributions is None)
-        model = self._surrogate_model(table, inputs.joint)
+        model = self._surrogate_model(sample, inputs.joint)
         source = source_of_model(model, question.scheme, inputs)
         answer = source.ask(question)
-        unseen = model.surrogate.unseen_variance(table, answer.estimates.deviations)
+        unseen = model.surrogate.unseen_variance(sample.outputs, answer.estimates.deviations)
         source.missed = np.maximum(model.missed, unseen)
         self._conclude(source, answer)
 
-    def _surrogate_model(self, table: RunTable, joint: Joint) -> SurrogateModel:
-        sample, rng = table.sample, sampler_generator(self.random_state, self.sampler)
+    def _surrogate_model(self, sample: RunTable, joint: Joint) -> SurrogateModel:
+        rng = sampler_generator(self.random_state, self.sampler)
         given = None if is_learned(self.distributions) else self.distributions
         return SurrogateModel(
-            surrogate=Surrogate.of(table, joint, given),
-            joint=joint,
+            surrogate=Surrogate.of(sample, joint, given),
             training=Training.of(sample.table, sample.outputs, sample.sampling, rng),
             distributions=self.distributions,
             nan_policy=self.nan_policy,
@@ -176,18 +175,18 @@ class VarianceMeasure(ModelMeasure):
         )
         return inputs
 
-    def _regress_table(self, table: RunTable, inputs: Inputs) -> RegressionSource:
+    def _regress_table(self, sample: RunTable, inputs: Inputs) -> RegressionSource:
         """The surrogate gives no index here. It shows what the regressions may have missed."""
-        if table.sample.n_rows > _MOST_REAL_ROWS:
+        if sample.n_rows > _MOST_REAL_ROWS:
             rng = sampler_generator(self.random_state, self.sampler)
-            rows = np.sort(rng.permutation(table.sample.n_rows)[:_MOST_REAL_ROWS])
-            table = replace(table, sample=table.sample.take_rows(rows))
-        sample, keeps_missing = table.sample, self.nan_policy == "keep"
+            rows = np.sort(rng.permutation(sample.n_rows)[:_MOST_REAL_ROWS])
+            sample = sample.take_rows(rows)
+        keeps_missing = self.nan_policy == "keep"
         marginals = read_distributions(
             "independent", sample.table, sample.sampling, keep_missing=keeps_missing
         )
         with also_ignoring(["coverage"]):  # Nothing is predicted away from the rows.
-            model = self._surrogate_model(table, marginals)
+            model = self._surrogate_model(sample, marginals)
         Y = sample.outputs.to_matrix()
         if not keeps_missing:
             Y = np.where(sample.table.incomplete_rows()[:, None], np.nan, Y)

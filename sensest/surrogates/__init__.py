@@ -1,14 +1,15 @@
 """Regressors that stand in for a model, and the polynomials and least squares behind them.
 
-To see how a table of runs is fitted, read `_choice.py`, `_chaos.py` and `_bayesian.py` in turn.
+`Surrogate` is the interface. To see how it is fitted, read `_choice.py`, `_chaos.py` and
+`_bayesian.py` in turn.
 
 Any other folder that needs a polynomial takes it from here: `Basis` and `products` for the terms,
 `score_test` to choose among them, and `fit_least_squares`, `solve_ridge` or `LeastSquares` to fit.
 """
 
 from ._anova import Variances
-from ._chaos import Chaos, fit_chaos
-from ._choice import Fitted, fit_like
+from ._chaos import Chaos
+from ._choice import Fitted
 from ._coverage import is_extrapolated
 from ._least_squares import (
     LeastSquares,
@@ -48,7 +49,6 @@ from ._training import (
     as_grouped_by_user,
     is_clusterer,
     train,
-    training_data,
     with_refits,
     without_each_fifth,
 )

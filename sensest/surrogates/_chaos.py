@@ -23,7 +23,7 @@ from ..core import Array, cached_property, single_threaded_blas, spans
 from ._anova import Variances, variances_by_set
 from ._bayesian import BasisRows, MarginalLikelihood, NormalEquations, Posterior, Prior, add_terms
 from ._polynomials import Basis, ValueFirst, products
-from ._runs import Scale, TrainingRuns
+from ._runs import HeldOut, Scale, TrainingRuns
 from ._screening import Screen
 
 #: Given some columns, some rows of X and the rows whose values they take there, it predicts.
@@ -31,9 +31,9 @@ SwapPredictor = Callable[[Sequence[int], Array, Array], Array]
 
 # The highest degree for a bounded input, and for an unbounded one.
 _DEGREES = 14, 7
-# The rows that the prior is learned from, at a cost that grows with their cube; that inputs are
-# screened on; and that further terms are sought on.
-_PRIOR_ROWS, _SCREENED_ROWS, _SEARCHED_ROWS = 400, 2048, 8192
+# The rows that the prior is learned from, at a cost that grows with their cube; that tests and
+# scores are taken on; and that further terms are sought on.
+_PRIOR_ROWS, _TESTED_ROWS, _SEARCHED_ROWS = 400, 2048, 8192
 # Each row costs the square of the number of terms, so long tables get fewer.
 _MOST_TERMS, _MOST_TERMS_OF_MANY_ROWS = 1500, 700
 # Up to the first, all inputs get a full prior. Of more, screening chooses up to the second.
@@ -52,11 +52,6 @@ _VISIBLE = 1e-3
 _LOG_REACH = 4.0
 
 
-def fit_chaos(runs: TrainingRuns, output_scale: str = "auto") -> "Chaos":
-    basis = Basis(runs.joint.marginals, _DEGREES)
-    return Chaos.fit(BasisRows(basis, runs.X, runs.Y, runs.weights), output_scale)
-
-
 @dataclass(frozen=True)
 class Chaos:
     """Polynomials for any number of outputs.
@@ -72,24 +67,30 @@ class Chaos:
 
     @classmethod
     @single_threaded_blas()
-    def fit(cls, rows: BasisRows, output_scale: str = "auto") -> "Chaos":
-        Y = rows.Y
+    def fit(
+        cls, runs: TrainingRuns, output_scale: str = "auto", basis: Basis | None = None
+    ) -> "Chaos":
+        Y = runs.Y
         if output_scale == "log" and not _keeps_sign(Y):
             raise ValueError(
                 'output_scale="log" needs each output to be above 0 throughout, or below 0 '
                 'throughout. Pass "auto" or "raw".'
             )
+        if basis is None:
+            basis = Basis(runs.joint.marginals, _DEGREES)
+        rows = BasisRows(basis, runs.X, Y, runs.weights)
         varying = np.flatnonzero((Y[0] != Y).any(axis=0))
         members = [varying[cluster] for cluster in _cluster_outputs(Y[:, varying])]
         fits = [_fit_outputs(replace(rows, Y=Y[:, own]), output_scale) for own in members]
-        return cls(rows.basis, fits, members, Y[0].copy())
+        return cls(basis, fits, members, Y[0].copy())
 
     @single_threaded_blas()
-    def refitted(self, X: Array, Y: Array, weights: Array) -> "Chaos":
+    def refitted(self, runs: TrainingRuns) -> "Chaos":
         """A fit to some of its runs, on the same basis."""
-        rows = BasisRows(self.basis, X, Y, weights)
+        Y = runs.Y
         if not all((Y[0, own] != Y[:, own]).any(axis=0).all() for own in self.members):
-            return self.fit(rows)
+            return self.fit(runs, basis=self.basis)
+        rows = BasisRows(self.basis, runs.X, Y, runs.weights)
         both = zip(self.fits, self.members, strict=True)
         fits = [_refit_outputs(fit, replace(rows, Y=Y[:, own])) for fit, own in both]
         return Chaos(self.basis, fits, self.members, Y[0].copy())
@@ -112,11 +113,14 @@ class Chaos:
         return self._joined([fit.predict(X, True)[1] for fit in self.fits], 0.0, len(X))
 
     @single_threaded_blas()
-    def left_out(self, X: Array, Y: Array, weights: Array) -> Array:
-        """For rows that it has seen, what it would predict if it had not."""
+    def left_out(self, runs: TrainingRuns, rows: Array | None = None) -> HeldOut:
+        """For some of the runs that it has seen, what it would predict without each one."""
+        if rows is None:
+            rows = np.random.default_rng(1).permutation(len(runs))[:_TESTED_ROWS]
+        X, Y, weights = runs.X[rows], runs.Y[rows], runs.weights[rows]
         both = zip(self.fits, self.members, strict=True)
         parts = [fit.left_out(X, Y[:, outputs], weights) for fit, outputs in both]
-        return self._joined(parts, self.first_outputs, len(X))
+        return Y, self._joined(parts, self.first_outputs, len(X)), weights
 
     @single_threaded_blas()
     def swapping(self, X: Array) -> SwapPredictor:
@@ -219,7 +223,7 @@ class _Candidate:
         self.columns = np.unique(rows.basis.column_of).tolist()
         self._is_screened = len(self.columns) > min(_FEW_INPUTS, max(len(rows) // 2, 4))
         if self._is_screened:
-            more = self.rows.subsample(_SCREENED_ROWS)
+            more = self.rows.subsample(_TESTED_ROWS)
             screen = Screen(more.basis, more.polynomials())
             self.columns = screen.select(more.Y, _MOST_INPUTS, _FALSE_INPUTS)
         self._start()
@@ -268,7 +272,7 @@ def _regress(rows: BasisRows, scale: Scale, prior: Prior, is_complete: bool) -> 
             sums = NormalEquations.of(rows, posterior.terms)
             posterior = replace(posterior, sums=sums).updated()
     fit = ChaosFit(rows.basis, scale, prior, posterior, rows.reach)
-    return _limit_extrapolation(fit, rows.subsample(_SCREENED_ROWS)) if scale.is_log else fit
+    return _limit_extrapolation(fit, rows.subsample(_TESTED_ROWS)) if scale.is_log else fit
 
 
 def _limit_extrapolation(fit: "ChaosFit", rows: BasisRows) -> "ChaosFit":

@@ -11,12 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ._chaos import Chaos, SwapPredictor, fit_chaos
+from ._chaos import Chaos, SwapPredictor
 from ._residuals import DECISIVE_ROWS, has_learned
-from ._runs import Scale, TrainingRuns, explained_shares, folds, others, squared_errors
-
-#: Some outputs, their predictions from a fit to other rows, and their weights.
-HeldOut = tuple[Array, Array, Array]
+from ._runs import HeldOut, Scale, TrainingRuns, explained_shares, folds, others, squared_errors
 
 # Trees come nowhere near this leave-one-out R² on a model that a polynomial fits so well, and no
 # prior matches noise so closely from this many rows.
@@ -38,9 +35,9 @@ _MOST_MODELS = 12
 
 def choose_surrogate(runs: TrainingRuns) -> tuple["Chaos | Trees", HeldOut]:
     """The polynomial, whose indices are exact, unless trees are better by a standard error."""
-    chaos = fit_chaos(runs)
+    chaos = Chaos.fit(runs)
     if runs.sampling.groups is None and len(runs) >= _FEWEST_TRUSTED:
-        left_out = runs.left_out(chaos)
+        left_out = chaos.left_out(runs)
         if explained_shares(*left_out).min() > _EXCELLENT:
             return chaos, left_out
     held_out = _cross_validate(runs, chaos)
@@ -65,9 +62,9 @@ def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
         seen = runs.take(others(len(runs), rows if is_independent else fold))
         X, Y, weights = runs.X[rows], runs.Y[rows], runs.weights[rows]
         if is_independent and len(runs) >= _MANY_ROWS:
-            start, by_chaos = chaos, chaos.left_out(X, Y, weights)
+            start, by_chaos = chaos, chaos.left_out(runs, rows)[1]
         else:
-            start = chaos.refitted(seen.X, seen.Y, seen.weights)
+            start = chaos.refitted(seen)
             by_chaos = start.predict(X)
         found = {"chaos": by_chaos, "trees": Trees.fit(seen).predict(X)}
         if len(runs) >= _FEWEST_FOR_BOTH:
@@ -199,8 +196,8 @@ class Separate:
 Fitted = Chaos | Trees | Separate
 
 
-def fit_like(fitted: Fitted, runs: TrainingRuns, *, same_codes: bool) -> Fitted:
-    """The same kind of surrogate, of some of its runs. With `same_codes` it keeps its basis."""
+def fit_like(fitted: Fitted, runs: TrainingRuns, *, keeps_basis: bool) -> Fitted:
+    """The same kind of surrogate, of some of its runs. They may have missing values."""
 
     def refit(part: Chaos | Trees, runs: TrainingRuns) -> Chaos | Trees:
         if isinstance(part, Chaos):
@@ -209,7 +206,7 @@ def fit_like(fitted: Fitted, runs: TrainingRuns, *, same_codes: bool) -> Fitted:
         return Trees.fit(runs, start, part.shallow)
 
     def refit_chaos(chaos: Chaos, runs: TrainingRuns) -> Chaos:
-        return chaos.refitted(runs.X, runs.Y, runs.weights) if same_codes else fit_chaos(runs)
+        return chaos.refitted(runs) if keeps_basis else Chaos.fit(runs)
 
     if not isinstance(fitted, Separate):
         return refit(fitted, runs.complete())

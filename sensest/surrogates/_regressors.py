@@ -22,7 +22,7 @@ from ..core import (
     read_table,
 )
 from ..distributions import read_distributions
-from ._chaos import Chaos, fit_chaos
+from ._chaos import Chaos
 from ._choice import Fitted, Separate, Trees, choose_surrogate
 from ._runs import TrainingRuns, explained_shares
 
@@ -225,7 +225,7 @@ class PolynomialChaos(_Regressor):
         """
         runs, flat = self._read(X, y, self.distributions)
         check_choice("output_scale", self.output_scale, ("auto", "raw", "log"))
-        return self._adopt(fit_chaos(runs, self.output_scale), runs, flat)
+        return self._adopt(Chaos.fit(runs, self.output_scale), runs, flat)
 
     def _adopt(self, fitted: Any, runs: TrainingRuns, flat: bool) -> Self:
         orders = [fit.basis.orders(fit.posterior.terms) for fit in fitted.fits]
@@ -242,7 +242,7 @@ class PolynomialChaos(_Regressor):
         self.terms_ = terms.astype(int)
         self.coefficients_ = coefficients[0] if flat else coefficients
         self.output_scale_ = str(scales[0]) if flat else scales
-        self.loo_score_ = float(explained_shares(*runs.left_out(fitted)).mean())
+        self.loo_score_ = float(explained_shares(*fitted.left_out(runs)).mean())
         return super()._adopt(fitted, runs, flat)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

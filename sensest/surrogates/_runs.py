@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
@@ -10,20 +9,18 @@ from scipy import stats
 from ..core import Array, Sample, Sampling, Table, Variable, standardize
 from ..distributions import Joint
 
-if TYPE_CHECKING:
-    from ._chaos import Chaos
+#: Some outputs, their predictions from a fit to other rows, and their weights.
+HeldOut = tuple[Array, Array, Array]
 
 #: The loss of this share of the rows can move an index visibly.
 MANY_DROPPED = 0.2
-# So many rows give a held-out error to within a few percent.
-_SCORED_ROWS = 2048
 # Cross-validation needs five folds of one run each, at the very least.
 _FEWEST_RUNS = 5
 
 
 @dataclass(frozen=True)
 class TrainingRuns:
-    """`X` has categories as the codes of `joint`."""
+    """A `Sample` as the matrices that a surrogate is fitted to, in the codes of `joint`."""
 
     joint: Joint
     X: Array
@@ -56,13 +53,6 @@ class TrainingRuns:
                 f"least {_FEWEST_RUNS}. Add runs, or drop the columns with most missing values."
             )
         return runs if whole.all() else runs.take(np.flatnonzero(whole))
-
-    def left_out(self, chaos: "Chaos", rows: Array | None = None) -> tuple[Array, Array, Array]:
-        """Some rows' outputs, what a polynomial of all other rows predicts, and their weights."""
-        if rows is None:
-            rows = np.random.default_rng(1).permutation(len(self))[:_SCORED_ROWS]
-        Y, weights = self.Y[rows], self.weights[rows]
-        return Y, chaos.left_out(self.X[rows], Y, weights), weights
 
     def effective_sizes(self) -> Array:
         """For each column, the number of independent rows that would tell as much about it."""

@@ -1,10 +1,11 @@
 """A surrogate for a table of runs, with the reasons to doubt it.
 
-`RunTable.read` checks X and y, and `Surrogate.of` fits what `_choice.py` finds best for them.
+`RunTable.read` checks X and y, and `Surrogate.of` fits what `_choice.py` finds best for them. A
+`Surrogate` predicts at encoded rows, says how well, and can be `refitted` to other rows.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,11 @@ from ..core import (
 )
 from ..distributions import Joint
 from ._chaos import Chaos
-from ._choice import Fitted, Separate, Trees, choose_surrogate
+from ._choice import Fitted, Separate, Trees, choose_surrogate, fit_like
 from ._coverage import check_coverage, refuse_design
 from ._regressors import GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._residuals import CLOSE_FIT, has_learned, independent_rows, missed_effects, report_missed
-from ._runs import TrainingRuns, explained_shares, sets_sharing_rows
+from ._runs import HeldOut, TrainingRuns, explained_shares, sets_sharing_rows
 
 # Each class is an output, and more of them are most likely ids or misread numbers.
 _MOST_CLASSES = 100
@@ -41,11 +42,10 @@ _INFLATED = 1.75
 
 
 @dataclass(frozen=True)
-class RunTable:
+class RunTable(Sample):
     """A sample whose classes of y have become indicators. `labelled` lists each y's indicators."""
 
-    sample: Sample
-    labelled: list[Array]
+    labelled: list[Array] = field(default_factory=list)
 
     @classmethod
     def read(cls, X: Any, y: Any, nan_policy: str, like: Any = None, **metadata: Any) -> "RunTable":
@@ -71,14 +71,15 @@ class RunTable:
                 columns.append((name, output))
         names, variables = zip(*columns, strict=True)
         outputs = Outputs(list(variables), np.array(names, dtype=object))
-        return cls(replace(sample, outputs=outputs), labelled)
+        return cls(**vars(replace(sample, outputs=outputs)), labelled=labelled)
+
+    def take_rows(self, rows: Array) -> "RunTable":
+        return RunTable(**vars(super().take_rows(rows)), labelled=self.labelled)
 
     def successful(self) -> "RunTable":
         """Without the runs that gave nothing, so that a law that is learned leaves them out too."""
-        failed = np.all([y.missing() for y in self.sample.outputs.variables], axis=0)
-        if not failed.any():
-            return self
-        return replace(self, sample=self.sample.take_rows(np.flatnonzero(~failed)))
+        failed = np.all([y.missing() for y in self.outputs.variables], axis=0)
+        return self.take_rows(np.flatnonzero(~failed)) if failed.any() else self
 
 
 def _warn_of_informative_missingness(sample: Sample) -> None:
@@ -118,7 +119,8 @@ class Surrogate:
     ----------
     model : PolynomialChaos, GradientBoosting or SeparateSurrogates
     fitted : Chaos, Trees or Separate
-        The same, for encoded rows.
+        The same, as a function of the rows that `joint` encodes.
+    joint : Joint
     explained : ndarray of shape (n_outputs,)
         R² on held-out rows.
     score : float
@@ -130,6 +132,7 @@ class Surrogate:
 
     model: Any
     fitted: Fitted
+    joint: Joint
     explained: Array
     score: float
     n_rows: int
@@ -137,34 +140,42 @@ class Surrogate:
 
     @classmethod
     def of(cls, table: RunTable, joint: Joint, distributions: Any = None) -> "Surrogate":
-        runs, names = TrainingRuns.of(joint, table.sample), table.sample.outputs.names
+        """`distributions` is only shown, as the parameter of a `PolynomialChaos`."""
+        runs, names = TrainingRuns.of(joint, table), table.outputs.names
         whole = ~np.isnan(runs.X).any(axis=1)
         members = sets_sharing_rows(runs.X[whole], np.isnan(runs.Y[whole]))
-        by_part = [runs.complete(own) for own in members]
-        guessed = check_coverage(joint, runs.X, np.isnan(runs.Y), runs.sampling, names)
+        runs_by_part = [runs.complete(own) for own in members]
+        is_extrapolated = check_coverage(joint, runs.X, np.isnan(runs.Y), runs.sampling, names)
+
         parts = []
-        explained, missed, n_held_out = np.empty((3, len(names)))
-        for own, its_runs in zip(members, by_part, strict=True):
+        explained, n_held_out, missed = scores = np.empty((3, len(names)))
+        for own, its_runs in zip(members, runs_by_part, strict=True):
             part, held_out = choose_surrogate(its_runs)
             parts.append(part)
-            shares = explained_shares(*held_out)
-            # Held-out rows that happen not to vary, as with a rare event, show nothing.
-            shares[(np.ptp(held_out[0], axis=0) == 0) & (np.ptp(its_runs.Y, axis=0) > 0)] = 0
-            explained[own] = shares
-            n_held_out[own] = count = len(held_out[0]) / its_runs.sampling.worst_inflation
-            some = its_runs.take(independent_rows(len(its_runs), its_runs.sampling))
-            missed[own] = missed_effects(some.X, some.Y - part.predict(some.X), shares, count)
+            scores[:, own] = _scores(part, its_runs, held_out)
         pooled, counts = explained.copy(), np.ones(len(explained))
         for columns in table.labelled:  # The classes of one output are scored together.
             pooled[columns], counts[columns] = explained[columns].mean(), 1 / len(columns)
         missed[~has_learned(pooled, n_held_out)] = 1
-        missed = np.maximum(report_missed(missed, pooled, names), guessed)
+        missed = np.maximum(report_missed(missed, pooled, names), is_extrapolated)
+
         fitted = parts[0] if len(parts) == 1 else Separate(parts, members)
         model = _regressor_for(fitted, distributions)
-        model._adopt(fitted, by_part[0], flat=len(explained) == 1)
-        model._has_dates = any(c.time_type is not None for c in table.sample.table.recoded.values())
+        model._adopt(fitted, runs_by_part[0], flat=len(names) == 1)
+        model._has_dates = any(c.time_type is not None for c in table.table.recoded.values())
         score = float(np.average(explained, weights=counts))
-        return cls(model, fitted, explained, score, max(map(len, by_part)), missed)
+        return cls(model, fitted, joint, explained, score, max(map(len, runs_by_part)), missed)
+
+    def refitted(self, sample: Sample, joint: Joint | None = None) -> "Surrogate":
+        """With the same kind of `fitted`, of other rows and perhaps under another law."""
+        if joint is None:
+            joint, keeps_basis = self.joint, True
+        else:
+            # Exact indices need polynomials that are orthonormal under the new marginals.
+            is_exact = isinstance(self.fitted, Chaos) and not joint.dependent_sets
+            keeps_basis = not is_exact and _have_same_codes(joint, self.joint)
+        fitted = fit_like(self.fitted, TrainingRuns.of(joint, sample), keeps_basis=keeps_basis)
+        return replace(self, fitted=fitted, joint=joint)
 
     @property
     def notes(self) -> list[str]:
@@ -179,12 +190,11 @@ class Surrogate:
             "runs are too few to show."
         ]
 
-    def unseen_variance(self, table: RunTable, deviations: Array) -> Array:
+    def unseen_variance(self, outputs: Outputs, deviations: Array) -> Array:
         """The share of each output's variance that comes from values far beyond those of the runs.
 
         `deviations` are the surrogate's own, under the inputs' distribution.
         """
-        outputs = table.sample.outputs
         seen, shares = np.array(list(map(deviation, outputs.variables))), np.zeros(len(deviations))
         doubtful = (self.explained < CLOSE_FIT) & (self.missed < 1)
         inflated = doubtful & (deviations > _INFLATED * seen)
@@ -199,6 +209,24 @@ class Surrogate:
                 outputs=outputs.names[inflated],
             )
         return shares
+
+
+def _scores(fitted: Fitted, runs: TrainingRuns, held_out: HeldOut) -> Array:
+    """For each output: the held-out R², the effective rows behind it, and the missed share."""
+    explained, Y = explained_shares(*held_out), held_out[0]
+    # Held-out rows that happen not to vary, as with a rare event, show nothing.
+    explained[(np.ptp(Y, axis=0) == 0) & (np.ptp(runs.Y, axis=0) > 0)] = 0
+    count = len(Y) / runs.sampling.worst_inflation
+    some = runs.take(independent_rows(len(runs), runs.sampling))
+    missed = missed_effects(some.X, some.Y - fitted.predict(some.X), explained, count)
+    return np.array([explained, np.full(len(explained), count), missed])
+
+
+def _have_same_codes(first: Joint, second: Joint) -> bool:
+    return all(
+        a.missing_value == b.missing_value and np.array_equal(a.categories, b.categories)  # type: ignore[arg-type]
+        for a, b in zip(first.marginals, second.marginals, strict=True)
+    )
 
 
 def _regressor_for(fitted: Fitted, distributions: Any) -> Any:

@@ -71,7 +71,10 @@ HALVES = 16
 
 @dataclass(frozen=True)
 class Training:
-    """What a model was trained on, and the generator behind its design, to do both again."""
+    """What a model was trained on, and the generator behind its design, to do both again.
+
+    X and y are in the user's own containers, for an estimator that reads them itself.
+    """
 
     X: Any
     y: Any
@@ -86,6 +89,55 @@ class Training:
         )
         rows = np.arange(count_rows(X))
         return cls(take_rows(X, rows), take_rows(y, rows), sampling, deepcopy(rng))
+
+    @classmethod
+    def read(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        table: Table | None,
+        nan_policy: str,
+        sampling: Sampling,
+        rng: np.random.Generator,
+    ) -> tuple["Training", Sample]:
+        """The rows that the estimator can learn from, and all rows as they were checked."""
+        if table is None or y is None:
+            raise ValueError(
+                "An estimator is trained here, which requires y to be passed, but the target y "
+                "is None, or X is. Call fit(X, y), or wrap a fitted model in FrozenEstimator."
+            )
+        outputs = read_outputs(y)
+        check_pairing(X, y, table, outputs)
+        if not is_classifier(estimator):
+            outputs = without_failure_codes(outputs, nan_policy)
+        # The estimator reads the values as they are, so only the checks of the rows apply.
+        with also_ignoring(SAMPLE_CODES - GROUPING_CODES - {"design"}):
+            checked = examine(Sample(table, outputs, sampling), nan_policy)
+        refuse_design(checked)
+        values, sampling = outputs.to_matrix(), checked.sampling
+        for word, found in (("inf", np.isinf(values)), ("NaN", np.isnan(values))):
+            if found.any() and (word == "inf" or nan_policy == "raise"):
+                raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
+        usable = np.isnan(values).sum(axis=1) == 0
+        tried = ~np.isnan(values).all(axis=1)
+        if (tried != usable).any():
+            matrix = np.nan_to_num(table.to_matrix(), nan=np.inf)
+            causes = table.labels[inputs_that_differ(matrix[tried], ~usable[tried])]
+            if len(causes):
+                refuse(
+                    "omitted_rows",
+                    f"Which outputs a run has depends on {first_few(causes)}, and the estimator "
+                    "can learn only from the runs that have them all. Fit each output by itself, "
+                    'or use model="auto".',
+                    columns=causes,
+                )
+        if nan_policy != "keep" and not get_tags(estimator).input_tags.allow_nan:
+            usable &= ~table.incomplete_rows()
+        training = cls.of(X, y, sampling, rng)
+        if not usable.all():
+            training = training.take(np.flatnonzero(usable))
+        return training, Sample(table, outputs, sampling)
 
     def __len__(self) -> int:
         return count_rows(self.X)
@@ -111,49 +163,6 @@ def as_grouped_by_user(groups: Any, sampling: Sampling) -> AbstractContextManage
     return also_ignoring(GROUPING_CODES if is_independent else ())
 
 
-def training_data(
-    estimator: Any, X: Any, y: Any, table: Table | None, nan_policy: str, sampling: Sampling
-) -> tuple[Any, Any, Sampling, Sample]:
-    """The rows that the estimator can learn from, and all rows as they were read and checked."""
-    if table is None or y is None:
-        raise ValueError(
-            "An estimator is trained here, which requires y to be passed, but the target y is "
-            "None, or X is. Call fit(X, y), or wrap a fitted model in FrozenEstimator."
-        )
-    outputs = read_outputs(y)
-    check_pairing(X, y, table, outputs)
-    if not is_classifier(estimator):
-        outputs = without_failure_codes(outputs, nan_policy)
-    # The estimator reads the values as they are, so only the checks of the rows apply.
-    with also_ignoring(SAMPLE_CODES - GROUPING_CODES - {"design"}):
-        checked = examine(Sample(table, outputs, sampling), nan_policy)
-    refuse_design(checked)
-    values, sampling = outputs.to_matrix(), checked.sampling
-    for word, found in (("inf", np.isinf(values)), ("NaN", np.isnan(values))):
-        if found.any() and (word == "inf" or nan_policy == "raise"):
-            raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
-    usable = np.isnan(values).sum(axis=1) == 0
-    tried = ~np.isnan(values).all(axis=1)
-    if (tried != usable).any():
-        matrix = np.nan_to_num(table.to_matrix(), nan=np.inf)
-        causes = table.labels[inputs_that_differ(matrix[tried], ~usable[tried])]
-        if len(causes):
-            refuse(
-                "omitted_rows",
-                f"Which outputs a run has depends on {first_few(causes)}, and the estimator can "
-                "learn only from the runs that have them all. Fit each output by itself, or use "
-                'model="auto".',
-                columns=causes,
-            )
-    if nan_policy != "keep" and not get_tags(estimator).input_tags.allow_nan:
-        usable &= ~table.incomplete_rows()
-    X, y = as_container(X), as_container(y, "y")
-    if not usable.all():
-        X, y = (take_rows(data, np.flatnonzero(usable)) for data in (X, y))
-        sampling = sampling.take(np.flatnonzero(usable))
-    return X, y, sampling, Sample(table, outputs, checked.sampling)
-
-
 def _weight_parameter(estimator: Any) -> str | None:
     """The argument of `fit` that takes weights to the estimator that learns y, if there is one."""
     if has_fit_parameter(estimator, "sample_weight"):
@@ -172,7 +181,8 @@ def _weight_parameter(estimator: Any) -> str | None:
     return None
 
 
-def _fit(estimator: Any, X: Any, y: Any, weights: Array | None) -> Any:
+def _fit(estimator: Any, training: Training) -> Any:
+    X, y, weights = training.X, training.y, training.sampling.weights
     if weights is None:
         return estimator.fit(X, y)
     name = _weight_parameter(estimator)
@@ -187,25 +197,24 @@ def _fit(estimator: Any, X: Any, y: Any, weights: Array | None) -> Any:
     return estimator.fit(X, y)
 
 
-def train(
-    estimator: Any, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator, *, scored: bool
-) -> tuple[Any, float, float]:
+def train(estimator: Any, training: Training, *, scored: bool) -> tuple[Any, float, float]:
     """A clone trained on all rows, the score of another on held-out rows, and what it misses.
 
     That is the share of the variance of y for which the intervals must allow.
     """
-    seed = int(rng.integers(2**31))
+    X, y, sampling = training.X, training.y, training.sampling
+    seed = int(deepcopy(training.rng).integers(2**31))
     unseeded = [
         name
         for name, value in estimator.get_params().items()
         if name.rpartition("__")[2] == "random_state" and value is None
     ]
     seeded = clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
-    model = _fit(clone(seeded), X, y, sampling.weights)
+    model = _fit(clone(seeded), training)
     if is_clusterer(model) or not scored:  # A clusterer does not predict y.
         return model, np.nan, 0.0
     try:
-        score, explained, n_held_out = _cross_validate(seeded, X, y, sampling, seed)
+        score, explained, n_held_out = _cross_validate(seeded, training, seed)
     except (ValueError, AttributeError) as error:
         if is_ignored("poor_fit"):
             return model, np.nan, 0.0
@@ -228,19 +237,17 @@ def train(
     return model, score, float(report_missed(missed[worst], explained[worst], np.array(["y"]))[0])
 
 
-def _cross_validate(
-    estimator: Any, X: Any, y: Any, sampling: Sampling, seed: int
-) -> tuple[float, Array, float]:
+def _cross_validate(estimator: Any, training: Training, seed: int) -> tuple[float, Array, float]:
     """The mean `_held_out_scores`, and the effective number of rows behind them.
 
     By convention a fifth of the rows is held out, and further ones while the fit seems useless.
     """
+    n, sampling = len(training), training.sampling
     scores, gains, n_rows = [], [], 0
-    for unseen in folds(len(y), sampling, int(np.clip(len(y) // 2, 2, 5)), seed):
-        seen, weights = others(len(y), unseen), sampling.row_weights(len(y))[unseen]
-        _fit(estimator, take_rows(X, seen), take_rows(y, seen), sampling.take(seen).weights)
-        y_test = np.asarray(take_rows(y, unseen))
-        score, gain = _held_out_scores(estimator, take_rows(X, unseen), y_test, weights)
+    for unseen in folds(n, sampling, int(np.clip(n // 2, 2, 5)), seed):
+        _fit(estimator, training.take(others(n, unseen)))
+        X, y = take_rows(training.X, unseen), np.asarray(take_rows(training.y, unseen))
+        score, gain = _held_out_scores(estimator, X, y, sampling.row_weights(n)[unseen])
         scores.append(score)
         gains.append(gain)
         n_rows += len(unseen)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..core import Array, Sampling
 from ..designs import ChainDesign, MaskDesign, RowReader, Runs
-from ..surrogates import TrainingRuns, explained_shares, fit_chaos
+from ..surrogates import Chaos, TrainingRuns, explained_shares
 
 #: The rows that are run again to tell whether a model is noisy.
 REPEATS = 8
@@ -108,5 +108,5 @@ class Noise:
         if known.sum() < _FEWEST_RUNS or len(joint) > _MOST_INPUTS:
             return np.ones(len(outputs))
         runs = TrainingRuns(joint, X[known], Y[known], Sampling())
-        left = 1 - explained_shares(*runs.left_out(fit_chaos(runs)))
+        left = 1 - explained_shares(*Chaos.fit(runs).left_out(runs))
         return _upper_limit(left.clip(0), len(runs))

@@ -341,7 +341,7 @@ class ExpansionSource(VarianceSource):
 
 
 def _refitted_variances(polynomial: Chaos, runs: TrainingRuns) -> Variances:
-    return polynomial.refitted(runs.X, runs.Y, runs.weights).variances()
+    return polynomial.refitted(runs).variances()
 
 
 def source_of_model(model: Model, scheme: Scheme, inputs: Inputs) -> VarianceSource:

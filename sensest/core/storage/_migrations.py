@@ -214,7 +214,8 @@ def _gather_source(kind: Any, state: Record) -> None:
     model |= {name: state[name] for name in ("distributions", "nan_policy")}
     source = {KIND: "ExpansionSource", "inputs": inputs}
     if state["model"] == "auto":
-        model |= {KIND: "SurrogateModel", "surrogate": old["surrogate"], "joint": inputs["joint"]}
+        model |= {KIND: "SurrogateModel", "surrogate": old["surrogate"]}
+        old["surrogate"]["joint"] = inputs["joint"]
         source |= {"model": model, "missed": old["surrogate"]["missed"]}
     elif "model_" in state:
         model |= {KIND: "EstimatorModel", "estimator": state["model_"]}
@@ -232,11 +233,13 @@ def _gather_source(kind: Any, state: Record) -> None:
 @_migrates("Trainer")
 def _replace_trainer(kind: Any, fields: Record) -> None:
     fields["estimator"], fields["missed"] = fields.pop("model"), float(np.any(fields["is_poor"]))
-    names = ["training", "surrogate", "joint"]
+    names = ["training", "surrogate"]
     new_kind = "SurrogateModel"
     if fields["surrogate"] is None:
         names = ["training", "estimator", "response_method", "score", "missed", "output_names"]
         new_kind = "EstimatorModel"
+    else:
+        fields["surrogate"]["joint"] = fields["joint"]
     kept = {name: fields[name] for name in names}
     fields.clear()
     fields.update({KIND: new_kind} | kept)
