@@ -124,9 +124,9 @@ def test_noisy_classes_get_as_good_a_fit_as_shallow_boosting_and_one_score():
 
 def test_a_noisy_threshold_gets_trees_that_do_not_learn_the_noise():
     rng = np.random.default_rng(0)
-    X = rng.random((300, 2))
+    X = rng.random((700, 2))
     chance = np.where(X[:, 0] > 0.5, 0.85, 0.15)
     sobol = s.Sobol(distributions="independent", n_base=64, random_state=0)
-    sobol.fit(X, 1 * (rng.random(300) < chance))
+    sobol.fit(X, 1 * (rng.random(700) < chance))
     assert isinstance(sobol.model_, GradientBoosting)
-    assert np.std(sobol.model_.predict(X) - chance) < 0.15
+    assert np.std(sobol.model_.predict(X) - chance) < 0.1
