@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -342,6 +343,11 @@ class Variable:
         """The same values, with the i-th smallest moved to row `permutation[i]`."""
         return _Shuffled(self, permutation)
 
+    # The reference of an earlier release showed three members under these names.
+    gap_value = property(attrgetter("missing_value"))
+    n_gaps = n_missing
+    with_gaps_as_a_value = with_missing_as_value
+
 
 def _packed_order(values: Array) -> Array:
     """The order of finite values, but for their last few bits.
@@ -528,7 +534,7 @@ class Partition:
     #: Each row's weight, with mean 1, unless they are equal.
     weights: Array | None = None
     #: Whether the last bin holds the missing values, and is no neighbour of the others.
-    has_missing_bin: bool = False
+    gap_bin: bool = False
     #: The variable that was cut, if some bin holds several of its values.
     source: Variable | None = None
 
@@ -568,7 +574,7 @@ class Partition:
         return inside * (1 / self.shares - 1) ** 2 + (1 - inside)
 
     def with_edges(self, edges: Array, even_edges: Array | None = None) -> "Partition":
-        options = self.ordered, self.pooled, even_edges, self.weights, self.has_missing_bin
+        options = self.ordered, self.pooled, even_edges, self.weights, self.gap_bin
         return Partition(self.order, edges, *options, self.source)
 
     def spread(self, by_bin: Array) -> Array:

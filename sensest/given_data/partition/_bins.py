@@ -117,7 +117,7 @@ def _with_edges(x: Any, edges: Array, *, is_cut: bool) -> Partition:
         return SparsePartition(x, edges, is_cut=is_cut)
     source = x if is_cut else None
     has_missing = x.n_missing > 0
-    return Partition(x.order, edges, weights=x.weights, has_missing_bin=has_missing, source=source)
+    return Partition(x.order, edges, weights=x.weights, gap_bin=has_missing, source=source)
 
 
 def _snap(cuts: Array, n: int, ties: Array | None) -> Array:

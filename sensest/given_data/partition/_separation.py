@@ -268,7 +268,7 @@ def _untied_noise(kind: Callable[[Variable], Separation], n: int, n_bins: int) -
 
 def _joined_in_pairs(bins: Partition) -> Partition:
     """Neighbours joined in pairs, alike from either end. The missing values stay apart."""
-    edges = bins.edges[:-1] if bins.has_missing_bin else bins.edges
+    edges = bins.edges[:-1] if bins.gap_bin else bins.edges
     places = np.arange(len(edges))
     kept = np.minimum(places, places[::-1]) % 2 == 0
     return bins.with_edges(np.union1d(edges[kept], bins.edges[-1]))
