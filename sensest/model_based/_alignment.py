@@ -18,7 +18,7 @@ from ..designs import Design, Runs
 
 # Limits on the work. The last blocks are read, since a slip anywhere before them lasts to the end.
 _MOST_ROWS, _MOST_OUTPUTS, _MOST_TERMS, _OFFSETS = 1536, 3, 90, 64
-# Judgements: with fewer blocks, or fewer runs off the commonest value, nothing shows either way.
+# With fewer blocks, or fewer runs off the commonest value, nothing shows either way.
 _FEWEST_BLOCKS, _FEWEST_RUNS = 8, 64
 # Another order must leave at most this share of the misfit, at this level; or the second share, at
 # the second level. The false alarms are counted in the study `running`.
@@ -155,7 +155,7 @@ def _is_linked(ranks: Array, terms: Array, y: Array, block_size: int) -> bool:
     return bool(is_best and own > least * changes[0].std() * np.linalg.norm(distances))
 
 
-def _inspect(design: Design, outputs: Array) -> tuple[str | None, bool | None]:
+def _inspect(design: Design, outputs: Array, fewest_runs: int) -> tuple[str | None, bool | None]:
     """For one output by block: what shows a wrong order, and whether it is linked to the inputs."""
     size, stop = design.block_size, np.flatnonzero(np.isfinite(outputs).any(axis=1))[-1] + 1
     span = slice(max(0, stop - max(_MOST_ROWS // size, 2 * _FEWEST_BLOCKS)), stop)
@@ -175,7 +175,7 @@ def _inspect(design: Design, outputs: Array) -> tuple[str | None, bool | None]:
     if _follows_nearby_rows(terms, y, size):
         return "Many belong to rows nearby, as in the order in which parallel runs finish", None
     # The faintest links show within blocks, so those that have lost most of their rows cannot tell.
-    can_tell = n_unusual >= _FEWEST_RUNS and 2 * len(finite) > len(y)
+    can_tell = n_unusual >= fewest_runs and 2 * len(finite) > len(y)
     return None, _is_linked(ranks, terms, y, size) if can_tell else None
 
 
@@ -192,9 +192,11 @@ def check_alignment(runs: Runs) -> None:
     if is_ignored("misaligned"):
         return
     spread = np.linspace(len(runs.names) - 1, 0, min(len(runs.names), _MOST_OUTPUTS)).astype(int)
+    # Under dependence the rows of a block share few values, so a link takes more runs to show.
+    fewest_runs = _SHORT if runs.inputs.linked_columns else _FEWEST_RUNS
     linked = {}
     for output in np.sort(spread):
-        sign, is_linked = _inspect(runs.design, runs.by_block[..., output])
+        sign, is_linked = _inspect(runs.design, runs.by_block[..., output], fewest_runs)
         if sign is not None:
             _refuse(runs.names[output], sign)
         if is_linked is not None:

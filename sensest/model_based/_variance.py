@@ -9,10 +9,12 @@ from ..core import (
     Array,
     Estimates,
     Resamples,
+    Sample,
     Sampling,
     Table,
     Workers,
     also_ignoring,
+    announce,
     collect_warnings,
     count_rows,
     first_few,
@@ -32,7 +34,15 @@ from ..execution import (
     is_automatic,
     is_precomputed,
 )
-from ..surrogates import CLOSE_FIT, RunTable, Surrogate, Training, as_grouped_by_user
+from ..surrogates import (
+    CLOSE_FIT,
+    MUCH_MISSED,
+    RunTable,
+    Surrogate,
+    Training,
+    as_grouped_by_user,
+    report_missed,
+)
 from ..variance import (
     DesignSource,
     Estimation,
@@ -185,20 +195,21 @@ class VarianceMeasure(ModelMeasure):
         marginals = read_distributions(
             "independent", sample.table, sample.sampling, keep_missing=keeps_missing
         )
-        with also_ignoring(["coverage"]):  # Nothing is predicted away from the rows.
+        # Nothing is predicted away from the rows, so they need not cover the marginals.
+        with also_ignoring(["coverage"]), collect_warnings() as findings:
             model = self._surrogate_model(sample, marginals)
+        for finding in findings:
+            if finding.code != "poor_fit":  # That depends on the regressions too.
+                announce(finding)
         Y = sample.outputs.to_matrix()
         if not keeps_missing:
             Y = np.where(sample.table.incomplete_rows()[:, None], np.nan, Y)
         regressions = SubsetRegressions.of(sample.table, Y, sample.sampling)
-        by_surrogate = model.surrogate.explained
-        shortfall = _beyond_rounding(by_surrogate - regressions.explained) / by_surrogate.clip(0.01)
-        # What the surrogate misses and the regressions have found is not missed.
-        found = np.where(np.equal(model.missed, 1), 0, regressions.explained - by_surrogate).clip(0)
+        missed = _missed_by_regressions(regressions, model.surrogate, sample)
         return RegressionSource(
             inputs=replace(inputs, joint=replace(marginals, correlation=inputs.joint.correlation)),
             model=model,
-            missed=np.maximum(shortfall, model.missed - found).clip(0, 1),
+            missed=missed,
             regressions=regressions,
             names=sample.outputs.names,
         )
@@ -264,6 +275,22 @@ class VarianceMeasure(ModelMeasure):
                 f"Unexplained: {unexplained:.1%} of the variance. The shares are of the rest."
             )
         return notes
+
+
+def _missed_by_regressions(
+    regressions: SubsetRegressions, surrogate: Surrogate, sample: Sample
+) -> Array:
+    """What the surrogate explains beyond them, or what it misses and they have not found."""
+    explained = regressions.explained
+    shortfall = _beyond_rounding(surrogate.explained - explained) / surrogate.explained.clip(0.01)
+    found = (explained - surrogate.explained.clip(0)).clip(0)
+    # Their R² is not from held-out rows, so alone it must be high to show more than chance.
+    found[np.equal(surrogate.missed, 1) & (explained < 1 - MUCH_MISSED)] = 0
+    missed = np.maximum(shortfall, surrogate.missed - found).clip(0, 1)
+    has_residual_effects = np.greater(surrogate.missed, 0) & np.less(surrogate.missed, 1)
+    is_told = has_residual_effects | (missed > MUCH_MISSED)
+    report_missed(np.where(is_told, missed, 0), explained, sample.outputs.names)
+    return missed
 
 
 def _beyond_rounding(shares: Array) -> Array:
