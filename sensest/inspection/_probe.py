@@ -94,12 +94,12 @@ class Probe:
                 'or leave those rows out; nan_policy="omit" drops the incomplete rows.'
             )
         names = column_names(returned)
-        if isinstance(model, Response):
-            names = model.output_names(default_names(outputs.shape[1], "y"))
         table = read_any_table(X) if table is None else table
         # A series that was computed from a column keeps that column's name.
         if names is None or set(names) & set(table.labels):
             names = default_names(outputs.shape[1], "y")
+        if isinstance(model, Response):
+            names = model.output_names(names)
         scale = Scale.of(outputs, sampling.row_weights(n_rows), log=False)
         return cls(model, X, table, sampling, scale, scale.forward(outputs), names)
 

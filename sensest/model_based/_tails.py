@@ -7,7 +7,7 @@ import numpy as np
 from ..core import Array, Estimates, extreme_share, warn
 from ..designs import Runs
 
-# Judgements: an event is rare if fewer base points than the first, and than the second share of
+# An event is rare if fewer base points than the first, and than the second share of
 # them, saw it. Its indices then have errors of 0.1 and more.
 _FEW_POINTS, _RARE = 50, 0.25
 # An output with two values has one of them in at least half of the runs.

@@ -27,7 +27,7 @@ def rows_to_check(table: Table) -> Array:
 
 
 def _uniform(X: Array) -> Array:
-    """Ranks in (0, 1). Ties and gaps are spread at random, so each column is exactly uniform."""
+    """Ranks in (0, 1). Ties and NaN are spread at random, so each column is exactly uniform."""
     order = np.random.default_rng(0).permutation(len(X))
     ranks = np.empty(X.shape)
     ranks[order] = rankdata(np.nan_to_num(X[order], nan=np.inf), "ordinal", axis=0)

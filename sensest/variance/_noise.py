@@ -16,9 +16,9 @@ from ..surrogates import Chaos, TrainingRuns, explained_shares
 REPEATS = 8
 # Limits on the work.
 _MOST_POINTS, _MOST_OUTPUTS, _MOST_INPUTS, _MOST_PAIRED = 1024, 16, 100, 16
-# Judgements: the closest pairs are one in so many, and a surrogate of fewer runs limits nothing.
+# The closest pairs are one in so many, and a surrogate of fewer runs limits nothing.
 _CLOSEST, _FEWEST_RUNS = 16, 32
-# A judgement: fewer pairs may all be spared by noise that strikes one run in ten.
+# Fewer pairs may all be spared by noise that strikes one run in ten.
 _FEWEST_PAIRS = 32
 
 

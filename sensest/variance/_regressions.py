@@ -62,7 +62,7 @@ class SubsetRegressions:
     @classmethod
     @single_threaded_blas()
     def of(cls, table: Table, Y: Array, sampling: Sampling) -> "SubsetRegressions":
-        """A gap in the table is a value of its own. One in Y leaves that output's row out."""
+        """NaN in the table is a value of its own. In Y it leaves that output's row out."""
         most = int(np.clip(_MOST_VALUES // Y.shape[1], _FEWEST_ROWS, _MOST_ROWS))
         rows = np.sort(np.random.default_rng(0).permutation(len(Y))[:most])
         X, Y, sampling = table.to_matrix(rows), Y[rows], sampling.take(rows)
@@ -79,7 +79,7 @@ class SubsetRegressions:
         return cls(parts, rows, table.n_columns, deviations)
 
     def with_outputs(self, Y: Array) -> "SubsetRegressions":
-        """The same terms for other outputs of the same table, neither of which has gaps."""
+        """The same terms for other outputs of the same table, neither of which has NaN."""
         ((_, fit),) = self.parts
         scale = Scale.of(Y[self.rows], fit.sampling.row_weights(len(self.rows)), log=False)
         part = list(range(Y.shape[1])), fit.with_outputs(scale.forward(Y[self.rows]))

@@ -66,6 +66,7 @@ def test_the_band_of_an_accumulated_effect_covers_it():
 
 
 @pytest.mark.parametrize("kind", ["normal", "skewed", "labels", "groups", "weights"])
+@pytest.mark.slow
 def test_the_bands_of_main_effects_cover_the_bin_means(kind):
     hits = []
     for seed in range(30):

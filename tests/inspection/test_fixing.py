@@ -58,6 +58,7 @@ def test_the_joint_totals_of_a_known_model(source, fit):
     assert_allclose(measure.importances_, before)
 
 
+@pytest.mark.slow
 def test_a_function_is_not_run_again_and_rough_runs_give_the_sums():
     calls = []
 
@@ -132,6 +133,7 @@ def test_what_is_unexplained_counts_against_the_tolerance_unless_it_is_called_no
 
 
 @pytest.mark.parametrize("size", [0.25, 0.06])
+@pytest.mark.slow
 def test_an_effect_too_fast_for_the_runs_is_not_fixable(size):
     a, b, c = np.random.default_rng(0).random((3, 100))
     with catch_warnings(action="ignore"):

@@ -98,6 +98,7 @@ def test_feature_groups_weights_gaps_in_y_and_failed_swaps():
     assert_allclose(found[:2], [7.4, 2], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_intervals_are_as_wide_as_the_estimates_spread():
     estimates, widths = [], []
     for seed in range(20):

@@ -64,6 +64,7 @@ def test_independent_columns_give_the_indices_of_sobol():
     )
 
 
+@pytest.mark.slow
 def test_intervals_are_as_wide_as_the_error():
     errors, widths = [], []
     for seed in range(16):

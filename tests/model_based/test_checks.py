@@ -120,6 +120,7 @@ def test_rows_are_repeated_only_where_there_is_room_for_noise(
 
 
 @pytest.mark.parametrize("measure", MEASURES[:4])
+@pytest.mark.slow
 def test_lower_limits_allow_for_noise_in_runs_made_elsewhere(measure):
     design = study(measure, n_base=1024).make_design()
     report = s.analyze_design(study(measure), design, noisy()(design), n_resamples=50)
@@ -146,6 +147,7 @@ def test_noisy_differences_made_elsewhere():
     assert holds(bootstrap(study(s.DGSM), design, noisy(5e-5)(design)).intervals_["nu"], [4, 1, 0])
 
 
+@pytest.mark.slow
 def test_a_design_that_was_run_twice_is_corrected():
     design = np.tile(study(s.Sobol, n_base=4096).make_design(), (2, 1))
     with collect_warnings():
@@ -292,6 +294,7 @@ def test_intervals_allow_for_correlated_samples():
     assert holds(result.confidence_interval_, [0.8, 0.2])
 
 
+@pytest.mark.slow
 def test_the_intervals_of_a_tail_that_no_run_reaches():
     ratios = np.expm1([4, 1, 0])
     truth = np.r_[ratios, ratios * np.exp(5) / (1 + ratios)] / np.expm1(5)
@@ -327,6 +330,7 @@ def test_the_intervals_of_a_rare_event_allow_for_how_few_runs_saw_it():
     assert np.mean(covered) >= 0.88
 
 
+@pytest.mark.slow
 def test_the_intervals_of_a_heavy_tail():
     truth = np.e**2 * (np.e - 1) / (np.e**3 - 1)
     options = {"distributions": [stats.lognorm(1)] * 3, "n_base": 512, "sampler": "random"}

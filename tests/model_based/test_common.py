@@ -72,7 +72,6 @@ def assert_same(first, second, **tolerance):
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @parametrize_with_checks(
     [
-        Sobol(n_base=8),
         *(cls(LinearRegression(), n_base=8) for cls in (Sobol, ShapleyEffects)),
         # The checks' columns are correlated, which these measures refuse unless told.
         *(
@@ -80,11 +79,25 @@ def assert_same(first, second, **tolerance):
             for cls in (SobolDecomposition, Morris, DGSM)
         ),
     ],
+    expected_failed_checks=lambda estimator: (
+        {"check_sample_weight_equivalence_on_dense_data": "It has 30 columns, over the limit."}
+        if isinstance(estimator, SobolDecomposition)
+        else {}
+    ),
+)
+def test_scikit_learn_conventions(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@parametrize_with_checks(
+    [Sobol(n_base=8)],
     expected_failed_checks=lambda _: {
         "check_sample_weight_equivalence_on_dense_data": "A weight of 2 is not a repeated row."
     },
 )
-def test_scikit_learn_conventions(estimator, check):
+def test_scikit_learn_conventions_with_a_surrogate(estimator, check):
     check(estimator)
 
 
@@ -218,6 +231,7 @@ def test_an_index_with_no_runs_is_an_error_and_not_zero(make):
         make("precomputed", nan_policy="omit").fit(whole.design_, outputs.ravel())
 
 
+@pytest.mark.slow
 def test_bootstrap_runs_the_model_once_and_matches_the_real_spread(make):
     counted = []
     measure = make(lambda X: counted.append(len(X)) or model(X), sampler="random")
@@ -228,6 +242,7 @@ def test_bootstrap_runs_the_model_once_and_matches_the_real_spread(make):
     assert 0.4 < ratio < 2.5
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_numbers():
     weights = np.arange(4.0)
     for cls in CLASSES:

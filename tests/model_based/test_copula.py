@@ -29,6 +29,7 @@ def test_flags_that_exclude_each_other_do_not_determine_a_third_column(seed):
     assert_allclose(Sobol(model, random_state=0).fit(X).total_order_, truth, atol=0.02)
 
 
+@pytest.mark.slow
 def test_pixels_with_many_zeros_keep_their_totals():
     X = load_digits().data
     others, model = np.delete(X, 27, axis=1), HistGradientBoostingRegressor(random_state=0)

@@ -104,6 +104,7 @@ def test_second_order_and_groups(variance_reduction, tolerance):
     ("problem", "gain", "n_studies"),
     [(ISHIGAMI, 10, 4), (datasets.wing_weight(), 10, 4), (datasets.g_function(), 2, 16)],
 )
+@pytest.mark.slow
 def test_the_control_variate_cuts_the_error(problem, gain, n_studies):
     plain, controlled = (
         np.linalg.norm(
@@ -208,6 +209,7 @@ def test_a_design_is_checked_against_the_dependence():
             read.fit(design, design[:, 0])
 
 
+@pytest.mark.slow
 def test_a_dependent_design_with_discrete_inputs_is_read_in_another_process(tmp_path):
     inputs = "Nataf([stats.poisson(2), stats.uniform(1e3, 1), stats.lognorm(1)], {(0, 1): 0.7})"
     marginals = [stats.poisson(2), stats.uniform(1e3, 1), stats.lognorm(1)]
@@ -263,6 +265,7 @@ def test_omit_uses_every_pair_that_survives():
 
 @pytest.mark.parametrize("sampler", ["sobol", "random"])
 @pytest.mark.parametrize("variance_reduction", [False, "auto"])
+@pytest.mark.slow
 def test_intervals_cover(sampler, variance_reduction):
     problem, covered = datasets.g_function([0, 1, 4.5]), []
     for seed in range(40):
@@ -352,6 +355,7 @@ def test_the_two_samples_are_independent_at_small_sizes(k, n_base, most):
 
 
 @pytest.mark.parametrize("heavy", [stats.lognorm(1), stats.t(5)])
+@pytest.mark.slow
 def test_intervals_cover_with_a_heavy_tailed_input(heavy):
     inputs, covered = [heavy, stats.norm(0, heavy.std())], []
     for seed in range(30):

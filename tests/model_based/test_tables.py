@@ -64,11 +64,13 @@ def test_the_indices_of_a_logarithmic_fit_are_those_of_y(interaction):
     assert_allclose(sobol.total_order_, truth, atol=0.005 if interaction else 1e-4)
 
 
+@pytest.mark.slow
 def test_five_of_two_hundred_inputs_lead():
     X, y = make_friedman1(300, 200, noise=1, random_state=0)
     assert set(np.flatnonzero(Sobol().fit(X, y).ranking_ <= 5)) == set(range(5))
 
 
+@pytest.mark.slow
 def test_a_jump_a_text_column_and_a_pure_interaction():
     rng, n = np.random.default_rng(0), 4000
     X = pd.DataFrame(rng.normal(size=(n, 4)), columns=["jump", "left", "right", "inert"])
@@ -96,6 +98,7 @@ def test_dependent_inputs_get_their_four_indices():
     assert_allclose([sobol.first_order_, sobol.total_order_], [[1, 0.36], [0.64, 0]], atol=0.01)
 
 
+@pytest.mark.slow
 def test_class_labels_count_as_indicators():
     X = uniform(400)
     labels = np.array(["low", "middle", "high"])[(3 * X[:, 1]).astype(int)]
@@ -133,6 +136,7 @@ def test_weights_undo_a_dependence_that_the_sampling_made():
     assert not weighted.distributions_.dependent_sets
 
 
+@pytest.mark.slow
 def test_replicates_are_held_out_together():
     rng, points = np.random.default_rng(0), np.arange(40).repeat(5)
     X, y = uniform(40, 5)[points], rng.normal(size=40)[points] + rng.normal(0, 0.1, 200)
@@ -145,6 +149,7 @@ def test_replicates_are_held_out_together():
 
 
 @pytest.mark.parametrize(("n", "k"), [(20, 5), (100, 5), (100, 200)])
+@pytest.mark.slow
 def test_noise_is_not_taken_for_a_model(n, k):
     with pytest.warns(SensitivityWarning, match="than chance"):
         Sobol(random_state=0).fit(uniform(n, k), np.random.default_rng(1).normal(size=n))
@@ -185,6 +190,7 @@ def covered(measure, samples, truth):
 
 @pytest.mark.parametrize("model", ["auto", LinearRegression()], ids=["auto", "own"])
 @pytest.mark.parametrize("source", ["noise", "marginals"])
+@pytest.mark.slow
 def test_intervals_hold_the_error_of_training(model, source):
     """A line is fitted exactly, so one source of error is left, of known size."""
     rng, n, slopes = np.random.default_rng(0), 60, np.array([2, 1.0])
@@ -208,6 +214,7 @@ def test_a_model_that_half_of_the_rows_cannot_train_has_open_intervals():
     assert_allclose([low, high], [[0] * 3, [1] * 3], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_pipeline_and_a_convergence_curve():
     X, y = ISHIGAMI.sample(128, random_state=0)
     result = Bootstrap(make_pipeline(StandardScaler(), Sobol(threshold=0.01))).fit(X, y)
@@ -218,6 +225,7 @@ def test_a_pipeline_and_a_convergence_curve():
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.slow
 def test_runs_are_added_until_the_intervals_are_narrow(wrapped):
     calls = []
 
@@ -233,6 +241,7 @@ def test_runs_are_added_until_the_intervals_are_narrow(wrapped):
     assert_allclose(result.estimator.importances_, ISHIGAMI.true_values["total_order"], atol=0.005)
 
 
+@pytest.mark.slow
 def test_noise_never_converges():
     def model(X):
         return np.sin(1e6 * X.sum(axis=1))
