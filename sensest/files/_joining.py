@@ -191,13 +191,16 @@ def _is_shared_id(table: Sheet, results: Sheet, name: str) -> bool:
     return len(known) == table.n_rows and 2 * len(known & given) > len(given)
 
 
-def _key_columns(table: Sheet, results: Sheet, key: str | None) -> tuple[str | None, str | None]:
+def _key_columns(
+    table: Sheet, results: Sheet, key: str | None, is_design: bool
+) -> tuple[str | None, str | None]:
     """Each file's column of ids, or None where it has none that the other shares."""
     own, other = id_column(table, key), id_column(results, key)
     # A sweep of PEST++ counts its own runs, and gives the ids of their inputs under this name.
     if key is None and "input_run_id" in results.names and _counter(table) is not None:
         return _counter(table), "input_run_id"
-    if own is not None and other is not None:
+    # A design's runs are numbered by its rows, whatever other counter it has.
+    if other is not None and (own is not None or is_design):
         return own, other
     for name, copy in match_names(table.names, results.names).items():
         if is_counter(table, name):
@@ -224,7 +227,7 @@ def _row_numbers(table: Sheet, results: Sheet, name: str, is_design: bool) -> li
 
 def join(table: Sheet, results: Sheet, key: str | None, *, is_design: bool = False) -> Join:
     """Join on the key, on a counter that both files have, or else by position."""
-    own, other = _key_columns(table, results, key)
+    own, other = _key_columns(table, results, key, is_design)
     files = f"The rows of {table.path.name} and {results.path.name}"
     wanted = None
     if other is not None:

@@ -251,7 +251,7 @@ def test_copies_of_the_inputs_may_be_rounded_but_not_changed(capsys):
 def test_a_design_without_ids_is_joined_by_its_rows_numbers(ids):
     run("design inputs.toml --n-base 16 --output design.csv")
     X, y = run_model()
-    pd.read_csv("design.csv").drop(columns="run_id").to_csv("design.csv", index=False)
+    pd.read_csv("design.csv").drop(columns="run_id").set_axis(range(1, 81)).to_csv("design.csv")
     pd.DataFrame({"run_id": ids, "y": y[: len(ids)]})[::-1].to_csv("results.csv", index=False)
     assert run(ANALYZE + "sobol") == 0
     y[len(ids) :] = np.nan
