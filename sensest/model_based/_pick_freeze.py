@@ -11,7 +11,7 @@ import numpy as np
 from ..core import Array, Estimates, Resamples, Workers, bad_option, single_threaded_blas
 from ..designs import PairDesign, fold_size, pair_correlations
 from ..variance import Analysis, DesignStudy, Sums, mean_of, noise_of, output_changes, tally
-from ._tails import allow_for_unseen, tail_margins
+from ._tails import allow_for_rare_events, tail_margins
 from .control_variates import Control, fit_polynomial
 
 # The control variate is kept for an output if it cuts the error's variance to this share. The
@@ -92,7 +92,7 @@ class PickFreezeAnalysis(Analysis):
         if self._study.is_of_surrogate:  # Its own error governs the intervals.
             return replicates
         values = self.outputs.values
-        return allow_for_unseen(estimates, replicates, values, self.factor_of, resamples.seeds)
+        return allow_for_rare_events(estimates, replicates, values, self.factor_of, resamples.seeds)
 
     def margins(self, estimates: Estimates) -> list[dict[str, Array]]:
         study = self._study

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from ..core import Array, Estimates, extreme_share, warn
 from ..designs import Runs
@@ -12,9 +13,8 @@ from ..designs import Runs
 _FEW_POINTS, _RARE = 50, 0.25
 # An output with two values has one of them in at least half of the runs.
 _MOSTLY = 0.45
-# Tails up to an exponential's need no allowance. The factor is the smallest whole one that covers
-# on the first problems of the study `running_intervals`.
-_PLAIN_KURTOSIS, _WIDENING = 9, 2
+# Tails up to an exponential's, which has this kurtosis, need no allowance.
+_PLAIN_KURTOSIS = 9
 # So many base points show a usual value.
 _MOST_POINTS = 256
 # The unseen variance is so many times that of the most extreme base point, and an input's share of
@@ -39,7 +39,7 @@ def _may_be_dominated(by_block: Array) -> Array:
         centred = first - (mean := first.mean(axis=0))
         squares = np.einsum("no,no->o", centred, centred)
         reach = np.maximum(flat.max(axis=0) - mean, mean - flat.min(axis=0))
-        return ~(40 * reach**2 < squares)  # with a factor of 2 for the mean of all runs
+        return ~(40 * reach**2 < squares)  # A factor of 2 allows for the mean of all runs.
 
 
 def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
@@ -77,35 +77,29 @@ def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
                 return
 
 
-def allow_for_unseen(
+def allow_for_rare_events(
     estimates: Estimates, replicates: Estimates, by_block: Array, factor_of: Array, seeds: Array
 ) -> Estimates:
-    """Spread the replicates of shares of variance for what the runs have probably missed.
+    """Spread the replicates of an event's shares by what one more run that saw it would add.
 
-    `by_block` has the standardised outputs. A heavy tail widens the spread that there is. For an
-    event, one more pair of runs that differ adds a `grain` to an index, and a count of 0 leaves
-    room for about four.
+    `by_block` has the standardised outputs. One pair of runs that differ adds about the kurtosis
+    over the number of points to an index, and a count of 0 leaves room for about four such pairs.
     """
-    n_points = 2 * np.isfinite(by_block[:, 0]).sum(axis=0).clip(1)
-    kurtosis = np.nanmean(np.square(by_block[:, [0, -1]] ** 2), axis=(0, 1))
     is_event = _usual_values(by_block)[1] & (estimates.deviations > 0)
-    widening = _WIDENING * np.sqrt(np.maximum(kurtosis - _PLAIN_KURTOSIS, 0) / n_points) * ~is_event
-    grain = np.zeros(len(kurtosis))
-    grain[is_event] = np.nanmean(np.square(by_block[..., is_event] ** 2), axis=(0, 1)) + 3
-    if len(seeds) < 2 or not (widening.any() or grain.any()):  # one is an estimate, and no spread
+    if len(seeds) < 2 or not is_event.any():  # A single replicate has no spread.
         return replicates
-    white = np.random.default_rng(seeds).standard_normal((len(seeds), factor_of.max() + 1))
-    white = (white - white.mean(axis=0)) / np.maximum(white.std(axis=0), 1e-300)
+    n_points = 2 * np.isfinite(by_block[:, 0]).sum(axis=0).clip(1)
+    kurtosis = np.nanmean(by_block**4, axis=(0, 1))
+    errors = np.where(is_event, 2 * (kurtosis + 3) / n_points, 0)
+    normals = np.random.default_rng(seeds).standard_normal((len(seeds), factor_of.max() + 1))
+    normals = stats.zscore(normals)
     indices, by_column = {}, estimates.by_column()
     for name, values in replicates.indices.items():
-        shape = (-1, *[1] * (values.ndim - 2))
-        draws = (
-            white[:, None, factor_of]
-            if name in by_column
-            else white[:, 0].reshape(-1, 1, *shape[1:])
-        )
-        spread = widening.reshape(shape) * (values - estimates.indices[name])
-        indices[name] = values + spread + 2 * (grain / n_points).reshape(shape) * draws
+        if name in by_column:
+            indices[name] = values + errors[:, None] * normals[:, None, factor_of]
+        else:
+            shifts = np.outer(normals[:, 0], errors)
+            indices[name] = values + np.expand_dims(shifts, tuple(range(2, values.ndim)))
     return replace(replicates, indices=indices)
 
 
