@@ -1,10 +1,12 @@
-"""Draw the manual's figures again: `python docs/figures/draw.py`."""
+"""Draw the manual's figures again: `python docs/figures/draw.py [NAME ...]`."""
 
 import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +29,7 @@ def model(kind, problem, **options):
     return kind(problem.function, distributions=problem.marginals, random_state=0, **options)
 
 
+@cache
 def study(name):
     """What the examples of a worked study leave behind."""
     page, names = Path(__file__).parents[1] / "studies" / f"{name}.md", {}
@@ -43,12 +46,12 @@ def photograph(report, target):
             "--disable-background-networking",
             "--hide-scrollbars",
         ]
-        flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-        flags += [f"--user-data-dir={folder}", "--window-size=1100,940", f"--screenshot={target}"]
+        if hasattr(os, "geteuid") and os.geteuid() == 0:
+            flags.append("--no-sandbox")
+        flags += [f"--user-data-dir={folder}", "--window-size=1100,1080", f"--screenshot={target}"]
         subprocess.run([shutil.which("chromium"), *flags, page.as_uri()], check=True)
 
 
-diabetes, tumours = study("diabetes"), study("tumours")
 ishigami, wing = s.datasets.ishigami(), s.datasets.wing_weight()
 runs, wings, heavy = frame(ishigami, 8192), frame(wing, 2000), frame(s.datasets.cauchy(), 8192)
 times = np.linspace(0, 3, 60)
@@ -56,39 +59,54 @@ series = runs[0].to_numpy()[:, :3] @ np.array([np.exp(-times), times / 3, 0.5 * 
 tested = with_intervals(s.PermutationTest(s.Delta(), random_state=0))
 
 FIGURES = {
-    "importance": p.ImportanceDisplay.from_estimator(tested, *wings),
-    "densities": p.ConditionalDisplay.from_estimator(s.Delta(n_bins=16), *runs, "X3"),
-    "cdfs": p.ConditionalDisplay.from_estimator(
+    "importance": lambda: p.ImportanceDisplay.from_estimator(tested, *wings),
+    "densities": lambda: p.ConditionalDisplay.from_estimator(s.Delta(n_bins=16), *runs, "X3"),
+    "cdfs": lambda: p.ConditionalDisplay.from_estimator(
         s.KolmogorovSmirnov(n_bins=12), *heavy, "X2", kind="cdf"
     ),
-    "spread": p.ConditionalDisplay.from_estimator(s.Kuiper(n_bins=12), *runs, "X3", kind="cdf"),
-    "comparison": p.ComparisonDisplay.from_estimator(s.Delta(), s.CorrelationRatio(), *runs),
-    "kernels": p.ComparisonDisplay.from_estimator(s.HSIC(), s.DistanceCorrelation(), *wings),
-    "convergence": p.ConvergenceDisplay.from_estimator(with_intervals(s.Delta()), *runs),
-    "series": p.SeriesDisplay.from_estimator(s.CorrelationRatio(), runs[0], series, times=times),
-    "sobol": p.ImportanceDisplay.from_estimator(with_intervals(model(s.Sobol, ishigami))),
-    "interactions": p.InteractionDisplay.from_estimator(
+    "spread": lambda: p.ConditionalDisplay.from_estimator(
+        s.Kuiper(n_bins=12), *runs, "X3", kind="cdf"
+    ),
+    "comparison": lambda: p.ComparisonDisplay.from_estimator(
+        s.Delta(), s.CorrelationRatio(), *runs
+    ),
+    "kernels": lambda: p.ComparisonDisplay.from_estimator(
+        s.HSIC(), s.DistanceCorrelation(), *wings
+    ),
+    "convergence": lambda: p.ConvergenceDisplay.from_estimator(with_intervals(s.Delta()), *runs),
+    "series": lambda: p.SeriesDisplay.from_estimator(
+        s.CorrelationRatio(), runs[0], series, times=times
+    ),
+    "sobol": lambda: p.ImportanceDisplay.from_estimator(with_intervals(model(s.Sobol, ishigami))),
+    "interactions": lambda: p.InteractionDisplay.from_estimator(
         model(s.SobolDecomposition, s.datasets.g_function([0, 0.5, 1, 3, 9]))
     ),
-    "fixing": p.FixingDisplay.from_estimator(
+    "fixing": lambda: p.FixingDisplay.from_estimator(
         s.Sobol(distributions=wing.marginals), *frame(wing, 100)
     ),
-    "effects": p.EffectDisplay.from_table(*frame(ishigami, 2000), [0, 1, 2], scatter=True),
-    "difference": p.ConditionalDisplay.from_estimator(
+    "effects": lambda: p.EffectDisplay.from_table(*frame(ishigami, 2000), [0, 1, 2], scatter=True),
+    "difference": lambda: p.ConditionalDisplay.from_estimator(
         s.Kuiper(n_bins=6), *frame(ishigami, 1000), "X3", kind="difference"
     ),
-    "diabetes-delta": p.ImportanceDisplay.from_estimator(diabetes["report"].results["delta"]),
-    "diabetes-effects": p.EffectDisplay.from_table(
-        diabetes["X"], diabetes["y"].rename("progression"), ["bmi", "s5", "s3"], scatter=True
+    "diabetes-delta": lambda: p.ImportanceDisplay.from_estimator(
+        study("diabetes")["report"].results["delta"]
     ),
-    "wing-shares": p.ImportanceDisplay.from_estimator(study("wing")["result"]),
-    "tumours-reliance": p.ImportanceDisplay.from_estimator(
-        tumours["report"].results["reliance"], top=10
+    "diabetes-effects": lambda: p.EffectDisplay.from_table(
+        study("diabetes")["X"],
+        study("diabetes")["y"].rename("progression"),
+        ["bmi", "s5", "s3"],
+        scatter=True,
     ),
-    "morris": p.MorrisDisplay.from_estimator(model(s.Morris, wing, n_base=64)),
+    "wing-shares": lambda: p.ImportanceDisplay.from_estimator(study("wing")["result"]),
+    "tumours-reliance": lambda: p.ImportanceDisplay.from_estimator(
+        study("tumours")["report"].results["reliance"], top=10
+    ),
+    "morris": lambda: p.MorrisDisplay.from_estimator(model(s.Morris, wing, n_base=64)),
 }
-for name, display in FIGURES.items():
-    display.figure_.savefig(Path(__file__).with_name(f"{name}.png"), dpi=90)
-X, y = frame(wing, 300)
-report = s.analyze(X, y.rename("weight"), distributions=wing.marginals)
-photograph(report, Path(__file__).resolve().with_name("report.png"))
+for name in sys.argv[1:] or [*FIGURES, "report"]:
+    target = Path(__file__).resolve().with_name(f"{name}.png")
+    if name == "report":
+        X, y = frame(wing, 300)
+        photograph(s.analyze(X, y.rename("weight"), distributions=wing.marginals), target)
+    else:
+        FIGURES[name]().figure_.savefig(target, dpi=90)

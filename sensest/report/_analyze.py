@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -213,6 +214,11 @@ def _convergence(
     return on_fewer_runs(measure, data, level, seed, slice(None) if is_alone else columns)
 
 
+def _unless_default(**options: Any) -> dict[str, Any]:
+    defaults = signature(analyze).parameters
+    return {k: v for k, v in options.items() if str(v) != str(defaults[k].default)}
+
+
 def analyze(
     X: Any,
     y: Any,
@@ -327,11 +333,12 @@ def analyze(
     sample = replace(sample, table=sample.table.presorted(n_jobs))
     data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
     chosen = {
-        k: clone(m).set_params(nan_policy=nan_policy, n_jobs=n_jobs) for k, m in chosen.items()
+        label: clone(measure).set_params(nan_policy=nan_policy, n_jobs=n_jobs)
+        for label, measure in chosen.items()
     }
     # Only a layout of the runs is left for each measure to judge.
     layouts = {sample.layout.code} if sample.layout else set()
-    settled = SAMPLE_CODES - layouts | {"linked_gaps"}
+    settled = (SAMPLE_CODES - layouts) | {"linked_gaps"}
     with also_ignoring(settled), collect_warnings():
         for measure in chosen.values():  # Plain fits refuse bad data before the long work.
             measure.fit(*data, **metadata)
@@ -372,16 +379,13 @@ def analyze(
             "alpha": alpha,
             "nan_policy": nan_policy,
         }
-        others = {
-            "target_type": target_type,
-            "categorical_features": categorical_features,
-            "distributions": "auto" if distributions is None else "given",
-            "model": " ".join(str(model).split()),
-            "noisy": noisy,
-        }
-        options |= {
-            k: v for k, v in others.items() if str(v) not in ("auto", "from_dtype", "False")
-        }
+        options |= _unless_default(
+            target_type=target_type,
+            categorical_features=categorical_features,
+            distributions=None if distributions is None else "given",
+            model=" ".join(str(model).split()),
+            noisy=noisy,
+        )
         lead = next(iter(chosen.values()))
         study = Study(
             sample=sample,

@@ -28,6 +28,10 @@ from ._words import joined
 LISTED = 5
 #: An interval is called wide from a fifth of a share's range.
 WIDE = 0.2
+# Failures that depend on no input are linked to one in this share of samples.
+_FALSE_ALARMS = 0.01
+# So many leading inputs are checked for dependence, which bounds the work to 1,770 pairs.
+_MOST_PAIRED = 60
 
 
 def varies(values: Array) -> bool:
@@ -119,7 +123,7 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
                 .adjusted_pvalues_
                 for test in tests
             ]
-        causes = table.labels[np.min(pvalues, axis=0) < 0.01 / len(tests)]
+        causes = table.labels[np.min(pvalues, axis=0) < _FALSE_ALARMS / len(tests)]
         if len(causes):
             warn(
                 "linked_failures",
@@ -130,8 +134,8 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
 
 
 def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> None:
-    """Strong dependence between any of the 60 leading inputs is a finding."""
-    leaders = np.sort(np.argsort(-importances, kind="stable")[:60]).tolist()
+    """Strong dependence between the leading inputs is a finding."""
+    leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
     pairs, names = dependent_pairs(sample, leaders, rng), sample.table.labels
     if len(pairs):
         listed = [f"{first!r} and {second!r}" for first, second in names[pairs]]

@@ -329,7 +329,8 @@ def inspect_model(
         record=make_record(columns, rows, options, random_state),
         unit="rows",
     )
-    report = build_report(study, partial(_ModelAnswer, inspection=inspection))
+    with collect_warnings():  # A report lists its findings, and issues no warning.
+        report = build_report(study, partial(_ModelAnswer, inspection=inspection))
     report.effects, report.interactions = inspection.curves, inspection.interactions
     report.dependent_groups = inspection.groups
     return report
