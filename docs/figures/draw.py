@@ -48,7 +48,7 @@ def photograph(report, target):
         ]
         if hasattr(os, "geteuid") and os.geteuid() == 0:
             flags.append("--no-sandbox")
-        flags += [f"--user-data-dir={folder}", "--window-size=1100,1080", f"--screenshot={target}"]
+        flags += [f"--user-data-dir={folder}", "--window-size=1100,925", f"--screenshot={target}"]
         subprocess.run([shutil.which("chromium"), *flags, page.as_uri()], check=True)
 
 

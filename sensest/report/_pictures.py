@@ -197,7 +197,8 @@ def shapley_shares(names: Array, shapley: Array, unexplained: float | None) -> s
     for row, (_, colour, share) in enumerate(rows):
         canvas.bar(colour, -row, 0.6, share)
         x, y = canvas.x(share.max()) + 4, canvas.y(-row) + 4
-        canvas.parts.append(_label(percent(round(share[0], 3)), x, y, WIDTH, "start"))
+        text = "<0.1%" if 0 < share[0] < 0.001 else percent(round(share[0], 3))
+        canvas.parts.append(_label(text, x, y, WIDTH, "start"))
     description = ", ".join(f"{name} {percent(share[0])}" for name, _, share in rows)
     caption = "Shapley shares, as parts of the whole variance"
     return canvas.figure(caption, description, style="opening")
