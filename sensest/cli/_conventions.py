@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..core import Array, first_few, is_ignored, warn
 from ..files import Sheet, is_id
-from ._counters import as_codes
+from ._counters import is_predictable
 
 
 class Convention(NamedTuple):
@@ -36,8 +36,8 @@ _LIKELIHOOD, _SIMULATED = r"like\d+(_\d+)*", r"chain|simulation\d*_\d+"
 _STEP, _RUN_NUMBER = r"\[step\]", r"\[run number\]"
 # Dakota numbers its responses from these, unless the user has named them.
 _FIRST_RESPONSE = r"obj_fn|(response_fn|obj_fn|least_sq_term)_1"
-# A column is stratified if a random sample would fit its law as closely less often than this.
-_TOO_REGULAR = 1e-7
+# The law is fitted to the column, so a true one is rejected far more seldom than this.
+_MISFIT_LEVEL = 0.2
 
 _NETLOGO = Convention("NetLogo's BehaviorSpace", (_RUN_NUMBER, _STEP), "", _STEP)
 _DAKOTA = Convention("Dakota", (r"% ?(eval_id|interface)",), r"%? ?eval_id", _FIRST_RESPONSE)
@@ -129,31 +129,21 @@ def failed_rows(sheet: Sheet, outputs: Collection[str]) -> Array:
     return failed
 
 
-def _was_designed(values: Array, earlier: list[Array]) -> bool:
-    """Whether a column is too regular to be a response: a factor of a grid, or stratified.
+def _looks_drawn(values: Array, earlier: list[Array]) -> bool:
+    """Whether a column does not follow from the earlier ones, and has a law that users give.
 
-    In a Latin hypercube, Kolmogorov's distance from the variable's law is about 1 / n. That of a
-    response is about 1 / sqrt(n), unless it follows a single variable, whose strata it inherits.
+    Those are a few levels, or a uniform or normal law of the values or of their logarithms.
     """
-    n, codes = len(values), as_codes(values)
-    if not earlier:  # A study has at least one variable.
+    if values.dtype.kind == "O" or not earlier:  # A study has at least one variable.
         return True
-    others = np.column_stack([as_codes(column) for column in earlier])
-    n_settings = len(np.unique(others, axis=0))
-    n_pairs = len(np.unique(np.c_[others, codes], axis=0))
-    if n_pairs == n_settings * (codes.max() + 1) == n:
-        return True
-    if values.dtype.kind != "f" or not np.isfinite(values).all():
+    if not np.isfinite(values).all() or is_predictable(values, earlier):
         return False
-    for own in others.T:
-        along = codes[np.argsort(own)]
-        if np.var(np.diff(along)) < np.var(codes):  # Neighbours have a correlation above 1/2.
-            return False
+    if len(np.unique(values)) <= len(values) / 2:
+        return True
     for x in (values, np.log(values)) if values.min() > 0 else (values,):
         for law in (stats.uniform, stats.norm):
-            (_, ordered), (scale, location, _) = stats.probplot(x, dist=law)
-            distance = stats.ks_1samp(ordered, law(location, scale).cdf).statistic
-            if stats.kstwo.cdf(distance, n) < _TOO_REGULAR:
+            scale, location, _ = stats.probplot(x, dist=law)[1]
+            if stats.ks_1samp(x, law(location, scale).cdf).pvalue > _MISFIT_LEVEL:
                 return True
     return False
 
@@ -162,7 +152,7 @@ def _check_variables(sheet: Sheet, names: list[str]) -> None:
     """Dakota writes all variables before any response, so the last of these columns decides."""
     names = [name for name in names if len(set(sheet.column(name))) > 1]
     columns = [sheet.column(name) for name in names]
-    if names and not _was_designed(columns[-1], columns[:-1]):
+    if names and not _looks_drawn(columns[-1], columns[:-1]):
         flags = shlex.join(word for name in names for word in ("--include", name))
         raise ValueError(
             f"Dakota does not mark where the responses of {sheet.path} start, and {names[-1]!r} "

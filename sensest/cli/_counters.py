@@ -81,7 +81,7 @@ def _thinned(rows: Array) -> Array:
     return np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]
 
 
-def _is_predictable(values: Array, columns: Sequence[Array]) -> bool:
+def is_predictable(values: Array, columns: Sequence[Array]) -> bool:
     """Whether other columns explain most of a column, as they cannot of one that was drawn."""
     rows = _thinned(np.flatnonzero(np.isfinite(values)))
     if len(rows) < 3 or not np.ptp(values[rows]):
@@ -133,7 +133,7 @@ def _may_have_effect(values: Array, others: Sequence[Array], outputs: Sequence[A
             if share >= _MISFIT:
                 if len(rows) < _FEWEST_ROWS or _order_pvalue(error) < _LEVEL / len(outputs):
                     return True
-            elif share >= _ROUNDING and _is_predictable(error, [values[rows]]):
+            elif share >= _ROUNDING and is_predictable(error, [values[rows]]):
                 return True
     return False
 
@@ -165,7 +165,7 @@ def find_counters(
         if name not in named and not is_id(name):
             # With no name to go by, any link counts, even one that other inputs could explain.
             return any(_may_have_effect(values, given, outputs) for given in ([], others))
-        if _is_predictable(values, others):
+        if is_predictable(values, others):
             # The order of a grid or of sorted rows follows from the inputs, and so goes with y.
             return _improves_fit(values, others, outputs)
         return _may_have_effect(values, others, outputs)

@@ -114,7 +114,7 @@ def write_dakota(variables, **responses):
 
 
 @pytest.mark.parametrize(
-    "mass", ["a + c", "exp(4 * a * b)", "sin(900 * a * b)", "a + b / 50", "abs(a - 0.5)"]
+    "mass", ["a + c", "exp(4 * a * b)", "sin(900 * a * b) ** 5", "a + b / 50", "abs(a - 0.5)"]
 )
 def test_a_named_response_of_dakota_is_never_an_input(mass, analyze):
     write_dakota(LATIN, mass=LATIN.eval(mass), y=y)
@@ -129,10 +129,13 @@ def test_a_flag_or_a_design_tells_dakotas_variables(analyze):
     for variables in (grid, LATIN.assign(c=stats.lognorm(0.5).ppf(LATIN["c"]))):
         write_dakota(variables, y=y, mass=NOISE)
         assert_scores(analyze("runs.dat --target y")[0], variables)
-    write_dakota(X, y=y)  # A random variable cannot be told from a noisy response.
+    write_dakota(X, y=y)
+    assert_scores(analyze("runs.dat --target y")[0])
+    odd = X.assign(c=(X["c"] - 0.5) ** 5)  # It cannot be told from a rough response.
+    write_dakota(odd, y=y)
     flags = "--include a --include b --include c"
     assert flags in analyze("runs.dat --target y", status=2)
-    assert_scores(analyze(f"runs.dat --target y {flags}")[0])
+    assert_scores(analyze(f"runs.dat --target y {flags}")[0], odd)
 
 
 @pytest.mark.parametrize("n_failed", [1, 50])
