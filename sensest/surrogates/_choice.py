@@ -45,15 +45,19 @@ def choose_surrogate(runs: TrainingRuns) -> tuple["Chaos | Trees", HeldOut]:
     best = min(errors, key=lambda kind: errors[kind].sum())
     gains = errors["chaos"] - errors[best]
     # Chances level off at 0 and 1, so for noisy classes a polynomial has no special claim.
-    is_noisy_class = "shallow" in errors and np.isin(runs.Y, (0, 1)).all()
+    is_noisy_class = "mean" in errors and np.isin(runs.Y, (0, 1)).all()
     if gains.sum() <= max(0 if is_noisy_class else _standard_error(gains), _LEAST_GAIN):
         return chaos, held_out["chaos"]
-    start = chaos if best in ("both", "mean") else None
-    return Trees.fit(runs, start, shallow=best in ("shallow", "mean")), held_out[best]
+    start = None if best == "trees" else chaos
+    return Trees.fit(runs, start, shallow=best == "mean"), held_out[best]
 
 
 def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
-    """Hold out one fifth after another, until the best candidate's R² is known well enough."""
+    """Hold out one fifth after another, until the best candidate's R² is known well enough.
+
+    The candidates are the "chaos", for a smooth model; "trees", for steps; "both", which is trees
+    on what the chaos leaves; and for a noisy y the "mean" of the chaos and of shallow trees.
+    """
     is_independent, is_noisy = runs.sampling.groups is None, False
     tested: list[int] = []
     predictions: dict[str, list[Array]] = {}
@@ -73,8 +77,7 @@ def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
             scores = [explained_shares(Y, own, weights).mean() for own in found.values()]
             is_noisy = max(scores) < _NOISY
         if is_noisy:
-            found["shallow"] = Trees.fit(seen, shallow=True).predict(X)
-            found["mean"] = (found["shallow"] + by_chaos) / 2
+            found["mean"] = (Trees.fit(seen, shallow=True).predict(X) + by_chaos) / 2
         tested += rows.tolist()
         held_out = {}
         for kind, own in found.items():
