@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from ..core import Array, Estimates, is_ignored, note, refuse
 from ..designs import Design, Runs
+from ..surrogates import solve_ridge
 
 # Limits on the work. The last blocks are read, since a slip anywhere before them lasts to the end.
 _MOST_ROWS, _MOST_OUTPUTS, _MOST_TERMS, _OFFSETS = 1536, 3, 90, 64
@@ -51,9 +52,9 @@ def _residuals(terms: Array, y: Array, gram: Array | None = None) -> Array:
     """`gram` is that of all rows, of which only a few lack y."""
     unknown = terms[np.isnan(y)]
     gram = terms.T @ terms if gram is None else gram
-    ridge = 1e-9 * (gram.trace() + 1e-30) * np.eye(len(gram))
+    ridge = 1e-9 * (gram.trace() + 1e-30)
     moments = np.where(np.isnan(y), 0, y) @ terms
-    return y - terms @ np.linalg.solve(gram - unknown.T @ unknown + ridge, moments)
+    return y - terms @ solve_ridge(gram - unknown.T @ unknown, moments, ridge)
 
 
 def _other_orders(values: Array, block_size: int) -> Iterator[tuple[str, Array]]:

@@ -41,7 +41,6 @@ from ._runs import (
 )
 from ._surrogate import RunTable, Surrogate
 from ._training import (
-    HALVES,
     N_DRAWS,
     OWN_MODEL_NOTE,
     Training,

@@ -247,6 +247,7 @@ class _Candidate:
 
     def finish(self) -> Prior:
         """Take in the inputs that stand out once the others are fitted, and end the search."""
+        # One strong effect that is fitted only roughly can hide many weak ones.
         for _ in range(3 if self._is_screened else 0):
             screen = Screen(self._few.basis, self._polynomials)
             logs, partners = screen.test(self.likelihood.left_out_residuals(), self.columns)

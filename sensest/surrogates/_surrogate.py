@@ -89,7 +89,7 @@ def _warn_of_informative_missingness(sample: Sample) -> None:
             "linked_gaps",
             f"Whether a value of {first_few(linked)} is missing is itself linked to the output. "
             'The indices describe the rows that have one. Pass nan_policy="keep" to describe all '
-            "rows, with a gap as a value of its own.",
+            "rows, with missing as a value of its own.",
             columns=linked,
         )
 

@@ -65,8 +65,8 @@ OWN_MODEL_NOTE = (
 )
 #: Draws from a polynomial's posterior. They give a standard deviation to within a tenth.
 N_DRAWS = 48
-#: Any model but a polynomial is trained again on so many random halves of the rows.
-HALVES = 16
+# Any model but a polynomial is trained again on so many random halves of the rows.
+_HALVES = 16
 
 
 @dataclass(frozen=True)
@@ -356,7 +356,7 @@ def with_refits(
     training: Training,
     resamples: Resamples,
     workers: Workers,
-    n_halves: int = HALVES,
+    n_halves: int = _HALVES,
 ) -> Estimates:
     """The replicates, plus the error that training on random halves of the rows shows.
 
@@ -371,5 +371,5 @@ def with_refits(
         return replicates.unknown()
     error = TrainingError.of_halves(estimate, refits)
     # The spread of fewer refits is less sure.
-    widening = stats.t.isf(0.025, n_halves - 1) / stats.t.isf(0.025, HALVES - 1)
+    widening = stats.t.isf(0.025, n_halves - 1) / stats.t.isf(0.025, _HALVES - 1)
     return replace(error, rows=widening * error.rows).added_to(replicates, seeds)

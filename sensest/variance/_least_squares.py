@@ -180,7 +180,8 @@ def _cheapest_terms(
     ranked = np.argsort(-strengths[:n_columns], kind="stable").tolist()
     supports = {*active, *combinations(ranked, 1), *combinations(sorted(ranked[:_PAIRED]), 2)}
 
-    def priced(columns: tuple[int, ...]) -> Iterator[tuple[float, Term]]:
+    def by_cost(columns: tuple[int, ...]) -> Iterator[tuple[float, Term]]:
+        """The terms of these columns. Columns that act together get more, and sooner."""
         if columns in active:
             extra = -len(columns) - active[columns] / 2
         else:
@@ -191,7 +192,7 @@ def _cheapest_terms(
         return ((degree + extra, term) for degree, term in _by_degree(features, columns))
 
     costs = dict.fromkeys(sorted(clear, key=clear.__getitem__, reverse=True)[: most // 2], -np.inf)
-    for cost, term in heapq.merge(*map(priced, sorted(supports))):
+    for cost, term in heapq.merge(*map(by_cost, sorted(supports))):
         if len(costs) >= most:
             break
         costs.setdefault(term, cost)
@@ -199,9 +200,8 @@ def _cheapest_terms(
     columns, firsts = np.unique(features.column, return_index=True)
     firsts = firsts[columns < n_columns]
     links = np.linalg.norm(features.values[firsts] @ (weights[:, None] * Y), axis=1)
-    for first in firsts[np.argsort(-links, kind="stable")][
-        : min(len(Y) // 2, _MOST_LINES)
-    ].tolist():
+    strongest = np.argsort(-links, kind="stable")[: min(len(Y) // 2, _MOST_LINES)]
+    for first in firsts[strongest].tolist():
         costs.setdefault((first,), 0.0)
     terms = list(costs)
     columns = _columns_of(features, terms, needs)

@@ -250,7 +250,9 @@ class PolynomialSobol(JointMeasure):
         explained = 1 - estimates.indices["unexplained"]
         missed, loose = np.zeros_like(explained), np.flatnonzero(explained < CLOSE_FIT)
         y, unexplained = outputs.to_matrix(), most_unexplained(explained, len(X))
-        parts = loose[:, None] if np.isnan(y).any() or not len(loose) else [loose]
+        parts = [loose]
+        if np.isnan(y).any() or not len(loose):  # Each output then has its own rows.
+            parts = list(loose[:, None])
         for own in parts:
             is_noise = self._leaves_only_noise(*self._complete(X, y[:, own], sampling))
             missed[own] = np.where(is_noise, 0, unexplained[own])
