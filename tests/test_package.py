@@ -93,6 +93,7 @@ class NotInstalled:
             raise ModuleNotFoundError(name, name=name)
 sys.meta_path.insert(0, NotInstalled())
 import sensest, sensest.plotting, sensest.cli
+assert not {"tqdm", "scipy.cluster"} & set(sys.modules), "these slow down every import"
 print(sensest.analyze(*sensest.datasets.ishigami().sample(100, random_state=0), n_resamples=2))
 """
     assert (

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from joblib import parallel_config
 from joblib.parallel import MultiprocessingBackend, ThreadingBackend, get_active_backend
-from tqdm.auto import tqdm
 
 from ..core import (
     Array,
@@ -342,6 +341,8 @@ class Runner:
             bar = None
             if self.verbose:
                 total, label = len(table.values), f"Runs of the {source}"
+                from tqdm.auto import tqdm  # It is slow to import.
+
                 bar = tqdm(total=total, initial=total - len(wanted), desc=label, unit="run")
                 stack.enter_context(bar)
             collector = (_ProgramCollector if is_program else _Collector)(table, store, bar, omit)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from sklearn import clone
-from tqdm.auto import tqdm
 
 from .. import given_data as g
 from ..core import (
@@ -342,6 +341,8 @@ def analyze(
     with also_ignoring(settled), collect_warnings():
         for measure in chosen.values():  # Plain fits refuse bad data before the long work.
             measure.fit(*data, **metadata)
+
+    from tqdm.auto import tqdm  # It is slow to import.
 
     bar = tqdm(total=len(chosen) + bool(share_labels) + 1, disable=not verbose, unit="step")
     with bar, also_ignoring(settled), collect_warnings() as raised:

@@ -16,7 +16,6 @@ from dataclasses import dataclass, replace
 from operator import methodcaller
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import ndtri
 
 from ..core import Array, cached_property, single_threaded_blas, spans
@@ -158,6 +157,8 @@ def _cluster_outputs(Y: Array) -> list[Array]:
     seen = Y[:: -(-len(Y) // 512)]
     standard = Scale.of(seen, np.ones(len(seen))).forward(seen).T
     some = standard[:: -(-len(standard) // 2048)]
+    from scipy.cluster.hierarchy import fcluster, linkage  # It is slow to import.
+
     labels = fcluster(linkage(some, "ward"), _SHARED_PRIORS, "maxclust")
     if len(some) < len(standard):
         centres = np.array([some[labels == label].mean(axis=0) for label in np.unique(labels)])

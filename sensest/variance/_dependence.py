@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import chdtri, ndtri
 from scipy.stats import rankdata, spearmanr
 
@@ -99,6 +98,8 @@ def clusters(shared: Array, determined: list[list[int]]) -> list[list[int]]:
     distances = 1 - shared
     for columns in determined:
         distances[np.ix_(columns, columns)] = 0
+    from scipy.cluster.hierarchy import fcluster, linkage  # It is slow to import.
+
     tree = linkage(distances[np.triu_indices(len(shared), 1)], "average")
     labels = fcluster(tree, 1 - _CLUSTERED, "distance")
     sets = sorted(np.flatnonzero(labels == label).tolist() for label in np.unique(labels))

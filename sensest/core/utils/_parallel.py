@@ -217,7 +217,7 @@ def run_tasks(
             for arguments in _prepared(iter(tasks), settings)
         )
         if verbose:
-            from tqdm.auto import tqdm  # It is slow to import, and seldom needed.
+            from tqdm.auto import tqdm  # It is slow to import.
 
             results = tqdm(results, total=n_tasks, desc=label, unit="chunk")
         yield from results
