@@ -45,6 +45,12 @@ def each(measures):
     return pytest.mark.parametrize("measure", measures, ids=repr)
 
 
+def first_is_quick(cases):
+    """Parameters of which the default suite runs only the first."""
+    first, *others = cases
+    return [first, *(pytest.param(case, marks=pytest.mark.slow) for case in others)]
+
+
 def expected_failures(estimator):
     """scikit-learn's checks that fail by design. The other estimators pass them."""
     if not isinstance(estimator, s.LinearSensitivity | s.PolynomialSobol | s.PermutationTest):

@@ -12,7 +12,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import sensest as s
 from sensest import Bootstrap, PermutationTest, datasets
 from sensest.core import Resamples, ResamplingPlan
-from tests.measures import MEASURES, STRICT_ALPHA, each, expected_failures, fit, table
+from tests.measures import (
+    MEASURES,
+    STRICT_ALPHA,
+    each,
+    expected_failures,
+    first_is_quick,
+    fit,
+    table,
+)
 
 X, y = table()
 
@@ -39,7 +47,7 @@ def test_scikit_learn_checks(estimator, check):
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @each(MEASURES)
-@pytest.mark.parametrize("replace", [False, True])
+@pytest.mark.parametrize("replace", first_is_quick([False, True]))
 def test_a_replicate_is_a_fit_on_its_rows(measure, replace):
     holed, outputs = X.copy(), np.column_stack([y.round(1), X[:, 2]])
     holed[:20, 0] = outputs[-20:, 1] = np.nan
@@ -58,7 +66,7 @@ def test_half_samples_are_uniform():
     assert_allclose(np.bincount(draws.ravel()) / 3000, 5 / 9, atol=0.03)
 
 
-@each(MEASURES)
+@each(first_is_quick(MEASURES))
 def test_intervals_separate_drivers_from_dummies(measure):
     # Both of the table's own dummies may miss 0 by chance, which most of six will not.
     wide = np.column_stack([X, np.random.default_rng(100).normal(size=(len(y), 4))])
@@ -76,9 +84,9 @@ def test_intervals_separate_drivers_from_dummies(measure):
 @pytest.mark.parametrize(
     ("measure", "truth"),
     [
-        (s.Delta(), "delta"),
-        (s.KolmogorovSmirnov(), "ks"),
-        (s.Kuiper(), "kuiper"),
+        pytest.param(s.Delta(), "delta", marks=pytest.mark.slow),
+        pytest.param(s.KolmogorovSmirnov(), "ks", marks=pytest.mark.slow),
+        pytest.param(s.Kuiper(), "kuiper", marks=pytest.mark.slow),
         (s.CorrelationRatio(), "first_order"),
     ],
     ids=repr,
@@ -106,11 +114,10 @@ def test_standard_error_is_that_of_the_whole_sample():
     assert_allclose(result.standard_error_, np.array([0.75, 0.25]) / np.sqrt(2000), rtol=0.15)
 
 
-def test_basic_bootstrap_is_equation_30():
+@each(first_is_quick([s.LinearSensitivity(), s.Delta(method="kde")]))
+def test_basic_bootstrap_is_equation_30(measure):
     X, y = datasets.ishigami().sample(2048, "sobol", 0)
-    result = Bootstrap(s.Delta(method="kde"), method="basic", n_resamples=30, random_state=0).fit(
-        X, y
-    )
+    result = Bootstrap(measure, method="basic", n_resamples=30, random_state=0).fit(X, y)
     reflected = 2 * result.importances_ - result.bootstrap_distribution_
     assert_allclose(result.bias_reduced_, reflected.mean(axis=0))
     assert_allclose(
@@ -194,13 +201,14 @@ def test_wrappers_nest():
 def test_too_few_rows_give_the_widest_interval():
     holed = X.copy()
     holed[2:, 0] = np.nan
-    with (
-        pytest.warns(s.SensitivityWarning, match="could not see an effect of 'x0' in 2 rows"),
-        pytest.warns(s.SensitivityWarning, match="too small to score 'x0'"),
-    ):
+    with pytest.warns(s.SensitivityWarning):
         result = Bootstrap(s.Kuiper(nan_policy="omit"), n_resamples=40, random_state=0).fit(
             holed, y
         )
+    # One finding is the measure's, and one is about the resamples.
+    assert [(found.code, found.columns) for found in result.findings_] == [
+        ("few_rows", ("x0",))
+    ] * 2
     assert [end[0] for end in result.confidence_interval_] == [0, 1]
 
 

@@ -11,6 +11,7 @@ from scipy.stats import qmc
 import sensest as s
 from sensest.core import collect_warnings, read_sample
 from sensest.report._words import describe_output
+from tests.measures import first_is_quick
 
 SLOPES, LIMIT = np.array([3, 2, 1, 0.5]) / np.sqrt(14.25), -ndtri(0.01)
 
@@ -46,7 +47,7 @@ def test_an_oversampled_event_has_its_share():
 
 
 @pytest.mark.parametrize(
-    "measure", [s.CorrelationRatio(), s.Delta(), s.Kuiper(), s.HSIC()], ids=repr
+    "measure", first_is_quick([s.CorrelationRatio(), s.Delta(), s.Kuiper(), s.HSIC()]), ids=repr
 )
 def test_the_driver_of_an_oversampled_event_is_significant(measure):
     X, g, weights = about_the_design_point(0)
@@ -63,6 +64,7 @@ def test_the_chance_of_an_oversampled_event(scale, reach, is_event):
     assert facts.low < (0.01 if is_event else 0.99) < facts.high < facts.low + 2 * reach
 
 
+@pytest.mark.slow
 def test_intervals_hold_where_a_few_rows_have_the_weight_that_matters():
     held = [
         holds(bootstrap(s.CorrelationRatio(), X, g, sample_weight=weights), SLOPES**2)
@@ -95,6 +97,7 @@ def test_a_product_on_a_small_grid_is_no_noise():
     assert_array_equal(test.get_support(), [True, True, False])
 
 
+@pytest.mark.slow
 def test_noise_on_a_grid_is_significant_at_the_nominal_rate():
     X, rng = grid(*[range(3)] * 3), np.random.default_rng(0)
     test = s.PermutationTest(s.CorrelationRatio(), n_permutations=19, random_state=0)
@@ -104,7 +107,7 @@ def test_noise_on_a_grid_is_significant_at_the_nominal_rate():
 
 
 @pytest.mark.parametrize(
-    "measure", [s.CorrelationRatio(), s.Delta(), s.DistanceCorrelation()], ids=repr
+    "measure", first_is_quick([s.CorrelationRatio(), s.Delta(), s.DistanceCorrelation()]), ids=repr
 )
 def test_the_interval_of_an_aliased_column_reaches_0(measure):
     X = qmc.Sobol(20, rng=0).random(256)
@@ -131,6 +134,7 @@ def test_inputs_that_were_made_to_go_together_are_not_aliased():
         (s.Wasserstein(), 1, 1),
     ],
 )
+@pytest.mark.slow
 def test_intervals_hold_a_strong_dependence(measure, rho, truth):
     for seed in range(4):
         x, noise = np.random.default_rng(seed).normal(size=(2, 2000))
@@ -152,6 +156,7 @@ def test_an_effect_that_is_faster_than_the_bins_is_found():
         assert holds(bootstrap(measure, X, y), 0.798).all()
 
 
+@pytest.mark.slow
 def test_kuiper_holds_a_sharp_noisy_effect_on_halton_rows():
     given = ndtr((np.linspace(-0.3, 1.3, 2000) - (np.arange(1000)[:, None] + 0.5) / 1000) / 0.05)
     truth = np.ptp(given - given.mean(axis=0), axis=1).mean()

@@ -7,6 +7,7 @@ from scipy import stats
 
 from sensest import Bootstrap
 from sensest.core import ColumnMeasure, Score
+from tests.measures import first_is_quick
 
 N_ROWS, TRUTH, STANDARD_ERROR = 400, 5.0, 0.05
 BIAS = 10 * STANDARD_ERROR
@@ -45,7 +46,7 @@ def columns(means):
 
 
 @pytest.mark.parametrize("kind", [Bracketed, Drifting])
-@pytest.mark.parametrize("bias", [-BIAS, 0, BIAS])
+@pytest.mark.parametrize("bias", first_is_quick([BIAS, -BIAS, 0]))
 def test_intervals_cover_the_truth_despite_a_bias(kind, bias, monkeypatch):
     monkeypatch.setattr(kind, "bias", bias)
     result = Bootstrap(kind(), n_resamples=30, random_state=0).fit(*columns([TRUTH] * 300))

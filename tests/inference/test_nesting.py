@@ -17,7 +17,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sensest as s
 from sensest.plotting import ConditionalDisplay
-from tests.measures import table
+from tests.measures import first_is_quick, table
 
 X, y = table(300)
 NAMES = ["driver", "weak", "noise", "flag", "constant"]
@@ -34,7 +34,9 @@ def reorder(X):
 
 
 @pytest.mark.parametrize(
-    "data", [X, pd.DataFrame(X, columns=NAMES), pl.DataFrame(X, schema=NAMES)], ids=type
+    "data",
+    first_is_quick([pd.DataFrame(X, columns=NAMES), X, pl.DataFrame(X, schema=NAMES)]),
+    ids=type,
 )
 @pytest.mark.parametrize(
     "step",

@@ -14,7 +14,7 @@ import sensest as s
 from sensest import PermutationTest
 from sensest.core.estimator._monte_carlo import permutation_pvalues
 from sensest.inference import adjust_pvalues
-from tests.measures import MEASURES, STRICT_ALPHA, each, table
+from tests.measures import MEASURES, STRICT_ALPHA, each, first_is_quick, table
 
 X, y = table()
 
@@ -32,14 +32,16 @@ def test_drivers_are_kept(measure):
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @each(
-    [
-        s.Delta(),
-        s.Kuiper(),
-        s.CorrelationRatio(),
-        s.HSIC(),
-        s.DistanceCorrelation(),
-        s.LinearSensitivity(kind="pearson"),
-    ]
+    first_is_quick(
+        [
+            s.CorrelationRatio(),
+            s.Delta(),
+            s.Kuiper(),
+            s.HSIC(),
+            s.DistanceCorrelation(),
+            s.LinearSensitivity(kind="pearson"),
+        ]
+    )
 )
 def test_pvalues_are_calibrated(measure):
     rng = np.random.default_rng(0)
@@ -103,6 +105,7 @@ def test_corrections():
     assert_array_equal(adjust_pvalues(pvalues, None), pvalues)
 
 
+@pytest.mark.slow
 def test_an_effect_on_spread_is_found_among_many_columns():
     rng = np.random.default_rng(0)
     wide = rng.random((1000, 2000))
@@ -175,7 +178,11 @@ def test_model_based_measures_are_refused_before_any_run():
 
 
 @pytest.mark.parametrize(
-    ("model", "target"), [(Ridge(), y), (LogisticRegression(), np.where(y > 0, "up", "down"))]
+    ("model", "target"),
+    [
+        (Ridge(), y),
+        pytest.param(LogisticRegression(), np.where(y > 0, "up", "down"), marks=pytest.mark.slow),
+    ],
 )
 def test_screening_in_scikit_learn(model, target):
     pipeline = make_pipeline(PermutationTest(s.Delta(), n_permutations=100, random_state=0), model)

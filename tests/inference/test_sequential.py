@@ -60,7 +60,7 @@ def test_it_settles_near_the_truth_and_runs_no_row_twice(estimator, truth):
     ("estimator", "n_runs"),
     [
         (ShapleyEffects("precomputed"), 1000),
-        (Morris("precomputed", design="radial"), 1000),
+        pytest.param(Morris("precomputed", design="radial"), 1000, marks=pytest.mark.slow),
         (CorrelationRatio(), 1003),
     ],
 )

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sensest as s
-from tests.measures import mixed_frame
+from tests.measures import first_is_quick, mixed_frame
 
 FRAME, y = mixed_frame(300)
 FRAME = FRAME[["team", "rain", "soil"]].assign(count=np.arange(300) % 7)
@@ -63,19 +63,27 @@ def test_a_frame_that_comes_out_keeps_the_dtypes(X, library):
         assert list(result[result.columns[2]]) == LISTS["soil"]
 
 
-@each_container
-@pytest.mark.parametrize("outputs", [y, y.tolist(), {"cost": y}, pa.array(y)], ids=type)
-def test_wrappers_and_curves(X, outputs):
-    def results(X, y):
-        pipeline = make_pipeline(FunctionTransformer(), s.Kuiper())
-        options = {"n_resamples": 3, "random_state": 0}
-        return [
-            *s.Bootstrap(pipeline, **options).fit(X, y).confidence_interval_,
-            *s.convergence_curve(s.Kuiper(), X, y, sizes=[100, 300], **options).low,
-            *s.convergence_curve(pipeline, X, y, sizes=[100], **options).importances,
-        ]
+def wrapped_results(X, y):
+    pipeline = make_pipeline(FunctionTransformer(), s.Kuiper())
+    options = {"n_resamples": 3, "random_state": 0}
+    return [
+        *s.Bootstrap(pipeline, **options).fit(X, y).confidence_interval_,
+        *s.convergence_curve(s.Kuiper(), X, y, sizes=[100, 300], **options).low,
+        *s.convergence_curve(pipeline, X, y, sizes=[100], **options).importances,
+    ]
 
-    assert_allclose(results(X, outputs), results(FRAME, y))
+
+@pytest.fixture(scope="module")
+def results_of_the_frame():
+    return wrapped_results(FRAME, y)
+
+
+@each_container
+@pytest.mark.parametrize(
+    "outputs", first_is_quick([{"cost": y}, y, y.tolist(), pa.array(y)]), ids=type
+)
+def test_wrappers_and_curves(X, outputs, results_of_the_frame):
+    assert_allclose(wrapped_results(X, outputs), results_of_the_frame)
 
 
 @pytest.mark.parametrize("convert", [dict, pa.table, pl.DataFrame])

@@ -109,6 +109,7 @@ def test_given_groups_that_depend_on_each_other_are_joined():
     assert not np.ptp(measure.groups_.reshape(-1, 3), axis=1).any()
 
 
+@pytest.mark.slow
 def test_unrelated_series_keep_the_nominal_rate_and_a_related_one_is_found():
     pvalues = []
     for rng in map(np.random.default_rng, range(6)):
@@ -128,6 +129,7 @@ def test_the_designs_of_this_package_are_grouped(design):
     assert set(found(s.Kuiper(), X, problem.function(X))) & GROUPING_CODES
 
 
+@pytest.mark.slow
 def test_an_input_that_a_design_confounds_is_no_driver():
     study = s.DGSM("precomputed", distributions=[uniform()] * 5, n_base=64, random_state=0)
     X, test = study.make_design(), s.PermutationTest(s.Delta(), random_state=0)
@@ -223,8 +225,9 @@ def rounded_constant(dtype):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_what_varies_only_by_rounding_is_constant(measure, dtype):
     X, (a, constant) = table()[0], rounded_constant(dtype)
-    with pytest.warns(s.SensitivityWarning, match="y is constant"):
-        assert_array_equal(importances(measure, np.column_stack([X, a]), constant), 0)
+    measure = clone(measure)
+    assert "constant_output" in found(measure, np.column_stack([X, a]), constant)
+    assert_array_equal(measure.importances_, 0)
     frame = pd.DataFrame({"driver": X[:, 0], "flat": constant})
     assert importances(measure, frame, X[:, 0] + 0.3 * (constant != constant[0]))[1] == 0
 

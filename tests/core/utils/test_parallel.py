@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sensest as s
 from sensest.core.utils import _parallel, run_tasks
+from tests.measures import first_is_quick
 
 PROBLEM = s.datasets.ishigami()
 X, y = s.datasets.lognormal_product().sample(1000, random_state=0)
@@ -54,7 +55,7 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky", "dask"])
+@pytest.mark.parametrize("backend", first_is_quick(["threading", "loky", "dask"]))
 def test_every_backend_gives_the_same_numbers(backend, request):
     if backend == "dask":
         request.getfixturevalue("client")
@@ -63,6 +64,7 @@ def test_every_backend_gives_the_same_numbers(backend, request):
         assert_array_equal(studies(2), expected)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_changes_nothing(client, tmp_path):
     class Fatal(s.Kuiper):
         def _score(self, column, output):
@@ -148,7 +150,7 @@ def first_row_weights(X, table):
     return X @ np.asarray(table)[:2, 1].copy()
 
 
-@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize("view", first_is_quick(VIEWS))
 def test_processes_see_a_memmap_as_threads_do(view, tmp_path):
     stored = X[:300, :4]
     np.save(
