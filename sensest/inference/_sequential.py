@@ -14,6 +14,7 @@ from ..core import (
     Finding,
     Seed,
     Stored,
+    also_ignoring,
     announce,
     as_generator,
     capabilities_of,
@@ -23,8 +24,6 @@ from ..core import (
     check_memory,
     check_workers,
     collect_warnings,
-    config_context,
-    ignored_codes,
     unwrap,
 )
 from ..distributions import Joint, read_distributions, unit_points
@@ -33,12 +32,11 @@ from ..model_based import DGSM
 from ..variance import REPEATS
 from ._bootstrap import Bootstrap
 
-# With fewer, two poor estimates agree by chance too often.
-# Chosen by simulation: study `constants`.
+# With fewer, two poor estimates agree by chance too often, as the study `constants` shows.
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
 # A surrogate's first round. Its error falls so fast that the rounds also stop between doublings.
 _FIRST_RUNS = 32
-# A judgement: bounds that are looser by this share of the largest serve as well.
+# Noise only loosens the bounds of DGSM. By this share of the largest, they serve as well.
 _LOOSER = 0.02
 
 
@@ -116,7 +114,7 @@ def _designed_rows(measure: Any) -> _Source:
 
 
 def _sampled_rows(joint: Joint, sampler: str, max_runs: int, seed: int) -> _Source:
-    if sampler == "lhs":  # which is drawn whole, however few of its rows are run
+    if sampler == "lhs":  # It is drawn whole, however few of its rows are run.
         subject = f"A Latin hypercube of max_runs={max_runs:,} rows"
         check_memory(16 * int(max_runs) * len(joint), subject, "Lower max_runs, or change sampler.")
     draw = unit_points(max_runs, len(joint), sampler, seed)
@@ -185,11 +183,9 @@ class _Rounds:
         if self._is_noisy:
             growing.run_twice()
         # Each output was taken from its own row.
-        ignored = {"misaligned", *ignored_codes()}
-        if self._is_noisy is False:
-            ignored.add("noise")
+        ignored = ["misaligned", "noise"] if self._is_noisy is False else ["misaligned"]
         # More runs end some doubts, so only the last round's findings count.
-        with collect_warnings() as self.findings, config_context(ignore=ignored):
+        with collect_warnings() as self.findings, also_ignoring(ignored):
             self.estimator.fit(*growing.data())
             if source.feeds_surrogate:
                 self.half_width = _half_width(self.estimator)
@@ -203,16 +199,15 @@ class _Rounds:
         inflation = measure.noise_inflation() if hasattr(measure, "noise_inflation") else None
         if inflation is None:
             return True
-        if isinstance(measure, DGSM):  # whose bounds hold with noise too, and are only looser
+        if isinstance(measure, DGSM):
             tol = max(tol, _LOOSER * measure.importances_.max())
         if np.median(inflation) <= tol and all(found.code != "noise" for found in self.findings):
             return True
         if self._is_noisy is not None or self.n_runs + REPEATS > self._budget:
             return False
         self._budget -= REPEATS
-        self._is_noisy = (
-            len(measure.find_noisy_outputs(self._growing.model, self._growing.runner)) > 0
-        )
+        noisy = measure.find_noisy_outputs(self._growing.model, self._growing.runner)
+        self._is_noisy = len(noisy) > 0
         if size > self.most_units:
             return False
         self.fit(size)
@@ -348,10 +343,11 @@ def run_until_converged(
     check_flag("vectorized", vectorized)
     check_workers(n_jobs, 0)
     random_state = option("random_state", random_state)
-    if (journal := open_journal(option("journal", journal), model)) is not None:
+    journal = open_journal(option("journal", journal), model)
+    if journal is not None:
         random_state = journal.seed(random_state)
     if getattr(measure, "journal", None) is not None:
-        measure.set_params(journal=None)  # it will only read the runs
+        measure.set_params(journal=None)  # It will only read the runs.
     growing = GrowingRuns(
         model,
         joint,
@@ -379,10 +375,10 @@ def run_until_converged(
     sizes = _round_sizes(source, n_start, int(max_runs))
     n_bytes = 16 * sizes[0] * source.rows_per_unit * len(joint)
     check_memory(n_bytes, f"A first round of n_start={sizes[0]:,}", "Lower n_start.")
-    if (gradient := getattr(measure, "gradient", None)) is not None:
+    gradient = getattr(measure, "gradient", None)
+    if gradient is not None:
         measure.set_params(gradient=GrowingGradient(gradient, growing.runner))
     result = _run_rounds(estimator, source, growing, sizes, tol, int(max_runs))
-    fitted = unwrap(estimator).measure
     if gradient is not None:
-        measure.gradient = fitted.gradient = gradient
+        measure.gradient = unwrap(estimator).measure.gradient = gradient
     return result
