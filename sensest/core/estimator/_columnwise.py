@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -154,10 +155,6 @@ class ColumnMeasure(GivenDataMeasure):
         """`_score`, for a measure that needs the unprepared output too."""
         return self._score(column, output)
 
-    def _score_pairs(self, pairs: Sequence["Pair"]) -> list[Score]:
-        """One factor's score for each output, for a measure that can take them in batches."""
-        return [pair.score(self) for pair in pairs]
-
     def _null_law(self, column: Any, output: Any, y: Any) -> NullLaw:
         """How this pair would score if the column had no effect. `y` is the unprepared output."""
         return NullLaw()
@@ -201,7 +198,7 @@ class ColumnMeasure(GivenDataMeasure):
         deviations = self._target_deviations(pairs.targets)
         self.output_weights_ = self.output_weights(deviations)
         workers = Workers(self.n_jobs, self.verbose, type(self).__name__)
-        scores = pairs.visit_factors(pairs.scorer._score_pairs, workers)
+        scores = pairs.visit(methodcaller("score", pairs.scorer), workers)
         numbers = _score_arrays(scores)[..., factor_numbers(groups)]
         empty = np.isnan(numbers[0]).any(axis=0)
         if empty.any():
@@ -440,12 +437,6 @@ class Pairs:
 
     def visit(self, visit: Callable[[Pair], Any], workers: Workers) -> list[list[Any]]:
         """`visit` of every pair, by factor and then by output."""
-        return self.visit_factors(partial(_visit_each, visit), workers)
-
-    def visit_factors(
-        self, visit: Callable[[list[Pair]], Any], workers: Workers
-    ) -> list[list[Any]]:
-        """`visit` of each factor's pairs with all outputs."""
         with single_threaded_blas():
             prepared = PreparedOutputs(self.scorer, self.targets, self.sampling)
         n_bytes = 8 * self.table.n_rows
@@ -462,7 +453,7 @@ class Pairs:
 
     def scores(self, workers: Workers) -> Array:
         """The `_score_arrays` of all pairs."""
-        return _score_arrays(self.visit_factors(self.scorer._score_pairs, workers))
+        return _score_arrays(self.visit(methodcaller("score", self.scorer), workers))
 
     def replicate(self, resamples: Resamples, workers: Workers) -> tuple[Array, Estimates]:
         """By resample, the `scores` of all pairs, and what belongs to the outputs alone."""
@@ -519,14 +510,10 @@ class Pairs:
         return results
 
 
-def _visit_each(visit: Callable[[Pair], Any], pairs: list[Pair]) -> list[Any]:
-    return list(map(visit, pairs))
-
-
 def _visit_chunk(
-    visit: Callable[[list[Pair]], Any], chunk: ColumnChunk, outputs: PreparedOutputs
-) -> list[Any]:
-    return [visit(outputs.pairs(factor)) for factor in chunk.factors()]
+    visit: Callable[[Pair], Any], chunk: ColumnChunk, outputs: PreparedOutputs
+) -> list[list[Any]]:
+    return [list(map(visit, outputs.pairs(factor))) for factor in chunk.factors()]
 
 
 def _score_arrays(scores: Sequence[Sequence[Score]]) -> Array:
@@ -548,8 +535,8 @@ def _replicate_chunk(
         own = sampling.take(index)
         drawn = [target.take(rows).sampled(own) for target in targets]
         prepared = PreparedOutputs(scorer, drawn, own)
-        scores = [scorer._score_pairs(prepared.pairs(factor.take(rows))) for factor in factors]
-        numbers.append(_score_arrays(scores))
+        pairs = (prepared.pairs(factor.take(rows)) for factor in factors)
+        numbers.append(_score_arrays([[pair.score(scorer) for pair in row] for row in pairs]))
         deviations = scorer._target_deviations(drawn) if len(targets) > 1 else np.ones(1)
         of_targets.append(Estimates(scorer._target_indices(drawn), deviations))
     return np.array(numbers), Estimates.stack(of_targets)

@@ -18,9 +18,9 @@ class TooFewRowsError(ValueError):
 
 
 class JointMeasure(GivenDataMeasure):
-    """A measure defined by `_indices`. With "omit", a row needs all of its inputs to count."""
+    """A measure defined by four hooks. With "omit", a row needs all of its inputs to count."""
 
-    def _indices(self, X: Array, y: Array) -> dict[str, Array]:
+    def _sampled_indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
         """The indices by name, each with the outputs along its first axis.
 
         X is (n_samples, n_features) and y is (n_samples, n_outputs), both float64. Only X has NaN,
@@ -29,13 +29,9 @@ class JointMeasure(GivenDataMeasure):
         """
         raise NotImplementedError
 
-    def _sampled_indices(self, X: Array, y: Array, sampling: Sampling) -> dict[str, Array]:
-        """Takes the place of `_indices` in a measure that reads the weights or the groups."""
-        return self._indices(X, y)
-
     def _statistics(self, X: Array, y: Array) -> Array:
         """What a permutation test of a simple sample compares, in the shape of the importances."""
-        return self._sampled_indices(X, y, Sampling())["importances"]
+        raise NotImplementedError
 
     def _sampled_test(
         self,
@@ -47,7 +43,7 @@ class JointMeasure(GivenDataMeasure):
         rng: np.random.Generator,
     ) -> Array:
         """P-values and noise floors for one output, where weights or groups forbid shuffling it."""
-        raise NotImplementedError(f"{type(self).__name__} has no test for weights or groups.")
+        raise NotImplementedError
 
     def _diagnose(
         self, X: Array, estimates: Estimates, outputs: Outputs, sampling: Sampling

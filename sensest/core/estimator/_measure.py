@@ -433,8 +433,6 @@ class GivenDataMeasure(Measure):
     _takes_sparse: ClassVar[bool] = False
     #: Whether a tiny effect counts in full on a grid, as it does where densities are compared.
     _misled_by_grids: ClassVar[bool] = False
-    #: Whether an inert input scores where it goes with the others, as in a star of runs.
-    _misled_by_stars: ClassVar[bool] = True
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
@@ -543,7 +541,7 @@ class GivenDataMeasure(Measure):
         if layout is None:
             return
         name = type(self).__name__
-        if layout.code == "design" and self._misled_by_stars:
+        if layout.code == "design":
             message = (
                 f"{layout.description}, so {name} would score inert inputs too. Use the design's "
                 "own estimator, or run a random or Latin hypercube sample."

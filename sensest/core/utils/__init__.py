@@ -11,7 +11,6 @@ from ._findings import (
     announce,
     collect_warnings,
     config_context,
-    ignored_codes,
     is_ignored,
     note,
     records_findings,

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import clone
 
-from sensest import Bootstrap, Kuiper, Sobol, Summary, datasets
-from tests.measures import mixed_frame, table
+from sensest import Bootstrap, Kuiper, PermutationTest, Sobol, Summary, datasets
+from tests.measures import MEASURES, each, mixed_frame, table
 
 
 @pytest.mark.parametrize(
@@ -99,3 +99,15 @@ def test_equal_columns_print_once_and_can_all_be_read(wrap):
     assert summary.to_html().count("<th ") == len(header)
     assert "importance = total_order" in str(summary)
     assert_array_equal(pd.DataFrame(summary)["total_order"], summary["importance"])
+
+
+@each([*MEASURES, Bootstrap(PermutationTest(Kuiper(), n_permutations=19), n_resamples=2)])
+def test_the_fitted_attributes_are_the_same_whatever_the_data(measure):
+    X, y = table(120)
+    plain = clone(measure).fit(X, np.column_stack([y, -y]))
+    binary = np.column_stack([y > 0, y < 1]).astype(int)
+    other = clone(measure).fit(X[:, :2], binary, groups=np.arange(120) // 2)
+    assert set(vars(plain)) == set(vars(other))
+    # None is left to be computed on first reading.
+    fitted = {name for name in dir(plain) if name.endswith("_") and not name.startswith("_")}
+    assert fitted <= set(vars(plain))
