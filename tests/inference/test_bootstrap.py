@@ -114,6 +114,7 @@ def test_standard_error_is_that_of_the_whole_sample():
     assert_allclose(result.standard_error_, np.array([0.75, 0.25]) / np.sqrt(2000), rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @each(first_is_quick([s.LinearSensitivity(), s.Delta(method="kde")]))
 def test_basic_bootstrap_is_equation_30(measure):
     X, y = datasets.ishigami().sample(2048, "sobol", 0)

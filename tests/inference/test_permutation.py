@@ -19,7 +19,7 @@ from tests.measures import MEASURES, STRICT_ALPHA, each, first_is_quick, table
 X, y = table()
 
 
-@each(MEASURES)
+@each(first_is_quick(MEASURES))
 def test_drivers_are_kept(measure):
     test = PermutationTest(measure, alpha=STRICT_ALPHA, n_permutations=100, random_state=0).fit(
         X, y

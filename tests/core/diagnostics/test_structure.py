@@ -20,7 +20,7 @@ from sensest.core import (
     informatively_missing_columns,
     read_sample,
 )
-from tests.measures import MEASURES, each, importances, table
+from tests.measures import MEASURES, each, first_is_quick, importances, table
 
 # The study finds these weak or short cases in most samples, not in all.
 OFTEN_MISSED = ("20%", "300 subjects", "AR(0.5)", "200 rows")
@@ -171,6 +171,7 @@ def test_plain_samples_are_seldom_acted_on():
     assert np.mean([study.is_acted_on(*study.plain_sample(rng, *kind)) for kind in kinds]) <= 0.01
 
 
+@pytest.mark.slow
 def test_sorted_and_pooled_samples_are_seldom_acted_on():
     rng = np.random.default_rng(0)
     samples = (
@@ -181,6 +182,7 @@ def test_sorted_and_pooled_samples_are_seldom_acted_on():
     assert np.mean([study.is_acted_on(*sample) for sample in samples]) <= 0.02
 
 
+@pytest.mark.slow
 def test_a_large_table_is_checked_in_part():
     rng = np.random.default_rng(0)
     X = rng.random((2000, 200), dtype=np.float32).repeat(50, axis=0)
@@ -222,7 +224,7 @@ def rounded_constant(dtype):
 
 
 @each(MEASURES)
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", first_is_quick([np.float32, np.float64]))
 def test_what_varies_only_by_rounding_is_constant(measure, dtype):
     X, (a, constant) = table()[0], rounded_constant(dtype)
     measure = clone(measure)

@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sensest as s
 from sensest.core import RefusalError, collect_warnings
+from tests.measures import first_is_quick
 
 WRAPPERS = [
     clone,
@@ -172,7 +173,9 @@ def test_codes_and_declared_labels_stay_text():
     assert measure.target_type_ == "categorical"
 
 
-@pytest.mark.parametrize("versions", [["1.10", "1.2", "2.50"], ["1.10", "1.1", "2.50"]])
+@pytest.mark.parametrize(
+    "versions", first_is_quick([["1.10", "1.1", "2.50"], ["1.10", "1.2", "2.50"]])
+)
 def test_labels_that_spell_numbers_match_their_given_categories(versions):
     X = runs()[0]
     number = (3 * X[:, 0]).astype(int)

@@ -150,7 +150,8 @@ def first_row_weights(X, table):
     return X @ np.asarray(table)[:2, 1].copy()
 
 
-@pytest.mark.parametrize("view", first_is_quick(VIEWS))
+@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.slow
 def test_processes_see_a_memmap_as_threads_do(view, tmp_path):
     stored = X[:300, :4]
     np.save(
@@ -179,7 +180,7 @@ def settings_seen():
     return config["transform_output"], config["working_memory"], np.geterr()["divide"]
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.parametrize("backend", first_is_quick(["threading", "loky"]))
 def test_settings_reach_the_workers_and_the_making_of_tasks(backend):
     def tasks():
         for _ in range(40):
