@@ -231,11 +231,14 @@ class PartitionMeasure(ColumnMeasure):
 
     def _score_pair(self, column: Partition | JointBins, output: Any, y: Any) -> Score:
         if isinstance(column, JointBins):
-            return self._score_feature_group(column, output, y)
-        score = self._score(column, output)
-        finer = self._finer_bins(column, y)
-        if finer is not None:
-            score = self._allow_for_fast_effect(score, finer, column, output)
+            score = self._score_feature_group(column, output, y)
+        else:
+            score = self._score(column, output)
+            finer = self._finer_bins(column, y)
+            if finer is not None:
+                score = self._allow_for_fast_effect(score, finer, column, output)
+        if y.sampling.design_effect < 1 and not self._variance_based:
+            score = _allow_for_unseen_weight(score, y.sampling.weights)
         return score
 
     def _finer_bins(self, column: Partition, y: Factor) -> FinerBins | None:
@@ -450,6 +453,17 @@ def bin_score(value: float, separations: Array, bins: Partition, **others: Any) 
     }
     details.update(others.pop("details", ()))
     return Score(value, details=details, **others)
+
+
+def _allow_for_unseen_weight(score: Score, weights: Array) -> Score:
+    """Lower the bracket by two standard errors of the total weight, for an oversampled event.
+
+    Such a score is in proportion to the event's share of that total. A sample that lacks the rare
+    heaviest rows overstates the share, and so does each of its resamples.
+    """
+    low, high = score.ends
+    relative_error = weights.std() / np.sqrt(len(weights))
+    return replace(score, bracket=(low / (1 + 2 * relative_error), high))
 
 
 def _any_effect(scores: list[Score]) -> bool:

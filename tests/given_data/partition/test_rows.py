@@ -223,3 +223,18 @@ def test_a_column_that_shares_a_pattern_with_two_drivers_is_not_a_discovery():
         test = s.PermutationTest(s.Kuiper(), random_state=0).fit(X, X @ [3, 1, 0])
     assert [(found.code, found.columns) for found in test.findings_] == [("aliasing", ("x2",))]
     assert_array_equal(test.get_support(), [True, True, False])
+
+
+@each([s.Delta(), s.Kuiper()])
+def test_an_oversampled_event_allows_for_heavy_rows_that_were_not_drawn(measure):
+    limit, slope, covered = 2.5, 0.8, []
+    x = stats.norm.ppf((np.arange(10**5) + 0.5) / 10**5)
+    truth = np.abs(stats.norm.sf((limit - slope * x) / 0.6) - stats.norm.sf(limit)).mean()
+    for rng in map(np.random.default_rng, range(8)):
+        X = rng.normal(limit * np.array([slope, 0.6]), size=(3000, 2))
+        g = X @ [slope, 0.6]
+        X, g = X[g > -0.5], g[g > -0.5]  # One such sample in fifty lacks these rows by chance.
+        result = s.Bootstrap(measure, n_resamples=20, random_state=0)
+        low, high = result.fit(X[:, :1], g > limit, np.exp(-limit * g)).confidence_interval_
+        covered.append(low[0] <= truth <= high[0])
+    assert np.mean(covered) >= 0.5
