@@ -41,8 +41,15 @@ MEASURES = [*COLUMN_MEASURES, *REGRESSIONS, s.ValueOfInformation()]
 STRICT_ALPHA = 1e-4
 
 
-def each(measures):
-    return pytest.mark.parametrize("measure", measures, ids=repr)
+def sweep(name, values, quick, **options):
+    """Parametrize over the values, and mark all but the first `quick` of them as slow."""
+    values = list(values)
+    slow = [pytest.param(value, marks=pytest.mark.slow) for value in values[quick:]]
+    return pytest.mark.parametrize(name, [*values[:quick], *slow], **options)
+
+
+def each(measures, quick=None):
+    return sweep("measure", measures, len(measures) if quick is None else quick, ids=repr)
 
 
 def first_is_quick(cases):
@@ -59,6 +66,11 @@ def expected_failures(estimator):
     return {
         f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
     }
+
+
+def finding_codes(caught):
+    """The codes of the findings among the warnings that `pytest.warns` caught."""
+    return [each.message.finding.code for each in caught if each.category is s.SensitivityWarning]
 
 
 def importances(measure, X, y, **options):

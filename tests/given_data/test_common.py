@@ -25,6 +25,7 @@ from tests.measures import (
     REGRESSIONS,
     each,
     expected_failures,
+    finding_codes,
     fit,
     importances,
     mixed_frame,
@@ -41,11 +42,23 @@ ONE_OF_EACH = [
 
 
 @quietly
+@parametrize_with_checks([s.Delta(), s.HSIC()])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@quietly
 @parametrize_with_checks(
-    [*ONE_OF_EACH, s.Delta(method="kde"), s.Delta(method="cdf"), s.Kuiper(nan_policy="omit")],
+    [
+        *(measure for measure in ONE_OF_EACH if not isinstance(measure, s.Delta | s.HSIC)),
+        s.Delta(method="kde"),
+        s.Delta(method="cdf"),
+        s.Kuiper(nan_policy="omit"),
+    ],
     expected_failed_checks=expected_failures,
 )
-def test_scikit_learn_checks(estimator, check):
+def test_scikit_learn_checks_on_the_other_measures(estimator, check):
     check(estimator)
 
 
@@ -68,7 +81,7 @@ def test_workers_pickling_and_global_state_change_nothing(measure):
 
 
 @quietly
-@each(MEASURES)
+@each(MEASURES, quick=1)
 @settings(max_examples=6, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 2**16), n=st.integers(24, 300), decimals=st.integers(0, 3))
 def test_order_of_rows_and_columns_is_irrelevant(measure, seed, n, decimals):
@@ -81,7 +94,7 @@ def test_order_of_rows_and_columns_is_irrelevant(measure, seed, n, decimals):
     )
 
 
-@each(MEASURES)
+@each(MEASURES, quick=1)
 @pytest.mark.parametrize(("shift", "scale"), [(1e9, 1), (0, 1e-200), (0, 1e200)])
 def test_shift_and_scale(measure, shift, scale):
     X, y = (np.round(values * 1024) / 1024 for values in table())
@@ -117,7 +130,7 @@ def test_reversing_an_axis_changes_nothing(measure, n):
     assert_allclose(importances(measure, -X, -y), importances(measure, X, y), atol=1e-5)
 
 
-@each(MEASURES)
+@each(MEASURES, quick=1)
 def test_layouts_and_dtypes(measure, tmp_path):
     whole = np.round(X * 50)
     expected = importances(measure, whole, y)
@@ -147,11 +160,12 @@ def test_ten_rows_and_more_columns(measure):
 
 @each(MEASURES)
 def test_constant_output(measure):
-    with pytest.warns(s.SensitivityWarning, match="y is constant"):
+    with pytest.warns(s.SensitivityWarning) as caught:
         assert_array_equal(importances(measure, X, np.full(len(X), 0.1)), 0)
+    assert "constant_output" in finding_codes(caught)
 
 
-@each([*COLUMN_MEASURES, *REGRESSIONS])
+@each([*COLUMN_MEASURES, *REGRESSIONS], quick=1)
 def test_several_outputs(measure):
     outputs = pd.DataFrame({"first": y, "second": 10 * X[:, 2]})
     alone = np.array([importances(measure, X, outputs[name]) for name in outputs])
@@ -169,8 +183,8 @@ def test_several_outputs(measure):
         assert_allclose(importances(measure, X, outputs, multioutput=option), expected, atol=1e-7)
 
 
-@each([*COLUMN_MEASURES, s.LinearSensitivity(kind="pearson")])
-def test_omit_costs_only_the_column_or_output_with_the_gap(measure):
+@each([*COLUMN_MEASURES, s.LinearSensitivity(kind="pearson")], quick=1)
+def test_omit_costs_only_the_column_or_output_with_the_missing_value(measure):
     holed, outputs = X.copy(), np.column_stack([y, y])
     holed[:100, 0] = outputs[-150:, 1] = np.nan
     result = fit(measure, holed, outputs, nan_policy="omit").output_importances_
@@ -196,7 +210,7 @@ def test_a_column_of_nan_is_never_unimportant(measure):
         fit(measure, np.column_stack([X, np.full(len(X), np.nan)]), y, nan_policy="omit")
 
 
-@each(COLUMN_MEASURES)
+@each(COLUMN_MEASURES, quick=1)
 def test_categories_and_classes_ignore_their_names(measure):
     frame, y = mixed_frame()
     labels = np.array(["low", "middle", "high"])[np.digitize(y, [0.5, 4])]
@@ -238,15 +252,16 @@ def test_classes_are_refused_where_they_have_no_meaning(measure):
 def test_raw_measures_flag_extreme_rows(measure):
     extreme = y.copy()
     extreme[3] = 1e6
-    with pytest.warns(s.SensitivityWarning, match="extreme row.*rank"):
+    with pytest.warns(s.SensitivityWarning) as caught:
         fit(measure, X, extreme)
+    assert "extreme_values" in finding_codes(caught)
     extreme[3] = np.inf
     with pytest.raises(ValueError, match=r"1 inf value.*rows 3.*rank"):
         fit(measure, X, extreme)
 
 
 @quietly
-@each(ONE_OF_EACH)
+@each(ONE_OF_EACH, quick=1)
 def test_composes_with_scikit_learn(measure):
     assert_array_equal(
         SelectFromModel(measure, max_features=2, threshold=-np.inf).fit(X, y).get_support(True),

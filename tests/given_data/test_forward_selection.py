@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sensest import Bootstrap, ForwardSelection, SensitivityWarning
 from sensest.given_data import _forward_selection
 from tests.given_data.screening_cases import CASES, curve_and_pair, found_and_others
-from tests.measures import STRICT_ALPHA
+from tests.measures import STRICT_ALPHA, finding_codes, sweep
 
 
 def normals(n, k, seed=0):
@@ -32,7 +32,7 @@ def test_scikit_learn_conventions(estimator, check):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("n_classes", [None, 2, 4])
+@sweep("n_classes", [None, 2, 4], quick=1)
 def test_each_signal_is_found_once(case, n_classes):
     X, y, signals = case(np.random.default_rng(0), 1500, 200)
     if n_classes:
@@ -55,7 +55,7 @@ def test_importances_are_the_shares_that_each_step_added():
 
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
-@pytest.mark.parametrize("kind", ["normal", "long tail", "rare class", "weights", "groups"])
+@sweep("kind", ["normal", "long tail", "rare class", "weights", "groups"], quick=1)
 def test_alpha_bounds_the_chance_of_keeping_noise(kind):
     kept = 0
     for seed in range(60):
@@ -80,7 +80,7 @@ def test_weights_undo_a_biased_sample():
     assert chosen(X[seen], y[seen], {"sample_weight": 1 / chances[seen]}) == [0]
 
 
-def test_categories_and_gaps_count_and_ids_do_not():
+def test_categories_and_missing_values_count_and_ids_do_not():
     X, noise = normals(600, 10)
     frame = pd.DataFrame(X).add_prefix("x")
     frame["kind"] = np.random.default_rng(1).choice(list("abcde"), 600)
@@ -123,8 +123,9 @@ def test_limits_on_the_number_of_columns():
 def test_past_the_limit_only_pairs_with_a_chosen_column_are_tried(monkeypatch):
     monkeypatch.setattr(_forward_selection, "_MOST_PAIRED", 10)
     X, noise = normals(800, 20)
-    with pytest.warns(SensitivityWarning, match="only the pairs that hold a chosen column"):
+    with pytest.warns(SensitivityWarning) as caught:
         selection = ForwardSelection().fit(X, X[:, 0] * (1 + X[:, 1]) + X[:, 2] * X[:, 3] + noise)
+    assert "search_limit" in finding_codes(caught)
     assert selection.interactions_ == [(0, 1)]
 
 
@@ -143,6 +144,7 @@ def test_it_is_tuned_in_a_pipeline():
     assert search.fit(X, y).best_params_ == {"forwardselection__interactions": True}
 
 
+@pytest.mark.slow
 def test_stability_selection():
     X, y, _ = curve_and_pair(np.random.default_rng(0), 1000, 30)
     stable = Bootstrap(ForwardSelection(), n_resamples=20, random_state=0).fit(X, y)
@@ -177,6 +179,7 @@ def test_a_strong_effect_needs_few_rows(seed):
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @pytest.mark.parametrize("kind", ["long tail", "rare class", "few rows"])
+@pytest.mark.slow
 def test_rare_flags_and_few_rows_keep_no_more_noise(kind):
     kept = 0
     for seed in range(60):
@@ -188,8 +191,9 @@ def test_rare_flags_and_few_rows_keep_no_more_noise(kind):
 
 def test_too_few_groups_get_a_warning():
     X, noise = normals(500, 10)
-    with pytest.warns(SensitivityWarning, match="about 5 independent units"):
+    with pytest.warns(SensitivityWarning) as caught:
         chosen(X, X[:, 0] + noise, {"groups": np.arange(500) % 5})
+    assert "few_groups" in finding_codes(caught)
 
 
 def test_nothing_is_added_once_the_classes_are_told_apart():

@@ -1,4 +1,4 @@
-"""Outputs that are scored in batches, or share a null sample, get what they would get alone."""
+"""Outputs that are scored together, or share a null sample, get what they would get alone."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ Y[:, 3], Y[:, 4], Y[:30, 5] = Y[:, 3].round(), Y[:, 4] > 1, np.nan
 
 
 @pytest.mark.parametrize("weights", [None, RNG.uniform(0.5, 2, 300)], ids=["plain", "weighted"])
-def test_delta_in_batches(weights):
+def test_delta_of_many_outputs(weights):
     def fit(y):
         result = s.Bootstrap(s.Delta(nan_policy="omit"), n_resamples=3, random_state=0)
         result.fit(X, y, weights)
@@ -39,6 +39,7 @@ def test_shuffles_of_the_correlation_ratio_give_the_f_test():
     assert_allclose(found, exact, atol=0.04)
 
 
+@pytest.mark.slow
 def test_sobol_on_many_outputs_of_any_size():
     sobol = s.Sobol("precomputed", distributions=[stats.uniform()] * 2, n_base=64, random_state=0)
     sobol.set_params(variance_reduction=False)

@@ -1,4 +1,4 @@
-"""Weights, groups and kept gaps, in every given-data measure and in the wrappers."""
+"""Weights, groups and missing values, in every given-data measure and in the wrappers."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sensest as s
 from sensest.core import ColumnMeasure, Resamples, ResamplingPlan, RowGroups, Score
-from tests.measures import COLUMN_MEASURES, MEASURES, each, table
+from tests.measures import COLUMN_MEASURES, MEASURES, each, sweep, table
 
 X, y = table(300)
 WEIGHTS, GROUPS = np.random.default_rng(1).lognormal(sigma=0.5, size=300), np.arange(300) // 5
@@ -30,7 +30,7 @@ def test_equal_weights_and_groups_of_one_change_nothing(measure):
     assert_array_equal(found, scores(measure))
 
 
-@each(MEASURES)
+@each(MEASURES, quick=1)
 def test_the_scale_of_weights_the_order_of_rows_and_the_names_of_groups_do_not_matter(measure):
     expected, rows = scores(measure, sample_weight=WEIGHTS), np.argsort(y)
     assert_allclose(
@@ -63,7 +63,7 @@ def test_plain_estimates_with_whole_weights_are_those_of_repeated_rows(kind, out
     )
 
 
-@each(MEASURES)
+@each(MEASURES, quick=1)
 def test_importance_weights_give_the_target_law(measure):
     def draw(scale):
         X = np.random.default_rng(0).normal(size=(6000, 3)) * [scale, 1, 1]
@@ -80,7 +80,7 @@ def both(measure, **options):
     return s.Bootstrap(test, n_resamples=20, random_state=0, **options)
 
 
-@each(FOUR)
+@each(FOUR, quick=1)
 def test_weights_that_depend_on_an_inert_input_do_not_make_it_a_driver(measure):
     pvalues = []
     for seed in range(15):
@@ -93,7 +93,7 @@ def test_weights_that_depend_on_an_inert_input_do_not_make_it_a_driver(measure):
     assert 0.35 < np.mean(pvalues) < 0.7
 
 
-@each(FOUR)
+@each(FOUR, quick=1)
 def test_replicated_points_keep_only_the_real_driver(measure):
     rng, groups = np.random.default_rng(0), np.arange(600) % 30
     X = rng.random((30, 9))[groups]
@@ -121,8 +121,8 @@ def series(rng):
     return lfilter([1], [1, -0.95], rng.normal(size=(1200, 61)), axis=0), np.arange(1200) // 100
 
 
-@pytest.mark.parametrize("layout", [subjects, logged_runs, series])
-@each([s.Delta(), s.Kuiper()])
+@sweep("layout", [subjects, logged_runs, series], quick=1)
+@each([s.Delta(), s.Kuiper()], quick=1)
 def test_dependent_rows_keep_the_nominal_rate_with_groups(measure, layout):
     table, groups = layout(np.random.default_rng(0))
     test = s.PermutationTest(measure, n_permutations=19, random_state=0)
@@ -133,7 +133,7 @@ def test_dependent_rows_keep_the_nominal_rate_with_groups(measure, layout):
     assert 0.35 < pvalues.mean() < 0.65
 
 
-@each([*FOUR, s.HSIC()])
+@each([*FOUR, s.HSIC()], quick=1)
 def test_a_step_number_that_all_groups_share_can_matter(measure):
     rng, (groups, steps) = np.random.default_rng(0), np.divmod(np.arange(800), 20)
     y = steps + rng.normal(size=40)[groups] + rng.normal(size=800)
@@ -153,7 +153,7 @@ def test_groups_are_resampled_whole():
 
 
 @quietly
-@each([s.Kuiper(), s.LinearSensitivity(), make_pipeline(StandardScaler(), s.Kuiper())])
+@each([s.Kuiper(), s.LinearSensitivity(), make_pipeline(StandardScaler(), s.Kuiper())], quick=1)
 def test_copies_of_rows_do_not_narrow_an_interval(measure):
     rows, bootstrap = np.arange(300).repeat(9), s.Bootstrap(measure, n_resamples=40, random_state=0)
     expected = bootstrap.fit(X, y).standard_error_[0]
@@ -162,7 +162,7 @@ def test_copies_of_rows_do_not_narrow_an_interval(measure):
     )
 
 
-@each([s.Kuiper(), s.HSIC(), s.LinearSensitivity()])
+@each([s.Kuiper(), s.HSIC(), s.LinearSensitivity()], quick=1)
 def test_a_pipeline_and_a_curve_get_the_metadata(measure):
     X = table(300)[0][:, :4]
     metadata = {"sample_weight": np.where(GROUPS < 3, 0, WEIGHTS), "groups": GROUPS}
@@ -219,9 +219,9 @@ def test_bad_metadata_is_refused(estimator, metadata, message):
         estimator.fit(pd.DataFrame(X), y, **metadata)
 
 
-@each(COLUMN_MEASURES)
+@each(COLUMN_MEASURES, quick=1)
 @pytest.mark.parametrize("text", [False, True])
-def test_a_kept_gap_is_a_value_of_its_own(measure, text):
+def test_a_missing_value_is_kept_as_a_value_of_its_own(measure, text):
     rng = np.random.default_rng(0)
     values, gaps = rng.random((1500, 2)), rng.random((1500, 2)) < 0.3
     frame = pd.DataFrame(values)

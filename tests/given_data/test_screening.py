@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import sensest as s
-from tests.measures import COLUMN_MEASURES, each
+from tests.measures import COLUMN_MEASURES, each, finding_codes, sweep
 
 quietly = pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 
@@ -24,7 +24,7 @@ def mostly_zeros(n=600):
 
 @quietly
 @each([*COLUMN_MEASURES, s.ForwardSelection()])
-@pytest.mark.parametrize("output", ["numbers", "ties", "classes", "weighted"])
+@sweep("output", ["numbers", "ties", "classes", "weighted"], quick=1)
 def test_sparse_gives_the_dense_result(measure, output):
     X, y = mostly_zeros()
     metadata = {"sample_weight": 1 + np.arange(len(y)) % 3} if output == "weighted" else {}
@@ -40,7 +40,7 @@ def test_sparse_gives_the_dense_result(measure, output):
 
 
 @quietly
-@each([s.Kuiper(), s.Delta(), s.CorrelationRatio(), s.HSIC()])
+@each([s.Kuiper(), s.Delta(), s.CorrelationRatio(), s.HSIC()], quick=1)
 def test_wrappers_give_the_dense_result(measure):
     X, y = mostly_zeros()
     for wrapper, name in (
@@ -64,7 +64,7 @@ def test_stored_zeros_and_repeated_entries_are_read_as_scipy_reads_them():
     assert stored.nnz == X.size
 
 
-def test_a_gap_in_a_sparse_table_is_not_a_zero():
+def test_a_missing_value_in_a_sparse_table_is_not_a_zero():
     X, y = mostly_zeros()
     X[5, 1] = np.nan
     with pytest.raises(ValueError, match=r"'x1'.*1 NaN"):
@@ -136,8 +136,9 @@ def test_selection_frequency_is_the_share_of_resamples_that_keep_a_column():
 
 
 def test_repeated_rows_are_said_to_fool_a_selection():
-    with pytest.warns(s.SensitivityWarning, match="repeated rows"):
+    with pytest.warns(s.SensitivityWarning) as caught:
         s.Bootstrap(s.ForwardSelection(), n_resamples=4, method="basic").fit(*mostly_zeros())
+    assert "basic_bootstrap" in finding_codes(caught)
 
 
 def test_an_empty_selection_stays_sparse():

@@ -436,18 +436,18 @@ def _smoothers(cells: Partition) -> RankSmoothers:
 
 
 @lru_cache(maxsize=32)
-def _cached_smoothers(shares_bytes: bytes, gap_bin: bool) -> RankSmoothers:
+def _cached_smoothers(shares_bytes: bytes, has_missing_bin: bool) -> RankSmoothers:
     shares = np.frombuffer(shares_bytes)
     # The narrowest leaves a typical cell as it is, which an input that determines y calls for.
     narrowest = max(np.median(shares), 1 / 512) / 4
     bandwidths = np.geomspace(narrowest, _WIDEST_BANDWIDTH, min(len(shares) - 1, _MOST_BANDWIDTHS))
     middles = shares.cumsum() - shares / 2
-    end = 1 - shares[-1] if gap_bin else 1
+    end = 1 - shares[-1] if has_missing_bin else 1
     # Without mirror images at both ends, the corners would look emptier than they are.
     images = (middles, -middles, 2 * end - middles)
     distances = [(middles[:, None, None] - image) / bandwidths[:, None] for image in images]
     weights = np.exp(-np.minimum(np.square(distances) / 2, 50)).sum(axis=0)
-    if gap_bin:
+    if has_missing_bin:
         weights[-1, :, :-1] = 0
         weights[:-1, :, -1] = 0
     # The margins are fixed, so a point also lowers the rest of its row and column.

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 from sensest import HSIC, DistanceCorrelation
 from sensest.given_data.kernel import _distance_correlation, _kernels
 from sensest.given_data.kernel._hsic import median_distance
-from tests.measures import each, fit
+from tests.measures import each, fit, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*extreme row")
 
@@ -65,7 +65,7 @@ MOVES = pytest.mark.parametrize(("shift", "scale"), [(0, 1), (1e9, 1), (0, 1e-20
 
 @MOVES
 @pytest.mark.parametrize("unbiased", [False, True])
-@pytest.mark.parametrize("bandwidth", ["std", "median", 0.05, 20])
+@sweep("bandwidth", ["std", "median", 0.05, 20], quick=1)
 def test_hsic_equals_the_oracle(bandwidth, unbiased, shift, scale):
     X, Y = awkward()
     expected = [

@@ -1,17 +1,16 @@
 """The shuffles of a pair in which one side has a single value in all but a few rows."""
 
 import numpy as np
-import pytest
 from scipy import stats
 
 from sensest import HSIC, DistanceCorrelation
 from sensest.core import Variable
 from sensest.given_data.kernel._null_laws import shuffled_statistics
-from tests.measures import each
+from tests.measures import each, sweep
 
 
 @each([HSIC(), DistanceCorrelation()])
-@pytest.mark.parametrize("output", ["normal", "rare too", "classes"])
+@sweep("output", ["normal", "rare too", "classes"], quick=1)
 def test_their_law_is_that_of_whole_shuffles(measure, output):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 200))

@@ -1,4 +1,4 @@
-"""HSIC and distance correlation with weights, groups and kept gaps."""
+"""HSIC and distance correlation with weights, groups and missing values."""
 
 import numpy as np
 import pytest
@@ -8,14 +8,14 @@ from sklearn import clone, config_context
 from sensest import HSIC, Bootstrap, DistanceCorrelation, PermutationTest, datasets
 from sensest.given_data.kernel import _distance_correlation, _kernels
 from tests.given_data.kernel.test_measures import awkward, distance
-from tests.measures import each
+from tests.measures import each, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 BOTH = [HSIC(), DistanceCorrelation()]
 
 
 def matrix(measure, values, w):
-    """The kernel of one column, in which NaN is a gap."""
+    """The kernel of one column, in which NaN is missing."""
     gaps = np.isnan(values)
     v, own = values[~gaps], w[~gaps]
     if measure.rank:
@@ -44,7 +44,7 @@ def oracle(measure, K, L, w):
 
 @each([*BOTH, HSIC(bandwidth="median"), HSIC(bandwidth=0.05), DistanceCorrelation(rank=True)])
 @pytest.mark.parametrize("holed", [False, True])
-def test_weights_and_gaps_equal_the_oracle(measure, holed, monkeypatch):
+def test_weights_and_missing_values_equal_the_oracle(measure, holed, monkeypatch):
     (X, Y), rng = awkward(151), np.random.default_rng(1)
     w = rng.lognormal(size=len(X))
     X[rng.random(X.shape) < 0.2 * holed] = np.nan
@@ -123,8 +123,8 @@ def screening(kind, rng, width=60):
     return X, X[:, 0] + noise[groups], {"groups": groups}
 
 
-@each(BOTH)
-@pytest.mark.parametrize("kind", ["weights", "constant", "partly"])
+@each(BOTH, quick=1)
+@sweep("kind", ["weights", "constant", "partly"], quick=2)
 def test_inert_columns_are_ordinary(measure, kind):
     X, y, rows = screening(kind, np.random.default_rng(0))
     measure = clone(measure).set_params(bias_correction=True)

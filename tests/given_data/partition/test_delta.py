@@ -9,6 +9,7 @@ from sensest import CorrelationRatio, Delta, SensitivityWarning, datasets
 from sensest.core import Partition, Variable
 from sensest.given_data.partition._delta import ScheffeDelta
 from sensest.given_data.partition._delta_papers import KernelDelta, KernelOptions
+from tests.measures import sweep
 
 KERNELS = {
     "gaussian": stats.norm.pdf,
@@ -26,7 +27,7 @@ def paper_bandwidth(values):
 
 
 def naive_kde(parts, y, kernel, bandwidth, nodes):
-    """Eq. 23-25: each class's separation, and its largest gap between the smoothed CDFs."""
+    """Eq. 23-25: each class's separation, and its largest distance between the smoothed CDFs."""
 
     def density(values):
         h = {"class": paper_bandwidth(values), "common": paper_bandwidth(y)}.get(
@@ -39,8 +40,8 @@ def naive_kde(parts, y, kernel, bandwidth, nodes):
     return np.trapezoid(np.abs(gaps), nodes) / 2, np.abs(integrals).max(axis=1)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("bandwidth", ["class", "common", 0.7])
+@sweep("kernel", KERNELS, quick=1)
+@sweep("bandwidth", ["class", "common", 0.7], quick=1)
 def test_kernel_estimator_equals_the_naive_one(kernel, bandwidth):
     X, y = datasets.ishigami().sample(400, random_state=0)
     options = {"kernel": kernel, "bandwidth": bandwidth, "output_scale": "raw"}
@@ -60,7 +61,7 @@ def test_kernel_estimator_equals_the_naive_one(kernel, bandwidth):
     )
 
 
-@pytest.mark.parametrize("ks_test", ["cdf", "separation"])
+@sweep("ks_test", ["cdf", "separation"], quick=1)
 def test_filter_equals_the_naive_one(ks_test):
     X, y = datasets.ishigami().sample(800, random_state=0)
     options = {"method": "kde", "n_bins": 8, "output_scale": "raw", "ks_test": ks_test}
@@ -92,6 +93,7 @@ def test_the_empirical_filter_is_the_two_sample_test(decimals):
         assert fitted.acceptance_level_[j] == pytest.approx(levels.max())
 
 
+@pytest.mark.slow
 def test_kernel_estimator_reproduces_the_2013_paper():
     problem = datasets.ishigami()
     X = np.pi * (2 * stats.qmc.Sobol(4, scramble=False).random(8192) - 1)

@@ -14,7 +14,7 @@ from tests.measures import each, fit, importances
 DEFAULTS = [s.Delta(), s.KolmogorovSmirnov(), s.Kuiper()]
 
 
-def cdf_gap(part, y):
+def cdf_difference(part, y):
     return np.mean(part[:, None] <= y, axis=0) - np.mean(y[:, None] <= y, axis=0)
 
 
@@ -32,8 +32,8 @@ def naive_wasserstein(part, y):
 
 
 NAIVE = {
-    s.KolmogorovSmirnov: lambda part, y: np.abs(cdf_gap(part, y)).max(),
-    s.Kuiper: lambda part, y: np.ptp(cdf_gap(part, y)),
+    s.KolmogorovSmirnov: lambda part, y: np.abs(cdf_difference(part, y)).max(),
+    s.Kuiper: lambda part, y: np.ptp(cdf_difference(part, y)),
     s.CorrelationRatio: lambda part, y: (part.mean() - y.mean()) ** 2 / y.var(),
     s.CramerVonMises: naive_cramer_von_mises,
     s.Wasserstein: naive_wasserstein,
@@ -163,8 +163,10 @@ def test_many_rare_categories_count_only_when_they_matter(measure):
     codes = {rows: rng.permutation(2000) // rows for rows in (1, 2, 4, 10)}
     frame = pd.DataFrame({f"by {rows}": pd.Categorical(values) for rows, values in codes.items()})
     y = rng.normal(size=200)[codes[10]] + 0.5 * rng.normal(size=2000)
-    with pytest.warns(s.SensitivityWarning, match="'by 1'.*too rare"):
-        values = importances(measure, frame, y)
+    with pytest.warns(s.SensitivityWarning):
+        fitted = fit(measure, frame, y)
+    assert ("rare_categories", ("by 1",)) in [(f.code, f.columns) for f in fitted.findings_]
+    values = fitted.importances_
     assert values[:3].max() < 0.02
     assert values[3] > 0.25
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 import sensest as s
-from tests.measures import each, fit, importances
+from tests.measures import each, finding_codes, fit, importances, sweep
 
 # For y = slope * a + b with uniform inputs.
 TRUTHS = {
@@ -32,7 +32,7 @@ def truth_of(measure, slope):
 
 
 @each(FOUR)
-@pytest.mark.parametrize("slope", TRUTHS)
+@sweep("slope", TRUTHS, quick=1)
 def test_a_strong_effect_is_not_blurred_away(measure, slope):
     truth, errors, covered = truth_of(measure, slope)[0], [], []
     for seed in range(10):
@@ -57,8 +57,8 @@ def test_levels_have_no_blur_to_correct(levels):
         assert_allclose(s.Delta().fit(x[:, None], y).importances_, 1 - 1 / levels, atol=0.015)
 
 
-@each(FOUR)
-@pytest.mark.parametrize("engine", [qmc.Sobol, qmc.Halton])
+@each(FOUR, quick=1)
+@sweep("engine", [qmc.Sobol, qmc.Halton], quick=1)
 def test_quasi_random_rows_keep_a_weak_effect(measure, engine):
     samples = [engine(3, rng=seed).random(2048) for seed in range(6)]
     found = [importances(measure, X, X @ [3, 1, 0]) for X in samples]
@@ -93,8 +93,8 @@ def test_a_column_that_shares_a_pattern_with_a_driver_is_not_a_discovery():
     assert_array_equal(test.get_support(), [True, True, False, False])
 
 
-@pytest.mark.parametrize("columns", [[0, 1], [0, 1, 2, 3]])
-@pytest.mark.parametrize("mean", [0, 1])
+@sweep("columns", [[0, 1], [0, 1, 2, 3]], quick=1)
+@sweep("mean", [0, 1], quick=1)
 def test_value_of_information_of_a_set(columns, mean):
     slopes = np.array([3, 2, 1.5, 1, 2])
     deviation = np.linalg.norm(slopes[columns])
@@ -131,7 +131,7 @@ def test_four_normals_count_as_their_sum(measure, name):
     assert_allclose(found, [truth[0], 0, truth[1]], atol=0.035)
 
 
-@each(PARTITIONS)
+@each(PARTITIONS, quick=1)
 @pytest.mark.parametrize("discrete", [False, True])
 def test_a_pair_that_acts_only_together_is_found(measure, discrete):
     X = np.random.default_rng(0).uniform(-1, 1, size=(600, 4))
@@ -193,7 +193,7 @@ def test_an_inert_member_does_not_order_a_flag_s_rows_by_y():
         assert_allclose(measure.fit(X, y).importances_[0], 0.5, atol=0.07)
 
 
-@each(FOUR)
+@each(FOUR, quick=1)
 def test_a_set_of_sobol_columns_does_not_give_away_another(measure):
     X = qmc.Sobol(6, rng=np.random.default_rng(0)).random(1024)
     grouped = type(measure)(feature_groups={"inert": [1, 2, 3], "real": [4, 5]})
@@ -204,7 +204,7 @@ def test_a_set_of_sobol_columns_does_not_give_away_another(measure):
     assert_array_equal(pvalues <= 0.05, [True, False, False, False, True, True])
 
 
-@each(FOUR)
+@each(FOUR, quick=1)
 @pytest.mark.parametrize("groups", [np.arange(2000).clip(min=1800), np.arange(2000) // 1000])
 def test_large_groups_of_independent_rows_leave_the_estimate(measure, groups):
     rng = np.random.default_rng(0)
@@ -212,8 +212,9 @@ def test_large_groups_of_independent_rows_leave_the_estimate(measure, groups):
     y = X[:, 0] + 0.5 * X[:, 1] + rng.normal(0, 0.1, 2000)
     plain = type(measure)().fit(X, y).importances_
     assert_allclose(type(measure)().fit(X, y, groups=groups).importances_, plain, atol=0.025)
-    with pytest.warns(s.SensitivityWarning, match="groups are so few"):
+    with pytest.warns(s.SensitivityWarning) as caught:
         s.Bootstrap(measure, n_resamples=4, random_state=0).fit(X, y, groups=groups)
+    assert "few_groups" in finding_codes(caught)
 
 
 def test_a_column_that_shares_a_pattern_with_two_drivers_is_not_a_discovery():
@@ -225,7 +226,7 @@ def test_a_column_that_shares_a_pattern_with_two_drivers_is_not_a_discovery():
     assert_array_equal(test.get_support(), [True, True, False])
 
 
-@each([s.Delta(), s.Kuiper()])
+@each([s.Delta(), s.Kuiper()], quick=1)
 def test_an_oversampled_event_allows_for_heavy_rows_that_were_not_drawn(measure):
     limit, slope, covered = 2.5, 0.8, []
     x = stats.norm.ppf((np.arange(10**5) + 0.5) / 10**5)
