@@ -1,12 +1,11 @@
 """Székely's distance correlation, in O(n log n) time and O(n) memory."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...core import Array, Sampling, Variable
+from ...core import Array, Sampling, Variable, cached_property
 from ._base import KernelMeasure, kernel_docstring
 from ._kernels import N_EIGENVALUES, IndicatorKernel, Kernel, mean, standard_deviation, weighted
 

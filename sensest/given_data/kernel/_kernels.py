@@ -1,13 +1,12 @@
 """Centred kernel matrices that are never formed, and the traces of their products."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...core import Array, Partition, Sampling, Variable, items_per_chunk, spans
+from ...core import Array, Partition, Sampling, Variable, cached_property, items_per_chunk, spans
 
 # One pass over a matrix of so many rows computes nearly a billion entries.
 _MOST_QUADRATIC_ROWS = 30_000

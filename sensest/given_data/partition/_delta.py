@@ -15,7 +15,7 @@ their margins, and A is the set where P has the larger density. `ScheffeDelta` t
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from ...core import (
     Sample,
     Score,
     Variable,
+    cached_property,
     check_between,
     check_choice,
     spans,

@@ -2,12 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...core import Array, GroupShuffles, Partition, RowGroups, SparsePartition, Variable
+from ...core import (
+    Array,
+    GroupShuffles,
+    Partition,
+    RowGroups,
+    SparsePartition,
+    Variable,
+    cached_property,
+)
 from ._bins import cut_into_bins, untied_edges, usual_bins
 
 # The floor's own error is then a third of the noise in the estimate that it corrects.
