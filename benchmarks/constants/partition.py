@@ -40,7 +40,6 @@ CONSTANTS = {
         (cdf, "_NOISE_WEIGHT", 0),
         (cdf, "_BLUR_WEIGHT", 0),
     ],
-    ("kuiper", "sobol"): [(cdf, "_ROUGHNESS_FACTOR", 1)],
     ("ks", "random"): [(cdf.KolmogorovDistance, "power", None)],
     ("first_order", "random"): [(_variance_shares, "_ROWS_PER_FINE_BIN", 1e9)],
 }

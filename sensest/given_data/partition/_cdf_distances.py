@@ -12,7 +12,7 @@ from ._separation import Corrected, Separation, TotalVariation, WeightedCDF, run
 
 # The study `partition_constants` measures what each of these is worth.
 # From this share of the ceiling on, an effect loses more to the bins' width than to their noise.
-_STRONG = 1 / 3
+_STRONG = 0.3
 # A weaker effect is also sought on bins that are so many times as wide.
 _WIDENING = 3
 # Noise lifts a maximum by about m^(-3/4) in bins of m rows. So it lifts it 1 / (2^(3/4) - 1) times
@@ -20,8 +20,6 @@ _WIDENING = 3
 _NOISE_WEIGHT = 1.5
 # Halving the bins regains half of a loss that is in proportion to their width, and less in tails.
 _BLUR_WEIGHT = 2.5
-# The measured roughness of quasi-random rows is raised by this, to keep inert inputs at 0.
-_ROUGHNESS_FACTOR = 1.08
 # The bins' own CDFs are cached for so many rows, and for sparse columns of so many stored values.
 # The two caches then take at most 13 MB and 8 MB.
 _MOST_CACHED_ROWS, _MOST_CACHED_STORED = 2**17, 1024
@@ -204,9 +202,7 @@ class _CDFDistance(Separation):
         return rises, falls
 
     def _noise_share(self, bins: Partition) -> float:
-        if not self.y.sampling.quasi_random:
-            return 1.0
-        return min(_ROUGHNESS_FACTOR * self.quasi_random_noise.range_share(bins), 1.0)
+        return min(self.quasi_random_noise.range_share(bins), 1.0)
 
     def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
         """Wide bins suit a weak effect, which drowns in noise, and narrow ones a strong effect."""
