@@ -202,7 +202,7 @@ class _CDFDistance(Separation):
         return rises, falls
 
     def _noise_share(self, bins: Partition) -> float:
-        return min(self.quasi_random_noise.range_share(bins), 1.0)
+        return min(self.meter.range_share(bins), 1.0)
 
     def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
         """Wide bins suit a weak effect, which drowns in noise, and narrow ones a strong effect."""

@@ -399,7 +399,7 @@ class ScheffeDelta:
         if len(bins) <= len(rank_cells(x)):
             kuiper_bins = cut_into_bins(x, usual_bins(x.effective_size))
         kuiper = self._kuiper.refine(self._kuiper.mean_over(kuiper_bins), kuiper_bins, x)
-        evenness = 1 - self._kuiper.quasi_random_noise.variance_share(kuiper_bins)
+        evenness = 1 - self._kuiper.meter.variance_share(kuiper_bins)
         raised = found.value + evenness * optimism
         most = min(_MOST_OVER_KUIPER * kuiper.value + noise / 2, self._ceiling(bins))
         value = float(max(min(raised, most), kuiper.value))

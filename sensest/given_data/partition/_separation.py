@@ -175,7 +175,8 @@ class Separation:
         return 1.0
 
     @cached_property
-    def quasi_random_noise(self) -> "QuasiRandomNoise":
+    def meter(self) -> "QuasiRandomNoise":
+        """What measures the noise that is left in quasi-random rows."""
         return QuasiRandomNoise(self.y)
 
     def noise(self, bins: Partition) -> tuple[float, float]:
@@ -183,19 +184,19 @@ class Separation:
         if self.y.sampling.groups is not None:
             return self._noise_in_groups(bins, self.y.sampling.groups)
         if bins.weights is None and bins.sizes.max() <= 1.05 * bins.sizes.min() + 1:
-            mean, deviation = self._noise_in_one_of(len(bins))
+            mean, deviation = self.by_chance(len(bins))
             return float(mean), float(deviation / np.sqrt(len(bins)))
         # Each unequal bin is interpolated between equal ones, in units of its standard error.
         octaves = np.log2(bins.noise_ratios + 1).clip(min=1)
         counts = 2 ** np.concatenate([np.floor(octaves), np.ceil(octaves)])
         counts = np.unique(np.minimum(counts, self.y.size))
-        known = np.array([self._noise_in_one_of(int(count)) for count in counts]).T
+        known = np.array([self.by_chance(int(count)) for count in counts]).T
         known /= (counts - 1) ** (self.degree / 2)
         weights = bins.shares * bins.noise_ratios ** (self.degree / 2)
         means, deviations = (weights * np.interp(octaves, np.log2(counts), row) for row in known)
         return float(means.sum()), float(np.linalg.norm(deviations))
 
-    def _noise_in_one_of(self, n_bins: int) -> Array:
+    def by_chance(self, n_bins: int) -> Array:
         """The mean and standard deviation of the distance in one of so many random, equal bins."""
         if n_bins not in self._noise_by_count:
             if self.rank_based and _is_nearly_untied(self.y):
@@ -410,7 +411,7 @@ class TotalVariation(Separation):
         self.ceiling = self._frequencies.variance
 
     def _noise_share(self, bins: Partition) -> float:
-        return math.sqrt(self.quasi_random_noise.variance_share(bins))
+        return math.sqrt(self.meter.variance_share(bins))
 
     def __call__(self, bins: Partition) -> Array:
         return np.abs(self._frequencies.differences(bins)).sum(axis=1) / 2

@@ -188,7 +188,7 @@ class VarianceShare(Separation):
         return mean, float(np.sqrt(2 * mean * (1 - mean) / (self.y.size + 1)))
 
     def _noise_share(self, bins: Partition) -> float:
-        return self.quasi_random_noise.variance_share(bins)
+        return self.meter.variance_share(bins)
 
     def correct(self, plain: float, bins: Partition, margin: float = 0.0) -> Corrected:
         corrected = super().correct(plain, bins, margin)
