@@ -57,7 +57,9 @@ class Swapper:
     @cached_property
     def _shared_variances(self) -> Array:
         return (
-            shared_variances(self.probe.table) if self.like is None else self.like._shared_variances
+            shared_variances(self.probe.table, self.probe.sampling)
+            if self.like is None
+            else self.like._shared_variances
         )
 
     def clusters(self) -> list[list[int]]:

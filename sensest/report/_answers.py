@@ -323,7 +323,13 @@ class Answer:
 
     def fixing(self, shares: Shares) -> Iterator[str]:
         curve, fixable, limit = shares.fixing, shares.fixable, percent(NEGLIGIBLE)
-        if shares.is_poor:
+        if shares.is_poor and not shares.source.has_surrogate:
+            yield (
+                f"{percent(shares.unexplained or 0)} of the variance of {self.name!r} is "
+                f"unexplained by {shares.learner}, so its shares are unknown, and nothing is "
+                'called fixable. Try a more flexible model, or model="auto".'
+            )
+        elif shares.is_poor:
             yield (
                 f"No surrogate explains {self.name!r}: the best leaves "
                 f"{percent(shares.unexplained or 0)} unexplained. So its shares are unknown, and "

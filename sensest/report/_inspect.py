@@ -159,6 +159,9 @@ class _ModelAnswer(Answer):
         seen = max(measure.output_first_order_[output, j], measure.output_total_order_[output, j])
         span = np.ptp(self.study.sample.outputs.variables[output].values)
         has_size = np.ptp(curve.mean) <= span * (1 + 1e-9) and shown <= 2 * seen + _NOTABLE
+        determined = measure.source.regressions.determined
+        if curve.is_categorical and any(j in columns for columns in determined):
+            has_size = False  # No row has another level beside the same other columns.
         text = accumulated_direction(curve, subject, has_size=bool(has_size))
         additive, joint = (part[output] for part in self.inspection.additive_and_not[j])
         if additive < (additive + joint) / 5:

@@ -197,7 +197,7 @@ def _changes(curve: EffectCurve, mean: Array, has_size: bool) -> str:
     size = f" {number(np.ptp(mean))}" if has_size else ""
     if curve.is_categorical:
         highest, lowest = curve.label(int(mean.argmax())), curve.label(int(mean.argmin()))
-        return f"is{size} higher where {name} is {highest!r} than where it is {lowest!r}"
+        return f"is{size} higher with {name} set to {highest!r} than to {lowest!r}"
     shape, turn = _shape(mean, np.zeros(len(mean)))
     if shape in ("rises", "falls"):
         way = f"as {name} goes from {curve.label(0)} to {curve.label(len(mean) - 1)}"

@@ -25,12 +25,13 @@ def rows_to_check(table: Table) -> Array:
     return rows[distinct] if are_copies else rows
 
 
-def _uniform(X: Array) -> Array:
-    """Ranks in (0, 1). Ties and NaN are spread at random, so each column is exactly uniform."""
-    order = np.random.default_rng(0).permutation(len(X))
+def _uniform(X: Array, weights: Array) -> Array:
+    """Weighted ranks in (0, 1). Ties and NaN are spread at random, so each column is uniform."""
+    shuffled = np.random.default_rng(0).permutation(len(X))
+    order = shuffled[np.argsort(X[shuffled], axis=0, kind="stable")]
     ranks = np.empty(X.shape)
-    ranks[order] = rankdata(np.nan_to_num(X[order], nan=np.inf), "ordinal", axis=0)
-    return (ranks - 0.5) / len(X)
+    np.put_along_axis(ranks, order, weights[order].cumsum(axis=0) - weights[order] / 2, axis=0)
+    return (ranks / weights.sum()).clip(1e-9, 1 - 1e-9)
 
 
 def _linked_pairs(U: Array, sampling: Sampling) -> Array:
@@ -62,9 +63,10 @@ def undescribed_columns(joint: Joint, X: Array, sampling: Sampling) -> Array:
     if len(rows) < 2 * _DEGREE**2:
         return found
     X, sampling = X[rows], sampling.take(rows)
-    U = _uniform(X)
+    weights = sampling.row_weights(len(X))
+    U = _uniform(X, weights)
     if joint.dependent_sets:
-        U = _uniform(joint.whiten(ndtri(U)))
+        U = _uniform(joint.whiten(ndtri(U)), weights)
     found[:_MOST_COLUMNS] |= _linked_pairs(U[:, :_MOST_COLUMNS], sampling)
     # A column may follow from many others together, though from no pair.
     categorical = np.array([marginal.categories is not None for marginal in joint.marginals])
@@ -74,21 +76,26 @@ def undescribed_columns(joint: Joint, X: Array, sampling: Sampling) -> Array:
         # A few rows of a long tail could carry a plain R².
         left = 1 - spearmanr(prediction.values, X[:, prediction.column]).statistic ** 2
         is_closer = left < left_by_copula[prediction.column] / 4
-        if is_closer and len(X) > 20 * sampling.worst_inflation:
+        is_exact = not prediction.residuals.any()
+        if is_exact or (is_closer and len(X) > 20 * sampling.worst_inflation):
             found[[prediction.column, *prediction.sources]] = True
     return found
 
 
-def shared_variances(table: Table) -> Array:
+def shared_variances(table: Table, sampling: Sampling) -> Array:
     """For each pair of columns, their squared canonical correlations, beyond what chance gives."""
     X, k = table.to_matrix(), table.n_columns
     categorical = np.array([table.levels(j) is not None for j in range(k)])
     X[:, ~categorical] = rankdata(X[:, ~categorical], axis=0, nan_policy="omit")
-    features = column_features(X, categorical, np.ones(len(X)), _MOST_LEVELS, degree=_DEGREE)
+    weights, n_effective = sampling.row_weights(len(X)), len(X) / sampling.inflation
+    features = column_features(X, categorical, weights, _MOST_LEVELS, degree=_DEGREE)
     members = (features.column == np.arange(k)[:, None]).astype(float)
-    chance = np.outer(members.sum(axis=1), members.sum(axis=1)) / len(X)
-    squares = members @ (features.values @ features.values.T / len(X)) ** 2 @ members.T
-    return (squares - chance - 6 * np.sqrt(chance / len(X))).clip(0, 1) * ~np.eye(k, dtype=bool)
+    chance = np.outer(members.sum(axis=1), members.sum(axis=1)) / n_effective
+    correlations = features.values * (weights / len(X)).astype(np.float32) @ features.values.T
+    squares = members @ correlations**2 @ members.T
+    shared = (squares - chance - 6 * np.sqrt(chance / n_effective)).clip(0, 1)
+    np.fill_diagonal(shared, 0)
+    return shared
 
 
 def clusters(shared: Array, determined: list[list[int]]) -> list[list[int]]:

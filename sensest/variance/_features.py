@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebval, chebvander
 from numpy.polynomial.legendre import legvander
-from scipy.stats import rankdata
+from scipy.stats import rankdata, zscore
 
 from ..core import Array
 from ..surrogates import fit_least_squares
@@ -30,6 +30,9 @@ _CLEAR = 15.0
 EXACT = 1e-9
 # A column of which the others explain less has its own features, and needs no further ones.
 _LEAST_EXPLAINED = 0.5
+# A category with fewer rows a level names the rows. Any other determines the columns that agree
+# within its levels more than chance would allow.
+_ROWS_A_LEVEL, _BY_CHANCE = 4, 1e-6
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,7 @@ def column_features(
 
 @dataclass(frozen=True)
 class Prediction:
-    """A numeric column's standardised value, as the `sources` predict it, and what they leave."""
+    """A column's standardised value, as the `sources` predict it, and what they leave."""
 
     column: int
     sources: Array
@@ -201,14 +204,35 @@ def _best_residuals(x: Array, Z: Array, start: Array) -> Array:
     return curved if curved @ curved < 0.9 * (linear @ linear) else linear
 
 
+def _nested_columns(X: Array, categorical: Array) -> list[Prediction]:
+    """The columns that have one value for each level of a category, as a region has for a shop."""
+    X, found = np.nan_to_num(X, nan=np.inf), []
+    for source in np.flatnonzero(categorical):
+        _, firsts, levels = np.unique(X[:, source], return_index=True, return_inverse=True)
+        if len(firsts) * _ROWS_A_LEVEL > len(X):
+            continue
+        # The last rows rule out most columns at little cost.
+        may_follow = (X[-_MOST_COLUMNS:] == X[firsts[levels[-_MOST_COLUMNS:]]]).all(axis=0)
+        for j in np.flatnonzero(may_follow).tolist():
+            _, codes, counts = np.unique(X[:, j], return_inverse=True, return_counts=True)
+            # Each further row of a level agrees by chance at most as often as the commonest value.
+            chance = (counts.max() / len(X)) ** (len(X) - len(firsts))
+            if j != source and chance < _BY_CHANCE and np.array_equal(codes, codes[firsts[levels]]):
+                found.append(Prediction(j, np.array([source]), zscore(codes), np.zeros(len(X))))
+    return found
+
+
 def predict_columns(X: Array, categorical: Array, features: Features) -> list[Prediction]:
-    """For each numeric column that the others explain well."""
+    """For each column that a category determines, and each number or flag that others explain."""
+    nested = _nested_columns(X, categorical)
     simple = np.flatnonzero(features.degree < 2)
     if len(simple) < 2:
-        return []
+        return nested
     Z, owners = features.values[simple].T.astype(float), features.column[simple]
     Z -= Z.mean(axis=0)
-    columns = [j for j in np.unique(owners).tolist() if not categorical[j]]
+    columns = [
+        j for j in np.unique(owners).tolist() if not categorical[j] or len(np.unique(X[:, j])) == 2
+    ]
     filled = np.nan_to_num(X[:, columns] - np.nanmean(X[:, columns], axis=0))
     filled /= np.abs(filled).max(axis=0, initial=1e-300)
     filled /= np.where(filled.any(axis=0), filled.std(axis=0), 1)
@@ -219,4 +243,4 @@ def predict_columns(X: Array, categorical: Array, features: Features) -> list[Pr
         others = others[owners[others] != columns[place]]
         if len(others):
             found.append(_predict(filled[:, place], Z[:, others], owners[others], columns[place]))
-    return [prediction for prediction in found if prediction is not None]
+    return [*filter(None, found), *nested]

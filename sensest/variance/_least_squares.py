@@ -293,7 +293,7 @@ class SubsetLeastSquares:
         for prediction in self.predictions:
             if prediction.unexplained <= EXACT:
                 j = prediction.column
-                steps[j] = min(own[j], own[prediction.sources].max())
+                steps[j] = min(steps[j], own[prediction.sources].max())
         return np.where(self.terms.columns, steps, 0).max(axis=1)
 
     def left(self, chain: Sequence[Sequence[int]], *, additive: bool = False) -> Array:

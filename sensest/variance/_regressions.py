@@ -120,7 +120,7 @@ class SubsetRegressions:
         """The sets of columns in which one is a function of the others, or nearly so."""
         links = np.zeros((self.n_columns, self.n_columns), dtype=bool)
         for prediction in self.parts[0][1].predictions:
-            links[prediction.column, prediction.sources] = (
+            links[prediction.column, prediction.sources] |= (
                 prediction.unexplained_in_bulk < _DETERMINED
             )
         sets = connected_components(links, directed=False)[1]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression
 
-from sensest import Bootstrap, ShapleyEffects, Sobol
+from sensest import Bootstrap, PermutationSobol, ShapleyEffects, Sobol
 from sensest.core import Sampling, read_table
 from sensest.model_based import shapley_effects_of
 from sensest.variance import SubsetRegressions
@@ -202,3 +202,27 @@ def test_three_columns_that_act_only_together():
     a, b, c, z = np.random.default_rng(0).uniform(-1, 1, (4, 600))
     totals = regress(np.c_[a, b, c, a * a, z], 3 * a * b * c + z).total(singles(5))
     assert_allclose(totals.value[:, 0], [0.5, 0.5, 0.5, 0, 0.5], atol=0.07)
+
+
+def test_a_category_stands_in_for_what_it_determines_in_grouped_rows_too():
+    rng = np.random.default_rng(0)
+    shop, z = rng.integers(40, size=800), rng.normal(size=800)
+    X = pd.DataFrame({"shop": [f"s{n}" for n in shop], "north": shop % 4 == 0, "z": z})
+    y = 2 * X["north"] + z
+    effects = ShapleyEffects().fit(X, y, groups=shop)
+    assert_allclose(effects.importances_[:2], 0.75 / 1.75 / 2, atol=0.02)
+
+
+@pytest.mark.parametrize("kind", [Sobol, PermutationSobol])
+def test_dependence_that_only_the_weights_hold(kind):
+    X = np.random.default_rng(0).random((1200, 3))
+    weights = np.exp(-((X[:, 0] - X[:, 1]) ** 2) / 0.02)
+    measure = kind(lambda X: X[:, 0] + X[:, 2], random_state=0).fit(X, sample_weight=weights)
+    assert_allclose(measure.total_order_[0], 0.056, atol=0.02)
+
+
+def test_boolean_one_hot_columns_determine_each_other():
+    rng = np.random.default_rng(0)
+    X = pd.get_dummies(rng.choice(list("abc"), 200)).assign(x=rng.normal(size=200))
+    measure = PermutationSobol(lambda X: X["a"] + X["x"], feature_groups="auto", n_repeats=2)
+    assert list(measure.fit(X).feature_groups_.values()) == [[0, 1, 2]]
