@@ -1,6 +1,5 @@
 """Calling a model, in batches, with no run lost."""
 
-from ..designs import Runs, empty_runs
 from ._calls import as_outputs, column_names
 from ._command import Command, Program
 from ._failures import (

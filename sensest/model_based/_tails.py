@@ -36,7 +36,8 @@ def _may_be_dominated(by_block: Array) -> Array:
     """False where ten runs at the ends of an output's range would not hold half its variance."""
     flat, first = by_block.reshape(-1, by_block.shape[2]), by_block[:, 0]
     with np.errstate(all="ignore"):
-        centred = first - (mean := first.mean(axis=0))
+        mean = first.mean(axis=0)
+        centred = first - mean
         squares = np.einsum("no,no->o", centred, centred)
         reach = np.maximum(flat.max(axis=0) - mean, mean - flat.min(axis=0))
         return ~(40 * reach**2 < squares)  # A factor of 2 allows for the mean of all runs.
@@ -50,7 +51,8 @@ def warn_of_rare_values(runs: Runs, *, variance_based: bool) -> None:
         values, name = by_block[..., output], runs.names[output]
         if has_usual[output]:
             seen = np.isfinite(values) & (values != usual[output])
-            if 0 < (n_points := seen.any(axis=1).sum()) < min(_FEW_POINTS, _RARE * len(values)):
+            n_points = seen.any(axis=1).sum()
+            if 0 < n_points < min(_FEW_POINTS, _RARE * len(values)):
                 warn(
                     "rare_event",
                     f"Only {seen.sum()} of {seen.size} runs, at {n_points} of {len(values)} base "

@@ -266,7 +266,7 @@ def analyze(
     nan_policy : {"omit", "keep", "raise"}, default="omit"
         Failed runs and missing values are left out and counted, or refused. With "keep", a
         missing input is a value of its own. "omit" becomes "keep" if one of the measures has
-        that, or if an input's gaps are linked to an output.
+        that, or if an input's missing values are linked to an output.
     n_resamples : int, default=100
     confidence_level : float, default=0.95
     alpha : float, default=0.05

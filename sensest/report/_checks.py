@@ -57,7 +57,7 @@ def input_notes(table: Table, nan_policy: str) -> Iterator[str]:
     if len(incomplete):
         fate = "Those runs are left out for those inputs."
         if nan_policy == "keep":
-            fate = "A gap counts as a value of its own."
+            fate = "A missing value counts as a value of its own."
         total = sum(counts.values())
         yield f"{total} input value(s) are missing, in {first_few(incomplete)}. {fate}"
 
