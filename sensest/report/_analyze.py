@@ -111,9 +111,15 @@ def _label(measure: Any, taken: Collection[str]) -> str:
     return next(label for label in labels if label not in taken)
 
 
+def _with_options(measure: Any, **options: Any) -> Any:
+    """A clone with those of the options that it has, since a user's own measure may lack some."""
+    known = measure.get_params(deep=False)
+    return clone(measure).set_params(**{name: options[name] for name in options.keys() & known})
+
+
 def _described(label: str, measure: Any) -> str:
     """The label, or the measure with its options if the label would not make it again."""
-    plain = clone(measure).set_params(nan_policy="raise", n_jobs=None)
+    plain = _with_options(measure, nan_policy="raise", n_jobs=None)
     is_named = _full_name(label) in MEASURES and repr(_by_name(label)) == repr(plain)
     return label if is_named else " ".join(repr(plain).split())
 
@@ -332,7 +338,7 @@ def analyze(
     sample = replace(sample, table=sample.table.presorted(n_jobs))
     data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
     chosen = {
-        label: clone(measure).set_params(nan_policy=nan_policy, n_jobs=n_jobs)
+        label: _with_options(measure, nan_policy=nan_policy, n_jobs=n_jobs)
         for label, measure in chosen.items()
     }
     # Only a layout of the runs is left for each measure to judge.

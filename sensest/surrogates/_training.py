@@ -309,17 +309,18 @@ class TrainingError:
         fifths: Sequence[Estimates],
         growth: float,
     ) -> "TrainingError":
-        """The posterior takes its prior for granted, so the jackknife of all of it is added.
+        """The posterior's variance, plus a jackknife, since the posterior trusts its prior.
 
-        Both are taken about the estimate and not their own means, which counts its bias in. A refit
-        differs from the estimate by the error that it has beyond the estimate's. `growth` is the
-        ratio of their variances, which the plain jackknife takes to be that of their rows.
+        With the estimate e, the variance is ``mean (draw - e)² + mean (refit - e)² / (g - 1)``.
+        Each refit lacks a fifth of the runs, and `growth` g is its posterior variance over that of
+        the whole fit. The plain jackknife has g = 5/4, but a polynomial's error falls faster than
+        1 / n. Deviations from e, and not from their own mean, count a bias in.
         """
         (centre,) = _flat([estimate])
         spread = (_flat(draws) - centre) / np.sqrt(len(draws))
         # A posterior that seems to halve its variance with the last fifth is too sure of itself.
-        surplus = np.clip(growth - 1, 1 / (len(fifths) - 1), 1)
-        jackknife = (_flat(fifths) - centre) / np.sqrt(len(fifths) * surplus)
+        excess = np.clip(growth - 1, 1 / (len(fifths) - 1), 1)
+        jackknife = (_flat(fifths) - centre) / np.sqrt(len(fifths) * excess)
         return cls(np.zeros_like(centre), np.vstack([spread, jackknife]))
 
     @classmethod

@@ -790,6 +790,8 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         what = "y" if n_outputs == 1 else f"Output {names[j]!r}"
         column = source.column(j, what, _AS_CLASSES[target_type])
         values = np.ascontiguousarray(_flatten_rounding(column.values), dtype=np.float64)
+        values = values.view()
+        values.flags.writeable = False  # It may be the caller's own array.
         variables.append(Variable(values, categorical=column.levels is not None))
         if column.levels is not None:
             classes[j] = column.levels

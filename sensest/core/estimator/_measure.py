@@ -7,6 +7,7 @@ outputs, and `GivenDataMeasure` reads and checks a table of runs.
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import narwhals.stable.v2 as nw
@@ -456,6 +457,18 @@ class GivenDataMeasure(Measure):
         self.multioutput = multioutput
         self.n_jobs = n_jobs
         self.verbose = verbose
+
+    @classmethod
+    def _get_param_names(cls) -> list[str]:
+        """With those that a constructor hands on as ``**options``, which a clone would lose."""
+        names = set()
+        for base in cls.__mro__:
+            if "__init__" in vars(base):
+                _, *parameters = signature(vars(base)["__init__"]).parameters.values()
+                names |= {p.name for p in parameters if p.kind is not p.VAR_KEYWORD}
+                if all(p.kind is not p.VAR_KEYWORD for p in parameters):
+                    break
+        return sorted(names)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

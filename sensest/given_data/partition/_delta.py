@@ -5,11 +5,13 @@ their margins, and A is the set where P has the larger density. `ScheffeDelta` t
 
 1. Count the ranks of x and y in a table. At each pair of bandwidths, take for A the cells where the
    smoothed table exceeds the product of its margins.
-2. Sum P - Q over A in the unsmoothed table. That reads high, since each point helped to choose A.
-   With each point left out of the choice, it reads low.
-3. Average both estimates over the bandwidths, favouring those that find most and agree best.
-4. Take the noise floor off the low estimate, go about halfway to the high one, and add what
-   smoothing has cost a strong effect.
+2. Sum P - Q over A in the unsmoothed table. That estimate H reads high, since each point helped to
+   choose A. With each point left out of the choice, the estimate L reads low. H - L is the
+   optimism, as in Efron's estimates of prediction error.
+3. Average both over the bandwidths, with the weights exp(2 (L - (H - L) / 4) / f). Here f, about
+   1 / sqrt(n), is the size of L for an input with no effect.
+4. Take the noise off in squares, s = sqrt(L² - f²). With o = min(H - L, s² / (s + f)), the estimate
+   is sqrt(s (s + 1.5 o)), plus what smoothing has cost a strong effect (`_smoothing_loss`).
 """
 
 import math
@@ -39,10 +41,10 @@ from ._cdf_distances import kuiper_distance
 from ._delta_papers import KERNELS, KernelDelta, KernelOptions, MovingAverageDelta, paper_bins
 from ._separation import Corrected, Separation, run_shares
 
-# The study `partition_constants` measures what each of these is worth.
+# docs/benchmarks/constants.md has what each of these is worth.
 # The table has 16 n^0.16 cells a side. A finer one costs time, and gains next to nothing.
 _GRID_FACTOR, _GRID_POWER = 16, 0.16
-# A wider kernel than a third of the range leaves only a trend. Six steps down from it reach a cell.
+# A wider kernel than a third of the range leaves only a trend. The narrowest is within one cell.
 _WIDEST_BANDWIDTH, _MOST_BANDWIDTHS = 0.32, 6
 # A pair of bandwidths has the weight exp(2 (low - optimism / 4) / noise). Taking only the best pair
 # would gain too much by chance, and without the penalty the narrowest would win too often.
@@ -305,7 +307,7 @@ class ScheffeDelta:
         # the sums, and that must not show.
         dtype = np.float32 if bins.ordered and self._cells.ordered else np.float64
         excess = (counts - bins.masses[:, None] * shares).astype(dtype)
-        # The margins are fixed, so Stein's identity counts a cell's points only by this share.
+        # Ranks fix the margins, which leaves a cell's count this share of a Poisson's variance.
         points = (counts * ((1 - bins.shares[:, None]) * (1 - shares))).astype(dtype)
         summands = np.empty((*counts.shape, 2), dtype)
         summands[..., 0] = excess

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from inspect import signature
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -199,8 +200,9 @@ class Separation:
     def by_chance(self, n_bins: int) -> Array:
         """The mean and standard deviation of the distance in one of so many random, equal bins."""
         if n_bins not in self._noise_by_count:
-            if self.rank_based and _is_nearly_untied(self.y):
-                kind: Any = type(self)
+            kind: Any = type(self)
+            # The shared floor is that of the class, so it cannot serve one that has options.
+            if self.rank_based and _is_nearly_untied(self.y) and _takes_only_y(kind):
                 self._noise_by_count[n_bins] = _untied_noise(kind, self.y.size, n_bins)
             else:
                 self._noise_by_count[n_bins] = self._simulate(n_bins)
@@ -266,6 +268,11 @@ def _is_nearly_untied(y: Variable) -> bool:
     if y.weights is not None or y.categorical or y.size < 100:
         return False
     return y.ties is None or np.diff(y.ties).max() <= 2 + y.size / 1000
+
+
+@lru_cache(maxsize=256)
+def _takes_only_y(kind: type) -> bool:
+    return len(signature(kind).parameters) == 1
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,70 @@
+"""Measures that users write by the manual's recipes."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn import clone
+
+import sensest as s
+from sensest.core import ColumnMeasure, Score
+from sensest.given_data import PartitionMeasure, Separation
+
+X = np.random.default_rng(0).normal(size=(1000, 2))
+Y = X + 0.3 * X[:, ::-1]
+
+
+class TailShift(Separation):
+    power, degree = 2, 1
+
+    def __init__(self, y, level=0.5):
+        super().__init__(y)
+        self.is_beyond = (y.midranks() > level).astype(float)
+
+    def __call__(self, bins):
+        return np.abs(bins.means(self.is_beyond) - self.is_beyond.mean())
+
+
+class RankedTailShift(TailShift):
+    rank_based = True
+
+
+class Tail(PartitionMeasure):
+    def __init__(self, separation=TailShift, **options):
+        super().__init__(**options)
+        self.separation = separation
+
+    def _prepare_output(self, y):
+        return self.separation(y, 0.95)
+
+
+class Correlation(ColumnMeasure):
+    def __init__(self, in_place=False):
+        super().__init__()
+        self.in_place = in_place
+
+    def _prepare_output(self, y):
+        return np.subtract(y.values, y.values.mean(), out=y.values if self.in_place else None)
+
+    def _score(self, column, output):
+        return Score(abs(np.corrcoef(column.values, output)[0, 1]))
+
+
+def test_options_that_are_handed_on_survive_a_clone():
+    measure = Tail(multioutput=[1, 0], n_bins=5)
+    assert_allclose(clone(measure).fit(X, Y).importances_, measure.fit(X, Y).output_importances_[0])
+
+
+def test_a_rank_based_separation_keeps_its_options():
+    ranked, plain = (Tail(kind).fit(X, Y[:, 0]) for kind in (RankedTailShift, TailShift))
+    assert plain.importances_[1] > 0
+    assert_allclose(ranked.importances_, plain.importances_)
+
+
+def test_a_report_takes_a_measure_without_the_common_options():
+    report = s.analyze(X, X[:, 0], {"own": Correlation()}, n_resamples=5)
+    assert report.drivers == {"y0": ["x0"]}
+
+
+def test_a_hook_cannot_change_the_callers_y():
+    with pytest.raises(ValueError, match="read-only"):
+        Correlation(in_place=True).fit(X, Y[:, 0].copy())
