@@ -261,27 +261,29 @@ class ScheffeDelta:
         self._y = y
         self._cells = rank_cells(y)
         self._labels = self._cells.labels()
+        self._width = len(self._cells)
         self._tie_probability = _tie_probability(self._cells)
+        self._usual_bins = usual_bins(y.effective_size)
+        #: The low estimate of an inert input without ties is of about this size.
+        self._noise = _contrast_deviation(self._cells) * math.sqrt(y.sampling.inflation / y.size)
         #: This smooths the rows of a table. Its shape is (source cell, bandwidth and cell).
         self._smoother = None
-        if self._cells.ordered and len(self._cells) > 1:
+        if self._cells.ordered and self._width > 1:
             self._smoother = _smoothers(self._cells).from_source
 
     def __call__(self, bins: Partition) -> Score:
-        if len(bins) == 1 or len(self._cells) == 1:
+        if len(bins) == 1 or self._width == 1:
             return bin_score(0.0, np.zeros(len(bins)), bins, statistic=-np.inf, bracket=(0, 0))
         sums = self._sums(bins)
 
-        # The low estimate of an inert input is of about this size.
-        n = self._y.size / self._y.sampling.inflation
-        noise = _contrast_deviation(bins) * _contrast_deviation(self._cells) / math.sqrt(n)
+        noise = self._noise * _contrast_deviation(bins)
         merits = _SELECTIVITY / noise * (sums.low - _OPTIMISM_PENALTY * (sums.high - sums.low))
-        weights = np.exp(merits - merits.max())
+        weights = np.exp(merits - merits[merits.argmax()])
         weights /= weights.sum()
         low, high = float(weights.dot(sums.low)), float(weights.dot(sums.high))
 
         # Signal and noise add in squares. The noise's own standard deviation is half its size.
-        floor = noise * (1 + bins.surplus(usual_bins(self._y.effective_size)) / 2)
+        floor = noise * (1 + bins.surplus(self._usual_bins) / 2)
         signal = math.sqrt(low**2 - floor**2) if low > floor else 0.0
         # An optimism as large as the signal is mostly noise, and counts for less.
         optimism = min(max(high - low, 0), signal**2 / (signal + floor))
@@ -301,42 +303,43 @@ class ScheffeDelta:
 
     def _sums(self, bins: Partition) -> ScheffeSums:
         """Steps 1 and 2: choose the set A at every pair of bandwidths, and sum over it."""
-        width, shares, sampling = len(self._cells), self._cells.shares, self._y.sampling
+        width, sampling = self._width, self._y.sampling
         counts = bins.count(self._labels, width)
         # Single precision halves the time. Categories keep double, since renaming them reorders
         # the sums, and that must not show.
         dtype = np.float32 if bins.ordered and self._cells.ordered else np.float64
-        excess = (counts - bins.masses[:, None] * shares).astype(dtype)
+        shares = self._cells.shares
+        excess = (counts - bins.masses[:, None].dot(shares[None])).astype(dtype)
         # Ranks fix the margins, which leaves a cell's count this share of a Poisson's variance.
-        points = (counts * ((1 - bins.shares[:, None]) * (1 - shares))).astype(dtype)
+        points = (counts * (1 - bins.shares)[:, None].dot(1 - shares[None])).astype(dtype)
         summands = np.empty((*counts.shape, 2), dtype)
         summands[..., 0] = excess
         summands[..., 1] = points
-        # The smoothed table is in effective rows. A weighted point may count for more than one.
-        excess /= sampling.inflation
         overweight = None
-        if bins.weights is not None and sampling.inflation != 1:
-            squares = bins.count(self._labels, width, power=2) * sampling.design_effect
-            expected = np.maximum(counts * sampling.inflation, 1e-300)
-            overweight = (squares / expected - 1).astype(dtype)
+        if sampling.inflation != 1:
+            # The smoothed table is in effective rows. A weighted point may count for more than one.
+            excess /= sampling.inflation
+            if bins.weights is not None:
+                squares = bins.count(self._labels, width, power=2) * sampling.design_effect
+                expected = np.maximum(counts * sampling.inflation, 1e-300)
+                overweight = (squares / expected - 1).astype(dtype)
 
-        in_set, kept = [], []
-        for rows in spans(len(bins), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
+        parts = []
+        for rows in spans(len(counts), max(1, _CACHED_CELLS // (_MOST_BANDWIDTHS**2 * width))):
             smoothed = self._smooth(excess, bins, rows)
             # A cell's membership of A, less 1/2, is a ramp that is one point wide. With a step,
             # rounding could flip a cell.
-            in_set.append(smoothed.clip(-0.5, 0.5) @ summands[rows])
+            in_set = smoothed.clip(-0.5, 0.5) @ summands[rows]
             if overweight is not None:
                 smoothed -= overweight[rows, None]
             # Leaving a point out lowers its own cell by 1. This is the membership then, plus 1/2.
-            kept.append(smoothed.clip(0.5, 1.5, out=smoothed) @ points[rows, :, None])
-        high_by_bin, inside = np.concatenate(in_set, dtype=float).transpose(2, 0, 1)
-        n, total = self._y.size, points.sum(dtype=float)
-        inside = inside.sum(axis=0) + total / 2
-        still_inside = np.concatenate(kept, dtype=float).sum(axis=0)[:, 0] - total / 2
-        high = high_by_bin.sum(axis=0) / n
-        low = high - (inside - still_inside) / n
-        return ScheffeSums(high_by_bin / n, high, low, 1 - inside / total)
+            kept = smoothed.clip(0.5, 1.5, out=smoothed) @ points[rows, :, None]
+            parts.append(np.array([in_set[..., 0], in_set[..., 1], kept[..., 0]], dtype=float))
+        by_bin = np.concatenate(parts, axis=1) / self._y.size
+        high, inside, still_inside = np.ones(len(counts)) @ by_bin
+        total = float(points.sum(dtype=float)) / self._y.size
+        low = high - (inside - still_inside + total)
+        return ScheffeSums(by_bin[0], high, low, 0.5 - inside / total)
 
     def _smooth(self, table: Array, bins: Partition, rows: slice) -> Array:
         """Some rows of the table, as (row, pair of bandwidths, cell). Categories stay apart."""
@@ -346,7 +349,7 @@ class ScheffeDelta:
             smoothed = table[rows].copy()
         if self._smoother is not None:
             smoothed = smoothed @ self._smoother
-        return smoothed.reshape(rows.stop - rows.start, -1, len(self._cells))
+        return smoothed.reshape(rows.stop - rows.start, -1, self._width)
 
     def _smoothing_loss(
         self, bins: Partition, sums: ScheffeSums, weights: Array, value: float, optimism: float
@@ -412,7 +415,7 @@ class ScheffeDelta:
 
 def _contrast_deviation(cells: Partition) -> float:
     """The largest standard deviation of a ±1 contrast, below 1 if one cell holds most rows."""
-    largest = max(cells.shares.max(), 0.5)
+    largest = max(cells.shares[cells.shares.argmax()], 0.5)
     return 2 * math.sqrt(largest * (1 - largest))
 
 
