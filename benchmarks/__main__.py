@@ -16,6 +16,7 @@ STUDIES = {
     "weights": "rows.weights",
     "groups": "rows.groups",
     "structure": "rows.structure",
+    "aliasing": "rows.structure:aliasing",
     "trouble_rows": "trouble.studies:rows",
     "trouble_intervals": "trouble.studies:intervals",
     "trouble_designs": "trouble.studies:designs",

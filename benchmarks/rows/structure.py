@@ -415,6 +415,31 @@ def _cost(repeats):
     report("Processor time that the checks add to a fit of Kuiper", rows)
 
 
+def _aliased_columns(rows, seed):
+    """Whether a test calls some input of a plain sample aliased, and one that has an effect."""
+    rng = np.random.default_rng(seed)
+    X = ROWS[rows](rng, rng.choice([64, 128, 256, 1000]), rng.choice([3, 5, 10, 20]))
+    active = rng.permutation(X.shape[1])[:3]
+    a, b, c = np.sqrt(12) * (X[:, active].T - 0.5)
+    z = (a + b / 2 + c / 4, a * b + c, np.sin(3 * a) + b**2 + c / 2)[rng.integers(3)]
+    z = z + rng.choice([0, 0.1, 1]) * rng.normal(size=len(z))
+    y = OUTPUTS[rng.integers(len(OUTPUTS))](rng, z / z.std())
+    with warnings.catch_warnings(action="ignore"):
+        findings = s.PermutationTest(s.Kuiper(), random_state=0).fit(X, y).findings_
+    named = {column for f in findings if f.code == "aliasing" for column in f.columns}
+    return bool(named), any(f"x{j}" in named for j in active)
+
+
+def aliasing(quick=False):
+    seeds, rows = range(5 if quick else 300), []
+    for kind in ("Latin hypercube", "Sobol'", "Halton"):
+        some, active = np.mean([_aliased_columns(kind, seed) for seed in seeds], axis=0)
+        rows.append(
+            {"rows": kind, "some input": f"{some:.1%}", "an input with an effect": f"{active:.1%}"}
+        )
+    report(f"Plain samples with an input that is called aliased, of {len(seeds)}", rows)
+
+
 def run(quick=False):
     _false_alarms(20 if quick else 500)
     _detections(3 if quick else 50)

@@ -28,7 +28,7 @@ _CLOSE_FIT = 0.01
 # A polynomial is not y, so it passes on less than the whole of a borrowed score.
 _BORROWED_SHARE = 0.5
 # A column whose own terms hold this share of the variance has an effect of its own.
-_OWN_SHARE = 0.1
+_OWN_SHARE = 2 * _CLOSE_FIT
 # Inputs were made to go together if their rank correlation is above the first, or above the second
 # over the root of the number of rows.
 _DESIGNED_CORRELATION, _DESIGNED_ERRORS = 0.3, 5.0

@@ -272,7 +272,10 @@ class ColumnMeasure(GivenDataMeasure):
         pairs, groups = self._pairs(sample)
         results = pairs.test(test, seed, workers)
         if may_alias(pairs):
-            scores, suspects = pairs.scores(workers)[0], results[0] <= test.alpha
+            # A larger p-value is one that chance gives among so many, and that a correction drops.
+            is_significant = results[0] <= test.alpha
+            suspects = results[0] <= test.alpha * is_significant.mean(axis=-1, keepdims=True)
+            scores = pairs.scores(workers)[0]
             results[0, find_aliased(pairs, scores, suspects, "their p-values are 1")] = 1.0
         return results[..., factor_numbers(groups)]
 
