@@ -17,9 +17,13 @@ def blocks(page):
     return BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
-)
+def as_case(page):
+    """The pages that a new user starts with are in the quick suite."""
+    is_quick = page.parent.name not in ("guides", "studies")
+    return pytest.param(page, id=page.stem, marks=() if is_quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}

@@ -159,6 +159,7 @@ def test_salibs_files_with_no_header(analyze):
 
 
 @pytest.mark.parametrize("second_order", [False, slow(True)])
+@pytest.mark.slow
 def test_a_design_of_stacked_samples(second_order, analyze):
     A, B = np.hsplit(stats.qmc.Sobol(6, seed=0).random(256), 2)
     mixed = [np.where(np.arange(3) == j, B, A) for j in range(3)]

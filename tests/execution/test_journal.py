@@ -199,7 +199,8 @@ def test_a_worker_that_is_killed():
     with joblib.parallel_config(backend="loky"), pytest.raises(s.FailedRunsError, match="worker"):
         beam().fit()
     wait_until(lambda: is_gone(int(Path("pid").read_text())))
-    assert_finishes(most_repeats=3)
+    # Each worker may have one run in progress, and one whose result was still on its way.
+    assert_finishes(most_repeats=4)
 
 
 @posix_only

@@ -117,7 +117,7 @@ def test_standard_error_is_that_of_the_whole_sample():
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
 @each(first_is_quick([s.LinearSensitivity(), s.Delta(method="kde")]))
 def test_basic_bootstrap_is_equation_30(measure):
-    X, y = datasets.ishigami().sample(2048, "sobol", 0)
+    X, y = datasets.ishigami().sample(512, random_state=0)
     result = Bootstrap(measure, method="basic", n_resamples=30, random_state=0).fit(X, y)
     reflected = 2 * result.importances_ - result.bootstrap_distribution_
     assert_allclose(result.bias_reduced_, reflected.mean(axis=0))

@@ -65,6 +65,7 @@ def test_a_column_that_is_read_to_no_purpose_has_reliance_and_no_loss():
 
 
 @pytest.mark.parametrize("scoring", ["accuracy", "neg_log_loss"])
+@pytest.mark.slow
 def test_a_function_and_a_surrogate_may_give_chances(scoring):
     X, y = problem(1000)
     y = np.where(y > 0, "yes", "no") if scoring == "accuracy" else y > 0

@@ -149,6 +149,7 @@ def test_many_outputs_get_an_aggregate_that_constants_do_not_dilute():
     assert len(report.drivers) == 40
 
 
+@pytest.mark.slow
 def test_many_outputs_name_what_is_fixable_for_all():
     report = analyze(X[["a", "b", "c"]], {f"t{j}": X["a"] + j * X["b"] for j in range(13)})
     assert (sorted(report.fixable["t0"]), report.fixable["t1"]) == (["b", "c"], ["c"])

@@ -15,6 +15,9 @@ from ._separation import Corrected, Separation, TotalVariation, WeightedCDF, run
 _STRONG = 0.3
 # A weaker effect is also sought on bins that are so many times as wide.
 _WIDENING = 3
+# These two keep the inert columns of a wide Sobol' sample near 0. The floor of the usual bins is
+# raised by so many standard deviations, and the measured noise of quasi-random rows by this factor.
+_FINE_MARGIN, _ROUGHNESS_FACTOR = 1.5, 1.08
 # Noise lifts a maximum by about m^(-3/4) in bins of m rows. So it lifts it 1 / (2^(3/4) - 1) times
 # as much as halving the rows adds.
 _NOISE_WEIGHT = 1.5
@@ -202,7 +205,7 @@ class _CDFDistance(Separation):
         return rises, falls
 
     def _noise_share(self, bins: Partition) -> float:
-        return min(self.meter.range_share(bins), 1.0)
+        return min(_ROUGHNESS_FACTOR * self.meter.range_share(bins), 1.0)
 
     def refine(self, plain: float, bins: Partition, x: Variable) -> Corrected:
         """Wide bins suit a weak effect, which drowns in noise, and narrow ones a strong effect."""
@@ -214,11 +217,11 @@ class _CDFDistance(Separation):
     def _weak(self, plain: float, bins: Partition, x: Variable, usual: Corrected) -> Corrected:
         """The larger of the estimates on these bins and on wide ones.
 
-        The larger of two gains by chance, so both floors are raised by a standard deviation.
+        The larger of two gains by chance, so both floors are raised.
         """
         if usual.high == 0 or len(bins) < 2 * _WIDENING:  # Wider bins would find nothing either.
             return usual
-        fine = self.correct(plain, bins, margin=1.0) if usual.value else usual
+        fine = self.correct(plain, bins, margin=_FINE_MARGIN) if usual.value else usual
         count = symmetric_count(len(bins) / _WIDENING, x.size)
         wide = bins.derived("wide", lambda: cut_into_bins(x, count))
         coarse = self.correct(self.mean_over(wide), wide, margin=1.0)
