@@ -4,6 +4,7 @@ import io
 import json
 import lzma
 import pickle
+import re
 import shutil
 from functools import reduce
 from importlib import import_module
@@ -14,10 +15,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import clone
+from sklearn.frozen import FrozenEstimator
 
 import sensest as s
 from sensest.cli import main
 from sensest.core import ColumnMeasure, Score
+from sensest.execution import needs_training
 from tests.release import record, snapshots
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
@@ -161,6 +164,27 @@ def test_pickles_open_whole(data, expected):
         snapshots.assert_holds(snapshots.behaviour(opened, X), expected)
     if hasattr(stored, "get_params") and not hasattr(stored, "model_"):  # that is scikit-learn's
         assert type(clone(stored)) is type(stored)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@pytest.mark.parametrize(
+    ("data", "expected"),
+    [
+        p
+        for p in PICKLES
+        if p.values[1] and re.search("-(Sobol|Shap|Morris|DGSM|PermutationS)", p.id)
+    ],
+)
+def test_an_old_fit_still_gives_intervals_and_a_fixing_curve(data, expected):
+    measure = Unpickler(io.BytesIO(data)).load()[0]
+    if needs_training(measure.model):
+        pytest.skip("scikit-learn cannot clone what another of its versions has pickled.")
+    result = s.Bootstrap(FrozenEstimator(measure), n_resamples=4, random_state=0).fit()
+    assert_array_equal(result.importances_, measure.importances_)
+    assert (result.confidence_interval_.low <= result.confidence_interval_.high).all()
+    if isinstance(measure, s.Sobol | s.PermutationSobol):
+        assert s.fixing_curve(measure).high[-1] > 0.9
 
 
 def names_in(data):
