@@ -284,8 +284,8 @@ def _missed_by_regressions(
     explained = regressions.explained
     shortfall = _beyond_rounding(surrogate.explained - explained) / surrogate.explained.clip(0.01)
     found = (explained - surrogate.explained.clip(0)).clip(0)
-    # Their R² is not from held-out rows, so alone it must be high to show more than chance.
-    found[np.equal(surrogate.missed, 1) & (explained < 1 - MUCH_MISSED)] = 0
+    # Their R² is not from held-out rows, so alone it must be most of the variance to count.
+    found[np.equal(surrogate.missed, 1) & (explained < 1 / 2)] = 0
     missed = np.maximum(shortfall, surrogate.missed - found).clip(0, 1)
     has_residual_effects = np.greater(surrogate.missed, 0) & np.less(surrogate.missed, 1)
     is_told = has_residual_effects | (missed > MUCH_MISSED)

@@ -46,7 +46,11 @@ def choose_surrogate(runs: TrainingRuns) -> tuple["Chaos | Trees", HeldOut]:
     gains = errors["chaos"] - errors[best]
     # Chances level off at 0 and 1, so for noisy classes a polynomial has no special claim.
     is_noisy_class = "mean" in errors and np.isin(runs.Y, (0, 1)).all()
-    if gains.sum() <= max(0 if is_noisy_class else _standard_error(gains), _LEAST_GAIN):
+    # One wild prediction makes the standard error as large as the gain, and must not excuse itself.
+    n_held_out = len(gains) / runs.sampling.worst_inflation
+    has_failed = errors["chaos"].sum() >= 1 and has_learned(1 - errors[best].sum(), n_held_out)
+    doubt = 0 if is_noisy_class or has_failed else _standard_error(gains)
+    if gains.sum() <= max(doubt, _LEAST_GAIN):
         return chaos, held_out["chaos"]
     start = None if best == "trees" else chaos
     return Trees.fit(runs, start, shallow=best == "mean"), held_out[best]

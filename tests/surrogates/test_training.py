@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sensest as s
+from benchmarks.shares.problems import Problem
 from sensest.core import RefusalError
 from sensest.surrogates import GradientBoosting
 
@@ -130,3 +131,10 @@ def test_a_noisy_threshold_gets_trees_that_do_not_learn_the_noise():
     sobol.fit(X, 1 * (rng.random(700) < chance))
     assert isinstance(sobol.model_, GradientBoosting)
     assert np.std(sobol.model_.predict(X) - chance) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_a_polynomial_that_explodes_on_a_held_out_row_is_not_chosen():
+    X, y = Problem("tails", 101, noise=0.3).sample(1500)
+    assert 0.55 < s.Sobol(random_state=0).fit(X, y).model_score_ < 0.75
