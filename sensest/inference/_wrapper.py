@@ -50,9 +50,10 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         inner = unwrap(self.estimator, fitted=False).outermost
         if isinstance(inner, ImportanceSelector):
-            router.add(
-                measure=inner, method_mapping=MethodMapping().add(caller="fit", callee="fit")
-            )
+            mapping = MethodMapping().add(caller="fit", callee="fit")
+            # scikit-learn 1.6 does not look up what fit_transform passes to fit.
+            mapping.add(caller="fit_transform", callee="fit")
+            router.add(measure=inner, method_mapping=mapping)
         return router
 
     def _open(
