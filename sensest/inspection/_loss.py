@@ -28,7 +28,7 @@ from ..core import (
 )
 from ..execution import as_outputs, is_estimator
 from ..model_based import EstimatorModel, SurrogateModel
-from ..surrogates import folds
+from ..surrogates import folds, others
 from ._probe import some_rows, swapped
 
 # By convention a fifth of the rows is held out at a time.
@@ -242,7 +242,7 @@ def held_out_trials(
         parts = [np.sort(order[start::count]) for start in range(count)]
     tested = some_rows(len(y), most_rows, rng)
     for part in parts:
-        seen = whole.take(np.delete(np.arange(len(y)), part))
+        seen = whole.take(others(len(y), part))
         rows = np.intersect1d(part, tested)
         if not len(rows):
             continue

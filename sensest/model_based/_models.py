@@ -18,6 +18,7 @@ from ..surrogates import (
     Surrogate,
     Training,
     folds,
+    others,
     train,
 )
 
@@ -124,7 +125,7 @@ class EstimatorModel(FittedModel):
         chances = np.zeros(observed.shape)
         for rows in folds(n_rows, training.sampling, 5, seed=0):
             try:
-                model = self.retrained(training.take(np.delete(np.arange(n_rows), rows))).estimator
+                model = self.retrained(training.take(others(n_rows, rows))).estimator
             except ValueError:  # The other rows may all be of one class.
                 return 1.0
             X = take_rows(training.X, rows)
