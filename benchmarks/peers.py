@@ -23,7 +23,7 @@ def _uniforms(jaxgsa, n_inputs):
     return jaxgsa.Problem.from_dict({f"x{j}": (0.0, 1.0) for j in range(n_inputs)})
 
 
-def _their_delta(jaxgsa, X, Y, **options):
+def their_delta(jaxgsa, X, Y, **options):
     problem = _uniforms(jaxgsa, X.shape[1])
     return np.asarray(jaxgsa.borgonovo.analyze(problem, X, Y, verbose=False, **options).delta)
 
@@ -55,7 +55,7 @@ def _speed(jaxgsa, quick):
     shapes = [(2048, 1), (16_384, 1), (65_536, 1), (2048, 20), (2048, 200)]
     for n, n_outputs in shapes[:1] if quick else shapes:
         Y = field(X := rng.random((n, 8)), n_outputs)
-        ours, theirs = partial(s.Delta(n_jobs=2).fit, X, Y), partial(_their_delta, jaxgsa, X, Y)
+        ours, theirs = partial(s.Delta(n_jobs=2).fit, X, Y), partial(their_delta, jaxgsa, X, Y)
         rows.append(_race(f"{n:,} rows, {n_outputs} output(s)", ours, theirs))
     report("Delta of 8 inputs", _with_mean(rows))
     rows, laws = [], [stats.uniform()] * 8
@@ -89,9 +89,9 @@ def _accuracy(jaxgsa, quick):
             X, y = problem.sample(2048, random_state=seed)
             U, scores = (stats.rankdata(v, axis=0) / 2049 for v in (X, y))
             scores = stats.norm.ppf(scores)
-            corrected = _their_delta(jaxgsa, U, scores, bias_correct=True, n_bootstrap=20, key=seed)
+            corrected = their_delta(jaxgsa, U, scores, bias_correct=True, n_bootstrap=20, key=seed)
             found.append(
-                [s.Delta().fit(X, y).importances_, _their_delta(jaxgsa, U, scores), corrected]
+                [s.Delta().fit(X, y).importances_, their_delta(jaxgsa, U, scores), corrected]
             )
         own, *theirs = np.sqrt(np.mean((found - problem.true_values["delta"]) ** 2, axis=(0, 2)))
         errors = {"sensest": own, "jaxgsa": theirs[0], "bias-corrected": theirs[1]}

@@ -9,6 +9,8 @@ from scipy import stats
 
 import sensest as s
 
+from .rough import CUT, ROUGH, VERDICTS
+
 SUITE = (
     *("Ishigami", "Borehole", "WingWeight", "Piston", "OTLCircuit", "Friedman10D", "Sulfur"),
     *("DampedOscillator", "RobotArm", "g-function", "steps"),
@@ -92,8 +94,8 @@ class Model:
     def _pair(self, n):
         return np.hsplit(s.Nataf(2 * self.marginals).sample(n, random_state=0), 2)
 
-    def truth(self):
-        """First-order indices and then totals, by scipy's estimator on 2**20 Sobol' points."""
+    def truth(self, n=2**20):
+        """First-order indices and then totals, by scipy's estimator on n Sobol' points."""
         if self.name == "Sulfur":  # a product of powers of lognormals, whose tail no sample holds
             centre = np.array([m.median() for m in self.marginals])
             moved = self.function(centre * np.exp(np.eye(len(centre)) / 10))
@@ -102,7 +104,7 @@ class Model:
             whole = np.prod(1 + own)
             return np.r_[own, whole * own / (1 + own)] / (whole - 1)
         found = stats.sobol_indices(
-            func=lambda X: self.function(X.T)[None], n=2**20, dists=self.marginals, rng=0
+            func=lambda X: self.function(X.T)[None], n=n, dists=self.marginals, rng=0
         )
         return np.r_[found.first_order, found.total_order]
 
@@ -112,6 +114,17 @@ def model(name):
     if name in ("g-function", "steps"):
         function, k = (_steps, 5) if name == "steps" else (_g_function, 8)
         return Model(name, function, [("uniform", 0.0, 1.0)] * k)
+    if name in ROUGH:
+        function, k = ROUGH[name]
+        return Model(name, function, [("uniform", 0.0, 1.0)] * k)
+    if name in CUT or name in VERDICTS:
+        whole, *levels = (CUT | VERDICTS)[name]
+        inner = model(whole)
+        ends = np.quantile(inner.runs(4096, 0, "sobol")[1], levels)
+        if name in VERDICTS:
+            return Model(name, lambda X: 1.0 * (inner.function(X) > ends[0]), inner.inputs)
+        ends = np.where(np.isin(levels, (0, 1)), [-np.inf, np.inf], ends)
+        return Model(name, lambda X: inner.function(X).clip(*ends), inner.inputs)
     import uqtestfuns
 
     name_alone, _, size = name.partition(":")  # some take their number of inputs

@@ -1,7 +1,7 @@
 """The distribution of the inputs, and samples from it."""
 
 from ._joint import Joint, multiply_rows
-from ._learning import FALSE_LINKS, score_correlation
+from ._learning import FALSE_LINKS, learn_again, score_correlation
 from ._marginals import (
     Categorical,
     Interpolated,

@@ -40,6 +40,17 @@ def _numeric_marginal(values: Array, weights: Array) -> Marginal:
     return Interpolated((weights.cumsum() - weights / 2) / weights.sum(), values)
 
 
+def learn_again(marginal: Marginal, x: Array, weights: Array) -> Marginal:
+    """A learned marginal as other rows show it, in the same codes. Any other stays as it is."""
+    if not marginal.learned or marginal.missing_value is not None:
+        return marginal
+    if not isinstance(marginal, Steps):
+        return _numeric_marginal(x, weights)
+    places = np.searchsorted(marginal.values, x).clip(max=len(marginal.values) - 1)
+    counts = np.bincount(places, weights, len(marginal.values))
+    return Steps(marginal.values, counts, marginal.categories, learned=True)
+
+
 def _category_order(codes: Array, others: Sequence[Array], sampling: Sampling) -> Array:
     """Line categories up by the column that they say most about, so that a copula can hold it."""
     present = ~np.isnan(codes)

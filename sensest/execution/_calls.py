@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
-from ..core import Array, as_frame, default_names
+from ..core import Array, as_frame, cell_names, default_names
 from ._command import Program, ProgramFailed
 from ._printed import Printed
 from ._processes import NotStarted
@@ -16,7 +16,7 @@ from ._processes import NotStarted
 #: A model that raises on this many rows, and on no row does better, is simply broken. Even one
 #: that fails on 98% of its inputs works on one of so many rows, with a probability of 0.99.
 MOST_FAILURES = 256
-_HINT = "Return one number a row, or one row of numbers. "
+_HINT = "Return one number a row, or one array of numbers. "
 
 
 class BadReturn(ValueError):
@@ -53,7 +53,7 @@ def as_outputs(returned: Any, n_rows: int, vectorized: bool) -> Array:
         values = values[None]
     elif values.ndim == 2 and (named or (isinstance(returned, tuple) and len(values) != n_rows)):
         values = values.T
-    if not (values.ndim in (1, 2) and len(values) == n_rows and values.size):
+    if not (0 < values.ndim <= (2 if named else np.inf) and len(values) == n_rows and values.size):
         hint = _HINT
         if vectorized:
             hint += "If it takes one row at a time, pass vectorized=False."
@@ -63,7 +63,9 @@ def as_outputs(returned: Any, n_rows: int, vectorized: bool) -> Array:
     return values.reshape(n_rows, -1)
 
 
-def column_names(returned: Any) -> Array | None:
+def column_names(returned: Any, vectorized: bool = True) -> Array | None:
+    if isinstance(returned, np.ndarray | list) and np.ndim(returned) > 1 + vectorized:
+        return cell_names(np.shape(returned)[1:] if vectorized else np.shape(returned))
     if isinstance(returned, np.ndarray | float):
         return None
     if isinstance(returned, Mapping):
@@ -180,7 +182,10 @@ class Caller:
         if isinstance(returned, Printed):
             labels = np.array(returned.names or default_names(len(returned.values), "y"), object)
             return Call(numbers, np.array([returned.values]), labels, text=returned.text)
-        values, names = as_outputs(returned, size, self.vectorized), column_names(returned)
+        values, names = (
+            as_outputs(returned, size, self.vectorized),
+            column_names(returned, self.vectorized),
+        )
         if names is None and values.shape[1] == size > 1:
             if self.transposed is None:
                 self.transposed = _is_transposed(lambda n: self._returned(given[:n]), size)

@@ -16,6 +16,7 @@ from ..core import (
     frame_library,
     read_feature_groups,
     read_table,
+    shape_of_outputs,
 )
 from ..designs import (
     Design,
@@ -183,6 +184,9 @@ class GrowingRuns:
         X = joint.decode(runs.design.A)
         if joint.names is not None and frame_library():
             X = FrameLayout(list(joint.names)).build(joint, runs.design.A)
+        shape = shape_of_outputs(runs.names)
+        if len(shape) > 1:
+            return X, runs.values.reshape(-1, *shape)
         if list(runs.names) == list(default_names(len(runs.names), "y")) or not frame_library():
             return X, runs.outputs
         return X, build_frame(dict(zip(runs.names, runs.values.T, strict=True)))

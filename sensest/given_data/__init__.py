@@ -10,6 +10,7 @@ from .partition import (
     Kuiper,
     KullbackLeibler,
     PartitionMeasure,
+    QuantileSensitivity,
     Separation,
     ValueOfInformation,
     Wasserstein,

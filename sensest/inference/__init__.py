@@ -1,5 +1,6 @@
 """How sure each number is: intervals, p-values and convergence, for any measure."""
 
+from ._assisted import SurrogateAssisted, emulator_for
 from ._bootstrap import Bootstrap
 from ._convergence import (
     ConvergenceCurve,

@@ -206,7 +206,9 @@ class Bootstrap(Wrapper):
             if isinstance(wrapper, PermutationTest):
                 # Moved to the estimate, the replicates are like estimates from new samples.
                 moved = by_output - mean_and_deviation(by_output)[0] + self.output_importances_
-                floors = wrapper.in_measure_order(wrapper.output_noise_floor_)[:, fitted.order]
+                floors = wrapper.in_measure_order(wrapper.with_flat_outputs().output_noise_floor_)[
+                    :, fitted.order
+                ]
                 eligible &= (moved >= floors).any(axis=1)
         importances = np.nan_to_num(self.bootstrap_distribution_, nan=-np.inf)
         return self.select(importances, eligible).mean(axis=0)
@@ -268,7 +270,9 @@ class Bootstrap(Wrapper):
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         low, high = self.confidence_interval_
         if output is not None:
-            low, high = (end[output] for end in self.output_confidence_interval_)
+            low, high = (
+                end[output] for end in self.with_flat_outputs().output_confidence_interval_
+            )
         ends = {"low": low, "high": high}
         # These come first, and take the place of an inner `Bootstrap`'s.
         return ends | super()._summary_columns(output) | ends

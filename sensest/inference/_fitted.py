@@ -164,7 +164,7 @@ class FittedMeasure:
         self.steps, self.measure = self.nesting.steps, self.nesting.measure
         self.data = data.as_read_by(self.measure)
         self.can = capabilities_of(self.measure)
-        estimates = _estimates_of(self.measure)
+        estimates = estimates_of(self.measure)
         self.n_measured = estimates.indices["importances"].shape[1]
         self.output_names = getattr(self.measure, "output_names_", default_names(1, "y"))
         self.n_features, self.names = self._columns()
@@ -205,7 +205,7 @@ class FittedMeasure:
     def template(self) -> tuple[Any, FitArguments]:
         """An unfitted estimator to refit, and the data to give it."""
         measure = clone(self.measure, safe=False)
-        if isinstance(measure, Measure) or self.can.resamplable:
+        if isinstance(measure, Measure):
             measure.set_params(n_jobs=1, verbose=0)
         # Part of the rows, or shuffled ones, may not show that the numbers in y are classes.
         has_classes = getattr(self.measure, "target_type_", None) == "categorical"
@@ -234,12 +234,21 @@ class FittedMeasure:
             return self.measure.output_weights(deviations)
         return np.ones_like(deviations)
 
-    def replicate(self, resamples: Resamples, n_jobs: int | None, verbose: int) -> Estimates:
+    def replicate(
+        self,
+        resamples: Resamples,
+        n_jobs: int | None,
+        verbose: int,
+        *,
+        with_own_margins: bool = True,
+    ) -> Estimates:
         n_values = sum(values.size for values in self.estimates.indices.values())
         subject = f"Keeping the indices of n_resamples={len(resamples):,}"
         check_memory(24 * n_values * len(resamples), subject, "Lower n_resamples.")
         replicates = self._replicate(resamples, n_jobs, verbose)
         replicates = replace(replicates, axes=self.estimates.axes).take_columns(self.order)
+        if not with_own_margins:
+            return replicates
         # A fit knows some of the margins, and resampling finds the others.
         margins = dict(replicates.margins or {})
         for name, known in (self.estimates.margins or {}).items():
@@ -288,7 +297,7 @@ class FittedMeasure:
         return test(observed.ravel(), draw).reshape(2, *observed.shape)
 
 
-def _estimates_of(measure: Any) -> Estimates:
+def estimates_of(measure: Any) -> Estimates:
     if capabilities_of(measure).resamplable:
         return measure.estimates_
     if not hasattr(measure, "importances_"):
@@ -303,7 +312,7 @@ def _refit(template: Any, data: FitArguments) -> Estimates:
     """The estimates of a new fit. An outside selector's choice is the index "selected"."""
     with collect_warnings():  # The fit to the whole sample has said it all.
         measure = unwrap(data.fit(template)).measure
-    estimates = _estimates_of(measure)
+    estimates = estimates_of(measure)
     if hasattr(measure, "get_support") and not isinstance(measure, Measure):
         selected = np.array([measure.get_support()], dtype=float)
         return replace(estimates, indices={**estimates.indices, "selected": selected})

@@ -12,6 +12,7 @@ from sklearn.frozen import FrozenEstimator
 from ..core import (
     Array,
     Finding,
+    ImportanceSelector,
     Seed,
     Stored,
     also_ignoring,
@@ -379,6 +380,8 @@ def run_until_converged(
     if gradient is not None:
         measure.set_params(gradient=GrowingGradient(gradient, growing.runner))
     result = _run_rounds(estimator, source, growing, sizes, tol, int(max_runs))
+    if isinstance(nesting.outermost, ImportanceSelector):
+        nesting.outermost.shape_outputs()
     if gradient is not None:
         measure.gradient = unwrap(estimator).measure.gradient = gradient
     return result

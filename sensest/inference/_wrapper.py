@@ -104,9 +104,7 @@ class Wrapper(MetaEstimatorMixin, ImportanceSelector):
             return {}
         places = self._inner_columns()
         return {
-            name: column[places]
-            for name, column in self._inner.summary(output).items()
-            if name not in ("feature", "importance", "rank")
+            name: column[places] for name, column in self._inner.further_columns(output).items()
         }
 
     def _summary_notes(self) -> list[str]:

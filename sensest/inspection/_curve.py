@@ -67,6 +67,8 @@ class EffectCurve(Stored):
         For the means of a numeric y, its 5, 25, 50, 75 and 95% quantiles in each bin.
     points : (ndarray, ndarray) or None
         For the same, up to 2,000 rows' input and outputs.
+    source : {"runs", "surrogate"}
+        What the means of `main_effects` were taken from.
 
     Examples
     --------
@@ -87,6 +89,7 @@ class EffectCurve(Stored):
     edges: Array | None = None
     quantiles: Array | None = None
     points: tuple[Array, Array] | None = None
+    source: str = "runs"
 
     @property
     def has_gap(self) -> bool:

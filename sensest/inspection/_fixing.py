@@ -16,6 +16,7 @@ from ..core import (
     Estimates,
     Resamples,
     ResamplingPlan,
+    Sampling,
     Stored,
     Summary,
     Workers,
@@ -47,6 +48,8 @@ from ..variance import (
     variance_of,
 )
 from ._permutation_sobol import PermutationSobol, SwapSource
+from ._probe import Probe
+from ._quantile_shift import QuantileShift, nested_shifts, refitted_shifts
 
 # So many resamples give a standard error to within 5%.
 _RESAMPLES = 200
@@ -79,6 +82,8 @@ class FixingCurve(Stored):
     error : ndarray
         `error[m]` is the total index of the first m + 1 together: the share of the variance that
         is lost by fixing them. The mean squared error at a typical fixed value is twice that.
+        With a `quantile`, it is the largest shift of that so far, as a share of its distance from
+        the median.
     high : ndarray
         Its upper confidence limit.
     source : {"polynomial", "model", "regressions", "surrogate", "sum of totals"}
@@ -86,6 +91,7 @@ class FixingCurve(Stored):
     notes : list of str
     unexplained : float
         The share of y's variance that a model which was trained here misses on held-out rows.
+    quantile : float or None
 
     Examples
     --------
@@ -102,6 +108,7 @@ class FixingCurve(Stored):
     source: str
     notes: Sequence[str] = ()
     unexplained: float = 0.0
+    quantile: float | None = None
 
     def fixable(self, tolerance: float = 0.01) -> list[str]:
         """The longest start of `features` whose `high` is within the tolerance.
@@ -109,14 +116,14 @@ class FixingCurve(Stored):
         Parameters
         ----------
         tolerance : float, default=0.01
-            A share of the output's variance.
+            A share of the output's variance, or of a `quantile`'s distance from the median.
 
         Returns
         -------
         list of str
         """
         if not (is_number(tolerance) and 0 <= tolerance <= 1):
-            raise bad_option("tolerance", tolerance, "a share of the variance, from 0 to 1")
+            raise bad_option("tolerance", tolerance, "a share from 0 to 1")
         return list(self.features[np.logical_and.accumulate(self.high <= tolerance)])
 
     def summary(self) -> Summary:
@@ -178,17 +185,22 @@ def _pure_error(training: Training, n_outputs: int) -> Array:
     return np.array(shares)
 
 
+def _doubts(measure: Any, n_outputs: int, noisy: bool) -> tuple[Array, Array]:
+    """For each output, the share that a trained model leaves, and how much of it may be effects."""
+    unexplained = unexplained_shares(measure)
+    if unexplained is None:
+        unexplained = np.zeros(n_outputs)
+    if noisy or not unexplained.any():
+        return unexplained, np.zeros(n_outputs)
+    noise = _pure_error(measure.source.training, n_outputs)
+    return unexplained, (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
+
+
 def _with_unexplained(curve: FixingCurve, measure: Any, weights: Array, noisy: bool) -> FixingCurve:
     """Raise the limits by what a trained model leaves, which may lie with the inputs to fix."""
     source = measure.source
     notes = [*curve.notes, *source.notes]
-    unexplained = unexplained_shares(measure)
-    if unexplained is None:
-        unexplained = np.zeros(len(weights))
-    doubtful = np.zeros(len(weights))
-    if unexplained.any() and not noisy:
-        noise = _pure_error(source.training, len(weights))
-        doubtful = (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
+    unexplained, doubtful = _doubts(measure, len(weights), noisy)
     allowance = float(weights @ np.maximum(doubtful, source.missed).clip(max=1))
     if allowance > _SLIGHT:
         notes.append(f"The limits allow for {allowance:.1%} of the variance that is unexplained.")
@@ -429,11 +441,50 @@ def fixing_on_real_rows(
     ]
 
 
+def _fixing_by_quantile(
+    measure: Any, output: int | None, level: float, noisy: bool, quantile: float
+) -> FixingCurve:
+    """A function's runs are first given a surrogate, whose error then counts as unexplained."""
+    weights = _output_weights(measure, output, measure.estimates_.deviations)
+    source, trained = measure.source, measure
+    if isinstance(source, SwapSource):
+        inputs, shift = None, QuantileShift.on_real_rows(source.swapper.probe, quantile)
+    else:
+        trained = measure if source.model is not None else _surrogate_of_runs(measure)
+        if trained is None:
+            raise ValueError(
+                "A quantile's shift needs a surrogate of the runs, and none can be trained on "
+                "them. Raise n_base."
+            )
+        inputs = None if source.kind == "regressions" else trained.source.inputs
+        if trained.source.training is None and inputs is None:
+            probe = Probe.of(source.model.function, source.runs.rows, Sampling())
+            shift = QuantileShift.on_real_rows(probe, quantile)
+        else:
+            shift = QuantileShift.of(trained.source.model, inputs, quantile)
+    refits = refitted_shifts(source.model, inputs, quantile)
+    order, error, high = nested_shifts(shift, refits, list(source.factors.values()), weights, level)
+    unexplained, doubtful = _doubts(trained, len(weights), noisy)
+    # What is unexplained may all lie in the tail, and move the quantile by its own size.
+    sizes = np.sqrt(np.maximum(doubtful, trained.source.missed))
+    allowance = float(weights @ (sizes / shift.distances.clip(min=1e-9)))
+    notes = [
+        f"The errors are shifts of the {quantile:g} quantile, with inputs fixed at their medians."
+    ]
+    if allowance > _SLIGHT:
+        notes.append(f"The limits allow {allowance:.1%} for what the surrogate leaves unexplained.")
+    names = np.array(list(source.factors), dtype=object)[order]
+    error, high = np.maximum.accumulate([error, high + allowance], axis=1)
+    label = "surrogate" if trained.source.has_surrogate else "model"
+    return FixingCurve(names, error, high, label, notes, float(weights @ unexplained), quantile)
+
+
 def fixing_curve(
     measure: Any,
     noisy: bool = False,
     *,
-    output: int | str | None = None,
+    quantile: float | None = None,
+    output: int | str | tuple[int, ...] | None = None,
     confidence_level: float | None = None,
 ) -> FixingCurve:
     """Which inputs can be fixed together, and at what cost. No simulator is run again.
@@ -448,6 +499,9 @@ def fixing_curve(
     noisy : bool, default=False
         What a surrogate leaves unexplained may be the effect of any input, so it counts against
         the tolerance, less what replicates show to be noise. True says that all of it is noise.
+    quantile : float, optional
+        Judge by how far this quantile moves when inputs are fixed at their medians, as a share of
+        its distance from the output's median. An input of little variance can drive a tail.
     output : int or str, optional
         One output's number or name. By default, the aggregate over all outputs.
     confidence_level : float, optional
@@ -477,10 +531,16 @@ def fixing_curve(
     check_flag("noisy", noisy)
     check_is_fitted(unwrap(measure, fitted=False).outermost)
     nesting = unwrap(measure)
-    sobol, level = nesting.measure, getattr(nesting.outermost, "confidence_level", 0.95)
+    sobol, level = (
+        nesting.measure.with_flat_outputs(),
+        getattr(nesting.outermost, "confidence_level", 0.95),
+    )
     level = level if confidence_level is None else confidence_level
     check_between("confidence_level", level, 0, 1)
     number = None if output is None else output_number(output, sobol.output_names_)
+    if quantile is not None:
+        check_between("quantile", quantile, 0, 1)
+        return _fixing_by_quantile(sobol, number, level, noisy, quantile)
     return fixing_curves(sobol, [number], level, noisy)[0]
 
 

@@ -1,21 +1,35 @@
 """The mean of y given each input, from a table of runs (Most 2012, fig. 1)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.special import ndtri
 
 from ..core import (
     Array,
     Partition,
     Sampling,
     Variable,
+    as_container,
     check_between,
+    check_indexes,
     check_integer,
+    collect_warnings,
+    count_rows,
+    examine,
+    note,
     read_any_table,
+    read_metadata,
+    read_sample,
+    refuse,
+    take_rows,
 )
+from ..distributions import normal_scores, unit_points
 from ..given_data import cut_into_bins
-from ..surrogates import RunTable
+from ..model_based import Emulator, check_surrogate_option, law_of
+from ..surrogates import MUCH_MISSED, RunTable
 from ._curve import OTHERS, EffectCurve, chosen_columns, mean_errors, one_or_many
 from ._probe import some_rows
 
@@ -26,6 +40,10 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _ROWS_PER_BIN, _MOST_BINS, _MOST_LEVELS, _MOST_POINTS = 40, 30, 40, 2000
 # A bin's variance is drawn towards that of all bins, as if by this many rows. One row has none.
 _POOLED_ROWS = 1.0
+# Through a surrogate: the runs that are cut into so many bins, and the rows that give a bin's mean.
+_SIMULATED_RUNS, _SIMULATED_BINS, _ROWS_PER_MEAN = 8192, 20, 512
+# No curve is known better than one of so many parameters would be from the runs.
+_FEWEST_PARAMETERS = 3
 
 
 def _band(Y: Array, weights: Array, units: Array, pooled: Array, level: float) -> list[Array]:
@@ -71,14 +89,19 @@ def _bins(x: Variable, n_bins: int | None) -> Partition:
     return cut_into_bins(x, min(count, x.size), most_levels=max(count, 12), fewest_rows=fewest)
 
 
+def _members(x: Variable, sampling: Sampling, n_bins: int | None) -> tuple[Partition, list[Array]]:
+    """The bins, and their rows, with those of the missing values last."""
+    bins = _bins(x.with_missing_as_value().sampled(sampling), n_bins)
+    return bins, sorted(bins.members(), key=lambda own: bool(np.isnan(x.values[own]).all()))
+
+
 def _curve(sample: RunTable, rows: Array, j: int, n_bins: int | None, level: float) -> EffectCurve:
     table = sample.table
     sampling: Sampling = sample.sampling.take(rows)
     values, Y = np.asarray(table.column(j), dtype=float)[rows], sample.outputs.to_matrix()[rows]
     x = Variable(values, categorical=table.levels(j) is not None)
-    bins = _bins(x.with_missing_as_value().sampled(sampling), n_bins)
-    members, weights = bins.members(), sampling.row_weights(len(rows))
-    members.sort(key=lambda own: bool(np.isnan(values[own]).all()))
+    bins, members = _members(x, sampling, n_bins)
+    weights = sampling.row_weights(len(rows))
     units = np.arange(len(rows)) if sampling.groups is None else sampling.groups.codes
     is_share = np.isin(Y, (0, 1)).all(axis=0)
     # On this scale no cube overflows.
@@ -116,11 +139,93 @@ def _curve(sample: RunTable, rows: Array, j: int, n_bins: int | None, level: flo
     )
 
 
+def _conditional_means(emulator: Emulator, j: int, by_bin: list[Array], points: Array) -> Array:
+    """The surrogate's mean given each bin's values of one input, as (bin, point, output).
+
+    All bins take the other inputs from the same points, so that no noise shows between them.
+    """
+    joint = emulator.joint
+    scores = joint.correlate(ndtri(points[:, 1:]))
+    independent, means = joint.from_normal(scores), []
+    for values in by_bin:
+        x, X = values[(points[:, j + 1] * len(values)).astype(np.intp)], independent.copy()
+        if joint.dependent[j]:
+            below, through = joint.marginals[j].cdf_range(x)
+            moved = normal_scores(below + (through - below) * points[:, 0]) - scores[:, j]
+            X = joint.from_normal(scores + np.outer(moved, joint.normal_correlation[j]))
+        X[:, j] = x
+        means.append(X)
+    predicted = emulator.model.predict(emulator.inputs, np.vstack(means))
+    return predicted.reshape(len(by_bin), len(points), -1)
+
+
+def emulated_curve(emulator: Emulator, j: int, n_bins: int | None, level: float) -> EffectCurve:
+    """The band adds up the errors of the points, of the surrogate, and of a learned law."""
+    simulated, n_bins = RunTable.of(emulator.sample(0, _SIMULATED_RUNS)), n_bins or _SIMULATED_BINS
+    curve = _curve(simulated, np.arange(_SIMULATED_RUNS), j, n_bins, level)
+    x = Variable(simulated.table.column(j), categorical=curve.is_categorical)
+    by_bin = [np.sort(simulated.table.data[own, j]) for own in _members(x, Sampling(), n_bins)[1]]
+    points = unit_points(_ROWS_PER_MEAN, len(emulator.joint) + 1, "sobol", 0)(_ROWS_PER_MEAN)
+    predicted, few = _conditional_means(emulator, j, by_bin, points), _ROWS_PER_MEAN // 4
+    quarters = predicted.reshape(len(by_bin), 4, few, -1).mean(axis=2)
+    mean, variance = quarters.mean(axis=1), quarters.var(axis=1, ddof=1) / 4
+    fifths = emulator.without_each_fifth()
+    for others, factor in ((fifths, len(fifths) - 1), (emulator.other_laws(), 1)):
+        for other in others:
+            moved = _conditional_means(other, j, by_bin, points[:few]).mean(axis=1) - quarters[:, 0]
+            variance += factor * moved**2 / len(others)
+    runs = emulator.table
+    Y = runs.outputs.to_matrix()
+    n_runs = runs.n_rows / runs.sampling.worst_inflation
+    left = emulator.model.unexplained() * _FEWEST_PARAMETERS / n_runs + emulator.model.missed / 4
+    reach = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance + left * np.nanvar(Y, axis=0))
+    is_share = (np.isin(Y, (0, 1)) | np.isnan(Y)).all(axis=0)
+    bands = np.array([mean, mean - reach, mean + reach])
+    mean, low, high = one_or_many(np.where(is_share, bands.clip(0, 1), bands))
+    shown = None
+    if curve.points is not None:
+        rows = some_rows(runs.n_rows, _MOST_POINTS, np.random.default_rng(0))
+        shown = runs.table.decode(j, runs.table.column(j)[rows].astype(float)), one_or_many(Y[rows])
+    counts = curve.counts * runs.n_rows / _SIMULATED_RUNS
+    return replace(
+        curve, mean=mean, low=low, high=high, counts=counts, points=shown, source="surrogate"
+    )
+
+
+def _good_emulator(
+    X: Any, y: Any, model: Any, distributions: Any, metadata: dict[str, Any]
+) -> Emulator | None:
+    """None if the runs themselves are the better guide."""
+    check_surrogate_option(model)
+    check_indexes(X, y, "y")
+    sample = examine(read_sample(read_any_table(X), y, **metadata), "keep")
+    kept = read_metadata(None, count_rows(X), metadata["sample_weight"], None)[0]
+    given = as_container(X), as_container(y, "y")
+    if kept is not None:
+        given = take_rows(X, kept), take_rows(y, kept)
+    joint, emulator = law_of(sample, distributions, keeps_missing=True), None
+    if joint is not None and sample.n_rows >= _ROWS_PER_BIN / 4:
+        with collect_warnings():
+            emulator = Emulator.of(sample, joint, model, distributions, 0, given)
+        if emulator.missed.max() <= MUCH_MISSED:
+            return emulator
+    if emulator is not None and not emulator.follows_law:
+        refuse(
+            "wrong_distribution",
+            "The runs are no sample of the given distributions, and no surrogate follows them "
+            "closely. Add runs, or leave distributions out.",
+        )
+    note("plain_measure", "No surrogate can stand in for these runs, so the means are their own.")
+    return None
+
+
 def main_effects(
     X: Any,
     y: Any,
     features: Any = None,
     *,
+    model: Any = None,
+    distributions: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
     n_bins: int | None = None,
@@ -139,6 +244,11 @@ def main_effects(
         Class labels give each class's share; of two classes, the second's.
     features : list of names or numbers, optional
         By default all.
+    model : "auto" or estimator, optional
+        Take the means from a surrogate, where it follows the runs well. A hundred runs then give
+        smooth curves with narrow bands. Each curve's `source` says whether it did.
+    distributions : list, dict, Nataf or "independent", optional
+        With a `model`, the inputs' law. By default it is learned from X.
     sample_weight, groups : array-like of shape (n_samples,), optional
         As for a given-data measure's `fit`.
     n_bins : int, optional
@@ -162,6 +272,15 @@ def main_effects(
     check_integer("n_bins", n_bins, 2, also=[None])
     check_between("confidence_level", confidence_level, 0, 1)
     metadata = {"sample_weight": sample_weight, "groups": groups}
+    if model is None and distributions is not None:
+        raise ValueError('distributions serve only a surrogate. Pass model="auto" too.')
+    emulator = None if model is None else _good_emulator(X, y, model, distributions, metadata)
+    if emulator is not None:
+        table = emulator.table.table
+        columns = chosen_columns(table, features)
+        return {
+            table.labels[j]: emulated_curve(emulator, j, n_bins, confidence_level) for j in columns
+        }
     sample = RunTable.read(read_any_table(X), y, "keep", like=X, **metadata)
     table = sample.table
     rows = np.flatnonzero(~np.isnan(sample.outputs.to_matrix()).any(axis=1))

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..core import Array, Sampling, Table, read_table, take_rows
-from ..designs import Design, FrameLayout, Inputs, Runs, Scheme, empty_runs
+from ..designs import Design, FrameLayout, Inputs, Runs, Scheme, StoredDesign, empty_runs
 from ..distributions import Joint, read_distributions
 from ..execution import Response, Runner, check_failures, run_model
 from ..surrogates import (
@@ -19,11 +19,14 @@ from ..surrogates import (
     Training,
     folds,
     others,
+    processes_of,
     train,
 )
 
 # A surrogate's design has as many base points as its table has rows, up to this limit on the time.
 _MOST_BASE_POINTS = 8192
+# With fewer, the design would err more than a process of a model with a floor does.
+_PROCESS_BASE_POINTS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,14 @@ class FittedModel:
 
     def run(self, inputs: Inputs, design: Design) -> Runs:
         raise NotImplementedError
+
+    def predict(self, inputs: Inputs, X: Array) -> Array:
+        """The outputs at some encoded rows."""
+        return self.run(inputs, StoredDesign(X, X[:, None])).values
+
+    def expect(self, inputs: Inputs, X: Array) -> Array:
+        """The best guess of new runs there, which is less sharp where the model is unsure."""
+        return self.predict(inputs, X)
 
     def run_scheme(self, scheme: Scheme, inputs: Inputs) -> Runs:
         """Each design has the same seed, so that refits differ only in the model."""
@@ -186,9 +197,14 @@ class SurrogateModel(FittedModel):
         check_failures(runs, self.nan_policy)
         return runs
 
+    def expect(self, inputs: Inputs, X: Array) -> Array:
+        return self.surrogate.fitted.expect(X)
+
     def run_scheme(self, scheme: Scheme, inputs: Inputs) -> Runs:
         # A long table can show a rare effect, which few base points would miss.
         enough = min(2 ** (self.surrogate.n_rows - 1).bit_length(), _MOST_BASE_POINTS)
+        if processes_of(self.surrogate.fitted):
+            enough = max(enough, _PROCESS_BASE_POINTS)
         scheme = replace(scheme, n_base=max(scheme.n_base, enough))
         scheme.check_size(inputs, values_per_row=3 * len(self.output_names))
         return super().run_scheme(scheme, inputs)

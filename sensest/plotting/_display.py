@@ -41,7 +41,7 @@ def attribute(estimator: Any, name: str, output: int | str | None, needs: str) -
         raise ValueError(f"{measure_name(measure)} has no {name}. This plot needs {needs}.")
     if output is None:
         return getattr(measure, name)
-    return getattr(measure, f"output_{name}")[output_number(output, measure.output_names_)]
+    return measure.result_for(name.removesuffix("_"), output_number(output, measure.output_names_))
 
 
 def leaders(importances: Array, count: int | None) -> Array:

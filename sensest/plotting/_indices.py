@@ -508,11 +508,11 @@ class SeriesDisplay(_Curves):
         estimator = fitted(estimator, X, y)
         index = index.removesuffix("_") + "_"
         attribute(estimator, index, None, "one of the measure's indices")
-        values = getattr(unwrap(estimator).measure, f"output_{index}")
+        values = getattr(unwrap(estimator).measure.with_flat_outputs(), f"output_{index}")
         positions = np.arange(len(values)) if times is None else np.asarray(times)
         if len(positions) != len(values):
             raise bad_option("times", times, f"one value for each of the {len(values)} outputs")
-        interval = getattr(estimator, "output_intervals_", {}).get(index)
+        interval = getattr(estimator.with_flat_outputs(), "output_intervals_", {}).get(index)
         if interval is not None:
             interval = tuple(map(estimator.in_measure_order, interval))
         return cls(positions, values, measured_names(estimator), interval, top).plot(ax)

@@ -1,6 +1,7 @@
 """A report on a table of runs: several measures, their intervals and tests, and the checks."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
@@ -41,7 +42,15 @@ from ..core import (
     without_failure_codes,
 )
 from ..execution import is_automatic, needs_training
-from ..inference import Bootstrap, FitArguments, PermutationTest, adjust_pvalues, combine_pvalues
+from ..inference import (
+    Bootstrap,
+    FitArguments,
+    PermutationTest,
+    SurrogateAssisted,
+    adjust_pvalues,
+    combine_pvalues,
+    emulator_for,
+)
 from ..model_based import Sobol
 from . import _checks as checks
 from ._answers import Convergence, Study
@@ -69,6 +78,7 @@ MEASURES: dict[str, Callable[[], Any]] = {
     "pcc": partial(g.LinearSensitivity, kind="pcc"),
     "prcc": partial(g.LinearSensitivity, kind="pcc", rank=True),
     "polynomial_sobol": g.PolynomialSobol,
+    "quantile_sensitivity": g.QuantileSensitivity,
     "value_of_information": g.ValueOfInformation,
 }
 _ALIASES = {
@@ -106,13 +116,16 @@ def _by_name(name: str) -> Any:
 def _label(measure: Any, taken: Collection[str]) -> str:
     if isinstance(measure, str):
         return measure
-    name = _full_name(type(measure).__name__) or type(measure).__name__
+    kind = type(measure.estimator if isinstance(measure, SurrogateAssisted) else measure).__name__
+    name = _full_name(kind) or kind
     labels = [name, *(f"{name}_{count}" for count in range(2, len(taken) + 2))]
     return next(label for label in labels if label not in taken)
 
 
 def _with_options(measure: Any, **options: Any) -> Any:
     """A clone with those of the options that it has, since a user's own measure may lack some."""
+    if isinstance(measure, SurrogateAssisted):
+        return clone(measure).set_params(estimator=_with_options(measure.estimator, **options))
     known = measure.get_params(deep=False)
     return clone(measure).set_params(**{name: options[name] for name in options.keys() & known})
 
@@ -211,12 +224,30 @@ def _output_notes(
 def _convergence(
     measure: Any, sample: Sample, level: float, seed: int, columns: list[int]
 ) -> Convergence | None:
+    if isinstance(measure, SurrogateAssisted):  # Each size would need its own surrogates.
+        return None
     # A measure of one column at a time need not see the others, unless its options name columns.
     is_alone = isinstance(measure, ColumnMeasure) and not getattr(measure, "feature_groups", None)
     is_alone = is_alone and str(measure.categorical_features) == "from_dtype"
     table = sample.table.part(columns) if is_alone else sample.table
     data = FitArguments(table, sample.outputs, sample.sampling)
     return on_fewer_runs(measure, data, level, seed, slice(None) if is_alone else columns)
+
+
+def _share_surrogate(
+    measures: Iterable[Any], totals: TableShares, distributions: Any, seed: int, nan_policy: str
+) -> None:
+    """Give the assisted measures that name no surrogate or law of their own the report's."""
+    assisted = [m for m in measures if isinstance(m, SurrogateAssisted)]
+    assisted = [m for m in assisted if is_automatic(m.model) and m.distributions is None]
+    if not assisted:
+        return
+    sample, emulator = totals.sample, totals.emulator(seed)
+    if emulator is None:
+        with suppress(ValueError):  # Each measure then says what is wrong, or does without one.
+            emulator = emulator_for(sample, distributions, seed, nan_policy)
+    for measure in assisted:
+        measure.set_params(model=emulator or "auto", distributions=distributions)
 
 
 def _unless_default(**options: Any) -> dict[str, Any]:
@@ -300,7 +331,9 @@ def analyze(
     if not (is_automatic(model) or needs_training(model)):
         allowed = '"auto" or an unfitted estimator (a fitted model goes to inspect_model)'
         raise bad_option("model", model, allowed)
-    if not share_labels and (distributions is not None or not is_automatic(model)):
+    is_assisted = any(isinstance(measure, SurrogateAssisted) for measure in chosen.values())
+    is_unused = (distributions is not None and not is_assisted) or not is_automatic(model)
+    if not share_labels and is_unused:
         raise ValueError(
             "A model and distributions serve only the total effects and Shapley shares. Add "
             '"total_effect" to the measures.'
@@ -346,12 +379,22 @@ def analyze(
     settled = (SAMPLE_CODES - layouts) | {"linked_gaps"}
     with also_ignoring(settled), collect_warnings():
         for measure in chosen.values():  # Plain fits refuse bad data before the long work.
-            measure.fit(*data, **metadata)
+            if not isinstance(measure, SurrogateAssisted):
+                measure.fit(*data, **metadata)
+    described = [*map(_described, chosen, chosen.values()), *share_labels]
 
     from tqdm.auto import tqdm  # It is slow to import.
 
     bar = tqdm(total=len(chosen) + bool(share_labels) + 1, disable=not verbose, unit="step")
     with bar, also_ignoring(settled), collect_warnings() as raised:
+        sobol = Sobol(model, distributions=distributions, variance_reduction=False, **seeding)
+        template = Bootstrap(sobol.set_params(nan_policy=nan_policy), **settings)
+        totals = TableShares(template, sample, X, SHAPLEY in share_labels, noisy)
+        if share_labels:
+            bar.set_description("total effects")
+            totals.find()
+            bar.update()
+        _share_surrogate(chosen.values(), totals, distributions, seed, nan_policy)
         results = {}
         for label, measure in chosen.items():
             bar.set_description(label)
@@ -361,13 +404,6 @@ def analyze(
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
         checks.check_dependence(sample, largest, rng)
-        sobol = Sobol(model, distributions=distributions, variance_reduction=False, **seeding)
-        template = Bootstrap(sobol.set_params(nan_policy=nan_policy), **settings)
-        totals = TableShares(template, sample, X, SHAPLEY in share_labels, noisy)
-        if share_labels:
-            bar.set_description("total effects")
-            totals.find()
-            bar.update()
 
         bar.set_description("checks")
         notes: list[str] = []
@@ -380,7 +416,7 @@ def analyze(
         notes += totals.notes if share_labels else [_ONE_AT_A_TIME]
         findings += checks.with_extreme_rows([*raised, *totals.findings], sample, kept)
         options = {
-            "measures": [*map(_described, chosen, chosen.values()), *share_labels],
+            "measures": described,
             "n_resamples": n_resamples,
             "confidence_level": confidence_level,
             "alpha": alpha,

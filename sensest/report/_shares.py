@@ -34,8 +34,14 @@ from ..inspection import (
     some_rows,
     unexplained_shares,
 )
-from ..model_based import Sobol, shapley_effects_of
-from ..surrogates import MANY_DROPPED, PolynomialChaos, sets_sharing_rows
+from ..model_based import Emulator, Sobol, shapley_effects_of
+from ..surrogates import (
+    MANY_DROPPED,
+    GaussianProcess,
+    GradientBoosting,
+    PolynomialChaos,
+    sets_sharing_rows,
+)
 from ..variance import SubsetRegressions
 from ._checks import constant_inputs, varies
 from ._sections import NEGLIGIBLE, featured_outputs
@@ -47,6 +53,11 @@ _MOST_ROWS, _PROBED_ROWS, _MOST_FITS = 20_000, 2000, 6
 _VAGUE, _FEWEST_POINTS = 0.6, 32
 # Fewer rows than the smallest grid of three inputs teach a surrogate nothing.
 _FEWEST_ROWS = 8
+_LEARNERS = {
+    PolynomialChaos: "a polynomial",
+    GradientBoosting: "gradient boosting",
+    GaussianProcess: "a Gaussian process",
+}
 
 
 @dataclass
@@ -105,8 +116,7 @@ class Shares:
             return f"the {type(self.measure.model).__name__}"
         if self.source.kind == "regressions":
             return "a regression on the real rows"
-        is_polynomial = isinstance(self.measure.model_, PolynomialChaos)
-        return "a polynomial" if is_polynomial else "gradient boosting"
+        return _LEARNERS.get(type(self.measure.model_), "a surrogate")
 
     def index(self, name: str) -> Array:
         """The estimates and the ends of their intervals, as three rows."""
@@ -277,6 +287,18 @@ class TableShares:
                 "not share. Analyse those outputs by themselves."
             )
             self._withhold("few_rows", message, names[left_out])
+
+    def emulator(self, seed: int) -> Emulator | None:
+        """The surrogate with its noise, if one has learned all outputs from all rows."""
+        sources = {id(shares.source): shares.source for shares in self.by_output.values()}
+        if len(sources) != 1 or len(self.by_output) < len(self.sample.outputs.names):
+            return None
+        (source,) = sources.values()
+        is_whole = source.has_surrogate and len(source.training) == self.sample.n_rows
+        if not is_whole or source.kind == "regressions":
+            return None
+        distributions = self.template.estimator.distributions
+        return Emulator.around(source.model, source.inputs, self.sample, distributions, seed)
 
     def _withhold(self, code: str, message: str, outputs: Array) -> None:
         finding = Finding(code, message, "withheld", outputs=tuple(outputs), is_warning=False)

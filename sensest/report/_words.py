@@ -37,6 +37,8 @@ _BY_CLASS = {
     "DistanceCorrelation": "dependence of any kind between an input and the output, measured with "
     "distances, from 0 to 1 (Székely, Rizzo and Bakirov 2007)",
     "PolynomialSobol": "an input's share of the variance, from polynomial regressions (Most 2012)",
+    "QuantileSensitivity": "the share of the error in guessing a quantile of the output that "
+    "knowing an input removes (Fort, Klein and Rachdi 2016)",
     "ValueOfInformation": "the expected gain from learning an input before deciding, in the "
     "output's units (Strong and Oakley 2013)",
     "Sobol": "the total index, or the share of the variance that an input takes part in, alone or "
@@ -73,6 +75,11 @@ _BY_LABEL = {
 def definition(label: str, measure: Any) -> str:
     """One line on a measure. With no measure, the label is one of a report's own."""
     name = type(measure).__name__
+    if name == "SurrogateAssisted":
+        how = " It is taken on a surrogate's runs, and checked against the real ones."
+        return definition(label, measure.estimator) + (
+            how if measure.output_assisted_.any() else ""
+        )
     if measure is None:
         text = _BY_LABEL[label]
     elif name == "LinearSensitivity":

@@ -9,7 +9,7 @@ Any other folder that needs a polynomial takes it from here: `Basis` and `produc
 
 from ._anova import Variances
 from ._chaos import Chaos
-from ._choice import Fitted
+from ._choice import Fitted, processes_of
 from ._coverage import is_extrapolated
 from ._least_squares import (
     LeastSquares,
@@ -19,8 +19,10 @@ from ._least_squares import (
     solve_ridge,
     weighted_rows,
 )
+from ._noise import OutputNoise, noise_of_outputs
 from ._polynomials import Basis, InputBasis, Term, products, score_test, significant_terms
-from ._regressors import GradientBoosting, PolynomialChaos, SeparateSurrogates
+from ._process import MOST_RUNS, Bounds, Covariance, LatentFunction, Process
+from ._regressors import GaussianProcess, GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._residuals import (
     CLOSE_FIT,
     MUCH_MISSED,

@@ -56,13 +56,14 @@ class Chaos:
     """Polynomials for any number of outputs.
 
     `members` has the numbers of each fit's outputs. A constant output is in none, and has its value
-    in `first_outputs`.
+    in `first_outputs`. Predictions are cut to `limits`, which the variances know nothing of.
     """
 
     basis: Basis
     fits: list["ChaosFit"]
     members: list[Array]
     first_outputs: Array
+    limits: tuple[Array, Array] | None = None
 
     @classmethod
     @single_threaded_blas()
@@ -100,11 +101,15 @@ class Chaos:
             whole[:, outputs] = part
         return whole
 
+    def _predictions(self, parts: Sequence[Array], n_rows: int) -> Array:
+        whole = self._joined(parts, self.first_outputs, n_rows)
+        return whole if self.limits is None else whole.clip(*self.limits)
+
     @single_threaded_blas()
     def predict(self, X: Array) -> Array:
-        return self._joined([fit.predict(X)[0] for fit in self.fits], self.first_outputs, len(X))
+        return self._predictions([fit.predict(X)[0] for fit in self.fits], len(X))
 
-    __call__ = predict
+    __call__ = expect = predict
 
     @single_threaded_blas()
     def deviations(self, X: Array) -> Array:
@@ -119,7 +124,7 @@ class Chaos:
         X, Y, weights = runs.X[rows], runs.Y[rows], runs.weights[rows]
         both = zip(self.fits, self.members, strict=True)
         parts = [fit.left_out(X, Y[:, outputs], weights) for fit, outputs in both]
-        return Y, self._joined(parts, self.first_outputs, len(X)), weights
+        return Y, self._predictions(parts, len(X)), weights
 
     @single_threaded_blas()
     def swapping(self, X: Array) -> SwapPredictor:
@@ -128,7 +133,7 @@ class Chaos:
         @single_threaded_blas()
         def predict(columns: Sequence[int], rows: Array, donors: Array) -> Array:
             parts = [fit.predict(columns, rows, donors) for fit in fits]
-            return self._joined(parts, self.first_outputs, len(rows))
+            return self._predictions(parts, len(rows))
 
         return predict
 

@@ -1,23 +1,26 @@
-"""The automatic surrogate: a polynomial chaos or boosted trees, whichever predicts better.
+"""The automatic surrogate: a polynomial, boosted trees or a Gaussian process, by held-out error.
 
-`choose_surrogate` makes the choice. Whatever it gives is `Fitted`, and has `predict` and
+`choose_surrogate` makes the choice. Whatever it gives is `Fitted`, and has `predict`, `expect` and
 `swapping` for encoded rows. `fit_like` fits the same kind to other runs.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core import Array
 from ._chaos import Chaos, SwapPredictor
-from ._residuals import DECISIVE_ROWS, has_learned
-from ._runs import HeldOut, Scale, TrainingRuns, explained_shares, folds, others, squared_errors
+from ._process import MOST_RUNS, Bounds, Process
+from ._residuals import DECISIVE_ROWS, PLAIN_FIT, has_learned
+from ._runs import HeldOut, TrainingRuns, explained_shares, folds, others, squared_errors
+from ._trees import MOST_MODELS, Trees
 
 # Trees come nowhere near this leave-one-out R² on a model that a polynomial fits so well, and no
 # prior matches noise so closely from this many rows.
 _EXCELLENT, _FEWEST_TRUSTED = 0.995, 50
+# A process can do better than that at a floor, unless the polynomial is all but exact.
+_EXACT = 0.9999
 # A smaller gain in R² is not worth the loss of exact indices.
 _LEAST_GAIN = 0.003
 # Folds are held out until R² has this standard error, on between so many rows.
@@ -29,40 +32,93 @@ _MANY_ROWS, _LARGEST_FOLD = 4000, 4096
 _FEWEST_FOR_BOTH = 500
 # Shallow trees beat no fit that has a higher R², and none of fewer rows.
 _NOISY, _FEWEST_FOR_SHALLOW = 0.8, 200
-# Of more outputs, so many principal components get trees, to save time.
-_MOST_MODELS = 12
+# A polynomial may pass the range of the runs by that range again. It may go further in proportion
+# as its held-out error falls below this share of the output's standard deviation.
+_SMALL_ERROR = 0.05
 
 
-def choose_surrogate(runs: TrainingRuns) -> tuple["Chaos | Trees", HeldOut]:
-    """The polynomial, whose indices are exact, unless trees are better by a standard error."""
+def choose_surrogate(runs: TrainingRuns) -> tuple["Fitted", HeldOut]:
+    """The polynomial, whose indices are exact, unless another is better by a standard error."""
     chaos = Chaos.fit(runs)
     if runs.sampling.groups is None and len(runs) >= _FEWEST_TRUSTED:
         left_out = chaos.left_out(runs)
-        if explained_shares(*left_out).min() > _EXCELLENT:
-            return chaos, left_out
+        has_bounds = _suits_a_process(runs) and any(Bounds.of(y).exist for y in runs.Y.T)
+        if explained_shares(*left_out).min() > (_EXACT if has_bounds else _EXCELLENT):
+            return _limited(chaos, runs, left_out), left_out
     held_out = _cross_validate(runs, chaos)
+    by_process = held_out.pop("process", None)
+    kind = _best_kind(runs, held_out)
+    Y, predicted, weights = held_out[kind]
+    switched = [] if by_process is None else _better_by_process(runs, held_out[kind], by_process)
+    rest = [j for j in range(Y.shape[1]) if j not in switched]
+    parts: list[Fitted] = [Process.fit(runs.complete([j])) for j in switched]
+    members = [[j] for j in switched]
+    if rest:
+        own = runs.complete(rest)
+        chaos = Chaos.fit(own) if switched else chaos
+        chaos = _limited(chaos, own, (Y[:, rest], held_out["chaos"][1][:, rest], weights))
+        start = None if kind == "trees" else chaos
+        parts.append(chaos if kind == "chaos" else Trees.fit(own, start, shallow=kind == "mean"))
+        members.append(rest)
+    if by_process is not None:
+        predicted[:, switched] = by_process[1][:, switched]
+    return parts[0] if len(parts) == 1 else Separate(parts, members), (Y, predicted, weights)
+
+
+def _limited(chaos: Chaos, runs: TrainingRuns, held_out: HeldOut) -> Chaos:
+    """The same polynomial, with its predictions kept near the range of the runs."""
+    errors = np.sqrt(squared_errors(*held_out).sum(axis=0)).clip(1e-9, _SMALL_ERROR)
+    margins = np.ptp(runs.Y, axis=0) * _SMALL_ERROR / errors
+    return replace(chaos, limits=(runs.Y.min(axis=0) - margins, runs.Y.max(axis=0) + margins))
+
+
+def _best_kind(runs: TrainingRuns, held_out: dict[str, HeldOut]) -> str:
+    """Of the candidates that serve all outputs at once."""
     errors = {kind: squared_errors(*own).mean(axis=1) for kind, own in held_out.items()}
     best = min(errors, key=lambda kind: errors[kind].sum())
-    gains = errors["chaos"] - errors[best]
     # Chances level off at 0 and 1, so for noisy classes a polynomial has no special claim.
     is_noisy_class = "mean" in errors and np.isin(runs.Y, (0, 1)).all()
+    margin = 0 if is_noisy_class else 1
+    return best if _is_better(errors[best], errors["chaos"], runs, margin) else "chaos"
+
+
+def _better_by_process(runs: TrainingRuns, so_far: HeldOut, by_process: HeldOut) -> list[int]:
+    """The outputs that get a process. It alone keeps an edge sharp, so there a near tie will do."""
+    better, both = [], zip(squared_errors(*by_process).T, squared_errors(*so_far).T, strict=True)
+    for j, (own, rivals) in enumerate(both):
+        has_edge = Bounds.of(runs.Y[:, j]).exist and 1 - own.sum() >= PLAIN_FIT
+        if _is_better(own, rivals, runs, -1 if has_edge else 1):
+            better.append(j)
+    return better
+
+
+def _is_better(errors: Array, rivals: Array, runs: TrainingRuns, margin: int) -> bool:
+    """Whether R² is higher by `margin` standard errors, from each row's part in 1 - R²."""
+    gains = rivals - errors
     # One wild prediction makes the standard error as large as the gain, and must not excuse itself.
     n_held_out = len(gains) / runs.sampling.worst_inflation
-    has_failed = errors["chaos"].sum() >= 1 and has_learned(1 - errors[best].sum(), n_held_out)
-    doubt = 0 if is_noisy_class or has_failed else _standard_error(gains)
-    if gains.sum() <= max(doubt, _LEAST_GAIN):
-        return chaos, held_out["chaos"]
-    start = None if best == "trees" else chaos
-    return Trees.fit(runs, start, shallow=best == "mean"), held_out[best]
+    if rivals.sum() >= 1 and has_learned(1 - errors.sum(), n_held_out):
+        return True
+    needed = margin * _standard_error(gains)
+    return bool(gains.sum() > (needed if margin < 0 else max(needed, _LEAST_GAIN)))
+
+
+def _suits_a_process(runs: TrainingRuns) -> bool:
+    """Of a long table it sees a part, which is enough only where runs at a bound say little."""
+    if runs.Y.shape[1] > MOST_MODELS:
+        return False
+    return len(runs) <= MOST_RUNS or any(Bounds.of(y).exist for y in runs.Y.T)
 
 
 def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
     """Hold out one fifth after another, until the best candidate's R² is known well enough.
 
     The candidates are the "chaos", for a smooth model; "trees", for steps; "both", which is trees
-    on what the chaos leaves; and for a noisy y the "mean" of the chaos and of shallow trees.
+    on what the chaos leaves; for a noisy y the "mean" of the chaos and of shallow trees; and a
+    "process" for each output, for kinks, floors and verdicts.
     """
     is_independent, is_noisy = runs.sampling.groups is None, False
+    tries_process = _suits_a_process(runs)
     tested: list[int] = []
     predictions: dict[str, list[Array]] = {}
     for fold in folds(len(runs), runs.sampling, 5, seed=0):
@@ -82,6 +138,9 @@ def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
             is_noisy = max(scores) < _NOISY
         if is_noisy:
             found["mean"] = (Trees.fit(seen, shallow=True).predict(X) + by_chaos) / 2
+        if tries_process:
+            processes = (Process.fit(seen.complete([j])) for j in range(Y.shape[1]))
+            found["process"] = np.hstack([process.expect(X) for process in processes])
         tested += rows.tolist()
         held_out = {}
         for kind, own in found.items():
@@ -107,83 +166,10 @@ def _is_settled(errors: Array, inflation: float) -> bool:
 
 
 @dataclass(frozen=True)
-class Trees:
-    """Gradient boosting. `mixing` turns the models' predictions into standardised outputs.
-
-    With a polynomial to `start` from, the trees fit what it leaves, such as the edge of a jump.
-    `shallow` trees fit y itself and are averaged with it, which cancels some of the noise of both.
-    """
-
-    models: list[Any]
-    mixing: Array
-    scale: Scale
-    start: Chaos | None
-    shallow: bool
-
-    @classmethod
-    def fit(cls, runs: TrainingRuns, start: Chaos | None = None, shallow: bool = False) -> "Trees":
-        # At the top of the file, this would add a tenth to the time of importing the package.
-        from sklearn.ensemble import HistGradientBoostingRegressor
-
-        left = runs.Y if start is None or shallow else runs.Y - start.predict(runs.X)
-        scale = Scale.of(left, runs.weights)
-        Y, mixing = scale.forward(left), np.eye(min(runs.Y.shape[1], _MOST_MODELS))
-        if Y.shape[1] > _MOST_MODELS:
-            mixing = np.linalg.svd(Y[:: -(-len(Y) // 2000)], False)[2][:_MOST_MODELS]
-        options = _boosting_options(runs, shallow)
-        models = [
-            HistGradientBoostingRegressor(**options).fit(runs.X, y, runs.sampling.weights)
-            for y in mixing @ Y.T
-        ]
-        return cls(models, mixing, scale, start, shallow)
-
-    def _own_part(self, X: Array) -> Array:
-        components = np.column_stack([model.predict(X) for model in self.models])
-        return self.scale.backward(components @ self.mixing)
-
-    def _joined(self, own: Array, polynomial: Array) -> Array:
-        return (own + polynomial) / 2 if self.shallow else own + polynomial
-
-    def predict(self, X: Array) -> Array:
-        own = self._own_part(X)
-        return own if self.start is None else self._joined(own, self.start.predict(X))
-
-    __call__ = predict
-
-    def swapping(self, X: Array) -> SwapPredictor:
-        start = None if self.start is None else self.start.swapping(X)
-
-        def predict(columns: Sequence[int], rows: Array, donors: Array) -> Array:
-            swapped = X[rows]
-            swapped[:, columns] = X[donors, columns]
-            own = self._own_part(swapped)
-            return own if start is None else self._joined(own, start(columns, rows, donors))
-
-        return predict
-
-
-def _boosting_options(runs: TrainingRuns, shallow: bool) -> dict[str, Any]:
-    is_long = len(runs) >= 2000  # A tenth of the rows can then be spared to say when to stop.
-    counts = [0 if m.categories is None else len(m.categories) for m in runs.joint.marginals]
-    return {
-        # Deeper trees and longer steps would learn a noisy y by heart.
-        "learning_rate": 0.05 if shallow else 0.15,
-        "max_depth": 3 if shallow else None,
-        "max_iter": 300 if is_long else 100,
-        "max_leaf_nodes": 31 if is_long else 8,
-        "min_samples_leaf": int(np.clip(len(runs) // 50, 2, 20)),
-        "early_stopping": is_long and runs.sampling.groups is None,
-        # scikit-learn takes up to 255 categories. Of more, the codes are split like numbers.
-        "categorical_features": [2 < count <= 255 for count in counts],
-        "random_state": 0,
-    }
-
-
-@dataclass(frozen=True)
 class Separate:
-    """Surrogates of outputs that lack different rows. `members` lists each part's outputs."""
+    """Surrogates of different kinds or rows. `members` lists each part's outputs."""
 
-    parts: Sequence[Chaos | Trees]
+    parts: Sequence["Fitted"]
     members: Sequence[Sequence[int]]
 
     def _joined(self, by_part: list[Array]) -> Array:
@@ -194,28 +180,43 @@ class Separate:
 
     __call__ = predict
 
+    def expect(self, X: Array) -> Array:
+        return self._joined([part.expect(X) for part in self.parts])
+
     def swapping(self, X: Array) -> SwapPredictor:
         by_part = [part.swapping(X) for part in self.parts]
         return lambda *swap: self._joined([predict(*swap) for predict in by_part])
 
 
 #: Whatever can stand in for a table's model.
-Fitted = Chaos | Trees | Separate
+Fitted = Chaos | Trees | Process | Separate
+
+
+def processes_of(fitted: Fitted) -> dict[int, Process]:
+    """The outputs that have a process, by number."""
+    if not isinstance(fitted, Separate):
+        return {0: fitted} if isinstance(fitted, Process) else {}
+    both = zip(fitted.parts, fitted.members, strict=True)
+    return {own[j]: process for part, own in both for j, process in processes_of(part).items()}
 
 
 def fit_like(fitted: Fitted, runs: TrainingRuns, *, keeps_basis: bool) -> Fitted:
     """The same kind of surrogate, of some of its runs. They may have missing values."""
+    if isinstance(fitted, Separate):
+        parts = [
+            fit_like(part, replace(runs, Y=runs.Y[:, own]), keeps_basis=keeps_basis)
+            for part, own in zip(fitted.parts, fitted.members, strict=True)
+        ]
+        return Separate(parts, fitted.members)
+    runs = runs.complete()
 
-    def refit(part: Chaos | Trees, runs: TrainingRuns) -> Chaos | Trees:
-        if isinstance(part, Chaos):
-            return refit_chaos(part, runs)
-        start = None if part.start is None else refit_chaos(part.start, runs)
-        return Trees.fit(runs, start, part.shallow)
+    def refit(chaos: Chaos) -> Chaos:
+        return replace(
+            chaos.refitted(runs) if keeps_basis else Chaos.fit(runs), limits=chaos.limits
+        )
 
-    def refit_chaos(chaos: Chaos, runs: TrainingRuns) -> Chaos:
-        return chaos.refitted(runs) if keeps_basis else Chaos.fit(runs)
-
-    if not isinstance(fitted, Separate):
-        return refit(fitted, runs.complete())
-    both = zip(fitted.parts, fitted.members, strict=True)
-    return Separate([refit(part, runs.complete(own)) for part, own in both], fitted.members)
+    if isinstance(fitted, Chaos):
+        return refit(fitted)
+    if isinstance(fitted, Process):
+        return Process.fit(runs, like=fitted)
+    return Trees.fit(runs, None if fitted.start is None else refit(fitted.start), fitted.shallow)

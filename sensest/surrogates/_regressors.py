@@ -23,8 +23,10 @@ from ..core import (
 )
 from ..distributions import read_distributions
 from ._chaos import Chaos
-from ._choice import Fitted, Separate, Trees, choose_surrogate
+from ._choice import Fitted, Separate, choose_surrogate
+from ._process import Process
 from ._runs import TrainingRuns, explained_shares
+from ._trees import Trees
 
 _REMEDY = "Fill them in, or drop those rows."
 
@@ -112,14 +114,52 @@ class GradientBoosting(_Regressor):
         return self._adopt(Trees.fit(runs), runs, flat)
 
 
-class SeparateSurrogates(_Regressor):
-    """A polynomial or boosted trees for each output, whichever predicts it better.
+class GaussianProcess(_Regressor):
+    """A Gaussian process for each output, which keeps to a floor or a ceiling, or to two values.
 
-    `model="auto"` gives one where the outputs lack different rows, so that each keeps its own.
+    It learns from up to 1,000 rows. An extreme value that 3% of the rows have, and at least three,
+    is taken for a bound that a smooth latent function has passed.
 
     See Also
     --------
-    PolynomialChaos, GradientBoosting : The two candidates.
+    PolynomialChaos : Learns more from few runs of a smooth model.
+
+    Notes
+    -----
+    The covariance is Matérn's of order 5/2, with a length for each input, plus a quadratic trend
+    and noise. Runs at a bound enter by expectation propagation.
+
+    References
+    ----------
+    C. E. Rasmussen and C. K. I. Williams (2006), Gaussian Processes for Machine Learning, MIT
+    Press.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sensest.surrogates import GaussianProcess
+    >>> X = np.random.default_rng(0).random((50, 2))
+    >>> model = GaussianProcess().fit(X, np.maximum(X.sum(axis=1) - 1, 0))
+    >>> model.predict([[0.4, 0.5], [0.6, 0.5]]).round(2)
+    array([0. , 0.1])
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Learn the covariance, and condition on the rows."""
+        runs, flat = self._read(X, y, None)
+        members = [[j] for j in range(runs.Y.shape[1])]
+        parts = [Process.fit(runs.complete(own)) for own in members]
+        return self._adopt(Separate(parts, members), runs, flat)
+
+
+class SeparateSurrogates(_Regressor):
+    """For each output, the surrogate that predicts it best.
+
+    `model="auto"` gives one where the outputs lack different rows, or only some suit a process.
+
+    See Also
+    --------
+    PolynomialChaos, GradientBoosting, GaussianProcess : The candidates.
 
     Examples
     --------

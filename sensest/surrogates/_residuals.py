@@ -17,7 +17,7 @@ _LEVEL = 1e-3
 _MOST_ROWS, _PAIRED_COLUMNS = 4096, 24
 # Above this R² a fit has plainly learned something. Below it, the held-out rows must show that at
 # the 1% level of the chi-square law.
-_PLAIN_FIT, _EVIDENCE = 0.5, 6.63
+PLAIN_FIT, _EVIDENCE = 0.5, 6.63
 #: A fit is called useless only after so many held-out rows, or all. They show an R² of 0.05.
 DECISIVE_ROWS = 400
 #: Many fits leave less of the variance than this, and few effects hide in so little.
@@ -70,7 +70,7 @@ def with_products(X: Array) -> Array:
 
 def has_learned(explained: Array, n_held_out: Array | float) -> Array:
     """Whether a held-out R² is more than chance gives a fit to pure noise."""
-    return (explained >= _PLAIN_FIT) | (n_held_out * explained > _EVIDENCE * (1 - explained))
+    return (explained >= PLAIN_FIT) | (n_held_out * explained > _EVIDENCE * (1 - explained))
 
 
 def most_unexplained(explained: Array, n_rows: float) -> Array:

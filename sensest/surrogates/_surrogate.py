@@ -24,16 +24,19 @@ from ..core import (
     first_few,
     informatively_missing_columns,
     is_ignored,
+    note,
     read_sample,
     warn,
 )
 from ..distributions import Joint
 from ._chaos import Chaos
-from ._choice import Fitted, Separate, Trees, choose_surrogate, fit_like
+from ._choice import Fitted, Separate, choose_surrogate, fit_like, processes_of
 from ._coverage import check_coverage, refuse_design
-from ._regressors import GradientBoosting, PolynomialChaos, SeparateSurrogates
+from ._process import Process
+from ._regressors import GaussianProcess, GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._residuals import CLOSE_FIT, has_learned, independent_rows, missed_effects, report_missed
 from ._runs import HeldOut, TrainingRuns, explained_shares, sets_sharing_rows
+from ._trees import Trees
 
 # Each class is an output, and more of them are most likely ids or misread numbers.
 _MOST_CLASSES = 100
@@ -54,9 +57,15 @@ class RunTable(Sample):
         check_indexes(like, y, "y")
         check_inputs_finite(sample.table, nan_policy, may_keep=True)
         check_outputs_present(sample.outputs, nan_policy)
-        refuse_design(sample)
+        table = cls.of(sample)
         if nan_policy == "omit":
             _warn_of_informative_missingness(sample)
+        return table
+
+    @classmethod
+    def of(cls, sample: Sample) -> "RunTable":
+        """For a sample that has been examined."""
+        refuse_design(sample)
         outputs, labelled = sample.outputs, []
         columns: list[tuple[str, Variable]] = []
         for j, (name, output) in enumerate(zip(outputs.names, outputs.variables, strict=True)):
@@ -72,6 +81,13 @@ class RunTable(Sample):
         names, variables = zip(*columns, strict=True)
         outputs = Outputs(list(variables), np.array(names, dtype=object))
         return cls(**vars(replace(sample, outputs=outputs)), labelled=labelled)
+
+    @property
+    def columns(self) -> list[Array]:
+        """For each output as it was given, its columns here."""
+        indicators = {j for own in self.labelled for j in own}
+        alone = [np.array([j]) for j in range(len(self.outputs.names)) if j not in indicators]
+        return sorted([*alone, *self.labelled], key=lambda own: own[0])
 
     def take_rows(self, rows: Array) -> "RunTable":
         return RunTable(**vars(super().take_rows(rows)), labelled=self.labelled)
@@ -117,8 +133,8 @@ class Surrogate:
 
     Attributes
     ----------
-    model : PolynomialChaos, GradientBoosting or SeparateSurrogates
-    fitted : Chaos, Trees or Separate
+    model : PolynomialChaos, GradientBoosting, GaussianProcess or SeparateSurrogates
+    fitted : Chaos, Trees, Process or Separate
         The same, as a function of the rows that `joint` encodes.
     joint : Joint
     explained : ndarray of shape (n_outputs,)
@@ -160,6 +176,7 @@ class Surrogate:
         missed = np.maximum(report_missed(missed, pooled, names), is_extrapolated)
 
         fitted = parts[0] if len(parts) == 1 else Separate(parts, members)
+        missed = np.maximum(missed, _misplaced_edges(fitted, explained, names))
         model = _regressor_for(fitted, distributions)
         model._adopt(fitted, runs_by_part[0], flat=len(names) == 1)
         model._has_dates = any(c.time_type is not None for c in table.table.recoded.values())
@@ -222,6 +239,26 @@ def _scores(fitted: Fitted, runs: TrainingRuns, held_out: HeldOut) -> Array:
     return np.array([explained, np.full(len(explained), count), missed])
 
 
+def _misplaced_edges(fitted: Fitted, explained: Array, names: Array) -> Array:
+    """For each verdict, the share that its process puts down to the inputs, and fails to predict.
+
+    An estimated edge is smoother than the true one, so the total indices read low.
+    """
+    shares = np.zeros(len(explained))
+    for j, process in processes_of(fitted).items():
+        if process.bounds.is_verdict and not is_ignored("poor_fit"):
+            shares[j] = np.clip(1 - process.noise_share - explained[j], 0, 1)
+    if shares.max() > 1 - CLOSE_FIT:
+        note(
+            "poor_fit",
+            f"The runs leave in doubt where exactly {first_few(names[shares > 0])} changes, which "
+            f"holds up to {shares.max():.0%} of the variance. The intervals allow for that.",
+            "widened",
+            outputs=names[shares > 0],
+        )
+    return shares
+
+
 def _have_same_codes(first: Joint, second: Joint) -> bool:
     return all(
         a.missing_value == b.missing_value and np.array_equal(a.categories, b.categories)  # type: ignore[arg-type]
@@ -232,4 +269,6 @@ def _have_same_codes(first: Joint, second: Joint) -> bool:
 def _regressor_for(fitted: Fitted, distributions: Any) -> Any:
     if isinstance(fitted, Chaos):
         return PolynomialChaos(distributions)
+    if isinstance(fitted, Process):
+        return GaussianProcess()
     return GradientBoosting() if isinstance(fitted, Trees) else SeparateSurrogates()

@@ -330,6 +330,22 @@ class TrainingError:
         rows = (found - found.mean(axis=0)) / np.sqrt(len(found) - 1)
         return cls(found.mean(axis=0) - _flat([estimate])[0], rows)
 
+    @classmethod
+    def about(
+        cls, centre: Estimates, found: Sequence[Estimates], factor: float = 1.0
+    ) -> "TrainingError":
+        """The root mean square of their differences from the centre, times a factor."""
+        differences = np.nan_to_num(_flat([centre, *found]) - _flat([centre]))[1:]
+        return cls(np.zeros(differences.shape[1]), differences * factor / np.sqrt(len(found) or 1))
+
+    def __add__(self, other: "TrainingError") -> "TrainingError":
+        return TrainingError(self.mean + other.mean, np.vstack([self.rows, other.rows]))
+
+    def or_larger(self, other: "TrainingError") -> "TrainingError":
+        """For each number, whichever of the two has the larger variance."""
+        is_own = np.sum(self.rows**2, axis=0) >= np.sum(other.rows**2, axis=0)
+        return TrainingError(self.mean, np.vstack([self.rows * is_own, other.rows * ~is_own]))
+
     def added_to(self, replicates: Estimates, seeds: Array) -> Estimates:
         white = np.random.default_rng(seeds).standard_normal((len(seeds), len(self.rows)))
         before = [*replicates.indices.values(), replicates.deviations]

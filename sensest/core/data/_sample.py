@@ -29,6 +29,7 @@ from ..utils import (
     spans,
     working_bytes,
 )
+from ._maps import cell_names
 from ._variable import Sampling, SparseVariable, Variable
 
 _NUMBER = (Real, Decimal, np.bool_)
@@ -765,7 +766,7 @@ class Outputs:
 
 
 def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
-    """Read a 1-D or 2-D y. With "auto", text, booleans and categorical dtypes are classes."""
+    """Read y, of any shape. With "auto", text, booleans and categorical dtypes are classes."""
     if isinstance(y, Outputs):
         if target_type != "categorical":
             return y if target_type == "auto" else replace(y, is_guessed=False)
@@ -775,6 +776,9 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
             "This measure requires y to be passed, but the target y is None. Call fit(X, y)."
         )
     source = Source(y, "y")
+    if len(source.shape) > 2 and 0 not in source.shape and not is_mapping(y):
+        cells = read_outputs(as_array(y, "y").reshape(source.shape[0], -1), target_type)
+        return replace(cells, names=cell_names(source.shape[1:]))
     if len(source.shape) not in (1, 2) or 0 in source.shape:
         raise ValueError(
             f"y must hold one value a run, or one column an output; got shape {source.shape}. "

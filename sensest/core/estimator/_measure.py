@@ -6,6 +6,7 @@ outputs, and `GivenDataMeasure` reads and checks a table of runs.
 
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from inspect import signature
 from typing import Any, ClassVar, Self
@@ -30,6 +31,7 @@ from ..data import (
     as_container,
     as_frame,
     bad_values,
+    cell_name,
     check_inputs_finite,
     check_outputs_present,
     check_same_columns,
@@ -37,6 +39,7 @@ from ..data import (
     factor_numbers,
     read_sample,
     select_columns,
+    shape_of_outputs,
     standardize,
 )
 from ..diagnostics import examine, informatively_missing_columns, settled_codes, warn_if_dominated
@@ -59,7 +62,7 @@ from ..utils import (
 )
 from ._monte_carlo import MonteCarloTest
 from ._results import MAGNITUDE, Estimates, Index, Summary
-from ._wrapping import Capabilities, Resamples, ResamplingPlan
+from ._wrapping import Capabilities, Resamples, ResamplingPlan, unwrap
 
 _AVERAGES = ("auto", "uniform_average", "variance_weighted")
 
@@ -97,12 +100,25 @@ def whole_groups(kept: Array, feature_group: Array) -> Array:
 
 
 def output_number(output: Any, names: Array) -> int:
-    """Resolve an output's name or number."""
+    """Resolve an output's name or number, or its place in an array."""
+    if isinstance(output, tuple) and cell_name(output) in list(names):
+        output = cell_name(output)
     if is_integer(output) and -len(names) <= output < len(names):
         return int(output) % len(names)
     if isinstance(output, str) and output in list(names):
         return list(names).index(output)
     raise bad_option("output", output, f"a number below {len(names)} or one of {first_few(names)}")
+
+
+def _with_shape(value: Any, old: tuple[int, ...], new: tuple[int, ...]) -> Any:
+    """An array, an interval or a dict of them, with other leading axes. A list stays as it is."""
+    if isinstance(value, np.ndarray) and value.shape[: len(old)] == old:
+        return value.reshape(new + value.shape[len(old) :])
+    if isinstance(value, dict):
+        return type(value)({name: _with_shape(own, old, new) for name, own in value.items()})
+    if hasattr(value, "_make"):
+        return value._make(_with_shape(end, old, new) for end in value)
+    return value
 
 
 def _keeps_its_dtypes(X: Any, library: str | None) -> bool:
@@ -121,6 +137,8 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
     output_names_: Array
     findings_: list[Finding]
     notes_: list[str]
+    #: The leading axes of the attributes by output, if the outputs form an array of two or more.
+    _cells: tuple[int, ...] = ()
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "importances_")
@@ -143,13 +161,42 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
             self.feature_names_in_ = np.asarray(names, dtype=object)
 
     def _set_importances(self, overall: Array, by_output: Array, output_names: Array) -> None:
-        self.output_names_ = output_names
+        self.output_names_, self._cells = output_names, ()
         self.output_importances_ = by_output
         self.output_feature_importances_ = np.maximum(by_output, 0)
         self.output_ranking_ = rank_importances(by_output)
         self.feature_importances_ = np.maximum(overall, 0)
         self.ranking_ = rank_importances(overall)
         self.importances_ = overall
+
+    def _reshape_outputs(self, cells: tuple[int, ...]) -> None:
+        flat = (len(self.output_names_),)
+        for name, value in list(vars(self).items()):
+            is_by_output = name.startswith("output_") and name.endswith("_")
+            if is_by_output and name not in ("output_names_", "output_weights_"):
+                setattr(self, name, _with_shape(value, self._cells or flat, cells or flat))
+        self._cells = cells
+
+    def shape_outputs(self) -> None:
+        """Give the attributes by output the shape of y, here and in the estimators inside.
+
+        :meta private:
+        """
+        shape, nesting = shape_of_outputs(self.output_names_), unwrap(self)
+        for part in (*nesting.wrappers, nesting.measure) if len(shape) > 1 else ():
+            if isinstance(part, ImportanceSelector):
+                part._reshape_outputs(shape)
+
+    def with_flat_outputs(self) -> Self:
+        """A view whose attributes have one row an output, whatever the shape of y.
+
+        :meta private:
+        """
+        if not self._cells:
+            return self
+        view = copy(self)
+        view._reshape_outputs(())
+        return view
 
     def feature_labels(self) -> Array:
         """The name of each column of the results.
@@ -173,11 +220,18 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
         """
         if output is None:
             return getattr(self, f"{name}_")
-        return getattr(self, f"output_{name}_")[output]
+        return getattr(self.with_flat_outputs(), f"output_{name}_")[output]
 
     def _summary_columns(self, output: int | None) -> dict[str, Array]:
         """The columns that follow `rank` in the summary."""
         return {}
+
+    def further_columns(self, output: int | None) -> dict[str, Array]:
+        """The same, for an estimator that stands in for this one.
+
+        :meta private:
+        """
+        return self._summary_columns(output)
 
     def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
         raise NotImplementedError
@@ -197,13 +251,13 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
         """What a reader of the summary must know."""
         return list(self.notes_)
 
-    def summary(self, output: int | str | None = None) -> Summary:
+    def summary(self, output: int | str | tuple[int, ...] | None = None) -> Summary:
         """The results as a table with one row a feature.
 
         Parameters
         ----------
-        output : int or str, optional
-            One output's number or name. By default, the aggregate over all outputs.
+        output : int, str or tuple, optional
+            One output's number, name, or place in an array. By default, the aggregate of all.
 
         Returns
         -------
@@ -385,18 +439,28 @@ class Measure(ImportanceSelector):
                 f"{subject} constant, so every input scores 0 there. Check that the runs vary."
             )
             warn("constant_output", message)
+        if groups is not None:
+            self.group_names_ = np.array(list(groups), dtype=object)
+            self.feature_group_ = factor_numbers(groups)
+        self.output_names_ = output_names
+        self.restate(estimates)
+
+    def restate(self, estimates: Estimates) -> None:
+        """Set the indices' attributes from these estimates, in the place of any others.
+
+        :meta private:
+        """
+        importances = estimates.indices["importances"]
         self.estimates_ = self._declare(estimates)
         self.output_weights_ = self.output_weights(estimates.deviations)
         for name, by_output in estimates.indices.items():
             if name != "importances":
                 self._set_attribute(name, by_output)
-        if groups is not None:
-            self.group_names_ = np.array(list(groups), dtype=object)
-            self.feature_group_ = factor_numbers(groups)
-            leaders = [columns[0] for columns in groups.values()]
+        if hasattr(self, "feature_group_"):
+            leaders = np.unique(self.feature_group_, return_index=True)[1]
             self._set_attribute("group_importances", importances[:, leaders])
         overall = aggregate(importances, self.output_weights_)
-        self._set_importances(overall, importances, output_names)
+        self._set_importances(overall, importances, self.output_names_)
 
     def _set_attribute(self, name: str, by_output: Array) -> None:
         setattr(self, f"output_{name}_", by_output)
@@ -525,8 +589,8 @@ class GivenDataMeasure(Measure):
         ----------
         X : array-like, memmap or data frame of shape (n_samples, n_features)
             The inputs, one row a run. Sparse too, for a measure that scores one column at a time.
-        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            The outputs: numbers or class labels.
+        y : array-like of shape (n_samples,) or (n_samples, ...)
+            The outputs: numbers or class labels, in an array of any shape.
         sample_weight : array-like of shape (n_samples,), optional
             Probability weights, as from importance sampling or a survey. Their scale does not
             matter, and 0 drops a row. A weight of 2 is not a repeated row.

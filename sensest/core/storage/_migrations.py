@@ -268,7 +268,8 @@ def _add_has_dates(kind: Any, state: Record) -> None:
 
 
 @_migrates("Trees")
-def _add_shallow(kind: Any, fields: Record) -> None:
+def _add_tree_options(kind: Any, fields: Record) -> None:
+    fields["effects"] = [{} for _ in fields["models"]]
     fields.setdefault("shallow", False)
 
 

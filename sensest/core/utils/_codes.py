@@ -29,6 +29,7 @@ CODES = frozenset(
         "fitted_model",
         "identifier",
         "leak",
+        "plain_measure",
         "poor_fit",
         "search_limit",
         "unstable_surrogate",

@@ -161,7 +161,11 @@ def collect_warnings() -> Iterator[list[Finding]]:
 
 
 def records_findings(fit: Fit) -> Fit:
-    """Make a `fit` set `findings_` and `notes_` from all that is found while it runs."""
+    """Make a `fit` set `findings_` and `notes_` from all that is found while it runs.
+
+    The fit that the user called then puts the results in the outputs' shape. Any fit inside it or
+    inside `collect_warnings` leaves them with one row an output, as the package reads them.
+    """
 
     @wraps(fit)
     def recording(self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -171,6 +175,8 @@ def records_findings(fit: Fit) -> Fit:
         self.findings_ = findings
         notes = [finding.message for finding in findings] + getattr(self, "notes_", [])
         self.notes_ = list(dict.fromkeys(notes))
+        if not _records.get():
+            self.shape_outputs()
         return self
 
     return cast(Fit, recording)

@@ -5,6 +5,7 @@ from ._bins import cut_into_bins, usual_bins
 from ._cdf_distances import KolmogorovSmirnov, Kuiper
 from ._delta import Delta
 from ._kullback_leibler import KullbackLeibler
+from ._quantile import QuantileSensitivity
 from ._separation import Separation
 from ._value_of_information import ValueOfInformation
 from ._variance_shares import CorrelationRatio, CramerVonMises
