@@ -1,7 +1,7 @@
 """Global sensitivity analysis with scikit-learn's interface."""
 
 from . import core, datasets, plotting
-from .core import Finding, SensitivityWarning, Summary, config_context, new_instance
+from .core import Finding, Interval, SensitivityWarning, Summary, config_context, new_instance
 from .designs import blocks_lower_bound, covering_blocks, greedy_blocks
 from .distributions import Categorical, Nataf
 from .execution import Command, FailedRunsError, Journal, RunsInterrupted
@@ -25,7 +25,6 @@ from .given_data import (
 from .inference import (
     Bootstrap,
     ConvergenceCurve,
-    Interval,
     PermutationTest,
     RankAgreement,
     SequentialResult,
@@ -34,6 +33,7 @@ from .inference import (
     rank_agreement,
     run_until_converged,
     score_func,
+    suggest_runs,
 )
 from .inspection import (
     EffectCurve,
@@ -45,6 +45,7 @@ from .inspection import (
     main_effects,
 )
 from .model_based import DGSM, Morris, ShapleyEffects, Sobol, SobolDecomposition
+from .reliability import ReliabilitySensitivity
 from .report import Report, analyze, analyze_design, inspect_model
 from .surrogates import PolynomialChaos
 
@@ -81,6 +82,7 @@ __all__ = [
     "PolynomialSobol",
     "QuantileSensitivity",
     "RankAgreement",
+    "ReliabilitySensitivity",
     "Report",
     "RunsInterrupted",
     "SensitivityWarning",
@@ -110,6 +112,7 @@ __all__ = [
     "rank_agreement",
     "run_until_converged",
     "score_func",
+    "suggest_runs",
 ]
 
 core.register_old_names()

@@ -23,7 +23,7 @@ FLOORS = {
         {"designs", "surrogates", "files"},
         {"execution", "variance"},
         {"given_data", "model_based"},
-        {"inspection"},
+        {"inspection", "reliability"},
         {"inference", "plotting", "datasets"},
         {"report"},
         {"cli"},

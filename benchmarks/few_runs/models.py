@@ -51,6 +51,7 @@ def _scipy_marginal(kind, a, b, c=None, d=None):
         "lognormal": lambda: stats.lognorm(b, scale=np.exp(a)),
         "triangular": lambda: stats.triang((c - a) / (b - a), a, b - a),
         "trunc-normal": lambda: stats.truncnorm((c - a) / b, (d - a) / b, a, b),
+        "gumbel": lambda: stats.gumbel_r(a, b),
         "trunc-gumbel": lambda: _Truncated(stats.gumbel_r(a, b), c, d),
     }[kind]()
 

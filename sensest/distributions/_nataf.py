@@ -25,6 +25,7 @@ from ..core import (
     check_same_columns,
     default_names,
     read_table,
+    refuse_chosen_runs,
     row_index,
 )
 from ._correlation import CORRELATION_TYPES, read_correlation, to_normal_correlation
@@ -139,6 +140,8 @@ class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         drop_noise: bool = False,
         keep_missing: bool = False,
     ) -> Joint:
+        if table is not None and self._to_learn():
+            refuse_chosen_runs(table)
         if self.marginals is not None:
             joint = read_marginals(self.marginals, "marginals")
         elif table is not None:

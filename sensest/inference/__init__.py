@@ -10,7 +10,6 @@ from ._convergence import (
     rank_agreement,
 )
 from ._fitted import FitArguments, FittedMeasure
-from ._intervals import Interval
 from ._pairs import dependent_pairs, determines, share_within_groups
 from ._permutation import (
     PermutationTest,
@@ -18,5 +17,5 @@ from ._permutation import (
     combine_pvalues,
     score_func,
 )
-from ._probability import event_probability
 from ._sequential import SequentialResult, run_until_converged
+from ._suggesting import suggest_runs

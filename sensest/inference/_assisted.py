@@ -42,6 +42,7 @@ from ..core import (
     settled_codes,
 )
 from ..designs import FrameLayout
+from ..distributions import is_learned
 from ..execution import RefusesFittedModel
 from ..given_data import PartitionMeasure
 from ..model_based import Emulator, check_surrogate_option, law_of
@@ -209,6 +210,7 @@ class SurrogateAssisted(RefusesFittedModel, MetaEstimatorMixin, ImportanceSelect
             for finding in findings:
                 announce(finding)
         self._adopt(plain, helps, sample)
+        self._emulator = emulator
         self.model_ = None if emulator is None else emulator.model.estimator
         self.model_score_ = np.nan if emulator is None else emulator.model.score
         return self
@@ -227,7 +229,7 @@ class SurrogateAssisted(RefusesFittedModel, MetaEstimatorMixin, ImportanceSelect
         options |= data.sampling.metadata
         with also_ignoring(data.ignored):
             sample = read_sample(data.X, data.y, **options)
-            return examine(sample, self._nan_policy)
+            return examine(sample, self._nan_policy, has_law=not is_learned(self.distributions))
 
     def _n_simulated(self, sample: Sample) -> int:
         if not isinstance(self.n_samples, str):
@@ -297,6 +299,14 @@ class SurrogateAssisted(RefusesFittedModel, MetaEstimatorMixin, ImportanceSelect
         self.estimates_, self.output_assisted_, self.n_samples_ = estimates, helps, sample.n_rows
         self.groups_ = None if sample.sampling.groups is None else sample.sampling.groups.codes
         self._view = view if isinstance(view, Measure) else None
+
+    @property
+    def emulator(self) -> Emulator | None:
+        """The surrogate with its noise, if one was trained.
+
+        :meta private:
+        """
+        return self._emulator
 
     def _select(self, importances: Array, eligible: Array | bool = True) -> Array:
         if self._view is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from ..core import (
     Array,
     Estimates,
+    Interval,
     Seed,
     Stored,
     as_generator,
@@ -22,7 +23,6 @@ from ._convergence import ConvergenceCurve, convergence_curve
 from ._fitted import FittedMeasure
 from ._intervals import (
     INTERVAL_METHODS,
-    Interval,
     Resampled,
     draw_resamples,
     mean_and_deviation,

@@ -180,6 +180,8 @@ def growing_samples(
 ) -> tuple[list[int], list[tuple[FittedMeasure, Resampled]]]:
     """Each subsample's number of runs; and its fit, with the replicates of every output."""
     plan, basic = plan_for(whole, method)
+    if plan.unit == "simulation":
+        raise ValueError("This measure has its course in history_. ProbabilityDisplay draws it.")
     order = rng.permutation(plan.n_units) if shuffle else np.arange(plan.n_units)
     if plan.unit == "row":
         parts = _row_subsamples(whole, plan, order, sizes)

@@ -42,6 +42,7 @@ from ..core import (
     read_metadata,
     read_outputs,
     read_table,
+    refuse_chosen_runs,
     refuse_codes,
     row_index,
     settled_codes,
@@ -124,6 +125,7 @@ def _check_before_steps(steps: Sequence[Any], X: Any, y: Any) -> None:
     except (TypeError, ValueError):  # a step may take what is no table, such as texts
         return
     refuse_codes(table)
+    refuse_chosen_runs(table)
 
 
 def _fit_in_place(estimator: Any, X: Any, y: Any, metadata: Mapping[str, Array]) -> None:

@@ -1,7 +1,6 @@
 """From replicates to intervals."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 from scipy import stats
@@ -9,6 +8,7 @@ from scipy import stats
 from ..core import (
     Array,
     Estimates,
+    Interval,
     Resamples,
     ResamplingPlan,
     Seed,
@@ -16,7 +16,6 @@ from ..core import (
     as_generator,
     is_ignored,
     rank_importances,
-    reduce_by_name,
     warn,
 )
 from ._fitted import FittedMeasure
@@ -28,22 +27,6 @@ _NORMAL_KURTOSIS = 3
 # The share of a long tail that a sample has not seen, times the rows that hold its variance.
 _UNSEEN_ROWS = 2.0
 INTERVAL_METHODS = ("auto", "basic")
-
-
-class Interval(NamedTuple):
-    """The two ends of an interval, each in the shape of the quantity that it is for.
-
-    Examples
-    --------
-    >>> from sensest import Interval
-    >>> low, high = Interval(low=0.1, high=0.3)
-    """
-
-    low: Array
-    high: Array
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
-        return reduce_by_name(self, protocol)
 
 
 def mean_and_deviation(replicates: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from ._fixing import (
     fixing_on_real_rows,
     unexplained_shares,
 )
-from ._main_effects import main_effects, wilson_interval
+from ._main_effects import emulated_curve, main_effects
 from ._permutation_sobol import PermutationSobol
 from ._probe import Probe, some_rows
 from ._swapping import Swapper

@@ -22,11 +22,12 @@ from ..core import (
     check_integer,
     count_table_rows,
     is_ignored,
+    mean_errors,
     note,
     take_rows,
     warn,
 )
-from ._curve import EffectCurve, chosen_columns, mean_errors, one_or_many
+from ._curve import EffectCurve, chosen_columns, one_or_many
 from ._probe import Probe, as_function, some_rows
 
 # A curve of a model's only input has the range of the predictions, but for rounding.

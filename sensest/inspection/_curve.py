@@ -161,10 +161,3 @@ def one_or_many(by_output: Array) -> Array:
     return by_output[..., 0] if by_output.shape[-1] == 1 else by_output
 
 
-def mean_errors(values: Array, weights: Array, units: Array) -> tuple[Array, Array, float]:
-    """The weighted mean of each column, its variance between these units, and their number."""
-    shares, units = weights / weights.sum(), np.unique(units, return_inverse=True)[1]
-    mean = shares @ values
-    sums = np.array([np.bincount(units, shares * column) for column in (values - mean).T])
-    count = 1 / np.sum(np.bincount(units, shares) ** 2)
-    return mean, (sums**2).sum(axis=1) * count / max(count - 1, 1e-9), count

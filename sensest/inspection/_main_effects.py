@@ -19,18 +19,20 @@ from ..core import (
     collect_warnings,
     count_rows,
     examine,
+    mean_errors,
     note,
     read_any_table,
     read_metadata,
     read_sample,
     refuse,
     take_rows,
+    wilson_interval,
 )
-from ..distributions import normal_scores, unit_points
+from ..distributions import is_learned, normal_scores, unit_points
 from ..given_data import cut_into_bins
 from ..model_based import Emulator, check_surrogate_option, law_of
 from ..surrogates import MUCH_MISSED, RunTable
-from ._curve import OTHERS, EffectCurve, chosen_columns, mean_errors, one_or_many
+from ._curve import OTHERS, EffectCurve, chosen_columns, one_or_many
 from ._probe import some_rows
 
 #: The levels of `EffectCurve.quantiles`.
@@ -59,23 +61,6 @@ def _band(Y: Array, weights: Array, units: Array, pooled: Array, level: float) -
         mean - error * (factor - shift.clip(max=0)),
         mean + error * (factor + shift.clip(0)),
     ]
-
-
-def wilson_interval(Y: Array, weights: Array, units: Array, level: float) -> list[Array]:
-    """For shares, at the number of independent rows that their variance shows."""
-    share, variance, count = mean_errors(Y, weights, units)
-    rows = weights.sum() ** 2 / (weights @ weights)
-    n = np.divide(
-        share * (1 - share), variance, out=np.full(share.shape, count), where=variance > 0
-    )
-    # Where an event was oversampled, its light rows tell more than Kish's effective size says.
-    events = weights @ Y
-    seen = np.divide(events**2, weights**2 @ Y, out=np.zeros(share.shape), where=events > 0)
-    most = np.maximum(max(rows, count), seen / share.clip(min=1e-300))
-    n, z = n.clip(count, most), stats.norm.ppf((1 + level) / 2)
-    middle = (share + z**2 / (2 * n)) / (1 + z**2 / n)
-    reach = z * np.sqrt(share * (1 - share) / n + (z / (2 * n)) ** 2) / (1 + z**2 / n)
-    return [share, (middle - reach).clip(0, share), (middle + reach).clip(share, 1)]
 
 
 def _bins(x: Variable, n_bins: int | None) -> Partition:
@@ -198,7 +183,7 @@ def _good_emulator(
     """None if the runs themselves are the better guide."""
     check_surrogate_option(model)
     check_indexes(X, y, "y")
-    sample = examine(read_sample(read_any_table(X), y, **metadata), "keep")
+    sample = examine(read_sample(read_any_table(X), y, **metadata), "keep", has_law=not is_learned(distributions))
     kept = read_metadata(None, count_rows(X), metadata["sample_weight"], None)[0]
     given = as_container(X), as_container(y, "y")
     if kept is not None:

@@ -38,6 +38,7 @@ from ..core import (
     read_feature_groups,
     read_metadata,
     records_findings,
+    refuse_chosen_runs,
     take_rows,
 )
 from ..designs import Inputs
@@ -349,6 +350,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
             rows = some_rows(count_rows(X), self.max_samples, rng)
             function = as_function(self.model, self.response_method)
             probe = Probe.of(function, take_rows(X, rows), sampling.take(rows))
+        refuse_chosen_runs(probe.table)
         probe = probe.with_repeats_grouped()
         n_repeats = self.n_repeats or int(np.clip(_SWAPPED_ROWS // len(probe), *_REPEATS))
         n_bytes = _SWAP_BYTES * n_repeats * probe.standard.size

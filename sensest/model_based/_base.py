@@ -37,6 +37,7 @@ from ..core import (
     read_sample,
     read_table,
     records_findings,
+    refuse_chosen_runs,
     warn,
 )
 from ..designs import DesignSize, FrameLayout, Inputs, Runs, empty_runs, match_frozen, read_design
@@ -149,6 +150,8 @@ class ModelMeasure(RefusesFittedModel, Measure):
         return table
 
     def _read_joint(self, table: Table | None, sampling: Sampling | None) -> Joint:
+        if table is not None and is_learned(self.distributions):
+            refuse_chosen_runs(table)
         keeps_missing = self.nan_policy == "keep"
         return read_distributions(self.distributions, table, sampling, keep_missing=keeps_missing)
 

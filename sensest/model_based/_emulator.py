@@ -239,8 +239,8 @@ class Emulator:
     @cached_property
     def follows_law(self) -> bool:
         """Whether the runs are a sample of the law, so that they can speak for it by themselves."""
-        if self.learned == "everything":
-            return True
+        if self.table.has_chosen_runs or self.learned == "everything":
+            return not self.table.has_chosen_runs
         X = self.joint.encode(self.table.table)
         rows = np.flatnonzero(~np.isnan(X).any(axis=1))
         return is_sample_of(self.joint, X[rows], self.table.sampling.take(rows))

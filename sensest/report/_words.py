@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Outputs, Sampling, Summary, printable, standardize
-from ..inference import event_probability
+from ..core import Array, Outputs, Sampling, Summary, event_probability, printable, standardize
 from ..inspection import EffectCurve
 
 # A curve turns back if it does so by this share of its range, and by three standard errors.

@@ -10,7 +10,8 @@ Any other folder that needs a polynomial takes it from here: `Basis` and `produc
 from ._anova import Variances
 from ._chaos import Chaos
 from ._choice import Fitted, processes_of
-from ._coverage import is_extrapolated
+from ._choosing import CANDIDATES, Doubt, best_points, marked, next_runs
+from ._coverage import is_extrapolated, refuse_design
 from ._least_squares import (
     LeastSquares,
     Projection,

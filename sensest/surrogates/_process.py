@@ -325,10 +325,11 @@ class Process:
 
     @classmethod
     @single_threaded_blas()
-    def fit(cls, runs: TrainingRuns, like: "Process | None" = None) -> "Process":
+    def fit(cls, runs: TrainingRuns, like: "Process | None" = None, bounds: Bounds | None = None) -> "Process":
         """The search goes on from that of `like`, a process of much the same runs."""
         y, basis = runs.Y[:, 0], Basis(runs.joint.marginals, (2, 2))
-        bounds = Bounds.of(y) if like is None else like.bounds
+        if bounds is None:
+            bounds = Bounds.of(y) if like is None else like.bounds
         scale = Scale.of(runs.Y, runs.weights)
         if bounds.is_verdict:
             scale, values = Scale(None, np.zeros(1), np.ones(1)), np.zeros(len(y))

@@ -815,8 +815,9 @@ class Layout:
 
     Attributes
     ----------
-    code : {"grid", "design"}
-        The runs lie on a grid, or else they form a star around one point or follow a curve.
+    code : {"grid", "design", "chosen_runs"}
+        The runs lie on a grid; they form a star around one point or follow a curve; or some were
+        chosen by looking at earlier ones.
     description : str
         A sentence without its full stop.
     columns : tuple of str
@@ -846,6 +847,10 @@ class Sample:
     @property
     def n_rows(self) -> int:
         return self.table.n_rows
+
+    @property
+    def has_chosen_runs(self) -> bool:
+        return self.layout is not None and self.layout.code == "chosen_runs"
 
     def take_rows(self, rows: Array) -> "Sample":
         parts = self.table.take_rows(rows), self.outputs.take_rows(rows), self.sampling.take(rows)

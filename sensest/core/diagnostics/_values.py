@@ -13,22 +13,24 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import chdtri, ndtri
 
-from ..data import Column, Outputs, Sample, Table, Variable, standardize, without_rounding
+from ..data import Column, Layout, Outputs, Sample, Table, Variable, standardize, without_rounding
 from ..utils import Array, Finding, first_few, is_ignored, note, refuse, spans, warn
+from ._chosen import has_chosen_runs, refuse_chosen_runs
 from ._rows import GROUPING_CODES, MOST_OUTPUTS, is_whole, with_row_structure
 
 #: All that `examine` acts on.
 SAMPLE_CODES = GROUPING_CODES.union(
-    ["text_numbers", "many_classes", "failure_code", "grid", "design", "class_labels"]
+    ["text_numbers", "many_classes", "failure_code", "grid", "design", "class_labels", "chosen_runs"]
 )
 
 
-def examine(sample: Sample, nan_policy: str) -> Sample:
+def examine(sample: Sample, nan_policy: str, *, has_law: bool = False) -> Sample:
     """The sample as it must be analysed. Each change is announced as a finding.
 
     Numbers stored as text become numbers, and codes for failed runs or missing values become NaN,
     which `nan_policy="raise"` refuses. Replicates, blocks of a design and stretches of a series
-    become groups, and whole numbers that name classes become classes.
+    become groups, and whole numbers that name classes become classes. Chosen runs are refused,
+    unless the caller `has_law`, and so needs no sample of the inputs.
     """
     sample = _with_text_as_numbers(sample, nan_policy)
     _check_classes(sample.outputs)
@@ -37,6 +39,12 @@ def examine(sample: Sample, nan_policy: str) -> Sample:
     sample = replace(sample, table=table, outputs=outputs)
     if sample.n_rows < 2:
         return sample
+    if not is_ignored("chosen_runs") and has_chosen_runs(table):
+        if not has_law:
+            refuse_chosen_runs(table)
+        description = "Some runs were chosen where they would tell most"
+        note("chosen_runs", f"{description}, so all results come through a surrogate.", "corrected")
+        return replace(sample, layout=Layout("chosen_runs", description, ()))
     return _with_class_labels(with_row_structure(sample))
 
 

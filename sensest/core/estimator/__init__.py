@@ -14,5 +14,6 @@ from ._measure import (
     whole_groups,
 )
 from ._monte_carlo import MonteCarloTest, log_pvalues
-from ._results import MAGNITUDE, SHARE, SIGNED, Estimates, Index, Summary
+from ._probability import event_probability, mean_errors, wilson_interval
+from ._results import MAGNITUDE, SHARE, SIGNED, Estimates, Index, Interval, Summary
 from ._wrapping import Capabilities, Nesting, Resamples, ResamplingPlan, capabilities_of, unwrap

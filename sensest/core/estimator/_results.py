@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from textwrap import fill
-from typing import Any
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 
-from ..storage import Stored
+from ..storage import Stored, reduce_by_name
 from ..utils import Array, printable, text_width
 
 _BY_COLUMN = ("column",)
@@ -120,6 +120,22 @@ class Estimates:
             join(brackets) if brackets else None,
             first.axes,
         )
+
+
+class Interval(NamedTuple):
+    """The two ends of an interval, each in the shape of the quantity that it is for.
+
+    Examples
+    --------
+    >>> from sensest import Interval
+    >>> low, high = Interval(low=0.1, high=0.3)
+    """
+
+    low: Array
+    high: Array
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return reduce_by_name(self, protocol)
 
 
 def _format_cell(value: Any) -> str:

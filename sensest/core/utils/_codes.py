@@ -15,6 +15,7 @@ CODES = frozenset(
         # Rows
         "aliasing",
         "blocks",
+        "chosen_runs",
         "design",
         "few_groups",
         "few_rows",

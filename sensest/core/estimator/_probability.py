@@ -1,10 +1,10 @@
-"""The probability of an event, from rows that may be weighted or grouped."""
+"""Means and probabilities, from rows that may be weighted or grouped."""
 
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Sampling
-from ..inspection import wilson_interval
+from ..data import Sampling
+from ..utils import Array
 
 # The largest tenth of the weights gives their tail. Ten parts of them give its error.
 _TAIL, _PARTS, _FEWEST_WEIGHTS = 0.1, 10, 200
@@ -12,6 +12,32 @@ _TAIL, _PARTS, _FEWEST_WEIGHTS = 0.1, 10, 200
 _NORMAL_LEVEL = 0.001
 # A mean weight counts as 1 within so many errors, if those are small enough to rule out 2.
 _SCALE_ERRORS, _SURE_SCALE = 2.6, 0.18
+
+
+def mean_errors(values: Array, weights: Array, units: Array) -> tuple[Array, Array, float]:
+    """The weighted mean of each column, its variance between these units, and their number."""
+    shares, units = weights / weights.sum(), np.unique(units, return_inverse=True)[1]
+    mean = shares @ values
+    sums = np.array([np.bincount(units, shares * column) for column in (values - mean).T])
+    count = 1 / np.sum(np.bincount(units, shares) ** 2)
+    return mean, (sums**2).sum(axis=1) * count / max(count - 1, 1e-9), count
+
+
+def wilson_interval(Y: Array, weights: Array, units: Array, level: float) -> list[Array]:
+    """For shares, at the number of independent rows that their variance shows."""
+    share, variance, count = mean_errors(Y, weights, units)
+    rows = weights.sum() ** 2 / (weights @ weights)
+    n = np.divide(
+        share * (1 - share), variance, out=np.full(share.shape, count), where=variance > 0
+    )
+    # Where an event was oversampled, its light rows tell more than Kish's effective size says.
+    events = weights @ Y
+    seen = np.divide(events**2, weights**2 @ Y, out=np.zeros(share.shape), where=events > 0)
+    most = np.maximum(max(rows, count), seen / share.clip(min=1e-300))
+    n, z = n.clip(count, most), stats.norm.ppf((1 + level) / 2)
+    middle = (share + z**2 / (2 * n)) / (1 + z**2 / n)
+    reach = z * np.sqrt(share * (1 - share) / n + (z / (2 * n)) ** 2) / (1 + z**2 / n)
+    return [share, (middle - reach).clip(0, share), (middle + reach).clip(share, 1)]
 
 
 def _with_lognormal_tail(logs: Array) -> float:

@@ -1,0 +1,521 @@
+"""The estimator: it runs a model or reads a table, and reports the assessment."""
+
+from collections.abc import Mapping
+from copy import copy, deepcopy
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.utils import Tags
+
+from ..core import (
+    SHARE,
+    Array,
+    Capabilities,
+    Estimates,
+    Index,
+    Interval,
+    Measure,
+    Outputs,
+    Resamples,
+    ResamplingPlan,
+    Sample,
+    Seed,
+    Summary,
+    as_generator,
+    bad_option,
+    check_between,
+    check_flag,
+    check_inputs_finite,
+    check_integer,
+    check_outputs_present,
+    count_workers,
+    event_probability,
+    examine,
+    factor_numbers,
+    fill_docstring,
+    note,
+    output_number,
+    read_feature_groups,
+    read_sample,
+    read_table,
+    records_findings,
+    single_threaded_blas,
+    warn,
+)
+from ..distributions import Joint, is_learned, read_distributions
+from ..execution import GrowingRuns, check_failures, clear_failure_codes, is_automatic, open_journal
+from ..model_based import is_sample_of, law_of
+from ..surrogates import refuse_design
+from ._assessment import Assessment, Bracket, Look
+from ._event import Event
+from ._limit_state import LimitState, ScoreSpace
+from ._search import CONFIRMING_RUNS, FEWEST_RUNS, Search, next_points
+from ._subset import LEAST_PROBABILITY
+
+# Smaller batches would save few runs, and cost more time in choosing them.
+_SMALLEST_BATCH = 4
+# Below this R², the tail is mostly that of the noise, whose shape the runs do not show.
+_LITTLE_NOISE = 0.9
+
+
+@fill_docstring()
+class ReliabilitySensitivity(Measure):
+    """The chance that an output passes a limit, however rarely, and the inputs that drive it.
+
+    With a function or a `Command`, `fit()` chooses its own runs near the limit, and stops when the
+    probability is known. `fit(X, y)` takes a table of the output's values instead.
+
+    Parameters
+    ----------
+    model : "auto", callable, Command or FrozenEstimator, default="auto"
+        It gives the output itself, such as a stress, and not the verdict. "auto" needs a table.
+    above, below : float, optional
+        The event is that the output is above or below this. With both, it is to lie between them,
+        or outside if `below` is the smaller.
+    distributions : list, dict or Nataf, optional
+        The inputs' law. If it is learned from X, the interval is that of counting the rows.
+    max_runs : int, default=200
+        The budget of model runs.
+    journal : str or path, optional
+        A file that stores each run as it ends, so that a later `fit` goes on from there.
+    tol : float, default=0.1
+        The study may stop once the surrogate leaves the probability in doubt by this share.
+    confidence_level : float, default=0.95
+    output : int or str, optional
+        Which output is meant, if there are several.
+    feature_groups : dict of {name: [columns]}, optional
+        Columns that count as one factor.
+    vectorized : bool, default=True
+        Whether the model takes many rows in one call.
+    check_noise : bool, default=True
+        Whether a journal's model must reproduce one stored run.
+    random_state : None, int, RandomState or Generator
+    max_features, threshold : optional
+        What `transform` keeps, as for any measure.
+    nan_policy : {"omit", "raise"}, default="omit"
+        Whether the study goes on past failed runs.
+    n_jobs : int, optional
+        Runs at a time. A batch has the least multiple of it from 4 up.
+    verbose : int, default=0
+        1 shows a progress bar, with the probability so far.
+
+    Attributes
+    ----------
+    probability_ : float
+    probability_interval_ : Interval
+        It counts the surrogate's error. `Bootstrap` gives the intervals of the indices.
+    first_order_ : ndarray of shape (n_features,)
+        The share of the event's variance, p (1 - p), that knowing the input would remove.
+    total_order_ : ndarray of shape (n_features,)
+        The share that is left when all others are known, which is also `importances_`. For a rare
+        event it is the share of the failures that a new value of the input would prevent.
+    design_point_ : ndarray of shape (n_features,)
+        The most likely values of the inputs at which the event happens.
+    converged_ : bool
+        Whether the probability is known to within `tol`, and wide runs have found nothing new.
+    n_evaluations_ : int
+    design_, outputs_ : array or data frame
+        The runs. They are no sample of the inputs.
+    history_ : Summary
+        The probability and its limits after each batch, by the number of runs.
+    is_counted_ : bool
+        Whether the probability is that of counting a table's rows, since that tells more.
+    model_score_ : float
+        The surrogate's leave-one-out R².
+
+    See Also
+    --------
+    suggest_runs : The next runs, for a simulator that runs elsewhere.
+    QuantileSensitivity : What drives a quantile, from a large sample.
+
+    Notes
+    -----
+    A Gaussian process stands in for the output. Subset simulation on it gives the probability and
+    a sample of failures, from which the Sobol' indices of the event's indicator follow. Each batch
+    of runs is that which most lowers the chance of a wrong verdict.
+
+    References
+    ----------
+    Au, S.-K. and Beck, J. L. (2001). Estimation of small failure probabilities in high dimensions
+    by subset simulation. Probabilistic Engineering Mechanics 16(4), 263-277.
+
+    Dubourg, V., Sudret, B. and Bourinet, J.-M. (2011). Reliability-based design optimization using
+    kriging surrogates and subset simulation. Structural and Multidisciplinary Optimization 44(5),
+    673-690.
+
+    Perrin, G. and Defaux, G. (2019). Efficient evaluation of reliability-oriented sensitivity
+    indices. Journal of Scientific Computing 79(3), 1433-1455.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from sensest import ReliabilitySensitivity
+    >>> study = ReliabilitySensitivity(
+    ...     lambda X: X @ [4, 3, 0], above=20, distributions=[stats.norm()] * 3, random_state=0
+    ... ).fit()
+    >>> study.converged_, f"{study.probability_:.0e}", study.design_point_.round(1) + 0
+    (True, '3e-05', array([3.2, 2.4, 0. ]))
+    """
+
+    capabilities: ClassVar = Capabilities(resamplable=True, makes_design=True)
+    __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
+    _results: ClassVar = {
+        **dict.fromkeys(("importances", "first_order", "total_order"), SHARE),
+        "probability": Index((), (0.0, 1.0)),
+    }
+    multioutput = "auto"
+
+    def __init__(
+        self,
+        model: Any = "auto",
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        distributions: Any = None,
+        max_runs: int = 200,
+        journal: Any = None,
+        tol: float = 0.1,
+        confidence_level: float = 0.95,
+        output: int | str | None = None,
+        feature_groups: Mapping[str, Any] | None = None,
+        vectorized: bool = True,
+        check_noise: bool = True,
+        random_state: Seed = None,
+        max_features: float | None = None,
+        threshold: float | None = None,
+        nan_policy: str = "omit",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.model = model
+        self.above = above
+        self.below = below
+        self.distributions = distributions
+        self.max_runs = max_runs
+        self.journal = journal
+        self.tol = tol
+        self.confidence_level = confidence_level
+        self.output = output
+        self.feature_groups = feature_groups
+        self.vectorized = vectorized
+        self.check_noise = check_noise
+        self.random_state = random_state
+        self.max_features = max_features
+        self.threshold = threshold
+        self.nan_policy = nan_policy
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required, tags.target_tags.multi_output = is_automatic(self.model), False
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        bare = copy(self)
+        bare.distributions = None
+        twin = super(ReliabilitySensitivity, bare).__sklearn_clone__()
+        twin.distributions = deepcopy(self.distributions)  # A cloned Nataf would forget its fit.
+        return twin
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_integer("max_runs", self.max_runs, FEWEST_RUNS)
+        check_between("tol", self.tol, 0)
+        check_between("confidence_level", self.confidence_level, 0, 1)
+        check_flag("vectorized", self.vectorized)
+        check_flag("check_noise", self.check_noise)
+        open_journal(self.journal, self.model)
+
+    @records_findings
+    def fit(
+        self, X: Any = None, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Choose and make the runs, or learn from a table.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), optional
+            The runs of a table. With a model, a sample to learn the distributions from.
+        y : array-like of shape (n_samples,), optional
+            The output's values in those runs.
+        sample_weight, groups : array-like of shape (n_samples,), optional
+            For a table, as for a given-data measure's `fit`.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        FailedRunsError
+            With all runs, if they cannot be analysed.
+        """
+        self._start_fit()
+        event = Event(self.above, self.below)
+        if is_automatic(self.model):
+            self._fit_table(event, X, y, sample_weight=sample_weight, groups=groups)
+        elif y is not None or sample_weight is not None or groups is not None:
+            raise ValueError('With a model, fit() makes its own runs. For a table, use model="auto".')
+        else:
+            self._fit_model(event, X)
+        return self
+
+    def _factors(self, joint: Joint) -> dict[str, list[int]]:
+        return read_feature_groups(self.feature_groups, joint.names, len(joint))
+
+    def _output_number(self, names: Array) -> int:
+        if self.output is None and len(names) > 1:
+            raise bad_option("output", None, f"the name or number of one of {len(names)} outputs")
+        return output_number(self.output or 0, names)
+
+    def _fit_model(self, event: Event, X: Any) -> None:
+        table = None if X is None else read_table(X)
+        joint, journal = read_distributions(self.distributions, table), open_journal(self.journal, self.model)
+        self._factors(joint)  # Bad groups are refused before any run.
+        random_state = self.random_state if journal is None else journal.seed(self.random_state)
+        seed = int(as_generator(random_state).integers(2**32))
+        running = {"vectorized": self.vectorized, "nan_policy": self.nan_policy, "n_jobs": self.n_jobs}
+        growing = GrowingRuns(
+            self.model, joint, "auto", journal=journal, repeats_a_run=self.check_noise, **running
+        )
+        runs, workers = growing.runs, count_workers(self.n_jobs)
+
+        def run(rows: Array) -> Array:
+            growing.add(joint.decode(rows))
+            clear_failure_codes(runs, self.nan_policy)
+            if self.nan_policy == "raise":
+                check_failures(runs, "raise")
+            return runs.values[:, self._output_number(runs.names)]
+
+        from tqdm.auto import tqdm  # It is slow to import.
+
+        bar = tqdm(total=self.max_runs, disable=not self.verbose, unit="run")
+
+        def show(n_runs: int, bracket: Bracket) -> None:
+            bar.set_postfix_str("p = {1:.3g} [{0:.3g}, {2:.3g}]".format(*bracket), refresh=False)
+            bar.update(n_runs - bar.n)
+
+        batch = workers * -(-_SMALLEST_BATCH // workers)
+        settings = self.max_runs, batch, self.tol, self.confidence_level, seed
+        search = Search(ScoreSpace(joint), event, run, *settings, show)
+        with bar, growing.attach_to_errors():
+            is_confirmed = search.complete()
+            name = runs.names[self._output_number(runs.names)]
+            if search.state is None:
+                raise _too_few(search.y, name)
+            self.is_counted_, self._pending = False, search.X[~np.isfinite(search.y)]
+            assessment = self._assess(search.state, seed)
+            interval, is_sound = assessment.interval.of_event(search.state), self._judge_failures(search)
+            self._conclude(assessment, interval, event.label(name), search.history[:-1], len(search.y))
+            self.converged_ = is_confirmed and is_sound
+            self.design_, self.outputs_ = growing.data()
+            self._names = joint.names
+            self._say_how_it_ended(is_learned_law=any(m.learned for m in joint.marginals))
+
+    def _judge_failures(self, search: Search) -> bool:
+        """False if the model fails where the event is, which the surrogate can then only guess."""
+        failed, state = ~np.isfinite(search.y), search.state
+        assert state is not None
+        if not failed.any():
+            return True
+        margins = state.sign * state.event.margins(state.latent.mean(state.space.basis.at(search.X).T))
+        beyond = failed[margins < 0]
+        if len(beyond) and beyond.mean() > 1 / 2:
+            warn(
+                "linked_failures",
+                f"{beyond.sum()} of the {len(beyond)} runs beyond the limit failed, so the surrogate "
+                "guesses there. If such a failure is the event, let the model return a value past "
+                "the limit.",
+            )
+            return False
+        note("failed_runs", f"{failed.sum()} of {len(failed)} runs failed, and are left out.", "corrected")
+        return True
+
+    def _say_how_it_ended(self, is_learned_law: bool) -> None:
+        if is_learned_law:
+            warn(
+                "rare_event",
+                "The distributions were learned from X, and end where its rows do. The results "
+                "hold for that law. Give the distributions, if the event lies in their tails.",
+            )
+        if not self.converged_:
+            note(
+                "few_rows",
+                f"After {self.n_evaluations_} runs the probability is not confirmed, which takes "
+                f"{CONFIRMING_RUNS} more once it has settled. Raise max_runs.",
+            )
+
+    def _fit_table(self, event: Event, X: Any, y: Any, **metadata: Any) -> None:
+        sample = self._read(X, y, metadata)
+        joint = law_of(sample, self.distributions, keeps_missing=False)
+        if joint is None:
+            raise ValueError(
+                "The inputs depend on each other in a way that no correlation describes, so their "
+                "tails cannot be learned. Give distributions, or count the rows with analyze."
+            )
+        encoded, values = joint.encode(sample.table), sample.outputs.variables[0].values
+        joint.check_support(encoded)
+        whole, name = ~np.isnan(encoded).any(axis=1), sample.outputs.names[0]
+        done = np.flatnonzero(whole & np.isfinite(values))
+        if len(done) < FEWEST_RUNS or not np.ptp(values[done]):
+            raise _too_few(values[whole], name)
+        with single_threaded_blas():
+            state = LimitState.fit(ScoreSpace(joint), event, encoded[done], values[done])
+        self._names = sample.table.names
+        self._pending = encoded[whole & np.isnan(values)]
+        assessment = self._assess(state, int(as_generator(self.random_state).integers(2**32)))
+        interval = assessment.interval.of_event(state)
+        rows = np.flatnonzero(~np.isnan(values))
+        is_sample = is_learned(self.distributions) or is_sample_of(joint, encoded[done], sample.sampling.take(done))
+        self.is_counted_ = False
+        if is_sample and not sample.has_chosen_runs:
+            happened, sampling = event.happened(values[rows]), sample.sampling.take(rows)
+            mean_weight = sample.sampling.mean_weight if len(rows) == sample.n_rows else 1.0
+            share, low, high = event_probability(happened, sampling, mean_weight, self.confidence_level)
+            interval, assessment = self._with_count(interval, Bracket(low, share, high), assessment, happened.sum())
+        self._conclude(assessment, interval, event.label(name), [], 0)
+        self.history_["runs"] = np.array([len(done)])
+        self.n_samples_, self.design_, self.outputs_ = sample.n_rows, None, None
+        self.converged_ = not self.is_counted_ and assessment.bracket.is_within(self.tol)
+
+    def _read(self, X: Any, y: Any, metadata: dict[str, Any]) -> Sample:
+        if X is None or y is None:
+            raise ValueError(
+                'model="auto" learns from a table of runs, which requires y to be passed, but the '
+                "target y is None, or X is. Call fit(X, y), or give a function as the model."
+            )
+        sample = read_sample(X, y, target_type="numeric", **metadata)
+        j, outputs = self._output_number(sample.outputs.names), sample.outputs
+        sample = replace(sample, outputs=Outputs([outputs.variables[j]], outputs.names[[j]]))
+        sample = examine(sample, self.nan_policy, has_law=not is_learned(self.distributions))
+        check_inputs_finite(sample.table, self.nan_policy)
+        check_outputs_present(sample.outputs, self.nan_policy)
+        refuse_design(sample)
+        return sample
+
+    def _with_count(
+        self, interval: Bracket, counted: Bracket, assessment: Assessment, n_events: float
+    ) -> tuple[Bracket, Assessment]:
+        """A sample's own count checks the surrogate, and takes its place where it tells more."""
+        reach = np.sqrt(2)  # Two intervals of 95% must not be called apart by chance.
+        is_apart = interval.low > counted.high * reach or interval.high < counted.low / reach
+        if is_apart:
+            warn(
+                "poor_fit",
+                "The surrogate disagrees with how often the runs pass the limit. The probability "
+                "is their count, and the indices' intervals span every value.",
+                "widened",
+            )
+            assessment = replace(assessment, doubtful=1.0)
+        is_guess = any(marginal.learned for marginal in self._state.space.joint.marginals)
+        is_guess |= not self._state.score >= _LITTLE_NOISE
+        is_wider = interval.high - interval.low > counted.high - counted.low
+        if not (is_apart or is_guess or is_wider):
+            return interval, assessment
+        self.is_counted_ = True
+        if is_guess:
+            note(
+                "rare_event",
+                "The runs do not show the tails of a learned law or of noise, so the probability's "
+                "interval is that of counting them. For a smooth model, give the distributions.",
+                "widened",
+            )
+            # The indices rest on as few rows of the tail as the count does.
+            doubtful = min(assessment.doubtful + 1 / np.sqrt(4 + n_events), 1)
+            assessment = replace(assessment, doubtful=doubtful)
+        value = counted.value if n_events else min(interval.value, counted.high)
+        return counted._replace(value=value), assessment
+
+    @single_threaded_blas()
+    def _assess(self, state: LimitState, seed: int) -> Assessment:
+        self._state, self._seed = state, seed
+        factors, rng = self._factors(state.space.joint), np.random.default_rng(seed)
+        assessment = Assessment.of(state, list(factors.values()), self.confidence_level, rng)
+        if assessment.bracket.value == 0:
+            how = "never" if state.sign > 0 else "always"
+            warn(
+                "rare_event",
+                f"The surrogate {how} passes the limit, but for a chance below "
+                f"{LEAST_PROBABILITY:g}, so the indices are unknown. Check the limit's units.",
+                "withheld",
+            )
+        return assessment
+
+    def _conclude(
+        self,
+        assessment: Assessment,
+        interval: Bracket,
+        label: str,
+        history: list[tuple[int, Bracket]],
+        n_runs: int,
+    ) -> None:
+        joint = self._state.space.joint
+        factors = self._factors(joint)
+        first, total = (own[:, None, factor_numbers(factors)] for own in (assessment.first, assessment.total))
+        by_simulation = {"importances": total, "first_order": first, "total_order": total}
+        self._simulations = by_simulation | {"probability": np.full((len(total), 1), interval.value)}
+        indices = {name: own.mean(axis=0).clip(0, 1) for name, own in self._simulations.items()}
+        # A share below this may not have shown among the failures that were redrawn.
+        reach = assessment.doubtful + 5e-4
+        margins = {name: np.full((2, *indices[name].shape), reach) for name in by_simulation}
+        margins["probability"] = np.diff(interval)[:, None]
+        self._set_features(len(joint), joint.names)
+        estimates = Estimates(indices, np.ones(1), margins=margins)
+        self._store(estimates, np.array([label], dtype=object), factors if self.feature_groups else None)
+        self.probability_ = interval.value
+        self.probability_interval_ = Interval(interval.low, interval.high)  # type: ignore[arg-type]
+        self.design_point_ = joint.decode(assessment.design_point)[0]
+        self.distributions_, self.model_score_ = joint, self._state.score
+        self.n_evaluations_ = n_runs
+        sizes, brackets = zip(*history, (n_runs, interval), strict=True)
+        low, value, high = np.transpose(brackets)
+        self.history_ = Summary(runs=np.array(sizes), probability=value, low=low, high=high)
+
+    def _summary_columns(self, output: int | None) -> dict[str, Array]:
+        return super()._summary_columns(output) | {"design_point": self.design_point_}
+
+    def _summary_notes(self) -> list[str]:
+        low, high = self.probability_interval_
+        chance = f"{self.probability_:.3g} [{low:.3g}, {high:.3g}]"
+        return [f"The probability of {self.output_names_[0]} is {chance}.", *self.notes_]
+
+    def next_runs(self, count: int) -> tuple[Array, Array | None]:
+        """Encoded rows for `suggest_runs`, and the names that the runs' columns had.
+
+        :meta private:
+        """
+        rng = np.random.default_rng([self._seed, len(self._state.latent.rows), len(self._pending)])
+        with single_threaded_blas():
+            look = Look.of(self._state, self.confidence_level, rng)
+            return next_points(self._state, look, self._pending, count, rng), self._names
+
+    def resampling_plan(self) -> ResamplingPlan:
+        """For `Bootstrap`: the independent simulations on the surrogate. No run is made again."""
+        count = max(len(self._simulations["importances"]), 2)
+        return ResamplingPlan("simulation", count, replace=True, limits=self._index_ranges())
+
+    def replicate(self, X: Any, y: Any, resamples: Resamples, **options: Any) -> Estimates:
+        """For `Bootstrap`: the indices as other simulations might have given them."""
+        n = len(self._simulations["importances"])
+        weights = np.random.default_rng(resamples.seeds).standard_normal((len(resamples), n))
+        weights /= np.sqrt(n * max(n - 1, 1))
+        indices = {
+            name: self.estimates_.indices[name] + np.tensordot(weights, own - own.mean(axis=0), 1)
+            for name, own in self._simulations.items()
+        }
+        return Estimates(indices, np.ones((len(resamples), 1)))
+
+
+def _too_few(y: Array, name: str) -> ValueError:
+    values = y[np.isfinite(y)]
+    if len(values) >= FEWEST_RUNS:
+        return ValueError(
+            f"{name} is {values[0]:.6g} in all {len(values)} runs, so nothing shows where the limit "
+            "lies. Give the quantity that is compared with the limit, and not the verdict."
+        )
+    return ValueError(
+        f"{len(values)} sample(s) have a value of {name}, and a surrogate needs {FEWEST_RUNS}. "
+        "Add runs, or repair the model."
+    )

@@ -1,0 +1,107 @@
+"""Choose runs until the probability is known, and then try to prove it wrong."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..core import Array, single_threaded_blas
+from ..distributions import unit_points
+from ..surrogates import CANDIDATES, Doubt, best_points, marked
+from ._assessment import Bracket, Look
+from ._event import Event
+from ._limit_state import LimitState, ScoreSpace
+
+#: A process needs so many runs with a value.
+FEWEST_RUNS = 5
+# The first runs are so many, or so many for each input, and spread twice as widely as the inputs.
+_FIRST_RUNS, _FIRST_RUNS_PER_INPUT, _FIRST_WIDTH = 16, 3, 2.0
+#: So many wide runs must find nothing new before a study has converged.
+CONFIRMING_RUNS = 32
+# They are spread so that a flat limit with the event's probability lies so many of their standard
+# deviations out. One in 15 then passes it, in whatever direction it lies.
+_CONFIRMING_REACH = 1.5
+
+
+def next_points(state: LimitState, look: Look, pending: Array, count: int, rng: np.random.Generator) -> Array:
+    """The encoded rows that most lower the chance of a wrong verdict, over the possible failures."""
+    points = np.unique(look.possible.points, axis=0)
+    points = points[rng.permutation(len(points))[: max(CANDIDATES // 2, 2 * count)]]
+    # These show the process a trend while it has seen nothing near the limit.
+    points = np.vstack([points, _FIRST_WIDTH * rng.standard_normal((count, state.n_dimensions))])
+    margins, errors = state.margins_and_errors(points)
+    weights = ndtr(-np.abs(margins) / errors) + 1e-9
+    weights[-count:] = 0
+    doubt = Doubt(state.latent, state.rows(points), state.space.basis.at(pending).T)
+    chosen = best_points([doubt], [weights / errors**2], count)
+    return marked(state.space.joint, state.space.inputs(points[chosen]))
+
+
+@dataclass
+class Search:
+    """`run` adds encoded rows to the study, and returns the output of all runs so far.
+
+    `history` has the number of runs after each batch, with the bracket of the probability.
+    """
+
+    space: ScoreSpace
+    event: Event
+    run: Callable[[Array], Array]
+    max_runs: int
+    batch: int
+    tol: float
+    level: float
+    seed: int
+    show: Callable[[int, Bracket], None]
+    history: list[tuple[int, Bracket]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.X, self.y = np.empty((0, len(self.space.joint))), np.empty(0)
+        self._wide_points = unit_points(self.max_runs, len(self.space.joint), "sobol", self.seed)
+        self.state: LimitState | None = None
+
+    def _add(self, X: Array) -> None:
+        X = X[: self.max_runs - len(self.X)]
+        self.X, self.y = np.vstack([self.X, X]), self.run(X)
+
+    def _add_wide(self, count: int, width: float) -> None:
+        scores = width * ndtri(self._wide_points(self.batch * -(-count // self.batch)))
+        # Further out a model may break down, and no probability that matters is left.
+        scores = scores.clip(-_CONFIRMING_REACH * width - 1.5, _CONFIRMING_REACH * width + 1.5)
+        self._add(marked(self.space.joint, self.space.inputs(scores)))
+
+    @single_threaded_blas()
+    def _look(self) -> tuple[Look, Array]:
+        """Learn from all runs, and choose the next batch. The same runs give the same batch."""
+        rng, done = np.random.default_rng([self.seed, len(self.y)]), np.isfinite(self.y)
+        self.state = LimitState.fit(self.space, self.event, self.X[done], self.y[done], self.state)
+        look = Look.of(self.state, self.level, rng)
+        self.history.append((len(self.y), look.bracket.of_event(self.state)))
+        self.show(*self.history[-1])
+        return look, next_points(self.state, look, self.X[~done], self.batch, rng)
+
+    def _has_enough(self) -> bool:
+        return len(np.unique(self.y[np.isfinite(self.y)])) > 1 and np.isfinite(self.y).sum() >= FEWEST_RUNS
+
+    def complete(self) -> bool:
+        """Make the runs. True if the probability was settled and then confirmed."""
+        self._add_wide(max(_FIRST_RUNS, _FIRST_RUNS_PER_INPUT * self.X.shape[1]), _FIRST_WIDTH)
+        while not self._has_enough() and len(self.y) < self.max_runs:
+            self._add_wide(_FIRST_RUNS, 1.5 * _FIRST_WIDTH)
+        confirmed_at = None
+        while self._has_enough():
+            look, rows = self._look()
+            is_settled, left = look.bracket.is_within(self.tol), self.max_runs - len(self.y)
+            # After a surprise, the wide runs have already shown where to look.
+            if is_settled and confirmed_at is not None:
+                return True
+            if not left:
+                break
+            if is_settled and left >= CONFIRMING_RUNS:
+                distance = -ndtri(max(look.bracket.value, 1e-9))
+                self._add_wide(CONFIRMING_RUNS, max(distance / _CONFIRMING_REACH, _FIRST_WIDTH))
+                confirmed_at = len(self.y)
+            else:
+                self._add(rows)
+        return False
