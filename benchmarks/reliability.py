@@ -62,7 +62,13 @@ STANDARD = {
     "sum of 20": (lambda X: 20 + 0.72 * np.sqrt(20) - X.sum(axis=1), [_lognormal(1, 0.2)] * 20),
 }
 #: From UQTestFuns. No constant was chosen on these.
-FURTHER = ("CantileverBeam2D", "ConvexFailDomain", "RSCircularBar", "RSCircularPipeCrack", "RSSpeedReducerShaft")
+FURTHER = (
+    "CantileverBeam2D",
+    "ConvexFailDomain",
+    "RSCircularBar",
+    "RSCircularPipeCrack",
+    "RSSpeedReducerShaft",
+)
 HARD = {
     "a jump": (lambda X: 4.2 - X[:, 0] - 1.5 * (X[:, 1] > 1) - 0.2 * X[:, 2], [NORMAL] * 3),
     "noise": (_noisy, [NORMAL] * 3),
@@ -77,7 +83,10 @@ class Problem:
 
     def at(self, Z):
         """At normal scores."""
-        columns = (np.where(z < 0, m.ppf(NORMAL.cdf(z)), m.isf(NORMAL.sf(z))) for m, z in zip(self.marginals, Z.T, strict=True))
+        columns = (
+            np.where(z < 0, m.ppf(NORMAL.cdf(z)), m.isf(NORMAL.sf(z)))
+            for m, z in zip(self.marginals, Z.T, strict=True)
+        )
         return self.function(np.column_stack(list(columns)))
 
     @property
@@ -107,19 +116,35 @@ def truth(name, n=200_000):
         logs = -np.log(np.exp(Z @ centres.T - np.sum(centres**2, axis=1) / 2).mean(axis=1))
     fails = limit.at(Z) < 0
     Z, weights = Z[fails], np.exp(logs[fails])
-    p, redrawn = weights.sum() / n, (np.where(np.arange(k) == j, rng.normal(size=(len(Z), 1)), Z) for j in range(k))
-    return p, np.array([np.average(limit.at(own) >= 0, weights=weights) for own in redrawn]) / (1 - p)
+    p, redrawn = (
+        weights.sum() / n,
+        (np.where(np.arange(k) == j, rng.normal(size=(len(Z), 1)), Z) for j in range(k)),
+    )
+    return p, np.array([np.average(limit.at(own) >= 0, weights=weights) for own in redrawn]) / (
+        1 - p
+    )
 
 
 @threadpool_limits.wrap(1)
 def fit(name, seed, budget=None):
     limit = problem(name)
     study = s.ReliabilitySensitivity(
-        limit.function, below=0, distributions=limit.marginals, max_runs=budget or limit.budget, random_state=seed
+        limit.function,
+        below=0,
+        distributions=limit.marginals,
+        max_runs=budget or limit.budget,
+        random_state=seed,
     )
     with warnings.catch_warnings(action="ignore"):
-        ends = s.Bootstrap(FrozenEstimator(study.fit()), random_state=seed).fit().confidence_interval_
-    numbers = study.probability_, *study.probability_interval_, study.n_evaluations_, study.converged_
+        ends = (
+            s.Bootstrap(FrozenEstimator(study.fit()), random_state=seed).fit().confidence_interval_
+        )
+    numbers = (
+        study.probability_,
+        *study.probability_interval_,
+        study.n_evaluations_,
+        study.converged_,
+    )
     return numbers, [study.total_order_, *ends]
 
 
@@ -130,8 +155,12 @@ def _openturns(name, seed):
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
     limit, k, calls = problem(name), len(problem(name).marginals), []
-    function = ot.PythonFunction(k, 1, func_sample=lambda Z: calls.append(len(Z)) or limit.at(np.array(Z))[:, None])
-    event = ot.ThresholdEvent(ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(k))), ot.Less(), 0)
+    function = ot.PythonFunction(
+        k, 1, func_sample=lambda Z: calls.append(len(Z)) or limit.at(np.array(Z))[:, None]
+    )
+    event = ot.ThresholdEvent(
+        ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(k))), ot.Less(), 0
+    )
     subset = ot.SubsetSampling(event)
     subset.setMaximumOuterSampling(5)
     subset.setBlockSize(1000)
@@ -159,12 +188,16 @@ def _adaptive_kriging(name, seed, n_points=20_000):
     with warnings.catch_warnings(action="ignore"):
         while True:
             process = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True)
-            means, errors = process.fit(points[chosen], limit.at(points[chosen])).predict(points, True)
+            means, errors = process.fit(points[chosen], limit.at(points[chosen])).predict(
+                points, True
+            )
             if len(chosen) >= limit.budget:
                 return np.mean(weights * (means < 0))
             certainties, kernel = np.abs(means) / errors.clip(min=1e-12), process.kernel_
             certainties[chosen] = np.inf
-            chosen += np.argsort(certainties)[: min(limit.budget // 20, limit.budget - len(chosen))].tolist()
+            chosen += np.argsort(certainties)[
+                : min(limit.budget // 20, limit.budget - len(chosen))
+            ].tolist()
 
 
 def _log_error(estimates, p):
@@ -182,7 +215,7 @@ def study(title, names, truths, seeds, with_peers=True):
                 "problem": name,
                 "p": p,
                 "runs": float(n_runs.mean()),
-                "within 1.25": f"{np.mean(np.abs(np.log(value.clip(1e-99) / p)) <= np.log(1.25)):.0%}",
+                "within 1.25": f"{np.mean((p / 1.25 <= value) & (value <= 1.25 * p)):.0%}",
                 "covered": f"{np.mean((low <= p) & (p <= high)):.0%}",
                 "high over low": float(np.median(high / low.clip(1e-99))),
                 "converged": f"{converged.mean():.0%}",
@@ -191,11 +224,20 @@ def study(title, names, truths, seeds, with_peers=True):
             }
         )
         if with_peers:
-            subset, runs, form, form_runs = np.transpose(Parallel(-1)(delayed(_openturns)(name, seed) for seed in seeds))
+            subset, runs, form, form_runs = np.transpose(
+                Parallel(-1)(delayed(_openturns)(name, seed) for seed in seeds)
+            )
             kriging = Parallel(-1)(delayed(_adaptive_kriging)(name, seed) for seed in seeds[:4])
             ours, theirs = _log_error(value, p), _log_error(subset, p)
-            row = {"problem": name, "sensest": ours, "subset sampling": theirs, "its runs": round(runs.mean())}
-            row["times our runs, for our error"] = round(runs.mean() * (theirs / ours) ** 2 / n_runs.mean())
+            row = {
+                "problem": name,
+                "sensest": ours,
+                "subset sampling": theirs,
+                "its runs": round(runs.mean()),
+            }
+            row["times our runs, for our error"] = round(
+                runs.mean() * (theirs / ours) ** 2 / n_runs.mean()
+            )
             row |= {"FORM over p": form[0] / p, "FORM's runs": form_runs[0]}
             peers.append(row | {"adaptive kriging": _log_error(kriging, p)})
     report(title, rows)
@@ -247,7 +289,9 @@ def chosen_study(title, names, seeds):
     for name in names:
         found = np.array(Parallel(-1)(delayed(_chosen_and_plain)(name, seed) for seed in seeds))
         chosen, plain = np.sqrt(np.mean((found - model(name).truth(2**17)) ** 2, axis=(0, 2)))
-        rows.append({"model": name, "chosen": chosen, "Latin hypercube": plain, "ratio": plain / chosen})
+        rows.append(
+            {"model": name, "chosen": chosen, "Latin hypercube": plain, "ratio": plain / chosen}
+        )
     ratios, blank = [row["ratio"] for row in rows], dict.fromkeys(rows[0], "")
     summaries = {"geometric mean": stats.gmean(ratios), "median": np.median(ratios)}
     report(title, rows + [blank | {"model": k, "ratio": float(v)} for k, v in summaries.items()])
@@ -269,7 +313,15 @@ def speed(quick):
         megabytes, runs = peak_memory(study.fit), (study.design_, study.outputs_)
         sobol, table = s.Sobol(distributions=limit.marginals), s.ReliabilitySensitivity(**options)
         choices = (partial(s.suggest_runs, each.fit(*runs), 8) for each in (sobol, table))
-        whole, plain, *batches = best_times(study.fit, partial(sobol.fit, *runs), *choices, repeats=1)
+        whole, plain, *batches = best_times(
+            study.fit, partial(sobol.fit, *runs), *choices, repeats=1
+        )
         row = {"problem": name, "whole fit, s": whole, "MB": megabytes, "Sobol().fit, s": plain}
-        rows.append(row | {"a batch for Sobol, over that": batches[0] / plain, "for the event": batches[1] / plain})
+        rows.append(
+            row
+            | {
+                "a batch for Sobol, over that": batches[0] / plain,
+                "for the event": batches[1] / plain,
+            }
+        )
     report("One thread", rows)

@@ -11,7 +11,6 @@ import numpy as np
 
 from .. import datasets
 from ..core import (
-    Array,
     RefusalError,
     collect_warnings,
     config_context,
@@ -20,7 +19,8 @@ from ..core import (
     without_failure_codes,
 )
 from ..files import RUN_ID, match_names, read_inputs, write_runs
-from ..report import Report, analyze, analyze_decisions, analyze_design, read_measures
+from ..reliability import Event
+from ..report import Report, analyze, analyze_decisions, analyze_design, as_events, read_measures
 from ._columns import TableOfRuns, read_design_runs, read_runs
 from ._design import make_measure, say_where_kept
 from ._flags import check_destinations, check_suffix, in_flags, refuse_flags, shows_bar
@@ -41,38 +41,13 @@ def _example(name: str, seed: int) -> TableOfRuns:
     return TableOfRuns(dict(zip(problem.feature_names, X.T, strict=True)), {"y": y})
 
 
-def _event(name: str, y: Array, above: float | None, below: float | None) -> tuple[str, Array]:
-    """With both limits, the event is to lie between them, or outside if they do not overlap."""
-    if above is None:
-        assert below is not None
-        return f"{name} < {below:.15g}", y < below
-    if below is None:
-        return f"{name} > {above:.15g}", y > above
-    if above < below:
-        return f"{above:.15g} < {name} < {below:.15g}", (y > above) & (y < below)
-    return f"{name} < {below:.15g} or > {above:.15g}", (y > above) | (y < below)
-
-
-def _turn_into_events(runs: TableOfRuns, above: float | None, below: float | None) -> None:
-    if above is None and below is None:
-        return
+def _event(args: Namespace, runs: TableOfRuns) -> Event | None:
+    if args.above is None and args.below is None:
+        return None
     for name, y in runs.outputs.items():
         if y.dtype.kind not in "biuf":
             raise ValueError(f"The output {name!r} holds text, so it cannot pass a limit.")
-    # A code for failed runs would pass for the event, and no longer show.
-    read = without_failure_codes(read_outputs(runs.outputs, "numeric"), "omit")
-    runs.outputs = dict(zip(runs.outputs, read.to_matrix().T, strict=True))
-    events = {}
-    for name, y in runs.outputs.items():
-        label, event = _event(name, y, above, below)
-        events[label] = np.where(np.isnan(y), np.nan, event)
-    if all(np.nanmin(event) == np.nanmax(event) for event in events.values()):
-        name, y = next(iter(runs.outputs.items()))
-        raise ValueError(
-            f"All runs lie on one side of the limit: {name!r} goes from {np.nanmin(y):.6g} to "
-            f"{np.nanmax(y):.6g}. Choose a limit in that range, or add runs."
-        )
-    runs.outputs = events
+    return Event(args.above, args.below)
 
 
 def _described_inputs(args: Namespace) -> tuple[dict[str, Any], dict[str, Any] | None]:
@@ -97,10 +72,21 @@ def _analyze_design(args: Namespace, settings: dict[str, Any]) -> tuple[Report, 
         rows = np.array([column[undone] for column in runs.inputs.values()], dtype=object).T
         say_where_kept(args.todo, write_runs(args.todo, marginals, ids[undone], rows, is_todo=True))
         print(f"Wrote the {undone.sum()} runs still to do to {args.todo}.")
-    _turn_into_events(runs, args.above, args.below)
+    event, outputs = _event(args, runs), runs.outputs
+    if event is not None:
+        # A code for failed runs would pass for the event, and no longer show.
+        read = without_failure_codes(read_outputs(outputs, "numeric"), "omit")
+        is_seen = any(
+            len(np.unique(event.happened(y.values[~y.missing()]))) > 1 for y in read.variables
+        )
+        if args.method == "sample" or (marginals is not None and not is_seen):
+            law = arguments.get("distributions")
+            return analyze(runs.inputs, outputs, distributions=law, **vars(event), **settings), runs
+        events = as_events(read, event)
+        outputs = dict(zip(events.names, events.to_matrix().T, strict=True))
     label = "sobol" if args.method == "sample" else args.method
     try:
-        return analyze_design(measure, runs.inputs, runs.outputs, label=label, **settings), runs
+        return analyze_design(measure, runs.inputs, outputs, label=label, **settings), runs
     except RefusalError:
         raise
     except ValueError as error:
@@ -132,8 +118,8 @@ def _analyze_table(args: Namespace, settings: dict[str, Any]) -> tuple[Report, T
     if marginals is not None:
         _refuse_own_design(args)
     runs = _example(args.example, args.seed) if args.example else read_runs(args, marginals)
-    _turn_into_events(runs, args.above, args.below)
-    settings = settings | runs.metadata
+    _event(args, runs)
+    settings = settings | runs.metadata | {"above": args.above, "below": args.below}
     if read_measures(args.measure or None)[1]:
         settings["distributions"] = arguments.get("distributions")
     policy = "keep" if args.keep_gaps or runs.keep_missing else "omit"

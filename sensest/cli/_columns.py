@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, first_few, is_missing
+from ..core import Array, first_few, is_missing, refuse
+from ..distributions import read_distributions
 from ..files import (
+    CHOSEN,
     RUN_ID,
     Join,
     ReadOptions,
     Sheet,
     SheetRows,
+    chosen_rows,
     column_of,
     counter_values,
     distinct_ids,
@@ -27,6 +30,7 @@ from ..files import (
     read_sheet,
     without_unit,
 )
+from ..surrogates import marked
 from ._conventions import failed_rows, input_names, settings_of, status_columns
 from ._counters import as_codes, find_counters, numbers_steps
 
@@ -129,7 +133,9 @@ def read_design_runs(args: Namespace, marginals: Marginals) -> tuple[TableOfRuns
     table, joins = _read_files(args, marginals)
     design, results = table.sheet, joins[0].results if joins else table
     key = id_column(design, args.key)
-    others = [key, *_named([results.sheet, design], args.exclude, "--exclude")]
+    if marginals is None:
+        _refuse_chosen_runs(design)
+    others = [key, CHOSEN, *_named([results.sheet, design], args.exclude, "--exclude")]
     if marginals is None:
         if not joins and not args.target:
             raise ValueError(
@@ -148,6 +154,7 @@ def read_design_runs(args: Namespace, marginals: Marginals) -> tuple[TableOfRuns
     targets = _targets(results.sheet, args.target, [*others, *names])
     done = _without_failed(results, targets)
     runs.outputs = {name: _one_result_each(done, name, ids, places) for name in targets}
+    _mark(runs.inputs, marginals, chosen_rows(design)[order])
     runs.notes = list(dict.fromkeys([*design.notes, *results.sheet.notes]))
     repeated = ids[np.bincount(places) > 1]
     if len(repeated):
@@ -156,6 +163,24 @@ def read_design_runs(args: Namespace, marginals: Marginals) -> tuple[TableOfRuns
             f"{first_few(repeated)}."
         )
     return runs, ids
+
+
+def _refuse_chosen_runs(sheet: Sheet) -> None:
+    count = chosen_rows(sheet).sum()
+    if count:
+        refuse(
+            "chosen_runs",
+            f"{count} runs of {sheet.path} were chosen where they would tell most, so they are no "
+            "sample of the inputs. Add --inputs and --method sample.",
+        )
+
+
+def _mark(inputs: dict[str, Array], marginals: Mapping[str, Any], is_chosen: Array) -> None:
+    """The library knows chosen runs by their last digits, which a spreadsheet may have cut."""
+    for name, marginal in marginals.items() if is_chosen.any() else ():
+        if marginal is not None and inputs[name].dtype.kind == "f":
+            rows = inputs[name][is_chosen, None]
+            inputs[name][is_chosen] = marked(read_distributions([marginal]), rows)[:, 0]
 
 
 def _one_result_each(results: SheetRows, name: str, ids: Array, places: Array) -> Array:
@@ -186,7 +211,8 @@ def read_runs(args: Namespace, marginals: Marginals) -> TableOfRuns:
         raise ValueError(f"Say which column is the output, as in --target {example!r}.")
     sources = [table, *(joined.results for joined in joins)]
     sheets = [source.sheet for source in sources]
-    runs, used = TableOfRuns(), _named(sheets, args.exclude, "--exclude")
+    _refuse_chosen_runs(table.sheet)
+    runs, used = TableOfRuns(), [CHOSEN, *_named(sheets, args.exclude, "--exclude")]
     categorical = _named(sheets, args.categorical, "--categorical")
     for flag, option in (("weight", "sample_weight"), ("group", "groups")):
         for name in _named(sheets, filter(None, [getattr(args, flag)]), f"--{flag}")[:1]:

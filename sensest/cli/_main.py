@@ -21,6 +21,7 @@ from ._analyze import EXAMPLES, analyze_command
 from ._design import METHODS, design_command
 from ._flags import in_flags
 from ._run import run_command
+from ._suggest import suggest_command
 
 
 def _limit(text: str) -> float:
@@ -186,6 +187,25 @@ def _add_run(commands: Any) -> None:
     _add_text_options(parser)
 
 
+def _add_suggest(commands: Any) -> None:
+    parser = commands.add_parser(
+        "suggest", allow_abbrev=False, help="add the runs to a design that would tell most"
+    )
+    unused = dict.fromkeys(("key", "cost", "effect"))
+    parser.set_defaults(run=suggest_command, method="sample", **unused)
+    parser.add_argument("table", type=Path, metavar="design", help="the CSV of the runs so far")
+    parser.add_argument("--inputs", type=Path, required=True, help="the file that it was made from")
+    parser.add_argument("--results", type=Path, required=True, help="the outputs of those runs")
+    parser.add_argument("--n-runs", type=int, default=8, help="default: 8")
+    _repeatable(parser, "--target", "COLUMN", "an output; by default all")
+    _repeatable(parser, "--exclude", "PATTERN", "columns to leave out")
+    for side in ("above", "below"):
+        text = f"choose them for the chance that the target is {side} this"
+        parser.add_argument(f"--{side}", type=_limit, metavar="LIMIT", help=text)
+    _repeatable(parser, "--ignore", "CODE", "take the data as given, where this check would act")
+    _add_text_options(parser)
+
+
 def _add_text_options(group: Any) -> None:
     _repeatable(group, "--na", "WORD", "a further word or number that marks a missing value")
     group.add_argument(
@@ -200,10 +220,11 @@ def _parse(argv: Sequence[str]) -> Namespace:
         prog="sensest", description="Find which inputs drive an output, and how sure that is."
     )
     parser.add_argument("--version", action="version", version=f"sensest {version('sensest')}")
-    commands = parser.add_subparsers(required=True, metavar="{analyze,design,run}")
+    commands = parser.add_subparsers(required=True, metavar="{analyze,design,run,suggest}")
     _add_analyze(commands)
     _add_design(commands)
     _add_run(commands)
+    _add_suggest(commands)
     # argparse would drop a second -- from the program's own arguments.
     end = argv.index("--") if "--" in argv and argv[0] == "run" else len(argv)
     return parser.parse_args(argv[:end], Namespace(program=list(argv[end + 1 :]), words=list(argv)))

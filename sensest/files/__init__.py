@@ -2,10 +2,13 @@
 
 from ._cells import inert, match_names, matching, without_unit
 from ._designs import (
+    CHOSEN,
     RUN_ID,
     DesignText,
+    add_chosen_runs,
     check_room,
     check_writable,
+    chosen_rows,
     column_of,
     distinct_ids,
     input_column,

@@ -18,6 +18,8 @@ from ._sheet import FEW_LEVELS, ReadOptions, Sheet
 from ._writing import atomic_writer, unused_name
 
 RUN_ID = "run_id"
+#: The column of a design that has 1 for each run that `sensest suggest` chose.
+CHOSEN = "run_chosen"
 
 # Building a design holds a few copies of it, and a float takes up to 24 characters and a comma.
 _MEMORY_PER_CELL, _DISK_PER_CELL = 32, 25
@@ -42,12 +44,12 @@ def check_writable(marginals: Mapping[str, Any]) -> None:
     bad = [
         name
         for name, read in zip(marginals, names, strict=True)
-        if not name.strip() or read == RUN_ID or names.count(read) > 1 or "\0" in name
+        if not name.strip() or read in (RUN_ID, CHOSEN) or names.count(read) > 1 or "\0" in name
     ]
     if bad:
         raise ValueError(
-            f"An input cannot be named {first_few(bad)}: a name must differ from {RUN_ID!r} and "
-            "from the others in more than spaces. Rename it."
+            f"An input cannot be named {first_few(bad)}: a name must differ from {RUN_ID!r}, "
+            f"{CHOSEN!r} and the others in more than spaces. Rename it."
         )
     for name, marginal in marginals.items():
         categories = getattr(marginal, "categories", ())
@@ -73,6 +75,16 @@ def _keep_beside(path: Path, draft: Path, header_only: bool) -> Path | None:
     return Path(shutil.copy2(path, unused_name(path)))
 
 
+def _as_cells(rows: Array, marginals: Mapping[str, Any]) -> Array:
+    cells = rows.astype(object)
+    for j, marginal in enumerate(marginals.values()):
+        if isinstance(marginal, Categorical) and all(
+            isinstance(c, bool) for c in marginal.categories
+        ):
+            cells[:, j] = cells[:, j].astype(bool)
+    return cells
+
+
 def write_runs(
     path: Path,
     marginals: Mapping[str, Any],
@@ -85,12 +97,6 @@ def write_runs(
 
     An older list of runs to do is worth keeping only if columns were added to it.
     """
-    flags = [
-        j
-        for j, marginal in enumerate(marginals.values())
-        if isinstance(marginal, Categorical)
-        and all(isinstance(c, bool) for c in marginal.categories)
-    ]
     labels = (str(c) for m in marginals.values() for c in getattr(m, "categories", ()))
     has_return = "\r" in "".join([*marginals, *labels])  # which the writer would not quote
     with atomic_writer(path) as file:
@@ -98,8 +104,7 @@ def write_runs(
         writer = csv.writer(file, lineterminator="\n", quoting=quoting)  # type: ignore[arg-type]
         writer.writerow([RUN_ID, *map(inert, marginals)])
         for chunk in spans(len(rows), 4096):
-            cells = rows[chunk].astype(object)
-            cells[:, flags] = cells[:, flags].astype(bool)
+            cells = _as_cells(rows[chunk], marginals)
             writer.writerows(
                 [int(number), *row] for number, row in zip(ids[chunk], cells.tolist(), strict=True)
             )
@@ -126,11 +131,37 @@ class DesignText(NamedTuple):
 
 def read_design_text(path: Path, options: ReadOptions) -> DesignText:
     sheet = read_sheet(path, options)
-    ids, names = distinct_ids(sheet), [name for name in sheet.names if name != RUN_ID]
+    ids, names = distinct_ids(sheet), [name for name in sheet.names if name not in (RUN_ID, CHOSEN)]
     if not names:
         raise ValueError(f"{path} has no input beside {RUN_ID}. Make it with sensest design.")
     columns = [_for_a_program(sheet, name) for name in names]
     return DesignText(ids, names, list(zip(*columns, strict=True)))
+
+
+def chosen_rows(sheet: Sheet) -> Array:
+    """A mask of the runs that were chosen."""
+    if CHOSEN not in sheet.names:
+        return np.zeros(sheet.n_rows, dtype=bool)
+    (cells,) = sheet.as_written([CHOSEN])
+    return np.array([cell.strip(" 0.,").lower() not in ("", "false") for cell in cells])
+
+
+def add_chosen_runs(
+    path: Path, options: ReadOptions, marginals: Mapping[str, Any], rows: Array
+) -> range:
+    """Write the design again, all its columns too, with these rows added. Return their ids."""
+    sheet, design = read_sheet(path, options), read_design_text(path, options)
+    names = sheet.find(map(column_of, marginals), "the design", patterns=False)
+    ids = range(design.ids.max() + 1, design.ids.max() + 1 + len(rows))
+    old = zip(design.ids.tolist(), design.rows, chosen_rows(sheet).tolist(), strict=True)
+    with atomic_writer(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([RUN_ID, *design.names, CHOSEN])
+        writer.writerows([number, *cells, int(is_chosen)] for number, cells, is_chosen in old)
+        for number, cells in zip(ids, _as_cells(rows, marginals).tolist(), strict=True):
+            by_name = dict(zip(names, cells, strict=True))
+            writer.writerow([number, *(by_name.get(name, "") for name in design.names), 1])
+    return ids
 
 
 def _for_a_program(sheet: Sheet, name: str) -> list[str]:

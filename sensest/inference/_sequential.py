@@ -30,13 +30,22 @@ from ..core import (
 from ..distributions import Joint, read_distributions, unit_points
 from ..execution import GrowingGradient, GrowingRuns, is_automatic, open_journal
 from ..model_based import DGSM
+from ..reliability import ReliabilitySensitivity
+from ..surrogates import MOST_RUNS
 from ..variance import REPEATS
+from ._assisted import SurrogateAssisted
 from ._bootstrap import Bootstrap
+from ._suggesting import suggest_runs
 
 # With fewer, two poor estimates agree by chance too often, as the study `constants` shows.
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
 # A surrogate's first round. Its error falls so fast that the rounds also stop between doublings.
 _FIRST_RUNS = 32
+# A surrogate is believed only after so many runs that were not chosen. A region with a probability of
+# 2.3% then holds one of them in 19 studies of 20.
+_PLAIN_RUNS = 128
+# The runs that confirm a surrogate are at least so many, and this share of all before them.
+_FEWEST_FRESH, _FRESH_SHARE = 16, 0.25
 # Noise only loosens the bounds of DGSM. By this share of the largest, they serve as well.
 _LOOSER = 0.02
 
@@ -62,6 +71,9 @@ class SequentialResult(Stored):
         All runs, for another measure or for `Bootstrap`. A noisy model's design is there twice.
     half_width : float
         With ``model="auto"``, half the width of the widest interval in the last round. Else NaN.
+    unseen : float
+        The probability of a region that all runs may have missed: a larger one is met in 19
+        studies of 20. Nothing is known of the model in such a region.
 
     Examples
     --------
@@ -70,7 +82,7 @@ class SequentialResult(Stored):
     >>> problem = ishigami()
     >>> study = (Sobol("precomputed"), problem.function, problem.marginals)
     >>> run_until_converged(*study, tol=1e-9, max_runs=1000, random_state=0)
-    SequentialResult(converged=False, n_runs=996, change=...)
+    SequentialResult(converged=False, n_runs=996, change=..., unseen=...)
     """
 
     estimator: Any = field(repr=False)
@@ -82,6 +94,7 @@ class SequentialResult(Stored):
     X: Any = field(repr=False)
     y: Any = field(repr=False)
     half_width: float = field(default=np.nan, repr=False)
+    unseen: float = np.nan
 
     @property
     def reason(self) -> str:
@@ -98,6 +111,8 @@ class _Source:
     first_size: int
     #: Whether a surrogate is learned from them, whose intervals say when to stop.
     feeds_surrogate: bool = False
+    #: Whether that surrogate chooses the rows of the later rounds.
+    chooses: bool = False
 
 
 def _designed_rows(measure: Any) -> _Source:
@@ -166,6 +181,8 @@ class _Rounds:
         self._is_noisy: bool | None = None
         self.findings: list[Finding] = []
         self.half_width = np.nan
+        #: The units that came from the source's own sequence.
+        self.n_plain = 0
 
     @property
     def n_runs(self) -> int:
@@ -175,12 +192,19 @@ class _Rounds:
     def most_units(self) -> int:
         return self._budget // (self._source.rows_per_unit * (2 if self._is_noisy else 1))
 
+    def _add_plain(self, count: int) -> None:
+        self._growing.add(self._source.rows(self.n_plain, self.n_plain + count))
+        self.n_plain += count
+
     def fit(self, size: int) -> None:
         """Make the runs that this many units lack, and fit to all."""
         growing, source = self._growing, self._source
         done = len(growing) // source.rows_per_unit
         if size > done:
-            growing.add(source.rows(done, size))
+            if source.chooses and 0 < done < size <= MOST_RUNS:
+                growing.add(np.asarray(suggest_runs(self.estimator, size - done)))
+            else:
+                self._add_plain(size - done)
         if self._is_noisy:
             growing.run_twice()
         # Each output was taken from its own row.
@@ -190,6 +214,28 @@ class _Rounds:
             self.estimator.fit(*growing.data())
             if source.feeds_surrogate:
                 self.half_width = _half_width(self.estimator)
+
+    def confirm(self, tol: float) -> bool:
+        """Try the surrogate on fresh runs from the inputs' law, and then learn from those too.
+
+        Its own intervals know nothing of a region that no run has met.
+        """
+        growing, source = self._growing, unwrap(self.estimator).measure.source
+        done = len(growing)
+        wanted = max(_PLAIN_RUNS - self.n_plain, _FEWEST_FRESH, round(_FRESH_SHARE * done))
+        count = min(wanted, self.most_units - done)
+        if count < _FEWEST_FRESH:
+            return False
+        self._add_plain(count)
+        X, Y = growing.runs.design.A[done:], growing.runs.values
+        rows = np.isfinite(Y[done:]).all(axis=1)
+        errors = source.model.expect(source.inputs, X[rows]) - Y[done:][rows]
+        variances = np.nanvar(np.where(np.isfinite(Y), Y, np.nan), axis=0)
+        # The held-out score allows for noise, but is itself uncertain.
+        allowed = (tol + 2 * source.unexplained) * variances
+        self.fit(len(growing))
+        is_foreseen = rows.any() and (np.mean(errors**2, axis=0) <= allowed + 1e-300).all()
+        return bool(is_foreseen and self.half_width <= tol)
 
     def rule_out_noise(self, size: int, tol: float) -> bool:
         """Rule out that noise adds over `tol`, or take it out. False if the budget allows neither.
@@ -236,8 +282,8 @@ def _run_rounds(
     with growing.attach_to_errors():
         for planned in plan:
             size = min(planned, rounds.most_units)
-            if sizes and size <= sizes[-1]:
-                break
+            if sizes and size <= sizes[-1]:  # Fresh runs may have passed this round.
+                continue
             sizes.append(size)
             rounds.fit(size)
             is_sound = rounds.rule_out_noise(size, tol if has_settled() else np.inf)
@@ -245,6 +291,9 @@ def _run_rounds(
             values = growing.runs.values
             varies = (np.fmax.reduce(values) > np.fmin.reduce(values)).any()
             converged = bool(varies) and is_sound and has_settled()
+            if converged and source.feeds_surrogate:
+                converged = rounds.confirm(tol)
+                sizes[-1] = len(growing)
             history.append(unwrap(estimator).outermost.importances_)
             counts.append(rounds.n_runs)
             if converged:
@@ -255,7 +304,15 @@ def _run_rounds(
     X, y = growing.data()
     course = np.array(counts), np.array(history)
     return SequentialResult(
-        estimator, converged, rounds.n_runs, change, *course, X, y, rounds.half_width
+        estimator,
+        converged,
+        rounds.n_runs,
+        change,
+        *course,
+        X,
+        y,
+        rounds.half_width,
+        1 - 0.05 ** (1 / rounds.n_plain),
     )
 
 
@@ -276,9 +333,9 @@ def run_until_converged(
     """Run a model on a sample that doubles until the importances settle, and keep every run.
 
     They have settled when the last doubling moved none by more than `tol`, and the one before
-    it by no more than twice that. A measure with ``model="auto"``, such as ``Sobol()``, gets
-    space-filling runs instead, until each of its intervals is at most ± `tol`. If the model proves
-    noisy, each row of a design is run twice, within the same budget.
+    it by no more than twice that. A measure with ``model="auto"``, such as ``Sobol()``, chooses
+    its runs as `suggest_runs` does, until each interval is at most ± `tol` and fresh runs confirm
+    that. If the model proves noisy, each row of a design is run twice, within the same budget.
 
     Parameters
     ----------
@@ -294,7 +351,8 @@ def run_until_converged(
     n_start : int, optional
         The first round's rows (by default 256, or 32 for a surrogate), or base points (32).
     sampler : {"sobol", "halton", "lhs", "random"}, optional
-        By default a model-based measure's own, and "random" for a given-data measure.
+        By default a model-based measure's own, and "random" for a given-data measure. If it is
+        given, a surrogate chooses no runs, so that any measure can analyse them.
     vectorized : bool, optional
     n_jobs : int, optional
     random_state : None, int, RandomState or Generator
@@ -333,6 +391,12 @@ def run_until_converged(
             "A frozen measure cannot be fitted to the new runs. Pass it without FrozenEstimator."
         )
     measure = nesting.measure
+    if isinstance(measure, ReliabilitySensitivity):
+        raise ValueError(
+            "ReliabilitySensitivity runs until it converges by itself. Call its fit()."
+        )
+    if isinstance(measure, SurrogateAssisted):
+        measure.set_params(distributions=deepcopy(distributions))
     parts = [*nesting.steps, *nesting.wrappers, measure]
 
     def option(name: str, given: Any = None, default: Any = None) -> Any:
@@ -367,7 +431,12 @@ def run_until_converged(
     elif is_automatic(measure.model):
         measure.set_params(distributions=deepcopy(distributions), random_state=seed)
         source = _sampled_rows(joint, option("sampler", sampler), max_runs, seed)
-        source = replace(source, first_size=_FIRST_RUNS, feeds_surrogate=True)
+        source = replace(
+            source,
+            first_size=_FIRST_RUNS,
+            feeds_surrogate=True,
+            chooses=sampler is None and not nesting.steps,
+        )
     else:
         measure.set_params(
             model="precomputed", distributions=deepcopy(distributions), random_state=seed

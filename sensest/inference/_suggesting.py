@@ -57,7 +57,10 @@ def suggest_runs(measure: Any, n_runs: int) -> Any:
     nesting = unwrap(measure, fitted=False)
     inner = nesting.measure
     is_known = isinstance(inner, ReliabilitySensitivity | SurrogateAssisted)
-    if nesting.steps or not (is_known or (is_automatic(getattr(inner, "model", None)) and hasattr(inner, "distributions"))):
+    if nesting.steps or not (
+        is_known
+        or (is_automatic(getattr(inner, "model", None)) and hasattr(inner, "distributions"))
+    ):
         allowed = "a Sobol, ShapleyEffects, SurrogateAssisted or ReliabilitySensitivity of a table"
         raise bad_option("measure", measure, allowed)
     check_is_fitted(nesting.outermost)

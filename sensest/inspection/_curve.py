@@ -159,5 +159,3 @@ def chosen_columns(table: Table, features: Any) -> list[int]:
 
 def one_or_many(by_output: Array) -> Array:
     return by_output[..., 0] if by_output.shape[-1] == 1 else by_output
-
-

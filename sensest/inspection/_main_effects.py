@@ -183,7 +183,9 @@ def _good_emulator(
     """None if the runs themselves are the better guide."""
     check_surrogate_option(model)
     check_indexes(X, y, "y")
-    sample = examine(read_sample(read_any_table(X), y, **metadata), "keep", has_law=not is_learned(distributions))
+    sample = examine(
+        read_sample(read_any_table(X), y, **metadata), "keep", has_law=not is_learned(distributions)
+    )
     kept = read_metadata(None, count_rows(X), metadata["sample_weight"], None)[0]
     given = as_container(X), as_container(y, "y")
     if kept is not None:

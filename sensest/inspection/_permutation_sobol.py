@@ -336,6 +336,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
         if self.scoring is not None:  # A bad y is refused before any work.
             labelled_rows(X, y, self.nan_policy)
         X, y, sampling = _usable_rows(X, y, sample_weight, groups, self.nan_policy)
+        refuse_chosen_runs(read_any_table(X))
         model = None
         if is_automatic(self.model) or needs_training(self.model):
             with as_grouped_by_user(groups, sampling):
@@ -350,7 +351,6 @@ class PermutationSobol(RefusesFittedModel, Measure):
             rows = some_rows(count_rows(X), self.max_samples, rng)
             function = as_function(self.model, self.response_method)
             probe = Probe.of(function, take_rows(X, rows), sampling.take(rows))
-        refuse_chosen_runs(probe.table)
         probe = probe.with_repeats_grouped()
         n_repeats = self.n_repeats or int(np.clip(_SWAPPED_ROWS // len(probe), *_REPEATS))
         n_bytes = _SWAP_BYTES * n_repeats * probe.standard.size
@@ -384,7 +384,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
                 output_names=whole.outputs.names,
             )
             return model.trained(training)
-        sample = RunTable.read(table, y, self.nan_policy, **sampling.metadata, like=X).successful()
+        sample = RunTable.read(table, y, self.nan_policy, X, False, **sampling.metadata).successful()
         joint = read_distributions("independent", sample.table, sample.sampling, keep_missing=True)
         training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
         return SurrogateModel(surrogate=Surrogate.of(sample, joint), training=training)

@@ -134,7 +134,9 @@ class VarianceMeasure(ModelMeasure):
                 'model="auto" learns from a table of runs, which requires y to be passed, but the '
                 "target y is None, or X is. Call fit(X, y), or give a function as the model."
             )
-        sample = RunTable.read(X, y, self.nan_policy, has_law=not is_learned(self.distributions), **metadata)
+        sample = RunTable.read(
+            X, y, self.nan_policy, has_law=not is_learned(self.distributions), **metadata
+        )
         if is_learned(self.distributions):
             sample = sample.successful()
         question = self._question()

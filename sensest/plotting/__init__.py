@@ -12,6 +12,7 @@ from ._indices import (
     MorrisDisplay,
     SeriesDisplay,
 )
+from ._probability import ProbabilityDisplay
 
 __all__ = [
     "BootstrapDisplay",
@@ -23,5 +24,6 @@ __all__ = [
     "ImportanceDisplay",
     "InteractionDisplay",
     "MorrisDisplay",
+    "ProbabilityDisplay",
     "SeriesDisplay",
 ]

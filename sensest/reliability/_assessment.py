@@ -40,12 +40,13 @@ class Bracket(NamedTuple):
 
 @dataclass(frozen=True)
 class Look:
-    """`possible` samples where the event may happen, and `doubtful` is the mass that may be wrong.
+    """Samples of where the event is `expected`, and of where it is `possible`.
 
-    That is the expected probability of the points on the wrong side of the limit, over the event's.
+    `doubtful` is the expected probability on the wrong side of the limit, over the event's.
     """
 
     bracket: Bracket
+    expected: Subset
     possible: Subset
     doubtful: float
 
@@ -54,7 +55,10 @@ class Look:
         cls, state: LimitState, level: float, rng: np.random.Generator, found: Subset | None = None
     ) -> "Look":
         """`found` is a precise simulation of the event. Without one the look is rough."""
-        n_errors, n_points = stats.norm.ppf((1 + level) / 2), _ROUGH_POINTS if found is None else _POINTS
+        n_errors, n_points = (
+            stats.norm.ppf((1 + level) / 2),
+            _ROUGH_POINTS if found is None else _POINTS,
+        )
         cautious = partial(state.cautious_margins, n_errors=n_errors)
         possible = subset_simulation(cautious, state.n_dimensions, n_points, rng)
         margins, errors = state.margins_and_errors(possible.points)
@@ -65,10 +69,13 @@ class Look:
             found = subset_simulation(state.margins, state.n_dimensions, n_points, rng)
         value = found.probability
         high = value / share if share >= _KNOWN_SHARE and value > 0 else possible.probability
-        low = value * np.mean(state.cautious_margins(found.points[:: -(-len(found.points) // n_points)], -n_errors) < 0)
+        low = value * np.mean(
+            state.cautious_margins(found.points[:: -(-len(found.points) // n_points)], -n_errors)
+            < 0
+        )
         high = min(max(high, value), 1.0)
         doubtful = high * np.mean(ndtr(-np.abs(margins) / errors)) / value if value else 1.0
-        return cls(Bracket(float(low), value, float(high)), possible, float(min(doubtful, 1)))
+        return cls(Bracket(float(low), value, float(high)), found, possible, float(min(doubtful, 1)))
 
 
 @dataclass(frozen=True)
@@ -89,7 +96,10 @@ class Assessment:
     def of(
         cls, state: LimitState, factors: Sequence[list[int]], level: float, rng: np.random.Generator
     ) -> "Assessment":
-        done = [subset_simulation(state.margins, state.n_dimensions, _POINTS, rng) for _ in range(_SIMULATIONS)]
+        done = [
+            subset_simulation(state.margins, state.n_dimensions, _POINTS, rng)
+            for _ in range(_SIMULATIONS)
+        ]
         chances = np.array([each.probability for each in done])
         reached = [each for each in done if each.probability > 0] or done[:1]
         found = Subset(float(chances.mean()), np.vstack([each.points for each in reached]))
@@ -103,7 +113,9 @@ class Assessment:
         design_point = np.full((1, len(state.space.joint)), np.nan)
         if value > 0:
             design_point = state.space.inputs(_design_point(state, found.points)[None])
-        return cls(look.bracket, interval, indices[:, 0], indices[:, 1], look.doubtful, design_point)
+        return cls(
+            look.bracket, interval, indices[:, 0], indices[:, 1], look.doubtful, design_point
+        )
 
 
 def _redrawn(scores: Array, columns: Array, precision: Array, rng: np.random.Generator) -> Array:
@@ -115,7 +127,11 @@ def _redrawn(scores: Array, columns: Array, precision: Array, rng: np.random.Gen
 
 
 def _indices(
-    state: LimitState, found: Subset, p: float, factors: Sequence[list[int]], rng: np.random.Generator
+    state: LimitState,
+    found: Subset,
+    p: float,
+    factors: Sequence[list[int]],
+    rng: np.random.Generator,
 ) -> Array:
     """The first-order and the total indices of the event, as two rows.
 

@@ -86,7 +86,9 @@ class LimitState:
     sign: int = 1
 
     @classmethod
-    def fit(cls, space: ScoreSpace, event: Event, X: Array, y: Array, like: Self | None = None) -> Self:
+    def fit(
+        cls, space: ScoreSpace, event: Event, X: Array, y: Array, like: Self | None = None
+    ) -> Self:
         """On the scale of y that makes the runs most likely."""
         bounds, rows = Bounds.of(y), space.basis.at(X).T
         known = {} if like is None else like.covariances
@@ -99,7 +101,10 @@ class LimitState:
         for name, scale in scales.items():
             centre, deviation = scale(y).mean(), scale(y).std() or 1.0
             values = (scale(y) - centre) / deviation
-            limits = (None if v is None else float((scale(np.float64(v)) - centre) / deviation) for v in vars(event).values())
+            limits = (
+                None if v is None else float((scale(np.array(v, float)) - centre) / deviation)
+                for v in vars(event).values()
+            )
             start = known.get(name, Covariance.initial(space.basis))
             every = LatentFunction.of(start, rows, np.ones(len(y)), values, bounds.sides(y))
             latent = every.take(seen).learned(2 if name in known else 6)

@@ -257,7 +257,9 @@ class ReliabilitySensitivity(Measure):
         if is_automatic(self.model):
             self._fit_table(event, X, y, sample_weight=sample_weight, groups=groups)
         elif y is not None or sample_weight is not None or groups is not None:
-            raise ValueError('With a model, fit() makes its own runs. For a table, use model="auto".')
+            raise ValueError(
+                'With a model, fit() makes its own runs. For a table, use model="auto".'
+            )
         else:
             self._fit_model(event, X)
         return self
@@ -272,11 +274,18 @@ class ReliabilitySensitivity(Measure):
 
     def _fit_model(self, event: Event, X: Any) -> None:
         table = None if X is None else read_table(X)
-        joint, journal = read_distributions(self.distributions, table), open_journal(self.journal, self.model)
+        joint, journal = (
+            read_distributions(self.distributions, table),
+            open_journal(self.journal, self.model),
+        )
         self._factors(joint)  # Bad groups are refused before any run.
         random_state = self.random_state if journal is None else journal.seed(self.random_state)
         seed = int(as_generator(random_state).integers(2**32))
-        running = {"vectorized": self.vectorized, "nan_policy": self.nan_policy, "n_jobs": self.n_jobs}
+        running = {
+            "vectorized": self.vectorized,
+            "nan_policy": self.nan_policy,
+            "n_jobs": self.n_jobs,
+        }
         growing = GrowingRuns(
             self.model, joint, "auto", journal=journal, repeats_a_run=self.check_noise, **running
         )
@@ -307,8 +316,13 @@ class ReliabilitySensitivity(Measure):
                 raise _too_few(search.y, name)
             self.is_counted_, self._pending = False, search.X[~np.isfinite(search.y)]
             assessment = self._assess(search.state, seed)
-            interval, is_sound = assessment.interval.of_event(search.state), self._judge_failures(search)
-            self._conclude(assessment, interval, event.label(name), search.history[:-1], len(search.y))
+            interval, is_sound = (
+                assessment.interval.of_event(search.state),
+                self._judge_failures(search),
+            )
+            self._conclude(
+                assessment, interval, event.label(name), search.history[:-1], len(search.y)
+            )
             self.converged_ = is_confirmed and is_sound
             self.design_, self.outputs_ = growing.data()
             self._names = joint.names
@@ -320,17 +334,23 @@ class ReliabilitySensitivity(Measure):
         assert state is not None
         if not failed.any():
             return True
-        margins = state.sign * state.event.margins(state.latent.mean(state.space.basis.at(search.X).T))
+        margins = state.sign * state.event.margins(
+            state.latent.mean(state.space.basis.at(search.X).T)
+        )
         beyond = failed[margins < 0]
         if len(beyond) and beyond.mean() > 1 / 2:
             warn(
                 "linked_failures",
-                f"{beyond.sum()} of the {len(beyond)} runs beyond the limit failed, so the surrogate "
-                "guesses there. If such a failure is the event, let the model return a value past "
-                "the limit.",
+                f"{beyond.sum()} of the {len(beyond)} runs beyond the limit failed, so the "
+                "surrogate guesses there. If such a failure is the event, let the model return a "
+                "value past the limit.",
             )
             return False
-        note("failed_runs", f"{failed.sum()} of {len(failed)} runs failed, and are left out.", "corrected")
+        note(
+            "failed_runs",
+            f"{failed.sum()} of {len(failed)} runs failed, and are left out.",
+            "corrected",
+        )
         return True
 
     def _say_how_it_ended(self, is_learned_law: bool) -> None:
@@ -368,13 +388,19 @@ class ReliabilitySensitivity(Measure):
         assessment = self._assess(state, int(as_generator(self.random_state).integers(2**32)))
         interval = assessment.interval.of_event(state)
         rows = np.flatnonzero(~np.isnan(values))
-        is_sample = is_learned(self.distributions) or is_sample_of(joint, encoded[done], sample.sampling.take(done))
+        is_sample = is_learned(self.distributions) or is_sample_of(
+            joint, encoded[done], sample.sampling.take(done)
+        )
         self.is_counted_ = False
         if is_sample and not sample.has_chosen_runs:
             happened, sampling = event.happened(values[rows]), sample.sampling.take(rows)
             mean_weight = sample.sampling.mean_weight if len(rows) == sample.n_rows else 1.0
-            share, low, high = event_probability(happened, sampling, mean_weight, self.confidence_level)
-            interval, assessment = self._with_count(interval, Bracket(low, share, high), assessment, happened.sum())
+            share, low, high = event_probability(
+                happened, sampling, mean_weight, self.confidence_level
+            )
+            interval, assessment = self._with_count(
+                interval, Bracket(low, share, high), assessment, happened.sum()
+            )
         self._conclude(assessment, interval, event.label(name), [], 0)
         self.history_["runs"] = np.array([len(done)])
         self.n_samples_, self.design_, self.outputs_ = sample.n_rows, None, None
@@ -453,9 +479,13 @@ class ReliabilitySensitivity(Measure):
     ) -> None:
         joint = self._state.space.joint
         factors = self._factors(joint)
-        first, total = (own[:, None, factor_numbers(factors)] for own in (assessment.first, assessment.total))
+        first, total = (
+            own[:, None, factor_numbers(factors)] for own in (assessment.first, assessment.total)
+        )
         by_simulation = {"importances": total, "first_order": first, "total_order": total}
-        self._simulations = by_simulation | {"probability": np.full((len(total), 1), interval.value)}
+        self._simulations = by_simulation | {
+            "probability": np.full((len(total), 1), interval.value)
+        }
         indices = {name: own.mean(axis=0).clip(0, 1) for name, own in self._simulations.items()}
         # A share below this may not have shown among the failures that were redrawn.
         reach = assessment.doubtful + 5e-4
@@ -463,7 +493,9 @@ class ReliabilitySensitivity(Measure):
         margins["probability"] = np.diff(interval)[:, None]
         self._set_features(len(joint), joint.names)
         estimates = Estimates(indices, np.ones(1), margins=margins)
-        self._store(estimates, np.array([label], dtype=object), factors if self.feature_groups else None)
+        self._store(
+            estimates, np.array([label], dtype=object), factors if self.feature_groups else None
+        )
         self.probability_ = interval.value
         self.probability_interval_ = Interval(interval.low, interval.high)  # type: ignore[arg-type]
         self.design_point_ = joint.decode(assessment.design_point)[0]
@@ -512,8 +544,8 @@ def _too_few(y: Array, name: str) -> ValueError:
     values = y[np.isfinite(y)]
     if len(values) >= FEWEST_RUNS:
         return ValueError(
-            f"{name} is {values[0]:.6g} in all {len(values)} runs, so nothing shows where the limit "
-            "lies. Give the quantity that is compared with the limit, and not the verdict."
+            f"{name} is {values[0]:.6g} in all {len(values)} runs, so nothing shows where the "
+            "limit lies. Give the quantity that is compared with the limit, and not the verdict."
         )
     return ValueError(
         f"{len(values)} sample(s) have a value of {name}, and a surrogate needs {FEWEST_RUNS}. "

@@ -16,25 +16,33 @@ from ._limit_state import LimitState, ScoreSpace
 #: A process needs so many runs with a value.
 FEWEST_RUNS = 5
 # The first runs are so many, or so many for each input, and spread twice as widely as the inputs.
-_FIRST_RUNS, _FIRST_RUNS_PER_INPUT, _FIRST_WIDTH = 16, 3, 2.0
+_FIRST_RUNS, _FIRST_RUNS_PER_INPUT, _FIRST_WIDTH = 16, 5, 2.0
 #: So many wide runs must find nothing new before a study has converged.
 CONFIRMING_RUNS = 32
-# They are spread so that a flat limit with the event's probability lies so many of their standard
-# deviations out. One in 15 then passes it, in whatever direction it lies.
+# A flat limit with the event's probability lies so many of their standard deviations out. One run
+# in 15 then passes it, in whatever direction it lies.
 _CONFIRMING_REACH = 1.5
 
 
-def next_points(state: LimitState, look: Look, pending: Array, count: int, rng: np.random.Generator) -> Array:
-    """The encoded rows that most lower the chance of a wrong verdict, over the possible failures."""
-    points = np.unique(look.possible.points, axis=0)
-    points = points[rng.permutation(len(points))[: max(CANDIDATES // 2, 2 * count)]]
-    # These show the process a trend while it has seen nothing near the limit.
-    points = np.vstack([points, _FIRST_WIDTH * rng.standard_normal((count, state.n_dimensions))])
-    margins, errors = state.margins_and_errors(points)
-    weights = ndtr(-np.abs(margins) / errors) + 1e-9
-    weights[-count:] = 0
+def next_points(
+    state: LimitState, look: Look, pending: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """The encoded rows that most lower the chance of a wrong verdict.
+
+    That counts alike where the event is expected and where it may happen. The second alone can be
+    so much larger that the runs would never get to the first.
+    """
+    parts, weights = [], []
+    for subset in (look.expected, look.possible):
+        points = np.unique(subset.points, axis=0)
+        parts.append(points[rng.permutation(len(points))[: max(CANDIDATES // 3, count)]])
+        margins, errors = state.margins_and_errors(parts[-1])
+        chances = ndtr(-np.abs(margins) / errors) + 1e-9
+        weights.append(chances / (chances @ errors**2))
+    # These are candidates in case the others are few, as they are for discrete inputs.
+    points = np.vstack([*parts, _FIRST_WIDTH * rng.standard_normal((count, state.n_dimensions))])
     doubt = Doubt(state.latent, state.rows(points), state.space.basis.at(pending).T)
-    chosen = best_points([doubt], [weights / errors**2], count)
+    chosen = best_points([doubt], [np.concatenate([*weights, np.zeros(count)])], count)
     return marked(state.space.joint, state.space.inputs(points[chosen]))
 
 
@@ -82,26 +90,30 @@ class Search:
         return look, next_points(self.state, look, self.X[~done], self.batch, rng)
 
     def _has_enough(self) -> bool:
-        return len(np.unique(self.y[np.isfinite(self.y)])) > 1 and np.isfinite(self.y).sum() >= FEWEST_RUNS
+        return (
+            len(np.unique(self.y[np.isfinite(self.y)])) > 1
+            and np.isfinite(self.y).sum() >= FEWEST_RUNS
+        )
 
     def complete(self) -> bool:
         """Make the runs. True if the probability was settled and then confirmed."""
-        self._add_wide(max(_FIRST_RUNS, _FIRST_RUNS_PER_INPUT * self.X.shape[1]), _FIRST_WIDTH)
+        by_inputs = min(_FIRST_RUNS_PER_INPUT * self.X.shape[1], self.max_runs // 2)
+        self._add_wide(max(_FIRST_RUNS, by_inputs), _FIRST_WIDTH)
         while not self._has_enough() and len(self.y) < self.max_runs:
             self._add_wide(_FIRST_RUNS, 1.5 * _FIRST_WIDTH)
-        confirmed_at = None
+        is_tried = False
         while self._has_enough():
             look, rows = self._look()
             is_settled, left = look.bracket.is_within(self.tol), self.max_runs - len(self.y)
-            # After a surprise, the wide runs have already shown where to look.
-            if is_settled and confirmed_at is not None:
+            # If the wide runs held a surprise, it has been followed up by now.
+            if is_settled and is_tried:
                 return True
             if not left:
                 break
             if is_settled and left >= CONFIRMING_RUNS:
                 distance = -ndtri(max(look.bracket.value, 1e-9))
                 self._add_wide(CONFIRMING_RUNS, max(distance / _CONFIRMING_REACH, _FIRST_WIDTH))
-                confirmed_at = len(self.y)
+                is_tried = True
             else:
                 self._add(rows)
         return False

@@ -8,5 +8,7 @@ each of which renders as text and as HTML.
 from ._analyze import MEASURES, analyze, analyze_decisions, read_measures
 from ._design import analyze_design
 from ._inspect import inspect_model
+from ._limits import as_events
 from ._report import Report
 from ._sections import Section
+from ._words import chance

@@ -41,6 +41,7 @@ from ..core import (
     take_rows,
     without_failure_codes,
 )
+from ..distributions import is_learned
 from ..execution import is_automatic, needs_training
 from ..inference import (
     Bootstrap,
@@ -52,9 +53,12 @@ from ..inference import (
     emulator_for,
 )
 from ..model_based import Sobol
+from ..reliability import Event, ReliabilitySensitivity
 from . import _checks as checks
 from ._answers import Convergence, Study
 from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_seed
+from ._design import analyze_design
+from ._limits import as_events, fit_limits, limits_report
 from ._report import Report
 from ._sections import SHAPLEY, TOTAL_EFFECT, featured_outputs
 from ._shares import TableShares
@@ -260,6 +264,8 @@ def analyze(
     y: Any,
     measures: Any = None,
     *,
+    above: float | None = None,
+    below: float | None = None,
     sample_weight: Any = None,
     groups: Any = None,
     model: Any = "auto",
@@ -285,6 +291,9 @@ def analyze(
         Given-data measures, or names such as "delta", "ks" and "hsic". The first one orders the
         tables. By default "delta", "kuiper", "correlation_ratio", "total_effect" and "shapley".
         The last two come from a surrogate of the runs, or from regressions on the real rows.
+    above, below : float, optional
+        Report on the event that each output passes this limit. Unless `measures` are named, that
+        goes through `ReliabilitySensitivity` wherever it is more accurate than counting the runs.
     sample_weight : array-like of shape (n_samples,), optional
         Probability weights, as for a measure's `fit`. Every result and note follows them.
     groups : array-like of shape (n_samples,), optional
@@ -353,7 +362,10 @@ def analyze(
 
     # Read the sample, put it right, and choose the policy and the measures that suit it.
     metadata = {"sample_weight": sample_weight, "groups": groups}
-    sample = read_sample(X, y, categorical_features, target_type, **metadata)
+    event = None if above is None and below is None else Event(above, below)
+    sample = read_sample(
+        X, y, categorical_features, target_type if event is None else "numeric", **metadata
+    )
     kept, n_given = None, sample.n_rows
     if sample_weight is not None:  # The sample has no rows of weight 0.
         n_given = count_rows(sample_weight)
@@ -363,11 +375,38 @@ def analyze(
     if nan_policy == "omit" and "keep" in [getattr(m, "nan_policy", "") for m in chosen.values()]:
         nan_policy = "keep"
     with collect_warnings() as findings:
-        sample = examine(sample, nan_policy)
+        sample = examine(
+            sample, nan_policy, has_law=measures is None and not is_learned(distributions)
+        )
         check_inputs_finite(sample.table, nan_policy)
+    if event is not None:
+        limits = ReliabilitySensitivity(above=above, below=below, distributions=distributions)
+        limits.set_params(confidence_level=confidence_level, random_state=seed)
+        with also_ignoring(SAMPLE_CODES - {"chosen_runs", "design"}), collect_warnings() as raised:
+            found = (
+                fit_limits(sample, event, Bootstrap(limits, **settings))
+                if measures is None
+                else None
+            )
+        if found is not None:
+            given = {"above": above, "below": below, "confidence_level": confidence_level}
+            given |= _unless_default(distributions=None if distributions is None else "given")
+            return limits_report(
+                sample,
+                found,
+                findings + raised,
+                record_of_runs(sample, n_given, given, random_state),
+            )
+        sample = replace(sample, outputs=as_events(sample.outputs, event))
+    if sample.has_chosen_runs:
+        surrogate = Sobol(distributions=distributions, random_state=seed)
+        settings |= {"random_state": random_state, "noisy": noisy, "verbose": verbose}
+        return analyze_design(surrogate, sample.table, sample.outputs, **settings)
+    with collect_warnings() as adjustments:
         nan_policy = _suitable_policy(sample, nan_policy)
         if measures is None:
             chosen = _suitable_defaults(sample, chosen)
+    findings += adjustments
     sample = replace(sample, table=sample.table.presorted(n_jobs))
     data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
     chosen = {
@@ -428,6 +467,8 @@ def analyze(
             distributions=None if distributions is None else "given",
             model=" ".join(str(model).split()),
             noisy=noisy,
+            above=above,
+            below=below,
         )
         lead = next(iter(chosen.values()))
         study = Study(
@@ -509,9 +550,6 @@ def analyze_decisions(
         "in the costs' units, for one decision. An input that is worth little alone may be worth "
         "more when it is learned together with others."
     )
-    whole = reports[0]
+    whole = Report.joined(reports)
     whole.notes = list(dict.fromkeys(notes))
-    whole._doubts = [doubt for report in reports for doubt in report._doubts]
-    whole.findings = list(dict.fromkeys(f for report in reports for f in report.findings))
-    whole._sections = [section for report in reports for section in report._sections]
     return whole

@@ -9,17 +9,22 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from ..core import Array, Finding, Sample, cached_property, collect_warnings, first_few
-from ..inspection import EffectCurve, main_effects
+from ..inspection import EffectCurve, emulated_curve, main_effects
+from ..model_based import Emulator
 from . import _pictures as pictures
 from ._checks import LISTED, WIDE, constant_inputs, unsettled_ranks, varies
 from ._sections import NEGLIGIBLE, TOTAL_EFFECT, Account, Section, factor_names
 from ._shares import Shares, some_outputs
-from ._words import OutputFacts, is_flat, joined, mean_direction, number, percent
+from ._words import OutputFacts, beside_median, is_flat, joined, mean_direction, number, percent
 
 #: So many inputs get a curve, and so many are listed with their shares and tried in pairs.
 MOST_CURVES, MOST_LISTED = 4, 6
+
+# An event's cases lie to one side of an input if the rank-sum test says so at this level.
+_CLEAR_SIDE = 0.01
 
 #: Numbers of runs, and the estimates and their bands on so few as (3, output, input, size).
 Convergence = tuple[Array, Array]
@@ -46,6 +51,8 @@ class Study:
     notes: list[str]
     record: Mapping[str, str]
     unit: str = "runs"
+    #: What has made the `sample`, in the place of runs that were chosen.
+    emulator: Emulator | None = None
 
     @property
     def lead(self) -> Any:
@@ -156,6 +163,8 @@ class Answer:
             return
         yield from self.feature_groups()
         yield from (effect.sentence for effect in self.effects)
+        if self.facts is not None and self.facts.is_event and self.study.unit == "runs":
+            yield from self.typical_case()
         if self.totals is not None:
             yield from self.shapley_shares(self.totals, "the explained variance")
             yield from self.total_effects(self.totals)
@@ -209,6 +218,13 @@ class Answer:
         sample, leaders = self.study.sample, self.leaders
         if self.facts is None or not leaders:
             return []
+        emulator = self.study.emulator
+        if emulator is not None:
+            found = (emulated_curve(emulator, j, None, self.level) for j in leaders)
+            own = [of_one_output(curve, self.number) for curve in found]
+            return [
+                self._effect(j, curve, self.facts) for j, curve in zip(leaders, own, strict=True)
+            ]
         y = some_outputs(sample.outputs, [self.number])
         options: dict[str, Any] = {"confidence_level": self.level, **sample.sampling.metadata}
         with collect_warnings(), suppress(ValueError):  # Infinite values have no mean.
@@ -225,6 +241,10 @@ class Answer:
         if not is_flat(curve, self.level):
             text = mean_direction(curve, subject, self.level, is_share=is_share)
             return Effect(self._morris_direction(j) or text, curve, caption)
+        if facts.is_event and not curve.is_categorical:
+            side = self._side_of_the_event(j)
+            if side is not None:
+                return Effect(side, curve, caption)
         totals = self.totals
         text = f"{subject} shows no clear trend with {curve.feature!r}"
         if totals is not None:
@@ -243,6 +263,49 @@ class Answer:
             if not totals.is_vague and first_high < totals.index("total_order")[1, j]:
                 text += ", which acts through interactions"
         return Effect(self._morris_direction(j) or f"{text}.", curve, caption)
+
+    def _in_the_event(self) -> Array:
+        """A mask of the rows with the rarer outcome."""
+        y = self.study.sample.outputs.variables[self.number].values
+        values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
+        return y == values[::-1][counts[::-1].argmin()]
+
+    def _side_of_the_event(self, j: int) -> str | None:
+        """Bins of a few cases each show nothing, though all may lie at one end of an input."""
+        sample, inside = self.study.sample, self._in_the_event()
+        x = sample.table.column(j).astype(float)
+        x, inside = x[~np.isnan(x)], inside[~np.isnan(x)]
+        if not (sample.sampling.is_simple and j not in sample.table.recoded and inside.any()):
+            return None
+        cases, others = x[inside], x[~inside]
+        test = stats.mannwhitneyu(cases, others)
+        if not test.pvalue < _CLEAR_SIDE:
+            return None
+        if test.statistic > len(cases) * len(others) / 2:
+            kind, side, end, share = "high", "above", cases.min(), np.mean(x >= cases.min())
+        else:
+            kind, side, end, share = "low", "below", cases.max(), np.mean(x <= cases.max())
+        return (
+            f"The rarer outcome of {self.name} comes with {kind} values of "
+            f"{self.section.features[j]!r}: all {len(cases)} cases are at {number(end, x.std())} "
+            f"or {side}, as are {percent(round(share, 3))} of the {self.study.unit}."
+        )
+
+    def typical_case(self) -> Iterator[str]:
+        """Where the rarer outcome of an event happens, by the medians of its cases."""
+        sample, typical = self.study.sample, []
+        inside, weights = self._in_the_event(), sample.sampling.row_weights(sample.n_rows)
+        for j in self.leaders:
+            x = sample.table.column(j).astype(float)
+            present = ~np.isnan(x)
+            if j not in sample.table.recoded and (inside & present).any():
+                own, usual = (
+                    np.quantile(x[rows], 0.5, weights=weights[rows], method="inverted_cdf")
+                    for rows in (inside & present, present)
+                )
+                typical.append(beside_median(self.section.features[j], own, usual, np.nanstd(x)))
+        if typical:
+            yield f"A typical case of the rarer outcome has {', '.join(typical)}."
 
     def _class_that_moves_most(self, curve: EffectCurve) -> tuple[str, EffectCurve]:
         outputs, subject = self.study.sample.outputs, f"The probability of {self.name}"

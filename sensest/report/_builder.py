@@ -37,8 +37,9 @@ def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> R
         definition(label, None if label in study.share_labels else unwrap(result).measure)
         for label, result in report.results.items()
     ]
+    unit = study.unit if study.emulator is None else "runs of the surrogate"
     described = {
-        name: describe_output(outputs, j, study.sample.sampling, study.level, study.unit)
+        name: describe_output(outputs, j, study.sample.sampling, study.level, unit)
         for j, name in enumerate(outputs.names)
     }
     report.outputs = table_of(OutputFacts._fields, [facts for facts, _ in described.values()])

@@ -22,6 +22,7 @@ from ..core import (
 )
 from ..execution import is_automatic
 from ..inference import Bootstrap, FitArguments
+from ..model_based import Emulator
 from . import _checks as checks
 from ._answers import Convergence, Study
 from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_seed
@@ -31,6 +32,8 @@ from ._shares import Shares, add_fixing_curves
 
 # It would take too long to train a surrogate of more runs again, only to show its convergence.
 _MOST_REFITTED = 2000
+# So many runs of a surrogate stand for chosen ones. They are too many to be refitted.
+_SIMULATED_RUNS = 8192
 # After these findings a small index may be false, so nothing is called fixable.
 _SPOIL_FIXING = frozenset({"coverage", "extreme_values", "rare_event", "unstable_surrogate"})
 
@@ -147,7 +150,15 @@ def analyze_design(
         fitted = result.fit(design, outputs).estimator_
     with collect_warnings():  # The fit has found it all.
         given = without_failure_codes(read_outputs(outputs, "numeric"), "omit")
-        sample, names = _runs_of(fitted), result.output_names_
+        sample, names, emulator = _runs_of(fitted), result.output_names_, None
+        shown = sample
+        if any(finding.code == "chosen_runs" for finding in findings):
+            # The runs' own distribution and curves would be those of where they were placed.
+            source = fitted.source
+            emulator = Emulator.around(
+                source.model, source.inputs, source.training.sample, measure.distributions, 0
+            )
+            shown = emulator.sample(0, _SIMULATED_RUNS)
         clear = _is_clear(result.output_importances_, result.output_confidence_interval_.low)
         drivers = dict(zip(names, clear, strict=True))
         # Each output's own part says how much a surrogate explains.
@@ -168,14 +179,15 @@ def analyze_design(
             n_given //= 2  # A design that was run twice is listed once.
         is_sound = _SPOIL_FIXING.isdisjoint(finding.code for finding in findings)
         study = Study(
-            sample=sample,
+            sample=shown,
             n_runs=given.n_rows,
             results={label or type(measure).__name__.lower(): result},
             is_driver=drivers,
             is_overall_driver=_is_clear(result.importances_, result.confidence_interval_.low),
             shares=_shares(result, sample, is_sound, noisy),
             share_labels=(),
-            convergence=partial(_convergence, fitted, sample, confidence_level),
+            convergence=partial(_convergence, fitted, shown, confidence_level),
+            emulator=emulator,
             findings=findings,
             notes=notes,
             record=record_of_runs(sample, n_given, options, random_state),

@@ -125,6 +125,28 @@ class Report(Stored):
             account = (accounts or {}).get(output, Account())
             self._sections.append(Section(output, summaries, mask, terms, account))
 
+    @classmethod
+    def joined(cls, reports: Sequence["Report"]) -> "Report":
+        """The parts of several reports on the same runs. A label that repeats names its output.
+
+        :meta private:
+        """
+        whole, *others = reports
+        for other in others:
+            whole.notes = list(dict.fromkeys([*whole.notes, *other.notes]))
+            whole.findings = list(dict.fromkeys([*whole.findings, *other.findings]))
+            whole._doubts = [*whole._doubts, *other._doubts]
+            whole._sections += other._sections
+            output = other._sections[0].output
+            whole.results |= {f"{label} of {output}": own for label, own in other.results.items()}
+            assert whole.outputs is not None
+            assert other.outputs is not None
+            if output in other.outputs["output"]:
+                whole.outputs = Summary(
+                    {k: np.r_[v, other.outputs[k]] for k, v in whole.outputs.items()}
+                )
+        return whole
+
     @property
     def drivers(self) -> dict[str, list[str]]:
         return {section.output: section.drivers for section in self._sections}
@@ -166,7 +188,7 @@ class Report(Stored):
         """The two ends for one of a measure's further indices, or NaN if it has no interval."""
         if label == TOTAL_EFFECT and section.first_order_ends is not None:
             return section.first_order_ends
-        result = self.results[label]
+        result = self.results.get(f"{label} of {section.output}", self.results[label])
         if f"{index}_" not in result.output_intervals_:
             return np.full((2, len(section.features)), np.nan)
         number = list(result.output_names_).index(section.output)

@@ -27,7 +27,7 @@ def featured_outputs(names: Sequence[str] | Array) -> list[str]:
 
 def other_indices(summary: Summary) -> list[str]:
     """The columns of a summary that hold the measure's further indices, such as `first_order`."""
-    of_wrappers = ("low", "high", "pvalue", "adjusted_pvalue", "noise_floor")
+    of_wrappers = ("low", "high", "pvalue", "adjusted_pvalue", "noise_floor", "design_point")
     return [name for name in summary if name not in ("feature", "importance", "rank", *of_wrappers)]
 
 

@@ -46,6 +46,8 @@ _BY_CLASS = {
     "in, from a split of the variance over all sets of inputs (Sobol' 1993)",
     "ShapleyEffects": "an input's share of the variance, with interactions and dependence shared "
     "out fairly, so that the shares sum to 1 (Owen 2014)",
+    "ReliabilitySensitivity": "the total index of the event, which for a rare one is the share of "
+    "its cases that a new value of the input would prevent (Perrin and Defaux 2019)",
     "Morris": "mu_star, the mean size of the output's change per change in an input's quantile; mu "
     "keeps the sign, and sigma shows curvature or interactions (Morris 1991; Campolongo, Cariboni "
     "and Saltelli 2007)",
@@ -118,6 +120,19 @@ def percent(share: float) -> str:
         return f"{share:.0%}"
     decimals = int(np.clip(np.ceil(-np.log10(nearest)) - 1, 0, 4))
     return f"{round(100 * share, decimals):g}%"
+
+
+def chance(probability: Any) -> str:
+    """In percent down to a tenth of one, and below that as a power of ten."""
+    return (
+        percent(probability)
+        if probability >= 1e-3 or not probability
+        else f"{probability:.2e}".replace("e-0", "e-")
+    )
+
+
+def beside_median(name: str, value: float, median: float, spread: float) -> str:
+    return f"{name!r} at {number(value, spread)} (median {number(median, spread)})"
 
 
 def format_pvalue(pvalue: float) -> str:

@@ -1,6 +1,5 @@
 """Where the next runs would teach a Gaussian process most (Sacks et al. 1989; Cohn 1996)."""
 
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -51,7 +50,9 @@ def best_points(doubts: list[Doubt], weights: list[Array], count: int) -> list[i
     """One point after another, each as if those before it had been run."""
     chosen: list[int] = []
     for _ in range(count):
-        gains = np.sum([doubt.gains(own) for doubt, own in zip(doubts, weights, strict=True)], axis=0)
+        gains = np.sum(
+            [doubt.gains(own) for doubt, own in zip(doubts, weights, strict=True)], axis=0
+        )
         gains[chosen] = -np.inf
         chosen.append(int(gains.argmax()))
         for doubt in doubts:

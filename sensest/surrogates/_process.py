@@ -325,7 +325,9 @@ class Process:
 
     @classmethod
     @single_threaded_blas()
-    def fit(cls, runs: TrainingRuns, like: "Process | None" = None, bounds: Bounds | None = None) -> "Process":
+    def fit(
+        cls, runs: TrainingRuns, like: "Process | None" = None, bounds: Bounds | None = None
+    ) -> "Process":
         """The search goes on from that of `like`, a process of much the same runs."""
         y, basis = runs.Y[:, 0], Basis(runs.joint.marginals, (2, 2))
         if bounds is None:

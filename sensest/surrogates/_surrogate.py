@@ -51,7 +51,15 @@ class RunTable(Sample):
     labelled: list[Array] = field(default_factory=list)
 
     @classmethod
-    def read(cls, X: Any, y: Any, nan_policy: str, like: Any = None, has_law: bool = False, **metadata: Any) -> "RunTable":
+    def read(
+        cls,
+        X: Any,
+        y: Any,
+        nan_policy: str,
+        like: Any = None,
+        has_law: bool = False,
+        **metadata: Any,
+    ) -> "RunTable":
         """If X has been read already, `like` is what it was read from, for its row labels."""
         sample = examine(read_sample(X, y, **metadata), nan_policy, has_law=has_law)
         check_indexes(like, y, "y")

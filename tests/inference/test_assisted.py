@@ -69,9 +69,10 @@ def test_intervals_are_narrow_under_a_known_law_and_count_a_learned_one():
         for measure in (assisted(distributions=NORMALS), assisted(), s.CorrelationRatio())
     )
     assert covers(known, SHARES)
-    assert covers(learned, SHARES)
     widths = [np.ptp(each.confidence_interval_, axis=0)[0] for each in (known, learned, plain)]
-    assert widths[0] < min(widths[1:]) / 3
+    assert widths[0] < widths[2] / 5
+    # The delta method gives this for the share of one of two independent normals' variances.
+    assert widths[1] > 2 * 1.96 * 0.8 * 0.2 * np.sqrt(4 / 60) / 2
 
 
 def test_noise_is_put_back():

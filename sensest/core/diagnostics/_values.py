@@ -20,7 +20,15 @@ from ._rows import GROUPING_CODES, MOST_OUTPUTS, is_whole, with_row_structure
 
 #: All that `examine` acts on.
 SAMPLE_CODES = GROUPING_CODES.union(
-    ["text_numbers", "many_classes", "failure_code", "grid", "design", "class_labels", "chosen_runs"]
+    [
+        "text_numbers",
+        "many_classes",
+        "failure_code",
+        "grid",
+        "design",
+        "class_labels",
+        "chosen_runs",
+    ]
 )
 
 

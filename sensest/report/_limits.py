@@ -1,0 +1,152 @@
+"""A report on passing a limit, from the output's values wherever they tell more than a count."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn import clone
+
+from ..core import (
+    Array,
+    Outputs,
+    Sample,
+    Variable,
+)
+from ..inference import Bootstrap
+from ..reliability import Event, ReliabilitySensitivity
+from . import _checks as checks
+from . import _pictures as pictures
+from ._answers import Answer, Convergence, Study
+from ._builder import build_report
+from ._report import Report
+from ._sections import MOST_OUTPUTS, NEGLIGIBLE, Account
+from ._shares import some_outputs
+from ._words import beside_median, chance, joined, number, percent
+
+# From so many runs in the event on, counting them shows its drivers.
+_ENOUGH_EVENTS = 10
+
+
+def as_events(outputs: Outputs, event: Event) -> Outputs:
+    """1 where an output passes the limit, and else 0."""
+    variables = [Variable(event.happened(y.values)) for y in outputs.variables]
+    if not any(checks.varies(y.values) for y in variables):
+        name, y = outputs.names[0], outputs.variables[0].values
+        raise ValueError(
+            f"All runs lie on one side of the limit: {name!r} goes from {np.nanmin(y):.6g} to "
+            f"{np.nanmax(y):.6g}. Choose a limit in that range, add runs, or give the inputs' "
+            "distributions and name no measure."
+        )
+    return Outputs(variables, np.array(list(map(event.label, outputs.names)), dtype=object))
+
+
+def _n_events(event: Event, y: Array) -> int:
+    """Of the event or of its complement, whichever is rarer."""
+    happened = event.happened(y[~np.isnan(y)])
+    return int(min(happened.sum(), len(happened) - happened.sum()))
+
+
+def fit_limits(sample: Sample, event: Event, template: Bootstrap) -> list[Bootstrap] | None:
+    """`template` for each output, or None if the runs had better be counted."""
+    outputs = sample.outputs
+    has_few = [_n_events(event, y.values) < _ENOUGH_EVENTS for y in outputs.variables]
+    is_needed = sample.has_chosen_runs
+    may_help = is_needed or any(has_few) or template.estimator.distributions is not None
+    if not may_help or (len(has_few) > MOST_OUTPUTS and not is_needed):
+        return None
+    results = []
+    for j in range(len(has_few)):
+        data = sample.table, some_outputs(outputs, [j])
+        try:
+            results.append(clone(template).fit(*data, **sample.sampling.metadata))
+        except ValueError:
+            if is_needed or template.estimator.distributions is not None:
+                raise
+            return None
+    # With a few runs in the event, the surrogate still knows its drivers better.
+    gains = [
+        not result.estimator_.is_counted_ or (few and result.estimator_.model_score_ > 1 / 2)
+        for result, few in zip(results, has_few, strict=True)
+    ]
+    return results if any(gains) else None
+
+
+@dataclass
+class _LimitAnswer(Answer):
+    """For one event, of which all is known through the surrogate of the output."""
+
+    def account(self, convergence: Convergence | None) -> Account:
+        measure, result = self.result.estimator_, self.result
+        first, total = (
+            np.array([getattr(measure, f"{name}_"), *result.intervals_[name]])
+            for name in ("first_order", "total_order")
+        )
+        figures = [pictures.first_and_total(self.factors, first, total)]
+        return Account(list(self._sentences(measure)), figures)
+
+    def _sentences(self, measure: ReliabilitySensitivity) -> Iterator[str]:
+        low, high = map(chance, measure.probability_interval_)
+        yield f"The probability of {self.name} is {chance(measure.probability_)} [{low}, {high}]."
+        leaders = [j for j in self.section.order if measure.total_order_[j] >= NEGLIGIBLE]
+        if leaders:
+            yield from self.feature_groups()
+            shares = {self.factors[j]: percent(round(measure.total_order_[j], 2)) for j in leaders}
+            listed = joined([f"{k!r} {v}" for k, v in shares.items()], 6, "and {} more above 1%")
+            yield f"Total effects, as shares of the event's variance: {listed}."
+            values = [self._at_failure(measure, j) for j in leaders]
+            yield f"It is most likely to happen with {joined(values, 6, 'and {} more')}."
+        if measure.converged_:
+            yield "The runs settle the probability, barring a region that none of them has met."
+        elif not measure.is_counted_:
+            yield "More runs near the limit would narrow this. suggest_runs chooses them."
+
+    def _at_failure(self, measure: ReliabilitySensitivity, j: int) -> str:
+        value, marginal = measure.design_point_[j], measure.distributions_.marginals[j]
+        name = self.section.features[j]
+        if marginal.categories is not None or marginal.time_type is not None:
+            return f"{name!r} at {str(value)!r}"
+        low, usual, high = marginal.quantile(np.array([0.25, 0.5, 0.75]))
+        return beside_median(name, value, usual, high - low)
+
+
+def limits_report(
+    sample: Sample, results: list[Bootstrap], findings: list[Any], record: dict[str, str]
+) -> Report:
+    """One part for each output."""
+    reports = []
+    for j, result in enumerate(results):
+        measure, y = result.estimator_, sample.outputs.variables[j].values
+        event, name = Event(measure.above, measure.below), result.output_names_[0]
+        # While the limit's place is in doubt every interval is wide, but a large total still leads.
+        is_driver = (result.confidence_interval_.low > 0) | (result.importances_ > 1 / 2)
+        is_driver &= result.importances_ >= NEGLIGIBLE
+        outputs = Outputs([Variable(event.happened(y))], result.output_names_)
+        study = Study(
+            sample=replace(sample, outputs=outputs),
+            n_runs=sample.n_rows,
+            results={"reliability": result},
+            is_driver={name: is_driver},
+            is_overall_driver=is_driver,
+            shares={},
+            share_labels=(),
+            convergence=lambda columns: None,
+            findings=findings,
+            notes=[
+                checks.failure_note(*own)
+                for own in checks.failure_patterns(some_outputs(sample.outputs, [j]))
+            ],
+            record=record,
+        )
+        report = build_report(study, _LimitAnswer)
+        assert report.outputs is not None
+        low, high = measure.probability_interval_
+        known = {
+            "mean": measure.probability_,
+            "low": low,
+            "high": high,
+            "zeros": 1 - measure.probability_,
+        }
+        report.outputs.update({column: np.array([value]) for column, value in known.items()})
+        reports.append(report)
+    return Report.joined(reports)

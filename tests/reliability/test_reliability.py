@@ -1,0 +1,260 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import sensest as s
+from sensest.plotting import ProbabilityDisplay
+from sensest.reliability._subset import subset_simulation
+
+NORMALS = [stats.norm()] * 3
+DIRECTION = np.array([0.8, 0.6, 0.0])
+
+
+def plane(X):
+    return np.asarray(X) @ DIRECTION
+
+
+def study(model=plane, **options):
+    defaults = {"distributions": NORMALS, "random_state": 0}
+    if "below" not in options:
+        defaults["above"] = 4.0
+    return s.ReliabilitySensitivity(model, **(defaults | options))
+
+
+def both_pass(correlation, limit):
+    """The chance that one of two correlated normals passes the limit, given that the other does."""
+    z = stats.truncnorm(limit, np.inf).ppf((np.arange(4000) + 0.5) / 4000)
+    return stats.norm.sf((limit - correlation * z) / np.sqrt(1 - correlation**2 + 1e-18)).mean()
+
+
+def indices(shares, limit):
+    """For a plane, given the shares of its variance that each factor explains alone or adds."""
+    p, kept = stats.norm.sf(limit), np.array([[both_pass(r, limit) for r in own] for own in shares])
+    return (kept[0] - p) / (1 - p), (1 - kept[1]) / (1 - p)
+
+
+def holds(fitted, p):
+    return fitted.probability_interval_.low <= p <= fitted.probability_interval_.high
+
+
+def codes(fitted):
+    return [finding.code for finding in fitted.findings_]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return study().fit()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@parametrize_with_checks(
+    [s.ReliabilitySensitivity(above=0.5)],
+    expected_failed_checks=lambda _: {
+        "check_sample_weight_equivalence_on_dense_data": "A weight of 2 is no repeated row."
+    },
+)
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+def test_subset_simulation_has_no_bias():
+    rng = np.random.default_rng(0)
+    found = [subset_simulation(lambda Z: 4 - plane(Z), 3, 5000, rng) for _ in range(60)]
+    assert np.mean([each.probability for each in found]) == pytest.approx(
+        stats.norm.sf(4), rel=0.06
+    )
+    assert plane(found[0].points).min() > 4
+
+
+def test_a_plane(fitted):
+    first, total = indices([DIRECTION**2, 1 - DIRECTION**2], 4)
+    assert fitted.converged_
+    assert fitted.n_evaluations_ == len(fitted.design_) < 80
+    assert fitted.probability_ == pytest.approx(stats.norm.sf(4), rel=0.1)
+    assert holds(fitted, stats.norm.sf(4))
+    assert fitted.first_order_ == pytest.approx(first, abs=0.01)
+    assert fitted.total_order_ == pytest.approx(total, abs=0.02)
+    assert fitted.design_point_ == pytest.approx(4 * DIRECTION, abs=0.02)
+    result = s.Bootstrap(FrozenEstimator(pickle.loads(pickle.dumps(fitted))), random_state=0).fit()
+    low, high = result.intervals_["total_order_"]
+    assert ((low <= total) & (total <= high)).all()
+    assert (high - low).max() < 0.1
+    assert np.ravel(result.intervals_["probability_"]) == pytest.approx(
+        fitted.probability_interval_
+    )
+
+
+def test_the_display_follows_the_history(fitted):
+    line = ProbabilityDisplay.from_estimator(fitted).ax_.lines[-1]
+    assert line.get_xdata()[-1] == fitted.n_evaluations_
+    assert line.get_ydata()[-1] == fitted.probability_
+
+
+def test_correlated_inputs_in_a_group():
+    law = s.Nataf(NORMALS, [[1, 0, 0.6], [0, 1, 0], [0.6, 0, 1]])
+    alone, added = np.array([0.64, 0.36, 0.64 * 0.36]), np.array([0.64 * 0.64, 0.36, 0])
+    found = study(distributions=law, above=3).fit()
+    assert np.array([found.first_order_, found.total_order_]) == pytest.approx(
+        np.array(indices([alone, 1 - added], 3)), abs=0.025
+    )
+    grouped = study(distributions=law, above=3, feature_groups={"pair": [0, 2]}).fit()
+    assert grouped.group_importances_ == pytest.approx(
+        indices([[0, 0], [0.36, 0.64]], 3)[1], abs=0.025
+    )
+
+
+def test_any_marginals():
+    laws = {
+        "load": stats.lognorm(0.5),
+        "area": stats.uniform(1, 1),
+        "steel": s.Categorical(["a", "b"], [0.9, 0.1]),
+    }
+
+    def stress(X):
+        return (X[:, 0] / X[:, 1] * np.where(X[:, 2] == "b", 2, 1)).astype(float)
+
+    areas = np.linspace(1, 2, 2001)
+    p = 0.9 * laws["load"].sf(9 * areas).mean() + 0.1 * laws["load"].sf(4.5 * areas).mean()
+    found = study(stress, distributions=laws, above=9).fit()
+    assert holds(found, p)
+    assert found.probability_ == pytest.approx(p, rel=0.15)
+    assert found.design_point_[2] == "b"
+    assert isinstance(found.design_, pd.DataFrame)
+
+
+@pytest.mark.parametrize(
+    ("limits", "p"),
+    [
+        ({"above": 3.5, "below": -3.5}, 2 * stats.norm.sf(3.5)),
+        ({"above": 3.0, "below": 3.3}, stats.norm.sf(3) - stats.norm.sf(3.3)),
+        ({"below": 3.0}, stats.norm.cdf(3)),
+    ],
+)
+def test_two_limits_and_a_common_event(limits, p):
+    found = study(**limits).fit()
+    assert holds(found, p)
+    assert min(found.probability_, 1 - found.probability_) == pytest.approx(min(p, 1 - p), rel=0.12)
+
+
+def test_an_output_that_is_zero_until_the_event():
+    found = study(lambda X: np.maximum(plane(X) - 3, 0), above=0).fit()
+    assert holds(found, stats.norm.sf(3))
+    assert found.probability_ == pytest.approx(stats.norm.sf(3), rel=0.15)
+
+
+def test_a_verdict_gives_a_wider_interval():
+    found = study(lambda X: plane(X) > 2.5, above=0.5, max_runs=60).fit()
+    assert holds(found, stats.norm.sf(2.5))
+
+
+def test_a_small_budget_is_not_sure():
+    def ring(X):
+        return np.abs(X[:, 0] * X[:, 1]) + np.sin(3 * X[:, 2])
+
+    found = study(ring, above=7, max_runs=14).fit()
+    assert (found.converged_, found.n_evaluations_) == (False, 14)
+    assert found.probability_interval_.high > 3 * found.probability_interval_.low
+
+
+def test_a_second_region_with_no_hint_is_met_before_it_stops():
+    found = study(lambda X: np.where(X[:, 2] < -3.3, 9, plane(X)), max_runs=100).fit()
+    assert holds(found, stats.norm.sf(4) + stats.norm.sf(3.3)) or not found.converged_
+    assert found.probability_ > 5 * stats.norm.sf(4)
+
+
+def test_a_limit_out_of_reach():
+    with pytest.warns(s.SensitivityWarning, match="never passes"):
+        found = study(distributions=[stats.uniform()] * 3, max_runs=24).fit()
+    assert found.probability_ == 0
+    assert np.isnan(found.design_point_).all()
+
+
+def test_it_survives_failed_runs():
+    def flaky(x):
+        if int(abs(x[0]) * 1e4) % 6 == 0:
+            raise RuntimeError("no convergence")
+        return plane(x)
+
+    with pytest.warns(s.SensitivityWarning):
+        found = study(flaky, vectorized=False).fit()
+    assert np.isnan(found.outputs_).any()
+    assert holds(found, stats.norm.sf(4))
+    with pytest.raises(s.FailedRunsError) as caught:
+        study(flaky, vectorized=False, nan_policy="raise").fit()
+    assert len(caught.value.design) == 16
+
+
+def test_a_model_that_fails_in_the_event_does_not_converge():
+    with pytest.warns(s.SensitivityWarning, match="beyond the limit failed"):
+        found = study(lambda X: np.where(plane(X) > 3.5, np.nan, plane(X))).fit()
+    assert not found.converged_
+
+
+CALLS = []
+
+
+def counted(x):
+    if len(CALLS) == CALLS[0]:
+        CALLS[0] = -1
+        raise KeyboardInterrupt
+    CALLS.append(0)
+    return plane(x) + 0.05 * x[1] ** 2
+
+
+def test_a_study_that_is_stopped_goes_on_to_the_same_result(tmp_path):
+    CALLS[:] = [-1]
+    whole = study(counted, vectorized=False).fit()
+    options = {"vectorized": False, "journal": tmp_path / "runs.db", "check_noise": False}
+    CALLS[:] = [23]
+    with pytest.raises(s.RunsInterrupted):
+        study(counted, **options).fit()
+    resumed = study(counted, **options).fit()
+    assert len(CALLS) - 1 == whole.n_evaluations_
+    assert resumed.probability_ == whole.probability_
+    assert np.array_equal(resumed.design_, whole.design_)
+
+
+def test_batches_fill_the_workers():
+    assert (study(n_jobs=3, max_runs=36).fit().history_["runs"] % 3 == 0).all()
+
+
+def table(n):
+    X = np.random.default_rng(0).normal(size=(n, 3))
+    return X, plane(X)
+
+
+def test_a_table_that_never_passes_the_limit():
+    found = study("auto").fit(*table(60))
+    assert found.probability_ == pytest.approx(stats.norm.sf(4), rel=0.1)
+    assert (found.is_counted_, found.n_evaluations_) == (False, 0)
+    display = ProbabilityDisplay.from_estimator(study("auto"), *table(20))
+    assert display.history["runs"][[0, -1]].tolist() == [12, 20]
+
+
+def test_a_learned_law_has_the_interval_of_a_count():
+    found = study("auto", above=2.8, distributions=None).fit(*table(100))
+    assert found.is_counted_
+    assert holds(found, stats.norm.sf(2.8))
+
+
+def test_noise_with_a_long_tail_is_counted():
+    X, y = table(3000)
+    y = y + np.random.default_rng(1).standard_t(2, size=3000)
+    with s.config_context(ignore=["poor_fit"]):
+        found = study("auto", above=8).fit(X, y)
+    assert found.probability_ == np.mean(y > 8)
+
+
+def test_options_are_checked():
+    with pytest.raises(ValueError, match="no limit"):
+        s.ReliabilitySensitivity(plane, distributions=NORMALS).fit()
+    with pytest.raises(ValueError, match="one of 2 outputs"):
+        study("auto").fit(table(30)[0], np.tile(table(30)[1], (2, 1)).T)
+    with pytest.raises(ValueError, match="not the verdict"):
+        study(lambda X: plane(X) > 40, above=0.5, max_runs=40).fit()
