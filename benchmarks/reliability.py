@@ -97,7 +97,10 @@ class Problem:
 @cache
 def problem(name):
     if name in FURTHER:
-        return Problem(model(name).function, model(name).marginals)
+        # UQTestFuns refuses values more than about 8 deviations out.
+        inner = model(name)
+        ends = np.transpose([m.interval(1 - 1e-14) for m in inner.marginals])
+        return Problem(lambda X: inner.function(X.clip(*ends)), inner.marginals)
     return Problem(*(STANDARD | HARD)[name])
 
 

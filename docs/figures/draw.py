@@ -30,9 +30,9 @@ def model(kind, problem, **options):
 
 
 @cache
-def study(name):
+def study(name, folder="studies"):
     """What the examples of a worked study leave behind."""
-    page, names = Path(__file__).parents[1] / "studies" / f"{name}.md", {}
+    page, names = Path(__file__).parents[1] / folder / f"{name}.md", {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
     return names
 
@@ -100,6 +100,9 @@ FIGURES = {
     "wing-shares": lambda: p.ImportanceDisplay.from_estimator(study("wing")["result"]),
     "tumours-reliance": lambda: p.ImportanceDisplay.from_estimator(
         study("tumours")["report"].results["reliance"], top=10
+    ),
+    "probability": lambda: p.ProbabilityDisplay.from_estimator(
+        study("passing-a-limit", "guides")["result"]
     ),
     "morris": lambda: p.MorrisDisplay.from_estimator(model(s.Morris, wing, n_base=64)),
 }
