@@ -41,8 +41,8 @@ from ._suggesting import suggest_runs
 _FIRST_ROWS, _FIRST_BASE_POINTS = 256, 32
 # A surrogate's first round. Its error falls so fast that the rounds also stop between doublings.
 _FIRST_RUNS = 32
-# A surrogate is believed only after so many runs that were not chosen. A region with a probability of
-# 2.3% then holds one of them in 19 studies of 20.
+# A surrogate is believed only after so many runs that were not chosen. A region with a probability
+# of 2.3% then holds one of them in 19 studies of 20.
 _PLAIN_RUNS = 128
 # The runs that confirm a surrogate are at least so many, and this share of all before them.
 _FEWEST_FRESH, _FRESH_SHARE = 16, 0.25

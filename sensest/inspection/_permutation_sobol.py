@@ -384,7 +384,9 @@ class PermutationSobol(RefusesFittedModel, Measure):
                 output_names=whole.outputs.names,
             )
             return model.trained(training)
-        sample = RunTable.read(table, y, self.nan_policy, X, False, **sampling.metadata).successful()
+        sample = RunTable.read(
+            table, y, self.nan_policy, X, False, **sampling.metadata
+        ).successful()
         joint = read_distributions("independent", sample.table, sample.sampling, keep_missing=True)
         training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
         return SurrogateModel(surrogate=Surrogate.of(sample, joint), training=training)

@@ -75,7 +75,9 @@ class Look:
         )
         high = min(max(high, value), 1.0)
         doubtful = high * np.mean(ndtr(-np.abs(margins) / errors)) / value if value else 1.0
-        return cls(Bracket(float(low), value, float(high)), found, possible, float(min(doubtful, 1)))
+        return cls(
+            Bracket(float(low), value, float(high)), found, possible, float(min(doubtful, 1))
+        )
 
 
 @dataclass(frozen=True)
