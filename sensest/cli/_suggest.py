@@ -40,8 +40,8 @@ def suggest_command(args: Namespace) -> None:
     reading = ReadOptions(args.decimal, args.encoding, expected=[RUN_ID])
     ids = add_chosen_runs(args.table, reading, marginals, rows)
     if isinstance(measure, ReliabilitySensitivity):
-        low, high = map(chance, measure.probability_interval_)
-        state = ", which has settled" if measure.converged_ else ""
-        event, value = measure.output_names_[0], chance(measure.probability_)
-        print(f"So far the probability of {event} is {value} [{low}, {high}]{state}.")
+        value = chance(measure.probability_, measure.probability_interval_)
+        print(f"So far the probability of {measure.output_names_[0]} is {value}.")
+        if measure.converged_:
+            print("That has settled, barring a region that no run has met.")
     print(f"Added {len(ids)} runs to {args.table}, with the ids {ids[0]} to {ids[-1]}.")

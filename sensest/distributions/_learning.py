@@ -229,7 +229,9 @@ def _significant_pairs(correlation: Array, counts: Array) -> Array:
     statistics = np.arctanh(np.abs(correlation).clip(max=1 - 1e-12)) ** 2 * np.maximum(
         counts - 3, 0
     )
-    sets = connected_components(statistics > stats.chi2.isf(2 * FALSE_LINKS / k**2, 1))[1]
+    # In a short table even a strong correlation is hard to prove, and costs much if it is dropped.
+    level = max(FALSE_LINKS, 1 / max(counts.max(), 20))
+    sets = connected_components(statistics > stats.chi2.isf(2 * level / k**2, 1))[1]
     linked = sets == sets[:, None]
     rest = statistics[np.triu(~linked)]
     if len(rest) and stats.chi2.sf(rest.sum(), len(rest)) < FALSE_LINKS:

@@ -14,8 +14,10 @@ from ..core import (
     RefusalError,
     Variable,
     first_few,
+    shape_of_outputs,
     warn,
     without_failure_codes,
+    without_holes,
     working_bytes,
 )
 from ..designs import Runs
@@ -129,6 +131,8 @@ def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
     """Refuse failed runs, unless they are to be omitted."""
     if len(runs.values) > 1 and np.isfinite(runs.values).all():
         return
+    if len(shape_of_outputs(runs.names)) > 1:
+        runs.values[...] = without_holes(runs.values)
     failed = ~np.isfinite(runs.values).all(axis=1)
     if failed.any() and nan_policy == "raise":
         raise ValueError(

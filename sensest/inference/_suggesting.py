@@ -45,7 +45,7 @@ def suggest_runs(measure: Any, n_runs: int) -> Any:
     >>> import numpy as np
     >>> from sensest import Sobol, datasets, suggest_runs
     >>> problem = datasets.ishigami()
-    >>> X, y = problem.sample(40, random_state=0)
+    >>> X, y = problem.sample(60, random_state=0)
     >>> sobol = Sobol(distributions=problem.marginals)
     >>> X = np.vstack([X, suggest_runs(sobol.fit(X, y), 24)])
     >>> sobol.fit(X, problem.function(X)).ranking_

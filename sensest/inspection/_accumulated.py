@@ -24,6 +24,8 @@ from ..core import (
     is_ignored,
     mean_errors,
     note,
+    read_any_table,
+    refuse_chosen_runs,
     take_rows,
     warn,
 )
@@ -409,6 +411,7 @@ def accumulated_effects(
     check_integer("max_samples", max_samples, 2, also=[None])
     check_between("confidence_level", confidence_level, 0, 1)
     X = as_container(X)
+    refuse_chosen_runs(read_any_table(X))
     rows = some_rows(count_table_rows(X), max_samples, as_generator(random_state))
     probe = Probe.of(as_function(model, response_method), take_rows(X, rows), Sampling())
     effects: dict[Any, Any] = {}

@@ -49,7 +49,7 @@ from ..variance import (
 )
 from ._permutation_sobol import PermutationSobol, SwapSource
 from ._probe import Probe
-from ._quantile_shift import QuantileShift, nested_shifts, refitted_shifts
+from ._quantile_shift import QuantileShift, nested_shifts, refits_and_tail_errors
 
 # So many resamples give a standard error to within 5%.
 _RESAMPLES = 200
@@ -462,11 +462,13 @@ def _fixing_by_quantile(
             shift = QuantileShift.on_real_rows(probe, quantile)
         else:
             shift = QuantileShift.of(trained.source.model, inputs, quantile)
-    refits = refitted_shifts(source.model, inputs, quantile)
+    refits, tail_errors = refits_and_tail_errors(trained.source.model, inputs, quantile)
     order, error, high = nested_shifts(shift, refits, list(source.factors.values()), weights, level)
     unexplained, doubtful = _doubts(trained, len(weights), noisy)
     # What is unexplained may all lie in the tail, and move the quantile by its own size.
     sizes = np.sqrt(np.maximum(doubtful, trained.source.missed))
+    if not noisy:
+        sizes = np.maximum(sizes, tail_errors)
     allowance = float(weights @ (sizes / shift.distances.clip(min=1e-9)))
     notes = [
         f"The errors are shifts of the {quantile:g} quantile, with inputs fixed at their medians."

@@ -16,6 +16,8 @@ from ._probe import Probe
 _DRAWN_BEYOND, _DRAWN_ROWS = 128, (2**15, 2**19)
 # Of real rows so many are used, and so many must lie beyond the quantile.
 _REAL_ROWS, _FEWEST_BEYOND = 2**15, 10
+# If fewer runs lie beyond the quantile, so many of the outermost stand for them.
+_FEWEST_IN_TAIL = 3
 # The rows are cut into so many parts, whose spread gives their error.
 _PARTS = 8
 # One order statistic is noisy, so it is averaged with those up to a quarter of the tail from it.
@@ -37,13 +39,13 @@ class QuantileShift:
 
     @classmethod
     def of(cls, model: Any, inputs: Any, level: float) -> "QuantileShift":
-        """On rows from the law of the `inputs`, or without them on those that the model learned."""
-        if inputs is None:
+        """On rows from the law of the `inputs`, if that is known, or else on the real ones."""
+        # A learned law has no more of a tail than its rows show, and would hide that doubt.
+        is_learned = inputs is None or any(marginal.learned for marginal in inputs.joint.marginals)
+        if is_learned and model.training is not None:
             probe = Probe.of_trained(model, _REAL_ROWS, np.random.default_rng(0))
             return cls.on_real_rows(probe, level)
         joint, tail = inputs.joint, min(level, 1 - level)
-        if model.training is not None and any(marginal.learned for marginal in joint.marginals):
-            _check_rows(len(model.training), level, 1)  # A learned law ends where its rows do.
         n_rows = int(np.clip(2 ** np.ceil(np.log2(_DRAWN_BEYOND / tail)), *_DRAWN_ROWS))
         if n_rows * tail < _FEWEST_BEYOND:
             raise ValueError(
@@ -102,14 +104,31 @@ def _typical_rows(probe: Probe, categorical: Sequence[bool] | Array) -> Array:
     return np.array(rows)
 
 
-def refitted_shifts(model: Any, inputs: Any, level: float) -> list[QuantileShift]:
-    """The same for the model without each fifth of its runs, if it was trained here."""
+def refits_and_tail_errors(
+    model: Any, inputs: Any, level: float
+) -> tuple[list[QuantileShift], Array | float]:
+    """The same for the model without each fifth of its runs, if it was trained here.
+
+    With them comes a surrogate's held-out error on the runs of the tail, in deviations of y.
+    """
     training = None if model is None else model.training
     if training is None:
-        return []
+        return [], 0.0
+    parts = without_each_fifth(len(training), training.sampling)
     with collect_warnings(), also_ignoring(SAMPLE_CODES | {"few_rows"}):
-        parts = map(training.take, without_each_fifth(len(training), training.sampling))
-        return [QuantileShift.of(model.retrained(part), inputs, level) for part in parts]
+        refits = [model.retrained(training.take(rows)) for rows in parts]
+        shifts = [QuantileShift.of(refit, inputs, level) for refit in refits]
+    if not model.is_surrogate:
+        return shifts, 0.0
+    X, Y = model.encode(training.X), training.y.to_matrix()
+    errors = np.full(Y.shape, np.nan)
+    for rows, refit in zip(parts, refits, strict=True):
+        unseen = np.setdiff1d(np.flatnonzero(~np.isnan(X).any(axis=1)), rows)
+        errors[unseen] = Y[unseen] - refit.function(X[unseen]).reshape(len(unseen), -1)
+    count = max(int(len(Y) * min(level, 1 - level)), _FEWEST_IN_TAIL)
+    tail = np.argsort(np.where(np.isnan(errors), np.nan, Y if level < 0.5 else -Y), axis=0)[:count]
+    squares = np.nan_to_num(np.take_along_axis(errors, tail, axis=0)) ** 2
+    return shifts, np.sqrt(squares.mean(axis=0)) / np.nanstd(Y, axis=0).clip(min=1e-300)
 
 
 def nested_shifts(

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from ..core import Array
 from ._limit_state import LimitState
-from ._subset import Subset, subset_simulation
+from ._subset import LEAST_PROBABILITY, Subset, subset_simulation
 
 # So many independent simulations of so many points a level know a probability of 1e-5 to 4%.
 _SIMULATIONS, _POINTS = 8, 12_000
@@ -31,7 +31,7 @@ class Bracket(NamedTuple):
     high: float
 
     def is_within(self, tol: float) -> bool:
-        return self.high <= self.low * (1 + tol) ** 2
+        return 0 < self.high <= self.low * (1 + tol) ** 2
 
     def of_event(self, state: LimitState) -> "Bracket":
         """The same for the event itself, if the limit state is of its complement."""
@@ -73,7 +73,7 @@ class Look:
             state.cautious_margins(found.points[:: -(-len(found.points) // n_points)], -n_errors)
             < 0
         )
-        high = min(max(high, value), 1.0)
+        low, high = 0.0 if state.is_barred else low, min(max(high, value, LEAST_PROBABILITY), 1.0)
         doubtful = high * np.mean(ndtr(-np.abs(margins) / errors)) / value if value else 1.0
         return cls(
             Bracket(float(low), value, float(high)), found, possible, float(min(doubtful, 1))

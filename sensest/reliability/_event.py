@@ -7,6 +7,12 @@ import numpy as np
 from ..core import Array, bad_option, is_number
 
 
+def _is_lattice(values: Array, step: float) -> bool:
+    """Any two values lie on one. So do all values, if the steps are as fine as their rounding."""
+    places = (values - values[0]) / step
+    return len(values) > 2 and places[-1] < 1e6 and np.abs(places - places.round()).max() < 1e-6
+
+
 @dataclass(frozen=True)
 class Event:
     """With both limits, it is to lie between them, or outside if they do not overlap."""
@@ -37,6 +43,25 @@ class Event:
     def happened(self, y: Array) -> Array:
         """1 or 0, and NaN for a failed run."""
         return np.where(np.isnan(y), np.nan, self.margins(y) < 0)
+
+    def is_known(self, y: Array) -> Array:
+        """A mask of the runs that tell something: a number, or an infinity that is in the event."""
+        return np.isfinite(y) | (self.happened(y) == 1)
+
+    def between_values(self, y: Array) -> "Event":
+        """The same event, with each limit halfway between two values if y moves in equal steps."""
+        values = np.unique(y)
+        steps = [step for step in (np.diff(values).min(), 1.0) if _is_lattice(values, step)]
+        if not steps:
+            return self
+
+        def halfway(limit: float | None, side: int) -> float | None:
+            if limit is None:
+                return None
+            last_outside = np.floor(side * (limit - values[0]) / steps[0] + 1e-6)
+            return float(values[0] + side * steps[0] * (last_outside + 1 / 2))
+
+        return Event(halfway(self.above, 1), halfway(self.below, -1))
 
     def label(self, name: str) -> str:
         if self.above is None:

@@ -18,6 +18,7 @@ from ._event import Event
 
 # The normal scores at which each input's polynomials are tabulated. scipy would take far longer.
 _SCORES = np.linspace(-8, 8, 3201)
+_STEP = _SCORES[1] - _SCORES[0]
 # The errors of so many runs nearest to the limit say whether the process is too sure of itself.
 _NEAREST = 24
 
@@ -35,12 +36,15 @@ class ScoreSpace:
     def basis(self) -> Basis:
         return Basis(self.joint.marginals, (2, 2))
 
+    @property
+    def _has_atoms(self) -> Array:
+        return np.array([marginal.has_atoms for marginal in self.joint.marginals])
+
     @cached_property
     def _table(self) -> tuple[Array, Array]:
         """Each polynomial at each score, and its step to the next. A discrete input only jumps."""
-        X = self.joint.from_normal(np.repeat(_SCORES[:, None], len(self.joint), axis=1))
-        values = self.basis.at(X)
-        has_atoms = np.array([marginal.has_atoms for marginal in self.joint.marginals])
+        has_atoms = self._has_atoms
+        values = self.basis.at(self.joint.from_normal(_SCORES[:, None] + has_atoms * _STEP / 2))
         steps = np.diff(values, append=values[:, -1:]) * ~has_atoms[self.basis.column_of, None]
         return values.ravel(), steps.ravel()
 
@@ -48,10 +52,13 @@ class ScoreSpace:
         return self.joint.correlate(points[:, : len(self.joint)])
 
     def inputs(self, points: Array) -> Array:
-        return self.joint.from_normal(self.scores(points))
+        """A discrete input takes the value that the table has for it."""
+        scores = self.scores(points)
+        middles = _SCORES[0] + (np.floor((scores - _SCORES[0]) / _STEP) + 1 / 2) * _STEP
+        return self.joint.from_normal(np.where(self._has_atoms, middles, scores))
 
     def rows(self, scores: Array) -> Array:
-        places = ((scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])).clip(0, len(_SCORES) - 1)
+        places = ((scores - _SCORES[0]) / _STEP).clip(0, len(_SCORES) - 1)
         places = places[:, self.basis.column_of]
         whole = places.astype(np.intp)
         cells = whole + len(_SCORES) * np.arange(whole.shape[1])
@@ -71,18 +78,48 @@ def _scales(y: Array, event: Event) -> dict[str, Callable[[Array], Array]]:
     return scales
 
 
+def _as_seen(y: Array, event: Event) -> tuple[Array, Array, Event, bool]:
+    """What a smooth function must pass through, each run's side if censored, and the limits.
+
+    The last says that the runs pile up at a floor or a ceiling which may bar the event.
+    """
+    is_finite = np.isfinite(y)
+    finite, bounds = y[is_finite], Bounds.of(y[is_finite])
+    spread, is_barred = finite.std(), False
+    if not bounds.is_verdict:
+        if event.between_values(finite) != event:  # Steps make ties, at the ends as anywhere.
+            event, bounds = event.between_values(finite), Bounds()
+        # Only a floor gives a continuous output the very value 0.
+        floor = 0.0 if finite.min() == 0 else bounds.floor
+        # Past a floor or a ceiling, the latent function would pass a limit that y never does.
+        is_low = event.below is not None and event.below <= floor
+        is_high = event.above is not None and event.above >= bounds.ceiling
+        bounds = Bounds(-np.inf if is_low else floor, np.inf if is_high else bounds.ceiling)
+        is_barred = (is_low or is_high) and not event.happened(y).any()
+    sides = np.where(is_finite, bounds.sides(y), np.sign(y))
+    ends = min(finite.min(), *event.limits) - spread, max(finite.max(), *event.limits) + spread
+    y = y.clip(*ends)
+    if not bounds.is_verdict:
+        # A run at the limit has not passed it, but half of a function that stays there would.
+        for side, limit in ((1, event.above), (-1, event.below)):
+            y[y == limit] -= side * spread / 10
+    return y, sides, event, is_barred
+
+
 @dataclass(frozen=True)
 class LimitState:
     """`event` is on the scale of the `latent` function.
 
     `sign` is -1 if the event is the rule, so that the margins are those of its rare complement.
-    `covariances` has what was learned on each scale, for the next fit to go on from.
+    `covariances` has what was learned on each scale, for the next fit to go on from. If it
+    `is_barred`, the output has a floor or a ceiling short of the event.
     """
 
     space: ScoreSpace
     event: Event
     latent: LatentFunction
     covariances: dict[str, Covariance]
+    is_barred: bool
     sign: int = 1
 
     @classmethod
@@ -90,7 +127,8 @@ class LimitState:
         cls, space: ScoreSpace, event: Event, X: Array, y: Array, like: Self | None = None
     ) -> Self:
         """On the scale of y that makes the runs most likely."""
-        bounds, rows = Bounds.of(y), space.basis.at(X).T
+        bounds, rows = Bounds.of(y[np.isfinite(y)]), space.basis.at(X).T
+        y, sides, event, is_barred = _as_seen(y, event)
         known = {} if like is None else like.covariances
         seen = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_RUNS])
         scales = _scales(y, event)
@@ -106,10 +144,10 @@ class LimitState:
                 for v in vars(event).values()
             )
             start = known.get(name, Covariance.initial(space.basis))
-            every = LatentFunction.of(start, rows, np.ones(len(y)), values, bounds.sides(y))
+            every = LatentFunction.of(start, rows, np.ones(len(y)), values, sides)
             latent = every.take(seen).learned(2 if name in known else 6)
             covariances[name] = latent.covariance
-            states.append((cls(space, Event(*limits), latent, covariances), every))
+            states.append((cls(space, Event(*limits), latent, covariances, is_barred), every))
             exact = y[seen][latent.sides == 0]
             step = 1e-6 * (np.abs(exact) + 1e-3 * np.abs(exact).max(initial=0))
             slopes = (scale(exact + step) - scale(exact)) / step / deviation
@@ -133,6 +171,10 @@ class LimitState:
 
     def rows(self, points: Array) -> Array:
         return self.space.rows(self.space.scores(points))
+
+    def expects_event(self, X: Array) -> Array:
+        """A mask of the encoded rows whose predicted output is in the event."""
+        return self.event.margins(self.latent.mean(self.space.basis.at(X).T)) < 0
 
     def margins_at(self, scores: Array, noise: Array) -> Array:
         """For the inputs' normal scores, and the standard normal noise."""

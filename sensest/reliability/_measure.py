@@ -50,7 +50,7 @@ from ..surrogates import refuse_design
 from ._assessment import Assessment, Bracket, Look
 from ._event import Event
 from ._limit_state import LimitState, ScoreSpace
-from ._search import CONFIRMING_RUNS, FEWEST_RUNS, Search, next_points
+from ._search import CONFIRMING_RUNS, FEWEST_RUNS, LimitSearch, next_points
 from ._subset import LEAST_PROBABILITY
 
 # Smaller batches would save few runs, and cost more time in choosing them.
@@ -291,8 +291,11 @@ class ReliabilitySensitivity(Measure):
         )
         runs, workers = growing.runs, count_workers(self.n_jobs)
 
+        given: list[float] = []
+
         def run(rows: Array) -> Array:
             growing.add(joint.decode(rows))
+            given.extend(runs.values[len(given) :, self._output_number(runs.names)])
             clear_failure_codes(runs, self.nan_policy)
             if self.nan_policy == "raise":
                 check_failures(runs, "raise")
@@ -308,18 +311,19 @@ class ReliabilitySensitivity(Measure):
 
         batch = workers * -(-_SMALLEST_BATCH // workers)
         settings = self.max_runs, batch, self.tol, self.confidence_level, seed
-        search = Search(ScoreSpace(joint), event, run, *settings, show)
+        search = LimitSearch(ScoreSpace(joint), event, run, *settings, show)
         with bar, growing.attach_to_errors():
             is_confirmed = search.complete()
             name = runs.names[self._output_number(runs.names)]
             if search.state is None:
                 raise _too_few(search.y, name)
-            self.is_counted_, self._pending = False, search.X[~np.isfinite(search.y)]
+            self.is_counted_, self._pending = False, search.X[~event.is_known(search.y)]
             assessment = self._assess(search.state, seed)
-            interval, is_sound = (
-                assessment.interval.of_event(search.state),
-                self._judge_failures(search),
-            )
+            interval = assessment.interval.of_event(search.state)
+            is_sound = self._judge_failures(search)
+            if (np.isnan(search.y) & (event.happened(np.array(given)) == 1)).any():
+                interval = self._with_codes_as_events(interval, search, np.array(given))
+                assessment, is_sound = replace(assessment, doubtful=1.0), False
             self._conclude(
                 assessment, interval, event.label(name), search.history[:-1], len(search.y)
             )
@@ -328,22 +332,38 @@ class ReliabilitySensitivity(Measure):
             self._names = joint.names
             self._say_how_it_ended(is_learned_law=any(m.learned for m in joint.marginals))
 
-    def _judge_failures(self, search: Search) -> bool:
+    @single_threaded_blas()
+    def _with_codes_as_events(
+        self, interval: Bracket, search: LimitSearch, given: Array
+    ) -> Bracket:
+        """A value such as 9999 beyond the limit may stand for a crash, or for a collapse."""
+        warn(
+            "failure_code",
+            "Some runs gave what looks like a code, and lies beyond the limit. The interval allows "
+            "for both readings. Return nan for a run that failed, and inf or -inf for the event.",
+            "widened",
+        )
+        event = search.event
+        is_code = np.isnan(search.y) & (event.happened(given) == 1)
+        y = np.where(is_code, np.copysign(np.inf, given - event.limits[0]), search.y)
+        done = event.is_known(y)
+        state = LimitState.fit(search.space, event, search.X[done], y[done])
+        look = Look.of(state, self.confidence_level, np.random.default_rng(search.seed))
+        return interval._replace(high=max(interval.high, look.bracket.of_event(state).high))
+
+    def _judge_failures(self, search: LimitSearch) -> bool:
         """False if the model fails where the event is, which the surrogate can then only guess."""
-        failed, state = ~np.isfinite(search.y), search.state
+        failed, state = ~search.event.is_known(search.y), search.state
         assert state is not None
         if not failed.any():
             return True
-        margins = state.sign * state.event.margins(
-            state.latent.mean(state.space.basis.at(search.X).T)
-        )
-        beyond = failed[margins < 0]
+        beyond = failed[state.expects_event(search.X) == (state.sign > 0)]
         if len(beyond) and beyond.mean() > 1 / 2:
             warn(
                 "linked_failures",
                 f"{beyond.sum()} of the {len(beyond)} runs beyond the limit failed, so the "
-                "surrogate guesses there. If such a failure is the event, let the model return a "
-                "value past the limit.",
+                "surrogate guesses there. If such a failure is the event, let the model return "
+                "inf, or -inf below a limit.",
             )
             return False
         note(
@@ -378,8 +398,8 @@ class ReliabilitySensitivity(Measure):
         encoded, values = joint.encode(sample.table), sample.outputs.variables[0].values
         joint.check_support(encoded)
         whole, name = ~np.isnan(encoded).any(axis=1), sample.outputs.names[0]
-        done = np.flatnonzero(whole & np.isfinite(values))
-        if len(done) < FEWEST_RUNS or not np.ptp(values[done]):
+        done, finite = np.flatnonzero(whole & event.is_known(values)), whole & np.isfinite(values)
+        if finite.sum() < FEWEST_RUNS or not np.ptp(values[finite]):
             raise _too_few(values[whole], name)
         with single_threaded_blas():
             state = LimitState.fit(ScoreSpace(joint), event, encoded[done], values[done])
@@ -387,20 +407,18 @@ class ReliabilitySensitivity(Measure):
         self._pending = encoded[whole & np.isnan(values)]
         assessment = self._assess(state, int(as_generator(self.random_state).integers(2**32)))
         interval = assessment.interval.of_event(state)
-        rows = np.flatnonzero(~np.isnan(values))
         is_sample = is_learned(self.distributions) or is_sample_of(
-            joint, encoded[done], sample.sampling.take(done)
+            joint, encoded[whole], sample.sampling.take(np.flatnonzero(whole))
         )
         self.is_counted_ = False
         if is_sample and not sample.has_chosen_runs:
-            happened, sampling = event.happened(values[rows]), sample.sampling.take(rows)
-            mean_weight = sample.sampling.mean_weight if len(rows) == sample.n_rows else 1.0
-            share, low, high = event_probability(
-                happened, sampling, mean_weight, self.confidence_level
-            )
-            interval, assessment = self._with_count(
-                interval, Bracket(low, share, high), assessment, happened.sum()
-            )
+            # Runs may fail because they pass the limit, so the surrogate gives their verdicts.
+            happened, failed = event.happened(values), np.isnan(values[whole])
+            n_events, seen = np.nansum(happened), self._count(happened, sample)
+            happened[np.flatnonzero(whole)[failed]] = state.expects_event(encoded[whole])[failed]
+            filled = self._count(happened, sample)
+            counted = Bracket(min(seen.low, filled.low), filled.value, max(seen.high, filled.high))
+            interval, assessment = self._with_count(interval, counted, assessment, n_events)
         self._conclude(assessment, interval, event.label(name), [], 0)
         self.history_["runs"] = np.array([len(done)])
         self.n_samples_, self.design_, self.outputs_ = sample.n_rows, None, None
@@ -420,6 +438,14 @@ class ReliabilitySensitivity(Measure):
         check_outputs_present(sample.outputs, self.nan_policy)
         refuse_design(sample)
         return sample
+
+    def _count(self, happened: Array, sample: Sample) -> Bracket:
+        rows = np.flatnonzero(~np.isnan(happened))
+        mean_weight = sample.sampling.mean_weight if len(rows) == sample.n_rows else 1.0
+        share, low, high = event_probability(
+            happened[rows], sample.sampling.take(rows), mean_weight, self.confidence_level
+        )
+        return Bracket(low, share, high)
 
     def _with_count(
         self, interval: Bracket, counted: Bracket, assessment: Assessment, n_events: float
@@ -451,7 +477,7 @@ class ReliabilitySensitivity(Measure):
             # The indices rest on as few rows of the tail as the count does.
             doubtful = min(assessment.doubtful + 1 / np.sqrt(4 + n_events), 1)
             assessment = replace(assessment, doubtful=doubtful)
-        value = counted.value if n_events else min(interval.value, counted.high)
+        value = counted.value if counted.value or is_apart else min(interval.value, counted.high)
         return counted._replace(value=value), assessment
 
     @single_threaded_blas()
@@ -459,6 +485,15 @@ class ReliabilitySensitivity(Measure):
         self._state, self._seed = state, seed
         factors, rng = self._factors(state.space.joint), np.random.default_rng(seed)
         assessment = Assessment.of(state, list(factors.values()), self.confidence_level, rng)
+        if state.is_barred and state.sign > 0:
+            warn(
+                "rare_event",
+                "The output stops at a floor or a ceiling, and never passes the limit. To count "
+                "the runs that reach it, give a limit just inside it.",
+                "widened",
+            )
+            interval = assessment.interval._replace(value=0.0)
+            return replace(assessment, interval=interval, doubtful=1.0)
         if assessment.bracket.value == 0:
             how = "never" if state.sign > 0 else "always"
             warn(

@@ -12,6 +12,7 @@ from ..surrogates import CANDIDATES, Doubt, best_points, marked
 from ._assessment import Bracket, Look
 from ._event import Event
 from ._limit_state import LimitState, ScoreSpace
+from ._subset import LEAST_PROBABILITY
 
 #: A process needs so many runs with a value.
 FEWEST_RUNS = 5
@@ -47,7 +48,7 @@ def next_points(
 
 
 @dataclass
-class Search:
+class LimitSearch:
     """`run` adds encoded rows to the study, and returns the output of all runs so far.
 
     `history` has the number of runs after each batch, with the bracket of the probability.
@@ -82,7 +83,7 @@ class Search:
     @single_threaded_blas()
     def _look(self) -> tuple[Look, Array]:
         """Learn from all runs, and choose the next batch. The same runs give the same batch."""
-        rng, done = np.random.default_rng([self.seed, len(self.y)]), np.isfinite(self.y)
+        rng, done = np.random.default_rng([self.seed, len(self.y)]), self.event.is_known(self.y)
         self.state = LimitState.fit(self.space, self.event, self.X[done], self.y[done], self.state)
         look = Look.of(self.state, self.level, rng)
         self.history.append((len(self.y), look.bracket.of_event(self.state)))
@@ -104,16 +105,18 @@ class Search:
         is_tried = False
         while self._has_enough():
             look, rows = self._look()
-            is_settled, left = look.bracket.is_within(self.tol), self.max_runs - len(self.y)
+            is_settled = look.bracket.is_within(self.tol) or look.bracket.high <= LEAST_PROBABILITY
+            left = self.max_runs - len(self.y)
             # If the wide runs held a surprise, it has been followed up by now.
             if is_settled and is_tried:
-                return True
+                return look.bracket.value > 0
             if not left:
                 break
-            if is_settled and left >= CONFIRMING_RUNS:
+            # A short budget only cuts the runs off, so that a longer one finds them in the journal.
+            if is_settled:
                 distance = -ndtri(max(look.bracket.value, 1e-9))
                 self._add_wide(CONFIRMING_RUNS, max(distance / _CONFIRMING_REACH, _FIRST_WIDTH))
-                is_tried = True
+                is_tried = left >= CONFIRMING_RUNS
             else:
                 self._add(rows)
         return False

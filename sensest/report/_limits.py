@@ -22,7 +22,7 @@ from ._builder import build_report
 from ._report import Report
 from ._sections import MOST_OUTPUTS, NEGLIGIBLE, Account
 from ._shares import some_outputs
-from ._words import beside_median, chance, joined, number, percent
+from ._words import beside_median, chance, joined, percent
 
 # From so many runs in the event on, counting them shows its drivers.
 _ENOUGH_EVENTS = 10
@@ -86,16 +86,17 @@ class _LimitAnswer(Answer):
         return Account(list(self._sentences(measure)), figures)
 
     def _sentences(self, measure: ReliabilitySensitivity) -> Iterator[str]:
-        low, high = map(chance, measure.probability_interval_)
-        yield f"The probability of {self.name} is {chance(measure.probability_)} [{low}, {high}]."
+        probability = chance(measure.probability_, measure.probability_interval_)
+        yield f"The probability of {self.name} is {probability}."
         leaders = [j for j in self.section.order if measure.total_order_[j] >= NEGLIGIBLE]
-        if leaders:
+        if leaders and 0 < measure.probability_ < 1:
             yield from self.feature_groups()
             shares = {self.factors[j]: percent(round(measure.total_order_[j], 2)) for j in leaders}
             listed = joined([f"{k!r} {v}" for k, v in shares.items()], 6, "and {} more above 1%")
             yield f"Total effects, as shares of the event's variance: {listed}."
             values = [self._at_failure(measure, j) for j in leaders]
-            yield f"It is most likely to happen with {joined(values, 6, 'and {} more')}."
+            what = "It is" if measure.probability_ <= 1 / 2 else "An exception is"
+            yield f"{what} most likely to happen with {joined(values, 6, 'and {} more')}."
         if measure.converged_:
             yield "The runs settle the probability, barring a region that none of them has met."
         elif not measure.is_counted_:
@@ -120,7 +121,7 @@ def limits_report(
         event, name = Event(measure.above, measure.below), result.output_names_[0]
         # While the limit's place is in doubt every interval is wide, but a large total still leads.
         is_driver = (result.confidence_interval_.low > 0) | (result.importances_ > 1 / 2)
-        is_driver &= result.importances_ >= NEGLIGIBLE
+        is_driver &= (result.importances_ >= NEGLIGIBLE) & (0 < measure.probability_ < 1)
         outputs = Outputs([Variable(event.happened(y))], result.output_names_)
         study = Study(
             sample=replace(sample, outputs=outputs),

@@ -122,13 +122,15 @@ def percent(share: float) -> str:
     return f"{round(100 * share, decimals):g}%"
 
 
-def chance(probability: Any) -> str:
-    """In percent down to a tenth of one, and below that as a power of ten."""
-    return (
-        percent(probability)
-        if probability >= 1e-3 or not probability
-        else f"{probability:.2e}".replace("e-0", "e-")
-    )
+def chance(probability: float, interval: Any) -> str:
+    """With its interval: in percent down to a tenth of one, and below that as a power of ten."""
+
+    def show(value: float) -> str:
+        if probability >= 1e-3:
+            return percent(value)
+        return f"{value:.2e}".replace("e-0", "e-") if value else "0"
+
+    return f"{show(probability)} [{show(interval[0])}, {show(interval[1])}]"
 
 
 def beside_median(name: str, value: float, median: float, spread: float) -> str:

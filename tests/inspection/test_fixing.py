@@ -113,7 +113,7 @@ def test_wrong_arguments():
         fixing_curve(Sobol())
     with pytest.raises(ValueError, match="a fitted Sobol"):
         fixing_curve(Delta().fit(X, model(X)))
-    with pytest.raises(ValueError, match="a share of the variance"):
+    with pytest.raises(ValueError, match="a share from 0 to 1"):
         fixing_curve(study("auto").fit(X, model(X))).fixable(5)
 
 

@@ -93,3 +93,15 @@ def test_quantiles_that_say_nothing_are_refused():
         s.fixing_curve(learned, quantile=0.999)
     with pytest.raises(ValueError, match="median"):
         s.fixing_curve(learned, quantile=0.5)
+
+
+def test_a_learned_tail_is_as_doubtful_as_its_rows():
+    def loss(X):
+        return X[:, 0] + 0.15 * np.exp(1.3 * X[:, 1])
+
+    Z = np.random.default_rng(0).normal(size=(10**6, 2))
+    (median, whole), fixed = np.quantile(loss(Z), [0.5, 0.98]), np.quantile(loss(Z * [0, 1]), 0.98)
+    for X in np.split(Z[:2000], 4):
+        table = np.c_[X[:, 0], np.exp(1.3 * X[:, 1])]
+        curve = s.fixing_curve(s.Sobol().fit(table, loss(X)), quantile=0.98)
+        assert "x0" not in curve.fixable((whole - fixed) / (whole - median))

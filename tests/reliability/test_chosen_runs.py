@@ -41,10 +41,13 @@ def test_runs_go_to_the_limit(chosen):
 
 
 def test_runs_go_where_the_model_is_rough():
-    X = np.random.default_rng(0).random((60, 2))
-    sobol = s.Sobol(distributions=[stats.uniform()] * 2).fit(X, X[:, 1] + (X[:, 0] > 0.7))
-    rows = s.suggest_runs(sobol, 20)
-    assert np.mean(np.abs(rows[:, 0] - 0.7) < 0.1) > 0.4
+    near_the_step = []
+    for seed in range(5):
+        X = np.random.default_rng(seed).random((60, 2))
+        sobol = s.Sobol(distributions=[stats.uniform()] * 2).fit(X, X[:, 1] + (X[:, 0] > 0.7))
+        rows = s.suggest_runs(sobol, 20)
+        near_the_step.append(np.abs(rows[:, 0] - 0.7) < 0.1)
+    assert np.mean(near_the_step) > 0.4  # Evenly spread runs would have a fifth there.
     assert len(np.unique(np.vstack([X, rows]), axis=0)) == 80
     assert np.array_equal(rows, s.suggest_runs(sobol, 20))
 

@@ -258,3 +258,47 @@ def test_options_are_checked():
         study("auto").fit(table(30)[0], np.tile(table(30)[1], (2, 1)).T)
     with pytest.raises(ValueError, match="not the verdict"):
         study(lambda X: plane(X) > 40, above=0.5, max_runs=40).fit()
+
+
+def total(X):
+    return np.asarray(X, dtype=float).sum(axis=1)
+
+
+def test_whole_numbers_at_the_limit_have_not_passed_it():
+    dice = study(total, above=11, distributions=[stats.randint(1, 7)] * 2).fit()
+    assert dice.probability_ == pytest.approx(1 / 36, rel=0.1)
+    assert list(dice.design_point_) == [6, 6]
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_a_floor_at_the_limit_is_not_the_event_and_one_below_it_is():
+    X = np.random.default_rng(0).normal(size=(40, 2))
+    y = np.maximum(total(X) + 2, 0)
+    at, beyond = (study("auto", below=v, distributions=NORMALS[:2]).fit(X, y) for v in (0, 1e-3))
+    assert holds(at, 0)
+    assert not at.converged_
+    assert beyond.probability_ == pytest.approx(stats.norm.sf(2**0.5), rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@pytest.mark.parametrize("value", [1e6, pytest.param(np.inf, marks=pytest.mark.slow)])
+def test_a_collapse_beyond_the_limit_is_not_dropped(value):
+    fitted = study(
+        lambda X: np.where(X[:, 0] < -2.5, value, total(X)), distributions=NORMALS[:2]
+    ).fit()
+    assert holds(fitted, stats.norm.sf(4 / 2**0.5) + stats.norm.sf(2.5))
+    assert fitted.converged_ == np.isinf(value)
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_runs_that_fail_beyond_the_limit_still_count():
+    X = np.random.default_rng(0).normal(size=(100, 2))
+    y = np.where(total(X) > 1.1, np.nan, total(X))
+    assert study("auto", above=1, distributions=None).fit(X, y).probability_ == np.mean(
+        total(X) > 1
+    )
+
+
+def test_a_short_budget_makes_the_first_runs_of_a_long_one():
+    short, long = (np.asarray(study(max_runs=n).fit().design_) for n in (30, 100))
+    assert np.array_equal(short, long[:30])

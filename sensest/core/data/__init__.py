@@ -8,7 +8,7 @@ from ._containers import (
     select_columns,
     take_rows,
 )
-from ._maps import cell_name, cell_names, shape_of_outputs
+from ._maps import cell_name, cell_names, shape_of_outputs, without_holes
 from ._sample import (
     TARGET_TYPES,
     Column,

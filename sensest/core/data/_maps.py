@@ -28,3 +28,11 @@ def shape_of_outputs(names: Array) -> tuple[int, ...]:
         if np.prod(shape) == len(names) and np.array_equal(names, cell_names(shape)):
             return shape
     return (len(names),)
+
+
+def without_holes(cells: Array) -> Array:
+    """A cell with no value in any run, as the land in a map of the sea, becomes a constant."""
+    if cells.dtype.kind != "f":
+        return cells
+    is_hole = np.isnan(cells).all(axis=0)
+    return np.where(is_hole, 0.0, cells) if is_hole.any() and not is_hole.all() else cells

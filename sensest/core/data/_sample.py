@@ -29,7 +29,7 @@ from ..utils import (
     spans,
     working_bytes,
 )
-from ._maps import cell_names
+from ._maps import cell_names, without_holes
 from ._variable import Sampling, SparseVariable, Variable
 
 _NUMBER = (Real, Decimal, np.bool_)
@@ -81,6 +81,8 @@ def as_array(data: Any, what: str) -> Array:
             f"{what} is sparse, and dense data is required. Convert it with {what}.toarray(), or "
             "use a measure that scores one column at a time, such as Kuiper."
         )
+    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+        data = np.ma.array(data)
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
     if isinstance(data, np.memmap):
@@ -777,7 +779,8 @@ def read_outputs(y: Any, target_type: str = "auto") -> Outputs:
         )
     source = Source(y, "y")
     if len(source.shape) > 2 and 0 not in source.shape and not is_mapping(y):
-        cells = read_outputs(as_array(y, "y").reshape(source.shape[0], -1), target_type)
+        values = as_array(y, "y").reshape(source.shape[0], -1)
+        cells = read_outputs(without_holes(values), target_type)
         return replace(cells, names=cell_names(source.shape[1:]))
     if len(source.shape) not in (1, 2) or 0 in source.shape:
         raise ValueError(

@@ -14,7 +14,7 @@ from ..utils import Array, refuse
 # The last six bits lie halfway, so that rounding does not carry into the pattern.
 _PATTERN, _PATTERN_BITS, _SPARE_BITS = 0x9D2B, 16, 6
 # Chosen runs are few and come last, so only so many last rows and first columns are read.
-_ROWS, _COLUMNS = 4096, 64
+_ROWS, _COLUMNS, _BLOCK = 4096, 64, 512
 # Other values show the pattern this often.
 _LEVEL = 1e-8
 
@@ -29,10 +29,14 @@ def with_mark(values: Array) -> Array:
 def has_chosen_runs(table: Table) -> bool:
     if table.is_sparse:
         return False
-    values = table.part(range(min(table.n_columns, _COLUMNS))).to_matrix(slice(-_ROWS, None))
-    endings = values.view(np.int64) >> _SPARE_BITS & (2**_PATTERN_BITS - 1)
-    count = len(np.unique(values[endings == _PATTERN]))
-    return count > 0 and bool(pdtrc(count - 1, values.size / 2**_PATTERN_BITS) < _LEVEL)
+    part, first = table.part(range(min(table.n_columns, _COLUMNS))), max(table.n_rows - _ROWS, 0)
+    found: set[float] = set()
+    for start in range(first, table.n_rows, _BLOCK):
+        values = part.to_matrix(slice(start, start + _BLOCK))
+        endings = values.view(np.int64) >> _SPARE_BITS & (2**_PATTERN_BITS - 1)
+        found.update(values[endings == _PATTERN])
+    by_chance = (table.n_rows - first) * part.n_columns / 2**_PATTERN_BITS
+    return bool(found) and bool(pdtrc(len(found) - 1, by_chance) < _LEVEL)
 
 
 def refuse_chosen_runs(table: Table) -> None:
@@ -41,6 +45,8 @@ def refuse_chosen_runs(table: Table) -> None:
         refuse(
             "chosen_runs",
             "Some of these runs were chosen where they would tell most, so they are no sample of "
-            "the inputs. Pass the inputs' whole law as distributions to Sobol, ShapleyEffects, "
-            "SurrogateAssisted, ReliabilitySensitivity or analyze, or keep only the first runs.",
+            "the inputs. Only a surrogate that explains them can use them, under the inputs' whole "
+            "law: give that as distributions to Sobol, ShapleyEffects, SurrogateAssisted, "
+            "ReliabilitySensitivity, or analyze with its default measures. For anything else, "
+            "p-values too, keep only the first runs.",
         )

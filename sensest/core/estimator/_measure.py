@@ -371,11 +371,11 @@ class Measure(ImportanceSelector):
         if isinstance(self.multioutput, str) and self.multioutput in _AVERAGES:
             return None
         given = np.asarray(self.multioutput)
-        numeric = given.ndim == 1 and given.dtype.kind in "iuf" and np.isfinite(given).all()
+        numeric = given.ndim > 0 and given.dtype.kind in "iuf" and np.isfinite(given).all()
         if not (numeric and (given >= 0).all() and given.any()):
             allowed = f"{first_few(_AVERAGES)}, or a weight from 0 up for each output, not all 0"
             raise bad_option("multioutput", self.multioutput, allowed)
-        return given.astype(float)
+        return given.astype(float).ravel()
 
     def _weights_by_variance(self) -> bool:
         if not isinstance(self.multioutput, str):

@@ -122,9 +122,10 @@ class QuantileSensitivity(PartitionMeasure):
             if beyond < needed - 1e-9:
                 refuse(
                     "few_rows",
-                    f"About {beyond:.2g} rows of {outputs.label(j)} lie beyond its "
-                    f"{self.quantile:g} quantile, and {needed:.2g} are needed. Add runs, choose a "
-                    "less extreme quantile, or use SurrogateAssisted(QuantileSensitivity()).",
+                    f"{outputs.label(j)} has about {beyond:.2g} row(s) beyond its "
+                    f"{self.quantile:g} quantile, and {np.ceil(needed):g} are needed. Add runs, or "
+                    "choose a less extreme quantile. SurrogateAssisted needs fewer, but only if a "
+                    "surrogate explains 99% of the variance.",
                     outputs=[outputs.names[j]],
                 )
         super()._fit(sample)

@@ -36,7 +36,6 @@ def changed(array, rows, value):
         (X, pd.Series(pd.date_range("2020", periods=100)), "dates.*convert"),
         (changed(X, (7, 2), "n/a"), y, "Column 2.*'n/a' in rows 7.*Replace"),
         (X[:, 0], y, "2-D.*reshape"),
-        (X, y.reshape(100, 1, 1), "Reshape"),
         (X + 0j, y, "Complex"),
         (pl.DataFrame(X).lazy(), y, "collect"),
         (pd.DataFrame(X, columns=list("abcaa")), y, "unique; 'a'"),

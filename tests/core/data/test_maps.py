@@ -66,3 +66,24 @@ def test_precomputed_runs_a_study_and_the_fixing_curve():
 
 def test_a_report_names_the_cells():
     assert list(s.analyze(*table(), "kuiper", n_resamples=9).drivers)[-2:] == ["y[1, 1]", "y[1, 2]"]
+
+
+def test_a_list_of_masked_maps_keeps_its_masks():
+    X, Y = table()
+    Y[:20, 0, 0] = 57.3
+    masked, measure = np.ma.masked_equal(Y, 57.3), s.CorrelationRatio(nan_policy="omit")
+    expected = measure.fit(X, masked).output_importances_
+    assert np.array_equal(measure.fit(X, list(masked)).output_importances_, expected)
+
+
+@pytest.mark.parametrize("is_table", [True, False])
+def test_land_in_a_map_of_the_sea_scores_nothing(is_table):
+    def sea(X):
+        return np.where(SLOPES == 2, np.nan, field(X))
+
+    X = table()[0]
+    options = {"distributions": UNIFORMS, "multioutput": SLOPES, "random_state": 0}
+    with pytest.warns(s.SensitivityWarning, match="constant"):
+        fitted = s.Sobol(**options).fit(X, sea(X)) if is_table else s.Sobol(sea, **options).fit()
+    expected = np.where(SLOPES == 2, 0, FIRST_SHARE)
+    assert fitted.output_importances_[..., 0] == pytest.approx(expected, abs=0.01)
