@@ -18,7 +18,7 @@ from ..core import (
 )
 from ..designs import FrameLayout
 from ..model_based import Emulator
-from ..surrogates import TrainingError
+from ..surrogates import CLOSE_FIT, TrainingError
 from ._fitted import FitArguments, estimates_of
 from ._intervals import mean_and_deviation
 
@@ -85,11 +85,12 @@ class Simulation:
         """The estimates after the check, with margins for its bias and the measure's."""
         estimates = estimates_of(self.fitted)
         limits = self.fitted.resampling_plan().limits if isinstance(self.fitted, Measure) else {}
-        indices, margins = {}, {}
+        # On few rows a measure may jump when two rows change places, however slightly. So a close
+        # fit is corrected by no more than its own error.
+        indices, margins, error = {}, {}, self.emulator.largest_error
         for name, values in estimates.indices.items():
-            # On few rows a measure may jump when two rows change places, however slightly.
             whole = 1.0 if limits.get(name, (0, np.inf))[1] <= 1 else np.abs(values).max()
-            most = whole * self.emulator.largest_error
+            most = whole * error if error**2 < 1 - CLOSE_FIT else np.inf
             added = np.clip(self._correction(name) + np.zeros_like(values), -most, most)
             indices[name] = np.clip(values + added, *limits.get(name, (-np.inf, np.inf)))
             # Few rows show only a part of a difference, and chance may have shown too much.
