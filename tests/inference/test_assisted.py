@@ -39,15 +39,9 @@ def covers(result, truth):
     return ((low <= truth) & (truth <= high)).all()
 
 
-def _expected_failures(estimator):
-    return {"check_sample_weight_equivalence_on_dense_data": "A weight of 2 is no repeated row."}
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks(
-    [s.SurrogateAssisted(s.Delta(), n_samples=1024)], expected_failed_checks=_expected_failures
-)
+@parametrize_with_checks([s.SurrogateAssisted(s.Delta(), n_samples=1024)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

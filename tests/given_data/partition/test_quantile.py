@@ -19,13 +19,7 @@ def runs(n, seed=0):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks(
-    [s.QuantileSensitivity(0.5)],
-    expected_failed_checks=lambda _: {
-        f"check_sample_weight_equivalence_on_{kind}_data": "A weight of 2 is no repeated row."
-        for kind in ("dense", "sparse")
-    },
-)
+@parametrize_with_checks([s.QuantileSensitivity(0.5)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
