@@ -121,6 +121,8 @@ class LimitState:
     covariances: dict[str, Covariance]
     is_barred: bool
     sign: int = 1
+    #: A factor on every standard error.
+    distrust: float = 1.0
 
     @classmethod
     def fit(
@@ -189,7 +191,9 @@ class LimitState:
         means, variances = self.latent.mean_and_variance(self.rows(points))
         noise = np.sqrt(self.latent.covariance.noise) * points[:, -1]
         errors = np.sqrt(variances + noise**2 / (2 * len(self.latent.rows)))
-        return self.sign * self.event.margins(means + noise), self._overconfidence * errors
+        return self.sign * self.event.margins(
+            means + noise
+        ), self.distrust * self._overconfidence * errors
 
     def cautious_margins(self, points: Array, n_errors: float) -> Array:
         """Below 0 wherever the event may happen."""

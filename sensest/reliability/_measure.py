@@ -384,7 +384,7 @@ class ReliabilitySensitivity(Measure):
             note(
                 "few_rows",
                 f"After {self.n_evaluations_} runs the probability is not confirmed, which takes "
-                f"{CONFIRMING_RUNS} more once it has settled. Raise max_runs.",
+                f"over {CONFIRMING_RUNS} more once it has settled. Raise max_runs.",
             )
 
     def _fit_table(self, event: Event, X: Any, y: Any, **metadata: Any) -> None:

@@ -1,7 +1,7 @@
 """Choose runs until the probability is known, and then try to prove it wrong."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -23,6 +23,9 @@ CONFIRMING_RUNS = 32
 # A flat limit with the event's probability lies so many of their standard deviations out. One run
 # in 15 then passes it, in whatever direction it lies.
 _CONFIRMING_REACH = 1.5
+# A smooth process underrates a sharp dip beside a run. So a last batch is chosen as if it erred by
+# so many times more.
+_DISTRUST = 3.0
 
 
 def next_points(
@@ -90,6 +93,13 @@ class LimitSearch:
         self.show(*self.history[-1])
         return look, next_points(self.state, look, self.X[~done], self.batch, rng)
 
+    @single_threaded_blas()
+    def _distrustful_rows(self) -> Array:
+        assert self.state is not None
+        state, rng = replace(self.state, distrust=_DISTRUST), np.random.default_rng(self.seed)
+        pending = self.X[~self.event.is_known(self.y)]
+        return next_points(state, Look.of(state, self.level, rng), pending, self.batch, rng)
+
     def _has_enough(self) -> bool:
         return (
             len(np.unique(self.y[np.isfinite(self.y)])) > 1
@@ -102,21 +112,22 @@ class LimitSearch:
         self._add_wide(max(_FIRST_RUNS, by_inputs), _FIRST_WIDTH)
         while not self._has_enough() and len(self.y) < self.max_runs:
             self._add_wide(_FIRST_RUNS, 1.5 * _FIRST_WIDTH)
-        is_tried = False
+        n_trials = 0
         while self._has_enough():
             look, rows = self._look()
             is_settled = look.bracket.is_within(self.tol) or look.bracket.high <= LEAST_PROBABILITY
-            left = self.max_runs - len(self.y)
-            # If the wide runs held a surprise, it has been followed up by now.
-            if is_settled and is_tried:
+            # If the trials held a surprise, it has been followed up by now.
+            if is_settled and n_trials == 2:
                 return look.bracket.value > 0
-            if not left:
+            if len(self.y) == self.max_runs:
                 break
             # A short budget only cuts the runs off, so that a longer one finds them in the journal.
-            if is_settled:
+            if not is_settled:
+                self._add(rows)
+            elif n_trials == 0:
                 distance = -ndtri(max(look.bracket.value, 1e-9))
                 self._add_wide(CONFIRMING_RUNS, max(distance / _CONFIRMING_REACH, _FIRST_WIDTH))
-                is_tried = left >= CONFIRMING_RUNS
             else:
-                self._add(rows)
+                self._add(self._distrustful_rows())
+            n_trials += is_settled
         return False
