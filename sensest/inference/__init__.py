@@ -10,7 +10,7 @@ from ._convergence import (
     rank_agreement,
 )
 from ._fitted import FitArguments, FittedMeasure
-from ._pairs import dependent_pairs, determines, share_within_groups
+from ._pairs import closest_partners, dependent_pairs, determines, share_within_groups
 from ._permutation import (
     PermutationTest,
     adjust_pvalues,

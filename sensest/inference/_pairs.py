@@ -48,18 +48,18 @@ def xi_noise(n_rows: Array) -> Array:
     return 12 / n_rows**0.8
 
 
-def _predicts(table: Table, columns: list[Variable], target: Variable, sampling: Sampling) -> Array:
-    """A mask of the columns that say much about the target, also through categories and curves."""
+def _xi(table: Table, columns: list[Variable], target: Variable, sampling: Sampling) -> Array:
+    """How much each column says about the target in any way, or 0 if chance could give it."""
     shared = np.array([np.sum(~(target.missing() | x.missing())) for x in columns])
     usable = np.flatnonzero(shared >= 10)  # On fewer rows, no xi reaches its noise.
-    strong = np.zeros(table.n_columns, dtype=bool)
+    found = np.zeros(table.n_columns)
     if len(usable):
         y = Variable(target.values.astype(float), categorical=target.categorical)
         data = table.part(usable.tolist()), Outputs([y], np.array(["y"], dtype=object))
         with collect_warnings():
             xi = CramerVonMises(nan_policy="omit").fit(*data, **sampling.metadata).importances_
-        strong[usable] = xi > np.maximum(_STRONG_XI, xi_noise(shared[usable] / sampling.inflation))
-    return strong
+        found[usable] = np.where(xi > xi_noise(shared[usable] / sampling.inflation), xi, 0)
+    return found
 
 
 def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sampling]:
@@ -82,9 +82,23 @@ def dependent_pairs(sample: Sample, among: list[int], rng: np.random.Generator) 
     rows, sampling = _independent_rows(sample, rng)
     table = sample.table.part(among).take_rows(rows)
     columns = table.variables()
-    strong = np.array([_predicts(table, columns, target, sampling) for target in columns])
+    strong = np.array([_xi(table, columns, target, sampling) > _STRONG_XI for target in columns])
     strong |= strong.T | (_rank_correlations(columns, sampling) > _STRONG_CORRELATION)
     return np.array(among)[np.argwhere(np.triu(strong, 1))]
+
+
+def closest_partners(sample: Sample, columns: list[int], among: list[int]) -> dict[int, int]:
+    """For each column that is linked to one of `among` beyond chance, the closest of them."""
+    if not columns or not among:
+        return {}
+    rows, sampling = _independent_rows(sample, np.random.default_rng(0))
+    own, others = (sample.table.part(part).take_rows(rows) for part in (columns, among))
+    first, second = own.variables(), others.variables()
+    # For two normals, xi is about the square of the correlation.
+    links = _rank_correlations(first + second, sampling)[: len(first), len(first) :] ** 2
+    links = np.maximum(links, [_xi(others, second, target, sampling) for target in first])
+    links = np.maximum(links, np.transpose([_xi(own, first, x, sampling) for x in second]))
+    return {j: among[row.argmax()] for j, row in zip(columns, links, strict=True) if row.any()}
 
 
 def determines(x: Array, is_label: bool, y: Variable) -> bool:

@@ -17,6 +17,7 @@ from ..core import (
     TARGET_TYPES,
     Array,
     ColumnMeasure,
+    Finding,
     Sample,
     Seed,
     also_ignoring,
@@ -211,18 +212,22 @@ def _drivers(results: dict[str, Any], alpha: float) -> tuple[dict[str, Array], A
     return {name: significant(rows) for name, rows in pvalues.items()}, overall
 
 
-def _output_notes(
-    sample: Sample, results: dict[str, Any], drivers: dict[str, Array], explained: Collection[str]
+def _interaction_notes(
+    sample: Sample, drivers: dict[str, Array], explained: Collection[str]
 ) -> Iterator[str]:
-    """Total effects have `explained` some outputs, which need no note on interactions."""
+    """Total effects have `explained` some outputs, which need no such note."""
     for j, name in enumerate(featured_outputs(sample.outputs.names)):
-        if name in drivers:
-            label = next(label for label, r in results.items() if name in r.output_names_)
-            if name not in explained:
-                yield from checks.interaction_notes(sample, j, drivers[name])
-            doubt = checks.unsettled_ranks(results[label], name, drivers[name], label)
-            if doubt is not None:
-                yield doubt
+        if name in drivers and name not in explained:
+            yield from checks.interaction_notes(sample, j, drivers[name])
+
+
+def _is_observed(totals: TableShares, findings: Sequence[Finding]) -> bool:
+    """Whether the table lacks the marks of a simulator: inputs set freely, and no stray noise."""
+    codes = {finding.code for finding in findings}
+    if totals.template.estimator.distributions is not None or codes & {"replicates", "design"}:
+        return False
+    is_noisy = [(own.unexplained or 0) > 0.1 for own in totals.by_output.values()]
+    return "dependent_inputs" in codes or (bool(is_noisy) and all(is_noisy))
 
 
 def _convergence(
@@ -288,9 +293,10 @@ def analyze(
     X : array-like or data frame of shape (n_samples, n_features)
     y : array-like or data frame of shape (n_samples,) or (n_samples, n_outputs)
     measures : str, measure, or a list or dict of them, optional
-        Given-data measures, or names such as "delta", "ks" and "hsic". The first one orders the
-        tables. By default "delta", "kuiper", "correlation_ratio", "total_effect" and "shapley".
-        The last two come from a surrogate of the runs, or from regressions on the real rows.
+        Given-data measures, or names such as "delta", "ks" and "hsic". By default "delta",
+        "kuiper", "correlation_ratio", "total_effect" and "shapley". The last two come from a
+        surrogate of the runs, or from regressions on the real rows. Shapley shares rank the
+        inputs, or without them the first measure.
     above, below : float, optional
         Report on the event that each output passes this limit. Unless `measures` are named, that
         goes through `ReliabilitySensitivity` wherever it is more accurate than counting the runs.
@@ -451,7 +457,7 @@ def analyze(
         notes += checks.failure_notes(sample, nan_policy, **seeding)
         notes += checks.input_notes(sample.table, nan_policy)
         explained = [name for name, own in totals.by_output.items() if not own.is_poor]
-        notes += _output_notes(sample, results, drivers, explained)
+        notes += _interaction_notes(sample, drivers, explained)
         notes += totals.notes if share_labels else [_ONE_AT_A_TIME]
         findings += checks.with_extreme_rows([*raised, *totals.findings], sample, kept)
         options = {
@@ -483,6 +489,8 @@ def analyze(
             findings=findings,
             notes=notes,
             record=record_of_runs(sample, n_given, options, random_state),
+            unit="rows" if _is_observed(totals, findings) else "runs",
+            has_default_measures=measures is None,
         )
         report = build_report(study)
         bar.update()

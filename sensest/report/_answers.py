@@ -16,15 +16,25 @@ from ..inspection import EffectCurve, emulated_curve, main_effects
 from ..model_based import Emulator
 from . import _pictures as pictures
 from ._checks import LISTED, WIDE, constant_inputs, unsettled_ranks, varies
-from ._sections import NEGLIGIBLE, TOTAL_EFFECT, Account, Section, factor_names
+from ._sections import NEGLIGIBLE, SHAPLEY, Account, Section, factor_names
 from ._shares import Shares, some_outputs
-from ._words import OutputFacts, beside_median, is_flat, joined, mean_direction, number, percent
+from ._words import (
+    OutputFacts,
+    all_of,
+    beside_median,
+    is_flat,
+    joined,
+    mean_direction,
+    noun_for,
+    number,
+    percent,
+)
 
 #: So many inputs get a curve, and so many are listed with their shares and tried in pairs.
 MOST_CURVES, MOST_LISTED = 4, 6
 
-# An event's cases lie to one side of an input if the rank-sum test says so at this level.
-_CLEAR_SIDE = 0.01
+# A test bears out a sentence at this level.
+_CLEAR = 0.01
 
 #: Numbers of runs, and the estimates and their bands on so few as (3, output, input, size).
 Convergence = tuple[Array, Array]
@@ -53,6 +63,13 @@ class Study:
     unit: str = "runs"
     #: What has made the `sample`, in the place of runs that were chosen.
     emulator: Emulator | None = None
+    has_default_measures: bool = False
+    #: Whether the outputs are the chances of one output's classes.
+    has_classes: bool = False
+
+    @property
+    def noun(self) -> str:
+        return noun_for(self.unit)
 
     @property
     def lead(self) -> Any:
@@ -132,11 +149,13 @@ class Answer:
 
     @property
     def leaders(self) -> list[int]:
-        return self.section.order[: min(MOST_CURVES, self.section.matters.sum())].tolist()
+        return self.section.driver_numbers[:MOST_CURVES].tolist()
 
     @property
     def followed(self) -> list[int]:
-        """The inputs in the picture of convergence."""
+        """The inputs in the picture of convergence, which is of the first measure if that ranks."""
+        if self.section.ranked_by != self.section.lead_label:
+            return []
         return self.leaders or self.section.order[: MOST_CURVES - 1].tolist()
 
     @property
@@ -150,8 +169,8 @@ class Answer:
         sentences, figures = list(self.sentences()), list(self.pictures(convergence))
         # An event's probability, or the worth of knowing all, is part of the answer.
         if self.facts is None or self.facts.is_event:
-            return Account([self.description, *sentences], figures)
-        return Account(sentences, figures, self.description)
+            return Account([self.description, *sentences], figures, "", self.opening())
+        return Account(sentences, figures, self.description, self.opening())
 
     def constant_sentence(self) -> str:
         return f"{self.name} never varies."
@@ -162,11 +181,14 @@ class Answer:
             yield "No input varies in these runs, so their effects are unknown. Vary them."
             return
         yield from self.feature_groups()
-        yield from (effect.sentence for effect in self.effects)
-        if self.facts is not None and self.facts.is_event and self.study.unit == "runs":
-            yield from self.typical_case()
         if self.totals is not None:
             yield from self.shapley_shares(self.totals, "the explained variance")
+        yield from (effect.sentence for effect in self.effects)
+        if self.facts is not None and self.facts.is_event:
+            yield from self.typical_case()
+        if self.totals is not None:
+            yield from self.beyond_the_mean()
+            yield from self.stand_ins()
             yield from self.total_effects(self.totals)
             if self.totals.unexplained is not None:
                 yield from self.determined_columns(self.totals)
@@ -175,15 +197,19 @@ class Answer:
             yield from self.fixing(self.shares)
         yield from self.enough_runs()
 
+    def opening(self) -> str:
+        totals = self.totals
+        if totals is None:
+            return ""
+        names = factor_names(totals.result)
+        if totals.shapley is None:
+            indices = totals.index("first_order"), totals.index("total_order")
+            return pictures.first_and_total(self.name, names, *indices)
+        caption = f"Shapley shares of {self.name}, as parts of the whole variance"
+        return pictures.shapley_shares(caption, names, totals.index("shapley"), totals.unexplained)
+
     def pictures(self, convergence: Convergence | None) -> Iterator[str]:
-        sample, shares, totals = self.study.sample, self.shares, self.totals
-        if totals is not None:
-            names = factor_names(totals.result)
-            if totals.shapley is None:
-                indices = totals.index("first_order"), totals.index("total_order")
-                yield pictures.first_and_total(names, *indices)
-            else:
-                yield pictures.shapley_shares(names, totals.index("shapley"), totals.unexplained)
+        sample, shares = self.study.sample, self.shares
         if self.facts is not None:
             y = sample.outputs.variables[self.number].values
             if np.isfinite(y).any():
@@ -193,7 +219,9 @@ class Answer:
         curves = [effect.curve for effect in self.effects if effect.curve is not None]
         for sentence, curve, caption in self.effects:
             if curve is not None:
-                yield pictures.effect_curve(curve, curves, caption, sentence)
+                j = list(sample.table.labels).index(curve.feature)
+                x = sample.table.decode(j, sample.table.column(j).astype(float))
+                yield pictures.effect_curve(curve, x, curves, caption, sentence)
         if shares is not None and shares.fixing is not None:
             yield pictures.fixing_curve(shares.fixing, shares.unknown)
         if convergence is not None:
@@ -279,7 +307,7 @@ class Answer:
             return None
         cases, others = x[inside], x[~inside]
         test = stats.mannwhitneyu(cases, others)
-        if not test.pvalue < _CLEAR_SIDE:
+        if not test.pvalue < _CLEAR:
             return None
         if test.statistic > len(cases) * len(others) / 2:
             kind, side, end, share = "high", "above", cases.min(), np.mean(x >= cases.min())
@@ -336,6 +364,25 @@ class Answer:
             listed = _listed_shares(factor_names(shares.result), shares.index("shapley"))
             yield f"Shapley shares, which add up to all of {whole}: {listed}."
 
+    def beyond_the_mean(self) -> Iterator[str]:
+        """The drivers that only a test of the output's whole distribution finds."""
+        summaries = self.section.summaries
+        if SHAPLEY not in summaries or "correlation_ratio" not in summaries:
+            return
+        is_own = summaries[SHAPLEY]["importance"] < NEGLIGIBLE
+        is_own &= summaries["correlation_ratio"]["pvalue"] > _CLEAR
+        names = self.section.features[[j for j in self.section.driver_numbers if is_own[j]]]
+        if len(names):
+            yield f"The spread or shape of {self.name}, not its mean, changes with {all_of(names)}."
+
+    def stand_ins(self) -> Iterator[str]:
+        pairs = [f"{name!r} for {driver!r}" for name, driver in self.section.stand_ins.items()]
+        if pairs:
+            yield (
+                "Stand-ins, which go with a driver and add little once the drivers are known: "
+                f"{', '.join(pairs)}."
+            )
+
     def total_effects(self, shares: Shares) -> Iterator[str]:
         names, total = factor_names(shares.result), shares.index("total_order")
         whole = "the variance"
@@ -346,8 +393,8 @@ class Answer:
         if _notable(names, total):
             text = f"Total effects, as shares of {whole}: {_listed_shares(names, total)}."
             if shares.source.is_dependent:
-                text += " The inputs are dependent, so each counts only what the others cannot"
-                text += " replace."
+                text += f" The {self.study.noun}s are dependent, so each counts only what the"
+                text += " others cannot replace."
             yield text
 
     def determined_columns(self, shares: Shares) -> Iterator[str]:
@@ -372,8 +419,10 @@ class Answer:
             features = self.section.features
             pairs = shares.pairs([j for j in order[:MOST_LISTED] if total[1, j] > 0])
             by_name = {f"{features[i]!r} and {features[j]!r}": v for (i, j), v in pairs.items()}
-            if by_name:
-                yield interactions_sentence(by_name, "the leading inputs")
+            if max(by_name.values(), default=0) > NEGLIGIBLE and shares.is_bent_sum(order):
+                yield self.bent_sum()
+            elif by_name:
+                yield interactions_sentence(by_name, f"the leading {self.study.noun}s")
         else:
             interacting = [
                 names[j] for j in order if total[1, j] > shares.index("first_order")[2, j]
@@ -384,8 +433,15 @@ class Answer:
                     "second order would tell the pairs."
                 )
 
+    def bent_sum(self) -> str:
+        return (
+            f"The effects add up on another scale of {self.name}, as in a product or a "
+            "probability. That, and no one pair, is why totals exceed first-order shares."
+        )
+
     def fixing(self, shares: Shares) -> Iterator[str]:
         curve, fixable, limit = shares.fixing, shares.fixable, percent(NEGLIGIBLE)
+        unit, noun = self.study.unit, self.study.noun
         if shares.is_poor and not shares.source.has_surrogate:
             yield (
                 f"{percent(shares.unexplained or 0)} of the variance of {self.name!r} is "
@@ -396,16 +452,16 @@ class Answer:
             yield (
                 f"No surrogate explains {self.name!r}: the best leaves "
                 f"{percent(shares.unexplained or 0)} unexplained. So its shares are unknown, and "
-                "nothing is called fixable. It is mostly noise, or too rough for so few runs."
+                f"nothing is called fixable. It is mostly noise, or too rough for so few {unit}."
             )
         elif curve is None:
-            yield "The runs are too few, or too uneven, to show that any input can be fixed."
+            yield f"The {unit} are too few, or too uneven, to show that any {noun} can be fixed."
         elif not fixable:
-            text = f"No input is shown to be fixable for {limit} of the variance."
+            text = f"No {noun} is shown to be fixable for {limit} of the variance."
             if curve.unexplained > NEGLIGIBLE and not shares.noisy:
                 text += (
                     f" The {percent(curve.unexplained)} that is unexplained may be the effect of "
-                    "any input. If it is known to be noise, pass noisy=True."
+                    f"any {noun}. If it is known to be noise, pass noisy=True."
                 )
             yield text
         else:
@@ -413,18 +469,9 @@ class Answer:
             cost = "under 0.01%" if error < 1e-4 else f"about {percent(error)}"
             together = " together" if len(fixable) > 1 else ""
             yield (
-                f"Fixing {first_few(fixable, 12)}{together} loses at most {limit} of the variance "
+                f"Fixing {all_of(fixable)}{together} loses at most {limit} of the variance "
                 f"of {self.name!r} ({cost}){self.fixing_provisos(shares)}."
             )
-            both = [feature for feature in self.section.drivers if feature in fixable]
-            cause = "an effect that holds little variance"
-            if shares.source.is_dependent:
-                cause = "a link to other inputs"
-            if both:
-                yield (
-                    f"A driver that can be fixed ({first_few(both)}) stands out through {cause}, "
-                    "or by chance."
-                )
 
     def fixing_provisos(self, shares: Shares, *, names_output: bool = False) -> str:
         """The end of a sentence that calls some inputs fixable."""
@@ -442,33 +489,49 @@ class Answer:
         elif shares.unexplained is None:
             text += ", barring a rare event that no run has met"
         if shares.source.is_dependent:
-            text += (
-                ". An input that depends on others must then be set from them, not held constant"
-            )
+            text += ". One that depends on others must then be set from them, not held constant"
         return text
 
+    @cached_property
+    def doubt(self) -> str | None:
+        """Why the first places of the ranking may not hold."""
+        section, names, result = self.section, self.factors, self.result
+        if not section.drivers:
+            return None
+        if section.ranked_by == section.lead_label:
+            number = list(result.output_names_).index(self.name)
+            replicates = result.output_bootstrap_distribution_[number]
+        else:
+            assert self.shares is not None
+            names, replicates = factor_names(self.shares.result), self.shares.shapley_replicates()
+        summary = section.summaries[section.ranked_by]
+        index = np.array([summary[end] for end in ("importance", "low", "high")])
+        doubts = unsettled_ranks(names, index, replicates, *self._contenders())
+        if not doubts:
+            return None
+        return (
+            f"The top ranks for {self.name!r} have not settled: {'; '.join(doubts)}. More "
+            f"{self.study.unit} would decide, unless the effects are equal."
+        )
+
+    def _contenders(self) -> tuple[Array, int]:
+        """The drivers and then the inputs that may yet pass them, and how many drivers rank."""
+        section = self.section
+        ranking = section.driver_numbers
+        if section.ranked_by == SHAPLEY:  # It cannot order those that change only the spread.
+            is_notable = section.summaries[SHAPLEY]["importance"][ranking] >= NEGLIGIBLE
+            ranking = ranking[: max(is_notable.sum(), 1)]
+        is_other = ~section.is_driver & ~np.isin(section.features, list(section.stand_ins))
+        return np.r_[ranking, section.order[is_other[section.order]]], len(ranking)
+
     def enough_runs(self) -> Iterator[str]:
-        section, label, unit = self.section, self.section.lead_label, self.study.unit
-        count = len(set(self.factors[section.is_driver]))
-        if not count and section.drivers:
-            yield "No input stands out alone in these runs, so all rests on the surrogate."
-            return
-        if not count:
+        section, unit = self.section, self.study.unit
+        if not section.drivers:
             highest = number(section.lead["high"].max())
-            room = f"room for a {label} of up to {highest}"
+            room = f"room for a {section.lead_label} of up to {highest}"
             yield f"These {unit} leave {room}. More would narrow that."
             return
-        named = label if "pvalue" in section.lead else ""
-        doubt = unsettled_ranks(self.result, self.name, section.is_driver, named, unit)
-        if doubt is None:
-            what = "the leader" if count == 1 else f"the order of the first {min(count, 3)} drivers"
-            yield f"The {unit} are enough to settle {what}, by {label}."
-            return
-        yield doubt
-        if TOTAL_EFFECT in section.summaries and self.totals is not None:
-            totals = section.summaries[TOTAL_EFFECT]
-            order = np.argsort(-totals["importance"], kind="stable")[:4]
-            is_apart = totals["low"][order[:-1]] > totals["high"][order[1:]]
-            settled = section.features[order[:-1][np.logical_and.accumulate(is_apart)]]
-            if len(settled):
-                yield f"By total effect the runs do settle what comes first: {first_few(settled)}."
+        order, count = self._contenders()
+        count = len(set(self.factors[order[: min(count, 3)]]))
+        what = "the leader" if count == 1 else f"the order of the first {count} drivers"
+        yield self.doubt or f"The {unit} are enough to settle {what}."

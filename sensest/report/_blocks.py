@@ -11,7 +11,7 @@ from textwrap import TextWrapper
 import numpy as np
 
 from ..core import Array, Summary, cached_property, printable
-from ._sections import Section, other_indices
+from ._sections import TOTAL_EFFECT, Section, other_indices
 from ._words import as_html, format_column, format_pvalue
 
 # A page grows too large with more rows than this in its folded tables.
@@ -36,6 +36,20 @@ class Subtitle:
 
 
 @dataclass
+class Gallery:
+    """Pictures side by side."""
+
+    pictures: Sequence[str]
+
+    def text(self) -> str:
+        return ""
+
+    def html(self) -> str:
+        shown = "".join(self.pictures)
+        return f'<div class="gallery">{shown}</div>' if shown else ""
+
+
+@dataclass
 class Bullets:
     """A heading over a list of sentences. `style` is a class of the style sheet."""
 
@@ -47,7 +61,7 @@ class Bullets:
     def text(self) -> str:
         if self.only_on_page and not self.sentences:
             return ""
-        return "\n".join([printable(self.title), *(_wrapped(s, "- ") for s in self.sentences)])
+        return "\n".join([_wrapped(self.title), *(_wrapped(s, "- ") for s in self.sentences)])
 
     def html(self) -> str:
         items = "".join(f"<li>{as_html(s)}</li>" for s in (*self.sentences, *self.only_on_page))
@@ -61,6 +75,16 @@ class Details:
 
     section: Section
     n_sections: int
+    noun: str
+
+    @property
+    def _labels(self) -> list[str]:
+        """The measure that ranks comes first, and the other shares next to it."""
+        section = self.section
+        shown = [label for label in section.summaries if label not in section.folded]
+        if section.ranked_by == section.lead_label:
+            return shown
+        return sorted(shown, key=lambda k: (k != section.ranked_by, k != TOTAL_EFFECT))
 
     @cached_property
     def _cells(self) -> dict[str, dict[str, list[str]]]:
@@ -75,10 +99,12 @@ class Details:
 
     def _shown_and_rest(self, fewest: int, most: int) -> list[Array]:
         """All drivers are shown and a few others, within limits that suit a screen."""
-        count = np.clip(self.section.matters.sum() + 3, fewest, most)
+        count = np.clip(
+            self.section.is_driver[self.section.order].cumsum().argmax() + 4, fewest, most
+        )
         return np.split(self.section.order, [count])
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self, *, has_all: bool) -> list[str]:
         remarks = []
         terms = self.section.interactions
         if terms is not None:
@@ -86,15 +112,18 @@ class Details:
             rows = zip(terms["feature"], *columns, strict=True)
             listed = [f"{name} {value} [{low}, {high}]" for name, value, low, high in rows]
             remarks.append(f"Largest interactions: {'; '.join(listed[:5])}.")
-        pairs = self.section.agreements()
+        pairs = self.section.agreements() if has_all else []
         known = [f"{a} and {b} {savage:.2f}" for a, b, _, savage in pairs if not np.isnan(savage)]
         if known:
             remarks.append(f"Agreement on the top ranks (1 is full): {', '.join(known)}.")
         return remarks
 
     def _text_table(self, rows: Array) -> str:
-        table = Summary(input=self.section.features[rows])
-        for label, cells in self._cells.items():
+        table = Summary({self.noun: self.section.features[rows]})
+        if self.section.roles is not None:
+            table["role"] = self.section.roles[rows]
+        for label in self._labels:
+            cells = self._cells[label]
             value, low, high, *others = cells.values()
             table[label] = [f"{value[j]} [{low[j]}, {high[j]}]" for j in rows]
             for heading, column in zip(list(cells)[3:], others, strict=True):
@@ -112,8 +141,9 @@ class Details:
             lines.append(_wrapped(self.section.account.summary))
         lines.append(self._text_table(shown))
         if len(rest):
-            lines.append(f"... and {len(rest)} more inputs")
-        return "\n".join([*lines, *map(_wrapped, self._remarks())])
+            lines.append(f"... and {len(rest)} more {self.noun}s")
+        remarks = self._remarks(has_all=not self.section.folded)
+        return "\n".join([*lines, *map(_wrapped, remarks)])
 
     def _html_cell(self, label: str, j: int) -> str:
         """A bar with its interval and its noise floor, over the same in numbers."""
@@ -138,15 +168,16 @@ class Details:
             f"<b>{as_html(label)} </b>{value} <small>{small}</small></div>"
         )
 
-    def _html_table(self, rows: Array) -> str:
+    def _html_table(self, rows: Array, labels: Sequence[str]) -> str:
         section = self.section
-        labels = map(as_html, ("input", *section.summaries))
-        head = "".join(f'<div role="columnheader">{label}</div>' for label in labels)
+        headings = map(as_html, (self.noun, *labels))
+        head = "".join(f'<div role="columnheader">{heading}</div>' for heading in headings)
         lines = [f'<div class="row head" role="row">{head}</div>']
-        for j, matters in zip(rows, section.matters[rows], strict=True):
-            name = f'<div role="rowheader"><bdi>{as_html(section.features[j])}</bdi></div>'
-            cells = "".join(self._html_cell(label, j) for label in section.summaries)
-            style = "row driver" if matters else "row"
+        for j in rows:
+            role = "" if section.roles is None else f" <small>{section.roles[j]}</small>"
+            name = f'<div role="rowheader"><bdi>{as_html(section.features[j])}</bdi>{role}</div>'
+            cells = "".join(self._html_cell(label, j) for label in labels)
+            style = "row driver" if section.is_driver[j] else "row"
             lines.append(f'<div class="{style}" role="row">{name}{cells}</div>')
         return '<div role="table">' + "\n".join(lines) + "</div>"
 
@@ -158,16 +189,20 @@ class Details:
             parts.append(f"<p>{as_html(account.summary)}</p>")
         if account.pictures:
             parts.append(f'<div class="pictures">{"".join(account.pictures)}</div>')
-        parts.append(self._html_table(shown))
+        parts.append(self._html_table(shown, self._labels))
         if len(rest):
             folded, left_out = np.split(rest, [MOST_FOLDED // self.n_sections])
-            parts.append(f"<details><summary>The other {len(rest)} inputs</summary>")
-            parts.append(self._html_table(folded))
+            parts.append(f"<details><summary>The other {len(rest)} {self.noun}s</summary>")
+            parts.append(self._html_table(folded, self._labels))
             if len(left_out):
                 parts.append(f"<p>The CSV file has {len(left_out)} more.</p>")
             parts.append("</details>")
-        parts += [f'<p class="quiet">{as_html(remark)}</p>' for remark in self._remarks()]
-        return "".join(parts)
+        remarks = [f'<p class="quiet">{as_html(text)}</p>' for text in self._remarks(has_all=True)]
+        others = [label for label in self.section.summaries if label not in self._labels]
+        if others:
+            table = self._html_table(shown, others)
+            remarks = ["<details><summary>Other measures</summary>", table, *remarks, "</details>"]
+        return "".join(parts + remarks)
 
 
 @dataclass
@@ -201,7 +236,7 @@ class Glossary:
         return f"<section><h2>{self.title}</h2><dl>{items}</dl></section>"
 
 
-Block = Subtitle | Bullets | Details | EachOutput | Glossary
+Block = Subtitle | Gallery | Bullets | Details | EachOutput | Glossary
 
 
 def render_text(blocks: Sequence[Block]) -> str:

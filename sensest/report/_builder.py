@@ -14,6 +14,7 @@ from ..inference import FitArguments, FittedMeasure, growing_samples
 from . import _pictures as pictures
 from ._answers import Answer, Convergence, Study
 from ._report import Report, table_of
+from ._roles import assign_roles
 from ._sections import (
     INDICES,
     NEGLIGIBLE,
@@ -21,11 +22,12 @@ from ._sections import (
     TOTAL_EFFECT,
     Account,
     Section,
+    factor_names,
     featured_outputs,
     other_indices,
 )
 from ._shares import Shares
-from ._words import OutputFacts, definition, describe_output, number, percent
+from ._words import OutputFacts, all_of, definition, describe_output, number, percent
 
 
 def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> Report:
@@ -50,10 +52,17 @@ def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> R
     for section in report._sections:
         facts, text = described.get(section.output) or (None, _perfect_information(study, section))
         answers.append(make_answer(study, section, facts, text))
+    described_ones = [answer for answer in answers if answer.facts is not None]
     if len(answers) > 1 and not featured_outputs(outputs.names):
-        report._overview = _overview(report, study, [a for a in answers if a.facts is not None])
-    else:
-        _add_accounts(study, answers)
+        report._overview = _overview(report, study, described_ones)
+        return report
+    _add_accounts(study, answers)
+    report.notes += filter(None, (answer.doubt for answer in answers))
+    varying = [answer for answer in described_ones if answer.varies]
+    if study.has_classes and len(varying) > 2:
+        report._overview = _overview(report, study, described_ones)
+    elif study.shares and len(varying) > 1:
+        report._for_all = _fixable_for_all(varying)
     return report
 
 
@@ -62,7 +71,7 @@ def _add_shares(report: Report, study: Study) -> None:
     fixable, unexplained, groups = {}, {}, []
     for section in report._sections:
         shares = study.shares.get(section.output)
-        fixable[section.output] = [] if shares is None else shares.fixable
+        fixable[section.output] = []
         if shares is None:
             continue
         for label in study.share_labels:
@@ -74,11 +83,23 @@ def _add_shares(report: Report, study: Study) -> None:
                 report.results[label] = shares.result.led_by(INDICES[label])
         if TOTAL_EFFECT in study.share_labels:
             section.first_order_ends = shares.index("first_order")[1:].clip(0, 1)
+        _rank(section, study, SHAPLEY in study.share_labels and not shares.is_poor)
+        assign_roles(section, shares, study.sample)
+        section.rank(section.ranked_by)
+        fixable[section.output] = shares.fixable
         if shares.unexplained is not None:
             unexplained[section.output] = shares.unexplained
             groups += [tuple(section.features[columns]) for columns, _ in shares.determined]
     report.fixable, report.unexplained = fixable, unexplained
     report.dependent_groups = list(map(list, dict.fromkeys(groups)))
+
+
+def _rank(section: Section, study: Study, has_shapley: bool) -> None:
+    """Of the default measures, the table shows those that say most."""
+    section.rank(SHAPLEY if has_shapley else section.lead_label)
+    if study.has_default_measures:
+        tested = [label for label in section.summaries if label not in INDICES]
+        section.folded = tested[1:] if has_shapley else [TOTAL_EFFECT, SHAPLEY]
 
 
 def _perfect_information(study: Study, section: Section) -> str:
@@ -95,10 +116,10 @@ def _perfect_information(study: Study, section: Section) -> str:
 def _add_accounts(study: Study, answers: Sequence[Answer]) -> None:
     """One set of refits serves every output's picture of convergence."""
     columns = sorted({j for answer in answers for j in answer.followed})
-    convergence = study.convergence(columns)
+    convergence = study.convergence(columns) if columns else None
     for answer in answers:
         own = None
-        if convergence is not None and answer.result is study.lead:
+        if convergence is not None and answer.result is study.lead and answer.followed:
             sizes, lines = convergence
             output = list(study.lead.output_names_).index(answer.name)
             own = sizes, lines[:, output, np.searchsorted(columns, answer.followed)]
@@ -123,25 +144,38 @@ def _overview(report: Report, study: Study, answers: Sequence[Answer]) -> Sectio
         together = Shares(fits[0], None)
         if not together.is_poor:
             summaries[TOTAL_EFFECT] = together.summary("total_order", sections[0].features)
-    overview = Section(f"the {len(sections)} outputs together", summaries, study.is_overall_driver)
-    sentences = [*_leading_inputs(sections), *_surrogates(study, TOTAL_EFFECT in summaries)]
+    kind = "classes" if study.has_classes else "outputs"
+    is_driver = study.is_overall_driver
+    if study.shares:  # An input that drives no output does not drive them together.
+        is_driver = is_driver & np.any([section.is_driver for section in sections], axis=0)
+    overview = Section(f"the {len(sections)} {kind} together", summaries, is_driver)
+    _rank(overview, study, SHAPLEY in summaries)
+    sentences = [*_leading_inputs(sections, is_series=not study.has_classes)]
+    sentences += _surrogates(study, TOTAL_EFFECT in summaries)
     if study.shares and varying:
         sentences.append(_fixable_for_all(varying))
     leaders = overview.order[: np.clip(overview.is_driver.sum(), 1, 5)]
-    labels = [label for label in (overview.lead_label, TOTAL_EFFECT) if label in summaries]
-    figures = [pictures.over_outputs(label, sections, leaders) for label in labels]
+    labels = [label for label in (overview.ranked_by, TOTAL_EFFECT) if label in summaries]
+    # A line from one class to the next would mean nothing.
+    figures = [pictures.over_outputs(k, sections, leaders) for k in labels if not study.has_classes]
+    opening = ""
+    if SHAPLEY in summaries:
+        index = np.array([summaries[SHAPLEY][end] for end in ("importance", "low", "high")])
+        names = factor_names(report.results[SHAPLEY])
+        caption = f"Shapley shares of {overview.output}"
+        opening = pictures.shapley_shares(caption, names, index, None)
     summary = (
         "The table averages over the outputs that vary: shares of the variance by each output's "
         "variance, and the other measures equally. The CSV and JSON files have every output's rows."
     )
-    overview.account = Account(sentences, figures, summary)
+    overview.account = Account(sentences, figures, summary, opening)
     return overview
 
 
-def _leading_inputs(sections: Sequence[Section], most: int = 10) -> Iterator[str]:
+def _leading_inputs(sections: Sequence[Section], is_series: bool, most: int = 10) -> Iterator[str]:
     """Which input leads for each stretch of neighbouring outputs, or else how often each leads."""
     stretches = [(key, list(own)) for key, own in groupby(sections, lambda s: s.drivers[:1])]
-    if len(stretches) <= most:
+    if is_series and len(stretches) <= most:
         for leader, (first, *rest) in stretches:
             where = f"From {first.output} to {rest[-1].output}" if rest else f"For {first.output}"
             yield f"{where}, {leader[0]!r} leads." if leader else f"{where}, no input stands out."
@@ -149,7 +183,8 @@ def _leading_inputs(sections: Sequence[Section], most: int = 10) -> Iterator[str
     names, counts = np.unique([s.drivers[0] for s in sections if s.drivers], return_counts=True)
     order = np.argsort(-counts, kind="stable")[:most]
     listed = ", ".join(f"{str(names[j])!r} in {counts[j]}" for j in order)
-    yield f"The inputs that lead most of the {len(sections)} outputs: {listed}."
+    if listed:
+        yield f"How often each comes first among the {len(sections)}: {listed}."
 
 
 def _surrogates(study: Study, is_averaged: bool) -> Iterator[str]:
@@ -183,10 +218,7 @@ def _fixable_for_all(answers: Sequence[Answer]) -> str:
     shares = answers[0].study.shares
     hardest = max(answers, key=lambda answer: shares[answer.name].unexplained or 0)
     provisos = hardest.fixing_provisos(shares[hardest.name], names_output=True)
-    return (
-        f"Fixing {first_few(common, 12)} loses at most {limit} of the variance of any "
-        f"output{provisos}."
-    )
+    return f"Fixing {all_of(common)} loses at most {limit} of the variance of any output{provisos}."
 
 
 def on_fewer_runs(

@@ -5,6 +5,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import stats
+from sklearn.isotonic import IsotonicRegression
+from sklearn.preprocessing import SplineTransformer
 
 from ..core import (
     Array,
@@ -21,7 +24,6 @@ from ..core import (
 from ..given_data import HSIC, CorrelationRatio
 from ..inference import PermutationTest, dependent_pairs, determines, share_within_groups
 from ..variance import SubsetRegressions
-from ._sections import factor_names
 from ._words import joined
 
 #: A note lists as many items as `first_few` does.
@@ -30,8 +32,8 @@ LISTED = 5
 WIDE = 0.2
 # Failures that depend on no input are linked to one in this share of samples.
 _FALSE_ALARMS = 0.01
-# So many leading inputs are checked for dependence, which bounds the work to 1,770 pairs.
-_MOST_PAIRED = 60
+#: So many leading inputs are checked for dependence, which bounds the work to 1,770 pairs.
+MOST_PAIRED = 60
 
 
 def varies(values: Array) -> bool:
@@ -135,7 +137,7 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
 
 def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> None:
     """Strong dependence between the leading inputs is a finding."""
-    leaders = np.sort(np.argsort(-importances, kind="stable")[:_MOST_PAIRED]).tolist()
+    leaders = np.sort(np.argsort(-importances, kind="stable")[:MOST_PAIRED]).tolist()
     pairs, names = dependent_pairs(sample, leaders, rng), sample.table.labels
     if len(pairs):
         listed = [f"{first!r} and {second!r}" for first, second in names[pairs]]
@@ -188,35 +190,52 @@ def interaction_notes(sample: Sample, number: int, drivers: Array) -> Iterator[s
         )
 
 
-def unsettled_ranks(
-    result: Any, output: str, is_driver: Array, label: str = "", unit: str = "runs"
-) -> str | None:
-    """A note unless each of the first three drivers beats the next input in 95% of resamples.
+def _additive_terms(x: Array, is_label: bool) -> Array:
+    values = np.unique(x[~np.isnan(x)])
+    if is_label or len(values) < 8:
+        terms = x[:, None] == values
+    else:
+        terms = SplineTransformer(6).fit_transform(np.where(np.isnan(x), values[0], x)[:, None])
+    return np.column_stack([terms, np.isnan(x)])
 
-    `label` names the measure, where a report has several.
+
+def is_bent_sum(table: Table, predictions: Array) -> bool:
+    """Whether one monotone curve through the additive fit removes most of what that leaves.
+
+    So it is with a sigmoid or a floor of a sum, and with a product of positive factors.
     """
-    number = list(result.output_names_).index(output)
-    estimate = result.output_importances_[number]
-    if not estimate.any():
-        return None
-    replicates = result.output_bootstrap_distribution_[number]
-    order = np.argsort(-estimate, kind="stable")
-    names, factors = result.measured_names_, factor_names(result)
-    doubts = []
-    for upper, lower in pairwise(order[: np.clip(is_driver.sum(), 1, 3) + 1]):
-        wins = np.mean(replicates[:, upper] > replicates[:, lower])
-        if wins < 0.95 and factors[upper] != factors[lower]:
-            doubts.append(f"{names[upper]!r} and {names[lower]!r} may yet change places")
-    low, high = (end[number, order[0]] for end in result.output_confidence_interval_)
-    if not doubts and high - low > max(WIDE, estimate[order[0]] / 2):
-        doubts.append(f"the interval of {names[order[0]]!r} is still wide")
-    if not doubts:
-        return None
-    by = f" by {label}" if label else ""
-    return (
-        f"The top ranks for {output!r}{by} have not settled: {'; '.join(doubts)}. More {unit} "
-        "would decide, unless the effects are equal."
+    columns = (
+        _additive_terms(table.column(j).astype(float), table.levels(j) is not None)
+        for j in range(table.n_columns)
     )
+    terms = np.hstack(list(columns))
+    # The ranks of such a function are nearer to a sum than its values are.
+    targets = np.column_stack(
+        [predictions, stats.norm.ppf(stats.rankdata(predictions) / (len(predictions) + 1))]
+    )
+    additive, index = (terms @ np.linalg.lstsq(terms, targets, rcond=None)[0]).T
+    bent = IsotonicRegression().fit_transform(index, predictions)
+    return bool(np.var(predictions - bent) < np.var(predictions - additive) / 4)
+
+
+def unsettled_ranks(
+    names: Array, index: Array, replicates: Array, order: Array, n_drivers: int
+) -> list[str]:
+    """The doubts, unless each of the first three drivers clearly beats the next input in `order`.
+
+    `index` has the estimates and the ends of their intervals as rows, and `names` the factors.
+    """
+    (estimate, low, high), doubts = index, []
+    for upper, lower in pairwise(order[: min(n_drivers, 3) + 1]):
+        wins = np.mean(replicates[:, upper] > replicates[:, lower])
+        # An interval may have margins that the replicates lack.
+        overlap = estimate[upper] < high[lower] and low[upper] < estimate[lower]
+        if (wins < 0.95 or overlap) and names[upper] != names[lower]:
+            doubts.append(f"{names[upper]!r} and {names[lower]!r} may yet change places")
+    first = order[0]
+    if not doubts and high[first] - low[first] > max(WIDE, estimate[first] / 2):
+        doubts.append(f"the interval of {names[first]!r} is still wide")
+    return doubts
 
 
 def _is_id(table: Table, j: int) -> bool:

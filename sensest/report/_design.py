@@ -166,8 +166,6 @@ def analyze_design(
         notes = [note for note in result.summary().notes if note not in told_there]
         patterns = checks.failure_patterns(given)[: checks.LISTED]
         notes += [checks.failure_note(*pattern) for pattern in patterns]
-        unsettled = (checks.unsettled_ranks(result, k, drivers[k]) for k in featured_outputs(names))
-        notes += filter(None, unsettled)
         options = {
             "measure": " ".join(repr(clone(measure).set_params(distributions=None)).split()),
             "n_resamples": n_resamples,

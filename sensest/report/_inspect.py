@@ -44,11 +44,11 @@ from ._answers import (
     of_one_output,
 )
 from ._builder import build_report, make_record, recordable_seed
-from ._checks import LISTED, check_ids, check_leaks
+from ._checks import LISTED, check_ids, check_leaks, is_bent_sum
 from ._report import Report, table_of
 from ._sections import LOSS_INCREASE, MOST_OUTPUTS, NEGLIGIBLE, SHAPLEY
 from ._shares import Shares
-from ._words import accumulated_direction, joined, number
+from ._words import accumulated_direction, all_of, joined, number
 
 # A model's indices have no noise of y in them, so a smaller share is worth naming than for runs.
 _NOTABLE = NEGLIGIBLE / 2
@@ -134,8 +134,9 @@ class _ModelAnswer(Answer):
     def sentences(self) -> Iterator[str]:
         shares = self.study.shares[self.name]
         yield from self.feature_groups()
-        yield from (effect.sentence for effect in self.effects)
         yield from self.shapley_shares(shares, "the predictions' variance")
+        yield from (effect.sentence for effect in self.effects)
+        yield from self.stand_ins()
         yield from self.determined_columns(shares)
         if LOSS_INCREASE in self.section.summaries:
             yield from self.loss_increase(self.section.summaries[LOSS_INCREASE])
@@ -145,7 +146,8 @@ class _ModelAnswer(Answer):
 
     @cached_property
     def effects(self) -> list[Effect]:
-        return [self._accumulated_effect(j) for j in _leading_columns(self.reliance)]
+        leaders = _leading_columns(self.reliance)
+        return [self._accumulated_effect(j) for j in self.section.order.tolist() if j in leaders]
 
     def _accumulated_effect(self, j: int) -> Effect:
         measure, output, feature = self.inspection.measure, self.number, self.section.features[j]
@@ -180,7 +182,7 @@ class _ModelAnswer(Answer):
         useless = list(dict.fromkeys(self.factors[(self.reliance > _NOTABLE) & ~helps]))
         if useless:
             yield (
-                f"The model reads {first_few(useless, 12)} to no purpose that these rows show: a "
+                f"The model reads {all_of(useless)} to no purpose that these rows show: a "
                 "shuffle does not clearly lower the score."
             )
 
@@ -188,19 +190,14 @@ class _ModelAnswer(Answer):
         features, is_read = self.section.features, self.reliance > 0
         also = ""
         if not is_read.all():
-            yield f"On these rows the model never reads {first_few(features[~is_read], 12)}."
+            yield f"On these rows the model never reads {all_of(features[~is_read])}."
             also = "also "
         is_spare = is_read & np.isin(self.factors, shares.fixable)
         if is_spare.any():
-            text = (
-                f"The model could {also}do without {first_few(features[is_spare], 12)}, at a loss "
+            yield (
+                f"The model could {also}do without {all_of(features[is_spare])}, at a loss "
                 f"of at most {NEGLIGIBLE:.0%} of the variance."
             )
-            own_part = np.clip(2 * shares.index("total_order")[0], _NOTABLE, NEGLIGIBLE)
-            replaced = features[is_spare & (self.reliance > own_part)]
-            if len(replaced):
-                text += f" Other columns stand in for {first_few(replaced, 12)}."
-            yield text
 
     def fixing_provisos(self, shares: Shares, *, names_output: bool = False) -> str:
         return ""  # The last note has them.
@@ -215,7 +212,11 @@ class _ModelAnswer(Answer):
             )
             if output == self.name and dependent.isdisjoint([first, second])
         }
-        if pairs:
+        read = self.study.sample.table.part(np.flatnonzero(self.reliance > _NOTABLE / 10).tolist())
+        predictions = self.study.sample.outputs.variables[self.number].values
+        if max(pairs.values(), default=0) > _NOTABLE and is_bent_sum(read, predictions):
+            yield self.bent_sum()
+        elif pairs:
             yield interactions_sentence(pairs, "the leading columns that are independent", _NOTABLE)
 
 
@@ -331,6 +332,7 @@ def inspect_model(
         notes=list(inspection.notes(X)),
         record=make_record(columns, rows, options, random_state),
         unit="rows",
+        has_classes=is_estimator(model) and is_classifier(model),
     )
     with collect_warnings():  # A report lists its findings, and issues no warning.
         report = build_report(study, partial(_ModelAnswer, inspection=inspection))

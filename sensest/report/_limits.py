@@ -82,8 +82,12 @@ class _LimitAnswer(Answer):
             np.array([getattr(measure, f"{name}_"), *result.intervals_[name]])
             for name in ("first_order", "total_order")
         )
-        figures = [pictures.first_and_total(self.factors, first, total)]
-        return Account(list(self._sentences(measure)), figures)
+        opening = pictures.first_and_total(self.name, self.factors, first, total)
+        return Account(list(self._sentences(measure)), opening=opening)
+
+    @property
+    def doubt(self) -> None:
+        """The sentences say how far the probability has settled."""
 
     def _sentences(self, measure: ReliabilitySensitivity) -> Iterator[str]:
         probability = chance(measure.probability_, measure.probability_interval_)

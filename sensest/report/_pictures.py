@@ -113,22 +113,43 @@ def _percents(high: float) -> tuple[Array, list[str]]:
     return ticks / 100, [f"{text}%" for text in labels]
 
 
+def _stretches(curve: EffectCurve, x: Array) -> list[Array]:
+    """The points that a line joins. None lies in, or reaches across, a wide range with no rows."""
+    numbers, places = np.arange(len(curve.grid)), curve.places()
+    if curve.is_categorical or len(numbers) - curve.has_gap < 2:
+        return list(numbers[:, None])
+    own = numbers[: len(numbers) - curve.has_gap]
+    values = curve.places(x)
+    values = np.unique(values[values < places[-1]] if curve.has_gap else values)
+    is_void = np.diff(values) > np.ptp(places[own]) / 4
+    # Odd places are in a void, and even ones between two.
+    zones = np.sum(places[own, None] > values[:-1][is_void], axis=1)
+    zones += np.sum(places[own, None] >= values[1:][is_void], axis=1)
+    stretches = [own[zones == zone] for zone in np.unique(zones) if zone % 2 == 0]
+    return [*stretches, *numbers[len(own) :, None]]
+
+
 def effect_curve(
-    curve: EffectCurve, on_one_scale: Sequence[EffectCurve], caption: str, description: str
+    curve: EffectCurve,
+    x: Array,
+    on_one_scale: Sequence[EffectCurve],
+    caption: str,
+    description: str,
 ) -> str:
-    """A line with its band. Categories and the missing value stand apart as dots."""
+    """A line with its band over each stretch of the input's values `x`, or a dot for one point."""
     ends = np.concatenate([end for other in on_one_scale for end in other.of_output(0)])
     places, (mean, low, high) = curve.places(), curve.of_output(0)
     margin = 0.4 if curve.is_categorical else 0
     canvas = Canvas([places.min() - margin, places.max() + margin], [ends.min(), ends.max()])
     canvas.y_axis()
     canvas.x_axis(*curve.ticks(4), whole=not (curve.is_categorical or curve.has_gap))
-    on_line = 0 if curve.is_categorical else len(places) - curve.has_gap
-    canvas.band(places[:on_line], low[:on_line], high[:on_line])
-    canvas.path("line", places[:on_line], mean[:on_line])
-    for place in range(on_line, len(places)):
-        canvas.path("line", places[[place, place]], np.array([low[place], high[place]]))
-        canvas.dot(places[place], mean[place])
+    for own in _stretches(curve, x):
+        if len(own) > 1:
+            canvas.band(places[own], low[own], high[own])
+            canvas.path("line", places[own], mean[own])
+        else:
+            canvas.path("line", places[own].repeat(2), np.r_[low[own], high[own]])
+            canvas.dot(places[own[0]], mean[own[0]])
     return canvas.figure(caption, description)
 
 
@@ -181,7 +202,7 @@ def _bars(names: Sequence[str], most: float) -> Canvas:
     return canvas
 
 
-def shapley_shares(names: Array, shapley: Array, unexplained: float | None) -> str:
+def shapley_shares(caption: str, names: Array, shapley: Array, unexplained: float | None) -> str:
     """The shares as parts of the whole variance. `shapley` has estimates and ends as rows."""
     factors = np.unique(names, return_index=True)[1]  # A feature group is drawn once.
     order = factors[np.argsort(-shapley[0, factors], kind="stable")]
@@ -200,11 +221,10 @@ def shapley_shares(names: Array, shapley: Array, unexplained: float | None) -> s
         text = "<0.1%" if 0 < share[0] < 0.001 else percent(round(share[0], 3))
         canvas.parts.append(_label(text, x, y, WIDTH, "start"))
     description = ", ".join(f"{name} {percent(share[0])}" for name, _, share in rows)
-    caption = "Shapley shares, as parts of the whole variance"
     return canvas.figure(caption, description, style="opening")
 
 
-def first_and_total(names: Array, first: Array, total: Array) -> str:
+def first_and_total(output: str, names: Array, first: Array, total: Array) -> str:
     """Each of `first` and `total` has the estimates, and the ends of their intervals, as rows."""
     factors = np.unique(names, return_index=True)[1]
     sizes = np.maximum(first[0], total[0])[factors]
@@ -213,7 +233,7 @@ def first_and_total(names: Array, first: Array, total: Array) -> str:
     for row, j in enumerate(shown):
         canvas.bar(0, 0.19 - row, 0.34, first[:, j])
         canvas.bar(1, -0.19 - row, 0.34, total[:, j])
-    caption = "Shares of the variance:"
+    caption = f"Shares of the variance of {output}:"
     return canvas.figure(caption, "First-order and total indices", ["alone", "in total"], "opening")
 
 

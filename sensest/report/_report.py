@@ -16,6 +16,7 @@ from ._blocks import (
     Bullets,
     Details,
     EachOutput,
+    Gallery,
     Glossary,
     Subtitle,
     render_html,
@@ -23,6 +24,7 @@ from ._blocks import (
     whole_page,
 )
 from ._sections import TOTAL_EFFECT, Account, Section, interaction_terms, other_indices
+from ._words import noun_for
 
 COLUMNS = ("output", "measure", "feature", "importance", "low", "high", "pvalue")
 
@@ -38,12 +40,10 @@ def table_of(names: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> Summary:
     return Summary({name: np.array([row[j] for row in rows]) for j, name in enumerate(names)})
 
 
-def _headline(section: Section) -> str:
-    drivers = section.drivers
-    if not drivers:
-        return f"No input stands out from the noise for {section.output}."
-    more = f" and {len(drivers) - 12} more" if len(drivers) > 12 else ""
-    return f"Drivers of {section.output}: {', '.join(drivers[:12])}{more}"
+def _headline(section: Section, noun: str) -> str:
+    if not section.drivers:
+        return f"No {noun} stands out from the noise for {section.output}."
+    return f"Drivers of {section.output}: {', '.join(section.drivers)}"
 
 
 class Report(Stored):
@@ -53,6 +53,11 @@ class Report(Stored):
     ----------
     drivers : dict of list of str
         By output, the inputs that stand out from the noise, strongest first.
+    roles : dict of dict
+        By output and input, in the order of the ranking: "driver", "stand-in", "fixable" or
+        "undecided".
+    stand_ins : dict of dict
+        By output and stand-in, the driver that it goes with.
     notes : list of str
         What a reader should know before relying on the ranking.
     doubts : list of str
@@ -65,7 +70,9 @@ class Report(Stored):
         For each output and pair of measures, their Spearman and Savage-score correlation.
     n_runs : int
     fixable : dict of list of str
-        By output, the inputs that can be fixed together for 1% of the variance.
+        By output, the inputs that can be fixed together for 1% of the variance. None is a driver.
+    fixable_for_all : list of str
+        Those that are fixable for every output that varies.
     unexplained : dict of float
         By output, the share of its variance that the surrogate or the regressions leave. The total
         effects and Shapley shares are of the rest.
@@ -103,6 +110,7 @@ class Report(Stored):
     _doubts: Sequence[str] = ()
     _definitions: Sequence[str] = ()
     _overview: Section | None = None
+    _for_all = ""
 
     def __init__(
         self,
@@ -150,6 +158,20 @@ class Report(Stored):
     @property
     def drivers(self) -> dict[str, list[str]]:
         return {section.output: section.drivers for section in self._sections}
+
+    @property
+    def roles(self) -> dict[str, dict[str, str]]:
+        return {s.output: {s.features[j]: s.role(j) for j in s.order} for s in self._sections}
+
+    @property
+    def stand_ins(self) -> dict[str, dict[str, str]]:
+        return {section.output: dict(section.stand_ins) for section in self._sections}
+
+    @property
+    def fixable_for_all(self) -> list[str]:
+        varying = [s.output for s in self._sections if s.roles is not None or s.drivers]
+        lists = [self.fixable.get(output, []) for output in varying] or [[]]
+        return [name for name in lists[0] if all(name in own for own in lists)]
 
     @property
     def doubts(self) -> list[str]:
@@ -261,21 +283,27 @@ class Report(Stored):
 
     def _blocks(self) -> list[Block]:
         """All that the report shows, in the order in which it is read."""
-        sections = self._sections if self._overview is None else [self._overview]
+        sections, noun = self._sections, noun_for(self.unit)
+        if self._overview is not None:  # Only the featured outputs have anything to say.
+            sections = [self._overview, *(s for s in sections if s.account.sentences)]
         answered = {text for section in sections for text in section.account.sentences}
         notes = [note for note in self.notes if note not in answered]
         doubts = [note for note in notes if note in self._doubts]
         notes = [note for note in notes if note not in doubts]
         blocks: list[Block] = [Subtitle(self._subtitle())]
+        opening = sections if self._overview is None else sections[:1]
+        blocks.append(Gallery([section.account.opening for section in opening]))
         if doubts:
             blocks.append(Bullets("Read this first", doubts, "notes"))
-        blocks += [Bullets(_headline(s), s.account.sentences, "answer") for s in sections]
-        blocks += [Details(section, len(sections)) for section in sections]
+        blocks += [Bullets(_headline(s, noun), s.account.sentences, "answer") for s in sections]
+        if self._for_all:
+            blocks.append(Bullets("For all outputs", [self._for_all], "answer"))
+        blocks += [Details(section, len(sections), noun) for section in sections]
         if self._overview is not None:
             blocks.append(EachOutput(self._each_output()))
         if notes:
             blocks.append(Bullets("Notes", notes))
-        blocks.append(Bullets("Measures", self._definitions, only_on_page=[self._legend()]))
+        blocks.append(Bullets("Measures", (), only_on_page=[*self._definitions, self._legend()]))
         if self.record:
             blocks.append(Glossary("To repeat this study", self.record))
         return blocks
@@ -283,7 +311,8 @@ class Report(Stored):
     def _subtitle(self) -> str:
         level = 100 * next(iter(self.results.values())).confidence_level
         n_inputs = len(self._sections[0].features)
-        inputs = "1 input" if n_inputs == 1 else f"{n_inputs:,} inputs"
+        noun = noun_for(self.unit)
+        inputs = f"1 {noun}" if n_inputs == 1 else f"{n_inputs:,} {noun}s"
         return f"{self.n_runs:,} {self.unit} of {inputs}, with {level:g}% intervals."
 
     def _each_output(self) -> Summary:

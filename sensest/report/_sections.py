@@ -1,7 +1,7 @@
 """One output's part of a report, as it is stored."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -71,20 +71,43 @@ class Account(NamedTuple):
     pictures: Sequence[str] = ()
     #: The output's own distribution, in words.
     summary: str = ""
+    #: The picture of the shares.
+    opening: str = ""
 
 
 @dataclass
 class Section:
-    """Each measure's summary for one output. The first measure leads, and orders the inputs."""
+    """Each measure's summary for one output. The first measure leads."""
 
     output: str
     summaries: dict[str, Summary]
-    #: The inputs that the tests, or else the intervals, show to have an effect.
+    #: Until the roles are assigned, the inputs that the tests or else the intervals single out.
     is_driver: Array
     interactions: Summary | None = None
     account: Account = Account()  # noqa: RUF009  It is immutable.
     #: The ends of the intervals of `first_order` among the total effects.
     first_order_ends: Array | None = None
+    #: Each input's role, if there are shares to tell them, and the driver of each stand-in.
+    roles: Array | None = None
+    stand_ins: Mapping[str, str] = field(default_factory=dict)
+    #: The measures that the table leaves to the details.
+    folded: Sequence[str] = ()
+    #: The label of the measure that ranks the inputs, and their numbers in that order.
+    ranked_by: str = field(init=False)
+    order: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.rank(self.lead_label)
+
+    def rank(self, label: str) -> None:
+        """By the notable Shapley shares, if they rank. Then come drivers, by the first measure."""
+        sizes, ties = self.lead["importance"], self.lead.get("pvalue", -self.lead["high"])
+        notable = np.zeros(len(sizes))
+        if label == SHAPLEY:
+            shares = self.summaries[label]["importance"]
+            notable = np.where(shares >= NEGLIGIBLE, shares, 0)
+            sizes = np.where(self.is_driver, sizes, shares)
+        self.ranked_by, self.order = label, np.lexsort((ties, -sizes, ~self.is_driver, -notable))
 
     @property
     def lead_label(self) -> str:
@@ -98,25 +121,18 @@ class Section:
     def features(self) -> Array:
         return self.lead["feature"]
 
-    @property
-    def matters(self) -> Array:
-        """A mask of all drivers, with those that only their total effect shows."""
-        if TOTAL_EFFECT not in self.summaries:
-            return self.is_driver
-        return self.is_driver | (self.summaries[TOTAL_EFFECT]["low"] > NEGLIGIBLE)
+    def role(self, j: int) -> str:
+        if self.roles is not None:
+            return str(self.roles[j])
+        return "driver" if self.is_driver[j] else "undecided"
 
     @property
-    def order(self) -> Array:
-        """Drivers first; then by the first measure, with ties decided by its p-values."""
-        sizes, ties = self.lead["importance"], self.lead.get("pvalue", -self.lead["high"])
-        by_total_only = self.matters & ~self.is_driver
-        if by_total_only.any():
-            sizes = np.where(by_total_only, self.summaries[TOTAL_EFFECT]["importance"], sizes)
-        return np.lexsort((ties, -sizes, ~self.matters, ~self.is_driver))
+    def driver_numbers(self) -> Array:
+        return self.order[self.is_driver[self.order]]
 
     @property
     def drivers(self) -> list[str]:
-        return list(self.features[self.order[: self.matters.sum()]])
+        return list(self.features[self.driver_numbers])
 
     def agreements(self) -> list[tuple[str, str, float, float]]:
         """Each pair of tested measures, with their Spearman and Savage-score correlation."""

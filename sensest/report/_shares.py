@@ -21,7 +21,7 @@ from ..core import (
     first_few,
     take_rows,
 )
-from ..execution import is_automatic
+from ..execution import as_outputs, is_automatic
 from ..inspection import (
     EffectCurve,
     FixingCurve,
@@ -43,7 +43,7 @@ from ..surrogates import (
     sets_sharing_rows,
 )
 from ..variance import SubsetRegressions
-from ._checks import constant_inputs, varies
+from ._checks import constant_inputs, is_bent_sum, varies
 from ._sections import NEGLIGIBLE, featured_outputs
 
 # These bound the work: the rows that a surrogate learns from, the rows on which its pairs and
@@ -76,6 +76,8 @@ class Shares:
     unknown: Sequence[str] = ()
     #: Whether the user has said that all that is unexplained is noise.
     noisy: bool = False
+    #: These are not called fixable, though the variance alone would allow it.
+    drivers: Sequence[str] = ()
 
     @property
     def measure(self) -> Any:
@@ -128,6 +130,11 @@ class Shares:
         by_output = getattr(result.estimator_, f"output_{name}_"), *result.output_intervals_[name]
         return np.array([values[self.number] for values in by_output])
 
+    def shapley_replicates(self) -> Array:
+        if self.number is None:
+            return self.shapley.bootstrap_distribution_
+        return self.shapley.output_bootstrap_distribution_[self.number]
+
     def summary(self, name: str, features: Array) -> Summary:
         """Sampling error can take a share's estimate beyond its range, where none is shown."""
         values = self.index(name) if name == "loss_increase" else self.index(name).clip(0, 1)
@@ -139,7 +146,7 @@ class Shares:
     @property
     def fixable(self) -> list[str]:
         found = [] if self.fixing is None else self.fixing.fixable(NEGLIGIBLE)
-        return [name for name in found if name not in self.unknown]
+        return [name for name in found if name not in (*self.unknown, *self.drivers)]
 
     @cached_property
     def probe(self) -> Probe:
@@ -173,6 +180,13 @@ class Shares:
         repeats = int(np.clip(4 * _PROBED_ROWS // len(self.probe), 4, 64))
         found = Swapper(self.probe, repeats, 0).interactions(columns)
         return {pair: float(share.value @ self.weights) for pair, share in found.items()}
+
+    def is_bent_sum(self, columns: Sequence[int]) -> bool:
+        """Whether the surrogate is a curved function of a sum of these inputs' effects."""
+        probe = self.probe
+        Y = as_outputs(probe.model(take_rows(probe.X, np.arange(len(probe)))), len(probe), True)
+        table = probe.table.part(list(columns))
+        return all(is_bent_sum(table, y) for y in Y.T[self.weights > 0])
 
     def curve(self, column: int, mean: float, level: float) -> EffectCurve:
         """How the surrogate follows an input, about the output's mean."""

@@ -1,6 +1,6 @@
 """Numbers, curves, outputs and measures, as they stand in a report's sentences and tables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from html import escape
 from typing import Any, NamedTuple
@@ -8,11 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Outputs, Sampling, Summary, event_probability, printable, standardize
+from ..core import (
+    Array,
+    Outputs,
+    Sampling,
+    Summary,
+    event_probability,
+    first_few,
+    printable,
+    standardize,
+)
 from ..inspection import EffectCurve
 
 # A curve turns back if it does so by this share of its range, and by three standard errors.
 _TURN = 0.15
+# A category is named as the highest or the lowest only on so many rows, if two have that many.
+_FEWEST_ROWS = 5
 # A part of a curve is described if it spans this share of the whole curve's range.
 _NOTABLE_PART = 0.2
 
@@ -104,6 +115,16 @@ def joined(items: Sequence[str], most: int, rest: str, separator: str = ", ") ->
     return separator.join(items)
 
 
+def noun_for(unit: str) -> str:
+    """Runs have inputs, and rows have columns."""
+    return "input" if unit == "runs" else "column"
+
+
+def all_of(names: Collection[str]) -> str:
+    """A list that a user acts on is never cut short."""
+    return first_few(names, len(names))
+
+
 def number(value: float, scale: float | None = None) -> str:
     """Three digits, or more where differences of the size `scale` would not show."""
     if not np.isfinite(value):
@@ -174,6 +195,13 @@ def _shape(mean: Array, errors: Array) -> tuple[str, int]:
         by_chance = 3 * np.hypot.outer(errors[part], errors[part])
         return not (setbacks > np.maximum(by_chance, _TURN)).any()
 
+    for sign, extreme in ((1, "highest"), (-1, "lowest")):
+        turn = int(np.argmax(sign * mean))
+        # A peak stands clear of both ends. What is far lower beside it does not change that.
+        to_ends = sign * (mean[turn] - mean[[0, -1]])
+        is_clear = to_ends > np.maximum(2 * np.hypot(errors[turn], errors[[0, -1]]), _TURN)
+        if is_clear.all() and goes(sign, slice(turn + 1)) and goes(-sign, slice(turn, None)):
+            return extreme, turn
     for sign, verb in ((1, "rises"), (-1, "falls")):
         if goes(sign, slice(None)) and sign * (mean[-1] - mean[0]) > 1 / 2:
             return verb, 0
@@ -187,9 +215,13 @@ def _shape(mean: Array, errors: Array) -> tuple[str, int]:
 def _levels(curve: EffectCurve, mean: Array, errors: Array, show: Callable[[float], str]) -> str:
     name, top, bottom = repr(curve.feature), int(mean.argmax()), int(mean.argmin())
     if curve.is_categorical:
+        common, among = np.flatnonzero(curve.counts[: len(mean)] >= _FEWEST_ROWS), ""
+        if len(common) > 1 and not {top, bottom} <= set(common) and np.ptp(mean[common]):
+            top, bottom = common[mean[common].argmax()], common[mean[common].argmin()]
+            among = f", among the categories of {_FEWEST_ROWS} rows or more"
         return (
             f"is highest where {name} is {curve.label(top)!r} ({show(mean[top])}), and lowest "
-            f"where it is {curve.label(bottom)!r} ({show(mean[bottom])})"
+            f"where it is {curve.label(bottom)!r} ({show(mean[bottom])}){among}"
         )
     shape, turn = _shape(mean, errors)
     if shape in ("rises", "falls"):
@@ -210,7 +242,7 @@ def mean_direction(curve: EffectCurve, subject: str, level: float, *, is_share: 
     parts = []
     if present and np.ptp(mean[:present]) > _NOTABLE_PART * np.ptp(mean):
         parts.append(_levels(curve, mean[:present], errors[:present], show))
-    if curve.has_gap:
+    if curve.has_gap and (curve.counts[-1] >= _FEWEST_ROWS or not parts):
         parts.append(f"is {show(mean[-1])} where {curve.feature!r} is missing")
     return f"{subject} {', and '.join(parts)}."
 

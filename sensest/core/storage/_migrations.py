@@ -309,6 +309,20 @@ def _rename_missing_code(kind: Any, fields: Record) -> None:
     fields["_code"] = fields.pop("_gap")
 
 
+@_migrates("Section")
+def _add_ranking(kind: Any, fields: Record) -> None:
+    """The drivers that only their total effect showed came after the others."""
+    summaries, tested = fields["summaries"], fields["is_driver"]
+    label, lead = next(iter(summaries.items()))
+    sizes, ties, drivers = lead["importance"], lead.get("pvalue", -lead["high"]), tested
+    if "total_effect" in summaries:
+        totals = summaries["total_effect"]
+        drivers = tested | (totals["low"] > 0.01)
+        sizes = np.where(drivers & ~tested, totals["importance"], sizes)
+    order = np.lexsort((ties, -sizes, ~drivers, ~tested))
+    fields.update(is_driver=drivers, order=order, ranked_by=label, stand_ins={})
+
+
 @_migrates("Command")
 def _add_outputs(kind: Any, state: Record) -> None:
     state.setdefault("outputs", None)
