@@ -373,7 +373,10 @@ class Answer:
         is_own &= summaries["correlation_ratio"]["pvalue"] > _CLEAR
         names = self.section.features[[j for j in self.section.driver_numbers if is_own[j]]]
         if len(names):
-            yield f"The spread or shape of {self.name}, not its mean, changes with {all_of(names)}."
+            yield (
+                f"The spread or shape of {self.name} changes with {all_of(names)}, with no clear "
+                "change in its mean."
+            )
 
     def stand_ins(self) -> Iterator[str]:
         pairs = [f"{name!r} for {driver!r}" for name, driver in self.section.stand_ins.items()]
@@ -388,7 +391,7 @@ class Answer:
         whole = "the variance"
         if shares.unexplained is not None:
             whole = "the explained variance"
-            left = percent(np.ceil(1e4 * shares.unexplained) / 1e4)
+            left = percent(max(shares.unexplained, 1e-4))
             yield f"{left} of the variance of {self.name!r} is unexplained by {shares.learner}."
         if _notable(names, total):
             text = f"Total effects, as shares of {whole}: {_listed_shares(names, total)}."
@@ -460,8 +463,8 @@ class Answer:
             text = f"No {noun} is shown to be fixable for {limit} of the variance."
             if curve.unexplained > NEGLIGIBLE and not shares.noisy:
                 text += (
-                    f" The {percent(curve.unexplained)} that is unexplained may be the effect of "
-                    f"any {noun}. If it is known to be noise, pass noisy=True."
+                    f" What is unexplained may be the effect of any {noun}. If it is known to be "
+                    "noise, pass noisy=True."
                 )
             yield text
         else:

@@ -55,7 +55,7 @@ def test_the_page_has_its_pictures_definitions_and_record(report):
     assert len(pictures) == 1 + 3 + 3  # shares, the curves, the distribution, fixing, convergence
     assert pictures[0].get("aria-label") == "First-order and total indices"
     assert not re.search(r"\b(nan|inf)\b", "".join(re.findall("<svg.*?</svg>", page)))
-    assert page.index("Drivers of y") < page.index("<svg") < page.index("Homma and Saltelli")
+    assert page.index("<svg") < page.index("Drivers of y") < page.index("Homma and Saltelli")
     assert (report.record["Rows used"], report.record["Seed"]) == ("120 of 120", "0")
 
 

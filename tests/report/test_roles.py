@@ -1,0 +1,122 @@
+"""A report gives one ranking, and each input one role."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import sensest as s
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(RNG.uniform(-1, 1, (400, 4)), columns=list("abcd"))
+NOISE = RNG.normal(size=400)
+
+
+def analyze(X, y, **options):
+    measures = ["kuiper", "correlation_ratio", "total_effect", "shapley"]
+    return s.analyze(X, y, measures, n_resamples=10, **options)
+
+
+def said(report):
+    return " ".join(str(report).split())
+
+
+def check_agrees_with_itself(report):
+    rows, text = pd.DataFrame(report.summary()), said(report)
+    for output, roles in report.roles.items():
+        drivers, stand_ins = report.drivers[output], report.stand_ins[output]
+        assert drivers == [name for name, role in roles.items() if role == "driver"]
+        assert set(drivers).isdisjoint([*report.fixable[output], *stand_ins])
+        assert set(stand_ins.values()) <= set(drivers)
+        assert all(roles[name] in ("fixable", "stand-in") for name in report.fixable[output])
+        own = rows[rows["output"] == output].set_index("feature")
+        shapley, totals = (own[own["measure"] == name] for name in ("shapley", "total_effect"))
+        assert set(totals.index[totals["low"] > 0.01]) <= set(drivers)
+        if "Shapley shares, which" in text:
+            shares = shapley["importance"][list(roles)]
+            assert shares[shares >= 0.01].is_monotonic_decreasing
+    assert not ("have not settled" in text and "enough to settle" in text)
+
+
+def random_table(seed):
+    rng = np.random.default_rng(seed)
+    n, k = rng.choice([40, 150, 600]), rng.integers(3, 7)
+    Z = rng.normal(size=(n, k))
+    Z[:, 1] += rng.choice([0, 1, 10]) * Z[:, 0]
+    table = pd.DataFrame(Z / Z.std(axis=0)).add_prefix("x")
+    shapes = [np.positive, np.square, np.tanh, np.sign, np.zeros_like]
+    y = sum(rng.exponential() ** 2 * rng.choice(shapes)(x) for _, x in table.items()) + table["x0"]
+    y += rng.choice([0, 0.1, 1]) * np.exp(rng.choice([0, 1]) * table["x2"]) * rng.normal(size=n)
+    if rng.random() < 0.3:
+        table["kind"] = pd.qcut(table["x0"], 3, labels=list("pqr"))
+    return table, (y > y.median() if rng.random() < 0.2 else y).rename("y")
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 12))]
+)
+def test_no_report_contradicts_itself(seed):
+    check_agrees_with_itself(analyze(*random_table(seed), noisy=bool(seed % 2)))
+
+
+def test_a_partner_stands_in_and_a_spread_is_not_fixable():
+    table = X.assign(d=X["a"] + 0.3 * X["d"])
+    report = analyze(table, {"y": 2 * X["a"] + np.exp(2 * X["b"]) * NOISE / 3}, noisy=True)
+    assert report.drivers == {"y": ["a", "b"]}
+    assert report.stand_ins == {"y": {"d": "a"}}
+    assert "b" not in report.fixable["y"]
+    assert "400 rows of 4 columns" in said(report)
+
+
+def test_what_an_exact_surrogate_does_not_use_is_no_driver():
+    report = analyze(X, {"y": X["a"] + X["b"] / 2}, alpha=0.999)
+    assert report.roles["y"].keys() == set("abcd")
+    assert list(report.roles["y"].values()) == ["driver", "driver", "fixable", "fixable"]
+    page = report.to_html()
+    assert page.index("<svg") < page.index("Drivers of y")
+
+
+def test_a_sigmoid_is_no_interaction_and_a_product_of_signs_is():
+    report = analyze(X, {"p": expit(4 * (X["a"] + X["b"])), "q": X["a"] * X["c"] + X["a"]})
+    sigmoid, product = said(report).split("Drivers of q")
+    assert "another scale" in sigmoid
+    assert "interact most" not in sigmoid
+    share = re.search(r"interact most.*?'a' and 'c' \(([\d.]+)%", product)[1]
+    assert float(share) == pytest.approx(25, abs=4)
+    assert report.fixable_for_all == ["d"]
+
+
+def test_lists_are_whole():
+    table = pd.DataFrame(RNG.random((100, 20))).add_prefix("x")
+    text = said(s.inspect_model(lambda rows: np.asarray(rows)[:, 0], table))
+    assert all(f"'x{j}'" in text for j in range(1, 20))
+
+
+def test_a_curve_does_not_bridge_a_range_with_no_rows():
+    x = X["a"] + 3 * np.sign(X["a"])
+    page = s.analyze({"x": x}, {"y": x + NOISE}, "kuiper", n_resamples=5).to_html()
+    assert re.search(r"<svg[^>]*The mean of y.*?</svg>", page)[0].count('class="band"') == 2
+
+
+def test_a_category_of_two_rows_is_not_named_the_highest():
+    kind = np.where(X.index < 2, "rare", np.where(X["a"] > 0, "high", "low"))
+    y = X["a"] + 2 * (kind == "rare")
+    text = said(s.analyze({"kind": kind}, {"y": y}, "kuiper", n_resamples=5))
+    assert "highest where 'kind' is 'high'" in text
+
+
+def test_a_model_that_reads_two_copies_has_one_driver_and_its_stand_in():
+    table = X[["a", "b"]].assign(copy=X["a"])
+    report = s.inspect_model(LinearRegression().fit(table, 2 * X["a"] + X["b"]), table)
+    check_agrees_with_itself(report)
+    assert sorted(report.roles["y0"].values()) == ["driver", "driver", "stand-in"]
+
+
+def test_classes_get_one_ranking_first():
+    model = LogisticRegression().fit(X, pd.qcut(2 * X["a"] + X["b"], 4, labels=False))
+    headlines = re.findall("Drivers of .*", str(s.inspect_model(model, X)))
+    assert headlines[0].startswith("Drivers of the 4 classes together: a, b")
+    assert len(headlines) == 5
