@@ -68,7 +68,8 @@ def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> R
 
 def _add_shares(report: Report, study: Study) -> None:
     """Put them in each output's table as further measures, and in the report's attributes."""
-    fixable, unexplained, groups = {}, {}, []
+    fixable: dict[str, list[str]] = {}
+    unexplained, groups = {}, []
     for section in report._sections:
         shares = study.shares.get(section.output)
         fixable[section.output] = []
