@@ -55,6 +55,16 @@ def _rows_to_repeat(kind: str, before: Any, keys: Sequence[Any], outputs: Array)
     return rows
 
 
+def _agree_to_rounding(key: bytes, other: bytes | None) -> bool:
+    """On another processor, the same row of a design may differ in its last digits."""
+    if other is None or len(other) != len(key):
+        return False
+    rows = np.frombuffer(key + other, FLOAT).reshape(2, -1)
+    # Whole numbers are drawn exactly, and two large ones may be different seeds.
+    tolerances = np.where((rows == np.floor(rows)).all(axis=0), 0, 1e-13)
+    return bool(np.isclose(rows[0], rows[1], tolerances, 0, equal_nan=True).all())
+
+
 class RunStore:
     """The runs of one source in an open journal: of the model, its gradient, or its repeats.
 
@@ -264,10 +274,12 @@ class DesignStore(RunStore):
         runs, n_outputs = self._runs, len(self.names)
         done: dict[bytes, list[bytes]] = defaultdict(list)
         failed: dict[bytes, tuple[bytes | None, str]] = {}
-        for key, outputs, error, state in self._journal.execute(
-            "SELECT inputs, outputs, error, state FROM runs WHERE source = ? ORDER BY row",
+        stored_keys: dict[int, bytes] = {}
+        for number, key, outputs, error, state in self._journal.execute(
+            "SELECT row, inputs, outputs, error, state FROM runs WHERE source = ? ORDER BY row",
             [self._source],
         ):
+            stored_keys[number] = key
             if state == "done":
                 done[key].append(outputs)
             elif state == "failed" and not retry:
@@ -277,6 +289,8 @@ class DesignStore(RunStore):
         for numbers in np.array_split(wanted, 1 + len(wanted) * len(self._missing) // 2**20):
             keys = self._keys(numbers) if len(numbers) else []
             for number, key in zip(numbers.tolist(), keys, strict=True):
+                if key not in done and _agree_to_rounding(key, stored_keys.get(number)):
+                    key = stored_keys[number]
                 if key in done:
                     # A row that recurs takes its stored runs in turn, since a model may be noisy.
                     found = done[key]

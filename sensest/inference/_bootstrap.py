@@ -1,6 +1,7 @@
 """Confidence intervals for any measure."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..core import (
     check_between,
     check_choice,
     check_draws,
+    check_flag,
     first_few,
     records_findings,
     warn,
@@ -42,6 +44,17 @@ class IntervalsByAttribute(Stored, dict[str, Interval]):
         return self[f"{name}_"]
 
 
+def _inert_inputs(fitted: FittedMeasure) -> Array:
+    """A mask by output and measured column, of those in which a test finds nothing."""
+    for test in fitted.nesting.wrappers:
+        if isinstance(test, PermutationTest):
+            return test.in_measure_order(test.with_flat_outputs().output_pvalues_) > test.alpha
+    raise ValueError(
+        "pool_inert needs a test to say which inputs are inert. Wrap the measure in "
+        "PermutationTest, or leave pool_inert out."
+    )
+
+
 class Bootstrap(Wrapper):
     r"""Confidence intervals for a measure's importances, its other indices, and its ranks.
 
@@ -59,6 +72,9 @@ class Bootstrap(Wrapper):
         "auto" resamples as the measure asks, and widens the interval for its bias. "basic" is the
         bias-reducing bootstrap of Plischke, Borgonovo and Smith (2013, eq. 30). It repeats rows,
         which most given-data measures take for dependence, so those use "auto" instead.
+    pool_inert : bool, default=False
+        For a `PermutationTest` of a wide table. Inputs with a p-value above its `alpha` and the
+        same null law then take turns on the resamples, and share the replicates.
     n_jobs : int, optional
         The number of joblib workers. Results do not depend on it.
     verbose : int, default=0
@@ -128,6 +144,8 @@ class Bootstrap(Wrapper):
     bootstrap_distribution_: Array
     #: A fit sets it. It stays None in a pickle of an earlier release that had not computed it.
     selection_frequency_: Array | None = None
+    #: For a pickle of an earlier release.
+    pool_inert = False
 
     def __init__(
         self,
@@ -136,6 +154,7 @@ class Bootstrap(Wrapper):
         n_resamples: int = 200,
         confidence_level: float = 0.95,
         method: str = "auto",
+        pool_inert: bool = False,
         n_jobs: int | None = None,
         verbose: int = 0,
         random_state: Seed = None,
@@ -144,6 +163,7 @@ class Bootstrap(Wrapper):
         self.n_resamples = n_resamples
         self.confidence_level = confidence_level
         self.method = method
+        self.pool_inert = pool_inert
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
@@ -176,10 +196,13 @@ class Bootstrap(Wrapper):
         check_draws("n_resamples", self.n_resamples, 2)
         check_between("confidence_level", self.confidence_level, 0, 1)
         check_choice("method", self.method, INTERVAL_METHODS)
+        check_flag("pool_inert", self.pool_inert)
         rng = as_generator(self.random_state)
         fitted = self._open(X, y, sample_weight, groups, params)
         plan, basic = plan_for(fitted, self.method)
         resamples = draw_resamples(plan, self.n_resamples, rng)
+        if self.pool_inert:
+            resamples = replace(resamples, is_inert=_inert_inputs(fitted))
         replicates = fitted.replicate(resamples, self.n_jobs, self.verbose)
         by_output = Resampled(fitted.estimates, replicates, plan, self.confidence_level, basic)
         self._describe(by_output, "output_")
@@ -227,6 +250,7 @@ class Bootstrap(Wrapper):
         ConvergenceCurve
         """
         options = self.get_params(deep=False)
+        del options["pool_inert"]
         return convergence_curve(X=X, y=y, sample_weight=sample_weight, groups=groups, **options)
 
     def led_by(self, name: str) -> Self:

@@ -11,6 +11,7 @@ from ..core import (
     Table,
     Variable,
     collect_warnings,
+    default_names,
     standardize,
 )
 from ..given_data import CramerVonMises
@@ -48,18 +49,22 @@ def xi_noise(n_rows: Array) -> Array:
     return 12 / n_rows**0.8
 
 
-def _xi(table: Table, columns: list[Variable], target: Variable, sampling: Sampling) -> Array:
-    """How much each column says about the target in any way, or 0 if chance could give it."""
-    shared = np.array([np.sum(~(target.missing() | x.missing())) for x in columns])
-    usable = np.flatnonzero(shared >= 10)  # On fewer rows, no xi reaches its noise.
-    found = np.zeros(table.n_columns)
-    if len(usable):
-        y = Variable(target.values.astype(float), categorical=target.categorical)
-        data = table.part(usable.tolist()), Outputs([y], np.array(["y"], dtype=object))
+def _xi(table: Table, targets: list[Variable], sampling: Sampling) -> Array:
+    """How much each column says about each target in any way, or 0 if chance could give it."""
+    present = [np.array([~x.missing() for x in own], float) for own in (targets, table.variables())]
+    shared = present[0] @ present[1].T
+    found = np.zeros(shared.shape)
+    # On fewer rows, no xi reaches its noise. Targets with the same usable columns share a fit.
+    patterns, numbers = np.unique(shared >= 10, axis=0, return_inverse=True)
+    for number in np.flatnonzero(patterns.any(axis=1)):
+        rows, usable = np.flatnonzero(numbers == number), np.flatnonzero(patterns[number])
+        chosen = (targets[row] for row in rows)
+        own = [Variable(y.values.astype(float), categorical=y.categorical) for y in chosen]
+        data = table.part(usable.tolist()), Outputs(own, default_names(len(own), "y"))
         with collect_warnings():
-            xi = CramerVonMises(nan_policy="omit").fit(*data, **sampling.metadata).importances_
-        found[usable] = np.where(xi > xi_noise(shared[usable] / sampling.inflation), xi, 0)
-    return found
+            measure = CramerVonMises(nan_policy="omit").fit(*data, **sampling.metadata)
+        found[np.ix_(rows, usable)] = measure.output_importances_
+    return np.where(found > xi_noise(shared.clip(min=1) / sampling.inflation), found, 0)
 
 
 def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sampling]:
@@ -82,7 +87,7 @@ def dependent_pairs(sample: Sample, among: list[int], rng: np.random.Generator) 
     rows, sampling = _independent_rows(sample, rng)
     table = sample.table.part(among).take_rows(rows)
     columns = table.variables()
-    strong = np.array([_xi(table, columns, target, sampling) > _STRONG_XI for target in columns])
+    strong = _xi(table, columns, sampling) > _STRONG_XI
     strong |= strong.T | (_rank_correlations(columns, sampling) > _STRONG_CORRELATION)
     return np.array(among)[np.argwhere(np.triu(strong, 1))]
 
@@ -96,8 +101,7 @@ def closest_partners(sample: Sample, columns: list[int], among: list[int]) -> di
     first, second = own.variables(), others.variables()
     # For two normals, xi is about the square of the correlation.
     links = _rank_correlations(first + second, sampling)[: len(first), len(first) :] ** 2
-    links = np.maximum(links, [_xi(others, second, target, sampling) for target in first])
-    links = np.maximum(links, np.transpose([_xi(own, first, x, sampling) for x in second]))
+    links = np.max([links, _xi(others, first, sampling), _xi(own, second, sampling).T], axis=0)
     return {j: among[row.argmax()] for j, row in zip(columns, links, strict=True) if row.any()}
 
 

@@ -196,11 +196,21 @@ def _doubts(measure: Any, n_outputs: int, noisy: bool) -> tuple[Array, Array]:
     return unexplained, (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
 
 
-def _with_unexplained(curve: FixingCurve, measure: Any, weights: Array, noisy: bool) -> FixingCurve:
+def _with_unexplained(
+    curves: Sequence[FixingCurve], measure: Any, weights: Any, noisy: bool
+) -> list[FixingCurve]:
     """Raise the limits by what a trained model leaves, which may lie with the inputs to fix."""
-    source = measure.source
+    doubts = _doubts(measure, len(weights[0]), noisy)
+    return [
+        _with_allowance(curve, measure.source, own, *doubts)
+        for curve, own in zip(curves, weights, strict=True)
+    ]
+
+
+def _with_allowance(
+    curve: FixingCurve, source: Any, weights: Array, unexplained: Array, doubtful: Array
+) -> FixingCurve:
     notes = [*curve.notes, *source.notes]
-    unexplained, doubtful = _doubts(measure, len(weights), noisy)
     allowance = float(weights @ np.maximum(doubtful, source.missed).clip(max=1))
     if allowance > _SLIGHT:
         notes.append(f"The limits allow for {allowance:.1%} of the variance that is unexplained.")
@@ -214,7 +224,7 @@ def _output_weights(measure: Any, output: int | None, deviations: Array) -> Arra
     """The weights that pick one output, or with None those of the measure's aggregate."""
     if output is None:
         return measure.output_weights(deviations)
-    return np.broadcast_to(np.eye(deviations.shape[-1])[output], deviations.shape)
+    return np.broadcast_to(np.eye(1, deviations.shape[-1], output)[0], deviations.shape)
 
 
 class _NestedAnalysis(PickFreezeAnalysis):
@@ -354,25 +364,31 @@ def _surrogate_of_runs(sobol: Sobol) -> Sobol | None:
         return None
 
 
-def fixing_by_sums(bootstrap: Any, output: int | None, noisy: bool) -> FixingCurve:
+def fixing_by_sums(bootstrap: Any, outputs: Sequence[int | None], noisy: bool) -> list[FixingCurve]:
     """An upper bound for independent inputs, from the replicates that a `Bootstrap` has already."""
-    measure = bootstrap.estimator_
-    totals, replicates = bootstrap.importances_, bootstrap.bootstrap_distribution_
-    if output is not None:
-        totals = bootstrap.output_importances_[output]
-        replicates = bootstrap.output_bootstrap_distribution_[output]
+    measure, curves = bootstrap.estimator_, []
     leaders = measure.source.inputs.leaders
-    order = np.argsort(totals[leaders], kind="stable")
-    error = totals[leaders[order]].clip(0).cumsum()
-    drawn = replicates[:, leaders[order]].cumsum(axis=1)
-    high = _upper_limit(error, drawn, bootstrap.confidence_level)
-    curve = _rising_curve(measure, order, error, high, "sum of totals")
-    weights = _output_weights(measure, output, measure.estimates_.deviations)
-    return _with_unexplained(curve, measure, weights, noisy)
+    for output in outputs:
+        totals, replicates = bootstrap.importances_, bootstrap.bootstrap_distribution_
+        if output is not None:
+            totals = bootstrap.output_importances_[output]
+            replicates = bootstrap.output_bootstrap_distribution_[output]
+        order = np.argsort(totals[leaders], kind="stable")
+        error = totals[leaders[order]].clip(0).cumsum()
+        drawn = replicates[:, leaders[order]].cumsum(axis=1)
+        high = _upper_limit(error, drawn, bootstrap.confidence_level)
+        curves.append(_rising_curve(measure, order, error, high, "sum of totals"))
+    weights = [_output_weights(measure, own, measure.estimates_.deviations) for own in outputs]
+    return _with_unexplained(curves, measure, weights, noisy)
 
 
-def _joint_total(measure: Any, columns: list[int], weights: Array, level: float) -> Array:
-    """The total index of these columns and its upper limit, for each row of `weights`."""
+def _joint_total(
+    measure: Any, columns: list[int], regressed: Share, weights: Array, level: float
+) -> Array:
+    """The total index of these columns and its upper limit, for each row of `weights`.
+
+    `regressed` is that index by the regressions.
+    """
 
     def with_limit(share: Share) -> Array:
         spread = np.linalg.norm(share.influences @ weights.T, axis=0)
@@ -382,7 +398,7 @@ def _joint_total(measure: Any, columns: list[int], weights: Array, level: float)
     source = measure.source
     regressions = source.regressions
     if not isinstance(source, SwapSource):
-        return with_limit(regressions.total([columns])[0])
+        return with_limit(regressed)
     reliances = measure.output_reliance_
     if not reliances[:, columns].any():
         return np.zeros((2, len(weights)))
@@ -390,7 +406,7 @@ def _joint_total(measure: Any, columns: list[int], weights: Array, level: float)
     shuffles = replace(source.swapper, n_repeats=_SHUFFLES).reliance(columns)
     if not shuffles.failed and source.swapper.is_independent(columns):
         return with_limit(shuffles)
-    found = with_limit(regressions.total([columns])[0])
+    found = with_limit(regressed)
     # What the regressions miss of the predictions may lie with a column that the model reads,
     # unless the columns that are kept determine it.
     replaced = {j for own in regressions.determined if not set(own) <= set(columns) for j in own}
@@ -421,13 +437,18 @@ def fixing_on_real_rows(
     waiting = np.lexsort((ties, own)).tolist()
     order: list[int] = []
     found, postponed, lost = [], set(), 0.0
+    ahead = None
     while waiting:
-        factor = waiting.pop(0)
-        columns = [j for fixed in (*order, factor) for j in members[fixed]]
-        error, high = _joint_total(measure, columns, weights, level)
+        if ahead is None:  # One regression serves all sets, until a factor is postponed.
+            fixed = [j for factor in order for j in members[factor]]
+            ahead = measure.source.regressions.nested_totals(fixed, [members[f] for f in waiting])
+        regressed, factor = ahead[-len(waiting)], waiting.pop(0)
+        columns = [j for each in (*order, factor) for j in members[each]]
+        error, high = _joint_total(measure, columns, regressed, weights, level)
         if factor not in postponed and waiting and error.max() > lost + 2 * own[factor] + _SLIGHT:
             postponed.add(factor)
             waiting.append(factor)
+            ahead = None
             continue
         order.append(factor)
         found.append([error, high])
@@ -435,10 +456,8 @@ def fixing_on_real_rows(
     curves = [
         _rising_curve(measure, order, error, high, label) for error, high in np.transpose(found)
     ]
-    return [
-        _with_unexplained(replace(curve, notes=[_STAND_INS]), measure, row, noisy)
-        for curve, row in zip(curves, weights, strict=True)
-    ]
+    curves = [replace(curve, notes=[_STAND_INS]) for curve in curves]
+    return _with_unexplained(curves, measure, weights, noisy)
 
 
 def _fixing_by_quantile(
@@ -556,7 +575,7 @@ def fixing_curves(
         return [fixing_on_real_rows(measure, row[None], level, noisy)[0] for row in weights]
     surrogate = _surrogate_of_runs(measure) if source.model is None else None
     curves = []
-    for output, row in zip(outputs, weights, strict=True):
+    for output in outputs:
         totals = _SetTotals(measure, output, level)
         if source.model is None:
             curve = totals.from_stored_runs(surrogate)
@@ -565,5 +584,5 @@ def fixing_curves(
             curve = _rising_curve(measure, *totals.from_model(measure), label)
         if source.is_dependent:
             curve = replace(curve, notes=[*curve.notes, _STAND_INS])
-        curves.append(_with_unexplained(curve, measure, row, noisy))
-    return curves
+        curves.append(curve)
+    return _with_unexplained(curves, measure, weights, noisy)

@@ -5,10 +5,11 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
+import joblib
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..core import Array, Sampling, Table, read_table, take_rows
+from ..core import Array, Sampling, Table, cached_property, read_table, take_rows
 from ..designs import Design, FrameLayout, Inputs, Runs, Scheme, StoredDesign, empty_runs
 from ..distributions import Joint, read_distributions
 from ..execution import Response, Runner, check_failures, run_model
@@ -53,6 +54,10 @@ class FittedModel:
     def expect(self, inputs: Inputs, X: Array) -> Array:
         """The best guess of new runs there, which is less sharp where the model is unsure."""
         return self.predict(inputs, X)
+
+    def enlarged(self, scheme: Scheme) -> Scheme:
+        """With enough base points for its indices."""
+        return scheme
 
     def run_scheme(self, scheme: Scheme, inputs: Inputs) -> Runs:
         """Each design has the same seed, so that refits differ only in the model."""
@@ -200,12 +205,14 @@ class SurrogateModel(FittedModel):
     def expect(self, inputs: Inputs, X: Array) -> Array:
         return self.surrogate.fitted.expect(X)
 
-    def run_scheme(self, scheme: Scheme, inputs: Inputs) -> Runs:
+    def enlarged(self, scheme: Scheme) -> Scheme:
         # A long table can show a rare effect, which few base points would miss.
         enough = min(2 ** (self.surrogate.n_rows - 1).bit_length(), _MOST_BASE_POINTS)
         if processes_of(self.surrogate.fitted):
             enough = max(enough, _PROCESS_BASE_POINTS)
-        scheme = replace(scheme, n_base=max(scheme.n_base, enough))
+        return replace(scheme, n_base=max(scheme.n_base, enough))
+
+    def run_scheme(self, scheme: Scheme, inputs: Inputs) -> Runs:
         scheme.check_size(inputs, values_per_row=3 * len(self.output_names))
         return super().run_scheme(scheme, inputs)
 
@@ -213,8 +220,19 @@ class SurrogateModel(FittedModel):
         return self._learn_inputs(scheme, training.X, training.sampling, None)
 
     def retrained(self, training: Training, joint: Joint | None = None) -> Self:
-        surrogate = self.surrogate.refitted(training.sample, joint)
-        return replace(self, surrogate=surrogate, training=training)
+        """Several questions refit to the same parts of the table, so each is fitted once."""
+        data = training.X.to_matrix(), training.y.to_matrix(), training.sampling.metadata
+        key = joblib.hash((data, joint is None))
+        if key not in self._refits:
+            self._refits[key] = self.surrogate.refitted(training.sample, joint)
+        return replace(self, surrogate=self._refits[key], training=training)
+
+    @cached_property
+    def _refits(self) -> dict[str, Surrogate]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_refits"}
 
     def unexplained(self) -> Array:
         """For each output, the share of its variance that is left on held-out rows."""

@@ -61,7 +61,7 @@ from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_se
 from ._design import analyze_design
 from ._limits import as_events, fit_limits, limits_report
 from ._report import Report
-from ._sections import SHAPLEY, TOTAL_EFFECT, featured_outputs
+from ._sections import MOST_OUTPUTS, SHAPLEY, TOTAL_EFFECT, featured_outputs
 from ._shares import TableShares
 from ._words import number
 
@@ -279,7 +279,7 @@ def analyze(
     categorical_features: Any = "from_dtype",
     target_type: str = "auto",
     nan_policy: str = "omit",
-    n_resamples: int = 100,
+    n_resamples: int | None = None,
     confidence_level: float = 0.95,
     alpha: float = 0.05,
     n_jobs: int | None = None,
@@ -319,7 +319,9 @@ def analyze(
         Failed runs and missing values are left out and counted, or refused. With "keep", a
         missing input is a value of its own. "omit" becomes "keep" if one of the measures has
         that, or if an input's missing values are linked to an output.
-    n_resamples : int, default=100
+    n_resamples : int, optional
+        By default 100. Of over 12 outputs there are fewer, down to 20, and Student's quantile
+        widens the intervals to match.
     confidence_level : float, default=0.95
     alpha : float, default=0.05
         The chance, for each output, of naming any driver that has no effect.
@@ -356,15 +358,13 @@ def analyze(
     check_choice("target_type", target_type, TARGET_TYPES)
     check_flag("noisy", noisy)
     check_workers(n_jobs, verbose)
-    check_draws("n_resamples", n_resamples, 2)
+    check_draws("n_resamples", n_resamples, 2, also=(None,))
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
     random_state = recordable_seed(random_state)
     rng = as_generator(random_state)
     seed = int(rng.integers(2**63))
     seeding: dict[str, Any] = {"n_jobs": n_jobs, "random_state": seed}
-    settings: dict[str, Any] = {"n_resamples": n_resamples, "confidence_level": confidence_level}
-    settings |= seeding
 
     # Read the sample, put it right, and choose the policy and the measures that suit it.
     metadata = {"sample_weight": sample_weight, "groups": groups}
@@ -372,6 +372,10 @@ def analyze(
     sample = read_sample(
         X, y, categorical_features, target_type if event is None else "numeric", **metadata
     )
+    if n_resamples is None:
+        n_resamples = int(np.clip(100 * MOST_OUTPUTS // len(sample.outputs.names), 20, 100))
+    settings: dict[str, Any] = {"n_resamples": n_resamples, "confidence_level": confidence_level}
+    settings |= seeding
     kept, n_given = None, sample.n_rows
     if sample_weight is not None:  # The sample has no rows of weight 0.
         n_given = count_rows(sample_weight)
@@ -444,7 +448,7 @@ def analyze(
         for label, measure in chosen.items():
             bar.set_description(label)
             test = PermutationTest(measure, alpha=alpha, **seeding)
-            results[label] = Bootstrap(test, **settings).fit(*data, **metadata)
+            results[label] = Bootstrap(test, pool_inert=True, **settings).fit(*data, **metadata)
             bar.update()
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)

@@ -55,12 +55,12 @@ class Study:
     #: Each output's shares of the variance, and the labels under which the tables show them.
     shares: Mapping[str, Shares]
     share_labels: Sequence[str]
-    #: Computes the first measure on parts of the runs, for some inputs.
-    convergence: Callable[[list[int]], Convergence | None]
     findings: Sequence[Finding]
     notes: list[str]
     record: Mapping[str, str]
     unit: str = "runs"
+    #: Computes the first measure on parts of the runs, for some inputs.
+    convergence: Callable[[list[int]], Convergence | None] | None = None
     #: What has made the `sample`, in the place of runs that were chosen.
     emulator: Emulator | None = None
     has_default_measures: bool = False

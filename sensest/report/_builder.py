@@ -117,7 +117,7 @@ def _perfect_information(study: Study, section: Section) -> str:
 def _add_accounts(study: Study, answers: Sequence[Answer]) -> None:
     """One set of refits serves every output's picture of convergence."""
     columns = sorted({j for answer in answers for j in answer.followed})
-    convergence = study.convergence(columns) if columns else None
+    convergence = study.convergence(columns) if columns and study.convergence else None
     for answer in answers:
         own = None
         if convergence is not None and answer.result is study.lead and answer.followed:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from sklearn.base import clone, is_classifier
 from sklearn.frozen import FrozenEstimator
 
@@ -37,7 +36,6 @@ from ..model_based import shapley_effects_of
 from ._answers import (
     MOST_LISTED,
     Answer,
-    Convergence,
     Effect,
     Study,
     interactions_sentence,
@@ -86,17 +84,6 @@ class _Inspection:
             for pair in sorted(pairs, key=lambda pair: -pairs[pair].value[output])
         ]
         self.interactions: Summary = table_of(("output", "first", "second", "interaction"), rows)
-
-    def convergence(self, columns: list[int]) -> Convergence | None:
-        """From each fold's part in the estimate, so that the model is not called again."""
-        shares = self.measure.source.shares["reliance"][np.array(columns)]
-        n_folds, z = len(shares.influences), stats.norm.ppf((1 + self.level) / 2)
-        counts = np.array([n_folds >> k for k in (3, 2, 1) if n_folds >> k >= 8])
-        if not len(counts):
-            return None
-        parts = map(shares.of_first_folds, counts)
-        lines = [[p.value, p.value - z * p.error, p.value + z * p.error] for p in parts]
-        return counts * self.sample.n_rows // n_folds, np.transpose(lines, (1, 3, 2, 0))
 
     def notes(self, X: Any) -> Iterator[str]:
         frame, positions = as_frame(X), list(range(len(self.labels)))
@@ -327,7 +314,6 @@ def inspect_model(
         is_overall_driver=(result.confidence_interval_.low > 0) & (result.importances_ > _NOTABLE),
         shares={name: Shares(result, j, curves[j], shapley) for j, name in enumerate(names)},
         share_labels=[SHAPLEY] if y is None else [SHAPLEY, LOSS_INCREASE],
-        convergence=inspection.convergence,
         findings=findings,
         notes=list(inspection.notes(X)),
         record=make_record(columns, rows, options, random_state),

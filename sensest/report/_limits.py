@@ -135,7 +135,6 @@ def limits_report(
             is_overall_driver=is_driver,
             shares={},
             share_labels=(),
-            convergence=lambda columns: None,
             findings=findings,
             notes=[
                 checks.failure_note(*own)

@@ -211,7 +211,7 @@ def add_fixing_curves(by_output: Sequence[Shares], own_curves: bool, noisy: bool
     elif source.kind == "regressions":
         curves = fixing_on_real_rows(measure, np.array([s.weights for s in usable]), level, noisy)
     elif not source.is_dependent:
-        curves = [fixing_by_sums(result, number, noisy) for number in numbers]
+        curves = fixing_by_sums(result, numbers, noisy)
     else:
         return
     for shares, curve in zip(usable, curves, strict=True):

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from ..core import Array
+from ..core import Array, items_per_chunk, spans
 from ..distributions import unit_points
 from ._bayesian import BasisRows, add_terms
-from ._polynomials import Basis, Term, largest_products, products
+from ._polynomials import Basis, InputBasis, Term, largest_products, products
 
 if TYPE_CHECKING:
     from ._chaos import Chaos, ChaosFit
@@ -85,17 +85,17 @@ def variances_by_set(chaos: "Chaos", n_draws: int, sizes: Array | None) -> Varia
     """See `Chaos.variances`."""
     deviations = np.zeros((n_draws + 1, len(chaos.first_outputs)))
     sets_by_fit, shares_by_fit, uncertainties = [], [], []
+    changes: dict[tuple[int, InputBasis], Array] = {}
     for fit, outputs in zip(chaos.fits, chaos.members, strict=True):
         expansion = _expand(fit, n_draws)
         if sizes is not None:
-            expansion = _bootstrap_marginals(expansion, sizes)
+            expansion = _bootstrap_marginals(expansion, sizes, changes)
         sets, variances = expansion.by_set()
         whole = variances.sum(axis=1)
         sets_by_fit.append(sets)
         shares_by_fit.append(variances / np.where(whole > 0, whole, 1)[:, None])
         deviations[:, outputs] = np.sqrt(whole) * expansion.units
-        # A few draws are enough for a sum of squares over all terms.
-        uncertainties.append(np.sum(fit.posterior.errors(8) ** 2) / 8)
+        uncertainties.append(fit.posterior.uncertainty)
     no_sets = np.zeros((0, len(chaos.basis.inputs)), dtype=bool)
     sets, numbers = _distinct_rows(np.vstack([no_sets, *sets_by_fit]))
     shares = np.zeros((n_draws + 1, len(sets), len(chaos.first_outputs)))
@@ -109,7 +109,9 @@ def _expand(fit: "ChaosFit", n_draws: int) -> Expansion:
     """The estimate and the draws, as a polynomial of y itself."""
     posterior = fit.posterior
     # Outputs that share a prior are much alike, and so get the same errors.
-    errors = np.c_[np.zeros(len(posterior.terms)), posterior.errors(n_draws)].T[..., None]
+    errors = np.zeros((n_draws + 1, len(posterior.terms), 1))
+    if n_draws:
+        errors[1:, :, 0] = posterior.errors(n_draws).T
     if fit.scale.is_log:
         return _expand_exponential(fit, errors)
     coefficients = posterior.coefficients + errors
@@ -139,11 +141,14 @@ def _expand_exponential(fit: "ChaosFit", errors: Array) -> Expansion:
 
     main, interactions = fit.parts(values, posterior.coefficients)
     product = exponential(main)
-    rest = exponential(main + interactions) - product
-    rows = BasisRows(basis, X, rest / (np.sqrt(weights @ rest**2 / len(X)) + 1e-300), weights)
+    rest = exponential(main + fit.limited(interactions)) - product
+    squared_rest = weights @ rest**2 / len(X) + 1e-300
+    rows = BasisRows(basis, X, rest / np.sqrt(squared_rest), weights)
+    # What the expansion leaves of y's variance need only be small beside the fit's own error.
+    enough = posterior.uncertainty * np.min(variances.sum(axis=0) / squared_rest) / 10
     largest = np.argsort(-(logs**2).sum(axis=1), kind="stable")[: _FITTED_TERMS // 3]
     start = [*terms[: _FITTED_TERMS // 3], *(posterior.terms[t] for t in largest)]
-    regression = add_terms(rows, dict.fromkeys(start, 0.01), 1e-3, _FITTED_TERMS)
+    regression = add_terms(rows, dict.fromkeys(start, 0.01), 1e-3, _FITTED_TERMS, enough)
     design = products(regression.terms, basis.at(X, basis.columns_in(regression.terms))) * weights
 
     terms = list(dict.fromkeys([*terms, *regression.terms]))
@@ -151,9 +156,13 @@ def _expand_exponential(fit: "ChaosFit", errors: Array) -> Expansion:
     fitted = [place[term] for term in regression.terms]
     of_product = products(terms, factors)
     coefficients = np.repeat(of_product[None], len(errors), axis=0)
-    for draw, error in zip(coefficients, errors, strict=True):
-        whole = exponential(np.add(*fit.parts(values, posterior.coefficients + error)))
-        draw[fitted] += regression.solve(design @ (whole - product))
+    moved = np.array(fit.parts(values, errors[..., 0].T))
+    for span in spans(len(errors), items_per_chunk(8 * main.size)):
+        of_main, of_interactions = moved[..., span, None]
+        standard = main[:, None] + of_main + fit.limited(interactions[:, None] + of_interactions)
+        left = (exponential(standard) - product[:, None]).reshape(len(X), -1)
+        solved = regression.solve(design @ left).reshape(len(fitted), -1, main.shape[1])
+        coefficients[span, fitted] += solved.swapaxes(0, 1)
     constant = logs[0] + scale.centres + posterior.noise * scale.deviations**2 / 2
     remainder = _remainder(basis, terms, of_product, variances)
     return Expansion(basis, terms, coefficients, np.exp(constant + log_means), remainder)
@@ -233,22 +242,41 @@ def _remainder(
 # The error of learned marginals
 
 
-def _bootstrap_marginals(expansion: Expansion, sizes: Array) -> Expansion:
+def _changes_of_basis(own: InputBasis, size: float, n_draws: int, seed: int) -> Array:
+    """Rubin's Bayesian bootstrap of an input's quadrature weights, for a sample of this size.
+
+    In each draw, a QR factorisation writes each old polynomial as a sum of the new ones up to its
+    degree. These are its matrices, less the identity.
+    """
+    values, rng = np.c_[np.ones(len(own.nodes)), own(own.nodes).T], np.random.default_rng(seed)
+    changes = np.tile(-np.eye(own.size + 1), (n_draws, 1, 1))
+    for change in changes:
+        weights = rng.gamma(size * own.weights)
+        present = weights > 1e-12 * weights.max()
+        roots = np.sqrt(weights[present] / weights.sum())[:, None]
+        R = np.asarray(np.linalg.qr(roots * values[present], mode="r"))
+        change[: len(R)] += R * np.where(R.diagonal() < 0, -1, 1)[:, None]
+    return changes
+
+
+def _bootstrap_marginals(
+    expansion: Expansion, sizes: Array, changes: dict[tuple[int, InputBasis], Array]
+) -> Expansion:
     """Each draw but the first, under marginals as another sample of these `sizes` might give.
 
-    This is Rubin's Bayesian bootstrap of each input's quadrature weights. A QR factorisation writes
-    each old polynomial as a sum of the new ones up to its degree, so part of a term's coefficient
-    moves to the terms of lower degree in that input.
+    Part of a term's coefficient then moves to the terms of lower degree. All outputs must get the
+    same marginals, so they share the `changes`.
     """
     basis, terms = expansion.basis, list(expansion.terms)
     place = {term: t for t, term in enumerate(terms)}
     # For each input: the term that receives, the term that gives, and their degrees in it.
     moves: dict[int, list[tuple[int, int, int, int]]] = defaultdict(list)
+    column_of, starts = basis.column_of.tolist(), basis.starts.tolist()
     for source, term in enumerate(terms):  # The list grows until it holds all lower terms.
         for position, number in enumerate(term):
-            j, head, tail = basis.column_of[number], term[:position], term[position + 1 :]
+            j, head, tail = column_of[number], term[:position], term[position + 1 :]
             lowered = [head + tail]
-            lowered += [(*head, lower, *tail) for lower in range(basis.starts[j], number + 1)]
+            lowered += [(*head, lower, *tail) for lower in range(starts[j], number + 1)]
             for degree, target in enumerate(lowered):
                 if target not in place:
                     place[target] = len(terms)
@@ -259,16 +287,12 @@ def _bootstrap_marginals(expansion: Expansion, sizes: Array) -> Expansion:
     coefficients[:, :n_terms] = expansion.coefficients
     for j, listed in moves.items():
         own = basis.inputs[j]
-        targets, sources, new, old = np.array(listed).T
-        values = np.c_[np.ones(len(own.nodes)), own(own.nodes).T]
-        rng = np.random.default_rng(j)  # All outputs must get the same marginals.
-        for draw in coefficients[1:]:
-            weights = rng.gamma(sizes[j] * own.weights)
-            present = weights > 1e-12 * weights.max()
-            roots = np.sqrt(weights[present] / weights.sum())[:, None]
-            R = np.asarray(np.linalg.qr(roots * values[present], mode="r"))
-            change = -np.eye(own.size + 1)
-            change[: len(R)] += R * np.where(R.diagonal() < 0, -1, 1)[:, None]
-            moving = sparse.coo_array((change[new, old], (targets, sources)), (len(terms),) * 2)
+        if (j, own) not in changes:
+            changes[j, own] = _changes_of_basis(own, sizes[j], n_draws - 1, seed=j)
+        targets, sources, new, old = np.array(sorted(listed)).T
+        edges = np.searchsorted(targets, np.arange(len(terms) + 1))
+        moving = sparse.csr_array((np.ones(len(new)), sources, edges), (len(terms),) * 2)
+        for draw, change in zip(coefficients[1:], changes[j, own], strict=True):
+            moving.data = change[new, old]
             draw += moving @ draw
     return replace(expansion, terms=terms, coefficients=coefficients)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from ..core import Array, cached_property, items_per_chunk, spans
 from ._polynomials import Basis, Term, largest_products, products, score_test, significant_terms
@@ -26,6 +26,9 @@ _SCATTER_DEVIATION = 1.5
 _LEARNABLE = 0.003
 # Less noise, for a y of variance 1, leaves the equations unsolvable in double precision.
 _LEAST_NOISE = 1e-10
+# The search ends when so many steps gain less log likelihood than this. Going on changes the error
+# of the few-runs suite by 1%.
+_PATIENCE, _LEAST_GAIN = 5, 1.5
 # Limits on the work of `add_terms`: its rounds, and the largest terms that each round extends.
 _ROUNDS, _PARENTS = 4, 100
 
@@ -188,7 +191,8 @@ class MarginalLikelihood:
         by_K = (inverse - solved @ solved.T) / 2
         weighted, by_inner = by_K * product, np.empty(len(inner))
         for kernel, part in zip(self._kernels, self._parts, strict=True):
-            kernel[kernel == 0] = 1e-300
+            if not kernel.all():
+                kernel[kernel == 0] = 1e-300
             others = np.divide(weighted, kernel, out=kernel)
             by_inner[part] = np.einsum("dn,dn->d", self._P[part] @ others, self._P[part])
         by_inner *= inner
@@ -208,10 +212,22 @@ class MarginalLikelihood:
         return half_log + float(np.vdot(self._Y, solved) + penalty) / 2, gradient
 
     def maximize(self, n_steps: int) -> None:
-        """Go on for so many steps of L-BFGS."""
+        """Go on for at most so many steps of L-BFGS."""
+        losses = []
+
+        def stop_when_level(intermediate_result: OptimizeResult) -> None:
+            losses.append(intermediate_result.fun)
+            if len(losses) > _PATIENCE and losses[-1 - _PATIENCE] - losses[-1] < _LEAST_GAIN:
+                raise StopIteration
+
         options = {"maxiter": n_steps, "maxfun": n_steps + n_steps // 4, "ftol": 1e-6, "maxcor": 20}
         found = minimize(
-            self, self.parameters, jac=True, method="L-BFGS-B", bounds=self._bounds, options=options
+            self,
+            self.parameters,
+            jac=True,
+            bounds=self._bounds,
+            callback=stop_when_level,
+            options=options,
         )
         self.parameters, self.loss = found.x, float(found.fun)
 
@@ -232,7 +248,7 @@ class MarginalLikelihood:
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """The sums A'A, A'y and y'y. With more terms than rows A' is kept, as `values`, and not A'A."""
+    """The sums A'A, A'y and y'y. Of far fewer rows than terms, A' is kept as `values`."""
 
     n_rows: int
     values: Array | None
@@ -243,7 +259,7 @@ class NormalEquations:
     @classmethod
     def of(cls, rows: BasisRows, terms: Sequence[Term]) -> "NormalEquations":
         squares = rows.weights @ rows.Y**2
-        if len(rows) < len(terms):
+        if 2 * len(rows) < len(terms):
             parts, outputs = zip(*rows.chunks(terms), strict=True)
             values = np.hstack(parts)
             return cls(len(rows), values, None, values @ np.vstack(outputs), squares)
@@ -295,6 +311,16 @@ class Posterior:
     def coefficients(self) -> Array:
         return self.solve(self.sums.moments)
 
+    @cached_property
+    def uncertainty(self) -> float:
+        """The variance of the polynomial's values. A few draws are enough for a sum of squares."""
+        return float(np.sum(self.errors(8) ** 2) / 8)
+
+    def release_memory(self) -> None:
+        """Drop the factor, which is large, after taking from it what most callers need."""
+        vars(self).update(coefficients=self.coefficients, uncertainty=self.uncertainty)
+        vars(self).pop("_root", None)
+
     def variance_at(self, values: Array) -> Array:
         """The variance of the polynomial at rows where the terms have these values."""
         scaled = values * np.sqrt(self.variances)[:, None]
@@ -331,25 +357,27 @@ class Posterior:
         return replace(self, variances=(self.variances + squares) / (1 + determined), noise=noise)
 
 
-def add_terms(rows: BasisRows, priors: dict[Term, float], noise: float, most: int) -> Posterior:
+def add_terms(
+    rows: BasisRows, priors: dict[Term, float], noise: float, most: int, enough: float = 0.0
+) -> Posterior:
     """Forward selection: regress, add the terms that the residuals call for, and repeat.
 
     A candidate is one of the largest terms, or a linear one, times one more polynomial. The
-    smallest terms make room, so that there are never more than `most`.
+    smallest terms make room, so that there are never more than `most`. A noise of `enough` ends it.
     """
     basis, polynomials = rows.basis, rows.polynomials().astype(np.float32)
     linear = [(number,) for number in np.flatnonzero(basis.degree_of == 1)[:_PARENTS].tolist()]
     for round_number in range(_ROUNDS + 1):
         posterior, terms = Posterior.of(rows, priors, noise).updated(), list(priors)
-        if round_number == _ROUNDS or posterior.noise <= 10 * _LEAST_NOISE:
+        if round_number == _ROUNDS or posterior.noise <= max(enough, 10 * _LEAST_NOISE):
             break
         fitted, noise = posterior.coefficients, posterior.noise
         residuals = np.vstack([Y - values.T @ fitted for values, Y in rows.chunks(terms)])
         residuals *= np.sqrt(rows.weights)[:, None]
         order = np.argsort(-(fitted**2).sum(axis=1), kind="stable")
         parents = list(dict.fromkeys([(), *(terms[t] for t in order[:_PARENTS]), *linear]))
-        statistics = score_test(products(parents, polynomials), polynomials, residuals)
-        limit = 2 * np.log(statistics.size)  # Chance takes about one candidate that far.
+        limit = 2 * np.log(len(parents) * len(basis))  # Chance takes about one candidate that far.
+        statistics = score_test(products(parents, polynomials), polynomials, residuals, least=limit)
         new = significant_terms(statistics, limit, parents, basis.column_of, priors)
         if not new:
             break

@@ -33,6 +33,8 @@ _DEGREES = 14, 7
 # The rows that the prior is learned from, at a cost that grows with their cube; that tests and
 # scores are taken on; and that further terms are sought on.
 _PRIOR_ROWS, _TESTED_ROWS, _SEARCHED_ROWS = 400, 2048, 8192
+# From so many rows on, those further terms mend what a prior from half as many rows lacks.
+_LONG_TABLE = 2000
 # Each row costs the square of the number of terms, so long tables get fewer.
 _MOST_TERMS, _MOST_TERMS_OF_MANY_ROWS = 1500, 700
 # Up to the first, all inputs get a full prior. Of more, screening chooses up to the second.
@@ -93,7 +95,17 @@ class Chaos:
         rows = BasisRows(self.basis, runs.X, Y, runs.weights)
         both = zip(self.fits, self.members, strict=True)
         fits = [_refit_outputs(fit, replace(rows, Y=Y[:, own])) for fit, own in both]
+        for fit in fits:
+            fit.posterior.release_memory()
         return Chaos(self.basis, fits, self.members, Y[0].copy())
+
+    def of_outputs(self, outputs: Array) -> "Chaos":
+        """The polynomials of these outputs, which ascend and hold all that share their priors."""
+        kept = [n for n, own in enumerate(self.members) if own[0] in outputs]
+        members = [np.searchsorted(outputs, self.members[n]) for n in kept]
+        limits = self.limits and (self.limits[0][outputs], self.limits[1][outputs])
+        fits = [self.fits[n] for n in kept]
+        return Chaos(self.basis, fits, members, self.first_outputs[outputs], limits)
 
     def _joined(self, parts: Sequence[Array], constant: Array | float, n_rows: int) -> Array:
         whole = np.zeros((n_rows, len(self.first_outputs))) + constant
@@ -198,7 +210,8 @@ def _fit_outputs(rows: BasisRows, output_scale: str) -> "ChaosFit":
             best = other
 
     prior = best.finish()
-    return _regress(best.rows, best.scale, prior, is_complete=len(best.columns) < _MOST_INPUTS)
+    is_complete = len(best.columns) < _MOST_INPUTS
+    return _regress(best.rows, best.scale, prior, _most_terms(len(rows)), is_complete)
 
 
 def _refit_outputs(fit: "ChaosFit", rows: BasisRows) -> "ChaosFit":
@@ -207,7 +220,8 @@ def _refit_outputs(fit: "ChaosFit", rows: BasisRows) -> "ChaosFit":
     if len(rows) <= _PRIOR_ROWS or (log and not _keeps_sign(rows.Y)):
         return _fit_outputs(rows, "auto")
     scale, rows = _standardized(replace(rows, basis=fit.basis), log)
-    return _regress(rows, scale, fit.prior, is_complete=False)
+    most = _most_terms(max(len(rows), fit.posterior.sums.n_rows))
+    return _regress(rows, scale, fit.prior, most, is_complete=False)
 
 
 def _standardized(rows: BasisRows, log: bool) -> tuple[Scale, BasisRows]:
@@ -223,8 +237,9 @@ class _Candidate:
 
     def __init__(self, rows: BasisRows, log: bool) -> None:
         self.scale, self.rows = _standardized(rows, log)
-        self._jacobian = self.scale.log_jacobian(rows.subsample(_PRIOR_ROWS).Y)
-        self._few = self.rows.subsample(_PRIOR_ROWS)
+        count = _PRIOR_ROWS if len(rows) < _LONG_TABLE else _PRIOR_ROWS // 2
+        self._jacobian = self.scale.log_jacobian(rows.subsample(count).Y)
+        self._few = self.rows.subsample(count)
         self._polynomials = self._few.polynomials()
         self.columns = np.unique(rows.basis.column_of).tolist()
         self._is_screened = len(self.columns) > min(_FEW_INPUTS, max(len(rows) // 2, 4))
@@ -267,12 +282,17 @@ class _Candidate:
         return self.likelihood.prior()
 
 
-def _regress(rows: BasisRows, scale: Scale, prior: Prior, is_complete: bool) -> "ChaosFit":
+def _most_terms(n_rows: int) -> int:
+    return _MOST_TERMS if n_rows < _MOST_TERMS else _MOST_TERMS_OF_MANY_ROWS
+
+
+def _regress(
+    rows: BasisRows, scale: Scale, prior: Prior, most: int, is_complete: bool
+) -> "ChaosFit":
     """If the prior has not seen every row, or every input that matters, more terms are sought."""
     if len(rows) <= _PRIOR_ROWS and is_complete:
-        posterior = Posterior.of(rows, *prior.likely_terms(rows, _MOST_TERMS))
+        posterior = Posterior.of(rows, *prior.likely_terms(rows, most))
     else:
-        most = _MOST_TERMS if len(rows) < _MOST_TERMS else _MOST_TERMS_OF_MANY_ROWS
         searched = rows.subsample(_SEARCHED_ROWS)
         posterior = add_terms(searched, *prior.likely_terms(searched, most), most)
         if len(searched) < len(rows):
@@ -331,8 +351,9 @@ class ChaosFit:
 
     def parts(self, values: Array, coefficients: Array) -> tuple[Array, Array]:
         """From the terms' values, the sum of the main effects and that of the interactions."""
-        interactions = values.T @ (coefficients * self.interacts[:, None])
-        return values.T @ coefficients - interactions, self.limited(interactions)
+        joint = coefficients * self.interacts[:, None]
+        sums = values.T @ np.hstack([coefficients - joint, joint])
+        return sums[:, : joint.shape[1]], sums[:, joint.shape[1] :]
 
     def limited(self, interactions: Array) -> Array:
         return interactions if self.limits is None else interactions.clip(*self.limits)
@@ -350,7 +371,8 @@ class ChaosFit:
         variances = np.full((len(X), 1), posterior.noise)
         for span in spans(len(X), 1024):  # The terms' values then fit the processor's cache.
             values = self.values_at(X[span])
-            standard[span] = np.add(*self.parts(values, posterior.coefficients))
+            main, interactions = self.parts(values, posterior.coefficients)
+            standard[span] = main + self.limited(interactions)
             if with_deviation:
                 variances[span, 0] += posterior.variance_at(values)
         means = self.mean_of_y(standard)

@@ -39,29 +39,44 @@ _SMALL_ERROR = 0.05
 
 def choose_surrogate(runs: TrainingRuns) -> tuple["Fitted", HeldOut]:
     """The polynomial, whose indices are exact, unless another is better by a standard error."""
-    chaos = Chaos.fit(runs)
+    chaos, outputs = Chaos.fit(runs), np.arange(runs.Y.shape[1])
+    tries_process, doubtful = _suits_a_process(runs), outputs
     if runs.sampling.groups is None and len(runs) >= _FEWEST_TRUSTED:
         left_out = chaos.left_out(runs)
-        has_bounds = _suits_a_process(runs) and any(Bounds.of(y).exist for y in runs.Y.T)
-        if explained_shares(*left_out).min() > (_EXACT if has_bounds else _EXCELLENT):
+        has_bounds = [tries_process and Bounds.of(y).exist for y in runs.Y.T]
+        doubtful = outputs[explained_shares(*left_out) <= np.where(has_bounds, _EXACT, _EXCELLENT)]
+        if not len(doubtful):
             return _limited(chaos, runs, left_out), left_out
-    held_out = _cross_validate(runs, chaos)
+    # Outputs that share a prior stay together, so that each part keeps whole polynomials.
+    for together in chaos.members:
+        if np.isin(together, doubtful).any():
+            doubtful = np.union1d(doubtful, together)
+    own = runs.complete(doubtful.tolist())
+    tested, held_out = _cross_validate(own, chaos.of_outputs(doubtful), tries_process)
     by_process = held_out.pop("process", None)
-    kind = _best_kind(runs, held_out)
-    Y, predicted, weights = held_out[kind]
-    switched = [] if by_process is None else _better_by_process(runs, held_out[kind], by_process)
-    rest = [j for j in range(Y.shape[1]) if j not in switched]
-    parts: list[Fitted] = [Process.fit(runs.complete([j])) for j in switched]
-    members = [[j] for j in switched]
-    if rest:
-        own = runs.complete(rest)
-        chaos = Chaos.fit(own) if switched else chaos
-        chaos = _limited(chaos, own, (Y[:, rest], held_out["chaos"][1][:, rest], weights))
-        start = None if kind == "trees" else chaos
-        parts.append(chaos if kind == "chaos" else Trees.fit(own, start, shallow=kind == "mean"))
-        members.append(rest)
+    kind = _best_kind(own, held_out)
+    places = [] if by_process is None else _better_by_process(own, held_out[kind], by_process)
+    switched = doubtful[places]
+
+    Y, weights = runs.Y[tested], runs.weights[tested]
+    predicted = Y.copy() if len(doubtful) == len(outputs) else chaos.left_out(runs, tested)[1]
+    predicted[:, doubtful] = held_out["chaos"][1]
+    chaos = _limited(chaos, runs, (Y, predicted, weights))
+    predicted[:, doubtful] = held_out[kind][1]
     if by_process is not None:
-        predicted[:, switched] = by_process[1][:, switched]
+        predicted[:, switched] = by_process[1][:, places]
+
+    parts: list[Fitted] = [Process.fit(runs.complete([j])) for j in switched]
+    members = [[j] for j in switched.tolist()]
+    boosted = np.setdiff1d(doubtful if kind != "chaos" else switched, switched)
+    if len(boosted):
+        start = None if kind == "trees" else chaos.of_outputs(boosted)
+        parts.append(Trees.fit(runs.complete(boosted.tolist()), start, shallow=kind == "mean"))
+        members.append(boosted.tolist())
+    smooth = np.setdiff1d(outputs, np.r_[switched, boosted])
+    if len(smooth):
+        parts.append(chaos.of_outputs(smooth))
+        members.append(smooth.tolist())
     return parts[0] if len(parts) == 1 else Separate(parts, members), (Y, predicted, weights)
 
 
@@ -110,15 +125,16 @@ def _suits_a_process(runs: TrainingRuns) -> bool:
     return len(runs) <= MOST_RUNS or any(Bounds.of(y).exist for y in runs.Y.T)
 
 
-def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
+def _cross_validate(
+    runs: TrainingRuns, chaos: Chaos, tries_process: bool
+) -> tuple[Array, dict[str, HeldOut]]:
     """Hold out one fifth after another, until the best candidate's R² is known well enough.
 
     The candidates are the "chaos", for a smooth model; "trees", for steps; "both", which is trees
     on what the chaos leaves; for a noisy y the "mean" of the chaos and of shallow trees; and a
-    "process" for each output, for kinks, floors and verdicts.
+    "process" for each output, for kinks, floors and verdicts. It returns the tested rows too.
     """
     is_independent, is_noisy = runs.sampling.groups is None, False
-    tries_process = _suits_a_process(runs)
     tested: list[int] = []
     predictions: dict[str, list[Array]] = {}
     for fold in folds(len(runs), runs.sampling, 5, seed=0):
@@ -149,7 +165,7 @@ def _cross_validate(runs: TrainingRuns, chaos: Chaos) -> dict[str, HeldOut]:
         errors = min((squared_errors(*own).mean(axis=1) for own in held_out.values()), key=np.sum)
         if _is_settled(errors, runs.sampling.worst_inflation):
             break
-    return held_out
+    return np.array(tested), held_out
 
 
 def _standard_error(terms: Array) -> float:

@@ -409,18 +409,25 @@ def principal_components(residuals: Array) -> Array:
     return residuals @ randomized_svd(sample, 3, random_state=0)[2].T
 
 
-def score_test(parents: Array, factors: Array, residuals: Array, cap: float = 4.0) -> Array:
+def score_test(
+    parents: Array, factors: Array, residuals: Array, cap: float = 4.0, least: float = 0.0
+) -> Array:
     """Rao's statistic for adding each parent times each factor: the largest over the outputs.
 
     For a term t it is (sum of t r)² / (sum of t² r²), which is chi-square with one degree of
     freedom even if the noise is uneven. A few rows decide the divisor for a term of high degree, so
     it is kept between a half and `cap` times its value for even noise and a term of variance 1.
+    A statistic below `least` may be given as 0, which saves most of the divisors.
     """
-    statistics, squared = np.zeros(()), (factors**2).T
+    statistics = np.zeros((len(parents), len(factors)))
     for residual in principal_components(residuals).T.astype(factors.dtype):
         weighted, even = parents * residual, residual @ residual + 1e-30
-        variances = np.clip(weighted**2 @ squared, even / 2, cap * even)
-        statistics = np.maximum(statistics, (weighted @ factors.T) ** 2 / variances)
+        squares = (weighted @ factors.T) ** 2
+        may_count = squares >= least * even / 2
+        rows, columns = np.flatnonzero(may_count.any(axis=1)), np.flatnonzero(may_count.any(axis=0))
+        variances = np.clip(weighted[rows] ** 2 @ (factors[columns] ** 2).T, even / 2, cap * even)
+        cells = np.ix_(rows, columns)
+        statistics[cells] = np.maximum(statistics[cells], squares[cells] / variances)
     return statistics
 
 

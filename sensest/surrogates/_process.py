@@ -208,6 +208,11 @@ class LatentFunction:
     def coefficients(self) -> Array:
         return lapack.dpotrs(self._root, self.means, lower=True)[0]
 
+    def release_memory(self) -> None:
+        """Drop the matrices, which are large, and which the mean does not need."""
+        vars(self).update(coefficients=self.coefficients)
+        del vars(self)["_matrix"], vars(self)["_root"]
+
     def pruned(self) -> "LatentFunction":
         """Without the runs that are beyond their bound for sure, which only cost time."""
         means, variances = self.left_out()
@@ -352,6 +357,8 @@ class Process:
             passed = np.average(y == bounds.ceiling, weights=runs.weights)
             noise = np.average(chances * (1 - chances), weights=runs.weights)
             noise_share = float(noise / (passed * (1 - passed)))
+        if like is not None:
+            latent.release_memory()
         return cls(basis, bounds, scale, latent, noise_share)
 
     @property

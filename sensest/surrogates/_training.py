@@ -67,6 +67,8 @@ OWN_MODEL_NOTE = (
 N_DRAWS = 48
 # Any model but a polynomial is trained again on so many random halves of the rows.
 _HALVES = 16
+# With more values of y, half as many will do: the fits are dear, and their error is small.
+_MANY_VALUES = 1500
 
 
 @dataclass(frozen=True)
@@ -373,13 +375,15 @@ def with_refits(
     training: Training,
     resamples: Resamples,
     workers: Workers,
-    n_halves: int = _HALVES,
+    is_dear: bool = False,
 ) -> Estimates:
     """The replicates, plus the error that training on random halves of the rows shows.
 
     They are NaN if most halves cannot train the model, so that the intervals span every value.
     """
-    seeds = resamples.seeds
+    seeds, n_halves = resamples.seeds, _HALVES
+    if is_dear or len(training) * len(estimate.deviations) > _MANY_VALUES:
+        n_halves //= 2
     parts = [folds(len(training), training.sampling, 2, int(s))[0] for s in seeds[:n_halves]]
     done = workers.map(_try, parts, lambda rows: (refit, training.take(rows)))
     # A half may be too few rows, or lack one of the classes.

@@ -9,13 +9,16 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cholesky
+from scipy.linalg.blas import ssyrk
 from scipy.linalg.lapack import dtrtri
 from scipy.stats import chi2
 
-from ..core import Array, Sampling, spans
+from ..core import Array, Sampling, cached_property, spans
 from ..surrogates import Term, products, score_test, significant_terms, solve_ridge
 from ._features import EXACT, Features, Prediction, column_features, predict_columns
 
@@ -89,12 +92,12 @@ def _forward_selection(
 
     def add(parents: list[Term], allowed: Array, residuals: Array, count: int) -> None:
         weighted = residuals * weights[:, None]
-        # Products of dependent features can have any variance, so it has no cap.
-        factors = features.values
-        statistics = score_test(products(parents, factors), factors, weighted, cap=np.inf)
         # The test allows for the weights, but not for groups.
         limit = chi2.isf(_FALSE_TERMS / max(allowed.sum() * len(parents), 1), 1)
         limit *= sampling.worst_inflation / sampling.inflation
+        # Products of dependent features can have any variance, so it has no cap.
+        factors = features.values
+        statistics = score_test(products(parents, factors), factors, weighted, np.inf, limit)
         new = significant_terms(statistics * allowed, limit, parents, features.column, found)
         for term in list(new)[:count]:
             gain = new[term] * np.sum(weighted**2) / n**2
@@ -310,32 +313,43 @@ class SubsetLeastSquares:
         degrees = np.zeros(len(order))
         if len(order):
             penalties = _RIDGE * np.exp(self.terms.costs[order].clip(0, 20))
-            ridge = self.gram[np.ix_(order, order)] + np.diag(penalties)
-            inverse = dtrtri(cholesky(ridge, lower=True, check_finite=False), lower=1)[0]
+            ridge = self.gram.take(order, axis=0).take(order, axis=1)
+            ridge.flat[:: len(order) + 1] += penalties
+            lower = cholesky(ridge.T, lower=True, overwrite_a=True, check_finite=False)
+            inverse = dtrtri(lower, lower=1, overwrite_c=True)[0]
             orthogonal = is_inside[:, :, None] * (inverse @ self.moments[order])[:, None]
             slopes[order] = np.tensordot(inverse, orthogonal, (0, 0))
             # With H the hat matrix, the residuals lack trace(2H - H²) degrees of freedom. A leading
             # block of this matrix has the eigenvalues of I - H for the terms up to there.
-            root = (inverse * np.sqrt(penalties)).astype(np.float32)
-            shrinkage = np.tril(root @ root.T) ** 2
+            root = np.multiply(inverse, np.sqrt(penalties), dtype=np.float32)
+            shrinkage = ssyrk(1, root, lower=True) ** 2
             degrees = 1 - 2 * shrinkage.sum(axis=1) + shrinkage.diagonal()
-        fitted = slopes.reshape(len(steps), -1).T @ self.terms.values
-        residuals = np.tile(self.Y.T, (len(chain), 1)) - fitted
+        fitted = self.terms.values.T @ slopes.reshape(len(steps), -1)
+        residuals = np.tile(self.Y.astype(np.float32), len(chain))
+        residuals -= fitted
         lost = np.array([degrees, degrees * self.clustering[order]]) @ is_inside
         return self._variances(residuals, *lost.repeat(self.Y.shape[1], axis=1)).reshape(
             -1, len(chain), self.Y.shape[1]
         )
 
+    @cached_property
+    def _fold_sums(self) -> Any:
+        """The matrix that takes values by row to their weighted sums by fold."""
+        n = len(self.Y)
+        weights = self.sampling.row_weights(n).astype(np.float32)
+        return sparse.csr_array((weights, (self.fold_of, np.arange(n))), (self.n_folds, n))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_fold_sums"}
+
     def _variances(self, residuals: Array, degrees: Array, shared_degrees: Array) -> Array:
-        """Unbiased variances of the rows of `residuals`, above the folds' influences on them."""
+        """Unbiased variances of the columns of `residuals`, above the folds' influences on them."""
         n, weights = len(self.Y), self.sampling.row_weights(len(self.Y))
-        sums = np.array(
-            [np.bincount(self.fold_of, weights * r**2, self.n_folds) for r in residuals]
-        )
+        sums = (self._fold_sums @ residuals**2).T.astype(float)
         total, lost = sums.sum(axis=1), (1 + degrees) * np.mean(weights**2)
         if self.sampling.groups is not None:
             # A term that a group's rows share takes up as much as their shared noise is worth.
-            design_effect = _group_squares(residuals, self.sampling) / total.clip(1e-300)
+            design_effect = _group_squares(residuals.T, self.sampling) / total.clip(1e-300)
             lost += (1 + shared_degrees) * (design_effect - 1).clip(0)
         variances = total / np.maximum(n - lost, n / 4)
         sizes = np.bincount(self.fold_of, weights, self.n_folds) / n

@@ -6,6 +6,7 @@ law of the inputs, and no prediction away from the real rows.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from math import comb
 
 import numpy as np
@@ -20,7 +21,7 @@ from ._share import Share, fold_numbers
 Columns = Sequence[int]
 # More rows would lower no error below that of the terms. With many outputs there are fewer.
 _MOST_ROWS, _MOST_VALUES, _FEWEST_ROWS = 32_768, 400_000, 2000
-# Up to so many factors, every set is regressed. Beyond, so many orders are, and their reverses.
+# Up to so many factors, every set is regressed. Beyond, up to so many orders and their reverses.
 _MOST_ENUMERATED, _ORDERS = 8, 32
 # What the terms may miss of a set's best prediction, as a share of an index and of the variance.
 _RELATIVE_MARGIN, _MARGIN = 0.02, 0.003
@@ -160,6 +161,12 @@ class SubsetRegressions:
         left = np.stack(self._left_by_chains(chains, workers, additive), axis=1)
         return self._share(left[:, :, 0] - left[:, :, 1], sets)
 
+    def nested_totals(self, first: Columns, further: Sequence[Columns]) -> Share:
+        """What is lost without the `first` columns, and each further set in turn."""
+        sets = list(accumulate(further, lambda lost, more: [*lost, *more], initial=first))[1:]
+        (left,) = self._left_by_chains([[self._others(sets[-1]), *further[::-1], first]], None)
+        return self._share(left[:, : len(further)][:, ::-1] - left[:, -1:], sets)
+
     def shapley(self, factors: Sequence[Columns], workers: Workers | None = None) -> Share:
         """Each factor's mean gain over all orders in which the factors can become known."""
         if len(factors) <= _MOST_ENUMERATED:
@@ -185,13 +192,16 @@ class SubsetRegressions:
         orders = np.argsort(qmc.Sobol(len(factors), rng=0).random(_ORDERS), axis=1)
         orders = np.stack([orders, orders[:, ::-1]], axis=1).reshape(-1, len(factors))
         total, estimates = np.zeros(1), []
-        for some in np.array_split(orders, 8):  # Each order's influences take room.
+        for some in np.array_split(orders, 4):
             chains = [[[], *(factors[f] for f in order)] for order in some]
             for order, left in zip(some, self._left_by_chains(chains, workers), strict=True):
                 gains = -np.diff(left, axis=1)[:, np.argsort(order)]
-                total = total + gains / len(orders)
+                total = total + gains
                 estimates.append(gains[0])
-        share = self._share(total, factors)
-        pairs = np.reshape(estimates, (_ORDERS, 2, *share.value.shape)).mean(axis=1)
-        errors = (pairs - pairs.mean(axis=0)) / (_ORDERS * np.maximum(self.explained, 1e-9))
+            pairs = np.reshape(estimates, (-1, 2, *gains[0].shape)).mean(axis=1)
+            errors = (pairs - pairs.mean(axis=0)) / (len(pairs) * np.maximum(self.explained, 1e-9))
+            share = self._share(total / len(estimates), factors)
+            # Further orders would only lower an error that is small beside the others.
+            if (np.linalg.norm(errors, axis=0) <= np.hypot(share.error, share.margin) / 3).all():
+                break
         return replace(share, influences=np.vstack([share.influences, errors]))

@@ -58,12 +58,6 @@ class Share:
         influences = np.where(is_kept, self.influences, other.influences)
         return Share(value, influences, self.failed, np.where(is_kept, self.margin, other.margin))
 
-    def of_first_folds(self, count: int) -> "Share":
-        """The shares and their errors as the rows of so many folds would have given them."""
-        ratio = len(self.influences) / count
-        value = self.value + ratio * self.influences[:count].sum(axis=0)
-        return Share(value, np.sqrt(ratio) * self.influences)
-
     def draws(self, normals: Array) -> Array:
         """The shares as other rows might have given them, for each row of standard normals."""
         return self.value + np.tensordot(normals[:, : len(self.influences)], self.influences, 1)

@@ -33,9 +33,6 @@ from ._analysis import Analysis, DesignStudy, Standardised
 from ._regressions import SubsetRegressions
 from ._share import Share
 
-# Each new training of an estimator needs all regressions again, so there are few.
-_REGRESSION_REFITS = 8
-
 
 @dataclass(frozen=True)
 class Question:
@@ -98,6 +95,8 @@ class Model(Protocol):
     def polynomial(self) -> Chaos | None: ...
 
     def run(self, inputs: Inputs, design: Design) -> Runs: ...
+
+    def enlarged(self, scheme: Scheme) -> Scheme: ...
 
     def run_scheme(self, scheme: Scheme, inputs: Inputs) -> Runs: ...
 
@@ -248,9 +247,12 @@ class DesignSource(VarianceSource):
             resamples = replace(resamples, plan=self._plan_of_base_points(question))
         replicates = analysis.replicate(estimates, resamples, replace(workers, label="Resamples"))
         if has_refits:
-            refit = partial(_estimate_with_retrained, self.model, question)
-            training = self.model.training
-            replicates = with_refits(replicates, estimates, refit, training, resamples, workers)
+            model, centre = self.model, estimates
+            # The refits do without a larger design, since they share most of a smaller one's error.
+            if model.enlarged(question.scheme).n_base > question.scheme.n_base:
+                centre = _source_on(model, question.scheme, self.inputs).ask(question).estimates
+            refit = partial(_estimate_with_retrained, model, question)
+            replicates = with_refits(replicates, centre, refit, model.training, resamples, workers)
         parts = analysis.margins(estimates)
         if self.noise_limits is not None:
             inflation = analysis.noise_inflation(self.noise_limits)
@@ -266,7 +268,7 @@ def _estimate_with_retrained(model: Model, question: Question, training: Trainin
     """Learn the inputs' law and the model again from other rows."""
     inputs = model.learn_inputs(question.scheme, training)
     model = model.retrained(training, inputs.joint)
-    return source_of_model(model, question.scheme, inputs).ask(question).estimates
+    return _source_on(model, question.scheme, inputs).ask(question).estimates
 
 
 @dataclass(kw_only=True)
@@ -327,12 +329,14 @@ class ExpansionSource(VarianceSource):
 
     def _draws_and_refits(self, workers: Workers) -> list[Variances]:
         training, polynomial, joint = self.model.training, self.model.polynomial, self.inputs.joint
-        runs = TrainingRuns.of(joint, training.sample).complete()
+        runs = TrainingRuns.of(joint, training.sample)
+        complete = np.flatnonzero(~np.isnan(np.hstack([runs.X, runs.Y])).any(axis=1))
+        runs = runs.complete()
         # The refits keep the marginals, whose own error is in the draws.
         refits = workers.map(
             _refitted_variances,
             without_each_fifth(len(runs), runs.sampling),
-            lambda rows: (polynomial, runs.take(rows)),
+            lambda rows: (self.model, training.take(complete[rows])),
         )
         # A grid's levels are its law, and no sample of it.
         is_learned = not training.sampling.balanced and any(m.learned for m in joint.marginals)
@@ -340,12 +344,16 @@ class ExpansionSource(VarianceSource):
         return [draws, *refits]
 
 
-def _refitted_variances(polynomial: Chaos, runs: TrainingRuns) -> Variances:
-    return polynomial.refitted(runs).variances()
+def _refitted_variances(model: Any, training: Training) -> Variances:
+    return model.retrained(training).polynomial.variances()
 
 
 def source_of_model(model: Model, scheme: Scheme, inputs: Inputs) -> VarianceSource:
     """A polynomial's coefficients where they are exact, and else the model's runs on a design."""
+    return _source_on(model, model.enlarged(scheme), inputs)
+
+
+def _source_on(model: Model, scheme: Scheme, inputs: Inputs) -> VarianceSource:
     if model.polynomial is not None and not inputs.joint.dependent_sets:
         return ExpansionSource(inputs=inputs, model=model)
     runs = model.run_scheme(scheme, inputs)
@@ -405,8 +413,9 @@ class RegressionSource(VarianceSource):
         if training is None or self.has_surrogate or not resamples.plan.refits:
             return replicates
         refit = partial(self._estimate_with_retrained, question)
+        # Each new training of the estimator needs all regressions again.
         refitted = with_refits(
-            replicates, estimates, refit, training, resamples, workers, _REGRESSION_REFITS
+            replicates, estimates, refit, training, resamples, workers, is_dear=True
         )
         return replace(refitted, margins=replicates.margins)
 

@@ -295,3 +295,19 @@ def test_a_run_is_synced_though_no_other_follows(monkeypatch):
         return x.sum()
 
     study(model, vectorized=False).fit()
+
+
+def test_rows_that_differ_by_another_processor_s_rounding_are_not_run_again():
+    def study(width):
+        inputs = {"a": stats.uniform(0, width), "b": stats.uniform()}
+        return s.Sobol(np.sum, distributions=inputs, n_base=16, vectorized=False, journal="runs.db")
+
+    def n_stored():
+        return len(s.Journal("runs.db").runs()["a"])
+
+    first = study(1).fit()
+    count = n_stored()
+    assert study(1 + 1e-15).fit().importances_ == pytest.approx(first.importances_)
+    assert n_stored() == count
+    study(1 + 1e-9).fit()
+    assert n_stored() > count

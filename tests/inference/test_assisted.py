@@ -178,8 +178,9 @@ def test_the_plain_measure_never_speaks_for_another_law():
 def test_a_far_quantile_needs_a_close_surrogate():
     measure = assisted(s.QuantileSensitivity(0.99), distributions=NORMALS)
     assert measure.fit(*line()).importances_ == pytest.approx(1 - np.sqrt(1 - SHARES), abs=0.03)
-    with pytest.raises(ValueError, match="lie beyond"):
+    with pytest.raises(ValueError, match="quantile") as caught:
         measure.fit(*line(noise=1.0))
+    assert caught.value.finding.code == "few_rows"
 
 
 def test_decisions_count_as_one_output():

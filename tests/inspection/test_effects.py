@@ -135,7 +135,7 @@ def test_the_report_on_a_pipeline_with_text_gaps_a_date_and_twins():
     assert re.search(r"falls by [\d.]+ as 'sold' goes from 2020-01-0\d to 2022", text)
     assert re.search(r"is 5\d\.\d lower where 'age' is missing", text)
     page = report.to_html()
-    assert page.count("<svg") == 5 + 4
+    assert page.count("<svg") == 5 + 3
     assert "&lt;b&gt;" in page
     assert "'<b>'" not in page
 

@@ -251,6 +251,9 @@ class ColumnMeasure(GivenDataMeasure):
 
     def _replicate(self, sample: Sample, resamples: Resamples, workers: Workers) -> Estimates:
         pairs, groups = self._pairs(sample)
+        if resamples.is_inert is not None:
+            leaders = [columns[0] for columns in groups.values()]
+            resamples = replace(resamples, is_inert=resamples.is_inert[:, leaders])
         numbers, of_targets = pairs.replicate(resamples, workers)
         margins = None
         if may_alias(pairs):
@@ -458,8 +461,28 @@ class Pairs:
         """The `_score_arrays` of all pairs."""
         return _score_arrays(self.visit(methodcaller("score", self.scorer), workers))
 
+    def _scored_factors(self, resamples: Resamples, workers: Workers) -> Array:
+        """By resample, output and factor, the factor whose score counts for that one.
+
+        Inert factors with one null law are interchangeable, so they take turns.
+        """
+        n_factors, count = len(self.factors), len(resamples)
+        scored = np.tile(np.arange(n_factors), (count, len(self.targets), 1))
+        if resamples.is_inert is None or not self.sampling.is_simple:
+            return scored
+        keys = self.visit(partial(_null_law_key, self.scorer), workers)
+        pools: dict[tuple[int, Hashable], list[int]] = {}
+        for output, j in np.argwhere(resamples.is_inert).tolist():
+            if keys[j][output] is not None:
+                pools.setdefault((output, keys[j][output]), []).append(j)
+        for (output, _), members in pools.items():
+            scored[:, output, members] = np.resize(members, (count, 1))
+        return scored
+
     def replicate(self, resamples: Resamples, workers: Workers) -> tuple[Array, Estimates]:
         """By resample, the `scores` of all pairs, and what belongs to the outputs alone."""
+        scored = self._scored_factors(resamples, workers)
+        is_wanted = scored == np.arange(len(self.factors))
         n_rows, n_factors, n_targets = self.table.n_rows, len(self.factors), len(self.targets)
         # The chunks are wide, since each of them prepares every resample of y again.
         width = min(items_per_chunk(8 * n_rows), n_factors)
@@ -472,7 +495,9 @@ class Pairs:
         jobs = list(product(spans(n_factors, width), spans(len(resamples), max(1, depth))))
 
         def arguments(job: tuple[slice, slice]) -> tuple[Any, ...]:
-            return self.scorer, self.chunk(job[0]), self.targets, self.sampling, resamples[job[1]]
+            chunk, draws = job
+            wanted = resamples[draws], is_wanted[draws, :, chunk]
+            return self.scorer, self.chunk(chunk), self.targets, self.sampling, *wanted
 
         numbers, of_targets = np.empty((len(resamples), 3, n_targets, n_factors)), []
         done = workers.map(_replicate_chunk, jobs, arguments)
@@ -480,6 +505,8 @@ class Pairs:
             numbers[draws, ..., chunk] = result[0]
             if chunk.start == 0:
                 of_targets.append(result[1])
+        if not is_wanted.all():
+            numbers = np.take_along_axis(numbers, scored[:, None], axis=-1)
         return numbers, Estimates.stack(of_targets, join=np.concatenate)
 
     def test(self, test: MonteCarloTest, seed: int, workers: Workers) -> Array:
@@ -531,18 +558,29 @@ def _replicate_chunk(
     targets: Sequence[Factor],
     sampling: Sampling,
     resamples: Resamples,
+    is_wanted: Array,
 ) -> tuple[Array, Estimates]:
-    factors, numbers, of_targets = list(chunk.factors()), [], []
-    for index in resamples:
+    factors, of_targets = list(chunk.factors()), []
+    numbers = np.full((len(resamples), 3, len(targets), len(factors)), np.nan)
+    for index, found, wanted in zip(resamples, numbers, is_wanted, strict=True):
         rows = Rows(index, chunk.table.n_rows, repeats=resamples.plan.replace)
         own = sampling.take(index)
         drawn = [target.take(rows).sampled(own) for target in targets]
         prepared = PreparedOutputs(scorer, drawn, own)
-        pairs = (prepared.pairs(factor.take(rows)) for factor in factors)
-        numbers.append(_score_arrays([[pair.score(scorer) for pair in row] for row in pairs]))
+        for j in np.flatnonzero(wanted.any(axis=0)).tolist():
+            pairs = prepared.pairs(factors[j].take(rows))
+            for output in np.flatnonzero(wanted[:, j]).tolist():
+                score = pairs[output].score(scorer)
+                found[:, output, j] = score.value, *score.ends
         deviations = scorer._target_deviations(drawn) if len(targets) > 1 else np.ones(1)
         of_targets.append(Estimates(scorer._target_indices(drawn), deviations))
-    return np.array(numbers), Estimates.stack(of_targets)
+    return numbers, Estimates.stack(of_targets)
+
+
+def _null_law_key(scorer: ColumnMeasure, pair: Pair) -> Hashable | None:
+    if pair.is_constant or pair.own_rows:
+        return None
+    return scorer._null_law(pair.column, pair.output, pair.target).key
 
 
 def _observe(

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
-from scipy.special import chdtrc
+from scipy.special import chdtrc, gammaincc, gammainccinv
 
 from ..utils import Array
 
@@ -122,10 +121,11 @@ def _fitted_tail(statistics: Array, ordered: Array) -> Array:
     standard = (ordered - ordered.mean()) / ordered.std()
     skew = max(np.mean(standard**3), 0) + np.sqrt(6 / len(ordered))
     # Past this skewness the law has nearly all of its mass at one point, and stops being a guide.
-    law = stats.gamma(4 / min(skew, 6) ** 2)
-    start, *points = law.isf(share * np.concatenate([[1], (np.arange(50) + 0.5) / 50]))
+    shape = 4 / min(skew, 6) ** 2
+    start, *points = gammainccinv(shape, share * np.concatenate([[1], (np.arange(50) + 0.5) / 50]))
     scale = excess * (1 + 1 / np.sqrt(count)) / (np.mean(points) - start)
-    return np.maximum(law.sf(start + (statistics - threshold) / scale), np.finfo(float).tiny)
+    places = np.maximum(start + (statistics - threshold) / scale, 0)
+    return np.maximum(gammaincc(shape, places), np.finfo(float).tiny)
 
 
 def log_pvalues(statistics: Array, degrees: Array | int) -> Array:

@@ -116,12 +116,14 @@ class Resamples:
 
     plan: ResamplingPlan
     seeds: Array
+    #: A mask by output and column of the inputs that may share their replicates.
+    is_inert: Array | None = None
 
     def __len__(self) -> int:
         return len(self.seeds)
 
     def __getitem__(self, span: slice) -> "Resamples":
-        return Resamples(self.plan, self.seeds[span])
+        return replace(self, seeds=self.seeds[span])
 
     def __iter__(self) -> Iterator[Array]:
         """Each resample's unit numbers, or the rows of its groups, ascending."""

@@ -71,7 +71,7 @@ def test_it_tests_and_screens():
 
 @pytest.mark.parametrize("level", [0.01, 0.99])
 def test_too_few_rows_beyond_the_quantile_are_refused(level):
-    with pytest.raises(ValueError, match="About 5 rows") as caught:
+    with pytest.raises(ValueError, match="about 5 row") as caught:
         s.QuantileSensitivity(level).fit(*runs(500))
     assert caught.value.finding.code == "few_rows"
 
