@@ -43,7 +43,7 @@ _ROWS_PER_BIN, _MOST_BINS, _MOST_LEVELS, _MOST_POINTS = 40, 30, 40, 2000
 # A bin's variance is drawn towards that of all bins, as if by this many rows. One row has none.
 _POOLED_ROWS = 1.0
 # Through a surrogate: the runs that are cut into so many bins, and the rows that give a bin's mean.
-_SIMULATED_RUNS, _SIMULATED_BINS, _ROWS_PER_MEAN = 8192, 20, 512
+_SIMULATED_RUNS, _SIMULATED_BINS, _ROWS_PER_MEAN = 8192, 20, 256
 # No curve is known better than one of so many parameters would be from the runs.
 _FEWEST_PARAMETERS = 3
 

@@ -6,6 +6,7 @@ row does, or the inputs predict it no better than those of rows far away.
 """
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,14 @@ def _residuals(terms: Array, y: Array, gram: Array | None = None) -> Array:
     return y - terms @ solve_ridge(gram - unknown.T @ unknown, moments, ridge)
 
 
+@lru_cache(maxsize=2)
+def _order_as_text(first: int, count: int) -> Array:
+    """The order of so many consecutive numbers when they are sorted as text."""
+    numbers = np.arange(first, first + count)
+    n_digits = np.searchsorted(10 ** np.arange(1, 19), numbers, side="right")
+    return np.argsort(numbers * 10 ** (n_digits[-1] - n_digits), kind="stable")
+
+
 def _other_orders(values: Array, block_size: int) -> Iterator[tuple[str, Array]]:
     """The usual slips, each with the outputs as they would be without it."""
     padded = np.pad(values, block_size + 2, constant_values=np.nan)
@@ -68,7 +77,7 @@ def _other_orders(values: Array, block_size: int) -> Iterator[tuple[str, Array]]
         )
     for first in (0, 1):
         restored = np.empty(len(values))
-        restored[np.argsort(np.arange(first, first + len(values)).astype(str))] = values
+        restored[_order_as_text(first, len(values))] = values
         yield "taken to be sorted by run id as text, where 10 comes before 2", restored
 
 
@@ -138,12 +147,16 @@ def _is_linked(ranks: Array, terms: Array, y: Array, block_size: int) -> bool:
     far = np.random.default_rng(0).integers(len(y) // 8, len(y) - len(y) // 8, _OFFSETS)
     rolled = np.array([np.roll(y - y.mean(), offset) for offset in (0, *far)])
     basis = np.linalg.qr(terms - terms.mean(axis=0))[0] if terms.size else ranks
+
+    def stands_out(own: float, *null: float) -> bool:
+        return bool(own > np.mean(null) + least * np.std(null))
+
+    if stands_out(*np.linalg.norm(rolled @ basis, axis=1)):
+        return True
     nearest = KDTree(ranks).query(ranks, 2)[1]
     others = np.where(nearest[:, 0] == np.arange(len(y)), nearest[:, 1], nearest[:, 0])
-    by_fit, by_nearest = np.linalg.norm(rolled @ basis, axis=1), rolled * rolled[:, others]
-    for own, *null in (by_fit, by_nearest.sum(axis=1)):
-        if own > np.mean(null) + least * np.std(null):
-            return True
+    if stands_out(*np.sum(rolled * rolled[:, others], axis=1)):
+        return True
     # Rows that share more inputs differ less, as they do when rolled by whole blocks. Each row is
     # compared with the one before it, and with the first of that one's block.
     later = np.tile(np.arange(1, len(y)), 2)
@@ -156,7 +169,7 @@ def _is_linked(ranks: Array, terms: Array, y: Array, block_size: int) -> bool:
     return bool(is_best and own > least * changes[0].std() * np.linalg.norm(distances))
 
 
-def _inspect(design: Design, outputs: Array, fewest_runs: int) -> tuple[str | None, bool | None]:
+def _inspect(design: Design, outputs: Array, fewest_runs: float) -> tuple[str | None, bool | None]:
     """For one output by block: what shows a wrong order, and whether it is linked to the inputs."""
     size, stop = design.block_size, np.flatnonzero(np.isfinite(outputs).any(axis=1))[-1] + 1
     span = slice(max(0, stop - max(_MOST_ROWS // size, 2 * _FEWEST_BLOCKS)), stop)
@@ -194,7 +207,7 @@ def check_alignment(runs: Runs) -> None:
         return
     spread = np.linspace(len(runs.names) - 1, 0, min(len(runs.names), _MOST_OUTPUTS)).astype(int)
     # Under dependence the rows of a block share few values, so a link takes more runs to show.
-    fewest_runs = _SHORT if runs.inputs.linked_columns else _FEWEST_RUNS
+    fewest_runs: float = _SHORT if runs.inputs.linked_columns else _FEWEST_RUNS
     linked = {}
     for output in np.sort(spread):
         sign, is_linked = _inspect(runs.design, runs.by_block[..., output], fewest_runs)
@@ -202,6 +215,8 @@ def check_alignment(runs: Runs) -> None:
             _refuse(runs.names[output], sign)
         if is_linked is not None:
             linked[runs.names[output]] = is_linked
+        if is_linked:  # One link is enough, so no other is sought.
+            fewest_runs = np.inf
     # Beside an output that has a link, one without is just noise.
     if linked and not any(linked.values()):
         _refuse(next(iter(linked)), "They show no link to the inputs: they are shuffled, or noise")

@@ -201,7 +201,8 @@ class Emulator:
             return polynomial.left_out(runs, np.arange(len(runs)))[1]
         if not self._fifths:
             return None
-        numbers = self._rows if self.model.is_surrogate else np.arange(len(runs))
+        # The model may have been given all rows, or only the complete ones.
+        numbers = np.arange(len(runs)) if len(self.model.training) == len(runs) else self._rows
         expected = np.empty(runs.Y.shape)
         for rows, model in self._fifths:
             own = np.isin(numbers, rows)
@@ -305,7 +306,7 @@ class Emulator:
         return other
 
     def without_each_fifth(self) -> list[Self]:
-        return self._refits
+        return [] if self.model.errs_less_than_its_law else self._refits
 
     @cached_property
     def _refits(self) -> list[Self]:

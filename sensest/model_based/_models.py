@@ -28,6 +28,9 @@ from ..surrogates import (
 _MOST_BASE_POINTS = 8192
 # With fewer, the design would err more than a process of a model with a floor does.
 _PROCESS_BASE_POINTS = 4096
+# A share S errs by about S / √n for learned marginals, and by 2 √(S u / n) for a surrogate that
+# leaves u. With this u, the second is the smaller for any share above 0.4%.
+_NEAR_EXACT = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +46,11 @@ class FittedModel:
     @property
     def polynomial(self) -> Chaos | None:
         return None
+
+    @property
+    def errs_less_than_its_law(self) -> bool:
+        """Whether refits would add nothing to the error of marginals that were learned."""
+        return False
 
     def run(self, inputs: Inputs, design: Design) -> Runs:
         raise NotImplementedError
@@ -192,6 +200,12 @@ class SurrogateModel(FittedModel):
     def polynomial(self) -> Chaos | None:
         fitted = self.surrogate.fitted
         return fitted if isinstance(fitted, Chaos) else None
+
+    @property
+    def errs_less_than_its_law(self) -> bool:
+        is_learned = all(marginal.learned for marginal in self.surrogate.joint.marginals)
+        is_sample = is_learned and self.training.sampling.is_plain
+        return is_sample and self.polynomial is not None and self.unexplained().max() < _NEAR_EXACT
 
     def encode(self, X: Table) -> Array:
         return self.surrogate.joint.encode(X)

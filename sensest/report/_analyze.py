@@ -53,8 +53,9 @@ from ..inference import (
     combine_pvalues,
     emulator_for,
 )
-from ..model_based import Sobol
+from ..model_based import Emulator, Sobol
 from ..reliability import Event, ReliabilitySensitivity
+from ..surrogates import MUCH_MISSED
 from . import _checks as checks
 from ._answers import Convergence, Study
 from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_seed
@@ -97,6 +98,8 @@ _ALIASES = {
     "totaleffects": TOTAL_EFFECT,
     "shapleyeffects": SHAPLEY,
 }
+# On so many runs of a surrogate, delta errs by about 0.005.
+_SIMULATED_RUNS = 2**14
 _ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
     "holding an input constant, check its total index: Sobol().fit(X, y) gives it from these runs."
@@ -257,6 +260,19 @@ def _share_surrogate(
             emulator = emulator_for(sample, distributions, seed, nan_policy)
     for measure in assisted:
         measure.set_params(model=emulator or "auto", distributions=distributions)
+
+
+def _better_than_runs(totals: TableShares, seed: int) -> Emulator | None:
+    """The report's surrogate, if its runs would show distributions better than the real ones do."""
+    sample = totals.sample
+    is_short = sample.n_rows < _SIMULATED_RUNS / 8
+    # A grid's rows have no sampling error, and many outputs get no curves.
+    if not is_short or sample.layout is not None or not featured_outputs(sample.outputs.names):
+        return None
+    emulator = totals.emulator(seed)
+    if emulator is None or max(emulator.unexplained.max(), emulator.missed.max()) > MUCH_MISSED:
+        return None
+    return emulator
 
 
 def _unless_default(**options: Any) -> dict[str, Any]:
@@ -444,7 +460,15 @@ def analyze(
             totals.find()
             bar.update()
         _share_surrogate(chosen.values(), totals, distributions, seed, nan_policy)
-        results = {}
+        emulator, results = _better_than_runs(totals, seed), {}
+        if emulator is not None and measures is None:
+            for label in chosen.keys() & {"delta", "kuiper"}:
+                chosen[label] = SurrogateAssisted(
+                    chosen[label],
+                    model=emulator,
+                    distributions=distributions,
+                    n_samples=_SIMULATED_RUNS,
+                )
         for label, measure in chosen.items():
             bar.set_description(label)
             test = PermutationTest(measure, alpha=alpha, **seeding)
@@ -494,6 +518,7 @@ def analyze(
             notes=notes,
             record=record_of_runs(sample, n_given, options, random_state),
             unit="rows" if _is_observed(totals, findings) else "runs",
+            emulator=emulator,
             has_default_measures=measures is None,
         )
         report = build_report(study)

@@ -6,6 +6,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,8 +62,10 @@ class Study:
     unit: str = "runs"
     #: Computes the first measure on parts of the runs, for some inputs.
     convergence: Callable[[list[int]], Convergence | None] | None = None
-    #: What has made the `sample`, in the place of runs that were chosen.
+    #: What gives the curves, if the runs do not.
     emulator: Emulator | None = None
+    #: Whether it has also made the `sample`, in the place of runs that were chosen.
+    is_simulated: bool = False
     has_default_measures: bool = False
     #: Whether the outputs are the chances of one output's classes.
     has_classes: bool = False
@@ -78,6 +81,12 @@ class Study:
     @property
     def level(self) -> float:
         return self.lead.confidence_level
+
+    @cached_property
+    def emulated_curve(self) -> Callable[[int], EffectCurve]:
+        """Of one input, for all outputs."""
+        assert self.emulator is not None
+        return cache(partial(emulated_curve, self.emulator, n_bins=None, level=self.level))
 
 
 class Effect(NamedTuple):
@@ -246,13 +255,13 @@ class Answer:
         sample, leaders = self.study.sample, self.leaders
         if self.facts is None or not leaders:
             return []
-        emulator = self.study.emulator
-        if emulator is not None:
-            found = (emulated_curve(emulator, j, None, self.level) for j in leaders)
-            own = [of_one_output(curve, self.number) for curve in found]
-            return [
-                self._effect(j, curve, self.facts) for j, curve in zip(leaders, own, strict=True)
-            ]
+        if self.study.emulator is not None:
+            places = self.study.emulator.table.columns[self.number]
+            if len(places) == 1:
+                found = {j: self.study.emulated_curve(j) for j in leaders}
+                return [
+                    self._effect(j, of_one_output(found[j], places[0]), self.facts) for j in found
+                ]
         y = some_outputs(sample.outputs, [self.number])
         options: dict[str, Any] = {"confidence_level": self.level, **sample.sampling.metadata}
         with collect_warnings(), suppress(ValueError):  # Infinite values have no mean.

@@ -39,7 +39,7 @@ def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> R
         definition(label, None if label in study.share_labels else unwrap(result).measure)
         for label, result in report.results.items()
     ]
-    unit = study.unit if study.emulator is None else "runs of the surrogate"
+    unit = "runs of the surrogate" if study.is_simulated else study.unit
     described = {
         name: describe_output(outputs, j, study.sample.sampling, study.level, unit)
         for j, name in enumerate(outputs.names)

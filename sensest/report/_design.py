@@ -186,6 +186,7 @@ def analyze_design(
             share_labels=(),
             convergence=partial(_convergence, fitted, shown, confidence_level),
             emulator=emulator,
+            is_simulated=emulator is not None,
             findings=findings,
             notes=notes,
             record=record_of_runs(sample, n_given, options, random_state),

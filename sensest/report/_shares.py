@@ -303,12 +303,12 @@ class TableShares:
             self._withhold("few_rows", message, names[left_out])
 
     def emulator(self, seed: int) -> Emulator | None:
-        """The surrogate with its noise, if one has learned all outputs from all rows."""
+        """The surrogate with its noise, if one has learned all outputs from the complete rows."""
         sources = {id(shares.source): shares.source for shares in self.by_output.values()}
         if len(sources) != 1 or len(self.by_output) < len(self.sample.outputs.names):
             return None
         (source,) = sources.values()
-        is_whole = source.has_surrogate and len(source.training) == self.sample.n_rows
+        is_whole = source.has_surrogate and len(source.training) < _MOST_ROWS
         if not is_whole or source.kind == "regressions":
             return None
         distributions = self.template.estimator.distributions

@@ -304,26 +304,19 @@ class TrainingError:
     rows: Array
 
     @classmethod
-    def of_polynomial(
-        cls,
-        estimate: Estimates,
-        draws: Sequence[Estimates],
-        fifths: Sequence[Estimates],
-        growth: float,
+    def of_jackknife(
+        cls, estimate: Estimates, fifths: Sequence[Estimates], growth: float
     ) -> "TrainingError":
-        """The posterior's variance, plus a jackknife, since the posterior trusts its prior.
+        """What a polynomial's posterior lacks, since it trusts its prior.
 
-        With the estimate e, the variance is ``mean (draw - e)² + mean (refit - e)² / (g - 1)``.
-        Each refit lacks a fifth of the runs, and `growth` g is its posterior variance over that of
-        the whole fit. The plain jackknife has g = 5/4, but a polynomial's error falls faster than
-        1 / n. Deviations from e, and not from their own mean, count a bias in.
+        With the estimate e, the variance is ``mean (refit - e)² / (g - 1)``. Each refit lacks a
+        fifth of the runs, and `growth` g is its posterior variance over that of the whole fit. The
+        plain jackknife has g = 5/4, but a polynomial's error falls faster than 1 / n. Deviations
+        from e, and not from their own mean, count a bias in.
         """
-        (centre,) = _flat([estimate])
-        spread = (_flat(draws) - centre) / np.sqrt(len(draws))
         # A posterior that seems to halve its variance with the last fifth is too sure of itself.
         excess = np.clip(growth - 1, 1 / (len(fifths) - 1), 1)
-        jackknife = (_flat(fifths) - centre) / np.sqrt(len(fifths) * excess)
-        return cls(np.zeros_like(centre), np.vstack([spread, jackknife]))
+        return cls.about(estimate, fifths, excess**-0.5)
 
     @classmethod
     def of_halves(cls, estimate: Estimates, refits: Sequence[Estimates]) -> "TrainingError":

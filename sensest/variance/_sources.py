@@ -319,12 +319,12 @@ class ExpansionSource(VarianceSource):
         if self.uncertainty is None:
             self.uncertainty = self._draws_and_refits(workers)
         posterior, *refits = self.uncertainty
-        error = TrainingError.of_polynomial(
-            estimates,
-            self._of_each_draw(question, posterior)[1:],
-            [self._of_each_draw(question, refit)[0] for refit in refits],
-            stats.gmean([refit.uncertainty for refit in refits]) / posterior.uncertainty,
-        )
+        draws = self._of_each_draw(question, posterior)[1:]
+        error = TrainingError.about(estimates, draws)
+        if refits:
+            fifths = [self._of_each_draw(question, refit)[0] for refit in refits]
+            growth = stats.gmean([refit.uncertainty for refit in refits]) / posterior.uncertainty
+            error += TrainingError.of_jackknife(estimates, fifths, growth)
         return error.added_to(replicates, resamples.seeds)
 
     def _draws_and_refits(self, workers: Workers) -> list[Variances]:
@@ -333,9 +333,10 @@ class ExpansionSource(VarianceSource):
         complete = np.flatnonzero(~np.isnan(np.hstack([runs.X, runs.Y])).any(axis=1))
         runs = runs.complete()
         # The refits keep the marginals, whose own error is in the draws.
+        parts = without_each_fifth(len(runs), runs.sampling)
         refits = workers.map(
             _refitted_variances,
-            without_each_fifth(len(runs), runs.sampling),
+            [] if self.model.errs_less_than_its_law else parts,
             lambda rows: (self.model, training.take(complete[rows])),
         )
         # A grid's levels are its law, and no sample of it.
