@@ -17,7 +17,6 @@ from ..core import (
     TARGET_TYPES,
     Array,
     ColumnMeasure,
-    Finding,
     Sample,
     Seed,
     also_ignoring,
@@ -62,7 +61,7 @@ from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_se
 from ._design import analyze_design
 from ._limits import as_events, fit_limits, limits_report
 from ._report import Report
-from ._sections import MOST_OUTPUTS, SHAPLEY, TOTAL_EFFECT, featured_outputs
+from ._sections import MOST_OUTPUTS, NEGLIGIBLE, SHAPLEY, TOTAL_EFFECT, featured_outputs
 from ._shares import TableShares
 from ._words import number
 
@@ -224,13 +223,15 @@ def _interaction_notes(
             yield from checks.interaction_notes(sample, j, drivers[name])
 
 
-def _is_observed(totals: TableShares, findings: Sequence[Finding]) -> bool:
+def _is_observed(totals: TableShares, has_replicates: bool) -> bool:
     """Whether the table lacks the marks of a simulator: inputs set freely, and no stray noise."""
-    codes = {finding.code for finding in findings}
-    if totals.template.estimator.distributions is not None or codes & {"replicates", "design"}:
+    if totals.template.estimator.distributions is not None or totals.sample.layout is not None:
         return False
-    is_noisy = [(own.unexplained or 0) > 0.1 for own in totals.by_output.values()]
-    return "dependent_inputs" in codes or (bool(is_noisy) and all(is_noisy))
+    shares = list(totals.by_output.values())
+    least = min((own.unexplained or 0 for own in shares), default=0)
+    if any(own.source.is_dependent for own in shares):
+        return least > NEGLIGIBLE
+    return least > MUCH_MISSED and not has_replicates
 
 
 def _convergence(
@@ -476,14 +477,16 @@ def analyze(
             bar.update()
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
-        checks.check_dependence(sample, largest, rng)
+        has_replicates = any(finding.code == "replicates" for finding in findings)
+        unit = "rows" if _is_observed(totals, has_replicates) else "runs"
+        checks.check_dependence(sample, largest, unit, rng)
 
         bar.set_description("checks")
         notes: list[str] = []
-        if any(finding.code == "replicates" for finding in findings):
+        if has_replicates and unit == "runs":
             notes += checks.replicate_notes(sample)
-        notes += checks.failure_notes(sample, nan_policy, **seeding)
-        notes += checks.input_notes(sample.table, nan_policy)
+        notes += checks.failure_notes(sample, nan_policy, unit, **seeding)
+        notes += checks.input_notes(sample.table, nan_policy, unit)
         explained = [name for name, own in totals.by_output.items() if not own.is_poor]
         notes += _interaction_notes(sample, drivers, explained)
         notes += totals.notes if share_labels else [_ONE_AT_A_TIME]
@@ -517,12 +520,15 @@ def analyze(
             findings=findings,
             notes=notes,
             record=record_of_runs(sample, n_given, options, random_state),
-            unit="rows" if _is_observed(totals, findings) else "runs",
+            unit=unit,
             emulator=emulator,
             has_default_measures=measures is None,
         )
         report = build_report(study)
         bar.update()
+    if featured_outputs(sample.outputs.names) and not explained:  # Each output's part says so.
+        poor = {finding.message for finding in findings if finding.code == "poor_fit"}
+        report.notes = [text for text in report.notes if text not in poor]
     return report
 
 

@@ -275,7 +275,7 @@ class Answer:
         if is_share:
             subject, curve = self._class_that_moves_most(curve)
         caption = f"{subject} against {curve.feature}"
-        if not is_flat(curve, self.level):
+        if not is_flat(curve, self.level) or (self._moves_the_mean(j) and np.ptp(curve.mean)):
             text = mean_direction(curve, subject, self.level, is_share=is_share)
             return Effect(self._morris_direction(j) or text, curve, caption)
         if facts.is_event and not curve.is_categorical:
@@ -300,6 +300,17 @@ class Answer:
             if not totals.is_vague and first_high < totals.index("total_order")[1, j]:
                 text += ", which acts through interactions"
         return Effect(self._morris_direction(j) or f"{text}.", curve, caption)
+
+    def _moves_the_mean(self, j: int) -> bool:
+        """A test or a share may show what the bands cannot, since they hold all other effects."""
+        tested, totals = self.section.summaries.get("correlation_ratio"), self.totals
+        if tested is not None and "pvalue" in tested and tested["pvalue"][j] < _CLEAR:
+            return True
+        if totals is None:
+            return False
+        # A far smaller share than the bins' noise would be lost in their curve.
+        share = totals.index("first_order")[1, j] * (1 - (totals.unexplained or 0))
+        return bool(share > 10 / self.study.n_runs + NEGLIGIBLE)
 
     def _in_the_event(self) -> Array:
         """A mask of the rows with the rarer outcome."""
@@ -400,7 +411,7 @@ class Answer:
         whole = "the variance"
         if shares.unexplained is not None:
             whole = "the explained variance"
-            left = percent(max(shares.unexplained, 1e-4))
+            left = percent(shares.unexplained) if shares.unexplained > 1e-4 else "Under 0.01%"
             yield f"{left} of the variance of {self.name!r} is unexplained by {shares.learner}."
         if _notable(names, total):
             text = f"Total effects, as shares of {whole}: {_listed_shares(names, total)}."

@@ -24,7 +24,7 @@ from ..core import (
 from ..given_data import HSIC, CorrelationRatio
 from ..inference import PermutationTest, dependent_pairs, determines, share_within_groups
 from ..variance import SubsetRegressions
-from ._words import joined
+from ._words import joined, noun_for
 
 #: A note lists as many items as `first_few` does.
 LISTED = 5
@@ -50,18 +50,18 @@ def constant_inputs(table: Table, nan_policy: str = "omit") -> list[str]:
     return constant
 
 
-def input_notes(table: Table, nan_policy: str) -> Iterator[str]:
+def input_notes(table: Table, nan_policy: str, unit: str) -> Iterator[str]:
     constant = constant_inputs(table, nan_policy)
     if constant:
-        yield f"Constant in these runs, so their effect is unknown: {first_few(constant)}."
+        yield f"Constant in these {unit}, so their effect is unknown: {first_few(constant)}."
     counts = {j: int(np.isnan(table.column(j)).sum()) for j in table.suspect_columns()}
     incomplete = table.labels[[j for j, count in counts.items() if count]]
     if len(incomplete):
-        fate = "Those runs are left out for those inputs."
+        fate = f"Those {unit} are left out for those {noun_for(unit)}s."
         if nan_policy == "keep":
             fate = "A missing value counts as a value of its own."
         total = sum(counts.values())
-        yield f"{total} input value(s) are missing, in {first_few(incomplete)}. {fate}"
+        yield f"{total} value(s) are missing, in {first_few(incomplete)}. {fate}"
 
 
 def replicate_notes(sample: Sample) -> Iterator[str]:
@@ -100,22 +100,25 @@ def failure_patterns(outputs: Outputs) -> list[tuple[Array, str]]:
     return [(np.frombuffer(failed, bool), first_few(names)) for failed, names in patterns.items()]
 
 
-def failure_note(failed: Array, names: str, weights: Array | None = None) -> str:
+def failure_note(
+    failed: Array, names: str, weights: Array | None = None, unit: str = "runs"
+) -> str:
     share = f"{np.average(failed, weights=weights):.1%}"
     if weights is not None:
         share += " of the weight"
-    count = f"{failed.sum()} of {len(failed)} runs ({share})"
-    return f"{count} failed or are missing for {names}, and are left out."
+    count = f"{failed.sum()} of {len(failed)} {unit} ({share})"
+    fate = "failed or are missing for" if unit == "runs" else "have no value of"
+    return f"{count} {fate} {names}, and are left out."
 
 
-def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[str]:
+def failure_notes(sample: Sample, nan_policy: str, unit: str, **settings: Any) -> Iterator[str]:
     """A count of each set of failed runs, and a finding if they depend on an input."""
     table, patterns = sample.table, failure_patterns(sample.outputs)
     if len(patterns) > LISTED:
         failed = np.any([failed for failed, _ in patterns], axis=0)
         patterns = [(failed, "at least one output")]
     for failed, names in patterns:
-        yield failure_note(failed, names, sample.sampling.weights)
+        yield failure_note(failed, names, sample.sampling.weights, unit)
         # One test sees failures in a narrow range of an input, and the other a gradual trend.
         tests = CorrelationRatio(nan_policy=nan_policy), HSIC(rank=True, nan_policy=nan_policy)
         with collect_warnings():
@@ -127,15 +130,18 @@ def failure_notes(sample: Sample, nan_policy: str, **settings: Any) -> Iterator[
             ]
         causes = table.labels[np.min(pvalues, axis=0) < _FALSE_ALARMS / len(tests)]
         if len(causes):
+            event = "a run fails" if unit == "runs" else "a row lacks its value"
             warn(
                 "linked_failures",
-                f"Whether a run fails depends on {first_few(causes)}. The results for {names} "
-                "describe only the runs that succeed, and may understate those inputs.",
+                f"Whether {event} depends on {first_few(causes)}. The results for {names} "
+                f"describe only the other {unit}, and may understate those {noun_for(unit)}s.",
                 columns=causes,
             )
 
 
-def check_dependence(sample: Sample, importances: Array, rng: np.random.Generator) -> None:
+def check_dependence(
+    sample: Sample, importances: Array, unit: str, rng: np.random.Generator
+) -> None:
     """Strong dependence between the leading inputs is a finding."""
     leaders = np.sort(np.argsort(-importances, kind="stable")[:MOST_PAIRED]).tolist()
     pairs, names = dependent_pairs(sample, leaders, rng), sample.table.labels
@@ -143,8 +149,9 @@ def check_dependence(sample: Sample, importances: Array, rng: np.random.Generato
         listed = [f"{first!r} and {second!r}" for first, second in names[pairs]]
         warn(
             "dependent_inputs",
-            f"Some inputs are strongly dependent: {joined(listed, LISTED, '{} more pairs', '; ')}. "
-            "An input may score only through its partner, and the two scores overlap.",
+            f"Some {noun_for(unit)}s are strongly dependent: "
+            f"{joined(listed, LISTED, '{} more pairs', '; ')}. "
+            "One may score only through its partner, and the two scores overlap.",
             columns=names[np.unique(pairs)],
         )
 

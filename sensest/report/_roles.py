@@ -44,10 +44,17 @@ def _stand_ins(
     section: Section, shares: Shares, sample: Sample, stands_out: Array
 ) -> dict[int, int]:
     """The inputs that add next to nothing to the others, each with the driver that it follows."""
-    if shares.fixing is None or not shares.source.is_dependent:
+    regressions = shares.regressions
+    if regressions is None or shares.fixing is None:
         return {}
-    spare = shares.fixing.features[shares.fixing.error <= NEGLIGIBLE]
-    is_spare = np.isin(factor_names(shares.result), spare)
+    # Of inputs that can replace each other, the one that ranks highest is kept.
+    factors = factor_names(shares.result)
+    is_spare = np.isin(factors, shares.fixable)
+    for j in section.order[::-1]:
+        if stands_out[j] and not is_spare[j]:
+            tried = is_spare | (factors == factors[j])
+            lost = regressions.total([np.flatnonzero(tried).tolist()]).value[0] @ shares.weights
+            is_spare = tried if lost <= NEGLIGIBLE else is_spare
     listed = [j for j in section.order.tolist() if stands_out[j]]
     candidates = [j for j in listed if is_spare[j]]
     drivers = [j for j in listed if not is_spare[j]][:MOST_PAIRED]

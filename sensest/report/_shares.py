@@ -153,17 +153,20 @@ class Shares:
         return Probe.of_trained(self.source.model, _PROBED_ROWS, np.random.default_rng(0))
 
     @cached_property
+    def regressions(self) -> SubsetRegressions | None:
+        """Of the real rows, if the inputs are dependent."""
+        if self.source.kind in ("regressions", "swaps"):
+            return self.source.regressions
+        if not (self.source.is_dependent and self.source.has_surrogate):
+            return None
+        training = self.source.training
+        return SubsetRegressions.of(training.X, training.y.to_matrix(), training.sampling)
+
+    @cached_property
     def determined(self) -> list[tuple[list[int], float]]:
         """The sets of columns that determine each other, each with its joint total index."""
-        if self.source.kind in ("regressions", "swaps"):
-            regressions = self.source.regressions
-        elif self.source.is_dependent and self.source.has_surrogate:
-            training = self.source.training
-            Y = training.y.to_matrix()
-            regressions = SubsetRegressions.of(training.X, Y, training.sampling)
-        else:
-            return []
-        if not regressions.determined:
+        regressions = self.regressions
+        if regressions is None or not regressions.determined:
             return []
         totals = regressions.total(regressions.determined).value @ self.weights
         return list(zip(regressions.determined, totals.tolist(), strict=True))

@@ -345,7 +345,8 @@ def describe_output(
     y, sampling = output.values[rows], sampling.take(rows)
     values, weights = np.unique(y), sampling.row_weights(len(rows))
     runs = f"{len(rows):,} {unit}" if sampling.weights is None else f"{len(rows):,} weighted {unit}"
-    failed = f" Another {facts.failed:,} failed or are missing." if facts.failed else ""
+    fate = "have no value" if unit == "rows" else "failed or are missing"
+    failed = f" Another {facts.failed:,} {fate}." if facts.failed else ""
     if values.tolist() == [0, 1] or (labels is not None and len(values) == 2):
         happened = (y == values[1]).astype(float)
         share, low, high = event_probability(happened, sampling, mean_weight, level)
