@@ -25,6 +25,8 @@ STUDIES = {
     "feature_groups": "feature_groups",
     "given_data": "given_data",
     "analyst": "analyst",
+    "reports": "reports",
+    "pooled": "reports:pooled",
     "reading": "reading",
     "peers": "peers",
     "many_outputs": "peers:many_outputs",

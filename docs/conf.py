@@ -5,7 +5,7 @@ import sensest
 project = "sensest"
 release = sensest.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "benchmarks/*"]  # the benchmark page includes those
+exclude_patterns = ["_build"]
 html_theme = "furo"
 html_show_copyright = False
 myst_enable_extensions = ["dollarmath"]

@@ -53,7 +53,7 @@ def photograph(report, target):
 
 
 ishigami, wing = s.datasets.ishigami(), s.datasets.wing_weight()
-runs, wings, heavy = frame(ishigami, 8192), frame(wing, 2000), frame(s.datasets.cauchy(), 8192)
+runs, wings = frame(ishigami, 8192), frame(wing, 2000)
 times = np.linspace(0, 3, 60)
 series = runs[0].to_numpy()[:, :3] @ np.array([np.exp(-times), times / 3, 0.5 * np.sin(2 * times)])
 tested = with_intervals(s.PermutationTest(s.Delta(), random_state=0))
@@ -61,17 +61,8 @@ tested = with_intervals(s.PermutationTest(s.Delta(), random_state=0))
 FIGURES = {
     "importance": lambda: p.ImportanceDisplay.from_estimator(tested, *wings),
     "densities": lambda: p.ConditionalDisplay.from_estimator(s.Delta(n_bins=16), *runs, "X3"),
-    "cdfs": lambda: p.ConditionalDisplay.from_estimator(
-        s.KolmogorovSmirnov(n_bins=12), *heavy, "X2", kind="cdf"
-    ),
-    "spread": lambda: p.ConditionalDisplay.from_estimator(
-        s.Kuiper(n_bins=12), *runs, "X3", kind="cdf"
-    ),
     "comparison": lambda: p.ComparisonDisplay.from_estimator(
         s.Delta(), s.CorrelationRatio(), *runs
-    ),
-    "kernels": lambda: p.ComparisonDisplay.from_estimator(
-        s.HSIC(), s.DistanceCorrelation(), *wings
     ),
     "convergence": lambda: p.ConvergenceDisplay.from_estimator(with_intervals(s.Delta()), *runs),
     "series": lambda: p.SeriesDisplay.from_estimator(
@@ -85,9 +76,6 @@ FIGURES = {
         s.Sobol(distributions=wing.marginals), *frame(wing, 100)
     ),
     "effects": lambda: p.EffectDisplay.from_table(*frame(ishigami, 2000), [0, 1, 2], scatter=True),
-    "difference": lambda: p.ConditionalDisplay.from_estimator(
-        s.Kuiper(n_bins=6), *frame(ishigami, 1000), "X3", kind="difference"
-    ),
     "diabetes-delta": lambda: p.ImportanceDisplay.from_estimator(
         study("diabetes")["report"].results["delta"]
     ),

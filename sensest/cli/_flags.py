@@ -49,7 +49,7 @@ _FLAGS = {
     r'config_context\(ignore=\["(\w+)"\]\)': r"--ignore \1",
     r'nan_policy="keep"': "--keep-gaps",
     r"suggest_runs chooses": "sensest suggest chooses",
-    r"Pass the inputs' whole law .+? or analyze": "Add --inputs and --method sample",
+    r"Only a surrogate that explains .+? default measures": "Add --inputs and --method sample",
     r"noisy=True": "--noisy",
     r"groups= with": "--group and a column with",
     r"\bn_base\b(?!=)": "--n-base",

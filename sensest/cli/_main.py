@@ -105,7 +105,7 @@ def _add_analyze(commands: Any) -> None:
     group.add_argument("--output", type=Path, help="write all numbers to this .csv or .json")
     _switch(group, "--all-indices", "add rows such as sobol.first_order to --output")
     group.add_argument("--report", type=Path, help="write a self-contained .html page")
-    group.add_argument("--n-resamples", type=int, help="default: 100, or 200 for a design")
+    group.add_argument("--n-resamples", type=int, help="default: up to 100, or 200 for a design")
     group.add_argument("--confidence-level", type=float, default=0.95, help="default: 0.95")
     group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--n-jobs", type=int, help="the number of threads; -1 for all cores")

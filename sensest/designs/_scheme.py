@@ -19,7 +19,8 @@ Draw = Callable[[int], Array]
 # A weaker correlation of normal scores changes an index by little more than its sampling error.
 _CLEARLY_DEPENDENT = 0.1
 #: The largest correlation of an input's values in A and B, over so many leading points. It must not
-#: depend on `n_base`, or a larger design would not start with the smaller one.
+#: depend on `n_base`, or a larger design would not start with the smaller one. Limits a quarter
+#: as large would halve the worst error on sums of uniforms, but change the released designs.
 PAIRING_LIMITS = {32: 0.45, 64: 0.25, 128: 0.25, 256: 0.1, 1024: 0.05}
 
 

@@ -118,8 +118,11 @@ class Bootstrap(Wrapper):
     .. math:: [\hat\theta - t s - (\bar\theta - \hat\theta)_+,\;
                \hat\theta + t s + (\hat\theta - \bar\theta)_+],
 
-    where :math:`t` is Student's quantile and the last terms allow for a bias. The guide to
-    uncertainty has the other allowances, and how each kind of measure is resampled.
+    where :math:`t` is Student's quantile and the last terms allow for a bias. Most measures
+    also give a low and a high estimate, and the interval takes in both. With a long tail or uneven
+    weights the estimate rests on :math:`m = 1 / \sum s_i^2` units, where :math:`s_i` is a row's
+    share of the variance of y. Then :math:`t` has :math:`m - 1` degrees of freedom, and both ends
+    move out by :math:`2 (1/m - 3/n)` of the estimate.
 
     References
     ----------

@@ -6,7 +6,7 @@ corrected by coefficients fitted to the others. So g cannot fit a fold's noise, 
 folds show the real error.
 
 `fit_polynomial` gives g for independent inputs, and `fit_linear` for Shapley effects of dependent
-ones. docs/benchmarks/constants.md shows what other values of the main constants would do.
+ones. The study `constants` shows what other values of the main constants would do.
 """
 
 from dataclasses import dataclass
@@ -39,9 +39,11 @@ _POINTS_PER_TERM, _ROWS_PER_TERM = 2, 6
 # For a bounded input and for an unbounded one. Higher degrees add candidates that can join by
 # chance, and live in tails that no sample reaches.
 _DEGREES = 12, 5
-# A term joins when its squared coefficient is this many times its sampling variance.
+# A term joins when its squared coefficient is this many times its sampling variance. Half of it
+# has a tenth less error, and has not been tried for coverage or time.
 _EVIDENCE = 6.0
 # With less left for tails, intervals miss on lognormal and Student inputs. With more, errors grow.
+# No value brings the worst of those models above a coverage of 82% without the wider intervals.
 _TAIL_MARGIN, _MOST_LEFT = 6.0, 0.25
 
 

@@ -378,11 +378,12 @@ def add_terms(
         parents = list(dict.fromkeys([(), *(terms[t] for t in order[:_PARENTS]), *linear]))
         limit = 2 * np.log(len(parents) * len(basis))  # Chance takes about one candidate that far.
         statistics = score_test(products(parents, polynomials), polynomials, residuals, least=limit)
-        new = significant_terms(statistics, limit, parents, basis.column_of, priors)
+        # A term in use may be among them, if its prior has held it too near to 0.
+        new = significant_terms(statistics, limit, parents, basis.column_of, known=())
         if not new:
             break
         added = list(new)[: most // 3]
         kept = np.union1d(order[: most - len(added)], [0])
         priors = {terms[t]: priors[terms[t]] for t in kept}
-        priors |= {term: noise * new[term] / len(rows) for term in added}
+        priors |= {term: priors.get(term, 0) + noise * new[term] / len(rows) for term in added}
     return posterior

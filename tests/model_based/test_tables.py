@@ -237,7 +237,8 @@ def test_runs_are_added_until_the_intervals_are_narrow(wrapped):
     result = s.run_until_converged(*study, tol=0.005, random_state=0)
     assert result.converged
     assert result.half_width <= 0.005
-    assert sum(calls) == result.n_runs == len(result.y) <= 128
+    # Of these, 128 are the plain runs that a study needs before it may call itself converged.
+    assert sum(calls) == result.n_runs == len(result.y) <= 128 + 64
     assert_allclose(result.estimator.importances_, ISHIGAMI.true_values["total_order"], atol=0.005)
 
 

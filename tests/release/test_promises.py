@@ -32,6 +32,8 @@ pytestmark = pytest.mark.filterwarnings(
 NEW_DEFAULTS = {
     ("sensest:Morris", "design", "'trajectory'"): "'auto'",
     ("sensest:Morris", "n_levels", "4"): "None",
+    # It is still 100, but for a report on over 12 outputs.
+    ("sensest:analyze", "n_resamples", "100"): "None",
 }
 UPGRADE_FLAGS = {"morris-design.csv": ["--design", "trajectory"]}
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)

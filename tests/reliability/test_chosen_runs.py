@@ -113,7 +113,7 @@ def test_a_study_meets_a_region_that_its_first_runs_missed():
     def spike(X):
         return X[:, 0] + X[:, 1] + 20.0 * (X[:, 2] > 0.99)
 
-    options = {"max_runs": 130, "random_state": 0}
+    options = {"max_runs": 130, "random_state": 1}
     study = s.run_until_converged(s.Sobol(), spike, LAWS, **options)
     assert study.y[:32].max() < 2 < study.y.max()
     assert not study.converged

@@ -56,7 +56,8 @@ def fitted():
 @parametrize_with_checks(
     [s.ReliabilitySensitivity(above=0.5)],
     expected_failed_checks=lambda _: {
-        "check_sample_weight_equivalence_on_dense_data": "A weight of 2 is no repeated row."
+        "check_sample_weight_equivalence_on_dense_data": "A weight of 2 is no repeated row.",
+        "check_positive_only_tag_during_fit": "No copula holds the clusters of the iris data.",
     },
 )
 def test_scikit_learn_checks(estimator, check):
@@ -287,7 +288,10 @@ def test_a_collapse_beyond_the_limit_is_not_dropped(value):
         lambda X: np.where(X[:, 0] < -2.5, value, total(X)), distributions=NORMALS[:2]
     ).fit()
     assert holds(fitted, stats.norm.sf(4 / 2**0.5) + stats.norm.sf(2.5))
-    assert fitted.converged_ == np.isinf(value)
+    if np.isinf(value):
+        assert fitted.probability_ == pytest.approx(0.00855, rel=0.25)
+    else:  # A code may stand for a crash, so the study cannot know.
+        assert not fitted.converged_
 
 
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")

@@ -91,7 +91,7 @@ def test_a_flag_of_one_value_and_gaps_is_no_constant(others):
     assert not re.search("Constant in|No input varies", said(report))
     assert analyze(table, y).drivers == report.drivers
     with s.config_context(ignore="linked_gaps"):
-        assert "Constant in these runs" in said(analyze(table, y))
+        assert "Constant in these" in said(analyze(table, y))
 
 
 def test_an_input_that_varies_only_in_failed_runs_is_not_fixable():

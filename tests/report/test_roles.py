@@ -120,3 +120,32 @@ def test_classes_get_one_ranking_first():
     headlines = re.findall("Drivers of .*", str(s.inspect_model(model, X)))
     assert headlines[0].startswith("Drivers of the 4 classes together: a, b")
     assert len(headlines) == 5
+
+
+def test_a_factorial_s_clear_effects_have_their_signs():
+    levels = np.array(np.meshgrid(*[[-1.0, 1.0]] * 4)).reshape(4, -1)
+    a, b, c, _ = levels
+    y = 10 * a - 5 * b + 8 * a * c + np.random.default_rng(0).normal(size=16)
+    text = " ".join(str(s.analyze(dict(zip("abcd", levels, strict=True)), y)).split())
+    assert re.search(r"rises from \S+ to \S+ as 'a' goes from -1 to 1", text)
+    assert re.search(r"falls from \S+ to \S+ as 'b' goes from -1 to 1", text)
+
+
+def test_a_short_table_s_delta_and_curves_come_through_the_surrogate():
+    problem = s.datasets.ishigami()
+    X, y = problem.sample(100, random_state=0)
+    report = s.analyze(X, y, distributions=problem.marginals)
+    for label in ("delta", "kuiper"):
+        found = report.results[label].importances_
+        assert found == pytest.approx(problem.true_values[label], abs=0.03)
+    low, high = re.search(r"'x1', between (\S+) and (\S+)\.", str(report)).groups()
+    assert (float(low), float(high)) == pytest.approx((0, 7), abs=0.5)
+
+
+def test_of_inputs_that_replace_each_other_the_highest_stays_a_driver():
+    rng = np.random.default_rng(0)
+    size = rng.random(400)
+    X = {"size": size, **{f"guess {j}": size + 0.2 * j * rng.random(400) for j in (1, 2)}}
+    report = s.analyze(X, size + 0.1 * rng.normal(size=400), n_resamples=20)
+    assert report.drivers == {"y0": ["size"]}
+    assert report.stand_ins == {"y0": {"guess 1": "size", "guess 2": "size"}}

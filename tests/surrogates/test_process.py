@@ -113,3 +113,12 @@ def test_trees_see_a_category_of_few_rows(n):
     y = 5.0 * (X["site"] == "rare") + (X["x"] > 0.5)
     new = pd.DataFrame({"site": ["rare", "a"], "x": [0.2, 0.2]})
     assert GradientBoosting().fit(X, y).predict(new) == pytest.approx([5, 0], abs=0.3)
+
+
+def test_a_smooth_output_keeps_its_polynomial_beside_a_rough_one():
+    X = np.random.default_rng(0).random((1200, 3))
+    smooth, rough = X[:, 0] * X[:, 1], np.floor(4 * X[:, 2]) + X[:, 0] * (X[:, 1] > 0.5)
+    sobol = s.Sobol(random_state=0).fit(X, np.c_[rough, smooth])
+    assert isinstance(sobol.model_, s.surrogates.SeparateSurrogates)
+    assert sobol.model_.predict(X)[:, 1] == pytest.approx(smooth, abs=1e-3)
+    assert sobol.output_model_score_[0] > 0.98

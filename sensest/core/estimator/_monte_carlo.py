@@ -17,7 +17,7 @@ _FEWEST_TO_COUNT = 10
 # This is still significant after a correction for a billion tests, so the draws stop.
 _DECISIVE_PVALUE = 1e-12
 # The share of the draws to which the tail is fitted: fewer cost power, and more give too many small
-# p-values. The study `constants` chose it.
+# p-values. At any share, one law in the study `constants` has three times too many below 1e-6.
 _TAIL_SHARE = 0.1
 # Fewer independent units have so few arrangements that their null law comes in steps.
 _FEWEST_UNITS_FOR_A_TAIL = 10

@@ -45,7 +45,8 @@ kernel_docstring = fill_docstring(
 
 # Limits on the product of the two kernels' kurtoses, over n. Below the first, the statistic is
 # near its limiting law. Above the second, single coincidences of outliers make its tail jump.
-# The study `constants` measures both.
+# In the study `constants`, the worst case then has 3.5 times too many p-values below 1e-4. A second
+# limit of 0.15 would mend that, but leave a sixth more cases with no p-value below 1e-3.
 _NEARLY_ASYMPTOTIC, _JUMPY = 0.02, 0.5
 # Columns with fewer values are compared, to share a null sample. Two with more are seldom alike.
 _FEW_VALUES = 32

@@ -10,7 +10,8 @@ from ._base import PartitionMeasure, partition_docstring
 from ._bins import cut_into_bins, symmetric_count
 from ._separation import Corrected, Separation, TotalVariation, WeightedCDF, run_shares, upper_ranks
 
-# The study `partition_constants` measures what each of these is worth.
+# In the study `partition_constants`, leaving out the wide bins adds 33% to the error, the noise's
+# weight 39%, and the blur's 7%. A change of 30% in a distance's `power` adds up to 66%.
 # From this share of the ceiling on, an effect loses more to the bins' width than to their noise.
 _STRONG = 0.3
 # A weaker effect is also sought on bins that are so many times as wide.

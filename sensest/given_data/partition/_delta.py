@@ -41,7 +41,8 @@ from ._cdf_distances import kuiper_distance
 from ._delta_papers import KERNELS, KernelDelta, KernelOptions, MovingAverageDelta, paper_bins
 from ._separation import Corrected, Separation, run_shares
 
-# docs/benchmarks/constants.md has what each of these is worth.
+# In the study `partition_constants`, a change of 30% in any of these adds at most 14% to the error.
+# Leaving out the selectivity adds 49%, the penalty 15%, and the sharp tails 10%.
 # The table has 16 n^0.16 cells a side. A finer one costs time, and gains next to nothing.
 _GRID_FACTOR, _GRID_POWER = 16, 0.16
 # A wider kernel than a third of the range leaves only a trend. The narrowest is within one cell.
@@ -53,7 +54,8 @@ _SELECTIVITY, _OPTIMISM_PENALTY = 2.0, 0.25
 _OPTIMISM_WEIGHT = 1.5
 # A density has sharp edges if the probability outside A is under this share of 1 - delta.
 _SHARP_TAILS = 0.07
-# Delta is at most so many times Kuiper's measure if the densities cross at most six times.
+# Delta is at most so many times Kuiper's measure if the densities cross at most six times. That
+# holds down the inert columns of a wide Sobol' sample.
 _MOST_OVER_KUIPER = 3
 # A table of this many single-precision values stays in the processor's cache.
 _CACHED_CELLS = 200_000
