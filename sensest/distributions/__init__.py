@@ -14,3 +14,4 @@ from ._marginals import (
 )
 from ._nataf import Nataf, is_learned, read_distributions
 from ._samplers import SAMPLERS, sampler_generator, unit_points
+from ._smoothing import smoothed

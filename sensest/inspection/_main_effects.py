@@ -80,7 +80,26 @@ def _members(x: Variable, sampling: Sampling, n_bins: int | None) -> tuple[Parti
     return bins, sorted(bins.members(), key=lambda own: bool(np.isnan(x.values[own]).all()))
 
 
-def _curve(sample: RunTable, rows: Array, j: int, n_bins: int | None, level: float) -> EffectCurve:
+def _off_voids(places: Array, values: Array) -> Array:
+    """A bin may span a range that has no rows. Its place is then the nearest value that one has."""
+    values = np.unique(values[~np.isnan(values)])
+    if len(values) < 2:
+        return places
+    above = np.searchsorted(values, places).clip(1, len(values) - 1)
+    low, high = values[above - 1], values[above]
+    is_in_void = (high - low > np.ptp(values) / 4) & (low < places) & (places < high)
+    return np.where(is_in_void, np.where(places - low < high - places, low, high), places)
+
+
+def _curve(
+    sample: RunTable,
+    rows: Array,
+    j: int,
+    n_bins: int | None,
+    level: float,
+    real_values: Array | None = None,
+) -> EffectCurve:
+    """Of a simulated sample, `real_values` are the input's values in the real runs."""
     table = sample.table
     sampling: Sampling = sample.sampling.take(rows)
     values, Y = np.asarray(table.column(j), dtype=float)[rows], sample.outputs.to_matrix()[rows]
@@ -105,7 +124,8 @@ def _curve(sample: RunTable, rows: Array, j: int, n_bins: int | None, level: flo
     )
     means = np.array([np.average(values[own], weights=weights[own]) for own in members])
     edges = np.array([[values[own].min(), values[own].max()] for own in members])
-    grid = table.decode(j, edges[:, 0] if x.categorical else means.clip(*edges.T))
+    seen = values if real_values is None else real_values
+    grid = table.decode(j, edges[:, 0] if x.categorical else _off_voids(means.clip(*edges.T), seen))
     if x.categorical:
         grid[[len(np.unique(values[own])) > 1 for own in members]] = OTHERS
     extras: dict[str, Any] = {"edges": None if x.categorical else table.decode(j, edges)}
@@ -147,7 +167,8 @@ def _conditional_means(emulator: Emulator, j: int, by_bin: list[Array], points: 
 def emulated_curve(emulator: Emulator, j: int, n_bins: int | None, level: float) -> EffectCurve:
     """The band adds up the errors of the points, of the surrogate, and of a learned law."""
     simulated, n_bins = RunTable.of(emulator.sample(0, _SIMULATED_RUNS)), n_bins or _SIMULATED_BINS
-    curve = _curve(simulated, np.arange(_SIMULATED_RUNS), j, n_bins, level)
+    real_values = None if emulator.learned == "nothing" else emulator.table.table.column(j)
+    curve = _curve(simulated, np.arange(_SIMULATED_RUNS), j, n_bins, level, real_values)
     x = Variable(simulated.table.column(j), categorical=curve.is_categorical)
     by_bin = [np.sort(simulated.table.data[own, j]) for own in _members(x, Sampling(), n_bins)[1]]
     points = unit_points(_ROWS_PER_MEAN, len(emulator.joint) + 1, "sobol", 0)(_ROWS_PER_MEAN)

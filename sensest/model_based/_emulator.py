@@ -35,6 +35,7 @@ from ..distributions import (
     learn_again,
     read_distributions,
     score_correlation,
+    smoothed,
     unit_points,
 )
 from ..execution import is_automatic, needs_training
@@ -256,7 +257,8 @@ class Emulator:
         for (first, last), (X, means) in self._predictions.items():
             if first <= start and stop <= last:
                 return X[start - first : stop - first], means[start - first : stop - first]
-        X = self.joint.from_unit(self._points(start, stop)[:, :-3])
+        joint = replace(self.joint, marginals=list(map(smoothed, self.joint.marginals)))
+        X = joint.from_unit(self._points(start, stop)[:, :-3])
         self._predictions[start, stop] = X, self.model.predict(self.inputs, X)
         return self._predictions[start, stop]
 

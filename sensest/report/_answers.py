@@ -95,6 +95,7 @@ class Effect(NamedTuple):
     sentence: str
     curve: EffectCurve | None = None
     caption: str = ""
+    has_trend: bool = True
 
 
 def of_one_output(curve: EffectCurve, place: int) -> EffectCurve:
@@ -226,7 +227,7 @@ class Answer:
                 classes = sample.outputs.classes.get(self.number)
                 yield pictures.distribution(self.name, y, weights, classes)
         curves = [effect.curve for effect in self.effects if effect.curve is not None]
-        for sentence, curve, caption in self.effects:
+        for sentence, curve, caption, _ in self.effects:
             if curve is not None:
                 j = list(sample.table.labels).index(curve.feature)
                 x = sample.table.decode(j, sample.table.column(j).astype(float))
@@ -299,7 +300,7 @@ class Answer:
                     return Effect(text, smooth, caption)
             if not totals.is_vague and first_high < totals.index("total_order")[1, j]:
                 text += ", which acts through interactions"
-        return Effect(self._morris_direction(j) or f"{text}.", curve, caption)
+        return Effect(self._morris_direction(j) or f"{text}.", curve, caption, has_trend=False)
 
     def _moves_the_mean(self, j: int) -> bool:
         """A test or a share may show what the bands cannot, since they hold all other effects."""
@@ -333,6 +334,8 @@ class Answer:
             kind, side, end, share = "high", "above", cases.min(), np.mean(x >= cases.min())
         else:
             kind, side, end, share = "low", "below", cases.max(), np.mean(x <= cases.max())
+        if share > 3 / 4:  # Most other rows lie there too.
+            return None
         return (
             f"The rarer outcome of {self.name} comes with {kind} values of "
             f"{self.section.features[j]!r}: all {len(cases)} cases are at {number(end, x.std())} "
@@ -389,8 +392,12 @@ class Answer:
         summaries = self.section.summaries
         if SHAPLEY not in summaries or "correlation_ratio" not in summaries:
             return
+        if self.facts is None or self.facts.is_event or np.isnan(self.facts.mean):
+            return  # The chances of classes are all that there is to change.
         is_own = summaries[SHAPLEY]["importance"] < NEGLIGIBLE
         is_own &= summaries["correlation_ratio"]["pvalue"] > _CLEAR
+        for j, effect in zip(self.leaders, self.effects, strict=False):
+            is_own[j] &= not effect.has_trend
         names = self.section.features[[j for j in self.section.driver_numbers if is_own[j]]]
         if len(names):
             yield (
@@ -423,8 +430,8 @@ class Answer:
     def determined_columns(self, shares: Shares) -> Iterator[str]:
         for columns, total in shares.determined[:LISTED]:
             yield (
-                f"{first_few(self.section.features[columns], 8)} determine each other, so their "
-                "own total effects understate them. As a group they have a total effect of "
+                f"One of {first_few(self.section.features[columns], 8)} follows from the others, "
+                "so their own total effects may understate them. Their total as a group is about "
                 f"{percent(round(total, 3))}."
             )
 
@@ -459,7 +466,7 @@ class Answer:
     def bent_sum(self) -> str:
         return (
             f"The effects add up on another scale of {self.name}, as in a product or a "
-            "probability. That, and no one pair, is why totals exceed first-order shares."
+            "probability. That is why totals exceed first-order shares."
         )
 
     def fixing(self, shares: Shares) -> Iterator[str]:

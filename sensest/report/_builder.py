@@ -133,7 +133,7 @@ def _overview(report: Report, study: Study, answers: Sequence[Answer]) -> Sectio
     is_any_poor = any(shares.is_poor for shares in study.shares.values())
     summaries = {}
     for label, result in report.results.items():
-        is_of_all = len(result.output_names_) == len(sections)
+        is_of_all = {answer.name for answer in varying} <= set(result.output_names_)
         if is_of_all and label != TOTAL_EFFECT and not (label == SHAPLEY and is_any_poor):
             summaries[label] = result.summary()
             for name in other_indices(summaries[label]):
@@ -198,10 +198,10 @@ def _surrogates(study: Study, is_averaged: bool) -> Iterator[str]:
             "so few runs. So the total effects there are unknown."
         )
     elif trained:
-        least = percent(1 - max(shares.unexplained or 0 for shares in trained.values()))
+        least = percent(1 - max(1e-4, *(shares.unexplained or 0 for shares in trained.values())))
         yield (
             f"The total effects are those of surrogates that explain at least {least} of each "
-            "output's variance. The rest is unexplained."
+            "output's variance."
         )
     if trained and not is_averaged:
         yield (

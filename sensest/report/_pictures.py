@@ -85,7 +85,7 @@ class Canvas:
         def room() -> float:
             return min(np.diff(places[::step]), default=WIDTH / 2) - 4
 
-        while whole and len(places[::step]) > 2 and max(map(len, labels)) * LETTER > room():
+        while whole and len(places[::step]) > 2 and (max(map(len, labels)) + 1) * LETTER > room():
             step += 1
         for place, text in zip(places[::step], labels[::step], strict=True):
             space = WIDTH if whole else room()

@@ -315,6 +315,10 @@ class TableShares:
         if not is_whole or source.kind == "regressions":
             return None
         distributions = self.template.estimator.distributions
+        try:
+            source.inputs.joint.encode(self.sample.table)
+        except ValueError:  # All runs of a category have failed, so the surrogate never saw it.
+            return None
         return Emulator.around(source.model, source.inputs, self.sample, distributions, seed)
 
     def _withhold(self, code: str, message: str, outputs: Array) -> None:

@@ -195,11 +195,12 @@ def _shape(mean: Array, errors: Array) -> tuple[str, int]:
         by_chance = 3 * np.hypot.outer(errors[part], errors[part])
         return not (setbacks > np.maximum(by_chance, _TURN)).any()
 
+    reach = stats.norm.isf(0.025 / max(last - 1, 1))  # Any inner bin might have stood out.
     for sign, extreme in ((1, "highest"), (-1, "lowest")):
         turn = int(np.argmax(sign * mean))
         # A peak stands clear of both ends. What is far lower beside it does not change that.
         to_ends = sign * (mean[turn] - mean[[0, -1]])
-        is_clear = to_ends > np.maximum(2 * np.hypot(errors[turn], errors[[0, -1]]), _TURN)
+        is_clear = to_ends > np.maximum(reach * np.hypot(errors[turn], errors[[0, -1]]), _TURN)
         if is_clear.all() and goes(sign, slice(turn + 1)) and goes(-sign, slice(turn, None)):
             return extreme, turn
     for sign, verb in ((1, "rises"), (-1, "falls")):

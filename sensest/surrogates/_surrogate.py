@@ -32,11 +32,18 @@ from ..distributions import Joint
 from ._chaos import Chaos
 from ._choice import Fitted, Separate, choose_surrogate, fit_like, processes_of
 from ._coverage import check_coverage, refuse_design
-from ._process import Process
+from ._process import Bounds, Process
 from ._regressors import GaussianProcess, GradientBoosting, PolynomialChaos, SeparateSurrogates
-from ._residuals import CLOSE_FIT, has_learned, independent_rows, missed_effects, report_missed
+from ._residuals import (
+    CLOSE_FIT,
+    PLAIN_FIT,
+    has_learned,
+    independent_rows,
+    missed_effects,
+    report_missed,
+)
 from ._runs import HeldOut, TrainingRuns, explained_shares, sets_sharing_rows
-from ._trees import Trees
+from ._trees import MOST_MODELS, Trees
 
 # Each class is an output, and more of them are most likely ids or misread numbers.
 _MOST_CLASSES = 100
@@ -184,7 +191,7 @@ class Surrogate:
         missed = np.maximum(report_missed(missed, pooled, names), is_extrapolated)
 
         fitted = parts[0] if len(parts) == 1 else Separate(parts, members)
-        missed = np.maximum(missed, _misplaced_edges(fitted, explained, names))
+        missed = np.maximum(missed, _misplaced_edges(fitted, runs.Y, explained, names))
         model = _regressor_for(fitted, distributions)
         model._adopt(fitted, runs_by_part[0], flat=len(names) == 1)
         model._has_dates = any(c.time_type is not None for c in table.table.recoded.values())
@@ -247,15 +254,17 @@ def _scores(fitted: Fitted, runs: TrainingRuns, held_out: HeldOut) -> Array:
     return np.array([explained, np.full(len(explained), count), missed])
 
 
-def _misplaced_edges(fitted: Fitted, explained: Array, names: Array) -> Array:
-    """For each verdict, the share that its process puts down to the inputs, and fails to predict.
+def _misplaced_edges(fitted: Fitted, Y: Array, explained: Array, names: Array) -> Array:
+    """For each verdict, the share that is due to the inputs, and that the fit fails to predict.
 
-    An estimated edge is smoother than the true one, so the total indices read low.
+    An estimated edge is smoother than the true one, so the total indices read low. Only a process
+    tells that from noise. Another fit wins where the edge is too winding for one.
     """
-    shares = np.zeros(len(explained))
-    for j, process in processes_of(fitted).items():
-        if process.bounds.is_verdict and not is_ignored("poor_fit"):
-            shares[j] = np.clip(1 - process.noise_share - explained[j], 0, 1)
+    shares, processes = np.zeros(len(explained)), processes_of(fitted)
+    for j, y in enumerate(Y.T) if Y.shape[1] <= MOST_MODELS and not is_ignored("poor_fit") else ():
+        if Bounds.of(y[~np.isnan(y)]).is_verdict and (j in processes or explained[j] >= PLAIN_FIT):
+            noise = processes[j].noise_share if j in processes else 0.0
+            shares[j] = np.clip(1 - noise - explained[j], 0, 1)
     if shares.max() > 1 - CLOSE_FIT:
         note(
             "poor_fit",

@@ -27,8 +27,8 @@ def rows_to_check(table: Table) -> Array:
 
 def _uniform(X: Array, weights: Array) -> Array:
     """Weighted ranks in (0, 1). Ties and NaN are spread at random, so each column is uniform."""
-    shuffled = np.random.default_rng(0).permutation(len(X))
-    order = shuffled[np.argsort(X[shuffled], axis=0, kind="stable")]
+    # Each column has a shuffle of its own, or their ties would be spread alike.
+    order = np.lexsort((np.random.default_rng(0).random(X.shape), X), axis=0)
     ranks = np.empty(X.shape)
     np.put_along_axis(ranks, order, weights[order].cumsum(axis=0) - weights[order] / 2, axis=0)
     return (ranks / weights.sum()).clip(1e-9, 1 - 1e-9)

@@ -149,3 +149,36 @@ def test_of_inputs_that_replace_each_other_the_highest_stays_a_driver():
     report = s.analyze(X, size + 0.1 * rng.normal(size=400), n_resamples=20)
     assert report.drivers == {"y0": ["size"]}
     assert report.stand_ins == {"y0": {"guess 1": "size", "guess 2": "size"}}
+
+
+def uniform_table(n, seed=0):
+    return pd.DataFrame(np.random.default_rng(seed).random((n, 3)), columns=list("abc"))
+
+
+def test_ties_do_not_make_inputs_dependent():
+    grid = np.array(np.meshgrid(*[[-1.0, 1.0]] * 6)).reshape(6, -1).T
+    a, b, c = grid.T[:3]
+    sobol = s.Sobol().fit(grid, 3 * a + 2 * b + a * c)
+    assert sobol.total_order_[:3] == pytest.approx(np.array([10, 4, 1]) / 14, abs=1e-3)
+    X = uniform_table(150).assign(first=1.0, second=0.25)
+    assert not s.Sobol().fit(X, 2 * X["a"] + X["b"]).findings_
+
+
+def test_a_category_whose_runs_all_fail_is_reported():
+    X = uniform_table(200).assign(kind=list("xyzx") * 50)
+    report = s.analyze(X, (X["a"] + X["b"]).where(X["kind"] != "z").to_numpy(), n_resamples=20)
+    assert set(report.drivers["y0"]) == {"a", "b"}
+    assert "linked_failures" in [finding.code for finding in report.findings]
+
+
+def test_a_peak_is_never_placed_where_no_run_is():
+    X = uniform_table(150, seed=1)
+    X["a"] = np.where(X["a"] < 0.5, 0.4 * X["a"], 0.6 + 0.4 * X["a"])
+    text = " ".join(str(s.analyze(X, X["b"] - 10 * (X["a"] - 0.5) ** 2)).split())
+    assert not 0.21 < float(re.search(r"where 'a' is near (0\.\d+)", text)[1]) < 0.79
+
+
+def test_a_constant_output_leaves_the_shares_of_many_others():
+    X = uniform_table(100)
+    Y = {f"t{i}": (14 - i) * X["a"] + i * X["b"] for i in range(15)} | {"flat": np.ones(100)}
+    assert re.search(r"input +shapley +total_effect", str(s.analyze(X, Y, n_resamples=10)))

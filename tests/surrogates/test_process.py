@@ -122,3 +122,20 @@ def test_a_smooth_output_keeps_its_polynomial_beside_a_rough_one():
     assert isinstance(sobol.model_, s.surrogates.SeparateSurrogates)
     assert sobol.model_.predict(X)[:, 1] == pytest.approx(smooth, abs=1e-3)
     assert sobol.output_model_score_[0] > 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_the_intervals_allow_for_an_edge_that_only_a_polynomial_follows():
+    problem = s.datasets.ishigami()
+
+    def verdict(X):
+        return 1.0 * (problem.function(X) > 4.5)
+
+    options = {"distributions": problem.marginals, "random_state": 0}
+    true = s.Sobol(verdict, n_base=2**14, **options).fit().total_order_
+    X = problem.sample(1000, random_state=0)[0]
+    low, high = (
+        s.Bootstrap(s.Sobol(**options), random_state=0).fit(X, verdict(X)).confidence_interval_
+    )
+    assert ((low <= true) & (true <= high)).all()

@@ -296,6 +296,9 @@ class ScheffeDelta:
         # The truth may lie halfway to either estimate, and the loss may be half or twice as large.
         highest = max(min(high, _OPTIMISM_WEIGHT * low), value)
         lower, upper = (value + signal + loss) / 2, (value + highest) / 2 + 2 * loss
+        if self._y.sampling.groups is not None:
+            # Under the noise of few groups, a large effect can score 0 in every resample.
+            upper = max(upper, min(high, 2 * noise))
         found = Corrected(low, lower, value + loss, min(upper, 1.0))
         if self._y.sampling.quasi_random:
             found = self._on_quasi_random_rows(found, bins, sums, optimism, noise)
