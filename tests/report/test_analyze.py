@@ -42,8 +42,10 @@ def test_numbers_are_the_measures_own(mixed):
     assert report.drivers == {"yield": ["soil", "rain"], "wet": ["rain"]}
     rows = pd.DataFrame(report.summary()).set_index(["measure", "output", "feature"]).sort_index()
     assert len(rows) == 5 * 2 * 4
-    alone = Delta().fit(frame, outputs["yield"]).importances_
-    assert_allclose(rows.loc["delta", "yield"]["importance"][frame.columns], alone)
+    alone = CorrelationRatio().fit(frame, outputs["yield"]).importances_
+    assert_allclose(rows.loc["correlation_ratio", "yield"]["importance"][frame.columns], alone)
+    assisted = report.results["delta"].estimator_.estimator_.output_importances_[0]
+    assert_allclose(rows.loc["delta", "yield"]["importance"][frame.columns], assisted)
     assert len(report.agreement["savage"]) == 2 * 3
     assert pickle.loads(pickle.dumps(report)).to_html() == report.to_html()
 

@@ -68,7 +68,7 @@ def test_columns_that_determine_each_other_are_a_group():
     report = quick(table, y)
     assert report.dependent_groups == [["p", "q", "r"]]
     assert_allclose(values(report, "total_effect")[:3], 0, atol=0.01)
-    joint = float(re.search(r"group they have a total effect of (\d+)%", said(report))[1])
+    joint = float(re.search(r"as a group is about (\d+)%", said(report))[1])
     assert joint == pytest.approx(100 - 100 * table["u"].corr(y) ** 2, abs=3)
     assert len(report.fixable["y"]) <= 2
 
