@@ -6,6 +6,7 @@ from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
 from inspect import signature
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from ..core import (
     TARGET_TYPES,
     Array,
     ColumnMeasure,
+    Finding,
     Sample,
     Seed,
+    Workers,
     also_ignoring,
     as_generator,
     bad_option,
@@ -31,6 +34,7 @@ from ..core import (
     check_workers,
     collect_warnings,
     count_rows,
+    count_workers,
     examine,
     first_few,
     informatively_missing_columns,
@@ -99,6 +103,8 @@ _ALIASES = {
 }
 # On so many runs of a surrogate, delta errs by about 0.005.
 _SIMULATED_RUNS = 2**14
+# With an eighth as many runs of its own, a table gains too little from them.
+_LONG_TABLE = _SIMULATED_RUNS // 8
 _ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
     "holding an input constant, check its total index: Sobol().fit(X, y) gives it from these runs."
@@ -266,7 +272,7 @@ def _share_surrogate(
 def _better_than_runs(totals: TableShares, seed: int) -> Emulator | None:
     """The report's surrogate, if its runs would show distributions better than the real ones do."""
     sample = totals.sample
-    is_short = sample.n_rows < _SIMULATED_RUNS / 8
+    is_short = sample.n_rows < _LONG_TABLE
     # A grid's rows have no sampling error, and many outputs get no curves.
     if not is_short or sample.layout is not None or not featured_outputs(sample.outputs.names):
         return None
@@ -274,6 +280,17 @@ def _better_than_runs(totals: TableShares, seed: int) -> Emulator | None:
     if emulator is None or max(emulator.unexplained.max(), emulator.missed.max()) > MUCH_MISSED:
         return None
     return emulator
+
+
+def _assess(
+    measure: Any, sample: Sample, alpha: float, settings: dict[str, Any]
+) -> tuple[Bootstrap, list[Finding]]:
+    """The measure with its tests and intervals, and what they found."""
+    seeding = {name: settings[name] for name in ("n_jobs", "random_state")}
+    test = PermutationTest(measure, alpha=alpha, **seeding)
+    with collect_warnings() as findings:
+        result = Bootstrap(test, pool_inert=True, **settings)
+        return result.fit(sample.table, sample.outputs, **sample.sampling.metadata), findings
 
 
 def _unless_default(**options: Any) -> dict[str, Any]:
@@ -453,27 +470,34 @@ def analyze(
 
     bar = tqdm(total=len(chosen) + bool(share_labels) + 1, disable=not verbose, unit="step")
     with bar, also_ignoring(settled), collect_warnings() as raised:
+        # Unless a measure may need the surrogate, half of the workers find the shares meanwhile.
+        n_workers = count_workers(n_jobs)
+        is_concurrent = bool(share_labels) and n_workers > 1
+        is_concurrent &= not is_assisted and sample.n_rows >= _LONG_TABLE
+        own: dict[str, Any] = settings | {"n_jobs": n_workers // 2 if is_concurrent else n_jobs}
         sobol = Sobol(model, distributions=distributions, variance_reduction=False, **seeding)
-        template = Bootstrap(sobol.set_params(nan_policy=nan_policy), **settings)
-        totals = TableShares(template, sample, X, SHAPLEY in share_labels, noisy)
-        if share_labels:
-            bar.set_description("total effects")
+        template = Bootstrap(sobol.set_params(nan_policy=nan_policy, n_jobs=own["n_jobs"]), **own)
+        totals, emulator = TableShares(template, sample, X, SHAPLEY in share_labels, noisy), None
+        if share_labels and not is_concurrent:
             totals.find()
             bar.update()
+            emulator = _better_than_runs(totals, seed)
         _share_surrogate(chosen.values(), totals, distributions, seed, nan_policy)
-        emulator, results = _better_than_runs(totals, seed), {}
         if emulator is not None and measures is None:
-            for label in chosen.keys() & {"delta", "kuiper"}:
-                chosen[label] = SurrogateAssisted(
-                    chosen[label],
-                    model=emulator,
-                    distributions=distributions,
-                    n_samples=_SIMULATED_RUNS,
-                )
-        for label, measure in chosen.items():
-            bar.set_description(label)
-            test = PermutationTest(measure, alpha=alpha, **seeding)
-            results[label] = Bootstrap(test, pool_inert=True, **settings).fit(*data, **metadata)
+            assisted = partial(SurrogateAssisted, model=emulator, distributions=distributions)
+            for label in ("delta", "kuiper"):
+                chosen[label] = assisted(chosen[label], n_samples=_SIMULATED_RUNS)
+        jobs = [partial(_assess, measure, sample, alpha, own) for measure in chosen.values()]
+        if is_concurrent:
+            done = Workers(2).map(call, [totals.find, *jobs], lambda job: (job,))
+            totals = next(done)
+            bar.update()
+        else:
+            done = map(call, jobs)
+        results = {}
+        for label, (result, found) in zip(chosen, done, strict=True):
+            results[label] = result
+            raised += found
             bar.update()
         drivers, overall = _drivers(results, alpha)
         largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
@@ -481,7 +505,6 @@ def analyze(
         unit = "rows" if _is_observed(totals, has_replicates) else "runs"
         checks.check_dependence(sample, largest, unit, rng)
 
-        bar.set_description("checks")
         notes: list[str] = []
         if has_replicates and unit == "runs":
             notes += checks.replicate_notes(sample)

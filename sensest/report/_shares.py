@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone, is_classifier
@@ -277,7 +277,7 @@ class TableShares:
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
 
-    def find(self) -> None:
+    def find(self) -> Self:
         sobol, sample, names = self.template.estimator, self.sample, self.sample.outputs.names
         if sample.layout is not None and sample.layout.code == "design":
             message = (
@@ -285,7 +285,7 @@ class TableShares:
                 "would be misled by such a design."
             )
             self._withhold("design", message, names)
-            return
+            return self
         sets, left_out = _sets_of_outputs(sample, sobol.model)
         for numbers in sets:
             try:
@@ -304,6 +304,7 @@ class TableShares:
                 "not share. Analyse those outputs by themselves."
             )
             self._withhold("few_rows", message, names[left_out])
+        return self
 
     def emulator(self, seed: int) -> Emulator | None:
         """The surrogate with its noise, if one has learned all outputs from the complete rows."""

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sensest import HSIC, Delta, Kuiper, analyze
+from sensest import HSIC, CorrelationRatio, Kuiper, analyze
 from tests.measures import mixed_frame
 
 RNG = np.random.default_rng(0)

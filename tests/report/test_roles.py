@@ -2,6 +2,7 @@
 
 import re
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -182,3 +183,16 @@ def test_a_constant_output_leaves_the_shares_of_many_others():
     X = uniform_table(100)
     Y = {f"t{i}": (14 - i) * X["a"] + i * X["b"] for i in range(15)} | {"flat": np.ones(100)}
     assert re.search(r"input +shapley +total_effect", str(s.analyze(X, Y, n_resamples=10)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_shares_that_are_found_beside_the_measures_are_the_same(backend):
+    X = uniform_table(2100)
+    y = {"y": X["a"] + X["b"] ** 2, "flat": np.ones(2100)}
+    alone = s.analyze(X, y, n_resamples=10)
+    with joblib.parallel_config(backend=backend):
+        together = s.analyze(X, y, n_resamples=10, n_jobs=2)
+    assert str(together) == str(alone)
+    assert together.to_csv() == alone.to_csv()
+    assert together.findings == alone.findings
