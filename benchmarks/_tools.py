@@ -5,6 +5,7 @@ import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from scipy import stats
 
 
 def best_time(function: Callable[[], object], repeats: int = 3) -> float:
@@ -55,3 +56,15 @@ def salib_problem(n_inputs):
         "names": [f"x{j}" for j in range(n_inputs)],
         "bounds": [[0, 1]] * n_inputs,
     }
+
+
+def with_summary(rows, columns):
+    """The rows, and then the geometric mean, the median and the worst of these ratios."""
+    first, blank = next(iter(rows[0])), dict.fromkeys(rows[0], "")
+    summaries = {"geometric mean": stats.gmean, "median": np.median, "worst": np.min}
+    return rows + [
+        blank
+        | {first: label}
+        | {name: float(summary([row[name] for row in rows])) for name in columns}
+        for label, summary in summaries.items()
+    ]

@@ -10,7 +10,7 @@ from sklearn.datasets import make_friedman1
 
 import sensest as s
 
-from ._tools import best_time, best_times, peak_memory, report
+from ._tools import best_time, best_times, peak_memory, report, with_summary
 
 
 def field(X, n_outputs):
@@ -44,12 +44,6 @@ def _race(case, ours, theirs):
     }
 
 
-def _with_mean(rows):
-    mean = float(stats.gmean([row["times faster than compiled"] for row in rows]))
-    last = dict.fromkeys(rows[0], "") | {"case": "geometric mean"}
-    return [*rows, last | {"times faster than compiled": mean}]
-
-
 def _speed(jaxgsa, quick):
     rng, rows = np.random.default_rng(0), []
     shapes = [(2048, 1), (16_384, 1), (65_536, 1), (2048, 20), (2048, 200)]
@@ -57,7 +51,7 @@ def _speed(jaxgsa, quick):
         Y = field(X := rng.random((n, 8)), n_outputs)
         ours, theirs = partial(s.Delta(n_jobs=2).fit, X, Y), partial(their_delta, jaxgsa, X, Y)
         rows.append(_race(f"{n:,} rows, {n_outputs} output(s)", ours, theirs))
-    report("Delta of 8 inputs", _with_mean(rows))
+    report("Delta of 8 inputs", with_summary(rows, ["times faster than compiled"]))
     rows, laws = [], [stats.uniform()] * 8
     options = {"calc_second_order": False, "seed": 0, "verbose": False}
     samples = jaxgsa.sobol.sample(_uniforms(jaxgsa, 8), base_n=1024, **options)
@@ -96,9 +90,7 @@ def _accuracy(jaxgsa, quick):
         own, *theirs = np.sqrt(np.mean((found - problem.true_values["delta"]) ** 2, axis=(0, 2)))
         errors = {"sensest": own, "jaxgsa": theirs[0], "bias-corrected": theirs[1]}
         rows.append({"problem": name} | errors | {"the better over ours": min(theirs) / own})
-    mean = float(stats.gmean([row["the better over ours"] for row in rows]))
-    last = dict.fromkeys(rows[0], "") | {"problem": "geometric mean", "the better over ours": mean}
-    report("Error of delta at n = 2,048", [*rows, last])
+    report("Error of delta at n = 2,048", with_summary(rows, ["the better over ours"]))
 
 
 def _nearest_neighbours(quick):

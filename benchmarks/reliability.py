@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import sensest as s
 
-from ._tools import best_times, peak_memory, report
+from ._tools import best_times, peak_memory, report, with_summary
 from .few_runs.models import model
 from .few_runs.rough import CUT
 from .few_runs.rough_studies import WITH_FLOORS
@@ -295,9 +295,7 @@ def chosen_study(title, names, seeds):
         rows.append(
             {"model": name, "chosen": chosen, "Latin hypercube": plain, "ratio": plain / chosen}
         )
-    ratios, blank = [row["ratio"] for row in rows], dict.fromkeys(rows[0], "")
-    summaries = {"geometric mean": stats.gmean(ratios), "median": np.median(ratios)}
-    report(title, rows + [blank | {"model": k, "ratio": float(v)} for k, v in summaries.items()])
+    report(title, with_summary(rows, ["ratio"]))
 
 
 def chosen_runs(quick):

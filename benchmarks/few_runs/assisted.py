@@ -15,7 +15,7 @@ import sensest as s
 from sensest.core import Variable, read_sample
 from sensest.inference import emulator_for
 
-from .._tools import best_times, peak_memory, report, salib_problem
+from .._tools import best_times, peak_memory, report, salib_problem, with_summary
 from .models import model
 
 MODELS = (
@@ -126,16 +126,6 @@ def _rms(errors, axis):
     return np.sqrt(np.mean(np.square(errors), axis=axis))
 
 
-def _with_summary(rows, columns):
-    ratios = {name: [row[name] for row in rows] for name in columns}
-    summaries = {"geometric mean": stats.gmean, "median": np.median, "worst": np.min}
-    blank = dict.fromkeys(rows[0], "")
-    return rows + [
-        blank | {"model": label} | {name: float(summary(own)) for name, own in ratios.items()}
-        for label, summary in summaries.items()
-    ]
-
-
 def study(names, truths, n, seeds, known=True, with_intervals=False, with_peers=False):
     ratios, intervals, covered = [], [], []
     for name in names:
@@ -160,7 +150,7 @@ def study(names, truths, n, seeds, known=True, with_intervals=False, with_peers=
             intervals.append(row | {"over the plain width": widths[1] / widths[0]})
     title = f"{n} runs, with {'known' if known else 'learned'} marginals"
     columns = [kind.__name__ for kind in MEASURES]
-    report(f"Delta's error, and plain over assisted error: {title}", _with_summary(ratios, columns))
+    report(f"Delta's error, and plain over assisted error: {title}", with_summary(ratios, columns))
     if with_intervals:
         last = dict.fromkeys(intervals[0], "") | {
             "model": "all",

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import sensest as s
 
-from .._tools import best_times, report
+from .._tools import best_times, report, with_summary
 from .models import FURTHER, SUITE, model, openturns_indices
 
 # Errors below the first count as that, and intervals are judged for indices above the second.
@@ -49,8 +49,7 @@ def accuracy(title, names, truths, seeds):
             errors = [_rms(found - truths[name]) for found in (ours, theirs)]
             own.append(max(errors[1], _LEAST_ERROR) / max(errors[0], _LEAST_ERROR))
             row |= {f"ours, {n}": errors[0], f"theirs, {n}": errors[1], f"ratio, {n}": own[-1]}
-    means = {f"ratio, {n}": float(np.exp(np.log(own).mean())) for n, own in ratios.items()}
-    report(title, [*rows, dict.fromkeys(rows[0], "") | {"model": "geometric mean"} | means])
+    report(title, with_summary(rows, [f"ratio, {n}" for n in ratios]))
 
 
 def _interval(name, n, seed, known, surrogate="auto"):

@@ -103,8 +103,8 @@ _ALIASES = {
 }
 # On so many runs of a surrogate, delta errs by about 0.005.
 _SIMULATED_RUNS = 2**14
-# With an eighth as many runs of its own, a table gains too little from them.
-_LONG_TABLE = _SIMULATED_RUNS // 8
+# From so many rows on, a table gains too little from them to repay the surrogate's refits.
+_LONG_TABLE = 1024
 _ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
     "holding an input constant, check its total index: Sobol().fit(X, y) gives it from these runs."

@@ -6,6 +6,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -136,6 +137,7 @@ def _cross_validate(
     """
     is_independent, is_noisy = runs.sampling.groups is None, False
     tested: list[int] = []
+    processes: list[Any] = [None] * runs.Y.shape[1]
     predictions: dict[str, list[Array]] = {}
     for fold in folds(len(runs), runs.sampling, 5, seed=0):
         rows = fold[:: -(-len(fold) // _LARGEST_FOLD)]
@@ -155,7 +157,9 @@ def _cross_validate(
         if is_noisy:
             found["mean"] = (Trees.fit(seen, shallow=True).predict(X) + by_chaos) / 2
         if tries_process:
-            processes = (Process.fit(seen.complete([j])) for j in range(Y.shape[1]))
+            # Of a long table, the search sees few rows, so each fold goes on from the last.
+            starts = processes if len(runs) > MOST_RUNS else [None] * Y.shape[1]
+            processes = [Process.fit(seen.complete([j]), like) for j, like in enumerate(starts)]
             found["process"] = np.hstack([process.expect(X) for process in processes])
         tested += rows.tolist()
         held_out = {}

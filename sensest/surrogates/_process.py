@@ -230,13 +230,8 @@ class LatentFunction:
         for _ in range(n_sweeps if bounded.any() else 0):
             root = _cholesky(self._matrix + np.diag(variances))
             centres, spreads = (part[bounded] for part in _cavities(root, means, variances))
-            z = sides * (centres - self.values[bounded]) / np.sqrt(spreads)
-            z = z.clip(-2 * _SURE, _SURE + 1)  # Further out, the formulas below lose their digits.
-            hazards = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
-            shrinkage = hazards * (hazards + z)
-            new = _DAMPING * shrinkage / (spreads * (1 - shrinkage))
-            old = (1 - _DAMPING) / variances[bounded]
-            new_means = centres + sides * np.sqrt(spreads) / (hazards + z)
+            new_means, new = _matched(centres, spreads, self.values[bounded], sides)
+            new, old = _DAMPING * new, (1 - _DAMPING) / variances[bounded]
             means[bounded] = (new * new_means + old * means[bounded]) / (new + old)
             variances[bounded] = 1 / (new + old)
         return replace(self, means=means, variances=variances)
@@ -268,8 +263,18 @@ class LatentFunction:
             best = minimize(found.loss, start, jac=True, bounds=limits, options=options).x
             found = replace(found, covariance=replace(found.covariance, parameters=best))
         if len(found.rows) < len(self.rows):
-            found = replace(self, covariance=found.covariance)
+            return found.propagated(_SWEEPS).extended_to(self)
         return found.propagated(_LAST_SWEEPS)
+
+    def extended_to(self, runs: "LatentFunction") -> "LatentFunction":
+        """Its covariance, given other runs. What it expects of them spares most of the sweeps."""
+        bounded, means, variances = runs.sides != 0, runs.means.copy(), runs.variances.copy()
+        centres, spreads = self.mean_and_variance(runs.rows[bounded])
+        spreads += self.covariance.noise / runs.weights[bounded]
+        matched = _matched(centres, spreads, runs.values[bounded], runs.sides[bounded])
+        means[bounded], variances[bounded] = matched[0], 1 / matched[1]
+        guess = replace(runs, covariance=self.covariance, means=means, variances=variances)
+        return guess.propagated(_SWEEPS)
 
     def mean(self, rows: Array) -> Array:
         parts = [
@@ -310,6 +315,17 @@ def _cavities(root: Array, means: Array, variances: Array) -> tuple[Array, Array
     precisions = np.einsum("ij,ij->j", inverse, inverse)
     spreads = np.maximum(1 / precisions - variances, 1e-9 / precisions)
     return means - inverse.T @ (inverse @ means) / precisions, spreads
+
+
+def _matched(centres: Array, spreads: Array, values: Array, sides: Array) -> tuple[Array, Array]:
+    """The means and precisions of observations that change these normal laws as the bounds do."""
+    z = sides * (centres - values) / np.sqrt(spreads)
+    z = z.clip(-2 * _SURE, _SURE + 1)  # Further out, the formulas below lose their digits.
+    hazards = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+    shrinkage = hazards * (hazards + z)
+    return centres + sides * np.sqrt(spreads) / (hazards + z), shrinkage / (
+        spreads * (1 - shrinkage)
+    )
 
 
 def _spread_evenly(n_rows: int, count: int) -> Array:
@@ -398,5 +414,4 @@ def _on_telling_runs(latent: LatentFunction, every: LatentFunction) -> LatentFun
     order = np.argsort(margins, kind="stable")
     if margins[order[MOST_RUNS]] < 1:
         return latent
-    telling = replace(every.take(np.sort(order[:MOST_RUNS])), covariance=latent.covariance)
-    return telling.propagated(_LAST_SWEEPS)
+    return latent.extended_to(every.take(np.sort(order[:MOST_RUNS])))
