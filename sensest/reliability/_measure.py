@@ -115,7 +115,8 @@ class ReliabilitySensitivity(Measure):
     converged_ : bool
         Whether the probability is known to within `tol`, and wide runs have found nothing new.
     n_evaluations_ : int
-    design_, outputs_ : array or data frame
+    design_ : ndarray or None
+    outputs_ : ndarray or None
         The runs. They are no sample of the inputs.
     history_ : Summary
         The probability and its limits after each batch, by the number of runs.
