@@ -147,8 +147,6 @@ class Bootstrap(Wrapper):
     bootstrap_distribution_: Array
     #: A fit sets it. It stays None in a pickle of an earlier release that had not computed it.
     selection_frequency_: Array | None = None
-    #: For a pickle of an earlier release.
-    pool_inert = False
 
     def __init__(
         self,

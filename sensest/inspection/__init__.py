@@ -1,7 +1,7 @@
 """Questions put to a fitted model or measure."""
 
 from ._accumulated import EffectSurface, accumulated_curve, accumulated_effects
-from ._curve import EffectCurve, grid_labels, round_ticks
+from ._curve import VOID, EffectCurve, grid_labels, round_ticks
 from ._fixing import (
     FixingCurve,
     fixing_by_sums,

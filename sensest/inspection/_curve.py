@@ -9,6 +9,8 @@ from ..core import Array, Stored, Summary, Table, column_numbers
 
 #: The label of the rare categories that were pooled.
 OTHERS = "(others)"
+#: A stretch with no rows is a void if it is wider than this share of the input's range.
+VOID = 0.25
 # The point of the missing values is drawn this share of the input's range to the right.
 _MISSING_DISTANCE = 0.15
 

@@ -32,7 +32,7 @@ from ..distributions import is_learned, normal_scores, unit_points
 from ..given_data import cut_into_bins
 from ..model_based import Emulator, check_surrogate_option, law_of
 from ..surrogates import MUCH_MISSED, RunTable
-from ._curve import OTHERS, EffectCurve, chosen_columns, one_or_many
+from ._curve import OTHERS, VOID, EffectCurve, chosen_columns, one_or_many
 from ._probe import some_rows
 
 #: The levels of `EffectCurve.quantiles`.
@@ -87,7 +87,7 @@ def _off_voids(places: Array, values: Array) -> Array:
         return places
     above = np.searchsorted(values, places).clip(1, len(values) - 1)
     low, high = values[above - 1], values[above]
-    is_in_void = (high - low > np.ptp(values) / 4) & (low < places) & (places < high)
+    is_in_void = (high - low > VOID * np.ptp(values)) & (low < places) & (places < high)
     return np.where(is_in_void, np.where(places - low < high - places, low, high), places)
 
 

@@ -252,13 +252,16 @@ class Emulator:
         width = len(self.joint) + 3
         return unit_points(stop, width, "random", self.seed)(stop)[start:]
 
+    @cached_property
+    def _smoothed_joint(self) -> Joint:
+        return replace(self.joint, marginals=list(map(smoothed, self.joint.marginals)))
+
     def predictions(self, start: int, stop: int) -> tuple[Array, Array]:
         """These rows of an endless sample of the inputs, encoded, and the predictions there."""
         for (first, last), (X, means) in self._predictions.items():
             if first <= start and stop <= last:
                 return X[start - first : stop - first], means[start - first : stop - first]
-        joint = replace(self.joint, marginals=list(map(smoothed, self.joint.marginals)))
-        X = joint.from_unit(self._points(start, stop)[:, :-3])
+        X = self._smoothed_joint.from_unit(self._points(start, stop)[:, :-3])
         self._predictions[start, stop] = X, self.model.predict(self.inputs, X)
         return self._predictions[start, stop]
 

@@ -43,7 +43,7 @@ _DEGREES = 12, 5
 # has a tenth less error, and has not been tried for coverage or time.
 _EVIDENCE = 6.0
 # With less left for tails, intervals miss on lognormal and Student inputs. With more, errors grow.
-# No value brings the worst of those models above a coverage of 82% without the wider intervals.
+# No value brings the worst of those models to a coverage of 95%.
 _TAIL_MARGIN, _MOST_LEFT = 6.0, 0.25
 
 

@@ -115,9 +115,10 @@ class ReliabilitySensitivity(Measure):
     converged_ : bool
         Whether the probability is known to within `tol`, and wide runs have found nothing new.
     n_evaluations_ : int
-    design_ : ndarray or None
-    outputs_ : ndarray or None
-        The runs. They are no sample of the inputs.
+    design_ : array, data frame or None
+        The rows that were run. They are no sample of the inputs. None after a fit to a table.
+    outputs_ : array, data frame or None
+        The model's outputs on those rows.
     history_ : Summary
         The probability and its limits after each batch, by the number of runs.
     is_counted_ : bool

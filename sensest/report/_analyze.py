@@ -61,7 +61,13 @@ from ..reliability import Event, ReliabilitySensitivity
 from ..surrogates import MUCH_MISSED
 from . import _checks as checks
 from ._answers import Convergence, Study
-from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_seed
+from ._builder import (
+    build_report,
+    drop_poor_fit_notes,
+    on_fewer_runs,
+    record_of_runs,
+    recordable_seed,
+)
 from ._design import analyze_design
 from ._limits import as_events, fit_limits, limits_report
 from ._report import Report
@@ -549,9 +555,8 @@ def analyze(
         )
         report = build_report(study)
         bar.update()
-    if featured_outputs(sample.outputs.names) and not explained:  # Each output's part says so.
-        poor = {finding.message for finding in findings if finding.code == "poor_fit"}
-        report.notes = [text for text in report.notes if text not in poor]
+    if featured_outputs(sample.outputs.names) and not explained:
+        drop_poor_fit_notes(report, findings)
     return report
 
 

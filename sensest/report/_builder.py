@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Sample, Seed, collect_warnings, first_few, is_integer, unwrap
+from ..core import Array, Finding, Sample, Seed, collect_warnings, first_few, is_integer, unwrap
 from ..inference import FitArguments, FittedMeasure, growing_samples
 from . import _pictures as pictures
 from ._answers import Answer, Convergence, Study
@@ -64,6 +64,12 @@ def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> R
     elif study.shares and len(varying) > 1:
         report._for_all = _fixable_for_all(varying)
     return report
+
+
+def drop_poor_fit_notes(report: Report, findings: Sequence[Finding]) -> None:
+    """For a report in which each output's own part tells of a poor fit."""
+    poor = {finding.message for finding in findings if finding.code == "poor_fit"}
+    report.notes = [note for note in report.notes if note not in poor]
 
 
 def _add_shares(report: Report, study: Study) -> None:

@@ -25,7 +25,13 @@ from ..inference import Bootstrap, FitArguments
 from ..model_based import Emulator
 from . import _checks as checks
 from ._answers import Convergence, Study
-from ._builder import build_report, on_fewer_runs, record_of_runs, recordable_seed
+from ._builder import (
+    build_report,
+    drop_poor_fit_notes,
+    on_fewer_runs,
+    record_of_runs,
+    recordable_seed,
+)
 from ._report import Report
 from ._sections import featured_outputs
 from ._shares import Shares, add_fixing_curves
@@ -193,7 +199,6 @@ def analyze_design(
         )
         report = build_report(study)
     report._doubts = [f.message for f in findings if f.is_warning or f.action == "widened"]
-    if featured_outputs(names):  # Each output's own part tells of a poor fit too.
-        poor = {finding.message for finding in findings if finding.code == "poor_fit"}
-        report.notes = [note for note in report.notes if note not in poor]
+    if featured_outputs(names):
+        drop_poor_fit_notes(report, findings)
     return report

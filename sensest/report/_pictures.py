@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, printable, text_width
-from ..inspection import EffectCurve, FixingCurve, round_ticks
+from ..inspection import VOID, EffectCurve, FixingCurve, round_ticks
 from ._sections import NEGLIGIBLE, Section
 from ._words import as_html, joined, percent
 
@@ -121,7 +121,7 @@ def _stretches(curve: EffectCurve, x: Array) -> list[Array]:
     own = numbers[: len(numbers) - curve.has_gap]
     values = curve.places(x)
     values = np.unique(values[values < places[-1]] if curve.has_gap else values)
-    is_void = np.diff(values) > np.ptp(places[own]) / 4
+    is_void = np.diff(values) > VOID * np.ptp(places[own])
     # Odd places are in a void, and even ones between two.
     zones = np.sum(places[own, None] > values[:-1][is_void], axis=1)
     zones += np.sum(places[own, None] >= values[1:][is_void], axis=1)

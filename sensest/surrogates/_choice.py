@@ -69,7 +69,7 @@ def choose_surrogate(runs: TrainingRuns) -> tuple["Fitted", HeldOut]:
 
     parts: list[Fitted] = [Process.fit(runs.complete([j])) for j in switched]
     members = [[j] for j in switched.tolist()]
-    boosted = np.setdiff1d(doubtful if kind != "chaos" else switched, switched)
+    boosted = np.empty(0, dtype=int) if kind == "chaos" else np.setdiff1d(doubtful, switched)
     if len(boosted):
         start = None if kind == "trees" else chaos.of_outputs(boosted)
         parts.append(Trees.fit(runs.complete(boosted.tolist()), start, shallow=kind == "mean"))

@@ -43,16 +43,20 @@ class TrainingRuns:
     def take(self, rows: Array) -> "TrainingRuns":
         return TrainingRuns(self.joint, self.X[rows], self.Y[rows], self.sampling.take(rows))
 
+    def complete_rows(self) -> Array:
+        """The rows that have every input and output."""
+        return np.flatnonzero(~(np.isnan(self.X).any(axis=1) | np.isnan(self.Y).any(axis=1)))
+
     def complete(self, outputs: Sequence[int] | None = None) -> "TrainingRuns":
         """These outputs, or all, on the rows that have them and every input."""
         runs = self if outputs is None else replace(self, Y=self.Y.take(outputs, axis=1))
-        whole = ~(np.isnan(runs.X).any(axis=1) | np.isnan(runs.Y).any(axis=1))
-        if whole.sum() < _FEWEST_RUNS:
+        rows = runs.complete_rows()
+        if len(rows) < _FEWEST_RUNS:
             raise ValueError(
-                f"{whole.sum()} sample(s) have every input and output, and a surrogate needs at "
+                f"{len(rows)} sample(s) have every input and output, and a surrogate needs at "
                 f"least {_FEWEST_RUNS}. Add runs, or drop the columns with most missing values."
             )
-        return runs if whole.all() else runs.take(np.flatnonzero(whole))
+        return runs if len(rows) == len(runs) else runs.take(rows)
 
     def effective_sizes(self) -> Array:
         """For each column, the number of independent rows that would tell as much about it."""

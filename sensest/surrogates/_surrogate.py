@@ -261,7 +261,9 @@ def _misplaced_edges(fitted: Fitted, Y: Array, explained: Array, names: Array) -
     tells that from noise. Another fit wins where the edge is too winding for one.
     """
     shares, processes = np.zeros(len(explained)), processes_of(fitted)
-    for j, y in enumerate(Y.T) if Y.shape[1] <= MOST_MODELS and not is_ignored("poor_fit") else ():
+    if Y.shape[1] > MOST_MODELS or is_ignored("poor_fit"):
+        return shares
+    for j, y in enumerate(Y.T):
         if Bounds.of(y[~np.isnan(y)]).is_verdict and (j in processes or explained[j] >= PLAIN_FIT):
             noise = processes[j].noise_share if j in processes else 0.0
             shares[j] = np.clip(1 - noise - explained[j], 0, 1)

@@ -330,7 +330,7 @@ class ExpansionSource(VarianceSource):
     def _draws_and_refits(self, workers: Workers) -> list[Variances]:
         training, polynomial, joint = self.model.training, self.model.polynomial, self.inputs.joint
         runs = TrainingRuns.of(joint, training.sample)
-        complete = np.flatnonzero(~np.isnan(np.hstack([runs.X, runs.Y])).any(axis=1))
+        complete = runs.complete_rows()
         runs = runs.complete()
         # The refits keep the marginals, whose own error is in the draws.
         parts = without_each_fifth(len(runs), runs.sampling)
