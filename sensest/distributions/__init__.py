@@ -12,6 +12,6 @@ from ._marginals import (
     as_marginal,
     normal_scores,
 )
-from ._nataf import Nataf, is_learned, read_distributions
+from ._nataf import HasDistributions, Nataf, is_learned, read_distributions
 from ._samplers import SAMPLERS, sampler_generator, unit_points
 from ._smoothing import smoothed

@@ -1,5 +1,6 @@
 """The Nataf model as a scikit-learn transformer, and the reading of `distributions`."""
 
+from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -342,3 +343,16 @@ def read_distributions(
         return joint
     joint = joint.aligned(table.names, table.n_columns)
     return joint.with_missing_of(table, sampling) if keep_missing else joint
+
+
+class HasDistributions:
+    """For an estimator with `distributions`. A plain clone would lose the fit of a `Nataf`."""
+
+    distributions: Any
+
+    def __sklearn_clone__(self) -> Self:
+        bare = copy(self)
+        bare.distributions = None
+        twin = super(HasDistributions, bare).__sklearn_clone__()  # type: ignore[misc]
+        twin.distributions = deepcopy(self.distributions)
+        return twin

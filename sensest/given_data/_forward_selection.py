@@ -587,7 +587,7 @@ class Candidates:
                 grams = np.tile(np.eye(width), (len(features), 1, 1))
                 self._batches.append(_FeatureBatch(same[chunk], features, grams))
         self.varies, self._table = widths > 0, table
-        is_category = np.array([table.levels(j) is not None for j in range(k)])
+        is_category = table.categorical
         each = 1 + max(_MOST_PAIRED - k, 0) // max(is_category.sum(), 1)
         self._n_factors = np.minimum(widths, np.where(is_category, min(each, _PAIRED_LEVELS), 1))
 

@@ -1,6 +1,6 @@
 """Any given-data measure from few runs, through a surrogate that is checked against them."""
 
-from copy import copy, deepcopy
+from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -34,6 +34,7 @@ from ..core import (
     default_names,
     examine,
     first_few,
+    fitted_attributes,
     is_ignored,
     note,
     read_sample,
@@ -42,7 +43,7 @@ from ..core import (
     settled_codes,
 )
 from ..designs import FrameLayout
-from ..distributions import is_learned
+from ..distributions import HasDistributions, is_learned
 from ..execution import RefusesFittedModel
 from ..given_data import PartitionMeasure
 from ..model_based import Emulator, check_surrogate_option, law_of
@@ -64,7 +65,9 @@ _OWN = ("estimator_", "findings_", "notes_")
 _TOO_MANY = "The runs are too many to gain from a surrogate, so this is the plain measure."
 
 
-class SurrogateAssisted(RefusesFittedModel, MetaEstimatorMixin, ImportanceSelector):
+class SurrogateAssisted(
+    HasDistributions, RefusesFittedModel, MetaEstimatorMixin, ImportanceSelector
+):
     r"""A given-data measure from a hundred runs, by taking it on many runs of a surrogate.
 
     The result is checked against the real runs, and corrected where they disagree. Where no
@@ -147,13 +150,6 @@ class SurrogateAssisted(RefusesFittedModel, MetaEstimatorMixin, ImportanceSelect
                 inner.input_tags.allow_nan,
             )
         return tags
-
-    def __sklearn_clone__(self) -> Self:
-        bare = copy(self)
-        bare.distributions = None
-        twin = super(SurrogateAssisted, bare).__sklearn_clone__()
-        twin.distributions = deepcopy(self.distributions)  # A cloned Nataf would forget its fit.
-        return twin
 
     def _check_options(self) -> None:
         measure, can = self.estimator, capabilities_of(self.estimator)
@@ -289,8 +285,8 @@ class SurrogateAssisted(RefusesFittedModel, MetaEstimatorMixin, ImportanceSelect
         view = copy(self.estimator_)
         if isinstance(view, Measure):
             view.restate(estimates)
-        for name, value in vars(view).items():
-            if name.endswith("_") and name[0] != "_" and name not in _OWN:
+        for name, value in fitted_attributes(view).items():
+            if name not in _OWN:
                 setattr(self, name, value)
         if not isinstance(view, Measure):
             (importances,) = by_output = estimates.indices["importances"]

@@ -39,12 +39,12 @@ from ..core import (
     default_names,
     given_metadata,
     read_any_table,
-    read_metadata,
     read_outputs,
     read_table,
     refuse_chosen_runs,
     refuse_codes,
     row_index,
+    rows_with_weight,
     settled_codes,
     take_rows,
     unwrap,
@@ -80,13 +80,7 @@ class FitArguments:
                 f"{names[0]} describes the rows of a table, and {type(nesting.measure).__name__} "
                 "chooses its own. Leave it out, or use a given-data measure."
             )
-        labelled = y if row_index(X) is None else X
-        kept, sampling = read_metadata(labelled, count_rows(X), sample_weight, groups)
-        if kept is not None and y is None:
-            X = take_rows(X, kept)
-        elif kept is not None and count_rows(y) == count_rows(X):
-            check_indexes(X, y, "y")
-            X, y = take_rows(X, kept), take_rows(y, kept)
+        X, y, sampling = rows_with_weight(X, y, sample_weight, groups)
         are_independent = groups is not None and sampling.groups is None
         return cls(X, y, sampling, GROUPING_CODES if are_independent else frozenset())
 

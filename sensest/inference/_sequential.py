@@ -26,6 +26,7 @@ from ..core import (
     check_workers,
     collect_warnings,
     unwrap,
+    varies,
 )
 from ..distributions import Joint, read_distributions, unit_points
 from ..execution import GrowingGradient, GrowingRuns, is_automatic, open_journal
@@ -288,9 +289,7 @@ def _run_rounds(
             rounds.fit(size)
             is_sound = rounds.rule_out_noise(size, tol if has_settled() else np.inf)
             # An output that has not varied yet, as before a rare event, has settled on nothing.
-            values = growing.runs.values
-            varies = (np.fmax.reduce(values) > np.fmin.reduce(values)).any()
-            converged = bool(varies) and is_sound and has_settled()
+            converged = bool(varies(growing.runs.values).any()) and is_sound and has_settled()
             if converged and source.feeds_surrogate:
                 converged = rounds.confirm(tol)
                 sizes[-1] = len(growing)

@@ -396,7 +396,7 @@ def _joint_total(
         return np.array([weights @ share.value, high])
 
     source = measure.source
-    regressions = source.regressions
+    regressions = source.regress_rows()
     if not isinstance(source, SwapSource):
         return with_limit(regressed)
     reliances = measure.output_reliance_
@@ -441,7 +441,9 @@ def fixing_on_real_rows(
     while waiting:
         if ahead is None:  # One regression serves all sets, until a factor is postponed.
             fixed = [j for factor in order for j in members[factor]]
-            ahead = measure.source.regressions.nested_totals(fixed, [members[f] for f in waiting])
+            ahead = measure.source.regress_rows().nested_totals(
+                fixed, [members[f] for f in waiting]
+            )
         regressed, factor = ahead[-len(waiting)], waiting.pop(0)
         columns = [j for each in (*order, factor) for j in members[each]]
         error, high = _joint_total(measure, columns, regressed, weights, level)

@@ -19,10 +19,11 @@ from ..core import (
     Sampling,
     Workers,
     bad_option,
-    bad_values,
+    check_outputs_finite,
+    check_outputs_present,
     check_pairing,
     count_rows,
-    read_any_table,
+    count_table_rows,
     read_outputs,
     take_rows,
 )
@@ -170,14 +171,10 @@ def labelled_rows(X: Any, y: Any, nan_policy: str) -> Array:
     if y is None:
         raise ValueError("scoring requires y to be passed, but the target y is None. Pass y.")
     outputs = read_outputs(y)
-    check_pairing(X, y, read_any_table(X), outputs)
-    values = outputs.to_matrix()
-    unknown, infinite = np.isnan(values).sum(axis=1) > 0, np.isinf(values).sum(axis=1) > 0
-    if infinite.any():
-        raise bad_values("y", "inf", int(infinite.sum()), infinite)
-    if unknown.all() or (unknown.any() and nan_policy == "raise"):
-        raise bad_values("y", "NaN", int(unknown.sum()), unknown)
-    return np.flatnonzero(~unknown)
+    check_pairing(X, y, count_table_rows(X), outputs.n_rows)
+    check_outputs_finite(outputs)
+    check_outputs_present(outputs, nan_policy)
+    return np.flatnonzero(~np.isnan(outputs.to_matrix()).any(axis=1))
 
 
 def _as_target(y: Any) -> Array:

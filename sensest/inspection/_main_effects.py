@@ -17,15 +17,13 @@ from ..core import (
     check_indexes,
     check_integer,
     collect_warnings,
-    count_rows,
     examine,
     mean_errors,
     note,
     read_any_table,
-    read_metadata,
     read_sample,
     refuse,
-    take_rows,
+    rows_with_weight,
     wilson_interval,
 )
 from ..distributions import is_learned, normal_scores, unit_points
@@ -207,14 +205,11 @@ def _good_emulator(
     sample = examine(
         read_sample(read_any_table(X), y, **metadata), "keep", has_law=not is_learned(distributions)
     )
-    kept = read_metadata(None, count_rows(X), metadata["sample_weight"], None)[0]
-    given = as_container(X), as_container(y, "y")
-    if kept is not None:
-        given = take_rows(X, kept), take_rows(y, kept)
+    given = rows_with_weight(as_container(X), as_container(y, "y"), metadata["sample_weight"], None)
     joint, emulator = law_of(sample, distributions, keeps_missing=True), None
     if joint is not None and sample.n_rows >= _ROWS_PER_BIN / 4:
         with collect_warnings():
-            emulator = Emulator.of(sample, joint, model, distributions, 0, given)
+            emulator = Emulator.of(sample, joint, model, distributions, 0, given[:2])
         if emulator.missed.max() <= MUCH_MISSED:
             return emulator
     if emulator is not None and not emulator.follows_law:

@@ -26,7 +26,6 @@ from ..core import (
     as_generator,
     check_choice,
     check_draws,
-    check_indexes,
     check_inputs_finite,
     check_integer,
     check_memory,
@@ -36,9 +35,10 @@ from ..core import (
     fill_docstring,
     read_any_table,
     read_feature_groups,
-    read_metadata,
     records_findings,
     refuse_chosen_runs,
+    rows_with_weight,
+    take_pair,
     take_rows,
 )
 from ..designs import Inputs
@@ -54,13 +54,19 @@ from ..execution import (
 from ..model_based import EstimatorModel, SurrogateModel
 from ..surrogates import (
     RunTable,
-    Surrogate,
     Training,
     as_grouped_by_user,
     with_missed,
     with_refits,
 )
-from ..variance import RegressionSource, Share, SubsetRegressions, draw_shares
+from ..variance import (
+    ModelSource,
+    RegressionSource,
+    Share,
+    SubsetRegressions,
+    draw_shares,
+    estimates_of_shares,
+)
 from ._loss import LossIncrease, check_scoring, given_trial, held_out_trials, labelled_rows
 from ._probe import Probe, as_function, some_rows
 from ._swapping import Swapper
@@ -75,12 +81,9 @@ _REFIT_REPEATS = 2
 _SWAP_BYTES = 100
 
 
-@dataclass(frozen=True)
-class SwapSource:
-    """A model's runs on real rows and on swaps between them, with the indices that they gave.
-
-    It has the attributes of a `VarianceSource`. `model` is None unless one was trained here.
-    """
+@dataclass(kw_only=True)
+class SwapSource(ModelSource):
+    """A model's runs on real rows and on swaps between them, with the indices that they gave."""
 
     kind = "swaps"
     is_dependent = True
@@ -88,31 +91,13 @@ class SwapSource:
     swapper: Swapper
     factors: Mapping[str, list[int]]
     shares: Mapping[str, Share]
-    model: Any = None
     loss: LossIncrease | None = None
-
-    @property
-    def training(self) -> Training | None:
-        return None if self.model is None else self.model.training
-
-    @property
-    def has_surrogate(self) -> bool:
-        return self.model is not None and self.model.is_surrogate
-
-    @property
-    def missed(self) -> Array | float:
-        return 0.0 if self.model is None else self.model.missed
-
-    @property
-    def notes(self) -> list[str]:
-        return [] if self.model is None else self.model.notes
 
     @property
     def unexplained(self) -> Array:
         return self.model.unexplained()
 
-    @property
-    def regressions(self) -> SubsetRegressions:
+    def regress_rows(self) -> SubsetRegressions:
         return self.swapper.regressions
 
     def for_question(self, question: Any) -> RegressionSource:
@@ -122,8 +107,8 @@ class SwapSource:
         joint = read_distributions([stats.uniform()] * probe.table.n_columns)
         return RegressionSource(
             inputs=Inputs(replace(joint, names=probe.table.names), self.factors),
-            missed=1 - self.regressions.explained,
-            regressions=replace(self.regressions, deviations=probe.scale.deviations),
+            missed=1 - self.swapper.regressions.explained,
+            regressions=replace(self.swapper.regressions, deviations=probe.scale.deviations),
             names=probe.output_names,
         )
 
@@ -141,11 +126,6 @@ class SwapSource:
         return replicates if self.loss is None else self.loss.added_to(replicates, resamples.seeds)
 
 
-def _estimates(shares: Mapping[str, Share], probe: Probe) -> Estimates:
-    indices = {name: share.value.T for name, share in shares.items()}
-    return Estimates(indices, probe.scale.deviations)
-
-
 def _estimates_like(
     like: Swapper, factors: Mapping[str, list[int]], function: Callable[[Any], Any]
 ) -> Estimates:
@@ -153,7 +133,7 @@ def _estimates_like(
     probe = Probe.of(function, like.probe.X, like.probe.sampling, like.probe.table)
     with collect_warnings():  # The fit has said it all.
         shares = Swapper(probe, like.n_repeats, like.seed, like).indices(factors, Workers(1))
-    return _estimates(shares, probe)
+    return estimates_of_shares(shares, probe.scale.deviations)
 
 
 def _estimates_with_retrained(
@@ -362,8 +342,13 @@ class PermutationSobol(RefusesFittedModel, Measure):
         factors = read_feature_groups(given, table.names, table.n_columns)
         self.feature_groups_ = {name: factors[name] for name in given or ()}
         shares = swapper.indices(factors, Workers(self.n_jobs, self.verbose, "Columns"))
-        source = SwapSource(swapper, factors, shares, model)
-        estimates = with_missed(_estimates(shares, probe), source.missed, self._index_ranges())
+        missed = 0.0 if model is None else model.missed
+        source = SwapSource(
+            swapper=swapper, factors=factors, shares=shares, model=model, missed=missed
+        )
+        estimates = with_missed(
+            estimates_of_shares(shares, probe.scale.deviations), source.missed, self._index_ranges()
+        )
         if self.scoring is not None:
             loss = self._loss_increase(source, X, y, sampling, rng)
             source, estimates = replace(source, loss=loss), loss.added_to(estimates)
@@ -388,8 +373,7 @@ class PermutationSobol(RefusesFittedModel, Measure):
             table, y, self.nan_policy, X, False, **sampling.metadata
         ).successful()
         joint = read_distributions("independent", sample.table, sample.sampling, keep_missing=True)
-        training = Training.of(sample.table, sample.outputs, sample.sampling, rng)
-        return SurrogateModel(surrogate=Surrogate.of(sample, joint), training=training)
+        return SurrogateModel.of(sample, joint, rng)
 
     def _loss_increase(
         self, source: SwapSource, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator
@@ -439,22 +423,17 @@ def _usable_rows(
     X: Any, y: Any, sample_weight: Any, groups: Any, nan_policy: str
 ) -> tuple[Any, Any, Sampling]:
     X = as_container(X)
-    n_rows = count_table_rows(X)
-    kept, sampling = read_metadata(X, n_rows, sample_weight, groups)
-    rows = np.arange(n_rows) if kept is None else kept
+    count_table_rows(X)  # This refuses what is no table.
+    X, y, sampling = rows_with_weight(X, y, sample_weight, groups)
     if nan_policy != "keep":
         table = read_any_table(X)
         check_inputs_finite(table, nan_policy, may_keep=True)
-        incomplete = table.incomplete_rows()
-        sampling, rows = sampling.take(np.flatnonzero(~incomplete[rows])), rows[~incomplete[rows]]
-    if len(rows) < _FEWEST_ROWS:
+        rows = np.flatnonzero(~table.incomplete_rows())
+        if len(rows) < table.n_rows:
+            (X, y), sampling = take_pair(X, y, rows), sampling.take(rows)
+    if count_rows(X) < _FEWEST_ROWS:
         raise ValueError(
-            f"X has {len(rows)} sample(s) to swap values between, and at least {_FEWEST_ROWS} are "
-            "needed. Add rows."
+            f"X has {count_rows(X)} sample(s) to swap values between, and at least {_FEWEST_ROWS} "
+            "are needed. Add rows."
         )
-    if len(rows) == n_rows:
-        return X, y, sampling
-    if y is not None and count_rows(y) == n_rows:
-        check_indexes(X, y, "y")
-        y = take_rows(y, rows)
-    return take_rows(X, rows), y, sampling
+    return X, y, sampling

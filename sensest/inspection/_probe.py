@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
+    Caching,
     Sampling,
     Table,
     as_container,
@@ -69,7 +70,7 @@ def swapped(X: Any, columns: Sequence[int], rows: Array, donors: Array) -> Any:
 
 
 @dataclass(frozen=True)
-class Probe:
+class Probe(Caching):
     """`table` has the rows of `X` as numbers, and `standard` the outputs with variance 1."""
 
     model: Callable[[Any], Any]
@@ -128,6 +129,10 @@ class Probe:
     def weights(self) -> Array:
         return self.sampling.row_weights(len(self))
 
+    def predictions(self) -> Array:
+        """On the rows as they are, in the outputs' own units."""
+        return as_outputs(self.model(take_rows(self.X, np.arange(len(self)))), len(self), True)
+
     def with_repeats_grouped(self) -> "Probe":
         """A row's copy would be the row most like it, and make every total 0.
 
@@ -142,9 +147,6 @@ class Probe:
         if not _FEWEST_POINTS <= n_points < min(len(self), n_values / _IDENTIFIED):
             return self
         return replace(self, sampling=Sampling.of(self.sampling.weights, points))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
     def _swapping(self) -> Callable[[Sequence[int], Array, Array], Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core import (
     Array,
+    Caching,
     Outputs,
     Variable,
     Workers,
@@ -34,7 +35,7 @@ class Exchange(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Swapper:
+class Swapper(Caching):
     """Estimates a model's indices for any set of columns. A set's seed is its first column's."""
 
     probe: Probe
@@ -43,8 +44,7 @@ class Swapper:
     #: Another model's swapper for the same rows, whose terms and links serve this one too.
     like: "Swapper | None" = None
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: vars(self)[name] for name in ("probe", "n_repeats", "seed")}
+    _not_stored = ("like", "regressions", "variance_influences")
 
     @cached_property
     def regressions(self) -> SubsetRegressions:
@@ -175,7 +175,7 @@ class Swapper:
     @cached_property
     def _correlation_ratios(self) -> Array:
         probe = self.probe
-        outputs = Outputs([Variable(y.copy()) for y in probe.standard.T], probe.output_names)
+        outputs = Outputs.of(probe.standard, probe.output_names)
         with collect_warnings():
             ratios = CorrelationRatio(nan_policy="keep")
             return ratios.fit(probe.table, outputs, **probe.sampling.metadata).output_importances_

@@ -169,8 +169,13 @@ def _is_linked(ranks: Array, terms: Array, y: Array, block_size: int) -> bool:
     return bool(is_best and own > least * changes[0].std() * np.linalg.norm(distances))
 
 
-def _inspect(design: Design, outputs: Array, fewest_runs: float) -> tuple[str | None, bool | None]:
-    """For one output by block: what shows a wrong order, and whether it is linked to the inputs."""
+def _inspect(
+    design: Design, outputs: Array, fewest_runs: int | None
+) -> tuple[str | None, bool | None]:
+    """For one output by block: what shows a wrong order, and whether it is linked to the inputs.
+
+    A link is sought only if there are `fewest_runs`, and never if that is None.
+    """
     size, stop = design.block_size, np.flatnonzero(np.isfinite(outputs).any(axis=1))[-1] + 1
     span = slice(max(0, stop - max(_MOST_ROWS // size, 2 * _FEWEST_BLOCKS)), stop)
     values = _ranks(np.where(np.isfinite(outputs), outputs, np.nan).ravel())
@@ -189,7 +194,7 @@ def _inspect(design: Design, outputs: Array, fewest_runs: float) -> tuple[str | 
     if _follows_nearby_rows(terms, y, size):
         return "Many belong to rows nearby, as in the order in which parallel runs finish", None
     # The faintest links show within blocks, so those that have lost most of their rows cannot tell.
-    can_tell = n_unusual >= fewest_runs and 2 * len(finite) > len(y)
+    can_tell = fewest_runs is not None and n_unusual >= fewest_runs and 2 * len(finite) > len(y)
     return None, _is_linked(ranks, terms, y, size) if can_tell else None
 
 
@@ -207,7 +212,7 @@ def check_alignment(runs: Runs) -> None:
         return
     spread = np.linspace(len(runs.names) - 1, 0, min(len(runs.names), _MOST_OUTPUTS)).astype(int)
     # Under dependence the rows of a block share few values, so a link takes more runs to show.
-    fewest_runs: float = _SHORT if runs.inputs.linked_columns else _FEWEST_RUNS
+    fewest_runs: int | None = _SHORT if runs.inputs.linked_columns else _FEWEST_RUNS
     linked = {}
     for output in np.sort(spread):
         sign, is_linked = _inspect(runs.design, runs.by_block[..., output], fewest_runs)
@@ -216,7 +221,7 @@ def check_alignment(runs: Runs) -> None:
         if is_linked is not None:
             linked[runs.names[output]] = is_linked
         if is_linked:  # One link is enough, so no other is sought.
-            fewest_runs = np.inf
+            fewest_runs = None
     # Beside an output that has a link, one without is just noise.
     if linked and not any(linked.values()):
         _refuse(next(iter(linked)), "They show no link to the inputs: they are shuffled, or noise")

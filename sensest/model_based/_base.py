@@ -1,6 +1,6 @@
 """The base class of the measures that choose where the model is run."""
 
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -41,7 +41,14 @@ from ..core import (
     warn,
 )
 from ..designs import DesignSize, FrameLayout, Inputs, Runs, empty_runs, match_frozen, read_design
-from ..distributions import SAMPLERS, Joint, is_learned, read_distributions, sampler_generator
+from ..distributions import (
+    SAMPLERS,
+    HasDistributions,
+    Joint,
+    is_learned,
+    read_distributions,
+    sampler_generator,
+)
 from ..execution import (
     RESPONSE_METHODS,
     Journal,
@@ -81,7 +88,7 @@ _RARELY_MISSING = 0.01
 _FEWEST_TWICE = 32
 
 
-class ModelMeasure(RefusesFittedModel, Measure):
+class ModelMeasure(HasDistributions, RefusesFittedModel, Measure):
     """`fit` resolves `model` into a source, and asks it the subclass's `_question`."""
 
     capabilities: ClassVar = Capabilities(resamplable=True, makes_design=True)
@@ -89,8 +96,6 @@ class ModelMeasure(RefusesFittedModel, Measure):
     _takes_tables: ClassVar[bool] = False
     _not_stored = ("_answer",)
 
-    model: Any
-    distributions: Any
     n_base: int
     sampler: str
     vectorized: bool
@@ -116,13 +121,6 @@ class ModelMeasure(RefusesFittedModel, Measure):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = needs_training(self.model) or isinstance(self.model, str)
         return tags
-
-    def __sklearn_clone__(self) -> Self:
-        bare = copy(self)
-        bare.distributions = None
-        twin = super(ModelMeasure, bare).__sklearn_clone__()
-        twin.distributions = deepcopy(self.distributions)  # A cloned Nataf would forget its fit.
-        return twin
 
     def _check_options(self) -> None:
         super()._check_options()

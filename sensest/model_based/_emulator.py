@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from sklearn.base import is_classifier
 from ..core import (
     SAMPLE_CODES,
     Array,
+    Caching,
     Column,
     Outputs,
     Sample,
@@ -31,7 +32,6 @@ from ..core import (
 from ..designs import FrameLayout, Inputs
 from ..distributions import (
     Joint,
-    is_learned,
     learn_again,
     read_distributions,
     score_correlation,
@@ -43,7 +43,6 @@ from ..surrogates import (
     Chaos,
     OutputNoise,
     RunTable,
-    Surrogate,
     Training,
     TrainingRuns,
     explained_shares,
@@ -85,7 +84,7 @@ def is_sample_of(joint: Joint, X: Array, sampling: Sampling) -> bool:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Emulator:
+class Emulator(Caching):
     """A stand-in for a table's model, whose runs scatter as the real ones do.
 
     Attributes
@@ -107,7 +106,6 @@ class Emulator:
     outputs: Outputs
     learned: str
     seed: int
-    _predictions: dict[tuple[int, int], tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -123,15 +121,12 @@ class Emulator:
         table, rng = RunTable.of(sample), np.random.default_rng(seed)
         factors = read_feature_groups(None, joint.names, len(joint))
         if is_automatic(model):
-            shown = None if is_learned(distributions) else distributions
-            training = Training.of(table.table, table.outputs, table.sampling, rng)
-            surrogate = Surrogate.of(table, joint, shown)
-            fitted: Any = SurrogateModel(surrogate=surrogate, training=training)
+            fitted: Any = SurrogateModel.of(table, joint, rng, distributions)
             inputs = Inputs(joint, factors)
         else:
             if sample.outputs.classes and not is_classifier(model):
                 raise ValueError("y holds classes, and the model is no classifier. Give one.")
-            rows = _complete_rows(joint, table)
+            rows = TrainingRuns.of(joint, table).complete_rows()
             training = Training.of(*given, table.sampling, rng).take(rows)
             fitted = EstimatorModel(estimator=model).trained(training)
             fitted = replace(fitted, missed=max(fitted.missed, is_extrapolated(joint, sample)))
@@ -151,10 +146,6 @@ class Emulator:
     def __sklearn_clone__(self) -> Self:
         return self  # Several measures share it.
 
-    def __getstate__(self) -> dict[str, Any]:
-        public = {name: value for name, value in vars(self).items() if name[0] != "_"}
-        return public | {"_predictions": {}}
-
     def is_of(self, sample: Sample) -> bool:
         """Whether it was trained on these very runs."""
         mine = self.table.table.to_matrix(), self.outputs.to_matrix()
@@ -170,7 +161,7 @@ class Emulator:
 
     @cached_property
     def _rows(self) -> Array:
-        return _complete_rows(self.joint, self.table)
+        return TrainingRuns.of(self.joint, self.table).complete_rows()
 
     @cached_property
     def _runs(self) -> TrainingRuns:
@@ -256,6 +247,10 @@ class Emulator:
     def _smoothed_joint(self) -> Joint:
         return replace(self.joint, marginals=list(map(smoothed, self.joint.marginals)))
 
+    @cached_property
+    def _predictions(self) -> dict[tuple[int, int], tuple[Array, Array]]:
+        return {}
+
     def predictions(self, start: int, stop: int) -> tuple[Array, Array]:
         """These rows of an endless sample of the inputs, encoded, and the predictions there."""
         for (first, last), (X, means) in self._predictions.items():
@@ -306,7 +301,7 @@ class Emulator:
 
     def _relative(self, **changes: Any) -> Self:
         """Another emulator with the same noise, so that they differ only in what was changed."""
-        other = replace(self, _predictions={}, **changes)
+        other = replace(self, **changes)
         vars(other)["_noise"] = self._noise
         return other
 
@@ -348,11 +343,6 @@ class Emulator:
         matrix = (vectors * values.clip(min=least)) @ vectors.T
         correlation = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
         return replace(joint, marginals=marginals, correlation=correlation)
-
-
-def _complete_rows(joint: Joint, table: RunTable) -> Array:
-    values = np.hstack([joint.encode(table.table), table.outputs.to_matrix()])
-    return np.flatnonzero(~np.isnan(values).any(axis=1))
 
 
 def law_of(sample: Sample, distributions: Any, keeps_missing: bool) -> Joint | None:

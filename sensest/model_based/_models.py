@@ -9,13 +9,14 @@ import joblib
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..core import Array, Sampling, Table, cached_property, read_table, take_rows
+from ..core import Array, Caching, Sampling, Table, cached_property, read_table, take_rows
 from ..designs import Design, FrameLayout, Inputs, Runs, Scheme, StoredDesign, empty_runs
-from ..distributions import Joint, read_distributions
+from ..distributions import Joint, is_learned, read_distributions
 from ..execution import Response, Runner, check_failures, run_model
 from ..surrogates import (
     OWN_MODEL_NOTE,
     Chaos,
+    RunTable,
     Surrogate,
     Training,
     folds,
@@ -34,7 +35,7 @@ _NEAR_EXACT = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
-class FittedModel:
+class FittedModel(Caching):
     """What both kinds share. `distributions` and `nan_policy` are the measure's options."""
 
     is_surrogate: ClassVar[bool]
@@ -172,6 +173,24 @@ class SurrogateModel(FittedModel):
 
     surrogate: Surrogate
 
+    @classmethod
+    def of(
+        cls,
+        table: RunTable,
+        joint: Joint,
+        rng: np.random.Generator,
+        distributions: Any = None,
+        nan_policy: str = "raise",
+    ) -> Self:
+        return cls(
+            surrogate=Surrogate.of(
+                table, joint, None if is_learned(distributions) else distributions
+            ),
+            training=Training.of(table.table, table.outputs, table.sampling, rng),
+            distributions=distributions,
+            nan_policy=nan_policy,
+        )
+
     @property
     def estimator(self) -> Any:
         return self.surrogate.model
@@ -236,7 +255,8 @@ class SurrogateModel(FittedModel):
     def retrained(self, training: Training, joint: Joint | None = None) -> Self:
         """Several questions refit to the same parts of the table, so each is fitted once."""
         data = training.X.to_matrix(), training.y.to_matrix(), training.sampling.metadata
-        key = joblib.hash((data, joint is None))
+        # The rows decide the marginals of a law that is learned from them.
+        key = joblib.hash((data, None if joint is None else joint.normal_correlation))
         if key not in self._refits:
             self._refits[key] = self.surrogate.refitted(training.sample, joint)
         return replace(self, surrogate=self._refits[key], training=training)
@@ -244,9 +264,6 @@ class SurrogateModel(FittedModel):
     @cached_property
     def _refits(self) -> dict[str, Surrogate]:
         return {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_refits"}
 
     def unexplained(self) -> Array:
         """For each output, the share of its variance that is left on held-out rows."""

@@ -16,14 +16,12 @@ from ..core import (
     also_ignoring,
     announce,
     collect_warnings,
-    count_rows,
     first_few,
     given_metadata,
     is_ignored,
     note,
-    read_metadata,
     records_findings,
-    take_rows,
+    rows_with_weight,
 )
 from ..designs import Inputs, StoredDesign, empty_runs
 from ..distributions import Joint, is_learned, read_distributions, sampler_generator
@@ -39,7 +37,6 @@ from ..surrogates import (
     MUCH_MISSED,
     RunTable,
     Surrogate,
-    Training,
     as_grouped_by_user,
     report_missed,
 )
@@ -113,9 +110,7 @@ class VarianceMeasure(ModelMeasure):
                     f"{type(self).__name__} chooses its own here. Leave it out, or use "
                     'model="auto".'
                 )
-            kept, sampling = read_metadata(X, count_rows(X), sample_weight, groups)
-            if kept is not None:
-                X, y = take_rows(X, kept), None if y is None else take_rows(y, kept)
+            X, y, sampling = rows_with_weight(X, y, sample_weight, groups)
         with as_grouped_by_user(groups, sampling):
             table = None if is_precomputed(self.model) else self._read_table(X)
             if table is None or self._inputs_beyond_a_copula(table, sampling) is None:
@@ -155,13 +150,7 @@ class VarianceMeasure(ModelMeasure):
 
     def _surrogate_model(self, sample: RunTable, joint: Joint) -> SurrogateModel:
         rng = sampler_generator(self.random_state, self.sampler)
-        given = None if is_learned(self.distributions) else self.distributions
-        return SurrogateModel(
-            surrogate=Surrogate.of(sample, joint, given),
-            training=Training.of(sample.table, sample.outputs, sample.sampling, rng),
-            distributions=self.distributions,
-            nan_policy=self.nan_policy,
-        )
+        return SurrogateModel.of(sample, joint, rng, self.distributions, self.nan_policy)
 
     def _inputs_beyond_a_copula(self, table: Table, sampling: Sampling) -> Inputs | None:
         """The inputs, if their law is to be learned and a Gaussian copula cannot hold it."""

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from ..core import Array, cached_property
+from ..core import Array, Caching, cached_property
 from ..distributions import Joint
 from ..surrogates import MOST_RUNS, Basis, Bounds, Covariance, LatentFunction
 from ._event import Event
@@ -24,13 +24,12 @@ _NEAREST = 24
 
 
 @dataclass(frozen=True)
-class ScoreSpace:
+class ScoreSpace(Caching):
     """Leads from points to the inputs, and to the rows of a process."""
 
     joint: Joint
 
-    def __getstate__(self) -> dict[str, Joint]:
-        return {"joint": self.joint}
+    _not_stored = ("basis",)
 
     @cached_property
     def basis(self) -> Basis:

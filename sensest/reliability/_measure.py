@@ -1,7 +1,6 @@
 """The estimator: it runs a model or reads a table, and reports the assessment."""
 
 from collections.abc import Mapping
-from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -43,7 +42,7 @@ from ..core import (
     single_threaded_blas,
     warn,
 )
-from ..distributions import Joint, is_learned, read_distributions
+from ..distributions import HasDistributions, Joint, is_learned, read_distributions
 from ..execution import GrowingRuns, check_failures, clear_failure_codes, is_automatic, open_journal
 from ..model_based import is_sample_of, law_of
 from ..surrogates import refuse_design
@@ -60,7 +59,7 @@ _LITTLE_NOISE = 0.9
 
 
 @fill_docstring()
-class ReliabilitySensitivity(Measure):
+class ReliabilitySensitivity(HasDistributions, Measure):
     """The chance that an output passes a limit, however rarely, and the inputs that drive it.
 
     With a function or a `Command`, `fit()` chooses its own runs near the limit, and stops when the
@@ -213,13 +212,6 @@ class ReliabilitySensitivity(Measure):
         tags = super().__sklearn_tags__()
         tags.target_tags.required, tags.target_tags.multi_output = is_automatic(self.model), False
         return tags
-
-    def __sklearn_clone__(self) -> Self:
-        bare = copy(self)
-        bare.distributions = None
-        twin = super(ReliabilitySensitivity, bare).__sklearn_clone__()
-        twin.distributions = deepcopy(self.distributions)  # A cloned Nataf would forget its fit.
-        return twin
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -5,10 +5,12 @@ Each entry point fits the estimators and collects their results in a `Study`. `b
 each of which renders as text and as HTML.
 """
 
-from ._analyze import MEASURES, analyze, analyze_decisions, read_measures
+from ._analyze import analyze
+from ._decisions import analyze_decisions
 from ._design import analyze_design
 from ._inspect import inspect_model
 from ._limits import as_events
+from ._measures import MEASURES, read_measures
 from ._report import Report
 from ._sections import Section
 from ._words import chance

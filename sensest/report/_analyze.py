@@ -1,18 +1,15 @@
 """A report on a table of runs: several measures, their intervals and tests, and the checks."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
-from difflib import get_close_matches
+from dataclasses import dataclass, replace
 from functools import partial
 from inspect import signature
 from operator import call
 from typing import Any
 
 import numpy as np
-from sklearn import clone
 
-from .. import given_data as g
 from ..core import (
     SAMPLE_CODES,
     TARGET_TYPES,
@@ -23,9 +20,9 @@ from ..core import (
     Seed,
     Workers,
     also_ignoring,
+    announce,
     as_generator,
     bad_option,
-    capabilities_of,
     check_between,
     check_choice,
     check_draws,
@@ -40,10 +37,8 @@ from ..core import (
     informatively_missing_columns,
     note,
     read_metadata,
-    read_outputs,
     read_sample,
     take_rows,
-    without_failure_codes,
 )
 from ..distributions import is_learned
 from ..execution import is_automatic, needs_training
@@ -70,114 +65,19 @@ from ._builder import (
 )
 from ._design import analyze_design
 from ._limits import as_events, fit_limits, limits_report
+from ._measures import described, read_measures, suitable_defaults, with_options
 from ._report import Report
-from ._sections import MOST_OUTPUTS, NEGLIGIBLE, SHAPLEY, TOTAL_EFFECT, featured_outputs
+from ._sections import MOST_OUTPUTS, NEGLIGIBLE, featured_outputs
 from ._shares import TableShares
-from ._words import number
 
-#: The names by which `analyze` and the command know the given-data measures.
-MEASURES: dict[str, Callable[[], Any]] = {
-    "delta": g.Delta,
-    "kolmogorov_smirnov": g.KolmogorovSmirnov,
-    "kuiper": g.Kuiper,
-    "cramer_von_mises": g.CramerVonMises,
-    "correlation_ratio": g.CorrelationRatio,
-    "wasserstein": g.Wasserstein,
-    "kullback_leibler": g.KullbackLeibler,
-    "mutual_information": partial(g.KullbackLeibler, symmetric=False),
-    "hsic": g.HSIC,
-    "distance_correlation": g.DistanceCorrelation,
-    "linear_sensitivity": g.LinearSensitivity,
-    "pearson": partial(g.LinearSensitivity, kind="pearson"),
-    "spearman": partial(g.LinearSensitivity, kind="pearson", rank=True),
-    "pcc": partial(g.LinearSensitivity, kind="pcc"),
-    "prcc": partial(g.LinearSensitivity, kind="pcc", rank=True),
-    "polynomial_sobol": g.PolynomialSobol,
-    "quantile_sensitivity": g.QuantileSensitivity,
-    "value_of_information": g.ValueOfInformation,
-}
-_ALIASES = {
-    "ks": "kolmogorov_smirnov",
-    "cvm": "cramer_von_mises",
-    "kl": "kullback_leibler",
-    "dcor": "distance_correlation",
-    "linear": "linear_sensitivity",
-    "src": "linear_sensitivity",
-    "total": TOTAL_EFFECT,
-    "totaleffects": TOTAL_EFFECT,
-    "shapleyeffects": SHAPLEY,
-}
 # On so many runs of a surrogate, delta errs by about 0.005.
 _SIMULATED_RUNS = 2**14
 # From so many rows on, a table gains too little from them to repay the surrogate's refits.
 _LONG_TABLE = 1024
-_ONE_AT_A_TIME = (
+ONE_AT_A_TIME = (
     "A low score does not rule out an effect through interactions with other inputs. Before "
     "holding an input constant, check its total index: Sobol().fit(X, y) gives it from these runs."
 )
-
-
-def _full_name(name: str) -> str | None:
-    """Capitals and punctuation do not count."""
-    known = {full.replace("_", ""): full for full in (*MEASURES, TOTAL_EFFECT, SHAPLEY)} | _ALIASES
-    return known.get("".join(filter(str.isalnum, name.lower())))
-
-
-def _by_name(name: str) -> Any:
-    make = MEASURES.get(_full_name(name) or "")
-    if make is None:
-        close = get_close_matches(name.lower(), [*MEASURES, TOTAL_EFFECT, SHAPLEY], 1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(MEASURES)}."
-        raise ValueError(f"There is no given-data measure {name!r}. {hint}")
-    return make()
-
-
-def _label(measure: Any, taken: Collection[str]) -> str:
-    if isinstance(measure, str):
-        return measure
-    kind = type(measure.estimator if isinstance(measure, SurrogateAssisted) else measure).__name__
-    name = _full_name(kind) or kind
-    labels = [name, *(f"{name}_{count}" for count in range(2, len(taken) + 2))]
-    return next(label for label in labels if label not in taken)
-
-
-def _with_options(measure: Any, **options: Any) -> Any:
-    """A clone with those of the options that it has, since a user's own measure may lack some."""
-    if isinstance(measure, SurrogateAssisted):
-        return clone(measure).set_params(estimator=_with_options(measure.estimator, **options))
-    known = measure.get_params(deep=False)
-    return clone(measure).set_params(**{name: options[name] for name in options.keys() & known})
-
-
-def _described(label: str, measure: Any) -> str:
-    """The label, or the measure with its options if the label would not make it again."""
-    plain = _with_options(measure, nan_policy="raise", n_jobs=None)
-    is_named = _full_name(label) in MEASURES and repr(_by_name(label)) == repr(plain)
-    return label if is_named else " ".join(repr(plain).split())
-
-
-def read_measures(measures: Any) -> tuple[dict[str, Any], list[str]]:
-    """Unfitted measures by label, from names, measures or a dict; and the shares that are named."""
-    if measures is None:
-        measures = ["delta", "kuiper", "correlation_ratio", TOTAL_EFFECT, SHAPLEY]
-    shares = []
-    if not isinstance(measures, Mapping):
-        listed = measures if isinstance(measures, list | tuple) else [measures]
-        measures = {}
-        for measure in listed:
-            name = _full_name(measure) if isinstance(measure, str) else None
-            if name in (TOTAL_EFFECT, SHAPLEY):
-                shares.append(str(name))
-            else:
-                measures[_label(measure, measures)] = measure
-        if shares and not measures:  # Shares have no test, so a measure must name the drivers.
-            measures = {"delta": "delta"}
-    chosen = {label: _by_name(m) if isinstance(m, str) else m for label, m in measures.items()}
-    are_fit = [not isinstance(m, type) and capabilities_of(m).permutable for m in chosen.values()]
-    if not chosen or not all(are_fit):
-        allowed = 'given-data measures, such as ["delta", Kuiper()]'
-        raise bad_option("measures", list(chosen.values()), allowed)
-    return chosen, list(dict.fromkeys(shares))
 
 
 def _suitable_policy(sample: Sample, nan_policy: str) -> str:
@@ -195,23 +95,6 @@ def _suitable_policy(sample: Sample, nan_policy: str) -> str:
     return "keep"
 
 
-def _suitable_defaults(sample: Sample, defaults: dict[str, Any]) -> dict[str, Any]:
-    names = list(defaults)
-    if sample.layout is not None and sample.layout.is_sweep:
-        names = ["correlation_ratio", "kuiper"]
-        message = (
-            f"{sample.layout.description}. Delta is left out, since it counts even a tiny effect "
-            "in full there."
-        )
-        note("grid", message, "withheld", columns=sample.layout.columns)
-    infinite = [np.isinf(output.values).any() for output in sample.outputs.variables]
-    if any(infinite):
-        names.remove("correlation_ratio")
-        message = "The correlation ratio is left out, since an output has infinite values."
-        note("extreme_values", message, "withheld", outputs=sample.outputs.names[infinite])
-    return {name: defaults[name] for name in names}
-
-
 def _drivers(results: dict[str, Any], alpha: float) -> tuple[dict[str, Array], Array]:
     """The inputs that some measure shows to matter at level `alpha`: by output, and for all."""
 
@@ -224,15 +107,6 @@ def _drivers(results: dict[str, Any], alpha: float) -> tuple[dict[str, Array], A
             pvalues.setdefault(name, []).append(row)
     overall = significant([result.estimator_.pvalues_ for result in results.values()])
     return {name: significant(rows) for name, rows in pvalues.items()}, overall
-
-
-def _interaction_notes(
-    sample: Sample, drivers: dict[str, Array], explained: Collection[str]
-) -> Iterator[str]:
-    """Total effects have `explained` some outputs, which need no such note."""
-    for j, name in enumerate(featured_outputs(sample.outputs.names)):
-        if name in drivers and name not in explained:
-            yield from checks.interaction_notes(sample, j, drivers[name])
 
 
 def _is_observed(totals: TableShares, has_replicates: bool) -> bool:
@@ -259,49 +133,143 @@ def _convergence(
     return on_fewer_runs(measure, data, level, seed, slice(None) if is_alone else columns)
 
 
-def _share_surrogate(
-    measures: Iterable[Any], totals: TableShares, distributions: Any, seed: int, nan_policy: str
-) -> None:
-    """Give the assisted measures that name no surrogate or law of their own the report's."""
-    assisted = [m for m in measures if isinstance(m, SurrogateAssisted)]
-    assisted = [m for m in assisted if is_automatic(m.model) and m.distributions is None]
-    if not assisted:
-        return
-    sample, emulator = totals.sample, totals.emulator(seed)
-    if emulator is None:
-        with suppress(ValueError):  # Each measure then says what is wrong, or does without one.
-            emulator = emulator_for(sample, distributions, seed, nan_policy)
-    for measure in assisted:
-        measure.set_params(model=emulator or "auto", distributions=distributions)
+def _unless_default(**options: Any) -> dict[str, Any]:
+    defaults = signature(analyze).parameters
+    return {k: v for k, v in options.items() if str(v) != str(defaults[k].default)}
 
 
-def _better_than_runs(totals: TableShares, seed: int) -> Emulator | None:
+@dataclass(frozen=True)
+class _Settings:
+    """What all the tests and intervals of one report share."""
+
+    n_resamples: int
+    confidence_level: float
+    alpha: float
+    n_jobs: int | None
+    seed: int
+
+    def bootstrap(self, measure: Any) -> Bootstrap:
+        return Bootstrap(
+            measure,
+            n_resamples=self.n_resamples,
+            confidence_level=self.confidence_level,
+            n_jobs=self.n_jobs,
+            random_state=self.seed,
+        )
+
+    def assess(self, measure: Any, sample: Sample) -> tuple[Bootstrap, list[Finding]]:
+        """The measure with its tests and intervals, and what they found."""
+        test = PermutationTest(
+            measure, alpha=self.alpha, n_jobs=self.n_jobs, random_state=self.seed
+        )
+        result = self.bootstrap(test).set_params(pool_inert=True)
+        with collect_warnings() as findings:
+            return result.fit(sample.table, sample.outputs, **sample.sampling.metadata), findings
+
+
+def _better_than_runs(totals: TableShares) -> Emulator | None:
     """The report's surrogate, if its runs would show distributions better than the real ones do."""
     sample = totals.sample
-    is_short = sample.n_rows < _LONG_TABLE
     # A grid's rows have no sampling error, and many outputs get no curves.
-    if not is_short or sample.layout is not None or not featured_outputs(sample.outputs.names):
+    if sample.layout is not None or not featured_outputs(sample.outputs.names):
         return None
-    emulator = totals.emulator(seed)
+    emulator = totals.emulator
     if emulator is None or max(emulator.unexplained.max(), emulator.missed.max()) > MUCH_MISSED:
         return None
     return emulator
 
 
-def _assess(
-    measure: Any, sample: Sample, alpha: float, settings: dict[str, Any]
-) -> tuple[Bootstrap, list[Finding]]:
-    """The measure with its tests and intervals, and what they found."""
-    seeding = {name: settings[name] for name in ("n_jobs", "random_state")}
-    test = PermutationTest(measure, alpha=alpha, **seeding)
-    with collect_warnings() as findings:
-        result = Bootstrap(test, pool_inert=True, **settings)
-        return result.fit(sample.table, sample.outputs, **sample.sampling.metadata), findings
+def _share_surrogate(measures: Iterable[Any], totals: TableShares) -> None:
+    """Give the assisted measures that name no surrogate or law of their own the report's."""
+    assisted = [m for m in measures if isinstance(m, SurrogateAssisted)]
+    assisted = [m for m in assisted if is_automatic(m.model) and m.distributions is None]
+    if not assisted:
+        return
+    sobol, emulator = totals.template.estimator, totals.emulator
+    if emulator is None:
+        with suppress(ValueError):  # Each measure then says what is wrong, or does without one.
+            emulator = emulator_for(
+                totals.sample, sobol.distributions, sobol.random_state, sobol.nan_policy
+            )
+    for measure in assisted:
+        measure.set_params(model=emulator or "auto", distributions=sobol.distributions)
 
 
-def _unless_default(**options: Any) -> dict[str, Any]:
-    defaults = signature(analyze).parameters
-    return {k: v for k, v in options.items() if str(v) != str(defaults[k].default)}
+def _fit_measures(
+    measures: dict[str, Any],
+    totals: TableShares,
+    settings: _Settings,
+    is_default: bool,
+    verbose: int,
+) -> tuple[TableShares, Emulator | None, dict[str, Bootstrap]]:
+    """Find the shares, and assess the measures. A short table's may use the shares' surrogate."""
+    from tqdm.auto import tqdm  # It is slow to import.
+
+    sample, emulator = totals.sample, None
+    is_short, n_workers = sample.n_rows < _LONG_TABLE, count_workers(settings.n_jobs)
+    needs_surrogate = is_short or any(isinstance(m, SurrogateAssisted) for m in measures.values())
+    is_concurrent = bool(totals.labels) and n_workers > 1 and not needs_surrogate
+    with tqdm(total=len(measures) + 1, disable=not verbose, unit="step") as bar:
+        if is_concurrent:  # Half of the workers find the shares, and the others the measures.
+            settings = replace(settings, n_jobs=n_workers // 2)
+            totals.template.set_params(n_jobs=settings.n_jobs, estimator__n_jobs=settings.n_jobs)
+            jobs = [partial(settings.assess, measure, sample) for measure in measures.values()]
+            done = Workers(2).map(call, [totals.find, *jobs], lambda job: (job,))
+            totals = next(done)
+        else:
+            totals.find()
+            _share_surrogate(measures.values(), totals)
+            emulator = _better_than_runs(totals) if is_short else None
+            for label in ("delta", "kuiper") if emulator is not None and is_default else ():
+                measures[label] = SurrogateAssisted(
+                    measures[label],
+                    model=emulator,
+                    distributions=totals.template.estimator.distributions,
+                    n_samples=_SIMULATED_RUNS,
+                )
+            done = (settings.assess(measure, sample) for measure in measures.values())
+        bar.update()
+        results = {}
+        for label, (result, findings) in zip(measures, done, strict=True):
+            results[label] = result
+            for finding in findings:
+                announce(finding)
+            bar.update()
+    return totals, emulator, results
+
+
+def _notes(
+    totals: TableShares,
+    drivers: dict[str, Array],
+    unit: str,
+    has_replicates: bool,
+    settings: _Settings,
+) -> Iterator[str]:
+    """What else a reader should know of the table. Failures may raise a finding too."""
+    sample, nan_policy = totals.sample, totals.template.estimator.nan_policy
+    if has_replicates and unit == "runs":
+        yield from checks.replicate_notes(sample)
+    yield from checks.failure_notes(
+        sample, nan_policy, unit, n_jobs=settings.n_jobs, random_state=settings.seed
+    )
+    yield from checks.input_notes(sample.table, nan_policy, unit)
+    for j, name in enumerate(featured_outputs(sample.outputs.names)):
+        if name in drivers and name not in totals.explained:
+            yield from checks.interaction_notes(sample, j, drivers[name])
+    yield from totals.notes if totals.labels else [ONE_AT_A_TIME]
+
+
+def _check_model(model: Any, distributions: Any, measures: Iterable[Any], has_shares: bool) -> None:
+    if not (is_automatic(model) or needs_training(model)):
+        allowed = '"auto" or an unfitted estimator (a fitted model goes to inspect_model)'
+        raise bad_option("model", model, allowed)
+    is_assisted = any(isinstance(measure, SurrogateAssisted) for measure in measures)
+    is_unused = (distributions is not None and not is_assisted) or not is_automatic(model)
+    if is_unused and not has_shares:
+        raise ValueError(
+            "A model and distributions serve only the total effects and Shapley shares. Add "
+            '"total_effect" to the measures.'
+        )
 
 
 def analyze(
@@ -385,157 +353,101 @@ def analyze(
     {'y0': ['x1', 'x0', 'x2']}
     """
     chosen, share_labels = read_measures(measures)
-    if not (is_automatic(model) or needs_training(model)):
-        allowed = '"auto" or an unfitted estimator (a fitted model goes to inspect_model)'
-        raise bad_option("model", model, allowed)
-    is_assisted = any(isinstance(measure, SurrogateAssisted) for measure in chosen.values())
-    is_unused = (distributions is not None and not is_assisted) or not is_automatic(model)
-    if not share_labels and is_unused:
-        raise ValueError(
-            "A model and distributions serve only the total effects and Shapley shares. Add "
-            '"total_effect" to the measures.'
-        )
+    _check_model(model, distributions, chosen.values(), bool(share_labels))
     check_choice("target_type", target_type, TARGET_TYPES)
     check_flag("noisy", noisy)
     check_workers(n_jobs, verbose)
     check_draws("n_resamples", n_resamples, 2, also=(None,))
     check_between("confidence_level", confidence_level, 0, 1)
     check_between("alpha", alpha, 0, 1)
-    random_state = recordable_seed(random_state)
+    event = None if above is None and below is None else Event(above, below)
+    random_state, is_default = recordable_seed(random_state), measures is None
     rng = as_generator(random_state)
     seed = int(rng.integers(2**63))
-    seeding: dict[str, Any] = {"n_jobs": n_jobs, "random_state": seed}
+    law = _unless_default(distributions=None if distributions is None else "given")
 
-    # Read the sample, put it right, and choose the policy and the measures that suit it.
+    # Read the sample, and put it right.
     metadata = {"sample_weight": sample_weight, "groups": groups}
-    event = None if above is None and below is None else Event(above, below)
-    sample = read_sample(
-        X, y, categorical_features, target_type if event is None else "numeric", **metadata
-    )
-    if n_resamples is None:
-        n_resamples = int(np.clip(100 * MOST_OUTPUTS // len(sample.outputs.names), 20, 100))
-    settings: dict[str, Any] = {"n_resamples": n_resamples, "confidence_level": confidence_level}
-    settings |= seeding
-    kept, n_given = None, sample.n_rows
-    if sample_weight is not None:  # The sample has no rows of weight 0.
-        n_given = count_rows(sample_weight)
-        kept = read_metadata(None, n_given, sample_weight, None)[0]
-    if kept is not None and not is_automatic(model):
+    kind = target_type if event is None else "numeric"
+    sample = read_sample(X, y, categorical_features, kind, **metadata)
+    n_given = sample.n_rows if sample_weight is None else count_rows(sample_weight)
+    kept = read_metadata(None, None, n_given, sample_weight, None)[0]
+    if kept is not None and not is_automatic(model):  # The sample has no rows of weight 0.
         X = take_rows(X, kept)
     if nan_policy == "omit" and "keep" in [getattr(m, "nan_policy", "") for m in chosen.values()]:
         nan_policy = "keep"
     with collect_warnings() as findings:
-        sample = examine(
-            sample, nan_policy, has_law=measures is None and not is_learned(distributions)
-        )
+        sample = examine(sample, nan_policy, has_law=is_default and not is_learned(distributions))
         check_inputs_finite(sample.table, nan_policy)
-    if event is not None:
+    if n_resamples is None:
+        n_resamples = int(np.clip(100 * MOST_OUTPUTS // len(sample.outputs.names), 20, 100))
+    settings = _Settings(n_resamples, confidence_level, alpha, n_jobs, seed)
+
+    # A rare event and chosen runs are known only through a surrogate, and have their own reports.
+    if event is not None and is_default:
         limits = ReliabilitySensitivity(above=above, below=below, distributions=distributions)
         limits.set_params(confidence_level=confidence_level, random_state=seed)
         with also_ignoring(SAMPLE_CODES - {"chosen_runs", "design"}), collect_warnings() as raised:
-            found = (
-                fit_limits(sample, event, Bootstrap(limits, **settings))
-                if measures is None
-                else None
-            )
+            found = fit_limits(sample, event, settings.bootstrap(limits))
         if found is not None:
-            given = {"above": above, "below": below, "confidence_level": confidence_level}
-            given |= _unless_default(distributions=None if distributions is None else "given")
-            return limits_report(
-                sample,
-                found,
-                findings + raised,
-                record_of_runs(sample, n_given, given, random_state),
-            )
+            given = {"above": above, "below": below, "confidence_level": confidence_level} | law
+            record = record_of_runs(sample, n_given, given, random_state)
+            return limits_report(sample, found, findings + raised, record)
+    if event is not None:
         sample = replace(sample, outputs=as_events(sample.outputs, event))
     if sample.has_chosen_runs:
-        surrogate = Sobol(distributions=distributions, random_state=seed)
-        settings |= {"random_state": random_state, "noisy": noisy, "verbose": verbose}
-        return analyze_design(surrogate, sample.table, sample.outputs, **settings)
+        return analyze_design(
+            Sobol(distributions=distributions, random_state=seed),
+            sample.table,
+            sample.outputs,
+            noisy=noisy,
+            n_resamples=n_resamples,
+            confidence_level=confidence_level,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
+        )
+
+    # Choose the policy and the measures that suit the sample.
     with collect_warnings() as adjustments:
         nan_policy = _suitable_policy(sample, nan_policy)
-        if measures is None:
-            chosen = _suitable_defaults(sample, chosen)
+        if is_default:
+            chosen = suitable_defaults(sample, chosen)
     findings += adjustments
     sample = replace(sample, table=sample.table.presorted(n_jobs))
-    data, metadata = (sample.table, sample.outputs), sample.sampling.metadata
-    chosen = {
-        label: _with_options(measure, nan_policy=nan_policy, n_jobs=n_jobs)
-        for label, measure in chosen.items()
+    common: dict[str, Any] = {"nan_policy": nan_policy, "n_jobs": n_jobs}
+    chosen = {label: with_options(measure, **common) for label, measure in chosen.items()}
+    sobol = Sobol(model, distributions=distributions, variance_reduction=False, random_state=seed)
+    template = settings.bootstrap(sobol.set_params(**common))
+    options = {
+        "measures": [*map(described, chosen, chosen.values()), *share_labels],
+        "n_resamples": n_resamples,
+        "confidence_level": confidence_level,
+        "alpha": alpha,
+        "nan_policy": nan_policy,
+        **_unless_default(target_type=target_type, categorical_features=categorical_features),
+        **law,
+        **_unless_default(
+            model=" ".join(str(model).split()), noisy=noisy, above=above, below=below
+        ),
     }
+
     # Only a layout of the runs is left for each measure to judge.
     layouts = {sample.layout.code} if sample.layout else set()
-    settled = (SAMPLE_CODES - layouts) | {"linked_gaps"}
-    with also_ignoring(settled), collect_warnings():
-        for measure in chosen.values():  # Plain fits refuse bad data before the long work.
-            if not isinstance(measure, SurrogateAssisted):
-                measure.fit(*data, **metadata)
-    described = [*map(_described, chosen, chosen.values()), *share_labels]
-
-    from tqdm.auto import tqdm  # It is slow to import.
-
-    bar = tqdm(total=len(chosen) + bool(share_labels) + 1, disable=not verbose, unit="step")
-    with bar, also_ignoring(settled), collect_warnings() as raised:
-        # Unless a measure may need the surrogate, half of the workers find the shares meanwhile.
-        n_workers = count_workers(n_jobs)
-        is_concurrent = bool(share_labels) and n_workers > 1
-        is_concurrent &= not is_assisted and sample.n_rows >= _LONG_TABLE
-        own: dict[str, Any] = settings | {"n_jobs": n_workers // 2 if is_concurrent else n_jobs}
-        sobol = Sobol(model, distributions=distributions, variance_reduction=False, **seeding)
-        template = Bootstrap(sobol.set_params(nan_policy=nan_policy, n_jobs=own["n_jobs"]), **own)
-        totals, emulator = TableShares(template, sample, X, SHAPLEY in share_labels, noisy), None
-        if share_labels and not is_concurrent:
-            totals.find()
-            bar.update()
-            emulator = _better_than_runs(totals, seed)
-        _share_surrogate(chosen.values(), totals, distributions, seed, nan_policy)
-        if emulator is not None and measures is None:
-            assisted = partial(SurrogateAssisted, model=emulator, distributions=distributions)
-            for label in ("delta", "kuiper"):
-                chosen[label] = assisted(chosen[label], n_samples=_SIMULATED_RUNS)
-        jobs = [partial(_assess, measure, sample, alpha, own) for measure in chosen.values()]
-        if is_concurrent:
-            done = Workers(2).map(call, [totals.find, *jobs], lambda job: (job,))
-            totals = next(done)
-            bar.update()
-        else:
-            done = map(call, jobs)
-        results = {}
-        for label, (result, found) in zip(chosen, done, strict=True):
-            results[label] = result
-            raised += found
-            bar.update()
+    with also_ignoring((SAMPLE_CODES - layouts) | {"linked_gaps"}), collect_warnings() as raised:
+        with collect_warnings():  # Plain fits refuse bad data before the long work.
+            for measure in chosen.values():
+                if not isinstance(measure, SurrogateAssisted):
+                    measure.fit(sample.table, sample.outputs, **sample.sampling.metadata)
+        totals = TableShares(template, sample, X, share_labels, noisy)
+        totals, emulator, results = _fit_measures(chosen, totals, settings, is_default, verbose)
         drivers, overall = _drivers(results, alpha)
-        largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
         has_replicates = any(finding.code == "replicates" for finding in findings)
         unit = "rows" if _is_observed(totals, has_replicates) else "runs"
+        largest = np.max([r.output_importances_.max(axis=0) for r in results.values()], axis=0)
         checks.check_dependence(sample, largest, unit, rng)
-
-        notes: list[str] = []
-        if has_replicates and unit == "runs":
-            notes += checks.replicate_notes(sample)
-        notes += checks.failure_notes(sample, nan_policy, unit, **seeding)
-        notes += checks.input_notes(sample.table, nan_policy, unit)
-        explained = [name for name, own in totals.by_output.items() if not own.is_poor]
-        notes += _interaction_notes(sample, drivers, explained)
-        notes += totals.notes if share_labels else [_ONE_AT_A_TIME]
+        notes = list(_notes(totals, drivers, unit, has_replicates, settings))
         findings += checks.with_extreme_rows([*raised, *totals.findings], sample, kept)
-        options = {
-            "measures": described,
-            "n_resamples": n_resamples,
-            "confidence_level": confidence_level,
-            "alpha": alpha,
-            "nan_policy": nan_policy,
-        }
-        options |= _unless_default(
-            target_type=target_type,
-            categorical_features=categorical_features,
-            distributions=None if distributions is None else "given",
-            model=" ".join(str(model).split()),
-            noisy=noisy,
-            above=above,
-            below=below,
-        )
         lead = next(iter(chosen.values()))
         study = Study(
             sample=sample,
@@ -551,76 +463,9 @@ def analyze(
             record=record_of_runs(sample, n_given, options, random_state),
             unit=unit,
             emulator=emulator,
-            has_default_measures=measures is None,
+            has_default_measures=is_default,
         )
         report = build_report(study)
-        bar.update()
-    if featured_outputs(sample.outputs.names) and not explained:
+    if featured_outputs(sample.outputs.names) and not totals.explained:
         drop_poor_fit_notes(report, findings)
     return report
-
-
-def _amounts(kind: str, columns: Mapping[str, Array]) -> Array:
-    """One column a strategy. A code for a failed run would no longer show in a net benefit."""
-    named = {f"the {kind} of {name}": values for name, values in columns.items()}
-    for name, values in named.items():
-        if values.dtype.kind not in "iuf":
-            raise ValueError(f"There is text in {name}. Give a number for each run.")
-    return without_failure_codes(read_outputs(named, "numeric"), "omit").to_matrix()
-
-
-def _best_strategy(names: Sequence[str], benefits: Array, weights: Array | None) -> str:
-    """The choice that would be made today, and how often it is right."""
-    if len(names) == 1:
-        names = ["the comparator", "the new strategy"]
-        benefits = np.column_stack([np.zeros(len(benefits)), benefits])
-    is_complete = np.isfinite(benefits).all(axis=1)
-    benefits = benefits[is_complete]
-    weights = None if weights is None else weights[is_complete]
-    means = np.average(benefits, axis=0, weights=weights)
-    second, best = np.argsort(means)[-2:]
-    share = np.average(benefits[:, best] == benefits.max(axis=1), weights=weights)
-    return (
-        f"The mean net benefit is highest for {names[best]!r}, by "
-        f"{number(means[best] - means[second])}. That is the best choice in {share:.0%} of "
-        "the runs."
-    )
-
-
-def analyze_decisions(
-    X: Any,
-    costs: Mapping[str, Array],
-    effects: Mapping[str, Array],
-    willingness_to_pay: Sequence[float],
-    feature_groups: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> Report:
-    """One report with a part for each willingness to pay. `options` are those of `analyze`.
-
-    `costs` and `effects` have the same strategies in the same order. A single one is the
-    difference from a comparator.
-    """
-    if min(willingness_to_pay) < 0:
-        raise ValueError("A willingness to pay cannot be negative. Give an amount of 0 or more.")
-    names, cost, effect = list(costs), _amounts("cost", costs), _amounts("effect", effects)
-    measures = {"value_of_information": g.ValueOfInformation(feature_groups=feature_groups)}
-    reports = []
-    for willingness in dict.fromkeys(willingness_to_pay):
-        benefits = willingness * effect - cost
-        y = dict(zip(names, benefits.T, strict=True))
-        reports.append(analyze(X, y, measures, target_type="numeric", **options))
-        (section,) = reports[-1]._sections
-        choice = _best_strategy(names, benefits, options.get("sample_weight"))
-        section.account = section.account._replace(sentences=[choice, *section.account.sentences])
-        section.output = f"net benefit at {willingness:.15g}"
-    notes = [text for report in reports for text in report.notes if text != _ONE_AT_A_TIME]
-    if len(names) == 1:
-        notes.append("The one cost and the one effect are read as differences from a comparator.")
-    notes.append(
-        "A net benefit is the effect times the willingness to pay, less the cost. The values are "
-        "in the costs' units, for one decision. An input that is worth little alone may be worth "
-        "more when it is learned together with others."
-    )
-    whole = Report.joined(reports)
-    whole.notes = list(dict.fromkeys(notes))
-    return whole

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Finding, Sample, cached_property, collect_warnings, first_few
+from ..core import Array, Finding, Sample, cached_property, collect_warnings, first_few, varies
 from ..inspection import EffectCurve, emulated_curve, main_effects
 from ..model_based import Emulator
 from . import _pictures as pictures
-from ._checks import LISTED, WIDE, constant_inputs, unsettled_ranks, varies
+from ._checks import LISTED, WIDE, constant_inputs, unsettled_ranks
 from ._sections import NEGLIGIBLE, SHAPLEY, Account, Section, factor_names
 from ._shares import Shares, some_outputs
 from ._words import (

@@ -19,10 +19,12 @@ from ..core import (
     extreme_share,
     first_few,
     is_ignored,
+    varies,
     warn,
 )
 from ..given_data import HSIC, CorrelationRatio
 from ..inference import PermutationTest, dependent_pairs, determines, share_within_groups
+from ..surrogates import outputs_by_pattern
 from ..variance import SubsetRegressions
 from ._words import joined, noun_for
 
@@ -34,10 +36,6 @@ WIDE = 0.2
 _FALSE_ALARMS = 0.01
 #: So many leading inputs are checked for dependence, which bounds the work to 1,770 pairs.
 MOST_PAIRED = 60
-
-
-def varies(values: Array) -> bool:
-    return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
 
 
 def constant_inputs(table: Table, nan_policy: str = "omit") -> list[str]:
@@ -93,11 +91,9 @@ def replicate_notes(sample: Sample) -> Iterator[str]:
 
 def failure_patterns(outputs: Outputs) -> list[tuple[Array, str]]:
     """Each set of failed runs, and the outputs that it concerns."""
-    patterns: dict[bytes, list[str]] = {}
-    for name, output in zip(outputs.names, outputs.variables, strict=True):
-        if output.missing().any():
-            patterns.setdefault(output.missing().tobytes(), []).append(name)
-    return [(np.frombuffer(failed, bool), first_few(names)) for failed, names in patterns.items()]
+    missing = np.transpose([output.missing() for output in outputs.variables])
+    sets = (own for own in outputs_by_pattern(missing) if missing[:, own[0]].any())
+    return [(missing[:, own[0]], first_few(outputs.names[own])) for own in sets]
 
 
 def failure_note(

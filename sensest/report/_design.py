@@ -13,7 +13,6 @@ from ..core import (
     Sample,
     Sampling,
     Seed,
-    Variable,
     check_flag,
     collect_warnings,
     read_outputs,
@@ -55,7 +54,7 @@ def _runs_of(measure: Any) -> Sample:
         return Sample(table, training.y, training.sampling)
     blocks, rows = np.arange(runs.design.n_base).repeat(runs.design.block_size), runs.design.rows()
     values = np.where(np.isfinite(runs.values), runs.values, np.nan)
-    outputs = Outputs([Variable(y.copy()) for y in values.T], runs.names)
+    outputs = Outputs.of(values, runs.names)
     columns = (
         x if marginal.categories is None else x.astype(str)  # labels may be of mixed types
         for marginal, x in zip(joint.marginals, joint.decode_columns(rows), strict=True)

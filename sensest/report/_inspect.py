@@ -15,7 +15,6 @@ from ..core import (
     Sample,
     Seed,
     Summary,
-    Variable,
     as_frame,
     cached_property,
     collect_warnings,
@@ -23,9 +22,8 @@ from ..core import (
     first_few,
     read_any_table,
     read_outputs,
-    take_rows,
 )
-from ..execution import as_outputs, is_estimator, output_meaning
+from ..execution import is_estimator, output_meaning
 from ..inference import Bootstrap
 from ..inspection import (
     PermutationSobol,
@@ -70,8 +68,7 @@ class _Inspection:
         swapper, reliance = self.measure.source.swapper, self.measure.output_reliance_
         probe, names = swapper.probe, self.measure.output_names_
         self.labels = probe.table.labels
-        Y = as_outputs(probe.model(take_rows(probe.X, np.arange(len(probe)))), len(probe), True)
-        predictions = Outputs([Variable(y.copy()) for y in Y.T], names)
+        predictions = Outputs.of(probe.predictions(), names)
         self.sample = Sample(probe.table, predictions, probe.sampling)
         self.groups = [list(self.labels[columns]) for columns in swapper.clusters()]
         leaders = sorted({j for own in reliance[:MOST_OUTPUTS] for j in _leading_columns(own)})
@@ -148,7 +145,7 @@ class _ModelAnswer(Answer):
         seen = max(measure.output_first_order_[output, j], measure.output_total_order_[output, j])
         span = np.ptp(self.study.sample.outputs.variables[output].values)
         has_size = np.ptp(curve.mean) <= span * (1 + 1e-9) and shown <= 2 * seen + _NOTABLE
-        determined = measure.source.regressions.determined
+        determined = measure.source.regress_rows().determined
         if curve.is_categorical and any(j in columns for columns in determined):
             has_size = False  # No row has another level beside the same other columns.
         text = accumulated_direction(curve, subject, has_size=bool(has_size))

@@ -12,6 +12,7 @@ from ..core import (
     Outputs,
     Sample,
     Variable,
+    varies,
 )
 from ..inference import Bootstrap
 from ..reliability import Event, ReliabilitySensitivity
@@ -31,7 +32,7 @@ _ENOUGH_EVENTS = 10
 def as_events(outputs: Outputs, event: Event) -> Outputs:
     """1 where an output passes the limit, and else 0."""
     variables = [Variable(event.happened(y.values)) for y in outputs.variables]
-    if not any(checks.varies(y.values) for y in variables):
+    if not any(varies(y.values) for y in variables):
         name, y = outputs.names[0], outputs.variables[0].values
         raise ValueError(
             f"All runs lie on one side of the limit: {name!r} goes from {np.nanmin(y):.6g} to "

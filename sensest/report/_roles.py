@@ -44,7 +44,7 @@ def _stand_ins(
     section: Section, shares: Shares, sample: Sample, stands_out: Array
 ) -> dict[int, int]:
     """The inputs that add next to nothing to the others, each with the driver that it follows."""
-    regressions = shares.regressions
+    regressions = shares.source.regress_rows()
     if regressions is None or shares.fixing is None:
         return {}
     # Of inputs that can replace each other, the one that ranks highest is kept.

@@ -20,8 +20,9 @@ from ..core import (
     collect_warnings,
     first_few,
     take_rows,
+    varies,
 )
-from ..execution import as_outputs, is_automatic
+from ..execution import is_automatic
 from ..inspection import (
     EffectCurve,
     FixingCurve,
@@ -42,9 +43,8 @@ from ..surrogates import (
     PolynomialChaos,
     sets_sharing_rows,
 )
-from ..variance import SubsetRegressions
-from ._checks import constant_inputs, is_bent_sum, varies
-from ._sections import NEGLIGIBLE, featured_outputs
+from ._checks import constant_inputs, is_bent_sum
+from ._sections import NEGLIGIBLE, SHAPLEY, featured_outputs
 
 # These bound the work: the rows that a surrogate learns from, the rows on which its pairs and
 # curves are tried, and the sets of outputs that each get a surrogate.
@@ -153,19 +153,9 @@ class Shares:
         return Probe.of_trained(self.source.model, _PROBED_ROWS, np.random.default_rng(0))
 
     @cached_property
-    def regressions(self) -> SubsetRegressions | None:
-        """Of the real rows, if the inputs are dependent."""
-        if self.source.kind in ("regressions", "swaps"):
-            return self.source.regressions
-        if not (self.source.is_dependent and self.source.has_surrogate):
-            return None
-        training = self.source.training
-        return SubsetRegressions.of(training.X, training.y.to_matrix(), training.sampling)
-
-    @cached_property
     def determined(self) -> list[tuple[list[int], float]]:
         """The sets of columns that determine each other, each with its joint total index."""
-        regressions = self.regressions
+        regressions = self.source.regress_rows()
         if regressions is None or not regressions.determined:
             return []
         totals = regressions.total(regressions.determined).value @ self.weights
@@ -186,9 +176,7 @@ class Shares:
 
     def is_bent_sum(self, columns: Sequence[int]) -> bool:
         """Whether the surrogate is a curved function of a sum of these inputs' effects."""
-        probe = self.probe
-        Y = as_outputs(probe.model(take_rows(probe.X, np.arange(len(probe)))), len(probe), True)
-        table = probe.table.part(list(columns))
+        table, Y = self.probe.table.part(list(columns)), self.probe.predictions()
         return all(is_bent_sum(table, y) for y in Y.T[self.weights > 0])
 
     def curve(self, column: int, mean: float, level: float) -> EffectCurve:
@@ -271,7 +259,8 @@ class TableShares:
     template: Any
     sample: Sample
     X: Any
-    wants_shapley: bool
+    #: Those of the shares that the report shows. With none, nothing is fitted.
+    labels: Sequence[str]
     noisy: bool
     by_output: dict[str, Shares] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -279,6 +268,8 @@ class TableShares:
 
     def find(self) -> Self:
         sobol, sample, names = self.template.estimator, self.sample, self.sample.outputs.names
+        if not self.labels:
+            return self
         if sample.layout is not None and sample.layout.code == "design":
             message = (
                 "There are no total effects, and nothing is called fixable, since a surrogate "
@@ -306,7 +297,13 @@ class TableShares:
             self._withhold("few_rows", message, names[left_out])
         return self
 
-    def emulator(self, seed: int) -> Emulator | None:
+    @property
+    def explained(self) -> list[str]:
+        """The outputs whose shares can be trusted."""
+        return [name for name, shares in self.by_output.items() if not shares.is_poor]
+
+    @cached_property
+    def emulator(self) -> Emulator | None:
         """The surrogate with its noise, if one has learned all outputs from the complete rows."""
         sources = {id(shares.source): shares.source for shares in self.by_output.values()}
         if len(sources) != 1 or len(self.by_output) < len(self.sample.outputs.names):
@@ -315,12 +312,14 @@ class TableShares:
         is_whole = source.has_surrogate and len(source.training) < _MOST_ROWS
         if not is_whole or source.kind == "regressions":
             return None
-        distributions = self.template.estimator.distributions
+        sobol = self.template.estimator
         try:
             source.inputs.joint.encode(self.sample.table)
         except ValueError:  # All runs of a category have failed, so the surrogate never saw it.
             return None
-        return Emulator.around(source.model, source.inputs, self.sample, distributions, seed)
+        return Emulator.around(
+            source.model, source.inputs, self.sample, sobol.distributions, sobol.random_state
+        )
 
     def _withhold(self, code: str, message: str, outputs: Array) -> None:
         finding = Finding(code, message, "withheld", outputs=tuple(outputs), is_warning=False)
@@ -329,7 +328,7 @@ class TableShares:
     def _add_shares(self, numbers: list[int]) -> None:
         result, unknown = self._fit(numbers)
         measure, names, shapley = result.estimator_, self.sample.outputs.names, None
-        if self.wants_shapley:
+        if SHAPLEY in self.labels:
             effects = shapley_effects_of(measure.source, measure.get_params(deep=False))
             shapley = clone(self.template).set_params(estimator=FrozenEstimator(effects)).fit()
         has_classes = len(measure.output_names_) != len(numbers)

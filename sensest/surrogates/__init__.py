@@ -40,6 +40,7 @@ from ._runs import (
     explained_shares,
     folds,
     others,
+    outputs_by_pattern,
     sets_sharing_rows,
 )
 from ._surrogate import RunTable, Surrogate

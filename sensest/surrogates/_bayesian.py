@@ -8,13 +8,12 @@ which they give most variance, and `add_terms` looks for further ones in a long 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 from scipy.optimize import OptimizeResult, minimize
 
-from ..core import Array, cached_property, items_per_chunk, spans
+from ..core import Array, Caching, cached_property, items_per_chunk, spans
 from ._polynomials import Basis, Term, largest_products, products, score_test, significant_terms
 
 # The hyperprior: log(s w[j, d]) = level[j] + decay[j] (d - 1) + scatter[j, d], all normal with
@@ -274,7 +273,7 @@ class NormalEquations:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class Posterior(Caching):
     """The normal law of the coefficients, whose precision is A'A / noise + diag(1 / variances).
 
     `variances` are those of the prior. The constant is the first term.
@@ -289,9 +288,6 @@ class Posterior:
     def of(cls, rows: BasisRows, variances: dict[Term, float], noise: float) -> "Posterior":
         terms = list(variances)
         return cls(terms, np.array([*variances.values()]), noise, NormalEquations.of(rows, terms))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_root"}
 
     @cached_property
     def _root(self) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..core import Array, single_threaded_blas, with_mark
+from ..core import Array, single_threaded_blas, varies, with_mark
 from ..distributions import Joint, unit_points
 from ._process import Bounds, LatentFunction, Process
 from ._runs import TrainingRuns
@@ -89,7 +89,7 @@ def next_runs(runs: TrainingRuns, count: int, seed: int) -> Array:
     """
     joint, n_points = runs.joint, max(CANDIDATES, 2 * count)
     X = joint.from_unit(unit_points(n_points, len(joint), "sobol", seed + len(runs))(n_points))
-    varying = np.flatnonzero(np.fmax.reduce(runs.Y) > np.fmin.reduce(runs.Y))
+    varying = np.flatnonzero(varies(runs.Y))
     doubts, weights = [], []
     for j in varying[:: -(-len(varying) // _MOST_OUTPUTS) or 1]:
         done = runs.complete([j])

@@ -15,7 +15,7 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import minimize
 from scipy.special import erfcx, ndtr
 
-from ..core import Array, cached_property, single_threaded_blas, spans
+from ..core import Array, Caching, cached_property, single_threaded_blas, spans
 from ._chaos import SwapPredictor
 from ._polynomials import Basis
 from ._runs import Scale, TrainingRuns
@@ -163,7 +163,7 @@ def _distances(first: Array, second: Array, products: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class LatentFunction:
+class LatentFunction(Caching):
     """The posterior of the latent function, given runs at `rows`.
 
     A run with a `side` of 0 saw its `value`, and any other a latent value beyond it on that side.
@@ -184,9 +184,6 @@ class LatentFunction:
     ) -> "LatentFunction":
         """With a first guess of the pseudo-observations."""
         return cls(covariance, rows, weights, values, sides, values + sides, np.abs(sides))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name[0] != "_"}
 
     def take(self, numbers: Array) -> "LatentFunction":
         by_run = self.rows, self.weights, self.values, self.sides, self.means, self.variances

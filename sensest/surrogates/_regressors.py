@@ -1,7 +1,6 @@
 """The regressors that `model="auto"` chooses between."""
 
 from collections.abc import Mapping
-from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -17,11 +16,12 @@ from ..core import (
     check_choice,
     check_inputs_finite,
     check_same_columns,
+    fitted_attributes,
     read_any_table,
     read_sample,
     read_table,
 )
-from ..distributions import read_distributions
+from ..distributions import HasDistributions, read_distributions
 from ._chaos import Chaos
 from ._choice import Fitted, Separate, choose_surrogate
 from ._process import Process
@@ -58,7 +58,7 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
         return self
 
     def _read(self, X: Any, y: Any, distributions: Any) -> tuple[TrainingRuns, bool]:
-        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+        for name in fitted_attributes(self):
             delattr(self, name)
         sample = read_sample(X, y, target_type="numeric")
         check_inputs_finite(sample.table, "raise", _REMEDY)
@@ -179,7 +179,7 @@ class SeparateSurrogates(_Regressor):
         return self._adopt(Separate(parts, members), runs, flat)
 
 
-class PolynomialChaos(_Regressor):
+class PolynomialChaos(HasDistributions, _Regressor):
     """A Bayesian polynomial chaos: a regressor that learns much from few runs of a smooth model.
 
     It learns from the runs how fast the terms of each input fall off with their degree, so there
@@ -246,10 +246,6 @@ class PolynomialChaos(_Regressor):
     def __init__(self, distributions: Any = None, *, output_scale: str = "auto") -> None:
         self.distributions = distributions
         self.output_scale = output_scale
-
-    def __sklearn_clone__(self) -> Self:
-        # A cloned Nataf would forget its fit.
-        return type(self)(deepcopy(self.distributions), output_scale=self.output_scale)
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn the prior, and then the coefficients.

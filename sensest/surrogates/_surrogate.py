@@ -15,18 +15,18 @@ from ..core import (
     Outputs,
     Sample,
     Variable,
-    bad_values,
     check_indexes,
     check_inputs_finite,
+    check_outputs_finite,
     check_outputs_present,
     deviation,
     examine,
     first_few,
-    informatively_missing_columns,
     is_ignored,
     note,
     read_sample,
     warn,
+    warn_of_informative_missingness,
 )
 from ..distributions import Joint
 from ._chaos import Chaos
@@ -73,20 +73,17 @@ class RunTable(Sample):
         check_inputs_finite(sample.table, nan_policy, may_keep=True)
         check_outputs_present(sample.outputs, nan_policy)
         table = cls.of(sample)
-        if nan_policy == "omit":
-            _warn_of_informative_missingness(sample)
+        warn_of_informative_missingness(sample, nan_policy)
         return table
 
     @classmethod
     def of(cls, sample: Sample) -> "RunTable":
         """For a sample that has been examined."""
         refuse_design(sample)
+        check_outputs_finite(sample.outputs)
         outputs, labelled = sample.outputs, []
         columns: list[tuple[str, Variable]] = []
         for j, (name, output) in enumerate(zip(outputs.names, outputs.variables, strict=True)):
-            infinite = np.isinf(output.values)
-            if infinite.any():
-                raise bad_values(outputs.label(j), "inf", int(infinite.sum()), infinite)
             if output.categorical:
                 own = list(_indicators(outputs, j))
                 labelled.append(len(columns) + np.arange(len(own)))
@@ -111,18 +108,6 @@ class RunTable(Sample):
         """Without the runs that gave nothing, so that a law that is learned leaves them out too."""
         failed = np.all([y.missing() for y in self.outputs.variables], axis=0)
         return self.take_rows(np.flatnonzero(~failed)) if failed.any() else self
-
-
-def _warn_of_informative_missingness(sample: Sample) -> None:
-    linked = sample.table.labels[informatively_missing_columns(sample)]
-    if len(linked):
-        warn(
-            "linked_gaps",
-            f"Whether a value of {first_few(linked)} is missing is itself linked to the output. "
-            'The indices describe the rows that have one. Pass nan_policy="keep" to describe all '
-            "rows, with missing as a value of its own.",
-            columns=linked,
-        )
 
 
 def _indicators(outputs: Outputs, j: int) -> Iterator[tuple[str, Variable]]:

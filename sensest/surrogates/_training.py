@@ -34,7 +34,8 @@ from ..core import (
     Workers,
     also_ignoring,
     as_container,
-    bad_values,
+    check_outputs_finite,
+    check_outputs_present,
     check_pairing,
     collect_warnings,
     count_rows,
@@ -110,17 +111,16 @@ class Training:
                 "is None, or X is. Call fit(X, y), or wrap a fitted model in FrozenEstimator."
             )
         outputs = read_outputs(y)
-        check_pairing(X, y, table, outputs)
+        check_pairing(X, y, table.n_rows, outputs.n_rows)
         if not is_classifier(estimator):
             outputs = without_failure_codes(outputs, nan_policy)
         # The estimator reads the values as they are, so only the checks of the rows apply.
         with also_ignoring(SAMPLE_CODES - GROUPING_CODES - {"design"}):
             checked = examine(Sample(table, outputs, sampling), nan_policy)
         refuse_design(checked)
+        check_outputs_finite(outputs)
+        check_outputs_present(outputs, nan_policy)
         values, sampling = outputs.to_matrix(), checked.sampling
-        for word, found in (("inf", np.isinf(values)), ("NaN", np.isnan(values))):
-            if found.any() and (word == "inf" or nan_policy == "raise"):
-                raise bad_values("y", word, int(found.sum()), found.sum(axis=1) > 0)
         usable = np.isnan(values).sum(axis=1) == 0
         tried = ~np.isnan(values).all(axis=1)
         if (tried != usable).any():

@@ -22,9 +22,11 @@ from ._sources import (
     DesignSource,
     Estimation,
     ExpansionSource,
+    ModelSource,
     Question,
     RegressionSource,
     VarianceSource,
     draw_shares,
+    estimates_of_shares,
     source_of_model,
 )

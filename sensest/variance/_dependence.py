@@ -85,7 +85,7 @@ def undescribed_columns(joint: Joint, X: Array, sampling: Sampling) -> Array:
 def shared_variances(table: Table, sampling: Sampling) -> Array:
     """For each pair of columns, their squared canonical correlations, beyond what chance gives."""
     X, k = table.to_matrix(), table.n_columns
-    categorical = np.array([table.levels(j) is not None for j in range(k)])
+    categorical = table.categorical
     X[:, ~categorical] = rankdata(X[:, ~categorical], axis=0, nan_policy="omit")
     weights, n_effective = sampling.row_weights(len(X)), len(X) / sampling.inflation
     features = column_features(X, categorical, weights, _MOST_LEVELS, degree=_DEGREE)

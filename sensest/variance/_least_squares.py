@@ -18,7 +18,7 @@ from scipy.linalg.blas import ssyrk
 from scipy.linalg.lapack import dtrtri
 from scipy.stats import chi2
 
-from ..core import Array, Sampling, cached_property, spans
+from ..core import Array, Caching, Sampling, cached_property, spans
 from ..surrogates import Term, products, score_test, significant_terms, solve_ridge
 from ._features import EXACT, Features, Prediction, column_features, predict_columns
 
@@ -240,7 +240,7 @@ def _terms_for(
 
 
 @dataclass(frozen=True)
-class SubsetLeastSquares:
+class SubsetLeastSquares(Caching):
     """The terms of one table, on which any set of its columns can be regressed.
 
     `Y` is centred, with variance 1 or 0. `fold_of` is each row's fold, of `n_folds`.
@@ -338,9 +338,6 @@ class SubsetLeastSquares:
         n = len(self.Y)
         weights = self.sampling.row_weights(n).astype(np.float32)
         return sparse.csr_array((weights, (self.fold_of, np.arange(n))), (self.n_folds, n))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_fold_sums"}
 
     def _variances(self, residuals: Array, degrees: Array, shared_degrees: Array) -> Array:
         """Unbiased variances of the columns of `residuals`, above the folds' influences on them."""

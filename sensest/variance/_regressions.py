@@ -67,7 +67,6 @@ class SubsetRegressions:
         most = int(np.clip(_MOST_VALUES // Y.shape[1], _FEWEST_ROWS, _MOST_ROWS))
         rows = np.sort(np.random.default_rng(0).permutation(len(Y))[:most])
         X, Y, sampling = table.to_matrix(rows), Y[rows], sampling.take(rows)
-        categorical = np.array([table.levels(j) is not None for j in range(table.n_columns)])
         fold_of = fold_numbers(len(X), sampling)
         parts, deviations = [], np.empty(Y.shape[1])
         for outputs in sets_sharing_rows(np.nan_to_num(X, nan=np.inf), np.isnan(Y)):
@@ -75,7 +74,7 @@ class SubsetRegressions:
             own, values = sampling.take(kept), Y[kept][:, outputs]
             scale = Scale.of(values, own.row_weights(len(kept)), log=False)
             deviations[outputs] = scale.deviations
-            data = X[kept], categorical, scale.forward(values), own
+            data = X[kept], table.categorical, scale.forward(values), own
             parts.append((outputs, SubsetLeastSquares.of(*data, fold_of[kept], fold_of.max() + 1)))
         return cls(parts, rows, table.n_columns, deviations)
 

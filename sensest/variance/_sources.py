@@ -16,7 +16,17 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from scipy import stats
 
-from ..core import Array, Estimates, Index, Resamples, ResamplingPlan, Workers, first_few
+from ..core import (
+    Array,
+    Caching,
+    Estimates,
+    Index,
+    Resamples,
+    ResamplingPlan,
+    Workers,
+    cached_property,
+    first_few,
+)
 from ..designs import Design, Inputs, Runs, Scheme, fold_size
 from ..distributions import Joint
 from ..surrogates import (
@@ -106,26 +116,19 @@ class Model(Protocol):
 
 
 @dataclass(kw_only=True)
-class VarianceSource:
-    """Where a fitted measure's indices come from.
+class ModelSource(Caching):
+    """What a fitted measure has kept of its model, whichever way it found its indices.
 
     Attributes
     ----------
-    kind : {"design", "polynomial", "regressions"}
-    inputs : Inputs
     model : Model or None
         None for a function, a program or precomputed runs, none of which is ever run again.
-    runs : Runs or None
-        The model's runs, if any were needed.
     missed : float or ndarray of shape (n_outputs,)
         The share of the variance that may lie in effects which the source lacks.
     """
 
     kind: ClassVar[str]
-
-    inputs: Inputs
     model: Any = None
-    runs: Runs | None = None
     missed: Array | float = 0.0
 
     @property
@@ -133,22 +136,42 @@ class VarianceSource:
         return None if self.model is None else self.model.training
 
     @property
-    def factors(self) -> Mapping[str, list[int]]:
-        return self.inputs.factors
-
-    @property
     def has_surrogate(self) -> bool:
         return self.model is not None and self.model.is_surrogate
-
-    @property
-    def is_dependent(self) -> bool:
-        """Whether some factors depend on each other."""
-        return bool(self.inputs.linked_columns)
 
     @property
     def notes(self) -> list[str]:
         """What the intervals leave out."""
         return [] if self.model is None else self.model.notes
+
+    def regress_rows(self) -> SubsetRegressions | None:
+        """The regressions on subsets of the real rows' columns, if those are dependent."""
+        return None
+
+
+@dataclass(kw_only=True)
+class VarianceSource(ModelSource):
+    """Where a fitted measure's indices come from.
+
+    Attributes
+    ----------
+    kind : {"design", "polynomial", "regressions"}
+    inputs : Inputs
+    runs : Runs or None
+        The model's runs, if any were needed.
+    """
+
+    inputs: Inputs
+    runs: Runs | None = None
+
+    @property
+    def factors(self) -> Mapping[str, list[int]]:
+        return self.inputs.factors
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether some factors depend on each other."""
+        return bool(self.inputs.linked_columns)
 
     @property
     def output_names(self) -> Array:
@@ -160,6 +183,14 @@ class VarianceSource:
         if self.has_surrogate:
             return self.model.unexplained()
         return np.zeros(len(self.output_names))
+
+    def regress_rows(self) -> SubsetRegressions | None:
+        return self._regressions if self.is_dependent and self.has_surrogate else None
+
+    @cached_property
+    def _regressions(self) -> SubsetRegressions:
+        training = self.model.training
+        return SubsetRegressions.of(training.X, training.y.to_matrix(), training.sampling)
 
     def ask(self, question: Question) -> Estimation:
         raise NotImplementedError
@@ -383,6 +414,9 @@ class RegressionSource(VarianceSource):
     def unexplained(self) -> Array:
         return 1 - self.regressions.explained
 
+    def regress_rows(self) -> SubsetRegressions:
+        return self.regressions
+
     def _shares(
         self, question: Question, regressions: SubsetRegressions, workers: Workers | None
     ) -> dict[str, Share]:
@@ -393,7 +427,7 @@ class RegressionSource(VarianceSource):
 
     def ask(self, question: Question) -> Estimation:
         shares = self._shares(question, self.regressions, question.workers)
-        estimates = question.with_axes(_estimates_of(shares, self.regressions.deviations))
+        estimates = question.with_axes(estimates_of_shares(shares, self.regressions.deviations))
         return Estimation(estimates, partial(self._replicate, question, shares, estimates))
 
     def resampling_plan(self, question: Question) -> ResamplingPlan:
@@ -425,10 +459,10 @@ class RegressionSource(VarianceSource):
         runs = self.model.retrained(training).run(self.inputs, self.runs.design)
         regressions = self.regressions.with_outputs(runs.values)
         shares = self._shares(question, regressions, None)
-        return _estimates_of(shares, regressions.deviations)
+        return estimates_of_shares(shares, regressions.deviations)
 
 
-def _estimates_of(shares: Mapping[str, Share], deviations: Array) -> Estimates:
+def estimates_of_shares(shares: Mapping[str, Share], deviations: Array) -> Estimates:
     return Estimates({name: share.value.T for name, share in shares.items()}, deviations)
 
 

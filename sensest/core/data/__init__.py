@@ -5,7 +5,9 @@ from ._containers import (
     build_frame,
     count_rows,
     frame_library,
+    rows_with_weight,
     select_columns,
+    take_pair,
     take_rows,
 )
 from ._maps import cell_name, cell_names, shape_of_outputs, without_holes
@@ -21,6 +23,7 @@ from ._sample import (
     bad_values,
     check_indexes,
     check_inputs_finite,
+    check_outputs_finite,
     check_outputs_present,
     check_pairing,
     check_same_columns,
@@ -49,4 +52,5 @@ from ._variable import (
     Variable,
     given_metadata,
     standardize,
+    varies,
 )

@@ -19,12 +19,15 @@ from ._sample import (
     as_array,
     as_column_or_table,
     as_frame,
+    check_pairing,
     is_mapping,
     is_missing,
+    read_metadata,
     row_index,
     series_values,
     split_columns,
 )
+from ._variable import Sampling
 
 
 def frame_library() -> str | None:
@@ -115,3 +118,18 @@ def select_columns(X: Any, kept: Array, library: str | None) -> Any:
     if chosen.implementation.is_pandas():
         return chosen.to_native().to_numpy(object)
     return chosen.to_native()
+
+
+def take_pair(X: Any, y: Any, rows: Array) -> tuple[Any, Any]:
+    """The same rows of both. They lose their labels, so these are compared first."""
+    if y is not None:
+        check_pairing(X, y, count_rows(X), count_rows(y))
+    return take_rows(X, rows), take_rows(y, rows)
+
+
+def rows_with_weight(X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Any, Any, Sampling]:
+    """X and y without their rows of weight 0, and how the others were sampled."""
+    kept, sampling = read_metadata(X, y, count_rows(X), sample_weight, groups)
+    if kept is not None:
+        X, y = take_pair(X, y, kept)
+    return X, y, sampling

@@ -746,6 +746,11 @@ class Outputs:
     #: The outputs that are classes only because they hold text.
     texts: tuple[int, ...] = ()
 
+    @classmethod
+    def of(cls, Y: Array, names: Array) -> "Outputs":
+        """From numbers, with one column an output."""
+        return cls([Variable(y.copy()) for y in Y.T], names)
+
     @property
     def n_rows(self) -> int:
         return self.variables[0].size
@@ -873,9 +878,8 @@ def read_sample(
     """Read them all, and refuse them unless their rows belong together."""
     table = read_table(X, categorical_features, takes_sparse=takes_sparse, takes_dates=True)
     outputs = read_outputs(y, target_type)
-    check_pairing(X, y, table, outputs)
-    labelled = y if row_index(X) is None else X
-    kept, sampling = read_metadata(labelled, table.n_rows, sample_weight, groups)
+    check_pairing(X, y, table.n_rows, outputs.n_rows)
+    kept, sampling = read_metadata(X, y, table.n_rows, sample_weight, groups)
     if kept is not None:
         table, outputs = table.take_rows(kept), outputs.take_rows(kept)
     is_independent = groups is not None and sampling.groups is None
@@ -883,14 +887,15 @@ def read_sample(
 
 
 def read_metadata(
-    X: Any, n_rows: int, sample_weight: Any, groups: Any
+    X: Any, y: Any, n_rows: int, sample_weight: Any, groups: Any
 ) -> tuple[Array | None, Sampling]:
     """The rows that count, or None for all of them, and how those were sampled."""
     weights = labels = kept = None
+    labelled = y if row_index(X) is None else X
     if groups is not None:
-        labels = _read_metadata_column(X, n_rows, groups, "groups")
+        labels = _read_metadata_column(labelled, n_rows, groups, "groups")
     if sample_weight is not None:
-        weights = _read_metadata_column(X, n_rows, sample_weight, "sample_weight")
+        weights = _read_metadata_column(labelled, n_rows, sample_weight, "sample_weight")
         bad = ~(np.isfinite(weights) & (weights >= 0))
         if bad.any():
             remedy = "Each weight must be a finite number from 0 up, and 0 leaves a row out."
@@ -945,11 +950,11 @@ def _read_metadata_column(X: Any, n_rows: int, values: Any, name: str) -> Array:
     return np.asarray(_array_column(column, name, are_labels).values, dtype=np.float64)
 
 
-def check_pairing(X: Any, y: Any, table: Table, outputs: Outputs) -> None:
+def check_pairing(X: Any, y: Any, rows_of_X: int, rows_of_y: int) -> None:
     """Refuse an X and a y whose rows do not belong together."""
-    if table.n_rows != outputs.n_rows:
+    if rows_of_X != rows_of_y:
         raise ValueError(
-            f"X has {table.n_rows} rows and y has {outputs.n_rows}: inconsistent numbers of "
+            f"X has {rows_of_X} rows and y has {rows_of_y}: inconsistent numbers of "
             "samples. Give one output row for each input row, with NaN for a failed run."
         )
     check_indexes(X, y, "y")
@@ -1011,6 +1016,13 @@ def check_outputs_present(outputs: Outputs, nan_policy: str) -> None:
                 f"{outputs.label(j)} has {left} sample(s) with a value, and at least 2 are "
                 "needed. Add runs, or leave this output out."
             )
+
+
+def check_outputs_finite(outputs: Outputs, remedy: str = "") -> None:
+    for j, variable in enumerate(outputs.variables):
+        infinite = np.isinf(variable.values)
+        if infinite.any():
+            raise bad_values(outputs.label(j), "inf", int(infinite.sum()), infinite, remedy)
 
 
 def bad_values(where: str, word: str, count: int, rows: Array, remedy: str = "") -> ValueError:

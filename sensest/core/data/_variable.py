@@ -493,6 +493,11 @@ class FeatureGroup:
 Factor: TypeAlias = Variable | FeatureGroup
 
 
+def varies(values: Array) -> Any:
+    """Whether there are two different values along the first axis, NaN aside."""
+    return np.fmin.reduce(values) < np.fmax.reduce(values)
+
+
 def standardize(values: Array, weights: Array | None = None) -> tuple[Array, float]:
     """Centre and scale finite values to variance 1, without overflow or loss to a large shift.
 

@@ -10,5 +10,6 @@ from ._values import (
     refuse_codes,
     settled_codes,
     warn_if_dominated,
+    warn_of_informative_missingness,
     without_failure_codes,
 )

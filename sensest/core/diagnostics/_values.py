@@ -537,3 +537,15 @@ def informatively_missing_columns(sample: Sample) -> list[int]:
             if (np.abs(terms.sum(axis=1)) > np.maximum(noise, _WEAKEST_LINK * len(rows))).any():
                 linked.add(j)
     return sorted(linked)
+
+
+def warn_of_informative_missingness(sample: Sample, nan_policy: str) -> None:
+    linked = informatively_missing_columns(sample) if nan_policy == "omit" else []
+    if linked:
+        names = sample.table.labels[linked]
+        message = (
+            f"Whether a value of {first_few(names)} is missing is itself linked to the "
+            'output. Under nan_policy="omit", a score describes the rows that have a value. '
+            'Pass nan_policy="keep" to describe all rows, with NaN as a value of its own.'
+        )
+        warn("linked_gaps", message, columns=names)

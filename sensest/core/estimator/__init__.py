@@ -9,6 +9,7 @@ from ._measure import (
     Measure,
     aggregate,
     deviation,
+    fitted_attributes,
     output_number,
     rank_importances,
     whole_groups,

@@ -310,6 +310,12 @@ class Pair:
             return instead(self.column, self.output)
         return scorer._score_pair(self.column, self.output, self.target)
 
+    def null_law(self, scorer: ColumnMeasure) -> NullLaw:
+        if self.is_constant:
+            return NullLaw()
+        law = scorer._null_law(self.column, self.output, self.target)
+        return replace(law, key=None) if self.own_rows else law
+
 
 class PreparedOutputs:
     """The outputs, each cut to the rows that have it, and prepared once for all inputs."""
@@ -578,16 +584,14 @@ def _replicate_chunk(
 
 
 def _null_law_key(scorer: ColumnMeasure, pair: Pair) -> Hashable | None:
-    if pair.is_constant or pair.own_rows:
-        return None
-    return scorer._null_law(pair.column, pair.output, pair.target).key
+    return pair.null_law(scorer).key
 
 
 def _observe(
     scorer: ColumnMeasure, alpha: float, pair: Pair
 ) -> tuple[Array | None, Any, Any, float]:
     """The result if it needs no permutations; the keys of the column and output; the statistic."""
-    law = NullLaw() if pair.is_constant else scorer._null_law(pair.column, pair.output, pair.target)
+    law = pair.null_law(scorer)
     known = None if law.robust_test is None else law.robust_test(alpha)
     if known is not None:
         return known, None, None, np.nan
@@ -597,8 +601,7 @@ def _observe(
     if pair.factor.sampling.groups is not None or weight_trend(pair.factor) is not None:
         return None, None, None, score.test_statistic
     known = None if law.closed_form is None else law.closed_form(score, alpha)
-    key = None if pair.own_rows else law.key
-    return known, key, None if key is None else law.output_key, score.test_statistic
+    return known, law.key, None if law.key is None else law.output_key, score.test_statistic
 
 
 def _test_by_shuffles(
@@ -606,7 +609,7 @@ def _test_by_shuffles(
 ) -> Array:
     """Test some statistics against the null law of the one pair in `pairs`."""
     scorer, pair = pairs.scorer, pairs.pair(0, pairs.targets[0])
-    law = scorer._null_law(pair.column, pair.output, pair.target)
+    law = pair.null_law(scorer)
     rng, shuffles = np.random.default_rng(seed), Shuffles(pair.factor, pair.target)
 
     def score(x: Factor) -> Score:

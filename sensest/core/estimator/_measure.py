@@ -30,9 +30,9 @@ from ..data import (
     Variable,
     as_container,
     as_frame,
-    bad_values,
     cell_name,
     check_inputs_finite,
+    check_outputs_finite,
     check_outputs_present,
     check_same_columns,
     default_names,
@@ -41,8 +41,14 @@ from ..data import (
     select_columns,
     shape_of_outputs,
     standardize,
+    varies,
 )
-from ..diagnostics import examine, informatively_missing_columns, settled_codes, warn_if_dominated
+from ..diagnostics import (
+    examine,
+    settled_codes,
+    warn_if_dominated,
+    warn_of_informative_missingness,
+)
 from ..storage import Stored
 from ..utils import (
     Array,
@@ -110,6 +116,11 @@ def output_number(output: Any, names: Array) -> int:
     raise bad_option("output", output, f"a number below {len(names)} or one of {first_few(names)}")
 
 
+def fitted_attributes(estimator: Any) -> dict[str, Any]:
+    """What a fit has set, by scikit-learn's convention of a final underscore."""
+    return {k: v for k, v in vars(estimator).items() if k.endswith("_") and k[0] != "_"}
+
+
 def _with_shape(value: Any, old: tuple[int, ...], new: tuple[int, ...]) -> Any:
     """An array, an interval or a dict of them, with other leading axes. A list stays as it is."""
     if isinstance(value, np.ndarray) and value.shape[: len(old)] == old:
@@ -152,7 +163,7 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
 
     def _forget_fit(self) -> None:
         """Drop an earlier fit's results, so that a fit that fails leaves none behind."""
-        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+        for name in fitted_attributes(self):
             delattr(self, name)
 
     def _set_features(self, n_features: int, names: Array | None) -> None:
@@ -171,9 +182,8 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
 
     def _reshape_outputs(self, cells: tuple[int, ...]) -> None:
         flat = (len(self.output_names_),)
-        for name, value in list(vars(self).items()):
-            is_by_output = name.startswith("output_") and name.endswith("_")
-            if is_by_output and name not in ("output_names_", "output_weights_"):
+        for name, value in fitted_attributes(self).items():
+            if name.startswith("output_") and name not in ("output_names_", "output_weights_"):
                 setattr(self, name, _with_shape(value, self._cells or flat, cells or flat))
         self._cells = cells
 
@@ -607,7 +617,7 @@ class GivenDataMeasure(Measure):
         check_inputs_finite(sample.table, self.nan_policy)
         check_outputs_present(sample.outputs, self.nan_policy)
         self._check_layout(sample.layout)
-        self._check_missing(sample)
+        warn_of_informative_missingness(sample, self.nan_policy)
         self._check_extremes(sample)
         self._set_features(sample.table.n_columns, sample.table.names)
         self._set_sample(sample)
@@ -631,18 +641,6 @@ class GivenDataMeasure(Measure):
             )
             refuse("grid", message, columns=layout.columns)
 
-    def _check_missing(self, sample: Sample) -> None:
-        if self.nan_policy != "omit":
-            return
-        linked = sample.table.labels[informatively_missing_columns(sample)]
-        if len(linked):
-            message = (
-                f"Whether a value of {first_few(linked)} is missing is itself linked to the "
-                'output. Under nan_policy="omit", a score describes the rows that have a value. '
-                'Pass nan_policy="keep" to describe all rows, with NaN as a value of its own.'
-            )
-            warn("linked_gaps", message, columns=linked)
-
     def _check_extremes(self, sample: Sample) -> None:
         table, outputs, weights = sample.table, sample.outputs, sample.sampling.weights
         numeric = {
@@ -651,11 +649,9 @@ class GivenDataMeasure(Measure):
         remedy = self._raw_output_remedy()
         if remedy or self._weights_by_variance():
             advice = remedy or 'multioutput="uniform_average"'
-            for label, values in numeric.items():
-                infinite = np.isinf(values)
-                if infinite.any():
-                    reason = f"A variance needs finite values: fix them, or use {advice}."
-                    raise bad_values(label, "inf", int(infinite.sum()), infinite, reason)
+            check_outputs_finite(
+                outputs, f"A variance needs finite values: fix them, or use {advice}."
+            )
         if remedy:
             warn_if_dominated(numeric.items(), remedy, weights)
         remedy = self._raw_input_remedy()
@@ -670,8 +666,7 @@ class GivenDataMeasure(Measure):
         """The outputs' standard deviations where they are weights; else just 0 or 1."""
         if self._weights_by_variance():
             return np.array([deviation(output) for output in outputs])
-        lowest, highest = np.fmin.reduce, np.fmax.reduce
-        return np.array([lowest(y.values) < highest(y.values) for y in outputs], dtype=float)
+        return np.array([varies(y.values) for y in outputs], dtype=float)
 
     def resampling_plan(self) -> ResamplingPlan:
         """For `Bootstrap`: half of the rows, since repeated rows look like dependence."""

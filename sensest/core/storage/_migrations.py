@@ -258,7 +258,11 @@ def _gather_swaps(kind: Any, state: Record) -> None:
         influences = np.stack([share["influences"] for share in by_column], axis=1)
         shares[name] = {KIND: "Share", "value": value, "influences": influences}
     source = {KIND: "SwapSource", "factors": factors, "shares": shares}
-    state["_source"] = source | {"swapper": state.pop("_swapper"), "model": state.pop("_trainer")}
+    model = state.pop("_trainer")
+    source |= {"swapper": state.pop("_swapper"), "model": model}
+    if model is not None:
+        source["missed"] = model.get("surrogate", model)["missed"]
+    state["_source"] = source
 
 
 @_migrates("_Regressor")

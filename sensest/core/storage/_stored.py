@@ -74,3 +74,14 @@ class Stored:
         if isinstance(twin, dict):
             twin.update(self)
         return twin
+
+
+class Caching:
+    """Base of the private classes whose private attributes are caches, which are not pickled."""
+
+    #: Further attributes that are computed again.
+    _not_stored: ClassVar[tuple[str, ...]] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = (name for name in vars(self) if name[0] != "_" and name not in self._not_stored)
+        return {name: vars(self)[name] for name in kept}
