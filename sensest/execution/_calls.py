@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from joblib.externals.loky.backend.reduction import dumps
 
-from ..core import Array, as_frame, cell_names, default_names
+from ..core import Array, as_frame, cell_names, default_names, is_missing
 from ._command import Program, ProgramFailed
 from ._printed import Printed
 from ._processes import NotStarted
@@ -26,17 +26,13 @@ class BadReturn(ValueError):
 _ENDS_THE_STUDY = BadReturn, KeyboardInterrupt, MemoryError
 
 
-def _is_na(cell: Any) -> bool:
-    return type(cell).__name__ == "NAType"  # pandas' missing value cannot become a float.
-
-
 def _numbers(returned: Any) -> Array:
     try:
         values = np.asarray(returned)
         if values.dtype.kind not in "biufO":
             raise TypeError(f"dtype {values.dtype}")
-        if values.dtype.kind == "O":
-            values = np.where(np.vectorize(_is_na, [bool])(values), np.nan, values)
+        if values.dtype.kind == "O":  # pandas' missing value cannot become a float.
+            values = np.where(np.vectorize(is_missing, [bool])(values), np.nan, values)
         values = values.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise BadReturn(f"The model returned no real numbers ({error}). {_HINT}") from error

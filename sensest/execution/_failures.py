@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ..core import (
     FALSE_ALARMS,
@@ -21,6 +20,7 @@ from ..core import (
     working_bytes,
 )
 from ..designs import Runs
+from ..surrogates import inputs_that_differ
 
 
 class _CarriesRuns(BaseException):
@@ -158,11 +158,7 @@ def check_failures(runs: Runs, nan_policy: str, source: str = "model") -> None:
 def failures_are_random(runs: Runs) -> bool:
     """Test the first row of each block, as those are independent. Warn if they are not."""
     failed = ~np.isfinite(runs.by_block[:, 0]).all(axis=1)
-    if not 2 <= failed.sum() <= failed.size - 2:
-        return True
-    A = runs.design.A
-    pvalues = stats.ks_2samp(A[failed], A[~failed], method="asymp").pvalue
-    causes = runs.inputs.joint.labels[pvalues < FALSE_ALARMS / len(pvalues)]
+    causes = runs.inputs.joint.labels[inputs_that_differ(runs.design.A, failed, FALSE_ALARMS)]
     if len(causes):
         warn(
             "linked_failures",

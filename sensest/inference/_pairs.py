@@ -12,6 +12,7 @@ from ..core import (
     Variable,
     collect_warnings,
     default_names,
+    some_rows,
     standardize,
 )
 from ..given_data import CramerVonMises
@@ -71,7 +72,7 @@ def _independent_rows(sample: Sample, rng: np.random.Generator) -> tuple[Array, 
     """Some rows, at most one of each group, and their weights."""
     weights, groups = sample.sampling.weights, sample.sampling.groups
     if groups is None:
-        rows = np.sort(rng.permutation(sample.n_rows)[:_PAIRED_ROWS])
+        rows = some_rows(sample.n_rows, _PAIRED_ROWS, rng)
         return rows, sample.sampling.take(rows)
     # The row whose exponential clock rings first is a draw by weight.
     clocks = rng.exponential(size=sample.n_rows) / (1 if weights is None else weights)

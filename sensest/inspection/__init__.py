@@ -12,5 +12,5 @@ from ._fixing import (
 )
 from ._main_effects import emulated_curve, main_effects
 from ._permutation_sobol import PermutationSobol
-from ._probe import Probe, some_rows
+from ._probe import Probe
 from ._swapping import Swapper

@@ -26,11 +26,12 @@ from ..core import (
     note,
     read_any_table,
     refuse_chosen_runs,
+    some_rows,
     take_rows,
     warn,
 )
 from ._curve import EffectCurve, chosen_columns, one_or_many
-from ._probe import Probe, as_function, some_rows
+from ._probe import Probe, as_function
 
 # A curve of a model's only input has the range of the predictions, but for rounding.
 _ROUNDING = 1 + 1e-6

@@ -24,6 +24,7 @@ from ..core import (
     read_sample,
     refuse,
     rows_with_weight,
+    some_rows,
     wilson_interval,
 )
 from ..distributions import is_learned, normal_scores, unit_points
@@ -31,7 +32,6 @@ from ..given_data import cut_into_bins
 from ..model_based import Emulator, check_surrogate_option, law_of
 from ..surrogates import MUCH_MISSED, RunTable
 from ._curve import OTHERS, VOID, EffectCurve, chosen_columns, one_or_many
-from ._probe import some_rows
 
 #: The levels of `EffectCurve.quantiles`.
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -132,7 +132,7 @@ def _curve(
             np.quantile(Y[own], QUANTILES, 0, weights=weights[own], method="inverted_cdf")
             for own in members
         ]
-        shown = some_rows(len(rows), _MOST_POINTS, np.random.default_rng(0))
+        shown = some_rows(len(rows), _MOST_POINTS)
         extras["quantiles"] = one_or_many(np.swapaxes(quantiles, 0, 1))
         extras["points"] = table.decode(j, values[shown]), one_or_many(Y[shown])
     mean, low, high = one_or_many(bands.swapaxes(0, 1))
@@ -188,7 +188,7 @@ def emulated_curve(emulator: Emulator, j: int, n_bins: int | None, level: float)
     mean, low, high = one_or_many(np.where(is_share, bands.clip(0, 1), bands))
     shown = None
     if curve.points is not None:
-        rows = some_rows(runs.n_rows, _MOST_POINTS, np.random.default_rng(0))
+        rows = some_rows(runs.n_rows, _MOST_POINTS)
         shown = runs.table.decode(j, runs.table.column(j)[rows].astype(float)), one_or_many(Y[rows])
     counts = curve.counts * runs.n_rows / _SIMULATED_RUNS
     return replace(

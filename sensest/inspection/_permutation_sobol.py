@@ -38,6 +38,7 @@ from ..core import (
     records_findings,
     refuse_chosen_runs,
     rows_with_weight,
+    some_rows,
     take_pair,
     take_rows,
 )
@@ -68,7 +69,7 @@ from ..variance import (
     estimates_of_shares,
 )
 from ._loss import LossIncrease, check_scoring, given_trial, held_out_trials, labelled_rows
-from ._probe import Probe, as_function, some_rows
+from ._probe import Probe, as_function
 from ._swapping import Swapper
 
 # By default so many rows are predicted for each column, in no fewer and no more repeats than these.

@@ -20,6 +20,7 @@ from ..core import (
     first_few,
     read_any_table,
     row_index,
+    some_rows,
     take_rows,
     warn,
 )
@@ -35,12 +36,6 @@ _IDENTIFIED, _FEWEST_POINTS = 0.9, 20
 
 #: Some rows, and the row from which each takes the swapped columns: one for all, or one for each.
 Swap = tuple[Array, Array]
-
-
-def some_rows(n_rows: int, most: int | None, rng: np.random.Generator) -> Array:
-    if most is None or n_rows <= most:
-        return np.arange(n_rows)
-    return np.sort(rng.choice(n_rows, most, replace=False))
 
 
 def as_function(model: Any, response_method: str) -> Callable[[Any], Any]:

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
 
-from ..core import Array, Estimates, is_ignored, note, refuse
+from ..core import Array, Estimates, is_ignored, legendre, note, refuse
 from ..designs import Design, Runs
 from ..surrogates import solve_ridge
 
@@ -43,10 +43,10 @@ def _ranks(values: Array) -> Array:
     return (2 * ranks - 1) / np.isfinite(values).sum(axis=0) - 1
 
 
-def _powers(ranks: Array) -> Array:
-    """As many powers of each input as the rows can bear, which may be none."""
+def _polynomials(ranks: Array) -> Array:
+    """As many polynomials of each input as the rows can bear, which may be none."""
     degree = min(6, min(_MOST_TERMS, len(ranks) // 8) // ranks.shape[1])
-    return np.hstack([ranks[:, :0], *(np.cumprod([ranks] * degree, axis=0) if degree else ())])
+    return legendre(ranks / 2, degree).reshape(len(ranks), -1)
 
 
 def _residuals(terms: Array, y: Array, gram: Array | None = None) -> Array:
@@ -185,7 +185,7 @@ def _inspect(
     if min(stop, n_unusual) < _FEWEST_BLOCKS:
         return None, None
     ranks = _ranks(design.blocks(span).reshape(len(y), -1))
-    terms = _powers(ranks)
+    terms = _polynomials(ranks)
     for first in (span.start, (span.start + stop) // 2) if size > 1 else ():
         rows = slice(first * size, stop * size)
         slip = _better_order(terms[(first - span.start) * size :], values, rows, size)

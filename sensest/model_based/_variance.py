@@ -22,6 +22,7 @@ from ..core import (
     note,
     records_findings,
     rows_with_weight,
+    some_rows,
 )
 from ..designs import Inputs, StoredDesign, empty_runs
 from ..distributions import Joint, is_learned, read_distributions, sampler_generator
@@ -180,8 +181,7 @@ class VarianceMeasure(ModelMeasure):
         """The surrogate gives no index here. It shows what the regressions may have missed."""
         if sample.n_rows > _MOST_REAL_ROWS:
             rng = sampler_generator(self.random_state, self.sampler)
-            rows = np.sort(rng.permutation(sample.n_rows)[:_MOST_REAL_ROWS])
-            sample = sample.take_rows(rows)
+            sample = sample.take_rows(some_rows(sample.n_rows, _MOST_REAL_ROWS, rng))
         keeps_missing = self.nan_policy == "keep"
         marginals = read_distributions(
             "independent", sample.table, sample.sampling, keep_missing=keeps_missing
@@ -216,7 +216,7 @@ class VarianceMeasure(ModelMeasure):
         usable = np.arange(table.n_rows)
         if self.nan_policy != "keep":
             usable = usable[~table.incomplete_rows()]
-        rows = np.sort(rng.permutation(usable)[:_MOST_REAL_ROWS])
+        rows = usable[some_rows(len(usable), _MOST_REAL_ROWS, rng)]
         table, sampling = table.take_rows(rows), sampling.take(rows)
         with collect_warnings():
             inputs = self._read_inputs(X, table, sampling)

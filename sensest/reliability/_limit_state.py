@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from ..core import Array, Caching, cached_property
+from ..core import Array, Caching, cached_property, some_rows
 from ..distributions import Joint
 from ..surrogates import MOST_RUNS, Basis, Bounds, Covariance, LatentFunction
 from ._event import Event
@@ -131,7 +131,7 @@ class LimitState:
         bounds, rows = Bounds.of(y[np.isfinite(y)]), space.basis.at(X).T
         y, sides, event, is_barred = _as_seen(y, event)
         known = {} if like is None else like.covariances
-        seen = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_RUNS])
+        seen = some_rows(len(y), MOST_RUNS)
         scales = _scales(y, event)
         if bounds.is_verdict:
             # The runs say only on which side of 0 the latent function is.

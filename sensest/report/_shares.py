@@ -19,6 +19,7 @@ from ..core import (
     cached_property,
     collect_warnings,
     first_few,
+    some_rows,
     take_rows,
     varies,
 )
@@ -32,7 +33,6 @@ from ..inspection import (
     fixing_by_sums,
     fixing_curves,
     fixing_on_real_rows,
-    some_rows,
     unexplained_shares,
 )
 from ..model_based import Emulator, Sobol, shapley_effects_of
@@ -350,7 +350,7 @@ class TableShares:
         rows = np.flatnonzero(succeeded if keeps else succeeded & ~incomplete)
         if len(rows) > _MOST_ROWS:
             self.notes.append(f"The total effects are from {_MOST_ROWS:,} runs, drawn at random.")
-        rows = rows[some_rows(len(rows), _MOST_ROWS, np.random.default_rng(sobol.random_state))]
+        rows = rows[some_rows(len(rows), _MOST_ROWS, sobol.random_state)]
         sample = sample.take_rows(rows)
         data: tuple[Any, Any] = sample.table, sample.outputs
         if not is_automatic(sobol.model):

@@ -39,6 +39,7 @@ from ._runs import (
     TrainingRuns,
     explained_shares,
     folds,
+    inputs_that_differ,
     others,
     outputs_by_pattern,
     sets_sharing_rows,

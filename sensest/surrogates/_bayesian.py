@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 from scipy.optimize import OptimizeResult, minimize
 
-from ..core import Array, Caching, cached_property, items_per_chunk, spans
+from ..core import Array, Caching, cached_property, items_per_chunk, some_rows, spans
 from ._polynomials import Basis, Term, largest_products, products, score_test, significant_terms
 
 # The hyperprior: log(s w[j, d]) = level[j] + decay[j] (d - 1) + scatter[j, d], all normal with
@@ -49,7 +49,7 @@ class BasisRows:
         """At most so many rows, and the same ones every time."""
         if len(self) <= count:
             return self
-        rows = np.sort(np.random.default_rng(0).choice(len(self), count, replace=False))
+        rows = some_rows(len(self), count)
         weights = self.weights[rows] / self.weights[rows].mean()
         return replace(self, X=self.X[rows], Y=self.Y[rows], weights=weights)
 

@@ -15,7 +15,7 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import minimize
 from scipy.special import erfcx, ndtr
 
-from ..core import Array, Caching, cached_property, single_threaded_blas, spans
+from ..core import Array, Caching, cached_property, single_threaded_blas, some_rows, spans
 from ._chaos import SwapPredictor
 from ._polynomials import Basis
 from ._runs import Scale, TrainingRuns
@@ -251,7 +251,7 @@ class LatentFunction(Caching):
 
     def learned(self, n_rounds: int = _ROUNDS) -> "LatentFunction":
         """With the covariance that makes the runs most likely, as far as so many rounds find it."""
-        found = self.take(_spread_evenly(len(self.rows), _COVARIANCE_RUNS))
+        found = self.take(some_rows(len(self.rows), _COVARIANCE_RUNS))
         limits = Covariance.hyperprior(len(self.covariance.parameters) - 5)[2:].T
         for n_steps in [_STEPS] * n_rounds if self.sides.any() else [_STEPS * n_rounds]:
             found = found.propagated(_SWEEPS)
@@ -325,11 +325,6 @@ def _matched(centres: Array, spreads: Array, values: Array, sides: Array) -> tup
     )
 
 
-def _spread_evenly(n_rows: int, count: int) -> Array:
-    """At most so many rows, the same ones every time."""
-    return np.sort(np.random.default_rng(0).permutation(n_rows)[:count])
-
-
 @dataclass(frozen=True)
 class Process:
     """A Gaussian process for one output. `scale` leads from the latent function to its units."""
@@ -361,7 +356,7 @@ class Process:
         every = LatentFunction.of(
             covariance, basis.at(runs.X).T, runs.weights, values, bounds.sides(y)
         )
-        latent = every.take(_spread_evenly(len(y), MOST_RUNS)).learned(n_rounds)
+        latent = every.take(some_rows(len(y), MOST_RUNS)).learned(n_rounds)
         if len(y) > MOST_RUNS and bounds.exist:
             latent = _on_telling_runs(latent, every)
         latent, noise_share = latent.pruned(), 0.0

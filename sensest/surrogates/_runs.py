@@ -134,11 +134,11 @@ def others(n_rows: int, rows: Array) -> Array:
     return np.delete(np.arange(n_rows), rows)
 
 
-def inputs_that_differ(X: Array, marked: Array) -> Array:
-    """Which inputs differ between the marked rows and the others: Smirnov's test, at 0.1%."""
+def inputs_that_differ(X: Array, marked: Array, level: float = 1e-3) -> Array:
+    """Which inputs differ between the marked rows and the others, by Smirnov's test."""
     if not 2 <= marked.sum() <= len(marked) - 2:
         return np.zeros(X.shape[1], dtype=bool)
-    return stats.ks_2samp(X[marked], X[~marked], method="asymp").pvalue < 1e-3 / X.shape[1]
+    return stats.ks_2samp(X[marked], X[~marked], method="asymp").pvalue < level / X.shape[1]
 
 
 def sets_sharing_rows(X: Array | Table, missing: Array) -> list[list[int]]:

@@ -1,11 +1,10 @@
 """Which columns of a table depend on others, and whether a learned Gaussian copula holds that."""
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from scipy.special import chdtri, ndtri
 from scipy.stats import rankdata, spearmanr
 
-from ..core import Array, Sampling, Table
+from ..core import Array, Sampling, Table, legendre, some_rows
 from ..distributions import FALSE_LINKS, Joint
 from ._features import column_features, predict_columns
 
@@ -18,7 +17,7 @@ _CLUSTERED = 0.5
 
 def rows_to_check(table: Table) -> Array:
     """Enough rows to show a dependence. Copies show none, unless rows can agree by chance."""
-    rows = np.sort(np.random.default_rng(0).permutation(table.n_rows)[:_MOST_ROWS])
+    rows = some_rows(table.n_rows, _MOST_ROWS)
     X = np.nan_to_num(table.to_matrix(rows), nan=np.inf)
     distinct = np.sort(np.unique(X, axis=0, return_index=True)[1])
     are_copies = max(len(np.unique(x)) for x in X.T) == len(distinct) > _MOST_LEVELS
@@ -37,7 +36,7 @@ def _uniform(X: Array, weights: Array) -> Array:
 def _linked_pairs(U: Array, sampling: Sampling) -> Array:
     """Neyman's smooth test of independence for each pair, on Legendre polynomials of the ranks."""
     (n, k), weights = U.shape, sampling.row_weights(len(U))
-    scores = legvander(2 * U - 1, _DEGREE)[..., 1:] * np.sqrt(2 * np.arange(1, _DEGREE + 1) + 1)
+    scores = legendre(U - 1 / 2, _DEGREE)
     scores = scores.reshape(n, -1) - np.average(scores.reshape(n, -1), axis=0, weights=weights)
     squares = ((scores.T * weights) @ scores) ** 2 / (n * sampling.worst_inflation)
     squares = squares.reshape(k, _DEGREE, k, _DEGREE)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.stats import qmc
 
-from ..core import Array, Sampling, Table, Workers, cached_property, single_threaded_blas
+from ..core import Array, Sampling, Table, Workers, cached_property, single_threaded_blas, some_rows
 from ..surrogates import Scale, sets_sharing_rows
 from ._least_squares import SubsetLeastSquares
 from ._share import Share, fold_numbers
@@ -65,7 +65,7 @@ class SubsetRegressions:
     def of(cls, table: Table, Y: Array, sampling: Sampling) -> "SubsetRegressions":
         """NaN in the table is a value of its own. In Y it leaves that output's row out."""
         most = int(np.clip(_MOST_VALUES // Y.shape[1], _FEWEST_ROWS, _MOST_ROWS))
-        rows = np.sort(np.random.default_rng(0).permutation(len(Y))[:most])
+        rows = some_rows(len(Y), most)
         X, Y, sampling = table.to_matrix(rows), Y[rows], sampling.take(rows)
         fold_of = fold_numbers(len(X), sampling)
         parts, deviations = [], np.empty(Y.shape[1])

@@ -51,6 +51,8 @@ from ._variable import (
     SparsePartition,
     Variable,
     given_metadata,
+    legendre,
+    some_rows,
     standardize,
     varies,
 )

@@ -12,6 +12,7 @@ from operator import attrgetter
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.special import gammaln
 
 from ..utils import Array, cached_property
@@ -491,6 +492,18 @@ class FeatureGroup:
 
 
 Factor: TypeAlias = Variable | FeatureGroup
+
+
+def some_rows(n_rows: int, most: int | None, seed: int | np.random.Generator = 0) -> Array:
+    """At most so many random rows, in ascending order."""
+    if most is None or n_rows <= most:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(seed).choice(n_rows, most, replace=False))
+
+
+def legendre(centred_ranks: Array, degree: int) -> Array:
+    """Orthonormal polynomials of ranks from -1/2 to 1/2, from degree 1 up along a new last axis."""
+    return legvander(2 * centred_ranks, degree)[..., 1:] * np.sqrt(2 * np.arange(1, degree + 1) + 1)
 
 
 def varies(values: Array) -> Any:

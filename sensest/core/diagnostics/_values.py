@@ -13,7 +13,17 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import chdtri, ndtri
 
-from ..data import Column, Layout, Outputs, Sample, Table, Variable, standardize, without_rounding
+from ..data import (
+    Column,
+    Layout,
+    Outputs,
+    Sample,
+    Table,
+    Variable,
+    some_rows,
+    standardize,
+    without_rounding,
+)
 from ..utils import Array, Finding, first_few, is_ignored, note, refuse, spans, warn
 from ._chosen import has_chosen_runs, refuse_chosen_runs
 from ._rows import GROUPING_CODES, MOST_OUTPUTS, is_whole, with_row_structure
@@ -512,8 +522,7 @@ def informatively_missing_columns(sample: Sample) -> list[int]:
     outputs = sample.outputs.variables[:MOST_OUTPUTS] if incomplete else []
     for y in outputs:
         rows = np.flatnonzero(~y.missing())
-        if len(rows) > _TESTED_ROWS:
-            rows = np.random.default_rng(0).choice(rows, _TESTED_ROWS, replace=False)
+        rows = rows[some_rows(len(rows), _TESTED_ROWS)]
         if len(rows) < 2:
             continue
         sampling, values = sample.sampling.take(rows), y.values[rows]

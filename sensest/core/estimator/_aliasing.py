@@ -10,9 +10,8 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
-from ..data import Factor, Rows, standardize
+from ..data import Factor, Rows, legendre, standardize
 from ..diagnostics import is_quasi_random
 from ..utils import Array, first_few, is_ignored, warn
 
@@ -109,7 +108,7 @@ def _sparse_polynomial(ranks: Array, y: Array) -> dict[Term, float]:
     A new term is a polynomial of one column, times another column or a term that is already in.
     """
     n, k = ranks.shape
-    basis = _legendre(ranks, _DEGREE)[..., 1:]
+    basis = legendre(ranks, _DEGREE)
     factors = basis[..., :_FACTOR_DEGREE].reshape(n, -1)
     parents: list[Term] = [((j, 1),) for j in range(k)]
     terms: dict[Term, float] = {}
@@ -139,10 +138,5 @@ def _sparse_polynomial(ranks: Array, y: Array) -> dict[Term, float]:
     return terms
 
 
-def _legendre(ranks: Array, degree: int) -> Array:
-    """Orthonormal polynomials of centred ranks, by degree along a new last axis."""
-    return legvander(2 * ranks, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
-
-
 def _evaluate(term: Term, ranks: Array) -> Array:
-    return np.prod([_legendre(ranks[:, j], degree)[:, -1] for j, degree in term], axis=0)
+    return np.prod([legendre(ranks[:, j], degree)[:, -1] for j, degree in term], axis=0)

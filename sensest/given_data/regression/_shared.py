@@ -19,8 +19,6 @@ from ...surrogates import LeastSquares, group_sums
 
 # A residual variance below this is the rounding of a perfect fit to single-precision data.
 _PERFECT = 1e-13
-# Fewer units have under 500 patterns of signs, and a null law in steps.
-_FEWEST_UNITS_FOR_A_TAIL = 10
 
 
 def _standard_column(values: Array, weights: Array | None, rank: bool) -> Array:
@@ -146,6 +144,10 @@ def wild_bootstrap_test(
         return np.stack([null[0].max(axis=0), importance(observed[1:], null[1:])])
 
     observed = np.stack([contrast.observed() for contrast in contrasts], axis=1)
-    smooth = n_units >= _FEWEST_UNITS_FOR_A_TAIL and not extreme_share(residuals)[0]
-    pvalue, floor = test(observed[0].max(axis=0), draw, smooth_tail=smooth)[:, 0]
-    return np.array([np.clip(pvalue, 0.5 ** (n_units - 1), 1), floor])
+    return test(
+        observed[0].max(axis=0),
+        draw,
+        smooth_tail=not extreme_share(residuals)[0],
+        n_units=n_units,
+        least_pvalue=0.5 ** (n_units - 1),
+    )[:, 0]
