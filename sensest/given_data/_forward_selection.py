@@ -4,7 +4,7 @@ Each column has a few features of its ranks (`Candidates`). A step is a score te
 against the residuals of the columns chosen so far (`Search`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from ..core import (
     check_memory,
     column_numbers,
     fill_docstring,
+    has_options,
     items_per_chunk,
     log_pvalues,
     single_threaded_blas,
@@ -75,6 +76,7 @@ _BLOCK, _SHORTLIST = 512, 16
 
 
 @fill_docstring()
+@has_options
 class ForwardSelection(GivenDataMeasure):
     r"""Add the column, or the pair, that explains most of what those before it leave.
 
@@ -151,34 +153,13 @@ class ForwardSelection(GivenDataMeasure):
     _results: ClassVar = {"importances": SHARE}
     _takes_weights = True
     _takes_sparse = True
-    threshold = None
 
-    def __init__(
-        self,
-        *,
-        alpha: float = 0.05,
-        interactions: bool = True,
-        max_features: float | None = None,
-        min_features: int = 0,
-        keep: Any = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        nan_policy: str = "keep",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.alpha = alpha
-        self.interactions = interactions
-        self.max_features = max_features
-        self.min_features = min_features
-        self.keep = keep
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    alpha: float = 0.05
+    interactions: bool = True
+    min_features: int = 0
+    keep: Any = None
+    nan_policy: str = "keep"
+    threshold: float | None = field(default=None, init=False)
 
     def _check_options(self) -> None:
         super()._check_options()

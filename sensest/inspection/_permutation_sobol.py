@@ -1,7 +1,7 @@
 """Sobol' indices of a model on real rows, by swapping values between them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -33,6 +33,7 @@ from ..core import (
     count_rows,
     count_table_rows,
     fill_docstring,
+    has_options,
     read_any_table,
     read_feature_groups,
     records_findings,
@@ -144,6 +145,7 @@ def _estimates_with_retrained(
 
 
 @fill_docstring()
+@has_options
 class PermutationSobol(RefusesFittedModel, Measure):
     """What a model reads, and what nothing else can replace, on the real rows of X.
 
@@ -236,36 +238,14 @@ class PermutationSobol(RefusesFittedModel, Measure):
         "loss_increase": SIGNED,
     }
 
-    def __init__(
-        self,
-        model: Any = "auto",
-        *,
-        feature_groups: Any = None,
-        scoring: Any = None,
-        n_repeats: int | None = None,
-        response_method: str = "auto",
-        max_samples: int | None = 10_000,
-        random_state: Seed = None,
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "keep",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.model = model
-        self.feature_groups = feature_groups
-        self.scoring = scoring
-        self.n_repeats = n_repeats
-        self.response_method = response_method
-        self.max_samples = max_samples
-        self.random_state = random_state
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    model: Any = field(default="auto", kw_only=False)
+    feature_groups: Any = None
+    scoring: Any = None
+    n_repeats: int | None = None
+    response_method: str = "auto"
+    max_samples: int | None = 10000
+    random_state: Seed = None
+    nan_policy: str = "keep"
 
     @property
     def source(self) -> SwapSource:

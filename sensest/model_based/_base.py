@@ -1,7 +1,7 @@
 """The base class of the measures that choose where the model is run."""
 
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -30,6 +30,7 @@ from ..core import (
     collect_warnings,
     default_names,
     first_few,
+    has_options,
     informatively_missing_columns,
     is_ignored,
     note,
@@ -88,6 +89,7 @@ _RARELY_MISSING = 0.01
 _FEWEST_TWICE = 32
 
 
+@has_options
 class ModelMeasure(HasDistributions, RefusesFittedModel, Measure):
     """`fit` resolves `model` into a source, and asks it the subclass's `_question`."""
 
@@ -96,15 +98,16 @@ class ModelMeasure(HasDistributions, RefusesFittedModel, Measure):
     _takes_tables: ClassVar[bool] = False
     _not_stored = ("_answer",)
 
-    n_base: int
-    sampler: str
-    vectorized: bool
-    batch_size: int | None
-    response_method: str
-    random_state: Seed
-    journal: Any
-    check_noise: bool
-    _source: VarianceSource
+    model: Any = field(kw_only=False)
+    distributions: Any = None
+    n_base: int = 1024
+    sampler: str = "sobol"
+    vectorized: bool = True
+    batch_size: int | None = None
+    response_method: str = "auto"
+    random_state: Seed = None
+    journal: Any = None
+    check_noise: bool = True
 
     @property
     def source(self) -> VarianceSource:

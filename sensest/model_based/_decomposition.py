@@ -11,7 +11,15 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from ..core import SHARE, Array, Estimates, Index, Seed, check_choice, single_threaded_blas
+from ..core import (
+    SHARE,
+    Array,
+    Estimates,
+    Index,
+    check_choice,
+    has_options,
+    single_threaded_blas,
+)
 from ..designs import DecompositionScheme, Inputs, MaskDesign, as_bits, as_patterns
 from ..variance import (
     DesignStudy,
@@ -214,6 +222,7 @@ def _indices_of_expansion(sets: Array, shares: Array, inputs: Inputs) -> dict[st
 
 
 @document
+@has_options
 class SobolDecomposition(VarianceMeasure):
     """All 2^k - 1 main effects and interactions of up to 16 independent factors.
 
@@ -282,50 +291,8 @@ class SobolDecomposition(VarianceMeasure):
         **dict.fromkeys(["terms", "closed_terms"], Index(("term",), (0.0, 1.0))),
     }
 
-    def __init__(
-        self,
-        model: Any = "auto",
-        *,
-        distributions: Any = None,
-        n_base: int = 1024,
-        sampler: str = "sobol",
-        vectorized: bool = True,
-        batch_size: int | None = None,
-        response_method: str = "auto",
-        random_state: Seed = None,
-        journal: Any = None,
-        check_noise: bool = True,
-        method: str = "nonnegative",
-        blocks: Any = None,
-        feature_groups: Any = None,
-        variance_reduction: bool | str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.model = model
-        self.distributions = distributions
-        self.n_base = n_base
-        self.sampler = sampler
-        self.vectorized = vectorized
-        self.batch_size = batch_size
-        self.response_method = response_method
-        self.random_state = random_state
-        self.journal = journal
-        self.check_noise = check_noise
-        self.method = method
-        self.blocks = blocks
-        self.feature_groups = feature_groups
-        self.variance_reduction = variance_reduction
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    method: str = "nonnegative"
+    blocks: Any = None
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -21,11 +21,11 @@ from ..core import (
     SHARE,
     Array,
     Sampling,
-    Seed,
     Table,
     bad_option,
     check_between,
     first_few,
+    has_options,
     refuse,
 )
 from ..designs import DerivativeScheme, MaskDesign, Runs, check_ties
@@ -213,6 +213,7 @@ def _analyse_gradient(
 
 
 @document
+@has_options
 class DGSM(ModelMeasure):
     """Mean squared derivatives, and the bounds that they put on each total Sobol' index.
 
@@ -283,46 +284,8 @@ class DGSM(ModelMeasure):
         "lower_bound": SHARE,
     }
 
-    def __init__(
-        self,
-        model: Any,
-        *,
-        distributions: Any = None,
-        n_base: int = 1024,
-        sampler: str = "sobol",
-        vectorized: bool = True,
-        batch_size: int | None = None,
-        response_method: str = "auto",
-        random_state: Seed = None,
-        journal: Any = None,
-        check_noise: bool = True,
-        gradient: Callable[[Any], Any] | None = None,
-        step: float = 1e-4,
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.model = model
-        self.distributions = distributions
-        self.n_base = n_base
-        self.sampler = sampler
-        self.vectorized = vectorized
-        self.batch_size = batch_size
-        self.response_method = response_method
-        self.random_state = random_state
-        self.journal = journal
-        self.check_noise = check_noise
-        self.gradient = gradient
-        self.step = step
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    gradient: Callable[[Any], Any] | None = None
+    step: float = 0.0001
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -10,12 +10,12 @@ from ..core import (
     SIGNED,
     Array,
     Estimates,
-    Seed,
     bad_option,
     check_choice,
     check_flag,
     check_integer,
     first_few,
+    has_options,
     is_number,
 )
 from ..designs import MorrisScheme, PairDesign, Runs
@@ -125,6 +125,7 @@ class _MorrisAnalysis(Analysis):
 
 
 @document
+@has_options
 class Morris(ModelMeasure):
     """Screen many independent inputs by the effect of changing one at a time.
 
@@ -201,54 +202,12 @@ class Morris(ModelMeasure):
         "sigma": MAGNITUDE,
     }
 
-    def __init__(
-        self,
-        model: Any,
-        *,
-        distributions: Any = None,
-        n_base: int = 1024,
-        sampler: str = "sobol",
-        vectorized: bool = True,
-        batch_size: int | None = None,
-        response_method: str = "auto",
-        random_state: Seed = None,
-        journal: Any = None,
-        check_noise: bool = True,
-        n_levels: int | None = None,
-        step: float | None = None,
-        n_candidates: int | None = None,
-        design: str = "auto",
-        scaled: bool = False,
-        feature_groups: Any = None,
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.model = model
-        self.distributions = distributions
-        self.n_base = n_base
-        self.sampler = sampler
-        self.vectorized = vectorized
-        self.batch_size = batch_size
-        self.response_method = response_method
-        self.random_state = random_state
-        self.journal = journal
-        self.check_noise = check_noise
-        self.n_levels = n_levels
-        self.step = step
-        self.n_candidates = n_candidates
-        self.design = design
-        self.scaled = scaled
-        self.feature_groups = feature_groups
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    n_levels: int | None = None
+    step: float | None = None
+    n_candidates: int | None = None
+    design: str = "auto"
+    scaled: bool = False
+    feature_groups: Any = None
 
     @property
     def _harmless_noise(self) -> float:

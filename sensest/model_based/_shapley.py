@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import SHARE, Array, Seed, Workers
+from ..core import SHARE, Array, Workers
 from ..designs import ChainDesign, Inputs, ShapleyScheme
 from ..execution import is_precomputed
 from ..variance import (
@@ -143,47 +143,6 @@ class ShapleyEffects(VarianceMeasure):
     """
 
     _results: ClassVar = {"importances": SHARE}
-
-    def __init__(
-        self,
-        model: Any = "auto",
-        *,
-        distributions: Any = None,
-        n_base: int = 1024,
-        sampler: str = "sobol",
-        vectorized: bool = True,
-        batch_size: int | None = None,
-        response_method: str = "auto",
-        random_state: Seed = None,
-        journal: Any = None,
-        check_noise: bool = True,
-        feature_groups: Any = None,
-        variance_reduction: bool | str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.model = model
-        self.distributions = distributions
-        self.n_base = n_base
-        self.sampler = sampler
-        self.vectorized = vectorized
-        self.batch_size = batch_size
-        self.response_method = response_method
-        self.random_state = random_state
-        self.journal = journal
-        self.check_noise = check_noise
-        self.feature_groups = feature_groups
-        self.variance_reduction = variance_reduction
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core import SHARE, Array, Index, Seed, Workers, check_flag
+from ..core import SHARE, Array, Index, Workers, check_flag, has_options
 from ..designs import Design, Inputs, MaskDesign, SobolScheme
 from ..variance import (
     DesignStudy,
@@ -170,6 +170,7 @@ def _indices_of_regressions(
 
 
 @document
+@has_options
 class Sobol(VarianceMeasure):
     """The shares of the output's variance that each input explains, alone and in all.
 
@@ -246,48 +247,7 @@ class Sobol(VarianceMeasure):
         "second_order": Index(("column", "column"), (0.0, 1.0)),
     }
 
-    def __init__(
-        self,
-        model: Any = "auto",
-        *,
-        distributions: Any = None,
-        n_base: int = 1024,
-        sampler: str = "sobol",
-        vectorized: bool = True,
-        batch_size: int | None = None,
-        response_method: str = "auto",
-        random_state: Seed = None,
-        journal: Any = None,
-        check_noise: bool = True,
-        second_order: bool = False,
-        feature_groups: Any = None,
-        variance_reduction: bool | str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.model = model
-        self.distributions = distributions
-        self.n_base = n_base
-        self.sampler = sampler
-        self.vectorized = vectorized
-        self.batch_size = batch_size
-        self.response_method = response_method
-        self.random_state = random_state
-        self.journal = journal
-        self.check_noise = check_noise
-        self.second_order = second_order
-        self.feature_groups = feature_groups
-        self.variance_reduction = variance_reduction
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    second_order: bool = False
 
     def _check_options(self) -> None:
         super()._check_options()

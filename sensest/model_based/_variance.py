@@ -1,6 +1,6 @@
 """The base class of the variance-based measures, which chooses their source of variances."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..core import (
     collect_warnings,
     first_few,
     given_metadata,
+    has_options,
     is_ignored,
     note,
     records_findings,
@@ -61,6 +62,7 @@ _NEGLIGIBLE = 0.01
 _MOST_REAL_ROWS = 32_768
 
 
+@has_options
 class VarianceMeasure(ModelMeasure):
     """A measure whose question all three sources can answer."""
 
@@ -70,7 +72,9 @@ class VarianceMeasure(ModelMeasure):
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
-    unexplained_: float
+    model: Any = field(default="auto", kw_only=False)
+    feature_groups: Any = None
+    variance_reduction: bool | str = "auto"
 
     @records_findings
     def fit(

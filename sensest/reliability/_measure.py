@@ -1,7 +1,7 @@
 """The estimator: it runs a model or reads a table, and reports the assessment."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -33,6 +33,7 @@ from ..core import (
     examine,
     factor_numbers,
     fill_docstring,
+    has_options,
     note,
     output_number,
     read_feature_groups,
@@ -59,6 +60,7 @@ _LITTLE_NOISE = 0.9
 
 
 @fill_docstring()
+@has_options
 class ReliabilitySensitivity(HasDistributions, Measure):
     """The chance that an output passes a limit, however rarely, and the inputs that drive it.
 
@@ -165,48 +167,22 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         **dict.fromkeys(("importances", "first_order", "total_order"), SHARE),
         "probability": Index((), (0.0, 1.0)),
     }
-    multioutput = "auto"
 
-    def __init__(
-        self,
-        model: Any = "auto",
-        *,
-        above: float | None = None,
-        below: float | None = None,
-        distributions: Any = None,
-        max_runs: int = 200,
-        journal: Any = None,
-        tol: float = 0.1,
-        confidence_level: float = 0.95,
-        output: int | str | None = None,
-        feature_groups: Mapping[str, Any] | None = None,
-        vectorized: bool = True,
-        check_noise: bool = True,
-        random_state: Seed = None,
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "omit",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.model = model
-        self.above = above
-        self.below = below
-        self.distributions = distributions
-        self.max_runs = max_runs
-        self.journal = journal
-        self.tol = tol
-        self.confidence_level = confidence_level
-        self.output = output
-        self.feature_groups = feature_groups
-        self.vectorized = vectorized
-        self.check_noise = check_noise
-        self.random_state = random_state
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    model: Any = field(default="auto", kw_only=False)
+    above: float | None = None
+    below: float | None = None
+    distributions: Any = None
+    max_runs: int = 200
+    journal: Any = None
+    tol: float = 0.1
+    confidence_level: float = 0.95
+    output: int | str | None = None
+    feature_groups: Mapping[str, Any] | None = None
+    vectorized: bool = True
+    check_noise: bool = True
+    random_state: Seed = None
+    nan_policy: str = "omit"
+    multioutput: Any = field(default="auto", init=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

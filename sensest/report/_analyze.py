@@ -139,7 +139,7 @@ def _unless_default(**options: Any) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _Inference:
     """What all the tests and intervals of one report share."""
 
     n_resamples: int
@@ -198,7 +198,7 @@ def _share_surrogate(measures: Iterable[Any], totals: TableShares) -> None:
 def _fit_measures(
     measures: dict[str, Any],
     totals: TableShares,
-    settings: _Settings,
+    settings: _Inference,
     is_default: bool,
     verbose: int,
 ) -> tuple[TableShares, Emulator | None, dict[str, Bootstrap]]:
@@ -243,7 +243,7 @@ def _notes(
     drivers: dict[str, Array],
     unit: str,
     has_replicates: bool,
-    settings: _Settings,
+    settings: _Inference,
 ) -> Iterator[str]:
     """What else a reader should know of the table. Failures may raise a finding too."""
     sample, nan_policy = totals.sample, totals.template.estimator.nan_policy
@@ -381,7 +381,7 @@ def analyze(
         check_inputs_finite(sample.table, nan_policy)
     if n_resamples is None:
         n_resamples = int(np.clip(100 * MOST_OUTPUTS // len(sample.outputs.names), 20, 100))
-    settings = _Settings(n_resamples, confidence_level, alpha, n_jobs, seed)
+    settings = _Inference(n_resamples, confidence_level, alpha, n_jobs, seed)
 
     # A rare event and chosen runs are known only through a surrogate, and have their own reports.
     if event is not None and is_default:

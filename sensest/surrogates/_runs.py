@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -134,7 +135,7 @@ def others(n_rows: int, rows: Array) -> Array:
     return np.delete(np.arange(n_rows), rows)
 
 
-def inputs_that_differ(X: Array, marked: Array, level: float = 1e-3) -> Array:
+def inputs_that_differ(X: Array, marked: Any, level: float = 1e-3) -> Array:
     """Which inputs differ between the marked rows and the others, by Smirnov's test."""
     if not 2 <= marked.sum() <= len(marked) - 2:
         return np.zeros(X.shape[1], dtype=bool)

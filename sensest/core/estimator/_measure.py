@@ -60,6 +60,7 @@ from ..utils import (
     check_workers,
     collect_warnings,
     first_few,
+    has_options,
     is_integer,
     is_number,
     records_findings,
@@ -321,6 +322,7 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
         return choice if choice in ("pandas", "polars") else None
 
 
+@has_options
 class Measure(ImportanceSelector):
     """Base of every measure. A subclass's `fit` opens with `_start_fit` and ends with `_store`."""
 
@@ -330,12 +332,12 @@ class Measure(ImportanceSelector):
     #: Every index that `fit` may store, by attribute name less its underscore.
     _results: ClassVar[Mapping[str, Index]] = {"importances": MAGNITUDE}
 
-    max_features: float | None
-    threshold: float | None
-    nan_policy: str
-    multioutput: Any
-    n_jobs: int | None
-    verbose: int
+    max_features: float | None = None
+    threshold: float | None = None
+    nan_policy: str = "raise"
+    multioutput: Any = "auto"
+    n_jobs: int | None = None
+    verbose: int = 0
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -497,6 +499,7 @@ class Measure(ImportanceSelector):
         return kept if self.threshold is None else kept & (importances >= self.threshold)
 
 
+@has_options
 class GivenDataMeasure(Measure):
     """Base of the given-data measures: reads and checks X and y, then calls `_fit`."""
 
@@ -511,26 +514,8 @@ class GivenDataMeasure(Measure):
     # Not None, which would make a pipeline raise that routes them to other steps only.
     __metadata_request__fit: ClassVar = {"sample_weight": False, "groups": False}
 
-    def __init__(
-        self,
-        *,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    categorical_features: Any = "from_dtype"
+    target_type: str = "auto"
 
     @classmethod
     def _get_param_names(cls) -> list[str]:

@@ -28,6 +28,7 @@ from ._options import (
     check_flag,
     check_integer,
     check_workers,
+    has_options,
     import_extra,
     is_integer,
     is_number,

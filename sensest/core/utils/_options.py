@@ -1,16 +1,19 @@
-"""Checks of estimator options. Each error names the option, and says what is allowed."""
+"""Estimators' options, and their checks. Each error names the option, and says what is allowed."""
 
 import math
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from importlib import import_module
+from inspect import get_annotations, signature
 from numbers import Integral, Real
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import check_scalar
 
+Estimator = TypeVar("Estimator")
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
@@ -109,3 +112,19 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, which comes with the {extra!r} extra: "
             f'install sensest[{extra}], for example with pip install ".[{extra}]" in a checkout.'
         ) from error
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
+def has_options(cls: type[Estimator]) -> type[Estimator]:
+    """Make a constructor that stores the annotated options of a class and of its bases.
+
+    This is a keyword-only dataclass, so `field(kw_only=False)` makes an option positional, and
+    `field(init=False)` takes an inherited one away.
+    """
+    dataclass(cls, kw_only=True, repr=False, eq=False)  # type: ignore[call-overload]
+    # Help shows the class's own options before those that all measures have.
+    declared = ["self", *(name for base in cls.__mro__ for name in get_annotations(base))]
+    whole = signature(cls.__init__)
+    ordered = sorted(whole.parameters.values(), key=lambda p: (p.kind, declared.index(p.name)))
+    cls.__init__.__signature__ = whole.replace(parameters=ordered)  # type: ignore[attr-defined]
+    return cls

@@ -1,5 +1,6 @@
 """The base class of HSIC and distance correlation, which differ only in their kernels."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,6 +18,7 @@ from ...core import (
     Variable,
     check_flag,
     fill_docstring,
+    has_options,
 )
 from ._kernels import IndicatorKernel, Kernel, PairwiseKernel
 from ._null_laws import (
@@ -62,15 +64,16 @@ def centred_on_median(values: Array) -> Array:
     return np.ldexp(halves, -np.frexp(np.abs(halves).max())[1])
 
 
+@has_options
 class KernelMeasure(ColumnMeasure):
     """A normalised inner product of the centred kernel matrices of an input and of y."""
 
     _results: ClassVar = {"importances": SHARE}
     _takes_weights = True
 
-    bias_correction: bool
-    rank: bool
-    feature_groups: Any
+    bias_correction: bool = False
+    rank: bool = False
+    feature_groups: Mapping[str, Any] | None = None
 
     def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
         """The kernel of one numeric column, whose centred values or ranks are `values`."""

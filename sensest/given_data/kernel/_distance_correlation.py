@@ -1,6 +1,5 @@
 """Székely's distance correlation, in O(n log n) time and O(n) memory."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -58,33 +57,6 @@ class DistanceCorrelation(KernelMeasure):
     >>> DistanceCorrelation().fit(X, y).importances_.round(1)
     array([0.9, 0.4])
     """
-
-    def __init__(
-        self,
-        *,
-        bias_correction: bool = False,
-        rank: bool = False,
-        feature_groups: Mapping[str, Any] | None = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.bias_correction = bias_correction
-        self.rank = rank
-        self.feature_groups = feature_groups
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
 
     def _numeric_kernel(self, variable: Variable, values: Array) -> Kernel:
         scaled = Variable(

@@ -1,12 +1,11 @@
 """The Hilbert-Schmidt independence criterion, in time and memory that are linear in the rows."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ...core import Array, Sampling, Variable, check_between, check_flag
+from ...core import Array, Sampling, Variable, check_between, check_flag, has_options
 from ._base import KernelMeasure, kernel_docstring
 from ._kernels import MOST_DENSE, FeatureKernel, Kernel, standard_deviation
 
@@ -20,6 +19,7 @@ _LEAST_EXPONENT = -340
 
 
 @kernel_docstring
+@has_options
 class HSIC(KernelMeasure):
     r"""The Hilbert-Schmidt independence criterion between each input and y.
 
@@ -68,36 +68,8 @@ class HSIC(KernelMeasure):
     array([2, 7])
     """
 
-    def __init__(
-        self,
-        *,
-        bandwidth: str | float = "std",
-        normalize: bool = True,
-        bias_correction: bool = False,
-        rank: bool = False,
-        feature_groups: Mapping[str, Any] | None = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.normalize = normalize
-        self.bias_correction = bias_correction
-        self.rank = rank
-        self.feature_groups = feature_groups
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    bandwidth: str | float = "std"
+    normalize: bool = True
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -28,6 +28,7 @@ from ...core import (
     column_numbers,
     fill_docstring,
     first_few,
+    has_options,
     output_number,
     read_feature_groups,
     warn,
@@ -94,6 +95,7 @@ _TEST_WIDENING = 4
 
 
 @partition_docstring
+@has_options
 class PartitionMeasure(ColumnMeasure):
     """The mean of a `Separation` over the bins of each input, less its noise floor.
 
@@ -133,37 +135,10 @@ class PartitionMeasure(ColumnMeasure):
     #: Whether to look for effects that are faster than the bins, and whether the fit found any.
     _seeks_finer_bins = True
     _found_finer_bins = False
-    #: For the measures that have no such option.
-    bias_correction = True
-    #: For a subclass whose constructor has no such option.
-    feature_groups: Mapping[str, Any] | None = None
 
-    def __init__(
-        self,
-        *,
-        n_bins: int | str = "auto",
-        bias_correction: bool = True,
-        feature_groups: Mapping[str, Any] | None = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.n_bins = n_bins
-        self.bias_correction = bias_correction
-        self.feature_groups = feature_groups
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    n_bins: int | str = "auto"
+    bias_correction: bool = True
+    feature_groups: Mapping[str, Any] | None = None
 
     def _check_options(self) -> None:
         super()._check_options()

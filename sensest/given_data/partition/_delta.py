@@ -15,8 +15,8 @@ their margins, and A is the set where P has the larger density. `ScheffeDelta` t
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import field, replace
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
@@ -33,6 +33,7 @@ from ...core import (
     cached_property,
     check_between,
     check_choice,
+    has_options,
     spans,
 )
 from ._base import PartitionMeasure, bin_score, partition_docstring
@@ -65,6 +66,7 @@ Estimators = tuple["ScheffeDelta", Callable[[Partition], Score] | None]
 
 
 @partition_docstring
+@has_options
 class Delta(PartitionMeasure):
     r"""Borgonovo's delta: half the mean L1 distance between y's density given an input and overall.
 
@@ -138,42 +140,13 @@ class Delta(PartitionMeasure):
     _results: ClassVar = {"importances": SHARE}
     _takes_weights = _misled_by_grids = True
 
-    def __init__(
-        self,
-        *,
-        method: str = "scheffe",
-        n_bins: int | str = "auto",
-        kernel: str = "gaussian",
-        bandwidth: str | float = "class",
-        output_scale: str = "rank",
-        ks_level: float | str | None = None,
-        ks_test: str = "cdf",
-        feature_groups: Mapping[str, Any] | None = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.method = method
-        self.n_bins = n_bins
-        self.kernel = kernel
-        self.bandwidth = bandwidth
-        self.output_scale = output_scale
-        self.ks_level = ks_level
-        self.ks_test = ks_test
-        self.feature_groups = feature_groups
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    method: str = "scheffe"
+    kernel: str = "gaussian"
+    bandwidth: str | float = "class"
+    output_scale: str = "rank"
+    ks_level: float | str | None = None
+    ks_test: str = "cdf"
+    bias_correction: bool = field(default=True, init=False)
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -1,12 +1,11 @@
 """Mutual information and its symmetric variant, from a table of counts."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import field
 
 import numpy as np
 from scipy.special import digamma
 
-from ...core import Array, Partition, Variable, check_flag
+from ...core import Array, Partition, Variable, check_flag, has_options
 from ._base import PartitionMeasure, partition_docstring
 from ._bins import cut_into_bins, symmetric_count
 from ._separation import Corrected, Separation
@@ -17,6 +16,7 @@ _BOUNDLESS_BLUR = 1.0
 
 
 @partition_docstring
+@has_options
 class KullbackLeibler(PartitionMeasure):
     r"""The mean Kullback-Leibler divergence between y given an input and y overall, in nats.
 
@@ -65,32 +65,8 @@ class KullbackLeibler(PartitionMeasure):
 
     _takes_weights = _misled_by_grids = True
 
-    def __init__(
-        self,
-        *,
-        symmetric: bool = True,
-        n_bins: int | str = "auto",
-        feature_groups: Mapping[str, Any] | None = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.symmetric = symmetric
-        self.n_bins = n_bins
-        self.feature_groups = feature_groups
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    symmetric: bool = True
+    bias_correction: bool = field(default=True, init=False)
 
     def _check_options(self) -> None:
         super()._check_options()

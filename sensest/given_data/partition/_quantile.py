@@ -1,11 +1,21 @@
 """What knowing an input tells about one quantile of y."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from dataclasses import field
+from typing import ClassVar
 
 import numpy as np
 
-from ...core import SHARE, Array, Partition, Sample, Variable, check_between, refuse, standardize
+from ...core import (
+    SHARE,
+    Array,
+    Partition,
+    Sample,
+    Variable,
+    check_between,
+    has_options,
+    refuse,
+    standardize,
+)
 from ._base import PartitionMeasure, partition_docstring
 from ._bins import cut_into_bins, cuts_with_halved_ends, symmetric_count, usual_bins
 from ._separation import Corrected, Separation, WeightedCDF
@@ -17,6 +27,7 @@ _BEYOND_PER_FINE_BIN, _MOST_FINE_BINS = 6, 256
 
 
 @partition_docstring
+@has_options
 class QuantileSensitivity(PartitionMeasure):
     r"""The share of the error in guessing a quantile of y that knowing an input removes.
 
@@ -70,32 +81,8 @@ class QuantileSensitivity(PartitionMeasure):
     _results: ClassVar = {"importances": SHARE}
     _takes_weights = True
 
-    def __init__(
-        self,
-        quantile: float = 0.95,
-        *,
-        n_bins: int | str = "auto",
-        feature_groups: Mapping[str, Any] | None = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.quantile = quantile
-        self.n_bins = n_bins
-        self.feature_groups = feature_groups
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    quantile: float = field(default=0.95, kw_only=False)
+    bias_correction: bool = field(default=True, init=False)
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -1,6 +1,7 @@
 """What it is worth to learn an input before choosing between decisions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...core import (
     Sample,
     Score,
     Variable,
+    has_options,
 )
 from ._base import PartitionMeasure, bin_score, partition_docstring
 from ._feature_groups import JointBins
@@ -24,6 +26,7 @@ from ._variance_shares import SquaredMeans
 
 
 @partition_docstring
+@has_options
 class ValueOfInformation(PartitionMeasure):
     r"""The expected gain from learning one input before deciding (EVPPI), in the units of y.
 
@@ -72,32 +75,7 @@ class ValueOfInformation(PartitionMeasure):
     _results: ClassVar = {"importances": MAGNITUDE, "evpi": Index((), (0.0, np.inf))}
     _resolves_tails = _takes_weights = True
 
-    output_evpi_: Array
-
-    def __init__(
-        self,
-        *,
-        n_bins: int | str = "auto",
-        feature_groups: Mapping[str, Any] | None = None,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.n_bins = n_bins
-        self.feature_groups = feature_groups
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    bias_correction: bool = field(default=True, init=False)
 
     def _raw_output_remedy(self) -> str:
         return "more runs, or a rank measure such as Delta"

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ...core import (
     check_flag,
     fill_docstring,
     first_few,
+    has_options,
     is_ignored,
     warn,
 )
@@ -66,6 +67,7 @@ def _chance_importance(importance: float, observed: Array, drawn: Array) -> Arra
 
 
 @fill_docstring()
+@has_options
 class LinearSensitivity(JointMeasure):
     """Sensitivity from a linear model of y, or of its ranks.
 
@@ -125,30 +127,8 @@ class LinearSensitivity(JointMeasure):
         "r2": Index((), (0.0, 1.0)),
     }
 
-    def __init__(
-        self,
-        *,
-        kind: str = "src",
-        rank: bool = False,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.kind = kind
-        self.rank = rank
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    kind: str = "src"
+    rank: bool = False
 
     def _check_options(self) -> None:
         super()._check_options()

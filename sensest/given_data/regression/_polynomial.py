@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from math import comb
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
@@ -27,6 +27,7 @@ from ...core import (
     check_flag,
     check_integer,
     fill_docstring,
+    has_options,
     is_ignored,
     working_bytes,
 )
@@ -61,6 +62,7 @@ def _chance_importance(observed: Array, drawn: Array) -> Array:
 
 
 @fill_docstring()
+@has_options
 class PolynomialSobol(JointMeasure):
     """First-order and total indices from polynomial regressions, for correlated inputs too.
 
@@ -125,30 +127,8 @@ class PolynomialSobol(JointMeasure):
         "unexplained": Index((), (0.0, 1.0)),
     }
 
-    def __init__(
-        self,
-        *,
-        degree: int = 2,
-        interactions: bool = True,
-        categorical_features: Any = "from_dtype",
-        target_type: str = "auto",
-        max_features: float | None = None,
-        threshold: float | None = None,
-        nan_policy: str = "raise",
-        multioutput: Any = "auto",
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.degree = degree
-        self.interactions = interactions
-        self.categorical_features = categorical_features
-        self.target_type = target_type
-        self.max_features = max_features
-        self.threshold = threshold
-        self.nan_policy = nan_policy
-        self.multioutput = multioutput
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    degree: int = 2
+    interactions: bool = True
 
     def _check_options(self) -> None:
         super()._check_options()
