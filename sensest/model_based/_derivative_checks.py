@@ -55,21 +55,10 @@ def _rounded_inputs(
             # Either the model rounded the rows, or a file did after the model had run.
             ratios = np.where(np.array_equal(seen, steps[:, j]), meant / seen, seen / steps[:, j])
             slopes = changes[:, j] / steps[:, j, None]
-        for slope, y in zip(slopes.T, runs.by_block[:, 0].T, strict=True):
-            vanished = np.median(seen) == 0 and np.mean(slope == 0) > 0.5
-            if _goes_with(slope, ratios) or (vanished and _trend_pvalue(A, y) < FALSE_ALARMS):
-                needed = _FEWEST_UNITS * np.median(_unit(A)) / max(np.median(meant), 1e-300)
-                found[joint.labels[j]] = step * needed
-                break
+        if any(_goes_with(slope, ratios) for slope in slopes.T):
+            needed = _FEWEST_UNITS * np.median(_unit(A)) / max(np.median(meant), 1e-300)
+            found[joint.labels[j]] = step * needed
     return found
-
-
-def _trend_pvalue(x: Array, y: Array) -> float:
-    """Kruskal and Wallis' test of y over eight equally large bins of x."""
-    x, y = x[~np.isnan(y)], y[~np.isnan(y)]
-    if len(y) < 16 or np.ptp(x) == 0 or np.ptp(y) == 0:
-        return 1.0
-    return float(stats.kruskal(*np.array_split(y[np.argsort(x)], 8)).pvalue)
 
 
 def _resolution(values: Array) -> float:

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import stats
 
 from ..core import Array, Sampling
-from ..designs import ChainDesign, MaskDesign, RowReader, Runs
+from ..designs import ChainDesign, RowReader, Runs
 from ..surrogates import Chaos, TrainingRuns, explained_shares
 
 #: The rows that are run again to tell whether a model is noisy.
 REPEATS = 8
 # Limits on the work.
-_MOST_POINTS, _MOST_OUTPUTS, _MOST_INPUTS, _MOST_PAIRED = 1024, 16, 100, 16
+_MOST_POINTS, _MOST_OUTPUTS, _MOST_INPUTS = 1024, 16, 100
 # The closest pairs are one in so many, and a surrogate of fewer runs limits nothing.
 _CLOSEST, _FEWEST_RUNS = 16, 32
 # Fewer pairs may all be spared by noise that strikes one run in ten.
@@ -28,10 +28,6 @@ def _pairs(runs: Runs) -> Array:
     if isinstance(design, ChainDesign):
         return design.steps[:, leaders].T[..., None] - [1, 0]
     pairs = np.arange(1, design.block_size)[:, None] * [0, 1]
-    if isinstance(design, MaskDesign) and len(leaders) <= _MOST_PAIRED:
-        masks = design.masks[:, leaders]
-        one_apart = np.argwhere(np.triu((masks[:, None] ^ masks).sum(axis=2) == 1))
-        pairs = np.unique(np.vstack([pairs, one_apart]), axis=0)
     return np.broadcast_to(pairs[:, None], (len(pairs), design.n_base, 2))
 
 

@@ -36,8 +36,6 @@ _NUMBER = (Real, Decimal, np.bool_)
 _DATE = (date, time, timedelta, np.datetime64, np.timedelta64)
 _AS_CLASSES = {"auto": None, "categorical": True, "numeric": False}
 TARGET_TYPES = tuple(_AS_CLASSES)
-# So many bytes are transposed at a time, which stay in the processor's cache.
-_TILE_BYTES = 2**17
 # An operation errs by up to half an epsilon either way, so four in a row spread a constant over
 # 4 epsilons at most. A step of 1 on 1e15 is 4.5 of them, and survives.
 _ROUNDING_EPSILONS = 4
@@ -447,7 +445,8 @@ class Table:
 
     def variables(self) -> list[Variable]:
         """Every column as a contiguous variable. This copies, so call it on a `part`."""
-        chunk = _transpose(self.data) if isinstance(self.data, np.ndarray) else self.data
+        is_array = isinstance(self.data, np.ndarray)
+        chunk = np.ascontiguousarray(self.data.T) if is_array else self.data
         variables: list[Variable] = []
         for j in range(self.n_columns):
             if self.is_sparse and j not in self.recoded:
@@ -512,16 +511,6 @@ def default_names(n_columns: int, prefix: str = "x") -> Array:
 
 def _orders(table: Table) -> Array:
     return np.array([variable.order for variable in table.variables()], dtype=np.int32)
-
-
-def _transpose(chunk: Array) -> Array:
-    """Columns as contiguous rows. One strided pass a column would miss the cache on every row."""
-    if chunk.strides[0] == chunk.itemsize:
-        return chunk.T
-    transposed = np.empty(chunk.shape[::-1], dtype=chunk.dtype)
-    for rows in spans(len(chunk), max(64, _TILE_BYTES // chunk[0].nbytes)):
-        transposed[:, rows] = chunk[rows].copy().T
-    return transposed
 
 
 def read_table(

@@ -4,10 +4,9 @@ Subsamples and shuffles of a `Variable` inherit its sort order, so that they nee
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
-from itertools import pairwise
 from operator import attrgetter
 from typing import Any, TypeAlias
 
@@ -23,8 +22,6 @@ _SPARE_BITS = 2**29
 _FEWEST_PACKED = 4096
 # Counts in so many cells take 128 MiB.
 _MOST_CELLS = 2**24
-# Bins of this many rows repay a call each. Smaller ones are quicker in one sort of the lot.
-_SORTED_ALONE = 256
 
 
 class RowGroups:
@@ -627,13 +624,8 @@ class Partition:
 
     def sort_within(self, ranks: Array, offsets: Array | None = None) -> Array:
         """Each bin's ranks in ascending order, bin after bin."""
-        keys = ranks.take(self.order)
-        if len(keys) >= _SORTED_ALONE * len(self):
-            for start, stop in pairwise(self.edges.tolist()):
-                keys[start:stop].sort()
-            return keys
         offsets = self.offsets() if offsets is None else offsets
-        keys = keys + offsets
+        keys = ranks.take(self.order) + offsets
         keys.sort()
         keys -= offsets
         return keys
@@ -656,13 +648,6 @@ class Partition:
             return np.bincount(cells, weights, size).reshape(-1, n_labels)
         tables = np.array([np.bincount(own, weights, size) for own in cells])
         return tables.reshape(len(cells), -1, n_labels)
-
-    def derived(self, key: Hashable, make: Callable[[], "Partition"]) -> "Partition":
-        """Other bins of the same input, which are made once for all outputs."""
-        known = vars(self).setdefault("_derived", {})
-        if key not in known:
-            known[key] = make()
-        return known[key]
 
     def surplus(self, usual_count: int) -> float:
         """Standard errors to add to the noise floor of an input with very many categories.

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import median_filter
 from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtr, chdtrc, rel_entr
+from scipy.special import chdtr, rel_entr
 from scipy.stats import rankdata
 
 from ..data import Layout, RowGroups, Sample, Table
@@ -244,8 +244,8 @@ _SMOOTH_SHARE, _SMOOTH_STEPS = 1 / 6, (1.5, 4)
 _EXCESS = 4
 # A random sample has rows that are alone in their cell, unless it has seen every cell (Good 1953).
 _LONE_ROWS = 0.05
-# Columns with fewer levels than this may crowd into cells. The test's level errs towards silence.
-_CROWDED_LEVELS, _DEPENDENCE_LEVEL = 15, 0.01
+# Columns with fewer levels than this may crowd into cells.
+_CROWDED_LEVELS = 15
 # Two independent inputs of 15 runs are this strongly correlated in 0.4% of samples.
 _STRONG = 0.7
 # Running each point twice doubles the rate at which rows agree, and chance seldom adds half.
@@ -298,7 +298,7 @@ def _columns_that_repeat_together(excerpt: _Excerpt) -> tuple[Array, bool] | Non
     columns, levels = excerpt.values[excerpt.tied], excerpt.levels
     chances = np.array([own.chance for own in levels])
     leaders = sorted(range(len(levels)), key=lambda j: -len(levels[j]))[:_LEADERS]
-    found = [_followers(columns, j, chances) for j in leaders if len(levels[j]) >= _FEWEST_POINTS]
+    found = [_followers(columns, j, chances) for j in leaders]
     return max(filter(None, found), key=lambda result: len(result[0]), default=None)
 
 
@@ -355,23 +355,12 @@ def _crowded_columns(excerpt: _Excerpt) -> tuple[Array, bool] | None:
     if counts @ (counts - 1) < _EXCESS * by_chance:
         return None
     codes = np.array([np.unique(column, return_inverse=True)[1] for column in columns])
-    if _are_correlated(codes):
+    if np.abs(np.triu(np.corrcoef(codes), 1)).max() > _STRONG:
         return None
     # Binary inputs belong to the points too, if they split none of them.
     points = _row_numbers(codes)
     tied = excerpt.values[excerpt.tied]
     return np.flatnonzero([_row_numbers([points, x]).max() == points.max() for x in tied]), True
-
-
-def _are_correlated(codes: Array) -> bool:
-    """By a strong correlation among the rows, or by Bartlett's test among the distinct ones."""
-    if np.abs(np.triu(np.corrcoef(codes), 1)).max() > _STRONG:
-        return True
-    points = np.unique(codes, axis=1)
-    n_columns, n_points = points.shape
-    sign, log_determinant = np.linalg.slogdet(np.corrcoef(points))
-    statistic = -(n_points - 1 - (2 * n_columns + 5) / 6) * log_determinant
-    return bool(sign <= 0 or chdtrc(math.comb(n_columns, 2), statistic) < _DEPENDENCE_LEVEL)
 
 
 def _are_computed(columns: Array) -> bool:

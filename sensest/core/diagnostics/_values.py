@@ -403,7 +403,7 @@ def _disordered_columns(table: Table, rows: Array, y: Array) -> list[int]:
             if _misfit(means[:, j], counts) > max(limit, _DISORDER * between[j]):
                 found.append(chunk.start + int(j))
     # The labels may be a score such as 3a + 2b + c, whose lesser terms go up and down.
-    if not found or any(_is_leading_digit(x, labels) for x in related) or _adds_up(related, labels):
+    if not found or any(_is_leading_digit(x, labels) for x in related):
         return []
     return [] if _is_score_of_factors(table, rows, labels) else found
 

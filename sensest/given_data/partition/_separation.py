@@ -152,7 +152,7 @@ class Separation:
         found = self.correct(plain, bins)
         if found.low == 0 or len(bins) < 4:
             return found
-        wide = bins.derived("paired", lambda: _joined_in_pairs(bins))
+        wide = _joined_in_pairs(bins)
         lost = found.value - self.correct(self.mean_over(wide), wide).value
         return found._replace(high=min(found.high + _BLUR_FACTOR * max(lost, 0), self.ceiling))
 
