@@ -177,10 +177,11 @@ def _refuse_chosen_runs(sheet: Sheet) -> None:
 
 def _mark(inputs: dict[str, Array], marginals: Mapping[str, Any], is_chosen: Array) -> None:
     """The library knows chosen runs by their last digits, which a spreadsheet may have cut."""
-    for name, marginal in marginals.items() if is_chosen.any() else ():
-        if marginal is not None and inputs[name].dtype.kind == "f":
-            rows = inputs[name][is_chosen, None]
-            inputs[name][is_chosen] = marked(read_distributions([marginal]), rows)[:, 0]
+    if is_chosen.any():
+        for name, marginal in marginals.items():
+            if marginal is not None and inputs[name].dtype.kind == "f":
+                rows = inputs[name][is_chosen, None]
+                inputs[name][is_chosen] = marked(read_distributions([marginal]), rows)[:, 0]
 
 
 def _one_result_each(results: SheetRows, name: str, ids: Array, places: Array) -> Array:

@@ -241,11 +241,12 @@ class RunFolder:
         for path, state in self._states.items():
             if file_state(path) != state:
                 return f"{path} changed during the study. Give the same command again"
-        for path, (state, head) in self._shared.items() if in_parallel else ():
+        if not in_parallel:
+            return None
+        for path, (state, head) in self._shared.items():
             with suppress(OSError):
-                if file_state(path) != state and not _head(path).startswith(
-                    head
-                ):  # A log only grows.
+                # A log only grows, and so keeps its start.
+                if file_state(path) != state and not _head(path).startswith(head):
                     return (
                         f"{path} was overwritten, and runs that are made at the same time share "
                         "it. Let each run have its own, by a relative path to the file or by its "

@@ -186,11 +186,12 @@ def _inspect(
         return None, None
     ranks = _ranks(design.blocks(span).reshape(len(y), -1))
     terms = _polynomials(ranks)
-    for first in (span.start, (span.start + stop) // 2) if size > 1 else ():
-        rows = slice(first * size, stop * size)
-        slip = _better_order(terms[(first - span.start) * size :], values, rows, size)
-        if slip is not None:
-            return f"They fit far better when {slip}", None
+    if size > 1:
+        for first in (span.start, (span.start + stop) // 2):
+            rows = slice(first * size, stop * size)
+            slip = _better_order(terms[(first - span.start) * size :], values, rows, size)
+            if slip is not None:
+                return f"They fit far better when {slip}", None
     if _follows_nearby_rows(terms, y, size):
         return "Many belong to rows nearby, as in the order in which parallel runs finish", None
     # The faintest links show within blocks, so those that have lost most of their rows cannot tell.

@@ -220,13 +220,14 @@ def _fit_measures(
             totals.find()
             _share_surrogate(measures.values(), totals)
             emulator = _better_than_runs(totals) if is_short else None
-            for label in ("delta", "kuiper") if emulator is not None and is_default else ():
-                measures[label] = SurrogateAssisted(
-                    measures[label],
-                    model=emulator,
-                    distributions=totals.template.estimator.distributions,
-                    n_samples=_SIMULATED_RUNS,
-                )
+            if emulator is not None and is_default:
+                for label in ("delta", "kuiper"):
+                    measures[label] = SurrogateAssisted(
+                        measures[label],
+                        model=emulator,
+                        distributions=totals.template.estimator.distributions,
+                        n_samples=_SIMULATED_RUNS,
+                    )
             done = (settings.assess(measure, sample) for measure in measures.values())
         bar.update()
         results = {}

@@ -220,12 +220,13 @@ class Report(Stored):
         """The name of each measure or further index, and its numbers."""
         for label, summary in section.summaries.items():
             yield label, summary
-            for index in other_indices(summary) if all_indices else ():
-                low, high = self._interval(section, label, index)
-                own = Summary(
-                    feature=section.features, importance=summary[index], low=low, high=high
-                )
-                yield f"{label}.{index}", own
+            if all_indices:
+                for index in other_indices(summary):
+                    low, high = self._interval(section, label, index)
+                    own = Summary(
+                        feature=section.features, importance=summary[index], low=low, high=high
+                    )
+                    yield f"{label}.{index}", own
         if all_indices and section.interactions is not None:
             yield f"{section.lead_label}.interaction", section.interactions
 

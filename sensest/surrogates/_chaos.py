@@ -420,10 +420,13 @@ class SwappedFit:
         terms = [tuple(places[number] for number in term) for term in terms]
         source = self._polynomials[np.searchsorted(self._numbers, needed)]
         owners = fit.basis.column_of[needed]
-        for span in spans(len(rows), 2048) if terms else ():
-            before = source[:, rows[span]]
-            after = before.copy()
-            for column, own in zip(columns, donors[span].T, strict=True):
-                after[owners == column] = source[owners == column][:, own]
-            parts[:, span] += self._sums(touched, products(terms, after) - products(terms, before))
+        if terms:
+            for span in spans(len(rows), 2048):
+                before = source[:, rows[span]]
+                after = before.copy()
+                for column, own in zip(columns, donors[span].T, strict=True):
+                    after[owners == column] = source[owners == column][:, own]
+                parts[:, span] += self._sums(
+                    touched, products(terms, after) - products(terms, before)
+                )
         return fit.mean_of_y(parts[0] + fit.limited(parts[1]))

@@ -189,10 +189,11 @@ def _predict(x: Array, Z: Array, owners: Array, column: int) -> Prediction | Non
     start = fit_least_squares(sloped[:, chosen], sloped @ direction + residuals)
     residuals = _best_residuals(x, Z[:, chosen], start)
     # Steps from a poor start can leave needless predictors, so the first few are tried alone.
-    for one in chosen[:_TRIED_ALONE] if len(chosen) > 1 else ():
-        alone = _best_residuals(x, Z[:, [one]], np.ones(1))
-        if np.mean(alone**2) <= np.mean(residuals**2) + EXACT:
-            chosen, residuals = [one], alone
+    if len(chosen) > 1:
+        for one in chosen[:_TRIED_ALONE]:
+            alone = _best_residuals(x, Z[:, [one]], np.ones(1))
+            if np.mean(alone**2) <= np.mean(residuals**2) + EXACT:
+                chosen, residuals = [one], alone
     if np.mean(residuals**2) > 1 - _LEAST_EXPLAINED:
         return None
     return Prediction(column, np.unique(owners[chosen]), x - residuals, residuals)

@@ -91,12 +91,7 @@ def test_scikit_learn_conventions(estimator, check):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
-@parametrize_with_checks(
-    [Sobol(n_base=8)],
-    expected_failed_checks=lambda _: {
-        "check_sample_weight_equivalence_on_dense_data": "A weight of 2 is not a repeated row."
-    },
-)
+@parametrize_with_checks([Sobol(n_base=8)])
 def test_scikit_learn_conventions_with_a_surrogate(estimator, check):
     check(estimator)
 

@@ -10,7 +10,6 @@ from ._containers import (
     take_pair,
     take_rows,
 )
-from ._maps import cell_name, cell_names, shape_of_outputs, without_holes
 from ._sample import (
     TARGET_TYPES,
     Column,
@@ -21,6 +20,7 @@ from ._sample import (
     Table,
     as_frame,
     bad_values,
+    cell_names,
     check_indexes,
     check_inputs_finite,
     check_outputs_finite,
@@ -39,6 +39,8 @@ from ._sample import (
     read_sample,
     read_table,
     row_index,
+    shape_of_outputs,
+    without_holes,
     without_rounding,
 )
 from ._variable import (

@@ -4,6 +4,7 @@ From the top: a `Source` gives the columns of any container, each of which becom
 numbers or codes. Those of X make a `Table`, and those of y the `Outputs`. `read_sample` joins them.
 """
 
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -29,7 +30,6 @@ from ..utils import (
     spans,
     working_bytes,
 )
-from ._maps import cell_names, without_holes
 from ._variable import Sampling, SparseVariable, Variable
 
 _NUMBER = (Real, Decimal, np.bool_)
@@ -759,6 +759,37 @@ class Outputs:
     def take_rows(self, rows: Array) -> "Outputs":
         taken = [Variable(v.values[rows], categorical=v.categorical) for v in self.variables]
         return replace(self, variables=taken)
+
+
+# Outputs may form an array of two or more axes, such as a map. Inside the package each cell is one
+# output, named by its place, as in "y[2, 0]". The names go wherever the outputs go, a journal
+# included, and give the shape back at the end.
+
+
+def cell_name(place: Sequence[int]) -> str:
+    return f"y[{', '.join(map(str, place))}]"
+
+
+def cell_names(shape: tuple[int, ...]) -> Array:
+    return np.array(list(map(cell_name, np.ndindex(shape))), dtype=object)
+
+
+def shape_of_outputs(names: Array) -> tuple[int, ...]:
+    """The shape that `cell_names` gave these names for, or else their number."""
+    last = re.fullmatch(r"y\[(\d+(?:, \d+)+)\]", str(names[-1]))
+    if last is not None:
+        shape = tuple(int(place) + 1 for place in last[1].split(","))
+        if np.prod(shape) == len(names) and np.array_equal(names, cell_names(shape)):
+            return shape
+    return (len(names),)
+
+
+def without_holes(cells: Array) -> Array:
+    """A cell with no value in any run, as the land in a map of the sea, becomes a constant."""
+    if cells.dtype.kind != "f":
+        return cells
+    is_hole = np.isnan(cells).all(axis=0)
+    return np.where(is_hole, 0.0, cells) if is_hole.any() and not is_hole.all() else cells
 
 
 def read_outputs(y: Any, target_type: str = "auto") -> Outputs:

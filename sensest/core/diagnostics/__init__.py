@@ -1,7 +1,6 @@
 """The checks of a sample, and what is done about the trouble that they find."""
 
-from ._chosen import has_chosen_runs, refuse_chosen_runs, with_mark
-from ._rows import GROUPING_CODES, is_quasi_random
+from ._rows import GROUPING_CODES, has_chosen_runs, is_quasi_random, refuse_chosen_runs, with_mark
 from ._values import (
     SAMPLE_CODES,
     examine,

@@ -15,11 +15,11 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import median_filter
 from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtr, rel_entr
+from scipy.special import chdtr, pdtrc, rel_entr
 from scipy.stats import rankdata
 
 from ..data import Layout, RowGroups, Sample, Table
-from ..utils import FALSE_ALARMS, Array, cached_property, first_few, is_ignored, warn
+from ..utils import FALSE_ALARMS, Array, cached_property, first_few, is_ignored, refuse, warn
 
 GROUPING_CODES = frozenset(["replicates", "blocks", "series"])
 # Chance gives so large a log-likelihood ratio with a probability below `FALSE_ALARMS` (Chernoff).
@@ -780,3 +780,53 @@ def is_quasi_random(table: Table, rows: Array | None = None) -> bool:
 def _is_continuous(table: Table, column: int) -> bool:
     values = np.sort(table.column(column)[:: 1 + table.n_rows // 64])
     return column not in table.recoded and bool((values[1:] > values[:-1]).mean() > 0.9)
+
+
+# Chosen runs
+
+# Runs that were chosen by looking at earlier ones must never pass for a sample. Users stack them
+# under their own and hand back a bare array, so the rows themselves carry a mark: a fixed pattern
+# in 16 of the last 22 bits of each continuous value. It moves a value by under 1e-9 of its size,
+# and outlasts text with 15 digits.
+# The last six bits lie halfway, so that rounding does not carry into the pattern.
+_PATTERN, _PATTERN_BITS, _SPARE_BITS = 0x9D2B, 16, 6
+# Chosen runs are few and come last, so only so many last rows and first columns are read.
+_MARKED_ROWS, _MARKED_COLUMNS, _MARKED_BLOCK = 4096, 64, 512
+# Other values show the pattern this often.
+_MARK_LEVEL = 1e-8
+
+
+def with_mark(values: Array) -> Array:
+    bits = np.array(values, dtype=np.float64).view(np.int64)
+    width = _PATTERN_BITS + _SPARE_BITS
+    ending = (2 * _PATTERN + 1) << (_SPARE_BITS - 1)
+    return np.where(values == 0, 0, (bits >> width << width | ending).view(np.float64))
+
+
+def has_chosen_runs(table: Table) -> bool:
+    if table.is_sparse:
+        return False
+    part, first = (
+        table.part(range(min(table.n_columns, _MARKED_COLUMNS))),
+        max(table.n_rows - _MARKED_ROWS, 0),
+    )
+    found: set[float] = set()
+    for start in range(first, table.n_rows, _MARKED_BLOCK):
+        values = part.to_matrix(slice(start, start + _MARKED_BLOCK))
+        endings = values.view(np.int64) >> _SPARE_BITS & (2**_PATTERN_BITS - 1)
+        found.update(values[endings == _PATTERN])
+    by_chance = (table.n_rows - first) * part.n_columns / 2**_PATTERN_BITS
+    return bool(found) and bool(pdtrc(len(found) - 1, by_chance) < _MARK_LEVEL)
+
+
+def refuse_chosen_runs(table: Table) -> None:
+    """For whatever takes the rows as a sample of the inputs."""
+    if has_chosen_runs(table):
+        refuse(
+            "chosen_runs",
+            "Some of these runs were chosen where they would tell most, so they are no sample of "
+            "the inputs. Only a surrogate that explains them can use them, under the inputs' whole "
+            "law: give that as distributions to Sobol, ShapleyEffects, SurrogateAssisted, "
+            "ReliabilitySensitivity, or analyze with its default measures. For anything else, "
+            "p-values too, keep only the first runs.",
+        )

@@ -25,8 +25,14 @@ from ..data import (
     without_rounding,
 )
 from ..utils import Array, Finding, first_few, is_ignored, note, refuse, spans, warn
-from ._chosen import has_chosen_runs, refuse_chosen_runs
-from ._rows import GROUPING_CODES, MOST_OUTPUTS, is_whole, with_row_structure
+from ._rows import (
+    GROUPING_CODES,
+    MOST_OUTPUTS,
+    has_chosen_runs,
+    is_whole,
+    refuse_chosen_runs,
+    with_row_structure,
+)
 
 #: All that `examine` acts on.
 SAMPLE_CODES = GROUPING_CODES.union(

@@ -6,6 +6,7 @@ outputs, and `GivenDataMeasure` reads and checks a table of runs.
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from inspect import signature
@@ -30,7 +31,6 @@ from ..data import (
     Variable,
     as_container,
     as_frame,
-    cell_name,
     check_inputs_finite,
     check_outputs_finite,
     check_outputs_present,
@@ -108,8 +108,10 @@ def whole_groups(kept: Array, feature_group: Array) -> Array:
 
 def output_number(output: Any, names: Array) -> int:
     """Resolve an output's name or number, or its place in an array."""
-    if isinstance(output, tuple) and cell_name(output) in list(names):
-        output = cell_name(output)
+    shape = shape_of_outputs(names)
+    if isinstance(output, tuple) and len(output) == len(shape):
+        with suppress(IndexError):
+            return int(np.arange(len(names)).reshape(shape)[output].item())
     if is_integer(output) and -len(names) <= output < len(names):
         return int(output) % len(names)
     if isinstance(output, str) and output in list(names):
@@ -193,8 +195,11 @@ class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
 
         :meta private:
         """
-        shape, nesting = shape_of_outputs(self.output_names_), unwrap(self)
-        for part in (*nesting.wrappers, nesting.measure) if len(shape) > 1 else ():
+        shape = shape_of_outputs(self.output_names_)
+        if len(shape) < 2:
+            return
+        nesting = unwrap(self)
+        for part in (*nesting.wrappers, nesting.measure):
             if isinstance(part, ImportanceSelector):
                 part._reshape_outputs(shape)
 
