@@ -56,6 +56,7 @@ STUDIES = {
     "screening_real": "screening:real_data",
     "screening_speed": "screening:speed",
     "constants": "constants.general",
+    "corrections": "constants.corrections",
     "partition_constants": "constants.partition",
 }
 

@@ -114,7 +114,9 @@ class ReliabilitySensitivity(HasDistributions, Measure):
     design_point_ : ndarray of shape (n_features,)
         The most likely values of the inputs at which the event happens.
     converged_ : bool
-        Whether the probability is known to within `tol`, and wide runs have found nothing new.
+        Whether the surrogate's error in the probability is within `tol`, and wide runs have found
+        nothing new. The interval also counts the error of simulating the surrogate, which is large
+        if the output is flat just short of the limit.
     n_evaluations_ : int
     design_ : array, data frame or None
         The rows that were run. They are no sample of the inputs. None after a fit to a table.

@@ -127,6 +127,15 @@ def test_weights_give_the_distribution():
         assert routed.fit(scores, y, sample_weight=weights)[0].total_order_[0] < 0.55
 
 
+@pytest.mark.parametrize("measure", [Sobol, s.PermutationSobol])
+def test_a_weight_of_0_does_not_hide_that_x_and_y_are_in_different_orders(measure):
+    X = pd.DataFrame(np.random.default_rng(0).random((60, 2)), columns=["a", "b"])
+    weights = np.r_[0, np.ones(59)]
+    with pytest.raises(ValueError, match="index") as refusal:
+        measure(LinearRegression()).fit(X, X["a"][::-1], sample_weight=weights)
+    assert refusal.value.finding.code == "misaligned"
+
+
 def test_weights_undo_a_dependence_that_the_sampling_made():
     scores = np.random.default_rng(0).multivariate_normal([0, 0], [[2, 1], [1, 2]], 1000)
     density = stats.multivariate_normal([0, 0], [[2, 1], [1, 2]]).pdf(scores)

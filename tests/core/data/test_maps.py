@@ -41,7 +41,7 @@ def test_a_map_gives_what_its_cells_give(measure):
     shaped, flat = (clone(measure).fit(X, own) for own in (Y, Y.reshape(-1, 6)))
     assert np.array_equal(shaped.output_importances_, flat.output_importances_.reshape(2, 3, 2))
     assert np.array_equal(shaped.importances_, flat.importances_)
-    for output in (5, (1, 2), "y[1, 2]"):
+    for output in (5, (1, 2), (-1, -1), "y[1, 2]"):
         assert str(pickle.loads(pickle.dumps(shaped)).summary(output)) == str(flat.summary(5))
     assert shaped.fit(X, Y[:, 0]).output_importances_.shape == (3, 2)
 
