@@ -12,6 +12,7 @@ from ._chaos import Chaos
 from ._choice import Fitted, processes_of
 from ._choosing import CANDIDATES, Doubt, best_points, marked, next_runs
 from ._coverage import is_extrapolated, refuse_design
+from ._error import N_DRAWS, TrainingError, with_refits, without_each_fifth
 from ._least_squares import (
     LeastSquares,
     Projection,
@@ -46,13 +47,9 @@ from ._runs import (
 )
 from ._surrogate import RunTable, Surrogate
 from ._training import (
-    N_DRAWS,
     OWN_MODEL_NOTE,
     Training,
-    TrainingError,
     as_grouped_by_user,
     is_clusterer,
     train,
-    with_refits,
-    without_each_fifth,
 )

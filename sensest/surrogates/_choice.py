@@ -20,14 +20,15 @@ from ._trees import MOST_MODELS, Trees
 # Trees come nowhere near this leave-one-out R² on a model that a polynomial fits so well, and no
 # prior matches noise so closely from this many rows.
 _EXCELLENT, _FEWEST_TRUSTED = 0.995, 50
-# A process can do better than that at a floor, unless the polynomial is all but exact.
+# If many runs share y's lowest or highest value, a Gaussian process can follow that edge better
+# still. It is then tried unless the polynomial reaches this R².
 _EXACT = 0.9999
 # A smaller gain in R² is not worth the loss of exact indices.
 _LEAST_GAIN = 0.003
 # Folds are held out until R² has this standard error, on between so many rows.
 _PRECISE, _HELD_OUT_ROWS = 0.02, (100, 2000)
-# From so many rows on, a row has next to no say in the prior, so leaving it out of the regression
-# is enough. The second limits the work of that.
+# From the first number of rows on, no single row moves the prior, so the polynomial's leave-one-out
+# errors serve as held-out ones with no refit. The second number caps the rows tested in a fold.
 _MANY_ROWS, _LARGEST_FOLD = 4000, 4096
 # With fewer rows, a polynomial leaves trees nothing to learn from.
 _FEWEST_FOR_BOTH = 500
@@ -39,7 +40,10 @@ _SMALL_ERROR = 0.05
 
 
 def choose_surrogate(runs: TrainingRuns) -> tuple["Fitted", HeldOut]:
-    """The polynomial, whose indices are exact, unless another is better by a standard error."""
+    """The polynomial, whose indices are exact, unless another is better by a standard error.
+
+    It has no such head start for noisy classes, or against a process on an output with an edge.
+    """
     chaos, outputs = Chaos.fit(runs), np.arange(runs.Y.shape[1])
     tries_process, doubtful = _suits_a_process(runs), outputs
     if runs.sampling.groups is None and len(runs) >= _FEWEST_TRUSTED:
