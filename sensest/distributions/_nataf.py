@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
+    InheritsOptions,
     Sampling,
     Seed,
     Stored,
@@ -35,7 +36,7 @@ from ._learning import learn_copula, learn_marginals
 from ._samplers import sampler_generator, unit_points
 
 
-class Nataf(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class Nataf(InheritsOptions, Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Dependent inputs with any marginals, whose normal scores are jointly normal.
 
     Pass it as the `distributions` of a model-based measure, or put it before `PolynomialSobol`

@@ -14,13 +14,11 @@ from ..core import (
     Variable,
     as_container,
     check_between,
-    check_indexes,
     check_integer,
     collect_warnings,
     examine,
     mean_errors,
     note,
-    read_any_table,
     read_sample,
     refuse,
     rows_with_weight,
@@ -201,9 +199,10 @@ def _good_emulator(
 ) -> Emulator | None:
     """None if the runs themselves are the better guide."""
     check_surrogate_option(model)
-    check_indexes(X, y, "y")
     sample = examine(
-        read_sample(read_any_table(X), y, **metadata), "keep", has_law=not is_learned(distributions)
+        read_sample(X, y, takes_any_dtype=True, **metadata),
+        "keep",
+        has_law=not is_learned(distributions),
     )
     given = rows_with_weight(as_container(X), as_container(y, "y"), metadata["sample_weight"], None)
     joint, emulator = law_of(sample, distributions, keeps_missing=True), None
@@ -284,7 +283,7 @@ def main_effects(
         return {
             table.labels[j]: emulated_curve(emulator, j, n_bins, confidence_level) for j in columns
         }
-    sample = RunTable.read(read_any_table(X), y, "keep", like=X, **metadata)
+    sample = RunTable.read(X, y, "keep", False, takes_any_dtype=True, **metadata)
     table = sample.table
     rows = np.flatnonzero(~np.isnan(sample.outputs.to_matrix()).any(axis=1))
     columns = chosen_columns(table, features)

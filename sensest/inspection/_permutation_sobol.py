@@ -294,9 +294,9 @@ class PermutationSobol(RefusesFittedModel, Measure):
         self._start_fit()
         self._refuse_fitted_model()
         rng = as_generator(self.random_state)
+        X, y, sampling = _usable_rows(X, y, sample_weight, groups, self.nan_policy)
         if self.scoring is not None:  # A bad y is refused before any work.
             labelled_rows(X, y, self.nan_policy)
-        X, y, sampling = _usable_rows(X, y, sample_weight, groups, self.nan_policy)
         refuse_chosen_runs(read_any_table(X))
         model = None
         if is_automatic(self.model) or needs_training(self.model):
@@ -341,8 +341,8 @@ class PermutationSobol(RefusesFittedModel, Measure):
     def _train(
         self, X: Any, y: Any, sampling: Sampling, rng: np.random.Generator
     ) -> EstimatorModel | SurrogateModel:
-        table = read_any_table(X)
         if not is_automatic(self.model):
+            table = read_any_table(X)
             training, whole = Training.read(self.model, X, y, table, self.nan_policy, sampling, rng)
             model = EstimatorModel(
                 estimator=self.model,
@@ -350,9 +350,8 @@ class PermutationSobol(RefusesFittedModel, Measure):
                 output_names=whole.outputs.names,
             )
             return model.trained(training)
-        sample = RunTable.read(
-            table, y, self.nan_policy, X, False, **sampling.metadata
-        ).successful()
+        options = {"takes_any_dtype": True, **sampling.metadata}
+        sample = RunTable.read(X, y, self.nan_policy, False, **options).successful()
         joint = read_distributions("independent", sample.table, sample.sampling, keep_missing=True)
         return SurrogateModel.of(sample, joint, rng)
 

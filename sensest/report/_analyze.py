@@ -28,6 +28,7 @@ from ..core import (
     check_draws,
     check_flag,
     check_inputs_finite,
+    check_outputs_present,
     check_workers,
     collect_warnings,
     count_rows,
@@ -356,6 +357,7 @@ def analyze(
     chosen, share_labels = read_measures(measures)
     _check_model(model, distributions, chosen.values(), bool(share_labels))
     check_choice("target_type", target_type, TARGET_TYPES)
+    check_choice("nan_policy", nan_policy, ("raise", "omit", "keep"))
     check_flag("noisy", noisy)
     check_workers(n_jobs, verbose)
     check_draws("n_resamples", n_resamples, 2, also=(None,))
@@ -363,6 +365,7 @@ def analyze(
     check_between("alpha", alpha, 0, 1)
     event = None if above is None and below is None else Event(above, below)
     random_state, is_default = recordable_seed(random_state), measures is None
+    has_own_surrogate = is_default and is_automatic(model)
     rng = as_generator(random_state)
     seed = int(rng.integers(2**63))
     law = _unless_default(distributions=None if distributions is None else "given")
@@ -378,14 +381,17 @@ def analyze(
     if nan_policy == "omit" and "keep" in [getattr(m, "nan_policy", "") for m in chosen.values()]:
         nan_policy = "keep"
     with collect_warnings() as findings:
-        sample = examine(sample, nan_policy, has_law=is_default and not is_learned(distributions))
+        sample = examine(
+            sample, nan_policy, has_law=has_own_surrogate and not is_learned(distributions)
+        )
         check_inputs_finite(sample.table, nan_policy)
+        check_outputs_present(sample.outputs, nan_policy)
     if n_resamples is None:
         n_resamples = int(np.clip(100 * MOST_OUTPUTS // len(sample.outputs.names), 20, 100))
     settings = _Inference(n_resamples, confidence_level, alpha, n_jobs, seed)
 
     # A rare event and chosen runs are known only through a surrogate, and have their own reports.
-    if event is not None and is_default:
+    if event is not None and has_own_surrogate:
         limits = ReliabilitySensitivity(above=above, below=below, distributions=distributions)
         limits.set_params(confidence_level=confidence_level, random_state=seed)
         with also_ignoring(SAMPLE_CODES - {"chosen_runs", "design"}), collect_warnings() as raised:

@@ -288,11 +288,19 @@ class TableShares:
                 message = f"There are no total effects for {first_few(names[numbers])}: {error}"
                 refusal = getattr(error, "finding", None)
                 self._withhold(refusal.code if refusal else "few_rows", message, names[numbers])
+        infinite = [j for j in left_out if np.isinf(sample.outputs.variables[j].values).any()]
+        if infinite:
+            message = (
+                f"There are no total effects for {first_few(names[infinite])}, since a variance "
+                "needs finite values. Put NaN in the place of inf to leave those runs out."
+            )
+            self._withhold("extreme_values", message, names[infinite])
+        left_out = [j for j in left_out if j not in infinite]
         if left_out:
             message = (
-                f"There are no total effects for {first_few(names[left_out])}, for infinite "
-                "values, too few runs, too many classes, or failures that the other outputs do "
-                "not share. Analyse those outputs by themselves."
+                f"There are no total effects for {first_few(names[left_out])}, for too few runs, "
+                "too many classes, or failures that the other outputs do not share. Analyse those "
+                "outputs by themselves."
             )
             self._withhold("few_rows", message, names[left_out])
         return self

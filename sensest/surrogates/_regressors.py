@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core import (
     Array,
+    InheritsOptions,
     Stored,
     as_container,
     bad_values,
@@ -36,7 +37,7 @@ def _is_flat(y: Any) -> bool:
     return not isinstance(y, Mapping) and len(getattr(as_container(y, "y"), "shape", [0])) == 1
 
 
-class _Regressor(Stored, RegressorMixin, BaseEstimator):
+class _Regressor(InheritsOptions, Stored, RegressorMixin, BaseEstimator):
     """Reads X as it was read for `fit`, and predicts from the encoded matrix."""
 
     _fitted: Fitted

@@ -15,7 +15,6 @@ from ..core import (
     Outputs,
     Sample,
     Variable,
-    check_indexes,
     check_inputs_finite,
     check_outputs_finite,
     check_outputs_present,
@@ -59,17 +58,10 @@ class RunTable(Sample):
 
     @classmethod
     def read(
-        cls,
-        X: Any,
-        y: Any,
-        nan_policy: str,
-        like: Any = None,
-        has_law: bool = False,
-        **metadata: Any,
+        cls, X: Any, y: Any, nan_policy: str, has_law: bool = False, **options: Any
     ) -> "RunTable":
-        """If X has been read already, `like` is what it was read from, for its row labels."""
-        sample = examine(read_sample(X, y, **metadata), nan_policy, has_law=has_law)
-        check_indexes(like, y, "y")
+        """`options` are those of `read_sample`."""
+        sample = examine(read_sample(X, y, **options), nan_policy, has_law=has_law)
         check_inputs_finite(sample.table, nan_policy, may_keep=True)
         check_outputs_present(sample.outputs, nan_policy)
         table = cls.of(sample)

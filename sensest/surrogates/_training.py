@@ -38,6 +38,7 @@ from ..core import (
     take_rows,
     warn,
     without_failure_codes,
+    without_holes,
 )
 from ._coverage import refuse_design
 from ._residuals import (
@@ -74,6 +75,8 @@ class Training:
         X, y = (
             data if isinstance(data, Table | Outputs) else as_container(data) for data in (X, y)
         )
+        if isinstance(y, np.ndarray) and y.ndim > 2:  # An estimator learns a map cell by cell.
+            y = without_holes(y.reshape(len(y), -1))
         rows = np.arange(count_rows(X))
         return cls(take_rows(X, rows), take_rows(y, rows), sampling, deepcopy(rng))
 

@@ -68,3 +68,42 @@ def test_a_report_takes_a_measure_without_the_common_options():
 def test_a_hook_cannot_change_the_callers_y():
     with pytest.raises(ValueError, match="read-only"):
         Correlation(in_place=True).fit(X, Y[:, 0].copy())
+
+
+class ShiftBeyondMedian(Separation):
+    power, degree, rank_based, level = 2, 1, True, 0.5
+
+    def __call__(self, bins):
+        return TailShift(self.y, self.level)(bins)
+
+
+def test_a_rank_based_separation_keeps_an_option_that_is_set_later():
+    def with_level(y, level):
+        separation = ShiftBeyondMedian(y)
+        separation.level = level
+        return separation
+
+    late, plain = (Tail(make).fit(X, Y[:, 0]) for make in (with_level, TailShift))
+    assert_allclose(late.importances_, plain.importances_)
+
+
+@pytest.mark.parametrize(
+    ("base", "options"),
+    [
+        (s.Sobol, {"n_base": 8}),
+        (s.Morris, {"model": "precomputed", "scaled": True}),
+        (s.Bootstrap, {"estimator": None, "confidence_level": 0.5}),
+        (s.ReliabilitySensitivity, {"above": 3}),
+        (s.PolynomialChaos, {"output_scale": "log"}),
+        (s.Nataf, {"whiten": True}),
+    ],
+)
+def test_any_estimators_subclass_can_hand_options_on(base, options):
+    class Own(base):
+        def __init__(self, level=1, *others, **options):
+            super().__init__(*others, **options)
+            self.level = level
+
+    twin = clone(Own(2, **options))
+    assert twin.get_params() == base(**options).get_params() | {"level": 2}
+    assert repr(twin).count("=") == len(options) + 1

@@ -217,3 +217,13 @@ def test_numbered_columns_are_said_to_be_named_by_position():
     for labels, said in ([1, 2, 3], True), ([0, 1, 2], False):
         report = inspect_model(lambda d: d[1], X.set_axis(labels, axis=1), n_repeats=2)
         assert ("by position" in one_line(report)) == said
+
+
+@pytest.mark.parametrize("name", ["sample_weight", "groups"])
+def test_weights_and_groups_in_another_order_than_x_are_refused(name):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.random((80, 2)), columns=["a", "b"], index=rng.permutation(80))
+    labels = (10 * X["b"]).round().sort_index()
+    with pytest.raises(ValueError, match=name) as refusal:
+        main_effects(X, X["a"].to_numpy(), **{name: labels})
+    assert refusal.value.finding.code == "misaligned"

@@ -126,3 +126,11 @@ def test_refusals(options, rows, match):
     X, y = problem()
     with pytest.raises(ValueError, match=match):
         PermutationSobol(line, **options).fit(X, y[:rows] if rows else None)
+
+
+def test_a_row_of_weight_0_may_have_any_y():
+    X = np.random.default_rng(0).random((50, 2))
+    y, weights = np.r_[np.inf, X[1:, 0]], np.r_[0, np.ones(49)]
+    measure = PermutationSobol(lambda X: X[:, 0], scoring="r2", random_state=0)
+    weighted = measure.fit(X, y, sample_weight=weights).loss_increase_
+    assert np.array_equal(weighted, measure.fit(X[1:], y[1:]).loss_increase_)

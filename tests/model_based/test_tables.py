@@ -136,6 +136,16 @@ def test_a_weight_of_0_does_not_hide_that_x_and_y_are_in_different_orders(measur
     assert refusal.value.finding.code == "misaligned"
 
 
+@pytest.mark.parametrize("measure", [Sobol, s.PermutationSobol])
+def test_an_estimator_learns_a_map_cell_by_cell(measure):
+    X = np.random.default_rng(0).random((60, 2))
+    Y = X @ np.arange(12.0).reshape(2, 6)
+    shaped, flat = (
+        measure(LinearRegression(), random_state=0).fit(X, y) for y in (Y.reshape(-1, 2, 3), Y)
+    )
+    assert_array_equal(shaped.output_importances_, flat.output_importances_.reshape(2, 3, 2))
+
+
 def test_weights_undo_a_dependence_that_the_sampling_made():
     scores = np.random.default_rng(0).multivariate_normal([0, 0], [[2, 1], [1, 2]], 1000)
     density = stats.multivariate_normal([0, 0], [[2, 1], [1, 2]]).pdf(scores)

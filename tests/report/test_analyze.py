@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.linear_model import LinearRegression
 
 from sensest import HSIC, CorrelationRatio, Kuiper, analyze
 from tests.measures import mixed_frame
@@ -124,7 +126,7 @@ def test_infinite_outputs_keep_the_rank_measures_and_say_what_is_withheld():
     report = analyze(X[:100], np.where(CLEAN > 7, np.inf, CLEAN)[:100], n_resamples=2)
     assert list(report.results) == ["delta", "kuiper"]
     withheld = [finding.code for finding in report.findings if finding.action == "withheld"]
-    assert withheld == ["extreme_values", "few_rows"]
+    assert withheld == ["extreme_values"] * 2  # The correlation ratio, and the total effects.
 
 
 def test_files_agree_and_names_stay_text(oddly_named, tmp_path):
@@ -153,3 +155,14 @@ def test_a_failed_write_leaves_the_old_file(oddly_named, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="space"):
         oddly_named.to_csv(path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+def test_a_limit_does_not_set_other_options_aside():
+    X = np.random.default_rng(0).random((100, 2))
+    y, options = X.sum(axis=1), {"above": 1.5, "distributions": [stats.uniform()] * 2}
+    with pytest.raises(ValueError, match="1 NaN"):
+        analyze(X, np.r_[np.nan, y[1:]], nan_policy="raise", **options)
+    with pytest.raises(ValueError, match="nan_policy must be"):
+        analyze(X, y, nan_policy="ignore", **options)
+    report = analyze(X, y, model=LinearRegression(), n_resamples=10, **options)
+    assert isinstance(report.results["total_effect"].estimator_.model_, LinearRegression)

@@ -894,9 +894,11 @@ def read_sample(
     sample_weight: Any = None,
     groups: Any = None,
     takes_sparse: bool = False,
+    takes_any_dtype: bool = False,
 ) -> Sample:
     """Read them all, and refuse them unless their rows belong together."""
-    table = read_table(X, categorical_features, takes_sparse=takes_sparse, takes_dates=True)
+    columns = read_any_table(X) if takes_any_dtype else X
+    table = read_table(columns, categorical_features, takes_sparse=takes_sparse, takes_dates=True)
     outputs = read_outputs(y, target_type)
     check_pairing(X, y, table.n_rows, outputs.n_rows)
     kept, sampling = read_metadata(X, y, table.n_rows, sample_weight, groups)

@@ -4,7 +4,7 @@ Subsamples and shuffles of a `Variable` inherit its sort order, so that they nee
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from operator import attrgetter
@@ -648,6 +648,13 @@ class Partition:
             return np.bincount(cells, weights, size).reshape(-1, n_labels)
         tables = np.array([np.bincount(own, weights, size) for own in cells])
         return tables.reshape(len(cells), -1, n_labels)
+
+    def derived(self, key: Hashable, make: Callable[[], "Partition"]) -> "Partition":
+        """Other bins of the same input, which are made once for all outputs."""
+        known = vars(self).setdefault("_derived", {})
+        if key not in known:
+            known[key] = make()
+        return known[key]
 
     def surplus(self, usual_count: int) -> float:
         """Standard errors to add to the noise floor of an input with very many categories.

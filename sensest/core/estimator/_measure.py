@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from inspect import signature
 from typing import Any, ClassVar, Self
 
 import narwhals.stable.v2 as nw
@@ -53,6 +52,7 @@ from ..storage import Stored
 from ..utils import (
     Array,
     Finding,
+    InheritsOptions,
     Workers,
     also_ignoring,
     bad_option,
@@ -109,14 +109,16 @@ def whole_groups(kept: Array, feature_group: Array) -> Array:
 def output_number(output: Any, names: Array) -> int:
     """Resolve an output's name or number, or its place in an array."""
     shape = shape_of_outputs(names)
-    if isinstance(output, tuple) and len(output) == len(shape):
-        with suppress(IndexError):
-            return int(np.arange(len(names)).reshape(shape)[output].item())
-    if is_integer(output) and -len(names) <= output < len(names):
-        return int(output) % len(names)
     if isinstance(output, str) and output in list(names):
         return list(names).index(output)
-    raise bad_option("output", output, f"a number below {len(names)} or one of {first_few(names)}")
+    place, sizes = (output, shape) if isinstance(output, tuple) else ((output,), (len(names),))
+    if len(place) == len(sizes) and all(map(is_integer, place)):
+        with suppress(IndexError):
+            return int(np.arange(len(names)).reshape(sizes)[place])
+    allowed = f"a number below {len(names)} or one of {first_few(names)}"
+    if len(shape) > 1:
+        allowed = f"a place in the shape {shape}, {allowed}"
+    raise bad_option("output", output, allowed)
 
 
 def fitted_attributes(estimator: Any) -> dict[str, Any]:
@@ -143,7 +145,7 @@ def _keeps_its_dtypes(X: Any, library: str | None) -> bool:
     return library == "pandas" or (library is None and plain)
 
 
-class ImportanceSelector(Stored, SelectorMixin, BaseEstimator):
+class ImportanceSelector(InheritsOptions, Stored, SelectorMixin, BaseEstimator):
     """Base of everything with `importances_`. A subclass's `fit` ends with `_set_importances`."""
 
     importances_: Array
@@ -521,18 +523,6 @@ class GivenDataMeasure(Measure):
 
     categorical_features: Any = "from_dtype"
     target_type: str = "auto"
-
-    @classmethod
-    def _get_param_names(cls) -> list[str]:
-        """With those that a constructor hands on as ``**options``, which a clone would lose."""
-        names = set()
-        for base in cls.__mro__:
-            if "__init__" in vars(base):
-                _, *parameters = signature(vars(base)["__init__"]).parameters.values()
-                names |= {p.name for p in parameters if p.kind is not p.VAR_KEYWORD}
-                if all(p.kind is not p.VAR_KEYWORD for p in parameters):
-                    break
-        return sorted(names)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

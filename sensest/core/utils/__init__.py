@@ -19,6 +19,7 @@ from ._findings import (
 )
 from ._options import (
     Array,
+    InheritsOptions,
     Seed,
     as_generator,
     bad_option,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from importlib import import_module
-from inspect import get_annotations, signature
+from inspect import Signature, get_annotations, signature
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
@@ -128,3 +128,22 @@ def has_options(cls: type[Estimator]) -> type[Estimator]:
     ordered = sorted(whole.parameters.values(), key=lambda p: (p.kind, declared.index(p.name)))
     cls.__init__.__signature__ = whole.replace(parameters=ordered)  # type: ignore[attr-defined]
     return cls
+
+
+class InheritsOptions:
+    """Lets a subclass's constructor hand ``**options`` on, which a clone would otherwise lose."""
+
+    def __init_subclass__(cls, **settings: Any) -> None:
+        super().__init_subclass__(**settings)
+        if "__init__" not in vars(cls):
+            return
+        own = signature(cls.__init__).parameters.values()
+        if not any(p.kind is p.VAR_KEYWORD for p in own):
+            return
+        named = {p.name: p for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        _, *inherited = signature(super(cls, cls).__init__).parameters.values()
+        for p in inherited:
+            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+                named.setdefault(p.name, p.replace(kind=p.KEYWORD_ONLY))
+        # scikit-learn reads an estimator's parameters from this signature.
+        cls.__init__.__signature__ = Signature(list(named.values()))  # type: ignore[attr-defined]

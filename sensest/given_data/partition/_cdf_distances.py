@@ -143,7 +143,8 @@ class _CDFDistance(Separation):
     500 rows, and ties move them towards 2.
     """
 
-    degree, ceiling, rank_based = 1, 1.0, True
+    degree, ceiling = 1, 1.0
+    rank_based = _has_one_floor = True
 
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
@@ -224,7 +225,7 @@ class _CDFDistance(Separation):
             return usual
         fine = self.correct(plain, bins, margin=_FINE_MARGIN) if usual.value else usual
         count = symmetric_count(len(bins) / _WIDENING, x.size)
-        wide = cut_into_bins(x, count)
+        wide = bins.derived("wide", lambda: cut_into_bins(x, count))
         coarse = self.correct(self.mean_over(wide), wide, margin=1.0)
         return Corrected(usual.excess, *map(max, fine[1:], coarse[1:]))
 
@@ -235,8 +236,8 @@ class _CDFDistance(Separation):
         and also removes some of the blur that its width causes.
         """
         count = symmetric_count(2 * len(bins), x.size)
-        dealt = self.mean_over(_dealt_in_two(bins, x))
-        halved = self.mean_over(cut_into_bins(x, count))
+        dealt = self.mean_over(bins.derived("dealt", lambda: _dealt_in_two(bins, x)))
+        halved = self.mean_over(bins.derived("halved", lambda: cut_into_bins(x, count)))
         noise, blur = dealt - plain, halved - dealt
         # The measured blur is mostly chance, unless the effect comes near the ceiling.
         regained = _BLUR_WEIGHT * (usual.value / self.ceiling) ** 2 * blur

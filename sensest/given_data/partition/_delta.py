@@ -12,6 +12,9 @@ their margins, and A is the set where P has the larger density. `ScheffeDelta` t
    1 / sqrt(n), is the size of L for an input with no effect.
 4. Take the noise off in squares, s = sqrt(L² - f²). With o = min(H - L, s² / (s + f)), the estimate
    is sqrt(s (s + 1.5 o)), plus what smoothing has cost a strong effect (`_smoothing_loss`).
+
+Two kinds of data change this. An input with very many categories gets a larger f in step 4
+(`Partition.surplus`), and quasi-random rows are corrected by `_on_quasi_random_rows`.
 """
 
 import math

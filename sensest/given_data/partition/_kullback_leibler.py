@@ -96,7 +96,7 @@ class _Divergence(Separation):
     logarithm, and it stays finite where a cell is empty.
     """
 
-    rank_based = takes_classes = True
+    rank_based = takes_classes = _has_one_floor = True
 
     def __init__(self, y: Variable) -> None:
         super().__init__(y)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from inspect import signature
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -66,7 +65,7 @@ class Separation:
     ceiling : float, default=inf
         The mean distance when the input determines y.
     rank_based : bool, default=False
-        True says that only the ranks of y matter, so that outputs without ties share one floor.
+        True says that only the ranks of y matter, so that outputs can share a test's shuffles.
     takes_classes : bool, default=False
         Whether y may hold class labels, which come as codes with no order.
 
@@ -88,6 +87,8 @@ class Separation:
     ceiling = np.inf
     rank_based = False
     takes_classes = False
+    #: Whether it is rank-based and has no options, so that all fits to untied outputs share floors.
+    _has_one_floor = False
     _n_shuffles = _SHUFFLES
     #: The low and high values are so many of the floor's standard deviations from the estimate.
     _reach = 1.0
@@ -152,7 +153,7 @@ class Separation:
         found = self.correct(plain, bins)
         if found.low == 0 or len(bins) < 4:
             return found
-        wide = _joined_in_pairs(bins)
+        wide = bins.derived("paired", lambda: _joined_in_pairs(bins))
         lost = found.value - self.correct(self.mean_over(wide), wide).value
         return found._replace(high=min(found.high + _BLUR_FACTOR * max(lost, 0), self.ceiling))
 
@@ -200,9 +201,8 @@ class Separation:
     def by_chance(self, n_bins: int) -> Array:
         """The mean and standard deviation of the distance in one of so many random, equal bins."""
         if n_bins not in self._noise_by_count:
-            kind: Any = type(self)
-            # The shared floor is that of the class, so it cannot serve one that has options.
-            if self.rank_based and _is_nearly_untied(self.y) and _takes_only_y(kind):
+            if self._has_one_floor and _is_nearly_untied(self.y):
+                kind: Any = type(self)
                 self._noise_by_count[n_bins] = _untied_noise(kind, self.y.size, n_bins)
             else:
                 self._noise_by_count[n_bins] = self._simulate(n_bins)
@@ -268,11 +268,6 @@ def _is_nearly_untied(y: Variable) -> bool:
     if y.weights is not None or y.categorical or y.size < 100:
         return False
     return y.ties is None or np.diff(y.ties).max() <= 2 + y.size / 1000
-
-
-@lru_cache(maxsize=256)
-def _takes_only_y(kind: type) -> bool:
-    return len(signature(kind).parameters) == 1
 
 
 @lru_cache(maxsize=256)

@@ -272,7 +272,7 @@ class IndicatorVariance(VarianceShare):
 class _CramerDistance(VarianceShare):
     """The squared distance between the survival functions, summed over all values of y."""
 
-    rank_based = True
+    rank_based = _has_one_floor = True
 
     def __init__(self, y: Variable) -> None:
         super().__init__(y)
