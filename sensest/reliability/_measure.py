@@ -292,7 +292,11 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             self.is_counted_, self._pending = False, search.X[~event.is_known(search.y)]
             assessment = self._assess(search.state, seed)
             interval = assessment.interval.of_event(search.state)
-            is_sound = self._judge_failures(search)
+            failed = ~event.is_known(search.y)
+            is_sound = _judge_failures(search.state, search.X, failed)
+            if is_sound and failed.any():
+                message = f"{failed.sum()} of {len(failed)} runs failed, and are left out."
+                note("failed_runs", message, "corrected")
             if (np.isnan(search.y) & (event.happened(np.array(given)) == 1)).any():
                 interval = self._with_codes_as_events(interval, search, np.array(given))
                 assessment, is_sound = replace(assessment, doubtful=1.0), False
@@ -322,28 +326,6 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         state = LimitState.fit(search.space, event, search.X[done], y[done])
         look = Look.of(state, self.confidence_level, np.random.default_rng(search.seed))
         return interval._replace(high=max(interval.high, look.bracket.of_event(state).high))
-
-    def _judge_failures(self, search: LimitSearch) -> bool:
-        """False if the model fails where the event is, which the surrogate can then only guess."""
-        failed, state = ~search.event.is_known(search.y), search.state
-        assert state is not None
-        if not failed.any():
-            return True
-        beyond = failed[state.expects_event(search.X) == (state.sign > 0)]
-        if len(beyond) and beyond.mean() > 1 / 2:
-            warn(
-                "linked_failures",
-                f"{beyond.sum()} of the {len(beyond)} runs beyond the limit failed, so the "
-                "surrogate guesses there. If such a failure is the event, let the model return "
-                "inf, or -inf below a limit.",
-            )
-            return False
-        note(
-            "failed_runs",
-            f"{failed.sum()} of {len(failed)} runs failed, and are left out.",
-            "corrected",
-        )
-        return True
 
     def _say_how_it_ended(self, is_learned_law: bool) -> None:
         if is_learned_law:
@@ -394,7 +376,9 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         self._conclude(assessment, interval, event.label(name), [], 0)
         self.history_["runs"] = np.array([len(done)])
         self.n_samples_, self.design_, self.outputs_ = sample.n_rows, None, None
-        self.converged_ = not self.is_counted_ and assessment.bracket.is_within(self.tol)
+        is_sound = _judge_failures(state, encoded[whole], ~event.is_known(values[whole]))
+        is_settled = assessment.bracket.is_within(self.tol)
+        self.converged_ = is_sound and is_settled and not self.is_counted_
 
     def _read(self, X: Any, y: Any, metadata: dict[str, Any]) -> Sample:
         if X is None or y is None:
@@ -545,6 +529,22 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             for name, own in self._simulations.items()
         }
         return Estimates(indices, np.ones((len(resamples), 1)))
+
+
+def _judge_failures(state: LimitState, X: Array, failed: Array) -> bool:
+    """False if the model fails where the event is, which the surrogate can then only guess."""
+    if not failed.any():
+        return True
+    beyond = failed[state.expects_event(X) == (state.sign > 0)]
+    if len(beyond) and beyond.mean() > 1 / 2:
+        warn(
+            "linked_failures",
+            f"{beyond.sum()} of the {len(beyond)} runs beyond the limit failed, so the "
+            "surrogate guesses there. If such a failure is the event, let the model return "
+            "inf, or -inf below a limit.",
+        )
+        return False
+    return True
 
 
 def _too_few(y: Array, name: str) -> ValueError:

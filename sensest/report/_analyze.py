@@ -308,8 +308,9 @@ def analyze(
         surrogate of the runs, or from regressions on the real rows. Shapley shares rank the
         inputs, or without them the first measure.
     above, below : float, optional
-        Report on the event that each output passes this limit. Unless `measures` are named, that
-        goes through `ReliabilitySensitivity` wherever it is more accurate than counting the runs.
+        Report on the event that each output passes this limit. Unless `measures` or a `model` are
+        named, that goes through `ReliabilitySensitivity` wherever it is more accurate than
+        counting the runs. A `model` learns the event, and not the output.
     sample_weight : array-like of shape (n_samples,), optional
         Probability weights, as for a measure's `fit`. Every result and note follows them.
     groups : array-like of shape (n_samples,), optional

@@ -19,6 +19,7 @@ from ..core import (
     read_table,
     without_failure_codes,
 )
+from ..distributions import is_learned
 from ..execution import is_automatic
 from ..inference import Bootstrap, FitArguments
 from ..model_based import Emulator
@@ -173,6 +174,7 @@ def analyze_design(
         notes += [checks.failure_note(*pattern) for pattern in patterns]
         options = {
             "measure": " ".join(repr(clone(measure).set_params(distributions=None)).split()),
+            "distributions": None if is_learned(measure.distributions) else "given",
             "n_resamples": n_resamples,
             "confidence_level": confidence_level,
             "noisy": noisy or None,
@@ -197,6 +199,9 @@ def analyze_design(
             record=record_of_runs(sample, n_given, options, random_state),
         )
         report = build_report(study)
+    if emulator is not None and report.outputs is not None:  # The real runs are the ones to count.
+        failed = np.array([y.missing().sum() for y in given.variables])
+        report.outputs.update(runs=given.n_rows - failed, failed=failed)
     report._doubts = [f.message for f in findings if f.is_warning or f.action == "widened"]
     if featured_outputs(names):
         drop_poor_fit_notes(report, findings)

@@ -11,7 +11,9 @@ from ..core import (
     Array,
     Outputs,
     Sample,
+    Table,
     Variable,
+    first_few,
     varies,
 )
 from ..inference import Bootstrap
@@ -37,7 +39,7 @@ def as_events(outputs: Outputs, event: Event) -> Outputs:
         raise ValueError(
             f"All runs lie on one side of the limit: {name!r} goes from {np.nanmin(y):.6g} to "
             f"{np.nanmax(y):.6g}. Choose a limit in that range, add runs, or give the inputs' "
-            "distributions and name no measure."
+            "distributions, and name no measure and no model."
         )
     return Outputs(variables, np.array(list(map(event.label, outputs.names)), dtype=object))
 
@@ -116,6 +118,16 @@ class _LimitAnswer(Answer):
         return beside_median(name, value, usual, high - low)
 
 
+def _gap_notes(table: Table) -> Iterator[str]:
+    missing = np.isnan(table.to_matrix())
+    if missing.any():
+        yield (
+            f"{missing.sum()} value(s) are missing, in "
+            f"{first_few(table.labels[missing.any(axis=0)])}. The surrogate leaves out those "
+            f"{missing.any(axis=1).sum()} runs."
+        )
+
+
 def limits_report(
     sample: Sample, results: list[Bootstrap], findings: list[Any], record: dict[str, str]
 ) -> Report:
@@ -128,6 +140,7 @@ def limits_report(
         is_driver = (result.confidence_interval_.low > 0) | (result.importances_ > 1 / 2)
         is_driver &= (result.importances_ >= NEGLIGIBLE) & (0 < measure.probability_ < 1)
         outputs = Outputs([Variable(event.happened(y))], result.output_names_)
+        failures = checks.failure_patterns(some_outputs(sample.outputs, [j]))
         study = Study(
             sample=replace(sample, outputs=outputs),
             n_runs=sample.n_rows,
@@ -137,10 +150,7 @@ def limits_report(
             shares={},
             share_labels=(),
             findings=findings,
-            notes=[
-                checks.failure_note(*own)
-                for own in checks.failure_patterns(some_outputs(sample.outputs, [j]))
-            ],
+            notes=[*(checks.failure_note(*own) for own in failures), *_gap_notes(sample.table)],
             record=record,
         )
         report = build_report(study, _LimitAnswer)

@@ -107,3 +107,35 @@ def test_any_estimators_subclass_can_hand_options_on(base, options):
     twin = clone(Own(2, **options))
     assert twin.get_params() == base(**options).get_params() | {"level": 2}
     assert repr(twin).count("=") == len(options) + 1
+
+
+def test_a_mixins_constructor_loses_no_option():
+    class Tagged:
+        def __init__(self, tag="a", **options):
+            super().__init__(**options)
+            self.tag = tag
+
+    class Plain:
+        def __init__(self):
+            self.calls = 0
+
+    class Mixed(Tagged, s.Delta):
+        pass
+
+    class Both(Plain, s.Delta):
+        def __init__(self, **options):
+            Plain.__init__(self)
+            s.Delta.__init__(self, **options)
+
+    plain = s.Delta(n_bins=3).get_params()
+    assert clone(Mixed("b", n_bins=3)).get_params() == plain | {"tag": "b"}
+    assert clone(Both(n_bins=3)).get_params() == plain
+
+
+def test_a_subclass_that_fixes_an_option_is_told_how_to():
+    class Fixed(s.Delta):
+        def __init__(self, **options):
+            super().__init__(n_bins=5, **options)
+
+    with pytest.raises(TypeError, match="setdefault"):
+        clone(Fixed())

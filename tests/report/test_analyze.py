@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 
-from sensest import HSIC, CorrelationRatio, Kuiper, analyze
+from sensest import HSIC, CorrelationRatio, Kuiper, Sobol, analyze, suggest_runs
 from tests.measures import mixed_frame
 
 RNG = np.random.default_rng(0)
@@ -166,3 +166,23 @@ def test_a_limit_does_not_set_other_options_aside():
         analyze(X, y, nan_policy="ignore", **options)
     report = analyze(X, y, model=LinearRegression(), n_resamples=10, **options)
     assert isinstance(report.results["total_effect"].estimator_.model_, LinearRegression)
+
+
+def test_a_report_on_a_limit_tells_of_missing_inputs_and_of_failures_beyond_it():
+    X = np.random.default_rng(0).normal(size=(150, 2))
+    y, law = 2 * X[:, 0] + X[:, 1], [stats.norm()] * 2
+    report = analyze(X, np.where(y > 3, np.nan, y), above=3, distributions=law)
+    assert "linked_failures" in [finding.code for finding in report.findings]
+    assert not report.results["reliability"].estimator_.converged_
+    X[:60, 0] = np.nan
+    assert any("60" in note for note in analyze(X, y, above=6, distributions=law).notes)
+
+
+def test_a_report_on_chosen_runs_counts_the_real_ones():
+    first, law = np.random.default_rng(0).random((40, 2)), [stats.uniform()] * 2
+    fit = Sobol(distributions=law, random_state=0).fit(first, np.abs(first - 0.4).sum(axis=1))
+    X = np.vstack([first, suggest_runs(fit, 24)])
+    y = np.r_[np.nan, np.abs(X - 0.4).sum(axis=1)[1:]]
+    report = analyze(X, y, distributions=law, n_resamples=10)
+    assert "chosen_runs" in [finding.code for finding in report.findings]
+    assert (report.outputs["runs"][0], report.outputs["failed"][0]) == (63, 1)

@@ -827,6 +827,6 @@ def refuse_chosen_runs(table: Table) -> None:
             "Some of these runs were chosen where they would tell most, so they are no sample of "
             "the inputs. Only a surrogate that explains them can use them, under the inputs' whole "
             "law: give that as distributions to Sobol, ShapleyEffects, SurrogateAssisted, "
-            "ReliabilitySensitivity, or analyze with its default measures. For anything else, "
-            "p-values too, keep only the first runs.",
+            "ReliabilitySensitivity, or analyze with its default measures and model. For anything "
+            "else, p-values too, keep only the first runs.",
         )

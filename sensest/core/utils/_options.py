@@ -3,8 +3,9 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import wraps
 from importlib import import_module
-from inspect import Signature, get_annotations, signature
+from inspect import Parameter, Signature, get_annotations, signature
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
@@ -130,20 +131,49 @@ def has_options(cls: type[Estimator]) -> type[Estimator]:
     return cls
 
 
+def _hands_options_on(constructor: Any) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in signature(constructor).parameters.values())
+
+
+def _options_of(cls: type) -> Signature:
+    """Those of its constructor, and of the constructors to which that hands ``**options`` on."""
+    options: dict[str, Parameter] = {}
+    for base in cls.__mro__:
+        constructor = vars(base).get("__init__")
+        if constructor is None or base is object:
+            continue
+        is_last = not _hands_options_on(constructor)
+        if is_last and not issubclass(base, InheritsOptions):
+            continue  # A mixin that takes nothing from ``**options``.
+        is_first = not options
+        for p in signature(constructor).parameters.values():
+            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+                options.setdefault(p.name, p if is_first else p.replace(kind=p.KEYWORD_ONLY))
+        if is_last:
+            break
+    return Signature(list(options.values()))
+
+
 class InheritsOptions:
     """Lets a subclass's constructor hand ``**options`` on, which a clone would otherwise lose."""
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
-        if "__init__" not in vars(cls):
+        construct = cls.__init__  # It may be a mixin's, which other classes share.
+        if construct is object.__init__ or not _hands_options_on(construct):
             return
-        own = signature(cls.__init__).parameters.values()
-        if not any(p.kind is p.VAR_KEYWORD for p in own):
-            return
-        named = {p.name: p for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
-        _, *inherited = signature(super(cls, cls).__init__).parameters.values()
-        for p in inherited:
-            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
-                named.setdefault(p.name, p.replace(kind=p.KEYWORD_ONLY))
+
+        @wraps(construct)
+        def __init__(self: Any, *positional: Any, **options: Any) -> None:
+            try:
+                construct(self, *positional, **options)
+            except TypeError as error:
+                error.add_note(
+                    f"A clone passes every option to {cls.__name__}. To give one another default, "
+                    "name it in the constructor, or call options.setdefault(name, value)."
+                )
+                raise
+
         # scikit-learn reads an estimator's parameters from this signature.
-        cls.__init__.__signature__ = Signature(list(named.values()))  # type: ignore[attr-defined]
+        __init__.__signature__ = _options_of(cls)  # type: ignore[attr-defined]
+        cls.__init__ = __init__  # type: ignore[method-assign]
