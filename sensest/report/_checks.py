@@ -52,14 +52,17 @@ def input_notes(table: Table, nan_policy: str, unit: str) -> Iterator[str]:
     constant = constant_inputs(table, nan_policy)
     if constant:
         yield f"Constant in these {unit}, so their effect is unknown: {first_few(constant)}."
+    fate = f"Those {unit} are left out for those {noun_for(unit)}s."
+    if nan_policy == "keep":
+        fate = "A missing value counts as a value of its own."
+    yield from missing_notes(table, fate)
+
+
+def missing_notes(table: Table, fate: str) -> Iterator[str]:
     counts = {j: int(np.isnan(table.column(j)).sum()) for j in table.suspect_columns()}
     incomplete = table.labels[[j for j, count in counts.items() if count]]
     if len(incomplete):
-        fate = f"Those {unit} are left out for those {noun_for(unit)}s."
-        if nan_policy == "keep":
-            fate = "A missing value counts as a value of its own."
-        total = sum(counts.values())
-        yield f"{total} value(s) are missing, in {first_few(incomplete)}. {fate}"
+        yield f"{sum(counts.values())} value(s) are missing, in {first_few(incomplete)}. {fate}"
 
 
 def replicate_notes(sample: Sample) -> Iterator[str]:

@@ -11,9 +11,7 @@ from ..core import (
     Array,
     Outputs,
     Sample,
-    Table,
     Variable,
-    first_few,
     varies,
 )
 from ..inference import Bootstrap
@@ -118,21 +116,12 @@ class _LimitAnswer(Answer):
         return beside_median(name, value, usual, high - low)
 
 
-def _gap_notes(table: Table) -> Iterator[str]:
-    missing = np.isnan(table.to_matrix())
-    if missing.any():
-        yield (
-            f"{missing.sum()} value(s) are missing, in "
-            f"{first_few(table.labels[missing.any(axis=0)])}. The surrogate leaves out those "
-            f"{missing.any(axis=1).sum()} runs."
-        )
-
-
 def limits_report(
     sample: Sample, results: list[Bootstrap], findings: list[Any], record: dict[str, str]
 ) -> Report:
     """One part for each output."""
-    reports = []
+    fate = f"The surrogate leaves out those {sample.table.incomplete_rows().sum()} runs."
+    reports, missing = [], list(checks.missing_notes(sample.table, fate))
     for j, result in enumerate(results):
         measure, y = result.estimator_, sample.outputs.variables[j].values
         event, name = Event(measure.above, measure.below), result.output_names_[0]
@@ -150,7 +139,7 @@ def limits_report(
             shares={},
             share_labels=(),
             findings=findings,
-            notes=[*(checks.failure_note(*own) for own in failures), *_gap_notes(sample.table)],
+            notes=[*(checks.failure_note(*own) for own in failures), *missing],
             record=record,
         )
         report = build_report(study, _LimitAnswer)

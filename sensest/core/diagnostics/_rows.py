@@ -806,10 +806,8 @@ def with_mark(values: Array) -> Array:
 def has_chosen_runs(table: Table) -> bool:
     if table.is_sparse:
         return False
-    part, first = (
-        table.part(range(min(table.n_columns, _MARKED_COLUMNS))),
-        max(table.n_rows - _MARKED_ROWS, 0),
-    )
+    part = table.part(range(min(table.n_columns, _MARKED_COLUMNS)))
+    first = max(table.n_rows - _MARKED_ROWS, 0)
     found: set[float] = set()
     for start in range(first, table.n_rows, _MARKED_BLOCK):
         values = part.to_matrix(slice(start, start + _MARKED_BLOCK))
