@@ -294,7 +294,9 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             interval = assessment.interval.of_event(search.state)
             failed = ~event.is_known(search.y)
             is_sound = _judge_failures(search.state, search.X, failed)
-            if is_sound and failed.any():
+            if not is_sound:
+                interval, assessment = _as_guess(interval, assessment, search.state)
+            elif failed.any():
                 message = f"{failed.sum()} of {len(failed)} runs failed, and are left out."
                 note("failed_runs", message, "corrected")
             if (np.isnan(search.y) & (event.happened(np.array(given)) == 1)).any():
@@ -373,10 +375,12 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             filled = self._count(happened, sample)
             counted = Bracket(min(seen.low, filled.low), filled.value, max(seen.high, filled.high))
             interval, assessment = self._with_count(interval, counted, assessment, n_events)
+        is_sound = _judge_failures(state, encoded[whole], ~event.is_known(values[whole]))
+        if not is_sound:
+            interval, assessment = _as_guess(interval, assessment, state)
         self._conclude(assessment, interval, event.label(name), [], 0)
         self.history_["runs"] = np.array([len(done)])
         self.n_samples_, self.design_, self.outputs_ = sample.n_rows, None, None
-        is_sound = _judge_failures(state, encoded[whole], ~event.is_known(values[whole]))
         is_settled = assessment.bracket.is_within(self.tol)
         self.converged_ = is_sound and is_settled and not self.is_counted_
 
@@ -542,9 +546,18 @@ def _judge_failures(state: LimitState, X: Array, failed: Array) -> bool:
             f"{beyond.sum()} of the {len(beyond)} runs beyond the limit failed, so the "
             "surrogate guesses there. If such a failure is the event, let the model return "
             "inf, or -inf below a limit.",
+            "widened",
         )
         return False
     return True
+
+
+def _as_guess(
+    interval: Bracket, assessment: Assessment, state: LimitState
+) -> tuple[Bracket, Assessment]:
+    """Where the runs failed, the output may never reach the limit."""
+    interval = interval._replace(low=0.0) if state.sign > 0 else interval._replace(high=1.0)
+    return interval, replace(assessment, doubtful=1.0)
 
 
 def _too_few(y: Array, name: str) -> ValueError:

@@ -173,7 +173,11 @@ def test_a_report_on_a_limit_tells_of_missing_inputs_and_of_failures_beyond_it()
     y, law = 2 * X[:, 0] + X[:, 1], [stats.norm()] * 2
     report = analyze(X, np.where(y > 3, np.nan, y), above=3, distributions=law)
     assert "linked_failures" in [finding.code for finding in report.findings]
-    assert not report.results["reliability"].estimator_.converged_
+    measure = report.results["reliability"].estimator_
+    assert not measure.converged_
+    # The outputs y and min(y, 3) give this same table, so the interval must hold both truths.
+    assert measure.probability_interval_.low == 0
+    assert measure.probability_interval_.high > stats.norm.sf(3 / np.sqrt(5))
     X[:60, 0] = np.nan
     assert any("60" in note for note in analyze(X, y, above=6, distributions=law).notes)
 
