@@ -139,3 +139,6 @@ def test_a_subclass_that_fixes_an_option_is_told_how_to():
 
     with pytest.raises(TypeError, match="setdefault"):
         clone(Fixed())
+    with pytest.raises(TypeError, match="n_bnis") as mistyped:
+        Fixed(n_bnis=3)
+    assert not hasattr(mistyped.value, "__notes__")

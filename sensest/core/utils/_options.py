@@ -162,18 +162,20 @@ class InheritsOptions:
         construct = cls.__init__  # It may be a mixin's, which other classes share.
         if construct is object.__init__ or not _hands_options_on(construct):
             return
+        inherited = _options_of(cls)
 
         @wraps(construct)
         def __init__(self: Any, *positional: Any, **options: Any) -> None:
             try:
                 construct(self, *positional, **options)
             except TypeError as error:
-                error.add_note(
-                    f"A clone passes every option to {cls.__name__}. To give one another default, "
-                    "name it in the constructor, or call options.setdefault(name, value)."
-                )
+                if options and options.keys() <= inherited.parameters.keys():  # None is mistyped.
+                    error.add_note(
+                        f"A clone passes every option to {cls.__name__}. To give one another "
+                        "default, name it in the constructor, or call options.setdefault."
+                    )
                 raise
 
         # scikit-learn reads an estimator's parameters from this signature.
-        __init__.__signature__ = _options_of(cls)  # type: ignore[attr-defined]
+        __init__.__signature__ = inherited  # type: ignore[attr-defined]
         cls.__init__ = __init__  # type: ignore[method-assign]
