@@ -226,7 +226,7 @@ class FittedMeasure:
         return replace(plan, n_units=len(groups), groups=groups)
 
     def weights(self, deviations: Array) -> Array:
-        if self.can.resamplable:
+        if self.can.resamplable or isinstance(self.measure, Measure):
             return self.measure.output_weights(deviations)
         return np.ones_like(deviations)
 
@@ -294,7 +294,8 @@ class FittedMeasure:
 
 
 def estimates_of(measure: Any) -> Estimates:
-    if capabilities_of(measure).resamplable:
+    has_outputs = isinstance(measure, Measure) and len(measure.output_names_) > 1
+    if capabilities_of(measure).resamplable or has_outputs:
         return measure.estimates_
     if not hasattr(measure, "importances_"):
         raise TypeError(

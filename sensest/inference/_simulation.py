@@ -14,6 +14,7 @@ from ..core import (
     Sample,
     Workers,
     also_ignoring,
+    capabilities_of,
     collect_warnings,
 )
 from ..designs import FrameLayout
@@ -60,23 +61,20 @@ class Simulation:
         return replace(bare, fitted=fitted, check=check)
 
     def _fit(self, sample: Sample) -> Any:
-        X, y = (
-            (sample.table, sample.outputs)
-            if isinstance(self.measure, Measure)
-            else self._as_given(sample)
-        )
+        X, y = sample.table, sample.outputs
+        if not capabilities_of(self.measure).resamplable:  # Its `fit` may be the user's own.
+            X, y = self._as_given(sample)
         with collect_warnings(), also_ignoring(SAMPLE_CODES):  # The real runs have been checked.
             return FitArguments(X, y, sample.sampling).fit(self.measure)
 
-    def _as_given(self, sample: Sample) -> tuple[Any, Array]:
+    def _as_given(self, sample: Sample) -> tuple[Any, Any]:
         inputs, outputs = replace(self.emulator.inputs, layout=self.layout), sample.outputs
         columns = [
             outputs.classes[j][y.values.astype(np.intp)] if y.categorical else y.values
             for j, y in enumerate(outputs.variables)
         ]
-        return inputs.present(sample.table.data), columns[0] if self.is_flat else np.transpose(
-            columns
-        )
+        y = columns[0] if self.is_flat else np.transpose(columns)
+        return inputs.present(sample.table.data), y
 
     def _estimates(self, sample: Sample) -> Estimates:
         return estimates_of(self._fit(sample))

@@ -105,7 +105,7 @@ def read_measures(measures: Any) -> tuple[dict[str, Any], list[str]]:
     chosen = {label: _by_name(m) if isinstance(m, str) else m for label, m in measures.items()}
     are_fit = [not isinstance(m, type) and capabilities_of(m).permutable for m in chosen.values()]
     if not chosen or not all(are_fit):
-        allowed = 'given-data measures, such as ["delta", Kuiper()]'
+        allowed = 'given-data measures, such as ["delta", Kuiper()], with no fit of their own'
         raise bad_option("measures", list(chosen.values()), allowed)
     return chosen, list(dict.fromkeys(shares))
 

@@ -228,3 +228,10 @@ def test_thousands_of_classes_are_refused():
     labels = np.array([f"c{code}" for code in np.arange(40_000) % 2000])
     with pytest.raises(ValueError, match="2,000 classes"):
         ForwardSelection().fit(np.random.default_rng(0).random((40_000, 2)), labels)
+
+
+def test_a_wrapper_keeps_each_outputs_results():
+    X, _ = normals(200, 3)
+    result = Bootstrap(ForwardSelection(), n_resamples=10, random_state=0).fit(X, X[:, :2])
+    assert_allclose(result.output_importances_, result.estimator_.output_importances_)
+    assert result.summary("y1")["low"].argmax() == 1

@@ -139,6 +139,35 @@ def test_a_subclass_that_fixes_an_option_is_told_how_to():
 
     with pytest.raises(TypeError, match="setdefault"):
         clone(Fixed())
-    with pytest.raises(TypeError, match="n_bnis") as mistyped:
+    with pytest.raises(TypeError, match="Fixed has no option 'n_bnis'"):
         Fixed(n_bnis=3)
-    assert not hasattr(mistyped.value, "__notes__")
+
+
+def test_an_option_that_a_clone_would_lose_is_refused():
+    class Popped(s.Delta):
+        def __init__(self, **options):
+            self.power = options.pop("power", 1)
+            super().__init__(**options)
+
+    with pytest.raises(TypeError, match="power"):
+        Popped(power=2)
+
+
+@pytest.mark.parametrize("n_outputs", [1, 2])
+def test_the_wrappers_go_through_a_subclasses_own_fit(n_outputs):
+    class OfSquares(s.CorrelationRatio):
+        def fit(self, X, y):
+            return super().fit(X, np.square(y))
+
+    X = np.random.default_rng(0).uniform(-1, 1, (600, 2))
+    # The second input drives y, and the first its square.
+    y = np.tile(X[:, :1] * np.sign(X[:, 1:] * X[:, :1]), n_outputs)
+    result = s.Bootstrap(OfSquares(), n_resamples=20, random_state=0).fit(X, y)
+    assert result.bootstrap_distribution_.mean(axis=0) == pytest.approx([1, 0], abs=0.05)
+    assert result.summary()["importance"] == pytest.approx([1, 0], abs=0.05)
+    tested = s.PermutationTest(OfSquares(), n_permutations=199, random_state=0).fit(X, y)
+    assert list(tested.pvalues_ < 0.01) == [True, False]
+    assisted = s.SurrogateAssisted(OfSquares()).fit(X[:80], X[:80, :n_outputs])
+    assert assisted.output_importances_ == pytest.approx(np.eye(n_outputs, 2), abs=0.05)
+    with pytest.raises(ValueError, match="fit of their own"):
+        s.analyze(X, y, OfSquares())

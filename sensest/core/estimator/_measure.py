@@ -524,6 +524,13 @@ class GivenDataMeasure(Measure):
     categorical_features: Any = "from_dtype"
     target_type: str = "auto"
 
+    def __init_subclass__(cls, **settings: Any) -> None:
+        super().__init_subclass__(**settings)
+        # Resamples and shuffles go around `fit`, so a class with another one must be refitted.
+        has_own_fit = cls.fit is not GivenDataMeasure.fit
+        if has_own_fit and cls.capabilities is GivenDataMeasure.capabilities:
+            cls.capabilities = Capabilities()
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._takes_sparse

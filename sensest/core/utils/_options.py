@@ -166,14 +166,20 @@ class InheritsOptions:
 
         @wraps(construct)
         def __init__(self: Any, *positional: Any, **options: Any) -> None:
+            # A clone would lose an option that is only taken out of ``**options``.
+            unknown = sorted(options.keys() - inherited.parameters.keys())
+            if unknown and type(self) is cls:
+                raise TypeError(
+                    f"{cls.__name__} has no option {unknown[0]!r}. If it is meant to, name that "
+                    "in its constructor."
+                )
             try:
                 construct(self, *positional, **options)
             except TypeError as error:
-                if options and options.keys() <= inherited.parameters.keys():  # None is mistyped.
-                    error.add_note(
-                        f"A clone passes every option to {cls.__name__}. To give one another "
-                        "default, name it in the constructor, or call options.setdefault."
-                    )
+                error.add_note(
+                    f"A clone passes every option to {cls.__name__}. To give one another default, "
+                    "name it in the constructor, or call options.setdefault(name, value)."
+                )
                 raise
 
         # scikit-learn reads an estimator's parameters from this signature.
