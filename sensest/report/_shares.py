@@ -15,6 +15,7 @@ from ..core import (
     Finding,
     Outputs,
     Sample,
+    Sampling,
     Summary,
     cached_property,
     collect_warnings,
@@ -170,8 +171,12 @@ class Shares:
                 (i, j): float(shares @ (sets[:, i] & sets[:, j]))
                 for i, j in combinations(columns, 2)
             }
-        repeats = int(np.clip(4 * _PROBED_ROWS // len(self.probe), 4, 64))
-        found = Swapper(self.probe, repeats, 0).interactions(columns)
+        # The rows are drawn from the inputs' law, of whose variance the totals are shares too.
+        model, inputs = self.source.model, self.source.inputs
+        points = np.random.default_rng(0).random((_PROBED_ROWS, len(inputs.joint)))
+        X = inputs.joint.from_unit(points)
+        probe = Probe.of(model.function, X if model.is_surrogate else inputs.present(X), Sampling())
+        found = Swapper(probe, 4, 0).interactions(columns)
         return {pair: float(share.value @ self.weights) for pair, share in found.items()}
 
     def is_bent_sum(self, columns: Sequence[int]) -> bool:

@@ -1,6 +1,7 @@
 import io
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -190,3 +191,12 @@ def test_a_report_on_chosen_runs_counts_the_real_ones():
     report = analyze(X, y, distributions=law, n_resamples=10)
     assert "chosen_runs" in [finding.code for finding in report.findings]
     assert (report.outputs["runs"][0], report.outputs["failed"][0]) == (63, 1)
+
+
+def test_a_pairs_share_is_under_the_given_law():
+    X = np.random.default_rng(0).random((600, 2))
+    y, law = np.sign(X - 0.5).prod(axis=1), [stats.beta(2, 1)] * 2
+    text = " ".join(str(analyze(X, y, distributions=law, n_resamples=10)).split())
+    # If each sign has the mean m, their interaction has (1 - m²) / (1 + m²). In the rows it is 1.
+    share = float(re.search(r"'x[01]' and 'x[01]' \(([\d.]+)%\)", text)[1]) / 100
+    assert share == pytest.approx(0.75 / 1.25, abs=0.1)
