@@ -47,6 +47,15 @@ def _far_region(X):
     return np.minimum(3.7 - X[:, 0], 4 * (np.hypot(X[:, 0] + 2.4, X[:, 1] - 2.4) - 0.6))
 
 
+def _infinite_in_the_event(X):
+    margins = 3.4 - X[:, :3] @ [0.6, 0.6, 0.5] - 0.1 * X[:, 3] ** 2
+    return np.where(margins < 0, -np.inf, margins)
+
+
+def _collapse(X):
+    return np.where(X[:, 1] + 0.2 * X[:, 2] ** 2 > 3.3, -np.inf, 3.2 - X[:, 0] + 0.3 * X[:, 2])
+
+
 NORMAL = stats.norm()
 _OSCILLATOR = [(1, 0.05), (1, 0.1), (0.1, 0.01), (0.5, 0.05), (0.6, 0.1), (1, 0.2)]
 #: Each fails below 0.
@@ -73,6 +82,8 @@ HARD = {
     "a jump": (lambda X: 4.2 - X[:, 0] - 1.5 * (X[:, 1] > 1) - 0.2 * X[:, 2], [NORMAL] * 3),
     "noise": (_noisy, [NORMAL] * 3),
     "a small far region": (_far_region, [NORMAL] * 2),
+    "infinite in the event": (_infinite_in_the_event, [NORMAL] * 4),
+    "a collapse far from the limit": (_collapse, [NORMAL] * 3),
 }
 
 

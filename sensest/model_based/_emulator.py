@@ -65,8 +65,15 @@ def check_surrogate_option(model: Any) -> None:
         raise bad_option("model", model, '"auto" or an unfitted estimator')
 
 
-def is_sample_of(joint: Joint, X: Array, sampling: Sampling) -> bool:
-    """Whether the rows follow this law, by Kolmogorov's test and Fisher's of the correlations."""
+def is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
+    """Whether the complete rows follow this law, by tests of each marginal and of the correlations.
+
+    Kolmogorov's test hardly sees a wrong spread, as of a space-filling design over a normal input.
+    The second component of Neyman's smooth test does.
+    """
+    X = joint.encode(table)
+    complete = np.flatnonzero(~np.isnan(X).any(axis=1))
+    X, sampling = X[complete], sampling.take(complete)
     n, k = len(X) / sampling.worst_inflation, len(joint)
     weights = sampling.row_weights(len(X)) / len(X)
     for marginal, x in zip(joint.marginals, X.T, strict=True):
@@ -74,7 +81,13 @@ def is_sample_of(joint: Joint, X: Array, sampling: Sampling) -> bool:
         shares = np.bincount(places, weights)
         below, through = marginal.cdf_range(values)
         distance = max((shares.cumsum() - through).max(), (below - shares.cumsum() + shares).max())
-        if not marginal.learned and stats.kstwobign.sf(distance * np.sqrt(n)) < _LEVEL / k:
+        # For a uniform u, (u - 1/2)² has a mean of 1/12 and a variance of 1/180.
+        spread = shares @ (((below + through - 1) / 2) ** 2 + (through - below) ** 2 / 12)
+        pvalue = min(
+            stats.kstwobign.sf(distance * np.sqrt(n)),
+            stats.chi2.sf(180 * n * (spread - 1 / 12) ** 2, 1),
+        )
+        if not marginal.learned and pvalue < _LEVEL / k:
             return False
     if sampling.weights is not None or k < 2:
         return True
@@ -234,9 +247,7 @@ class Emulator(Caching):
         """Whether the runs are a sample of the law, so that they can speak for it by themselves."""
         if self.table.has_chosen_runs or self.learned == "everything":
             return not self.table.has_chosen_runs
-        X = self.joint.encode(self.table.table)
-        rows = np.flatnonzero(~np.isnan(X).any(axis=1))
-        return is_sample_of(self.joint, X[rows], self.table.sampling.take(rows))
+        return is_sample_of(self.joint, self.table.table, self.table.sampling)
 
     def _points(self, start: int, stop: int) -> Array:
         """With three more columns for the noise. Delta would read Sobol' points' patterns too."""

@@ -33,6 +33,10 @@ class Bracket(NamedTuple):
     def is_within(self, tol: float) -> bool:
         return 0 < self.high <= self.low * (1 + tol) ** 2
 
+    def spanning(self, other: "Bracket") -> "Bracket":
+        """The same value, with ends that take in the other's."""
+        return Bracket(min(self.low, other.low), self.value, max(self.high, other.high))
+
     def of_event(self, state: LimitState) -> "Bracket":
         """The same for the event itself, if the limit state is of its complement."""
         return self if state.sign > 0 else Bracket(1 - self.high, 1 - self.value, 1 - self.low)

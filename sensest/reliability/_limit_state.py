@@ -10,6 +10,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from ..core import Array, Caching, cached_property, some_rows
 from ..distributions import Joint
@@ -96,12 +97,12 @@ def _as_seen(y: Array, event: Event) -> tuple[Array, Array, Event, bool]:
         bounds = Bounds(-np.inf if is_low else floor, np.inf if is_high else bounds.ceiling)
         is_barred = (is_low or is_high) and not event.happened(y).any()
     sides = np.where(is_finite, bounds.sides(y), np.sign(y))
-    ends = min(finite.min(), *event.limits) - spread, max(finite.max(), *event.limits) + spread
-    y = y.clip(*ends)
+    # An infinite value says no more than that the run has passed the limit.
+    y = np.nan_to_num(y, posinf=max(event.limits), neginf=min(event.limits))
     if not bounds.is_verdict:
         # A run at the limit has not passed it, but half of a function that stays there would.
         for side, limit in ((1, event.above), (-1, event.below)):
-            y[y == limit] -= side * spread / 10
+            y[is_finite & (y == limit)] -= side * spread / 10
     return y, sides, event, is_barred
 
 
@@ -127,6 +128,21 @@ class LimitState:
     def fit(
         cls, space: ScoreSpace, event: Event, X: Array, y: Array, like: Self | None = None
     ) -> Self:
+        """Where y is infinite, it may have passed the limit smoothly or have jumped over it.
+
+        No smooth function follows a jump, so the runs' verdicts alone are then tried too.
+        """
+        state, happened = cls._of_values(space, event, X, y, like), event.happened(y)
+        if np.isfinite(y).all() or happened.all():
+            return state
+        other = cls._of_values(space, Event(1 / 2, None), X, happened, like)
+        best = max(state, other, key=lambda each: each._verdict_score)
+        return replace(best, covariances=state.covariances | other.covariances)
+
+    @classmethod
+    def _of_values(
+        cls, space: ScoreSpace, event: Event, X: Array, y: Array, like: Self | None
+    ) -> Self:
         """On the scale of y that makes the runs most likely."""
         bounds, rows = Bounds.of(y[np.isfinite(y)]), space.basis.at(X).T
         y, sides, event, is_barred = _as_seen(y, event)
@@ -135,7 +151,7 @@ class LimitState:
         scales = _scales(y, event)
         if bounds.is_verdict:
             # The runs say only on which side of 0 the latent function is.
-            scales = {"raw": partial(_as_verdict, bounds=bounds)}
+            scales = {"verdict": partial(_as_verdict, bounds=bounds)}
         states, losses, covariances = [], [], {}
         for name, scale in scales.items():
             centre, deviation = scale(y).mean(), scale(y).std() or 1.0
@@ -173,9 +189,10 @@ class LimitState:
     def rows(self, points: Array) -> Array:
         return self.space.rows(self.space.scores(points))
 
-    def expects_event(self, X: Array) -> Array:
-        """A mask of the encoded rows whose predicted output is in the event."""
-        return self.event.margins(self.latent.mean(self.space.basis.at(X).T)) < 0
+    def expects_event(self, X: Array, noise: Array | float = 0.0) -> Array:
+        """A mask of the encoded rows whose output is in the event, given standard normal noise."""
+        means = self.latent.mean(self.space.basis.at(X).T)
+        return self.event.margins(means + np.sqrt(self.latent.covariance.noise) * noise) < 0
 
     def margins_at(self, scores: Array, noise: Array) -> Array:
         """For the inputs' normal scores, and the standard normal noise."""
@@ -213,6 +230,14 @@ class LimitState:
         nearest = np.argsort(np.abs(self.event.margins(values)))[:_NEAREST]
         squares = errors[nearest] ** 2 / variances[nearest]
         return float(np.sqrt(max(squares.sum() / max(len(squares), 1), 1)))
+
+    @property
+    def _verdict_score(self) -> float:
+        """The log probability of each run's verdict if it is left out, summed over the runs."""
+        means, variances = self.latent.left_out()
+        # A run that is censored at the limit lies just beyond it.
+        seen = self.event.margins(self.latent.values + 1e-9 * self.latent.sides)
+        return float(log_ndtr(np.sign(seen) * self.event.margins(means) / variances**0.5).sum())
 
     @property
     def score(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import stats
 from sklearn.utils import Tags
 
 from ..core import (
@@ -28,6 +29,7 @@ from ..core import (
     check_inputs_finite,
     check_integer,
     check_outputs_present,
+    collect_warnings,
     count_workers,
     event_probability,
     examine,
@@ -57,6 +59,9 @@ from ._subset import LEAST_PROBABILITY
 _SMALLEST_BATCH = 4
 # Below this R², the tail is mostly that of the noise, whose shape the runs do not show.
 _LITTLE_NOISE = 0.9
+# The level of Fisher's test of whether runs fail more often on one side of the limit.
+_LINK_LEVEL = 0.01
+_ANY = Bracket(0.0, 0.0, 1.0)
 
 
 @fill_docstring()
@@ -268,7 +273,8 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         def run(rows: Array) -> Array:
             growing.add(joint.decode(rows))
             given.extend(runs.values[len(given) :, self._output_number(runs.names)])
-            clear_failure_codes(runs, self.nan_policy)
+            with collect_warnings():  # The codes of all batches are counted at the end.
+                clear_failure_codes(runs, self.nan_policy)
             if self.nan_policy == "raise":
                 check_failures(runs, "raise")
             return runs.values[:, self._output_number(runs.names)]
@@ -289,6 +295,7 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             name = runs.names[self._output_number(runs.names)]
             if search.state is None:
                 raise _too_few(search.y, name)
+            _announce_codes(np.array(given), search.y, name)
             self.is_counted_, self._pending = False, search.X[~event.is_known(search.y)]
             assessment = self._assess(search.state, seed)
             interval = assessment.interval.of_event(search.state)
@@ -336,7 +343,7 @@ class ReliabilitySensitivity(HasDistributions, Measure):
                 "The distributions were learned from X, and end where its rows do. The results "
                 "hold for that law. Give the distributions, if the event lies in their tails.",
             )
-        if not self.converged_:
+        if not self.converged_ and self.n_evaluations_ == self.max_runs:
             note(
                 "few_rows",
                 f"After {self.n_evaluations_} runs the probability is not confirmed, which takes "
@@ -363,21 +370,17 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         self._pending = encoded[whole & np.isnan(values)]
         assessment = self._assess(state, int(as_generator(self.random_state).integers(2**32)))
         interval = assessment.interval.of_event(state)
-        is_sample = is_learned(self.distributions) or is_sample_of(
-            joint, encoded[whole], sample.sampling.take(np.flatnonzero(whole))
-        )
-        self.is_counted_ = False
-        if is_sample and not sample.has_chosen_runs:
-            # Runs may fail because they pass the limit, so the surrogate gives their verdicts.
-            happened, failed = event.happened(values), np.isnan(values[whole])
-            n_events, seen = np.nansum(happened), self._count(happened, sample)
-            happened[np.flatnonzero(whole)[failed]] = state.expects_event(encoded[whole])[failed]
-            filled = self._count(happened, sample)
-            counted = Bracket(min(seen.low, filled.low), filled.value, max(seen.high, filled.high))
-            interval, assessment = self._with_count(interval, counted, assessment, n_events)
+        self.is_counted_, least = False, _ANY
+        if can_be_counted(sample, self.distributions):
+            happened = event.happened(values)
+            least = self._count(np.nan_to_num(happened, nan=state.sign < 0), sample)
+            counted = self._count_with_failures(happened, encoded, sample)
+            interval, assessment = self._with_count(
+                interval, counted, assessment, np.nansum(happened)
+            )
         is_sound = _judge_failures(state, encoded[whole], ~event.is_known(values[whole]))
         if not is_sound:
-            interval, assessment = _as_guess(interval, assessment, state)
+            interval, assessment = _as_guess(interval, assessment, state, least)
         self._conclude(assessment, interval, event.label(name), [], 0)
         self.history_["runs"] = np.array([len(done)])
         self.n_samples_, self.design_, self.outputs_ = sample.n_rows, None, None
@@ -406,6 +409,26 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             happened[rows], sample.sampling.take(rows), mean_weight, self.confidence_level
         )
         return Bracket(low, share, high)
+
+    def _count_with_failures(self, happened: Array, X: Array, sample: Sample) -> Bracket:
+        """Runs may fail because they pass the limit, so the surrogate gives their verdicts."""
+        seen = self._count(happened, sample)
+        failed = np.isnan(happened) & ~np.isnan(X).any(axis=1)
+        if not failed.any():
+            return seen
+        noise = np.random.default_rng(self._seed).standard_normal(failed.sum())
+        filled = happened.copy()
+        filled[failed] = self._state.expects_event(X[failed], noise)
+        counts = [[np.sum(own == 1), np.sum(own == 0)] for own in (filled[failed], happened)]
+        if stats.fisher_exact(counts).pvalue < _LINK_LEVEL:
+            note(
+                "linked_failures",
+                f"The surrogate puts {counts[0][0]} of the {failed.sum()} failed runs in the "
+                "event, which is not the share of the other runs. They count by its verdict.",
+                "corrected",
+            )
+        whole = self._count(filled, sample)
+        return whole.spanning(seen)
 
     def _with_count(
         self, interval: Bracket, counted: Bracket, assessment: Assessment, n_events: float
@@ -437,8 +460,18 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             # The indices rest on as few rows of the tail as the count does.
             doubtful = min(assessment.doubtful + 1 / np.sqrt(4 + n_events), 1)
             assessment = replace(assessment, doubtful=doubtful)
-        value = counted.value if counted.value or is_apart else min(interval.value, counted.high)
-        return counted._replace(value=value), assessment
+        if not (counted.value or is_apart):
+            counted = counted._replace(value=min(interval.value, counted.high))
+        if not (is_learned(self.distributions) or counted.low <= interval.value <= counted.high):
+            note(
+                "wrong_distribution",
+                f"The runs give a probability of {counted.value:.3g}, and the surrogate "
+                f"{interval.value:.3g}. They may be no sample of the given distributions, so the "
+                "interval holds both.",
+                "widened",
+            )
+            counted = counted.spanning(interval)
+        return counted, assessment
 
     @single_threaded_blas()
     def _assess(self, state: LimitState, seed: int) -> Assessment:
@@ -535,6 +568,27 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         return Estimates(indices, np.ones((len(resamples), 1)))
 
 
+def can_be_counted(sample: Sample, distributions: Any) -> bool:
+    """Whether the runs are a sample of the inputs, so that their count gives a probability."""
+    if sample.has_chosen_runs or is_learned(distributions):
+        return not sample.has_chosen_runs
+    joint = read_distributions(distributions, sample.table, sample.sampling)
+    return is_sample_of(joint, sample.table, sample.sampling)
+
+
+def _announce_codes(given: Array, y: Array, name: str) -> None:
+    codes = given[np.isnan(y) & ~np.isnan(given)]
+    if len(codes):
+        listed = ", ".join(f"{code:g}" for code in np.unique(codes))
+        warn(
+            "failure_code",
+            f"{len(codes)} of {len(y)} runs gave {listed}, which looks like "
+            "a code for a failed run. Those runs are left out.",
+            "corrected",
+            outputs=[name],
+        )
+
+
 def _judge_failures(state: LimitState, X: Array, failed: Array) -> bool:
     """False if the model fails where the event is, which the surrogate can then only guess."""
     if not failed.any():
@@ -553,10 +607,13 @@ def _judge_failures(state: LimitState, X: Array, failed: Array) -> bool:
 
 
 def _as_guess(
-    interval: Bracket, assessment: Assessment, state: LimitState
+    interval: Bracket, assessment: Assessment, state: LimitState, least: Bracket = _ANY
 ) -> tuple[Bracket, Assessment]:
-    """Where the runs failed, the output may never reach the limit."""
-    interval = interval._replace(low=0.0) if state.sign > 0 else interval._replace(high=1.0)
+    """Where the runs failed, the output may not reach the limit. `least` is the count if so."""
+    if state.sign > 0:
+        interval = interval._replace(low=min(interval.low, least.low))
+    else:
+        interval = interval._replace(high=max(interval.high, least.high))
     return interval, replace(assessment, doubtful=1.0)
 
 

@@ -9,13 +9,15 @@ from sklearn import clone
 
 from ..core import (
     Array,
+    Finding,
     Outputs,
     Sample,
     Variable,
+    first_few,
     varies,
 )
 from ..inference import Bootstrap
-from ..reliability import Event, ReliabilitySensitivity
+from ..reliability import Event, ReliabilitySensitivity, can_be_counted
 from . import _checks as checks
 from . import _pictures as pictures
 from ._answers import Answer, Convergence, Study
@@ -48,29 +50,35 @@ def _n_events(event: Event, y: Array) -> int:
     return int(min(happened.sum(), len(happened) - happened.sum()))
 
 
-def fit_limits(sample: Sample, event: Event, template: Bootstrap) -> list[Bootstrap] | None:
-    """`template` for each output, or None if the runs had better be counted."""
+def fit_limits(sample: Sample, event: Event, template: Bootstrap) -> dict[int, Bootstrap] | None:
+    """`template` for each output that varies, or None if the runs had better be counted."""
     outputs = sample.outputs
-    has_few = [_n_events(event, y.values) < _ENOUGH_EVENTS for y in outputs.variables]
-    is_needed = sample.has_chosen_runs
-    may_help = is_needed or any(has_few) or template.estimator.distributions is not None
-    if not may_help or (len(has_few) > MOST_OUTPUTS and not is_needed):
+    varying = {j: y.values for j, y in enumerate(outputs.variables) if varies(y.values)}
+    has_few = {j: _n_events(event, y) < _ENOUGH_EVENTS for j, y in varying.items()}
+    has_failures = any(np.isnan(y).any() for y in varying.values())
+    law = template.estimator.distributions
+    may_help = law is not None or has_failures or any(has_few.values())
+    if (not may_help or len(varying) > MOST_OUTPUTS) and can_be_counted(sample, law):
         return None
-    results = []
-    for j in range(len(has_few)):
+    results = {}
+    for j in varying:
         data = sample.table, some_outputs(outputs, [j])
         try:
-            results.append(clone(template).fit(*data, **sample.sampling.metadata))
+            results[j] = clone(template).fit(*data, **sample.sampling.metadata)
         except ValueError:
-            if is_needed or template.estimator.distributions is not None:
+            if law is not None or sample.has_chosen_runs:
                 raise
             return None
-    # With a few runs in the event, the surrogate still knows its drivers better.
-    gains = [
-        not result.estimator_.is_counted_ or (few and result.estimator_.model_score_ > 1 / 2)
-        for result, few in zip(results, has_few, strict=True)
-    ]
+    gains = (_beats_counting(results[j].estimator_, has_few[j]) for j in results)
     return results if any(gains) else None
+
+
+def _beats_counting(measure: ReliabilitySensitivity, has_few_events: bool) -> bool:
+    codes = {finding.code for finding in measure.findings_}
+    if not measure.is_counted_ or codes & {"linked_failures", "wrong_distribution"}:
+        return True
+    # With a few runs in the event, the surrogate still knows its drivers better.
+    return has_few_events and measure.model_score_ > 1 / 2
 
 
 @dataclass
@@ -117,12 +125,16 @@ class _LimitAnswer(Answer):
 
 
 def limits_report(
-    sample: Sample, results: list[Bootstrap], findings: list[Any], record: dict[str, str]
+    sample: Sample, results: dict[int, Bootstrap], findings: list[Any], record: dict[str, str]
 ) -> Report:
     """One part for each output."""
     fate = f"The surrogate leaves out those {sample.table.incomplete_rows().sum()} runs."
     reports, missing = [], list(checks.missing_notes(sample.table, fate))
-    for j, result in enumerate(results):
+    constant = np.delete(sample.outputs.names, list(results))
+    if len(constant):
+        message = f"Left out, since they never vary: {first_few(constant)}."
+        findings = [*findings, Finding("constant_output", message, outputs=tuple(constant))]
+    for j, result in results.items():
         measure, y = result.estimator_, sample.outputs.variables[j].values
         event, name = Event(measure.above, measure.below), result.output_names_[0]
         # While the limit's place is in doubt every interval is wide, but a large total still leads.

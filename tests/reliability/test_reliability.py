@@ -306,3 +306,61 @@ def test_runs_that_fail_beyond_the_limit_still_count():
 def test_a_short_budget_makes_the_first_runs_of_a_long_one():
     short, long = (np.asarray(study(max_runs=n).fit().design_) for n in (30, 100))
     assert np.array_equal(short, long[:30])
+
+
+def space_filling(n, reach):
+    X = reach * (2 * stats.qmc.LatinHypercube(3, seed=0).random(n) - 1)
+    return X, plane(X)
+
+
+def test_a_space_filling_design_is_not_counted():
+    found = study("auto", above=2.5).fit(*space_filling(30, 3))
+    assert not found.is_counted_
+    assert found.probability_ == pytest.approx(stats.norm.sf(2.5), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_a_count_of_runs_that_only_seem_a_sample_does_not_exclude_the_truth():
+    X, _ = table(60)
+    X[:6] = 2.7 * DIRECTION + X[:6] / 10
+    report = s.analyze(X, plane(X), above=2.5, distributions=NORMALS)
+    assert "wrong_distribution" in [finding.code for finding in report.findings]
+    assert report.outputs["low"] < stats.norm.sf(2.5) < report.outputs["high"]
+
+
+@pytest.mark.parametrize(("edge", "limit"), [(2.5, 2.5), (2.3, 3.5)], ids=["smooth", "jump"])
+def test_an_infinite_output_says_only_that_the_limit_was_passed(edge, limit):
+    X = 2 * table(100)[0]
+    found = study("auto", above=limit).fit(X, np.where(plane(X) > edge, np.inf, plane(X)))
+    assert holds(found, stats.norm.sf(edge))
+    assert found.converged_ == (edge == limit)
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@pytest.mark.parametrize("share", [0.4, 0.7])
+def test_a_report_counts_the_runs_that_fail_beyond_a_common_limit(share):
+    X, y = table(400)
+    failed = (y > 1) & (np.random.default_rng(1).random(400) < share)
+    found = s.analyze(X, np.where(failed, np.nan, y), above=1).outputs
+    assert found["mean"] == pytest.approx(np.mean(y > 1), abs=0.01)
+    assert 0 < found["low"] < stats.norm.sf(1) < found["high"]
+
+
+def test_runs_that_fail_at_random_leave_a_report_its_usual_measures():
+    X, y = table(200)
+    y[::10] = np.nan
+    assert "delta" in s.analyze(X, y, above=0.5, n_resamples=10).results
+
+
+def test_a_constant_output_does_not_stop_a_report_on_the_others():
+    X, y = table(40)
+    report = s.analyze(X, {"k": np.ones(40), "y": y}, above=3, distributions=NORMALS)
+    assert report.outputs["mean"] == pytest.approx([stats.norm.sf(3)], rel=0.1)
+    assert [(f.code, f.outputs) for f in report.findings] == [("constant_output", ("k",))]
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_the_codes_of_all_batches_make_one_finding():
+    found = study(lambda X: np.where(X[:, 2] > 1, -9999, plane(X)), above=2.5).fit()
+    assert codes(found).count("failure_code") == 1
+    assert holds(found, stats.norm.sf(2.5))
