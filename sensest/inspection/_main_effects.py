@@ -170,7 +170,10 @@ def emulated_curve(emulator: Emulator, j: int, n_bins: int | None, level: float)
     points = unit_points(_ROWS_PER_MEAN, len(emulator.joint) + 1, "sobol", 0)(_ROWS_PER_MEAN)
     predicted, few = _conditional_means(emulator, j, by_bin, points), _ROWS_PER_MEAN // 4
     quarters = predicted.reshape(len(by_bin), 4, few, -1).mean(axis=2)
-    mean, variance = quarters.mean(axis=1), quarters.var(axis=1, ddof=1) / 4
+    # So few parts need Student's quantile in the place of the normal one.
+    n_errors = stats.norm.ppf((1 + level) / 2)
+    widening = stats.t.ppf((1 + level) / 2, 3) / n_errors
+    mean, variance = quarters.mean(axis=1), widening**2 * quarters.var(axis=1, ddof=1) / 4
     fifths = emulator.without_each_fifth()
     for others, factor in ((fifths, len(fifths) - 1), (emulator.other_laws(), 1)):
         for other in others:
@@ -180,7 +183,7 @@ def emulated_curve(emulator: Emulator, j: int, n_bins: int | None, level: float)
     Y = runs.outputs.to_matrix()
     n_runs = runs.n_rows / runs.sampling.worst_inflation
     left = emulator.model.unexplained() * _FEWEST_PARAMETERS / n_runs + emulator.model.missed / 4
-    reach = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance + left * np.nanvar(Y, axis=0))
+    reach = n_errors * np.sqrt(variance + left * np.nanvar(Y, axis=0))
     is_share = (np.isin(Y, (0, 1)) | np.isnan(Y)).all(axis=0)
     bands = np.array([mean, mean - reach, mean + reach])
     mean, low, high = one_or_many(np.where(is_share, bands.clip(0, 1), bands))

@@ -32,6 +32,7 @@ from ..core import (
 from ..designs import FrameLayout, Inputs
 from ..distributions import (
     Joint,
+    is_learned,
     learn_again,
     read_distributions,
     score_correlation,
@@ -65,7 +66,7 @@ def check_surrogate_option(model: Any) -> None:
         raise bad_option("model", model, '"auto" or an unfitted estimator')
 
 
-def is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
+def _is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
     """Whether the complete rows follow this law, by tests of each marginal and of the correlations.
 
     Kolmogorov's test hardly sees a wrong spread, as of a space-filling design over a normal input.
@@ -79,7 +80,10 @@ def is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
     for marginal, x in zip(joint.marginals, X.T, strict=True):
         values, places = np.unique(x, return_inverse=True)
         shares = np.bincount(places, weights)
-        below, through = marginal.cdf_range(values)
+        # A continuous input that was rounded stands for all values within half a step.
+        is_exact = marginal.has_atoms or sampling.balanced or len(values) < 2
+        half = 0 if is_exact else np.diff(values).min() / 2
+        below, through = marginal.cdf_range(values - half)[0], marginal.cdf_range(values + half)[1]
         distance = max((shares.cumsum() - through).max(), (below - shares.cumsum() + shares).max())
         # For a uniform u, (u - 1/2)² has a mean of 1/12 and a variance of 1/180.
         spread = shares @ (((below + through - 1) / 2) ** 2 + (through - below) ** 2 / 12)
@@ -94,6 +98,14 @@ def is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
     drawn = joint.from_unit(unit_points(4096, k, "sobol", 0)(4096))
     seen, expected = (np.arctanh(score_correlation(joint, rows) * 0.999) for rows in (X, drawn))
     return bool(np.abs(seen - expected).max() * np.sqrt(n) < stats.norm.isf(_LEVEL / k**2))
+
+
+def follows_law(sample: Sample, distributions: Any) -> bool:
+    """Whether the runs are a sample of the inputs, so that they speak for them by themselves."""
+    if sample.has_chosen_runs or is_learned(distributions):
+        return not sample.has_chosen_runs
+    joint = read_distributions(distributions, sample.table, sample.sampling)
+    return _is_sample_of(joint, sample.table, sample.sampling)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -247,7 +259,7 @@ class Emulator(Caching):
         """Whether the runs are a sample of the law, so that they can speak for it by themselves."""
         if self.table.has_chosen_runs or self.learned == "everything":
             return not self.table.has_chosen_runs
-        return is_sample_of(self.joint, self.table.table, self.table.sampling)
+        return _is_sample_of(self.joint, self.table.table, self.table.sampling)
 
     def _points(self, start: int, stop: int) -> Array:
         """With three more columns for the noise. Delta would read Sobol' points' patterns too."""

@@ -5,4 +5,4 @@ them behind `fit`.
 """
 
 from ._event import Event
-from ._measure import ReliabilitySensitivity, can_be_counted
+from ._measure import ReliabilitySensitivity

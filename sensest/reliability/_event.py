@@ -44,10 +44,6 @@ class Event:
         """1 or 0, and NaN for a failed run."""
         return np.where(np.isnan(y), np.nan, self.margins(y) < 0)
 
-    def is_known(self, y: Array) -> Array:
-        """A mask of the runs that tell something: a number, or an infinity that is in the event."""
-        return np.isfinite(y) | (self.happened(y) == 1)
-
     def between_values(self, y: Array) -> "Event":
         """The same event, with each limit halfway between two values if y moves in equal steps."""
         values = np.unique(y)

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..core import Array, Caching, cached_property, some_rows
+from ..core import Array, Caching, cached_property, some_rows, varies
 from ..distributions import Joint
 from ..surrogates import MOST_RUNS, Basis, Bounds, Covariance, LatentFunction
 from ._event import Event
@@ -97,7 +97,7 @@ def _as_seen(y: Array, event: Event) -> tuple[Array, Array, Event, bool]:
         bounds = Bounds(-np.inf if is_low else floor, np.inf if is_high else bounds.ceiling)
         is_barred = (is_low or is_high) and not event.happened(y).any()
     sides = np.where(is_finite, bounds.sides(y), np.sign(y))
-    # An infinite value says no more than that the run has passed the limit.
+    # An infinite value says no more than on which side of the limits the run is.
     y = np.nan_to_num(y, posinf=max(event.limits), neginf=min(event.limits))
     if not bounds.is_verdict:
         # A run at the limit has not passed it, but half of a function that stays there would.
@@ -133,7 +133,7 @@ class LimitState:
         No smooth function follows a jump, so the runs' verdicts alone are then tried too.
         """
         state, happened = cls._of_values(space, event, X, y, like), event.happened(y)
-        if np.isfinite(y).all() or happened.all():
+        if np.isfinite(y).all() or not varies(happened):
             return state
         other = cls._of_values(space, Event(1 / 2, None), X, happened, like)
         best = max(state, other, key=lambda each: each._verdict_score)

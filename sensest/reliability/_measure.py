@@ -47,7 +47,7 @@ from ..core import (
 )
 from ..distributions import HasDistributions, Joint, is_learned, read_distributions
 from ..execution import GrowingRuns, check_failures, clear_failure_codes, is_automatic, open_journal
-from ..model_based import is_sample_of, law_of
+from ..model_based import follows_law, law_of
 from ..surrogates import refuse_design
 from ._assessment import Assessment, Bracket, Look
 from ._event import Event
@@ -296,10 +296,10 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             if search.state is None:
                 raise _too_few(search.y, name)
             _announce_codes(np.array(given), search.y, name)
-            self.is_counted_, self._pending = False, search.X[~event.is_known(search.y)]
+            self.is_counted_, self._pending = False, search.X[np.isnan(search.y)]
             assessment = self._assess(search.state, seed)
             interval = assessment.interval.of_event(search.state)
-            failed = ~event.is_known(search.y)
+            failed = np.isnan(search.y)
             is_sound = _judge_failures(search.state, search.X, failed)
             if not is_sound:
                 interval, assessment = _as_guess(interval, assessment, search.state)
@@ -331,7 +331,7 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         event = search.event
         is_code = np.isnan(search.y) & (event.happened(given) == 1)
         y = np.where(is_code, np.copysign(np.inf, given - event.limits[0]), search.y)
-        done = event.is_known(y)
+        done = ~np.isnan(y)
         state = LimitState.fit(search.space, event, search.X[done], y[done])
         look = Look.of(state, self.confidence_level, np.random.default_rng(search.seed))
         return interval._replace(high=max(interval.high, look.bracket.of_event(state).high))
@@ -361,7 +361,7 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         encoded, values = joint.encode(sample.table), sample.outputs.variables[0].values
         joint.check_support(encoded)
         whole, name = ~np.isnan(encoded).any(axis=1), sample.outputs.names[0]
-        done, finite = np.flatnonzero(whole & event.is_known(values)), whole & np.isfinite(values)
+        done, finite = np.flatnonzero(whole & ~np.isnan(values)), whole & np.isfinite(values)
         if finite.sum() < FEWEST_RUNS or not np.ptp(values[finite]):
             raise _too_few(values[whole], name)
         with single_threaded_blas():
@@ -371,14 +371,14 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         assessment = self._assess(state, int(as_generator(self.random_state).integers(2**32)))
         interval = assessment.interval.of_event(state)
         self.is_counted_, least = False, _ANY
-        if can_be_counted(sample, self.distributions):
+        if follows_law(sample, self.distributions):
             happened = event.happened(values)
             least = self._count(np.nan_to_num(happened, nan=state.sign < 0), sample)
             counted = self._count_with_failures(happened, encoded, sample)
             interval, assessment = self._with_count(
                 interval, counted, assessment, np.nansum(happened)
             )
-        is_sound = _judge_failures(state, encoded[whole], ~event.is_known(values[whole]))
+        is_sound = _judge_failures(state, encoded[whole], np.isnan(values[whole]))
         if not is_sound:
             interval, assessment = _as_guess(interval, assessment, state, least)
         self._conclude(assessment, interval, event.label(name), [], 0)
@@ -420,15 +420,18 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         filled = happened.copy()
         filled[failed] = self._state.expects_event(X[failed], noise)
         counts = [[np.sum(own == 1), np.sum(own == 0)] for own in (filled[failed], happened)]
-        if stats.fisher_exact(counts).pvalue < _LINK_LEVEL:
-            note(
-                "linked_failures",
-                f"The surrogate puts {counts[0][0]} of the {failed.sum()} failed runs in the "
-                "event, which is not the share of the other runs. They count by its verdict.",
-                "corrected",
-            )
-        whole = self._count(filled, sample)
-        return whole.spanning(seen)
+        counted = self._count(filled, sample).spanning(seen)
+        if stats.fisher_exact(counts).pvalue > _LINK_LEVEL:
+            return counted
+        note(
+            "linked_failures",
+            f"The surrogate puts {counts[0][0]} of the {failed.sum()} failed runs in the event, "
+            "which is not the share of the other runs. They count by its verdict.",
+            "corrected",
+        )
+        # If noise made them fail, all of them may lie on the side to which they lean.
+        filled[failed] = counted.value > seen.value
+        return counted.spanning(self._count(filled, sample))
 
     def _with_count(
         self, interval: Bracket, counted: Bracket, assessment: Assessment, n_events: float
@@ -454,7 +457,8 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             note(
                 "rare_event",
                 "The runs do not show the tails of a learned law or of noise, so the probability's "
-                "interval is that of counting them. For a smooth model, give the distributions.",
+                "interval is that of counting them. Only a smooth model of given distributions "
+                "has a narrower one.",
                 "widened",
             )
             # The indices rest on as few rows of the tail as the count does.
@@ -566,14 +570,6 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             for name, own in self._simulations.items()
         }
         return Estimates(indices, np.ones((len(resamples), 1)))
-
-
-def can_be_counted(sample: Sample, distributions: Any) -> bool:
-    """Whether the runs are a sample of the inputs, so that their count gives a probability."""
-    if sample.has_chosen_runs or is_learned(distributions):
-        return not sample.has_chosen_runs
-    joint = read_distributions(distributions, sample.table, sample.sampling)
-    return is_sample_of(joint, sample.table, sample.sampling)
 
 
 def _announce_codes(given: Array, y: Array, name: str) -> None:

@@ -86,7 +86,7 @@ class LimitSearch:
     @single_threaded_blas()
     def _look(self) -> tuple[Look, Array]:
         """Learn from all runs, and choose the next batch. The same runs give the same batch."""
-        rng, done = np.random.default_rng([self.seed, len(self.y)]), self.event.is_known(self.y)
+        rng, done = np.random.default_rng([self.seed, len(self.y)]), ~np.isnan(self.y)
         self.state = LimitState.fit(self.space, self.event, self.X[done], self.y[done], self.state)
         look = Look.of(self.state, self.level, rng)
         self.history.append((len(self.y), look.bracket.of_event(self.state)))
@@ -97,7 +97,7 @@ class LimitSearch:
     def _distrustful_rows(self) -> Array:
         assert self.state is not None
         state, rng = replace(self.state, distrust=_DISTRUST), np.random.default_rng(self.seed)
-        pending = self.X[~self.event.is_known(self.y)]
+        pending = self.X[np.isnan(self.y)]
         return next_points(state, Look.of(state, self.level, rng), pending, self.batch, rng)
 
     def _has_enough(self) -> bool:

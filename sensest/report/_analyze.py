@@ -36,6 +36,7 @@ from ..core import (
     examine,
     first_few,
     informatively_missing_columns,
+    is_ignored,
     note,
     read_metadata,
     read_sample,
@@ -52,7 +53,7 @@ from ..inference import (
     combine_pvalues,
     emulator_for,
 )
-from ..model_based import Emulator, Sobol
+from ..model_based import Emulator, Sobol, follows_law
 from ..reliability import Event, ReliabilitySensitivity
 from ..surrogates import MUCH_MISSED
 from . import _checks as checks
@@ -180,12 +181,28 @@ def _better_than_runs(totals: TableShares) -> Emulator | None:
     return emulator
 
 
-def _share_surrogate(measures: Iterable[Any], totals: TableShares) -> None:
+def _under_the_law(measures: dict[str, Any], is_default: bool) -> dict[str, Any]:
+    """For runs that do not follow the given law, whose own measures would be of another."""
+    note(
+        "wrong_distribution",
+        "The runs are no sample of the given distributions. The measures and curves are for those "
+        "distributions, through a surrogate. Each output's own figures, and the share that is "
+        "unexplained, are those of the runs.",
+        "corrected",
+    )
+    size = _SIMULATED_RUNS if is_default else "auto"
+    return {
+        label: m if isinstance(m, SurrogateAssisted) else SurrogateAssisted(m, n_samples=size)
+        for label, m in measures.items()
+    }
+
+
+def _share_surrogate(measures: Iterable[Any], totals: TableShares) -> Emulator | None:
     """Give the assisted measures that name no surrogate or law of their own the report's."""
     assisted = [m for m in measures if isinstance(m, SurrogateAssisted)]
     assisted = [m for m in assisted if is_automatic(m.model) and m.distributions is None]
     if not assisted:
-        return
+        return None
     sobol, emulator = totals.template.estimator, totals.emulator
     if emulator is None:
         with suppress(ValueError):  # Each measure then says what is wrong, or does without one.
@@ -194,6 +211,7 @@ def _share_surrogate(measures: Iterable[Any], totals: TableShares) -> None:
             )
     for measure in assisted:
         measure.set_params(model=emulator or "auto", distributions=sobol.distributions)
+    return emulator
 
 
 def _fit_measures(
@@ -201,6 +219,7 @@ def _fit_measures(
     totals: TableShares,
     settings: _Inference,
     is_default: bool,
+    is_sample: bool,
     verbose: int,
 ) -> tuple[TableShares, Emulator | None, dict[str, Bootstrap]]:
     """Find the shares, and assess the measures. A short table's may use the shares' surrogate."""
@@ -219,9 +238,10 @@ def _fit_measures(
             totals = next(done)
         else:
             totals.find()
-            _share_surrogate(measures.values(), totals)
-            emulator = _better_than_runs(totals) if is_short else None
-            if emulator is not None and is_default:
+            emulator = _share_surrogate(measures.values(), totals)
+            if is_sample:
+                emulator = _better_than_runs(totals) if is_short else None
+            if emulator is not None and is_default and is_sample:
                 for label in ("delta", "kuiper"):
                     measures[label] = SurrogateAssisted(
                         measures[label],
@@ -320,7 +340,8 @@ def analyze(
     model : "auto" or estimator, default="auto"
         The surrogate. An estimator is cloned, and trained on X as it is given, for each output.
     distributions : list, dict or Nataf, optional
-        The inputs' true law, for the total effects. By default it is learned from X.
+        The inputs' true law. By default it is learned from X. If the rows do not follow it, every
+        measure and curve goes through the surrogate.
     noisy : bool, default=False
         What the surrogate leaves unexplained may be the effect of any input, and counts against
         fixing, less what replicates show to be noise. True says that all of it is noise.
@@ -440,6 +461,12 @@ def analyze(
         ),
     }
 
+    is_sample = is_ignored("wrong_distribution") or follows_law(sample, distributions)
+    if not is_sample:
+        with collect_warnings() as adjustments:
+            chosen = _under_the_law(chosen, is_default)
+        findings += adjustments
+
     # Only a layout of the runs is left for each measure to judge.
     layouts = {sample.layout.code} if sample.layout else set()
     with also_ignoring((SAMPLE_CODES - layouts) | {"linked_gaps"}), collect_warnings() as raised:
@@ -448,7 +475,9 @@ def analyze(
                 if not isinstance(measure, SurrogateAssisted):
                     measure.fit(sample.table, sample.outputs, **sample.sampling.metadata)
         totals = TableShares(template, sample, X, share_labels, noisy)
-        totals, emulator, results = _fit_measures(chosen, totals, settings, is_default, verbose)
+        totals, emulator, results = _fit_measures(
+            chosen, totals, settings, is_default, is_sample, verbose
+        )
         drivers, overall = _drivers(results, alpha)
         has_replicates = any(finding.code == "replicates" for finding in findings)
         unit = "rows" if _is_observed(totals, has_replicates) else "runs"
@@ -471,6 +500,7 @@ def analyze(
             record=record_of_runs(sample, n_given, options, random_state),
             unit=unit,
             emulator=emulator,
+            is_sample=is_sample,
             has_default_measures=is_default,
         )
         report = build_report(study)

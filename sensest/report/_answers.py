@@ -64,8 +64,10 @@ class Study:
     convergence: Callable[[list[int]], Convergence | None] | None = None
     #: What gives the curves, if the runs do not.
     emulator: Emulator | None = None
-    #: Whether it has also made the `sample`, in the place of runs that were chosen.
+    #: Whether it has also made the `sample`, in the place of runs that do not follow the law.
     is_simulated: bool = False
+    #: Whether the rows follow the inputs' law, so that a count of them gives a probability.
+    is_sample: bool = True
     has_default_measures: bool = False
     #: Whether the outputs are the chances of one output's classes.
     has_classes: bool = False
@@ -263,6 +265,8 @@ class Answer:
                 return [
                     self._effect(j, of_one_output(found[j], places[0]), self.facts) for j in found
                 ]
+        if not self.study.is_sample:
+            return []
         y = some_outputs(sample.outputs, [self.number])
         options: dict[str, Any] = {"confidence_level": self.level, **sample.sampling.metadata}
         with collect_warnings(), suppress(ValueError):  # Infinite values have no mean.

@@ -41,7 +41,7 @@ def build_report(study: Study, make_answer: Callable[..., Answer] = Answer) -> R
     ]
     unit = "runs of the surrogate" if study.is_simulated else study.unit
     described = {
-        name: describe_output(outputs, j, study.sample.sampling, study.level, unit)
+        name: describe_output(outputs, j, study.sample.sampling, study.level, unit, study.is_sample)
         for j, name in enumerate(outputs.names)
     }
     report.outputs = table_of(OutputFacts._fields, [facts for facts, _ in described.values()])

@@ -22,7 +22,7 @@ from ..core import (
 from ..distributions import is_learned
 from ..execution import is_automatic
 from ..inference import Bootstrap, FitArguments
-from ..model_based import Emulator
+from ..model_based import Emulator, follows_law
 from . import _checks as checks
 from ._answers import Convergence, Study
 from ._builder import (
@@ -38,7 +38,7 @@ from ._shares import Shares, add_fixing_curves
 
 # It would take too long to train a surrogate of more runs again, only to show its convergence.
 _MOST_REFITTED = 2000
-# So many runs of a surrogate stand for chosen ones. They are too many to be refitted.
+# So many runs of a surrogate stand for those that are no sample. They are too many to be refitted.
 _SIMULATED_RUNS = 8192
 # After these findings a small index may be false, so nothing is called fixable.
 _SPOIL_FIXING = frozenset({"coverage", "extreme_values", "rare_event", "unstable_surrogate"})
@@ -158,9 +158,9 @@ def analyze_design(
         given = without_failure_codes(read_outputs(outputs, "numeric"), "omit")
         sample, names, emulator = _runs_of(fitted), result.output_names_, None
         shown = sample
-        if any(finding.code == "chosen_runs" for finding in findings):
+        source, has_chosen = fitted.source, any(f.code == "chosen_runs" for f in findings)
+        if has_chosen or (source.has_surrogate and not follows_law(sample, measure.distributions)):
             # The runs' own distribution and curves would be those of where they were placed.
-            source = fitted.source
             emulator = Emulator.around(
                 source.model, source.inputs, source.training.sample, measure.distributions, 0
             )

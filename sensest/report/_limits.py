@@ -17,7 +17,8 @@ from ..core import (
     varies,
 )
 from ..inference import Bootstrap
-from ..reliability import Event, ReliabilitySensitivity, can_be_counted
+from ..model_based import follows_law
+from ..reliability import Event, ReliabilitySensitivity
 from . import _checks as checks
 from . import _pictures as pictures
 from ._answers import Answer, Convergence, Study
@@ -58,7 +59,7 @@ def fit_limits(sample: Sample, event: Event, template: Bootstrap) -> dict[int, B
     has_failures = any(np.isnan(y).any() for y in varying.values())
     law = template.estimator.distributions
     may_help = law is not None or has_failures or any(has_few.values())
-    if (not may_help or len(varying) > MOST_OUTPUTS) and can_be_counted(sample, law):
+    if (not may_help or len(varying) > MOST_OUTPUTS) and follows_law(sample, law):
         return None
     results = {}
     for j in varying:

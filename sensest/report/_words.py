@@ -333,7 +333,7 @@ def _describe_numbers(facts: OutputFacts, y: Array, weights: Array) -> tuple[Out
 
 
 def describe_output(
-    outputs: Outputs, j: int, sampling: Sampling, level: float, unit: str = "runs"
+    outputs: Outputs, j: int, sampling: Sampling, level: float, unit: str, is_sample: bool
 ) -> tuple[OutputFacts, str]:
     """What an output did in the runs, whatever its inputs: as numbers, and in words."""
     output, name, labels = outputs.variables[j], outputs.names[j], outputs.classes.get(j)
@@ -355,10 +355,13 @@ def describe_output(
             event = f"{name} = {labels[int(values[1])]}"
         else:  # A name such as "sag > 3" is the event itself.
             event = name if set(name) & set("<>") else f"{name} = 1"
-        return facts._replace(mean=share, low=low, high=high, zeros=1 - share), (
-            f"{int(happened.sum()):,} of {runs} have {event}: a probability of {percent(share)} "
-            f"[{percent(low)}, {percent(high)}].{failed}"
-        )
+        text = f"{int(happened.sum()):,} of {runs} have {event}"
+        if is_sample:
+            text += f": a probability of {percent(share)} [{percent(low)}, {percent(high)}]."
+        else:
+            low, high = 0.0, 1.0
+            text += ". They are no sample of the inputs, so that gives no probability."
+        return facts._replace(mean=share, low=low, high=high, zeros=1 - share), text + failed
     if labels is not None:
         text = _describe_classes(labels, y, weights)
     else:

@@ -31,7 +31,13 @@ def _has_hole(marginal: Marginal, x: Array, n_runs: float, level: float) -> bool
         level = np.inf  # The input was set to levels, so chance does not explain its holes.
     below, through = marginal.cdf_range(seen)
     end = max(below[0], 1 - through[-1])
-    inner = np.max(below[1:] - through[:-1], initial=0)
+    gaps = below[1:] - through[:-1]
+    if not marginal.has_atoms and len(seen) > 1:
+        # Even steps hold much probability near a mode, yet are easy to bridge. So a gap must also
+        # be wide, as a share of the values that were run or of the normal scores from -3 to 3.
+        widths = np.diff(seen) / np.ptp(seen), np.diff(marginal.to_normal(seen)) / 6
+        gaps = np.minimum(gaps, np.maximum(*widths))
+    inner = np.max(gaps, initial=0)
     # The chance that all runs miss a stretch, times the number of places where it could lie.
     is_cut = end > _FARTHEST and 2 * (1 - end) ** n_runs < level
     return bool(is_cut or (inner > 2 * _FARTHEST and n_runs * (1 - inner) ** n_runs < level))

@@ -60,7 +60,7 @@ def test_the_driver_of_an_oversampled_event_is_significant(measure):
 def test_the_chance_of_an_oversampled_event(scale, reach, is_event):
     X, g, weights = about_the_design_point(0)
     sample = read_sample(X, 1.0 * ((g > LIMIT) == is_event), sample_weight=scale * weights)
-    facts, _ = describe_output(sample.outputs, 0, sample.sampling, 0.95)
+    facts, _ = describe_output(sample.outputs, 0, sample.sampling, 0.95, "runs", True)
     assert facts.low < (0.01 if is_event else 0.99) < facts.high < facts.low + 2 * reach
 
 

@@ -364,3 +364,26 @@ def test_the_codes_of_all_batches_make_one_finding():
     found = study(lambda X: np.where(X[:, 2] > 1, -9999, plane(X)), above=2.5).fit()
     assert codes(found).count("failure_code") == 1
     assert holds(found, stats.norm.sf(2.5))
+
+
+def test_an_infinity_on_the_safe_side_is_no_failed_run():
+    X, y = space_filling(200, 3)
+    found = study("auto", below=-1).fit(X, np.where(X[:, 2] > 0, np.inf, y))
+    assert holds(found, stats.norm.cdf(-1) / 2)
+    assert found.total_order_[2] > 0.3
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_runs_that_fail_by_their_noise_are_allowed_for():
+    X, y = table(300)
+    rng = np.random.default_rng(1)
+    y += 0.7 * rng.normal(size=300)
+    found = study("auto", above=1).fit(X, np.where((y > 1) & (rng.random(300) < 0.5), np.nan, y))
+    assert "linked_failures" in codes(found)
+    assert holds(found, stats.norm.sf(1 / np.hypot(1, 0.7)))
+
+
+def test_a_rounded_sample_is_still_counted():
+    X = (4 * table(2000)[0]).round() / 4
+    y = plane(X) + np.random.default_rng(1).normal(size=2000)
+    assert study("auto", above=2).fit(X, y).is_counted_

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 
-from sensest import HSIC, CorrelationRatio, Kuiper, Sobol, analyze, suggest_runs
+from sensest import HSIC, CorrelationRatio, Kuiper, Sobol, analyze, analyze_design, suggest_runs
 from tests.measures import mixed_frame
 
 RNG = np.random.default_rng(0)
@@ -200,3 +200,22 @@ def test_a_pairs_share_is_under_the_given_law():
     # If each sign has the mean m, their interaction has (1 - m²) / (1 + m²). In the rows it is 1.
     share = float(re.search(r"'x[01]' and 'x[01]' \(([\d.]+)%\)", text)[1]) / 100
     assert share == pytest.approx(0.75 / 1.25, abs=0.1)
+
+
+@pytest.mark.parametrize("n_rows", [200, 1100])
+def test_every_part_of_a_report_is_for_the_given_law(n_rows):
+    # The mean of x1² is 3 in the rows and 1 under the law, which turns the effect of x0 around.
+    X = np.random.default_rng(0).uniform(-3, 3, (n_rows, 3))
+    y, law = X[:, 0] * (X[:, 1] ** 2 - 2) + X[:, 2], [stats.norm()] * 3
+    report = analyze(X, y, distributions=law, n_resamples=10)
+    assert [finding.code for finding in report.findings] == ["wrong_distribution"]
+    ratios = report.results["correlation_ratio"].importances_
+    assert ratios == pytest.approx([1 / 4, 0, 1 / 4], abs=0.03)
+    for each in (report, analyze_design(Sobol(distributions=law), X, y, n_resamples=10)):
+        assert re.search(r"falls from [\d.]+ to -[\d.]+ as 'x0'", str(each))
+
+
+def test_a_count_of_runs_that_do_not_follow_the_law_is_no_probability():
+    X, law = np.random.default_rng(0).uniform(-3, 3, (100, 2)), [stats.norm()] * 2
+    report = analyze(X, X[:, 0], "total_effect", above=1.5, distributions=law, n_resamples=10)
+    assert report.outputs["low"] < stats.norm.sf(1.5) < report.outputs["high"]

@@ -182,3 +182,13 @@ def test_a_small_grid_gets_its_exact_shares_in_a_report():
     result = report.results["total_effect"]
     found = [result.importances_, *result.confidence_interval_]
     assert_allclose(found, [slopes**2 / (slopes @ slopes)] * 3, atol=0.02)
+
+
+def test_even_levels_cover_a_normal_law_but_not_one_of_many_magnitudes():
+    levels = np.linspace(-3, 3, 11)
+    X = np.transpose([np.repeat(levels, 11), np.tile(levels, 11)])
+    fitted = s.Sobol(distributions=[stats.norm()] * 2).fit(X, X @ [2, 1])
+    assert fitted.importances_ == pytest.approx([0.8, 0.2], abs=1e-3)
+    X = (X + 3) / 6 * (1 - 1e-6) + 1e-6
+    with pytest.raises(ValueError, match="only part"):
+        s.Sobol(distributions=[stats.loguniform(1e-6, 1)] * 2).fit(X, np.log(X) @ [2, 1])
