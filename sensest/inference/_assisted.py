@@ -57,7 +57,7 @@ _PARTITION_RUNS, _OTHER_RUNS = 2**16, 2**13
 # The most values that the simulated runs may hold, unless that leaves fewer than so many runs.
 _MOST_VALUES, _FEWEST_RUNS = 2**23, 2**11
 # A table with this share of the simulated runs gains too little from them.
-_LONG_TABLE = 0.125
+_ENOUGH_SHARE = 0.125
 # A plain measure refuses these, and a surrogate under a known law does not mind them.
 _MADE_UP_FOR = ("few_rows", "grid", "chosen_runs")
 # The attributes that are not taken from the measure.
@@ -243,7 +243,7 @@ class SurrogateAssisted(
                 return model
             model = "auto"
         is_needed |= self.distributions is not None
-        if sample.n_rows >= size * _LONG_TABLE and not is_needed:
+        if sample.n_rows >= size * _ENOUGH_SHARE and not is_needed:
             note("plain_measure", _TOO_MANY)
             return None
         joint = law_of(sample, self.distributions, self._nan_policy == "keep")
@@ -392,7 +392,7 @@ def _where_it_helps(emulator: Emulator, size: int, refusal: RefusalError | None)
                 f"{first_few(names[~helps])}. Add runs, or leave distributions out.",
                 outputs=names[~helps],
             )
-    elif emulator.table.n_rows >= size * _LONG_TABLE:
+    elif emulator.table.n_rows >= size * _ENOUGH_SHARE:
         note("plain_measure", _TOO_MANY)
         return np.zeros_like(helps)
     elif not helps.all():

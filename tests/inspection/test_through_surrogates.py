@@ -95,6 +95,7 @@ def test_quantiles_that_say_nothing_are_refused():
         s.fixing_curve(learned, quantile=0.5)
 
 
+@pytest.mark.slow
 def test_a_learned_tail_is_as_doubtful_as_its_rows():
     def loss(X):
         return X[:, 0] + 0.15 * np.exp(1.3 * X[:, 1])

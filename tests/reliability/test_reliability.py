@@ -143,6 +143,7 @@ def test_two_limits_and_a_common_event(limits, p):
     assert min(found.probability_, 1 - found.probability_) == pytest.approx(min(p, 1 - p), rel=0.12)
 
 
+@pytest.mark.slow
 def test_an_output_that_is_zero_until_the_event():
     found = study(lambda X: np.maximum(plane(X) - 3, 0), above=0).fit()
     assert holds(found, stats.norm.sf(3))
@@ -244,6 +245,7 @@ def test_a_learned_law_has_the_interval_of_a_count():
     assert holds(found, stats.norm.sf(2.8))
 
 
+@pytest.mark.slow
 def test_noise_with_a_long_tail_is_counted():
     X, y = table(3000)
     y = y + np.random.default_rng(1).standard_t(2, size=3000)
@@ -383,6 +385,7 @@ def test_runs_that_fail_by_their_noise_are_allowed_for():
     assert holds(found, stats.norm.sf(1 / np.hypot(1, 0.7)))
 
 
+@pytest.mark.slow
 def test_a_rounded_sample_is_still_counted():
     X = (4 * table(2000)[0]).round() / 4
     y = plane(X) + np.random.default_rng(1).normal(size=2000)

@@ -193,6 +193,7 @@ def test_a_report_on_chosen_runs_counts_the_real_ones():
     assert (report.outputs["runs"][0], report.outputs["failed"][0]) == (63, 1)
 
 
+@pytest.mark.slow
 def test_a_pairs_share_is_under_the_given_law():
     X = np.random.default_rng(0).random((600, 2))
     y, law = np.sign(X - 0.5).prod(axis=1), [stats.beta(2, 1)] * 2
