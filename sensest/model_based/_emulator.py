@@ -96,8 +96,11 @@ def _is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
     if sampling.weights is not None or k < 2:
         return True
     drawn = joint.from_unit(unit_points(4096, k, "sobol", 0)(4096))
-    seen, expected = (np.arctanh(score_correlation(joint, rows) * 0.999) for rows in (X, drawn))
-    return bool(np.abs(seen - expected).max() * np.sqrt(n) < stats.norm.isf(_LEVEL / k**2))
+    # Ranks serve, since a value that is rounded to the end of its range has no normal score.
+    with np.errstate(invalid="ignore", divide="ignore"):  # A constant column has none.
+        seen, expected = (np.corrcoef(stats.rankdata(rows, axis=0).T) for rows in (X, drawn))
+    distance = np.nan_to_num(np.arctanh(0.999 * seen) - np.arctanh(0.999 * expected))
+    return bool(np.abs(distance).max() * np.sqrt(max(n - 3, 0)) < stats.norm.isf(_LEVEL / k**2))
 
 
 def follows_law(sample: Sample, distributions: Any) -> bool:

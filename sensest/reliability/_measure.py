@@ -36,6 +36,7 @@ from ..core import (
     factor_numbers,
     fill_docstring,
     has_options,
+    is_ignored,
     note,
     output_number,
     read_feature_groups,
@@ -466,7 +467,8 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             assessment = replace(assessment, doubtful=doubtful)
         if not (counted.value or is_apart):
             counted = counted._replace(value=min(interval.value, counted.high))
-        if not (is_learned(self.distributions) or counted.low <= interval.value <= counted.high):
+        is_sample = is_learned(self.distributions) or is_ignored("wrong_distribution")
+        if not (is_sample or counted.low <= interval.value <= counted.high):
             note(
                 "wrong_distribution",
                 f"The runs give a probability of {counted.value:.3g}, and the surrogate "
@@ -578,8 +580,8 @@ def _announce_codes(given: Array, y: Array, name: str) -> None:
         listed = ", ".join(f"{code:g}" for code in np.unique(codes))
         warn(
             "failure_code",
-            f"{len(codes)} of {len(y)} runs gave {listed}, which looks like "
-            "a code for a failed run. Those runs are left out.",
+            f"{len(codes)} of {len(y)} runs gave {listed}, which looks like a code for a failed "
+            "run. Those runs are left out.",
             "corrected",
             outputs=[name],
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import combinations
 from typing import Any, Self
 
@@ -15,7 +16,6 @@ from ..core import (
     Finding,
     Outputs,
     Sample,
-    Sampling,
     Summary,
     cached_property,
     collect_warnings,
@@ -24,12 +24,12 @@ from ..core import (
     take_rows,
     varies,
 )
+from ..distributions import unit_points
 from ..execution import is_automatic
 from ..inspection import (
     EffectCurve,
     FixingCurve,
     Probe,
-    Swapper,
     accumulated_curve,
     fixing_by_sums,
     fixing_curves,
@@ -49,7 +49,7 @@ from ._sections import NEGLIGIBLE, SHAPLEY, featured_outputs
 
 # These bound the work: the rows that a surrogate learns from, the rows on which its pairs and
 # curves are tried, and the sets of outputs that each get a surrogate.
-_MOST_ROWS, _PROBED_ROWS, _MOST_FITS = 20_000, 2000, 6
+_MOST_ROWS, _PROBED_ROWS, _MOST_FITS = 20_000, 2048, 6
 # A total with a wider interval, or a design of fewer base points, may have missed an effect.
 _VAGUE, _FEWEST_POINTS = 0.6, 32
 # Fewer rows than the smallest grid of three inputs teach a surrogate nothing.
@@ -173,11 +173,19 @@ class Shares:
             }
         # The rows are drawn from the inputs' law, of whose variance the totals are shares too.
         model, inputs = self.source.model, self.source.inputs
-        points = np.random.default_rng(0).random((_PROBED_ROWS, len(inputs.joint)))
-        X = inputs.joint.from_unit(points)
-        probe = Probe.of(model.function, X if model.is_surrogate else inputs.present(X), Sampling())
-        found = Swapper(probe, 4, 0).interactions(columns)
-        return {pair: float(share.value @ self.weights) for pair, share in found.items()}
+        points = unit_points(_PROBED_ROWS, 2 * len(inputs.joint), "sobol", 0)(_PROBED_ROWS)
+        A, B = inputs.sample_pair(points)
+
+        @cache
+        def swapped(*taken: int) -> Array:
+            return model.predict(inputs, np.where(np.isin(range(A.shape[1]), taken), B, A))
+
+        # A quarter of the mean squared second difference is their variance (Liu and Owen 2006).
+        variances, found = swapped().var(axis=0).clip(min=1e-300), {}
+        for i, j in combinations(columns, 2):
+            differences = swapped(i, j) - swapped(i) - swapped(j) + swapped()
+            found[i, j] = float(np.mean(differences**2, axis=0) / 4 / variances @ self.weights)
+        return found
 
     def is_bent_sum(self, columns: Sequence[int]) -> bool:
         """Whether the surrogate is a curved function of a sum of these inputs' effects."""

@@ -200,7 +200,7 @@ def test_a_pairs_share_is_under_the_given_law():
     text = " ".join(str(analyze(X, y, distributions=law, n_resamples=10)).split())
     # If each sign has the mean m, their interaction has (1 - m²) / (1 + m²). In the rows it is 1.
     share = float(re.search(r"'x[01]' and 'x[01]' \(([\d.]+)%\)", text)[1]) / 100
-    assert share == pytest.approx(0.75 / 1.25, abs=0.1)
+    assert share == pytest.approx(0.75 / 1.25, abs=0.05)
 
 
 @pytest.mark.parametrize("n_rows", [200, 1100])
