@@ -316,14 +316,13 @@ def _cavities(root: Array, means: Array, variances: Array) -> tuple[Array, Array
 
 def _matched(centres: Array, spreads: Array, values: Array, sides: Array) -> tuple[Array, Array]:
     """The means and precisions of observations that change these normal laws as the bounds do."""
-    scores = sides * (centres - values) / np.sqrt(spreads)
-    z = scores.clip(-2 * _SURE, _SURE + 1)  # Further out, the formulas below lose their digits.
+    z = sides * (centres - values) / np.sqrt(spreads)
+    z = z.clip(-2 * _SURE, _SURE + 1)  # Further out, the formulas below lose their digits.
     hazards = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
     shrinkage = hazards * (hazards + z)
-    # A law that lies far on the wrong side must still be drawn all the way to its bound.
-    shifts = 1 / (hazards + z) + np.maximum(z - scores, 0)
-    precisions = shrinkage / (spreads * (1 - shrinkage))
-    return centres + sides * np.sqrt(spreads) * shifts, precisions
+    return centres + sides * np.sqrt(spreads) / (hazards + z), shrinkage / (
+        spreads * (1 - shrinkage)
+    )
 
 
 @dataclass(frozen=True)
