@@ -62,6 +62,7 @@ _SMALLEST_BATCH = 4
 _LITTLE_NOISE = 0.9
 # The level of Fisher's test of whether runs fail more often on one side of the limit.
 _LINK_LEVEL = 0.01
+# Runs that cannot be counted leave room for any probability.
 _ANY = Bracket(0.0, 0.0, 1.0)
 
 

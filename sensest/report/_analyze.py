@@ -239,7 +239,7 @@ def _fit_measures(
         else:
             totals.find()
             emulator = _share_surrogate(measures.values(), totals)
-            if is_sample:
+            if is_sample:  # Otherwise every measure is assisted already, and so are the curves.
                 emulator = _better_than_runs(totals) if is_short else None
             if emulator is not None and is_default and is_sample:
                 for label in ("delta", "kuiper"):
@@ -387,7 +387,7 @@ def analyze(
     check_between("alpha", alpha, 0, 1)
     event = None if above is None and below is None else Event(above, below)
     random_state, is_default = recordable_seed(random_state), measures is None
-    has_own_surrogate = is_default and is_automatic(model)
+    chooses_method = is_default and is_automatic(model)
     rng = as_generator(random_state)
     seed = int(rng.integers(2**63))
     law = _unless_default(distributions=None if distributions is None else "given")
@@ -404,7 +404,7 @@ def analyze(
         nan_policy = "keep"
     with collect_warnings() as findings:
         sample = examine(
-            sample, nan_policy, has_law=has_own_surrogate and not is_learned(distributions)
+            sample, nan_policy, has_law=chooses_method and not is_learned(distributions)
         )
         check_inputs_finite(sample.table, nan_policy)
         check_outputs_present(sample.outputs, nan_policy)
@@ -413,7 +413,7 @@ def analyze(
     settings = _Inference(n_resamples, confidence_level, alpha, n_jobs, seed)
 
     # A rare event and chosen runs are known only through a surrogate, and have their own reports.
-    if event is not None and has_own_surrogate:
+    if event is not None and chooses_method:
         limits = ReliabilitySensitivity(above=above, below=below, distributions=distributions)
         limits.set_params(confidence_level=confidence_level, random_state=seed)
         with also_ignoring(SAMPLE_CODES - {"chosen_runs", "design"}), collect_warnings() as raised:
