@@ -35,7 +35,6 @@ from ..core import (
     examine,
     first_few,
     fitted_attributes,
-    is_ignored,
     note,
     read_sample,
     records_findings,
@@ -47,7 +46,7 @@ from ..distributions import HasDistributions, is_learned
 from ..execution import RefusesFittedModel
 from ..given_data import PartitionMeasure
 from ..model_based import Emulator, check_surrogate_option, law_of
-from ..surrogates import CLOSE_FIT
+from ..surrogates import CLOSE_FIT, follows_law
 from ._fitted import FitArguments, FittedMeasure
 from ._simulation import Simulation
 
@@ -191,7 +190,9 @@ class SurrogateAssisted(
         emulator = self._train(sample, data, size, is_needed=plain is None)
         helps = np.zeros(len(sample.outputs.names), dtype=bool)
         if emulator is not None:
-            helps = _where_it_helps(emulator, size, refusal)
+            helps = _where_it_helps(
+                emulator, size, refusal, follows_law(sample, self.distributions)
+            )
         if plain is not None and len(plain.output_names) != len(helps):
             # A measure may join all outputs in one result, as the value of information does.
             helps = np.full(len(plain.output_names), helps.all())
@@ -376,7 +377,9 @@ def emulator_for(sample: Sample, distributions: Any, seed: int, nan_policy: str)
         return None if joint is None else Emulator.of(sample, joint, "auto", distributions, seed)
 
 
-def _where_it_helps(emulator: Emulator, size: int, refusal: RefusalError | None) -> Array:
+def _where_it_helps(
+    emulator: Emulator, size: int, refusal: RefusalError | None, is_sample: bool
+) -> Array:
     """A mask of the outputs. The others fall back on the plain measure, if that is right."""
     names, helps = emulator.outputs.names, emulator.missed < 1
     if refusal is not None:
@@ -384,7 +387,7 @@ def _where_it_helps(emulator: Emulator, size: int, refusal: RefusalError | None)
         is_unchecked = refusal.finding is not None and refusal.finding.code == "few_rows"
         if not helps.all() or (is_unchecked and emulator.unexplained.max() > 1 - CLOSE_FIT):
             raise refusal
-    elif not emulator.follows_law and not is_ignored("wrong_distribution"):
+    elif not is_sample:
         if not helps.all():
             refuse(
                 "wrong_distribution",

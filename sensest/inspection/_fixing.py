@@ -35,7 +35,7 @@ from ..core import (
 )
 from ..designs import Design, Inputs, NestedScheme
 from ..model_based import PickFreezeAnalysis, Sobol, total_order_terms
-from ..surrogates import Training
+from ..surrogates import Training, under_the_law
 from ..variance import (
     DesignStudy,
     ExpansionSource,
@@ -192,7 +192,8 @@ def _doubts(measure: Any, n_outputs: int, noisy: bool) -> tuple[Array, Array]:
         unexplained = np.zeros(n_outputs)
     if noisy or not unexplained.any():
         return unexplained, np.zeros(n_outputs)
-    noise = _pure_error(measure.source.training, n_outputs)
+    source = measure.source
+    noise = under_the_law(_pure_error(source.training, n_outputs), source.model.error_ratio)
     return unexplained, (unexplained - noise).clip(min=0) / (1 - noise).clip(min=1e-9)
 
 
@@ -489,7 +490,7 @@ def _fixing_by_quantile(
     # What is unexplained may all lie in the tail, and move the quantile by its own size.
     sizes = np.sqrt(np.maximum(doubtful, trained.source.missed))
     if not noisy:
-        sizes = np.maximum(sizes, tail_errors)
+        sizes = np.maximum(sizes, tail_errors / shift.probe.scale.deviations.clip(min=1e-300))
     allowance = float(weights @ (sizes / shift.distances.clip(min=1e-9)))
     notes = [
         f"The errors are shifts of the {quantile:g} quantile, with inputs fixed at their medians."

@@ -28,7 +28,7 @@ from ..core import (
 from ..distributions import is_learned, normal_scores, unit_points
 from ..given_data import cut_into_bins
 from ..model_based import Emulator, check_surrogate_option, law_of
-from ..surrogates import MUCH_MISSED, RunTable
+from ..surrogates import MUCH_MISSED, RunTable, follows_law
 from ._curve import OTHERS, VOID, EffectCurve, chosen_columns, one_or_many
 
 #: The levels of `EffectCurve.quantiles`.
@@ -40,6 +40,8 @@ _ROWS_PER_BIN, _MOST_BINS, _MOST_LEVELS, _MOST_POINTS = 40, 30, 40, 2000
 _POOLED_ROWS = 1.0
 # Through a surrogate: the runs that are cut into so many bins, and the rows that give a bin's mean.
 _SIMULATED_RUNS, _SIMULATED_BINS, _ROWS_PER_MEAN = 8192, 20, 256
+# Those rows are cut into so many nets, whose spread gives their error. Fewer may agree by chance.
+_PARTS = 8
 # No curve is known better than one of so many parameters would be from the runs.
 _FEWEST_PARAMETERS = 3
 
@@ -168,22 +170,22 @@ def emulated_curve(emulator: Emulator, j: int, n_bins: int | None, level: float)
     x = Variable(simulated.table.column(j), categorical=curve.is_categorical)
     by_bin = [np.sort(simulated.table.data[own, j]) for own in _members(x, Sampling(), n_bins)[1]]
     points = unit_points(_ROWS_PER_MEAN, len(emulator.joint) + 1, "sobol", 0)(_ROWS_PER_MEAN)
-    predicted, few = _conditional_means(emulator, j, by_bin, points), _ROWS_PER_MEAN // 4
-    quarters = predicted.reshape(len(by_bin), 4, few, -1).mean(axis=2)
+    predicted = _conditional_means(emulator, j, by_bin, points)
+    parts = predicted.reshape(len(by_bin), _PARTS, -1, predicted.shape[-1]).mean(axis=2)
     # So few parts need Student's quantile in the place of the normal one.
     n_errors = stats.norm.ppf((1 + level) / 2)
-    widening = stats.t.ppf((1 + level) / 2, 3) / n_errors
-    mean, variance = quarters.mean(axis=1), widening**2 * quarters.var(axis=1, ddof=1) / 4
-    fifths = emulator.without_each_fifth()
+    widening = stats.t.ppf((1 + level) / 2, _PARTS - 1) / n_errors
+    mean, variance = parts.mean(axis=1), widening**2 * parts.var(axis=1, ddof=1) / _PARTS
+    fifths, few = emulator.without_each_fifth(), _ROWS_PER_MEAN // 4
     for others, factor in ((fifths, len(fifths) - 1), (emulator.other_laws(), 1)):
         for other in others:
-            moved = _conditional_means(other, j, by_bin, points[:few]).mean(axis=1) - quarters[:, 0]
-            variance += factor * moved**2 / len(others)
+            moved = _conditional_means(other, j, by_bin, points[:few]) - predicted[:, :few]
+            variance += factor * moved.mean(axis=1) ** 2 / len(others)
     runs = emulator.table
     Y = runs.outputs.to_matrix()
     n_runs = runs.n_rows / runs.sampling.worst_inflation
     left = emulator.model.unexplained() * _FEWEST_PARAMETERS / n_runs + emulator.model.missed / 4
-    reach = n_errors * np.sqrt(variance + left * np.nanvar(Y, axis=0))
+    reach = n_errors * np.sqrt(variance + left * simulated.outputs.to_matrix().var(axis=0))
     is_share = (np.isin(Y, (0, 1)) | np.isnan(Y)).all(axis=0)
     bands = np.array([mean, mean - reach, mean + reach])
     mean, low, high = one_or_many(np.where(is_share, bands.clip(0, 1), bands))
@@ -214,7 +216,7 @@ def _good_emulator(
             emulator = Emulator.of(sample, joint, model, distributions, 0, given[:2])
         if emulator.missed.max() <= MUCH_MISSED:
             return emulator
-    if emulator is not None and not emulator.follows_law:
+    if emulator is not None and not follows_law(sample, distributions):
         refuse(
             "wrong_distribution",
             "The runs are no sample of the given distributions, and no surrogate follows them "

@@ -24,6 +24,7 @@ from ..core import (
     take_rows,
     warn,
 )
+from ..designs import Inputs
 from ..execution import Response, as_outputs, check_model, column_names, is_estimator
 from ..model_based import EstimatorModel, SurrogateModel
 from ..surrogates import Fitted, Scale
@@ -116,6 +117,11 @@ class Probe(Caching):
         if names is None or len(names) != len(probe.output_names):
             return probe
         return replace(probe, output_names=names)
+
+    @classmethod
+    def of_drawn(cls, model: EstimatorModel | SurrogateModel, inputs: Inputs, X: Array) -> "Probe":
+        """On encoded rows that were drawn from the inputs' law."""
+        return cls.of(model.function, X if model.is_surrogate else inputs.present(X), Sampling())
 
     def __len__(self) -> int:
         return len(self.standard)

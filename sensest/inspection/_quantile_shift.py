@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..core import SAMPLE_CODES, Array, Sampling, also_ignoring, collect_warnings, refuse
+from ..core import SAMPLE_CODES, Array, also_ignoring, collect_warnings, refuse
 from ..distributions import unit_points
 from ..surrogates import without_each_fifth
 from ._probe import Probe
@@ -53,7 +53,7 @@ class QuantileShift:
                 "from 1, or study passing a limit with ReliabilitySensitivity."
             )
         X = joint.from_unit(unit_points(n_rows, len(joint), "sobol", 0)(n_rows))
-        probe = Probe.of(model.function, X if model.is_surrogate else inputs.present(X), Sampling())
+        probe = Probe.of_drawn(model, inputs, X)
         categorical = [marginal.categories is not None for marginal in joint.marginals]
         return cls(probe, _typical_rows(probe, categorical), level)
 
@@ -109,7 +109,7 @@ def refits_and_tail_errors(
 ) -> tuple[list[QuantileShift], Array | float]:
     """The same for the model without each fifth of its runs, if it was trained here.
 
-    With them comes a surrogate's held-out error on the runs of the tail, in deviations of y.
+    With them comes a surrogate's held-out error on the runs of the tail, in the units of y.
     """
     training = None if model is None else model.training
     if training is None:
@@ -128,7 +128,7 @@ def refits_and_tail_errors(
     count = max(int(len(Y) * min(level, 1 - level)), _FEWEST_IN_TAIL)
     tail = np.argsort(np.where(np.isnan(errors), np.nan, Y if level < 0.5 else -Y), axis=0)[:count]
     squares = np.nan_to_num(np.take_along_axis(errors, tail, axis=0)) ** 2
-    return shifts, np.sqrt(squares.mean(axis=0)) / np.nanstd(Y, axis=0).clip(min=1e-300)
+    return shifts, np.sqrt(squares.mean(axis=0))
 
 
 def nested_shifts(

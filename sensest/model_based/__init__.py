@@ -2,7 +2,7 @@
 
 from ._decomposition import SobolDecomposition
 from ._dgsm import DGSM
-from ._emulator import Emulator, check_surrogate_option, follows_law, law_of
+from ._emulator import Emulator, check_surrogate_option, law_of
 from ._models import EstimatorModel, SurrogateModel
 from ._morris import Morris
 from ._pick_freeze import PickFreezeAnalysis, total_order_terms

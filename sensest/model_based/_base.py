@@ -68,7 +68,7 @@ from ..execution import (
     run_again,
     run_model,
 )
-from ..surrogates import Training, is_extrapolated, with_missed
+from ..surrogates import Training, follows_law, is_extrapolated, with_missed
 from ..variance import (
     NOTABLE_NOISE,
     DesignSource,
@@ -291,7 +291,7 @@ class ModelMeasure(HasDistributions, RefusesFittedModel, Measure):
         source = DesignSource(inputs=inputs, runs=empty_runs(inputs, scheme.make(inputs, rng)))
         if sample is not None and is_extrapolated(inputs.joint, sample):
             source.missed = 1.0
-        source.model = self._estimator_model(training, sample)
+        source.model = self._estimator_model(training, sample, inputs)
         if source.model is not None:
             source.missed = max(source.missed, source.model.missed)
         try:
@@ -311,7 +311,7 @@ class ModelMeasure(HasDistributions, RefusesFittedModel, Measure):
         return Training.read(self.model, X, y, table, self.nan_policy, sampling, rng)
 
     def _estimator_model(
-        self, training: Training | None, sample: Sample | None
+        self, training: Training | None, sample: Sample | None, inputs: Inputs | None = None
     ) -> EstimatorModel | None:
         if not is_estimator(self.model):
             return None
@@ -323,7 +323,9 @@ class ModelMeasure(HasDistributions, RefusesFittedModel, Measure):
             nan_policy=self.nan_policy,
             output_names=None if sample is None else sample.outputs.names,
         )
-        return model if training is None else model.trained(training)
+        if training is None or sample is None:
+            return model
+        return model.trained(training, None if follows_law(sample, self.distributions) else inputs)
 
     def _runner(self) -> Runner:
         options = self.vectorized, self.batch_size, self.nan_policy, self.n_jobs, self.verbose

@@ -20,7 +20,6 @@ from ..core import (
     Column,
     Outputs,
     Sample,
-    Sampling,
     Table,
     Variable,
     also_ignoring,
@@ -32,7 +31,6 @@ from ..core import (
 from ..designs import FrameLayout, Inputs
 from ..distributions import (
     Joint,
-    is_learned,
     learn_again,
     read_distributions,
     score_correlation,
@@ -48,6 +46,7 @@ from ..surrogates import (
     TrainingRuns,
     explained_shares,
     folds,
+    follows_law,
     is_extrapolated,
     noise_of_outputs,
     others,
@@ -57,58 +56,11 @@ from ._models import EstimatorModel, SurrogateModel
 
 # So many other laws show the error of a learned one to within a quarter.
 _OTHER_LAWS = 8
-# Rows are taken for a sample of a given law unless a test at this level says otherwise.
-_LEVEL = 1e-4
 
 
 def check_surrogate_option(model: Any) -> None:
     if not (is_automatic(model) or needs_training(model) or isinstance(model, Emulator)):
         raise bad_option("model", model, '"auto" or an unfitted estimator')
-
-
-def _is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
-    """Whether the complete rows follow this law, by tests of each marginal and of the correlations.
-
-    Kolmogorov's test hardly sees a wrong spread, as of a space-filling design over a normal input.
-    The second component of Neyman's smooth test does.
-    """
-    X = joint.encode(table)
-    complete = np.flatnonzero(~np.isnan(X).any(axis=1))
-    X, sampling = X[complete], sampling.take(complete)
-    n, k = len(X) / sampling.worst_inflation, len(joint)
-    weights = sampling.row_weights(len(X)) / len(X)
-    for marginal, x in zip(joint.marginals, X.T, strict=True):
-        values, places = np.unique(x, return_inverse=True)
-        shares = np.bincount(places, weights)
-        # A continuous input that was rounded stands for all values within half a step.
-        is_exact = marginal.has_atoms or sampling.balanced or len(values) < 2
-        half = 0 if is_exact else np.diff(values).min() / 2
-        below, through = marginal.cdf_range(values - half)[0], marginal.cdf_range(values + half)[1]
-        distance = max((shares.cumsum() - through).max(), (below - shares.cumsum() + shares).max())
-        # For a uniform u, (u - 1/2)² has a mean of 1/12 and a variance of 1/180.
-        spread = shares @ (((below + through - 1) / 2) ** 2 + (through - below) ** 2 / 12)
-        pvalue = min(
-            stats.kstwobign.sf(distance * np.sqrt(n)),
-            stats.chi2.sf(180 * n * (spread - 1 / 12) ** 2, 1),
-        )
-        if not marginal.learned and pvalue < _LEVEL / k:
-            return False
-    if sampling.weights is not None or k < 2:
-        return True
-    drawn = joint.from_unit(unit_points(4096, k, "sobol", 0)(4096))
-    # Ranks serve, since a value that is rounded to the end of its range has no normal score.
-    with np.errstate(invalid="ignore", divide="ignore"):  # A constant column has none.
-        seen, expected = (np.corrcoef(stats.rankdata(rows, axis=0).T) for rows in (X, drawn))
-    distance = np.nan_to_num(np.arctanh(0.999 * seen) - np.arctanh(0.999 * expected))
-    return bool(np.abs(distance).max() * np.sqrt(max(n - 3, 0)) < stats.norm.isf(_LEVEL / k**2))
-
-
-def follows_law(sample: Sample, distributions: Any) -> bool:
-    """Whether the runs are a sample of the inputs, so that they speak for them by themselves."""
-    if sample.has_chosen_runs or is_learned(distributions):
-        return not sample.has_chosen_runs
-    joint = read_distributions(distributions, sample.table, sample.sampling)
-    return _is_sample_of(joint, sample.table, sample.sampling)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -156,9 +108,10 @@ class Emulator(Caching):
                 raise ValueError("y holds classes, and the model is no classifier. Give one.")
             rows = TrainingRuns.of(joint, table).complete_rows()
             training = Training.of(*given, table.sampling, rng).take(rows)
-            fitted = EstimatorModel(estimator=model).trained(training)
-            fitted = replace(fitted, missed=max(fitted.missed, is_extrapolated(joint, sample)))
             inputs = Inputs(joint, factors, FrameLayout.of(given[0]))
+            other_law = None if follows_law(sample, distributions) else inputs
+            fitted = EstimatorModel(estimator=model).trained(training, other_law)
+            fitted = replace(fitted, missed=max(fitted.missed, is_extrapolated(joint, sample)))
         return cls.around(fitted, inputs, sample, distributions, seed)
 
     @classmethod
@@ -256,13 +209,6 @@ class Emulator(Caching):
         ranks = stats.rankdata(Y, axis=0), stats.rankdata(expected, axis=0)
         shares = (explained_shares(a, b, self._runs.weights) for a, b in ((Y, expected), ranks))
         return float(np.sqrt(1 - min(own.min() for own in shares)))
-
-    @cached_property
-    def follows_law(self) -> bool:
-        """Whether the runs are a sample of the law, so that they can speak for it by themselves."""
-        if self.table.has_chosen_runs or self.learned == "everything":
-            return not self.table.has_chosen_runs
-        return _is_sample_of(self.joint, self.table.table, self.table.sampling)
 
     def _points(self, start: int, stop: int) -> Array:
         """With three more columns for the noise. Delta would read Sobol' points' patterns too."""

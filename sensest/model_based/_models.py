@@ -9,20 +9,35 @@ import joblib
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..core import Array, Caching, Sampling, Table, cached_property, read_table, take_rows
+from ..core import (
+    Array,
+    Caching,
+    Sampling,
+    Table,
+    cached_property,
+    count_rows,
+    read_table,
+    take_rows,
+)
 from ..designs import Design, FrameLayout, Inputs, Runs, Scheme, StoredDesign, empty_runs
-from ..distributions import Joint, is_learned, read_distributions
+from ..distributions import Joint, read_distributions
 from ..execution import Response, Runner, check_failures, run_model
 from ..surrogates import (
     OWN_MODEL_NOTE,
     Chaos,
+    HeldOut,
     RunTable,
     Surrogate,
     Training,
+    assess,
+    error_ratios,
+    explained_shares,
     folds,
+    is_clusterer,
     others,
     processes_of,
     train,
+    under_the_law,
 )
 
 # A surrogate's design has as many base points as its table has rows, up to this limit on the time.
@@ -85,7 +100,8 @@ class FittedModel(Caching):
 class EstimatorModel(FittedModel):
     """The user's estimator. If it was trained here, it has a held-out `score`.
 
-    `missed` is the share of y's variance that may lie in effects which it has not learned.
+    `missed` is the share of y's variance that may lie in effects which it has not learned, and
+    `error_ratio` is as for a `Surrogate`.
     """
 
     is_surrogate = False
@@ -95,15 +111,21 @@ class EstimatorModel(FittedModel):
     batch_size: int | None = None
     score: float | None = None
     missed: float = 0.0
+    error_ratio: float = 1.0
     output_names: Array | None = None
 
-    def trained(self, training: Training, *, scored: bool = True) -> Self:
-        """With a clone of the estimator that has learned from these rows."""
-        estimator, score, missed = train(self.estimator, training, scored=scored)
-        return replace(self, estimator=estimator, training=training, score=score, missed=missed)
+    def trained(self, training: Training, other_law: Inputs | None = None) -> Self:
+        """With a clone that has learned from these rows, which do not follow `other_law`."""
+        model = self.retrained(training)
+        if is_clusterer(model.estimator):  # It does not predict y.
+            return model
+        ratio = 1.0 if other_law is None else model._error_ratio(other_law)
+        score, missed = assess(model.estimator, training, ratio)
+        return replace(model, score=score, missed=missed, error_ratio=ratio)
 
     def retrained(self, training: Training, joint: Joint | None = None) -> Self:
-        return self.trained(training, scored=False)
+        estimator = train(self.estimator, training)
+        return replace(self, estimator=estimator, training=training, score=np.nan, missed=0.0)
 
     @property
     def notes(self) -> list[str]:
@@ -129,40 +151,66 @@ class EstimatorModel(FittedModel):
         return self._learn_inputs(scheme, read_table(training.X), training.sampling, layout)
 
     def unexplained(self) -> float:
-        """The share of y's variance that it leaves on held-out rows."""
+        """The share of y's variance that it leaves, by held-out rows."""
         assert self.score is not None
-        share, y = 1 - self.score, self.training.y
-        has_classes = is_classifier(self.estimator) and isinstance(
-            self.estimator.classes_, np.ndarray
+        share = 1 - self.score
+        if self._has_classes:  # Accuracy would call a rare class explained that is never predicted.
+            share = self._relative_error()
+        return float(under_the_law(np.nan_to_num(share), self.error_ratio))
+
+    @property
+    def _has_classes(self) -> bool:
+        is_single = np.size(self.training.y) == len(self.training)
+        return is_classifier(self.estimator) and is_single and np.ndim(self.estimator.classes_) == 1
+
+    def _expected(self, estimator: Any, X: Any) -> Array:
+        """The predictions of this estimator or of a refit: the outputs, or each class's chance."""
+        if not self._has_classes:
+            return np.reshape(np.asarray(estimator.predict(X), dtype=float), (count_rows(X), -1))
+        classes = self.estimator.classes_
+        if not hasattr(estimator, "predict_proba"):
+            return (np.reshape(estimator.predict(X), (-1, 1)) == classes).astype(float)
+        chances = np.zeros((count_rows(X), len(classes)))
+        chances[:, np.searchsorted(classes, estimator.classes_)] = estimator.predict_proba(X)
+        return chances
+
+    @cached_property
+    def _held_out(self) -> HeldOut | None:
+        """Each row's prediction by a refit without its fifth. None if there can be no refits."""
+        training, n_rows = self.training, len(self.training)
+        observed = np.reshape(np.asarray(training.y), (n_rows, -1))
+        if self._has_classes:
+            observed = observed == self.estimator.classes_
+        expected = np.empty(observed.shape)
+        try:
+            for rows in folds(n_rows, training.sampling, 5, seed=0):
+                refit = train(self.estimator, training.take(others(n_rows, rows)))
+                expected[rows] = self._expected(refit, take_rows(training.X, rows))
+            return observed.astype(float), expected, training.sampling.row_weights(n_rows)
+        except ValueError:  # The other rows may all be of one class.
+            return None
+
+    def _relative_error(self) -> float:
+        """The held-out squared error, over that of the mean. For classes that is Brier's score."""
+        if self._held_out is None:
+            return 1.0
+        observed, expected, weights = self._held_out
+        reference = np.sum(weights @ (observed - np.average(observed, 0, weights)) ** 2)
+        return float(np.sum(weights @ (observed - expected) ** 2) / (reference or 1))
+
+    def _error_ratio(self, inputs: Inputs) -> float:
+        """One for all outputs, in which each counts by what is left of it."""
+        if self._held_out is None:
+            return 1.0
+        X = inputs.joint.encode(read_table(self.training.X), unknown_as_missing=True)
+        ratios = error_ratios(
+            inputs.joint,
+            X,
+            self._held_out,
+            lambda rows: self._expected(self.estimator, inputs.present(rows)),
         )
-        if has_classes and np.size(y) == len(self.training):
-            share = self._relative_brier_score()
-        return float(np.clip(np.nan_to_num(share), 0, 1))
-
-    def _relative_brier_score(self) -> float:
-        """The held-out squared error of the classes' chances, over that of their frequencies.
-
-        Accuracy would call a rare class explained that is never predicted.
-        """
-        training, classes = self.training, self.estimator.classes_
-        n_rows = len(training)
-        observed = np.reshape(np.asarray(training.y), (n_rows, 1)) == classes
-        chances = np.zeros(observed.shape)
-        for rows in folds(n_rows, training.sampling, 5, seed=0):
-            try:
-                model = self.retrained(training.take(others(n_rows, rows))).estimator
-            except ValueError:  # The other rows may all be of one class.
-                return 1.0
-            X = take_rows(training.X, rows)
-            cells = np.ix_(rows, np.searchsorted(classes, model.classes_))
-            if hasattr(model, "predict_proba"):
-                chances[cells] = model.predict_proba(X)
-            else:
-                chances[cells] = np.reshape(model.predict(X), (-1, 1)) == model.classes_
-        weights = training.sampling.row_weights(n_rows)
-        frequencies = np.average(observed, axis=0, weights=weights)
-        reference = np.sum(weights @ (observed - frequencies) ** 2)
-        return float(np.sum(weights @ (observed - chances) ** 2) / (reference or 1))
+        left = (1 - explained_shares(*self._held_out)).clip(1e-300, 1)
+        return float(np.average(ratios, weights=left))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,9 +231,7 @@ class SurrogateModel(FittedModel):
         nan_policy: str = "raise",
     ) -> Self:
         return cls(
-            surrogate=Surrogate.of(
-                table, joint, None if is_learned(distributions) else distributions
-            ),
+            surrogate=Surrogate.of(table, joint, distributions),
             training=Training.of(table.table, table.outputs, table.sampling, rng),
             distributions=distributions,
             nan_policy=nan_policy,
@@ -202,6 +248,10 @@ class SurrogateModel(FittedModel):
     @property
     def missed(self) -> Array | float:
         return self.surrogate.missed
+
+    @property
+    def error_ratio(self) -> Array | float:
+        return self.surrogate.error_ratio
 
     @property
     def notes(self) -> list[str]:
@@ -266,5 +316,4 @@ class SurrogateModel(FittedModel):
         return {}
 
     def unexplained(self) -> Array:
-        """For each output, the share of its variance that is left on held-out rows."""
-        return (1 - self.surrogate.explained).clip(0, 1)
+        return self.surrogate.unexplained

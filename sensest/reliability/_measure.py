@@ -48,8 +48,8 @@ from ..core import (
 )
 from ..distributions import HasDistributions, Joint, is_learned, read_distributions
 from ..execution import GrowingRuns, check_failures, clear_failure_codes, is_automatic, open_journal
-from ..model_based import follows_law, law_of
-from ..surrogates import refuse_design
+from ..model_based import law_of
+from ..surrogates import follows_law, refuse_design
 from ._assessment import Assessment, Bracket, Look
 from ._event import Event
 from ._limit_state import LimitState, ScoreSpace
@@ -270,16 +270,14 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         )
         runs, workers = growing.runs, count_workers(self.n_jobs)
 
-        given: list[float] = []
-
         def run(rows: Array) -> Array:
             growing.add(joint.decode(rows))
-            given.extend(runs.values[len(given) :, self._output_number(runs.names)])
-            with collect_warnings():  # The codes of all batches are counted at the end.
-                clear_failure_codes(runs, self.nan_policy)
+            cleared = replace(runs, values=runs.values.copy())
+            with collect_warnings():  # The codes of all batches are told once, at the end.
+                clear_failure_codes(cleared, self.nan_policy)
             if self.nan_policy == "raise":
-                check_failures(runs, "raise")
-            return runs.values[:, self._output_number(runs.names)]
+                check_failures(cleared, "raise")
+            return cleared.values[:, self._output_number(runs.names)]
 
         from tqdm.auto import tqdm  # It is slow to import.
 
@@ -294,10 +292,11 @@ class ReliabilitySensitivity(HasDistributions, Measure):
         search = LimitSearch(ScoreSpace(joint), event, run, *settings, show)
         with bar, growing.attach_to_errors():
             is_confirmed = search.complete()
-            name = runs.names[self._output_number(runs.names)]
+            number = self._output_number(runs.names)
+            name, given = runs.names[number], runs.values[:, number].copy()
+            clear_failure_codes(runs, self.nan_policy)
             if search.state is None:
                 raise _too_few(search.y, name)
-            _announce_codes(np.array(given), search.y, name)
             self.is_counted_, self._pending = False, search.X[np.isnan(search.y)]
             assessment = self._assess(search.state, seed)
             interval = assessment.interval.of_event(search.state)
@@ -308,8 +307,8 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             elif failed.any():
                 message = f"{failed.sum()} of {len(failed)} runs failed, and are left out."
                 note("failed_runs", message, "corrected")
-            if (np.isnan(search.y) & (event.happened(np.array(given)) == 1)).any():
-                interval = self._with_codes_as_events(interval, search, np.array(given))
+            if (failed & (event.happened(given) == 1)).any():
+                interval = self._with_codes_as_events(interval, search, given)
                 assessment, is_sound = replace(assessment, doubtful=1.0), False
             self._conclude(
                 assessment, interval, event.label(name), search.history[:-1], len(search.y)
@@ -573,19 +572,6 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             for name, own in self._simulations.items()
         }
         return Estimates(indices, np.ones((len(resamples), 1)))
-
-
-def _announce_codes(given: Array, y: Array, name: str) -> None:
-    codes = given[np.isnan(y) & ~np.isnan(given)]
-    if len(codes):
-        listed = ", ".join(f"{code:g}" for code in np.unique(codes))
-        warn(
-            "failure_code",
-            f"{len(codes)} of {len(y)} runs gave {listed}, which looks like a code for a failed "
-            "run. Those runs are left out.",
-            "corrected",
-            outputs=[name],
-        )
 
 
 def _judge_failures(state: LimitState, X: Array, failed: Array) -> bool:

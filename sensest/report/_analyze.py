@@ -36,7 +36,6 @@ from ..core import (
     examine,
     first_few,
     informatively_missing_columns,
-    is_ignored,
     note,
     read_metadata,
     read_sample,
@@ -53,9 +52,9 @@ from ..inference import (
     combine_pvalues,
     emulator_for,
 )
-from ..model_based import Emulator, Sobol, follows_law
+from ..model_based import Emulator, Sobol
 from ..reliability import Event, ReliabilitySensitivity
-from ..surrogates import MUCH_MISSED
+from ..surrogates import MUCH_MISSED, follows_law
 from . import _checks as checks
 from ._answers import Convergence, Study
 from ._builder import (
@@ -186,8 +185,7 @@ def _under_the_law(measures: dict[str, Any], is_default: bool) -> dict[str, Any]
     note(
         "wrong_distribution",
         "The runs are no sample of the given distributions. The measures and curves are for those "
-        "distributions, through a surrogate. Each output's own figures, and the share that is "
-        "unexplained, are those of the runs.",
+        "distributions, through a surrogate. Each output's own figures are those of the runs.",
         "corrected",
     )
     size = _SIMULATED_RUNS if is_default else "auto"
@@ -461,7 +459,7 @@ def analyze(
         ),
     }
 
-    is_sample = is_ignored("wrong_distribution") or follows_law(sample, distributions)
+    is_sample = follows_law(sample, distributions)
     if not is_sample:
         with collect_warnings() as adjustments:
             chosen = _under_the_law(chosen, is_default)

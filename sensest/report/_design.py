@@ -22,7 +22,8 @@ from ..core import (
 from ..distributions import is_learned
 from ..execution import is_automatic
 from ..inference import Bootstrap, FitArguments
-from ..model_based import Emulator, follows_law
+from ..model_based import Emulator
+from ..surrogates import follows_law
 from . import _checks as checks
 from ._answers import Convergence, Study
 from ._builder import (

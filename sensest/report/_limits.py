@@ -17,8 +17,8 @@ from ..core import (
     varies,
 )
 from ..inference import Bootstrap
-from ..model_based import follows_law
 from ..reliability import Event, ReliabilitySensitivity
+from ..surrogates import follows_law
 from . import _checks as checks
 from . import _pictures as pictures
 from ._answers import Answer, Convergence, Study

@@ -53,6 +53,11 @@ _VISIBLE = 1e-3
 _LOG_REACH = 4.0
 
 
+def rows_to_test(n_rows: int) -> Array:
+    """Enough rows for a leave-one-out score."""
+    return np.random.default_rng(1).permutation(n_rows)[:_TESTED_ROWS]
+
+
 @dataclass(frozen=True)
 class Chaos:
     """Polynomials for any number of outputs.
@@ -132,7 +137,7 @@ class Chaos:
     def left_out(self, runs: TrainingRuns, rows: Array | None = None) -> HeldOut:
         """For some of the runs that it has seen, what it would predict without each one."""
         if rows is None:
-            rows = np.random.default_rng(1).permutation(len(runs))[:_TESTED_ROWS]
+            rows = rows_to_test(len(runs))
         X, Y, weights = runs.X[rows], runs.Y[rows], runs.weights[rows]
         both = zip(self.fits, self.members, strict=True)
         parts = [fit.left_out(X, Y[:, outputs], weights) for fit, outputs in both]

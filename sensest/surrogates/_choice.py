@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ._chaos import Chaos, SwapPredictor
+from ._chaos import Chaos, SwapPredictor, rows_to_test
 from ._process import MOST_RUNS, Bounds, Process
 from ._residuals import DECISIVE_ROWS, PLAIN_FIT, has_learned
 from ._runs import HeldOut, TrainingRuns, explained_shares, folds, others, squared_errors
@@ -39,19 +39,21 @@ _NOISY, _FEWEST_FOR_SHALLOW = 0.8, 200
 _SMALL_ERROR = 0.05
 
 
-def choose_surrogate(runs: TrainingRuns) -> tuple["Fitted", HeldOut]:
+def choose_surrogate(runs: TrainingRuns) -> tuple["Fitted", Array, HeldOut]:
     """The polynomial, whose indices are exact, unless another is better by a standard error.
 
     It has no such head start for noisy classes, or against a process on an output with an edge.
+    The rows that were held out come with it, and what was predicted for them.
     """
     chaos, outputs = Chaos.fit(runs), np.arange(runs.Y.shape[1])
     tries_process, doubtful = _suits_a_process(runs), outputs
     if runs.sampling.groups is None and len(runs) >= _FEWEST_TRUSTED:
-        left_out = chaos.left_out(runs)
+        tested = rows_to_test(len(runs))
+        left_out = chaos.left_out(runs, tested)
         has_bounds = [tries_process and Bounds.of(y).exist for y in runs.Y.T]
         doubtful = outputs[explained_shares(*left_out) <= np.where(has_bounds, _EXACT, _EXCELLENT)]
         if not len(doubtful):
-            return _limited(chaos, runs, left_out), left_out
+            return _limited(chaos, runs, left_out), tested, left_out
     # Outputs that share a prior stay together, so that each part keeps whole polynomials.
     for together in chaos.members:
         if np.isin(together, doubtful).any():
@@ -82,7 +84,8 @@ def choose_surrogate(runs: TrainingRuns) -> tuple["Fitted", HeldOut]:
     if len(smooth):
         parts.append(chaos.of_outputs(smooth))
         members.append(smooth.tolist())
-    return parts[0] if len(parts) == 1 else Separate(parts, members), (Y, predicted, weights)
+    fitted = parts[0] if len(parts) == 1 else Separate(parts, members)
+    return fitted, tested, (Y, predicted, weights)
 
 
 def _limited(chaos: Chaos, runs: TrainingRuns, held_out: HeldOut) -> Chaos:

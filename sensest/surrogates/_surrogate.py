@@ -27,10 +27,11 @@ from ..core import (
     warn,
     warn_of_informative_missingness,
 )
-from ..distributions import Joint
+from ..distributions import Joint, is_learned
 from ._chaos import Chaos
 from ._choice import Fitted, Separate, choose_surrogate, fit_like, processes_of
 from ._coverage import check_coverage, refuse_design
+from ._given_law import error_ratios, follows_law, under_the_law
 from ._process import Bounds, Process
 from ._regressors import GaussianProcess, GradientBoosting, PolynomialChaos, SeparateSurrogates
 from ._residuals import (
@@ -136,6 +137,8 @@ class Surrogate:
     n_rows : int
     missed : ndarray of shape (n_outputs,)
         The share of the variance that may be effects which it lacks: 1 if it tells nothing.
+    error_ratio : ndarray of shape (n_outputs,)
+        What it leaves under the law, over what it leaves of the runs. 1 if they follow the law.
     """
 
     model: Any
@@ -145,22 +148,23 @@ class Surrogate:
     score: float
     n_rows: int
     missed: Array | float
+    error_ratio: Array | float = 1.0
 
     @classmethod
     def of(cls, table: RunTable, joint: Joint, distributions: Any = None) -> "Surrogate":
-        """`distributions` is only shown, as the parameter of a `PolynomialChaos`."""
+        """`distributions` is the option that gave `joint`."""
         runs, names = TrainingRuns.of(joint, table), table.outputs.names
         whole = ~np.isnan(runs.X).any(axis=1)
         members = sets_sharing_rows(runs.X[whole], np.isnan(runs.Y[whole]))
         runs_by_part = [runs.complete(own) for own in members]
         is_extrapolated = check_coverage(joint, runs.X, np.isnan(runs.Y), runs.sampling, names)
 
-        parts = []
-        explained, n_held_out, missed = scores = np.empty((3, len(names)))
+        parts, is_sample = [], follows_law(table, distributions)
+        explained, n_held_out, missed, ratios = scores = np.empty((4, len(names)))
         for own, its_runs in zip(members, runs_by_part, strict=True):
-            part, held_out = choose_surrogate(its_runs)
+            part, tested, held_out = choose_surrogate(its_runs)
             parts.append(part)
-            scores[:, own] = _scores(part, its_runs, held_out)
+            scores[:, own] = _scores(part, its_runs, tested, held_out, is_sample)
         pooled, counts = explained.copy(), np.ones(len(explained))
         for columns in table.labelled:  # The classes of one output are scored together.
             pooled[columns], counts[columns] = explained[columns].mean(), 1 / len(columns)
@@ -168,12 +172,13 @@ class Surrogate:
         missed = np.maximum(report_missed(missed, pooled, names), is_extrapolated)
 
         fitted = parts[0] if len(parts) == 1 else Separate(parts, members)
-        missed = np.maximum(missed, _misplaced_edges(fitted, runs.Y, explained, names))
-        model = _regressor_for(fitted, distributions)
+        missed = np.maximum(missed, _misplaced_edges(fitted, runs.Y, explained, ratios, names))
+        model = _regressor_for(fitted, None if is_learned(distributions) else distributions)
         model._adopt(fitted, runs_by_part[0], flat=len(names) == 1)
         model._has_dates = any(c.time_type is not None for c in table.table.recoded.values())
         score = float(np.average(explained, weights=counts))
-        return cls(model, fitted, joint, explained, score, max(map(len, runs_by_part)), missed)
+        n_rows = max(map(len, runs_by_part))
+        return cls(model, fitted, joint, explained, score, n_rows, missed, ratios)
 
     def refitted(self, sample: Sample, joint: Joint | None = None) -> "Surrogate":
         """With the same kind of `fitted`, of other rows and perhaps under another law."""
@@ -187,15 +192,20 @@ class Surrogate:
         return replace(self, fitted=fitted, joint=joint)
 
     @property
+    def unexplained(self) -> Array:
+        """For each output, the share of its variance under the law that is left."""
+        return under_the_law(1 - self.explained, self.error_ratio)
+
+    @property
     def notes(self) -> list[str]:
         """What its indices leave out."""
-        least = self.explained.min()
+        least = 1 - self.unexplained.max()
         if least >= CLOSE_FIT:
             return []
         whose = " of the hardest output" if len(self.explained) > 1 else ""
         return [
-            "The indices are shares of what the surrogate explains, which on held-out rows is "
-            f"{max(least, 0):.1%} of the variance{whose}. The rest is noise, or effects that the "
+            "The indices are shares of what the surrogate explains, which held-out rows put at "
+            f"{least:.1%} of the variance{whose}. The rest is noise, or effects that the "
             "runs are too few to show."
         ]
 
@@ -220,18 +230,26 @@ class Surrogate:
         return shares
 
 
-def _scores(fitted: Fitted, runs: TrainingRuns, held_out: HeldOut) -> Array:
-    """For each output: the held-out R², the effective rows behind it, and the missed share."""
+def _scores(
+    fitted: Fitted, runs: TrainingRuns, tested: Array, held_out: HeldOut, is_sample: bool
+) -> Array:
+    """For each output: the held-out R², its effective rows, `missed` and `error_ratio`."""
     explained, Y = explained_shares(*held_out), held_out[0]
     # Held-out rows that happen not to vary, as with a rare event, show nothing.
     explained[(np.ptp(Y, axis=0) == 0) & (np.ptp(runs.Y, axis=0) > 0)] = 0
     count = len(Y) / runs.sampling.worst_inflation
+    ratios = np.ones(len(explained))
+    if not is_sample:
+        ratios = error_ratios(runs.joint, runs.X[tested], held_out, fitted.predict)
     some = runs.take(independent_rows(len(runs), runs.sampling))
-    missed = missed_effects(some.X, some.Y - fitted.predict(some.X), explained, count)
-    return np.array([explained, np.full(len(explained), count), missed])
+    residuals = some.Y - fitted.predict(some.X)
+    missed = missed_effects(some.X, residuals, 1 - under_the_law(1 - explained, ratios), count)
+    return np.array([explained, np.full(len(explained), count), missed, ratios])
 
 
-def _misplaced_edges(fitted: Fitted, Y: Array, explained: Array, names: Array) -> Array:
+def _misplaced_edges(
+    fitted: Fitted, Y: Array, explained: Array, ratios: Array, names: Array
+) -> Array:
     """For each verdict, the share that is due to the inputs, and that the fit fails to predict.
 
     An estimated edge is smoother than the true one, so the total indices read low. Only a process
@@ -243,7 +261,7 @@ def _misplaced_edges(fitted: Fitted, Y: Array, explained: Array, names: Array) -
     for j, y in enumerate(Y.T):
         if Bounds.of(y[~np.isnan(y)]).is_verdict and (j in processes or explained[j] >= PLAIN_FIT):
             noise = processes[j].noise_share if j in processes else 0.0
-            shares[j] = np.clip(1 - noise - explained[j], 0, 1)
+            shares[j] = under_the_law(1 - noise - explained[j], ratios[j])
     if shares.max() > 1 - CLOSE_FIT:
         note(
             "poor_fit",

@@ -41,6 +41,7 @@ from ..core import (
     without_holes,
 )
 from ._coverage import refuse_design
+from ._given_law import under_the_law
 from ._residuals import (
     DECISIVE_ROWS,
     has_learned,
@@ -132,6 +133,10 @@ class Training:
         return count_rows(self.X)
 
     @property
+    def seed(self) -> int:
+        return int(deepcopy(self.rng).integers(2**31))
+
+    @property
     def sample(self) -> Sample:
         """For an automatic surrogate, whose X and y have been read."""
         return Sample(self.X, self.y, self.sampling)
@@ -186,54 +191,55 @@ def _fit(estimator: Any, training: Training) -> Any:
     return estimator.fit(X, y)
 
 
-def train(estimator: Any, training: Training, *, scored: bool) -> tuple[Any, float, float]:
-    """A clone trained on all rows, the score of another on held-out rows, and what it misses.
-
-    That is the share of the variance of y for which the intervals must allow.
-    """
-    X, y, sampling = training.X, training.y, training.sampling
-    seed = int(deepcopy(training.rng).integers(2**31))
+def train(estimator: Any, training: Training) -> Any:
+    """A clone that has learned from these rows, with a seed wherever it had none."""
     unseeded = [
         name
         for name, value in estimator.get_params().items()
         if name.rpartition("__")[2] == "random_state" and value is None
     ]
-    seeded = clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
-    model = _fit(clone(seeded), training)
-    if is_clusterer(model) or not scored:  # A clusterer does not predict y.
-        return model, np.nan, 0.0
+    return _fit(clone(estimator).set_params(**dict.fromkeys(unseeded, training.seed)), training)
+
+
+def assess(model: Any, training: Training, error_ratio: float) -> tuple[float, float]:
+    """The score of a trained model's clone on held-out rows, and what the model misses.
+
+    That is the share of the variance of y for which the intervals must allow.
+    """
+    X, y, sampling = training.X, training.y, training.sampling
     try:
-        score, explained, n_held_out = _cross_validate(seeded, training, seed)
+        score, explained, n_held_out = _cross_validate(clone(model), training)
     except (ValueError, AttributeError) as error:
         if is_ignored("poor_fit"):
-            return model, np.nan, 0.0
+            return np.nan, 0.0
         warn(
             "poor_fit",
             f"The model could not be scored on held-out rows ({error}), so the intervals span "
             "every value. To describe the model and not y, train it and pass FrozenEstimator.",
             "widened",
         )
-        return model, np.nan, 1.0
+        return np.nan, 1.0
     missed = np.where(has_learned(explained, n_held_out), 0.0, 1.0)
     if not is_classifier(model):
         rows = independent_rows(len(y), sampling)
         some, Y = take_rows(X, rows), np.reshape(take_rows(y, rows), (len(rows), -1)).astype(float)
         residuals = Y - np.reshape(np.asarray(model.predict(some)), Y.shape)
         columns = with_products(read_any_table(some).to_matrix())
-        effects = missed_effects(columns, residuals, explained, n_held_out)
+        left = under_the_law(1 - explained, error_ratio)
+        effects = missed_effects(columns, residuals, 1 - left, n_held_out)
         missed = np.maximum(missed, effects)
     worst = [missed.argmax()]
-    return model, score, float(report_missed(missed[worst], explained[worst], np.array(["y"]))[0])
+    return score, float(report_missed(missed[worst], explained[worst], np.array(["y"]))[0])
 
 
-def _cross_validate(estimator: Any, training: Training, seed: int) -> tuple[float, Array, float]:
+def _cross_validate(estimator: Any, training: Training) -> tuple[float, Array, float]:
     """The mean `_held_out_scores`, and the effective number of rows behind them.
 
     By convention a fifth of the rows is held out, and further ones while the fit seems useless.
     """
     n, sampling = len(training), training.sampling
     scores, gains, n_rows = [], [], 0
-    for unseen in folds(n, sampling, int(np.clip(n // 2, 2, 5)), seed):
+    for unseen in folds(n, sampling, int(np.clip(n // 2, 2, 5)), training.seed):
         _fit(estimator, training.take(others(n, unseen)))
         X, y = take_rows(training.X, unseen), np.asarray(take_rows(training.y, unseen))
         score, gain = _held_out_scores(estimator, X, y, sampling.row_weights(n)[unseen])

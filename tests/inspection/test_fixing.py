@@ -151,3 +151,39 @@ def test_replicates_tell_noise_from_a_missed_effect():
     assert fixing_curve(plain).unexplained == pytest.approx(0.01 / y.var(), rel=0.2)
     assert set(fixing_curve(plain).fixable(0.02)) == {"x1", "x2"}
     assert fixing_curve(rough).fixable(0.02) == []
+
+
+def _wide_rows(n_rows, n_copies=1):
+    """With a variance of 4 where the law has 1."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-(12**0.5), 12**0.5, (n_rows // n_copies, 3)).repeat(n_copies, axis=0)
+    return X, rng.normal(size=n_rows)
+
+
+@pytest.mark.parametrize("model", ["auto", LinearRegression()])
+def test_what_is_unexplained_is_a_share_under_the_given_law(model):
+    X, noise = _wide_rows(1000)
+    sobol = Sobol(model, distributions=[stats.norm()] * 3, random_state=0)
+    sobol.fit(X, X[:, 0] + 0.15 * noise)
+    assert 1 - sobol.model_score_ < 0.007
+    curve = fixing_curve(sobol)
+    # Some 60 of the held-out rows lie where the law does, which gives a standard error of 18%.
+    assert curve.unexplained == pytest.approx(0.15**2 / (1 + 0.15**2), rel=0.36)
+    assert curve.fixable(0.01) == []
+
+
+def test_noise_counts_where_the_law_puts_its_weight():
+    X, noise = _wide_rows(1000)
+    y = X[:, 0] + 0.3 * X[:, 0] ** 2 * noise
+    sobol = Sobol(distributions=[stats.norm()] * 3).fit(X, y)
+    # The noise has a variance of 0.09 E x⁴, which is 0.27 under the law and 2.6 in the rows.
+    assert sobol.unexplained_ == pytest.approx(0.27 / 1.27, abs=0.07)
+
+
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+def test_replicates_show_the_noise_under_the_given_law_too():
+    X, noise = _wide_rows(1200, n_copies=3)
+    sobol = Sobol(distributions=[stats.norm()] * 3).fit(X, X[:, 0] + 0.3 * noise)
+    assert sobol.unexplained_ == pytest.approx(0.09 / 1.09, rel=0.25)
+    # The noise is 2% of the rows' variance, which would excuse only a quarter of that.
+    assert fixing_curve(sobol).high[1] < sobol.unexplained_ / 2

@@ -29,6 +29,13 @@ def test_curves_from_sixty_runs():
     assert np.array_equal(curve.points[1], y)
 
 
+def test_the_band_of_an_exact_surrogate_holds_the_error_of_its_points():
+    X = np.random.default_rng(0).normal(size=(100, 3))
+    y = X[:, 0] + X[:, 1] ** 2 / 2 + 0.3 * X[:, 2]
+    curve = s.main_effects(X, y, [0], model="auto", distributions=NORMALS)["x0"]
+    assert holds(curve, curve.grid + 0.5) > 0.9
+
+
 def test_a_curve_includes_what_goes_with_its_input():
     law = s.Nataf(NORMALS, [[1, 0, 0.6], [0, 1, 0], [0.6, 0, 1]])
     X = law.sample(60, "random", random_state=0)
