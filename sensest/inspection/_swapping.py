@@ -152,11 +152,20 @@ class Swapper(Caching):
         total = self._regressed(self.regressions.total([columns])[0])
         return reliance, total.where(reliance.value > 0, reliance)
 
-    def interactions(self, columns: Sequence[int]) -> dict[tuple[int, int], Share]:
-        """For each pair, all interactions that hold both, under shuffles (Liu and Owen 2006)."""
+    def interactions(
+        self, columns: Sequence[int], partners: Array | None = None
+    ) -> dict[tuple[int, int], Share]:
+        """For each pair, all interactions that hold both (Liu and Owen 2006).
+
+        That is a quarter of the mean squared second difference. The first rows take the values of
+        their `partners`, and by default all rows are shuffled.
+        """
         if len(columns) < 2:
             return {}
-        exchanges = self._shuffles(columns, -(-self.n_repeats // 4))
+        if partners is None:
+            exchanges = self._shuffles(columns, -(-self.n_repeats // 4))
+        else:
+            exchanges = [Exchange(np.arange(len(partners)), partners, np.ones(len(partners)))]
         alone, found = {j: self._changes([j], exchanges) for j in columns}, {}
         for i, j in combinations(columns, 2):
             parts = zip(self._changes([i, j], exchanges), alone[i], alone[j], strict=True)

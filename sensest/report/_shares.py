@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from itertools import combinations
 from typing import Any, Self
 
@@ -30,6 +29,7 @@ from ..inspection import (
     EffectCurve,
     FixingCurve,
     Probe,
+    Swapper,
     accumulated_curve,
     fixing_by_sums,
     fixing_curves,
@@ -174,18 +174,10 @@ class Shares:
         # The rows are drawn from the inputs' law, of whose variance the totals are shares too.
         model, inputs = self.source.model, self.source.inputs
         points = unit_points(_PROBED_ROWS, 2 * len(inputs.joint), "sobol", 0)(_PROBED_ROWS)
-        A, B = inputs.sample_pair(points)
-
-        @cache
-        def swapped(*taken: int) -> Array:
-            return model.predict(inputs, np.where(np.isin(range(A.shape[1]), taken), B, A))
-
-        # A quarter of the mean squared second difference is their variance (Liu and Owen 2006).
-        variances, found = swapped().var(axis=0).clip(min=1e-300), {}
-        for i, j in combinations(columns, 2):
-            differences = swapped(i, j) - swapped(i) - swapped(j) + swapped()
-            found[i, j] = float(np.mean(differences**2, axis=0) / 4 / variances @ self.weights)
-        return found
+        probe = Probe.of_drawn(model, inputs, np.vstack(inputs.sample_pair(points)))
+        partners = _PROBED_ROWS + np.arange(_PROBED_ROWS)
+        found = Swapper(probe, n_repeats=1, seed=0).interactions(columns, partners)
+        return {pair: float(share.value @ self.weights) for pair, share in found.items()}
 
     def is_bent_sum(self, columns: Sequence[int]) -> bool:
         """Whether the surrogate is a curved function of a sum of these inputs' effects."""
