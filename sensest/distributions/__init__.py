@@ -13,5 +13,5 @@ from ._marginals import (
     normal_scores,
 )
 from ._nataf import HasDistributions, Nataf, is_learned, read_distributions
-from ._samplers import SAMPLERS, sampler_generator, unit_points
+from ._samplers import SAMPLERS, sampler_generator, sobol_points, unit_points
 from ._smoothing import smoothed

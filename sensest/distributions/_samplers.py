@@ -46,6 +46,11 @@ def unit_points(
     return lambda count: np.clip(draw(count), MARGIN, 1 - MARGIN)
 
 
+def sobol_points(n: int, n_dimensions: int, seed: int = 0) -> Array:
+    """The points of the package's own integrals, which are the same in every fit."""
+    return unit_points(n, n_dimensions, "sobol", seed)(n)
+
+
 def _sobol(n_dimensions: int, rng: np.random.Generator) -> Callable[[int], Array]:
     if n_dimensions > qmc.Sobol.MAXDIM:
         raise ValueError(

@@ -25,7 +25,7 @@ from ..core import (
     some_rows,
     wilson_interval,
 )
-from ..distributions import is_learned, normal_scores, unit_points
+from ..distributions import is_learned, normal_scores, sobol_points
 from ..given_data import cut_into_bins
 from ..model_based import Emulator, check_surrogate_option, law_of
 from ..surrogates import MUCH_MISSED, RunTable, follows_law
@@ -169,7 +169,7 @@ def emulated_curve(emulator: Emulator, j: int, n_bins: int | None, level: float)
     curve = _curve(simulated, np.arange(_SIMULATED_RUNS), j, n_bins, level, real_values)
     x = Variable(simulated.table.column(j), categorical=curve.is_categorical)
     by_bin = [np.sort(simulated.table.data[own, j]) for own in _members(x, Sampling(), n_bins)[1]]
-    points = unit_points(_ROWS_PER_MEAN, len(emulator.joint) + 1, "sobol", 0)(_ROWS_PER_MEAN)
+    points = sobol_points(_ROWS_PER_MEAN, len(emulator.joint) + 1)
     predicted = _conditional_means(emulator, j, by_bin, points)
     parts = predicted.reshape(len(by_bin), _PARTS, -1, predicted.shape[-1]).mean(axis=2)
     # So few parts need Student's quantile in the place of the normal one.

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..core import SAMPLE_CODES, Array, also_ignoring, collect_warnings, refuse
-from ..distributions import unit_points
-from ..surrogates import without_each_fifth
+from ..core import Array, also_ignoring, collect_warnings, refuse
+from ..distributions import sobol_points
 from ._probe import Probe
 
 # Rows are drawn until so many lie beyond the quantile, but between these numbers of them.
@@ -52,7 +51,7 @@ class QuantileShift:
                 f"quantile={level!r} is too far out. Keep {_FEWEST_BEYOND / n_rows:.0e} from 0 and "
                 "from 1, or study passing a limit with ReliabilitySensitivity."
             )
-        X = joint.from_unit(unit_points(n_rows, len(joint), "sobol", 0)(n_rows))
+        X = joint.from_unit(sobol_points(n_rows, len(joint)))
         probe = Probe.of_drawn(model, inputs, X)
         categorical = [marginal.categories is not None for marginal in joint.marginals]
         return cls(probe, _typical_rows(probe, categorical), level)
@@ -114,16 +113,15 @@ def refits_and_tail_errors(
     training = None if model is None else model.training
     if training is None:
         return [], 0.0
-    parts = without_each_fifth(len(training), training.sampling)
-    with collect_warnings(), also_ignoring(SAMPLE_CODES | {"few_rows"}):
-        refits = [model.retrained(training.take(rows)) for rows in parts]
-        shifts = [QuantileShift.of(refit, inputs, level) for refit in refits]
+    with collect_warnings(), also_ignoring({"few_rows"}):
+        fifths = list(model.without_each_fifth())
+        shifts = [QuantileShift.of(refit, inputs, level) for _, refit in fifths]
     if not model.is_surrogate:
         return shifts, 0.0
     X, Y = model.encode(training.X), training.y.to_matrix()
     errors = np.full(Y.shape, np.nan)
-    for rows, refit in zip(parts, refits, strict=True):
-        unseen = np.setdiff1d(np.flatnonzero(~np.isnan(X).any(axis=1)), rows)
+    for rows, refit in fifths:
+        unseen = rows[~np.isnan(X[rows]).any(axis=1)]
         errors[unseen] = Y[unseen] - refit.function(X[unseen]).reshape(len(unseen), -1)
     count = max(int(len(Y) * min(level, 1 - level)), _FEWEST_IN_TAIL)
     tail = np.argsort(np.where(np.isnan(errors), np.nan, Y if level < 0.5 else -Y), axis=0)[:count]

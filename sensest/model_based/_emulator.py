@@ -14,7 +14,6 @@ from scipy import stats
 from sklearn.base import is_classifier
 
 from ..core import (
-    SAMPLE_CODES,
     Array,
     Caching,
     Column,
@@ -22,7 +21,6 @@ from ..core import (
     Sample,
     Table,
     Variable,
-    also_ignoring,
     bad_option,
     cached_property,
     collect_warnings,
@@ -49,7 +47,6 @@ from ..surrogates import (
     follows_law,
     is_extrapolated,
     noise_of_outputs,
-    others,
 )
 from ..variance import rows_to_check, undescribed_columns
 from ._models import EstimatorModel, SurrogateModel
@@ -151,20 +148,15 @@ class Emulator(Caching):
     @cached_property
     def _fifths(self) -> list[tuple[Array, Any]]:
         """The rows of each fifth, and the model without them. Empty if it cannot be trained so."""
-        training = self.model.training
-        parts = folds(len(training), training.sampling, 5, seed=1)
         try:
-            with collect_warnings(), also_ignoring(SAMPLE_CODES):
-                models = [
-                    self.model.retrained(training.take(others(len(training), rows)))
-                    for rows in parts
-                ]
-                probes = [model.predict(self.inputs, self._runs.X[:2]) for model in models]
+            fifths = list(self.model.without_each_fifth())
+            with collect_warnings():
+                probes = [model.predict(self.inputs, self._runs.X[:2]) for _, model in fifths]
         except ValueError:
             return []
         # A fifth may hold all rows of a class.
         is_whole = all(probe.shape[1] == self._runs.Y.shape[1] for probe in probes)
-        return list(zip(parts, models, strict=True)) if is_whole else []
+        return fifths if is_whole else []
 
     @cached_property
     def _held_out(self) -> Array | None:

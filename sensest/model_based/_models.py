@@ -1,6 +1,6 @@
 """The models that cost nothing to run again: a fitted estimator, and a table's surrogate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -10,11 +10,14 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..core import (
+    SAMPLE_CODES,
     Array,
     Caching,
     Sampling,
     Table,
+    also_ignoring,
     cached_property,
+    collect_warnings,
     count_rows,
     read_table,
     take_rows,
@@ -32,12 +35,12 @@ from ..surrogates import (
     assess,
     error_ratios,
     explained_shares,
-    folds,
     is_clusterer,
     others,
     processes_of,
     train,
     under_the_law,
+    without_each_fifth,
 )
 
 # A surrogate's design has as many base points as its table has rows, up to this limit on the time.
@@ -70,6 +73,17 @@ class FittedModel(Caching):
 
     def run(self, inputs: Inputs, design: Design) -> Runs:
         raise NotImplementedError
+
+    def retrained(self, training: Training, joint: Joint | None = None) -> Self:
+        raise NotImplementedError
+
+    def without_each_fifth(self) -> Iterator[tuple[Array, Self]]:
+        """The rows of each fifth of its training, and a model that has not seen them."""
+        training = self.training
+        for seen in without_each_fifth(len(training), training.sampling):
+            with collect_warnings(), also_ignoring(SAMPLE_CODES):  # All rows have been checked.
+                refit = self.retrained(training.take(seen))
+            yield others(len(training), seen), refit
 
     def predict(self, inputs: Inputs, X: Array) -> Array:
         """The outputs at some encoded rows."""
@@ -183,9 +197,8 @@ class EstimatorModel(FittedModel):
             observed = observed == self.estimator.classes_
         expected = np.empty(observed.shape)
         try:
-            for rows in folds(n_rows, training.sampling, 5, seed=0):
-                refit = train(self.estimator, training.take(others(n_rows, rows)))
-                expected[rows] = self._expected(refit, take_rows(training.X, rows))
+            for rows, refit in self.without_each_fifth():
+                expected[rows] = self._expected(refit.estimator, take_rows(training.X, rows))
             return observed.astype(float), expected, training.sampling.row_weights(n_rows)
         except ValueError:  # The other rows may all be of one class.
             return None

@@ -23,7 +23,7 @@ from ..core import (
     take_rows,
     varies,
 )
-from ..distributions import unit_points
+from ..distributions import sobol_points
 from ..execution import is_automatic
 from ..inspection import (
     EffectCurve,
@@ -173,7 +173,7 @@ class Shares:
             }
         # The rows are drawn from the inputs' law, of whose variance the totals are shares too.
         model, inputs = self.source.model, self.source.inputs
-        points = unit_points(_PROBED_ROWS, 2 * len(inputs.joint), "sobol", 0)(_PROBED_ROWS)
+        points = sobol_points(_PROBED_ROWS, 2 * len(inputs.joint))
         probe = Probe.of_drawn(model, inputs, np.vstack(inputs.sample_pair(points)))
         partners = _PROBED_ROWS + np.arange(_PROBED_ROWS)
         found = Swapper(probe, n_repeats=1, seed=0).interactions(columns, partners)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core import Array, items_per_chunk, spans
-from ..distributions import unit_points
+from ..distributions import sobol_points
 from ._bayesian import BasisRows, add_terms
 from ._polynomials import Basis, InputBasis, Term, largest_products, products
 
@@ -198,7 +198,7 @@ def _integration_points(fit: "ChaosFit") -> tuple[Array, Array]:
     shares = (posterior.coefficients**2).mean(axis=1) @ (basis.orders(posterior.terms) > 0)
     shares /= shares.sum() or 1
     X, weights = np.tile([own.nodes[0] for own in basis.inputs], (_POINTS, 1)), np.ones(_POINTS)
-    points = unit_points(_POINTS, max(len(columns), 1), "sobol", 0)(_POINTS)
+    points = sobol_points(_POINTS, max(len(columns), 1))
     for j, u in zip(sorted(columns, key=lambda j: -shares[j]), points.T, strict=False):
         own = basis.inputs[j]
         variance = 1 + 3 * np.sqrt(shares[j]) if own.on_scores else 1
@@ -224,7 +224,7 @@ def _remainder(
     listed = basis.orders([*terms[1:], *largest]) > 0
     sampled = np.zeros((_POINTS, len(mean)), dtype=bool)
     if len(largest) >= _POINTS - 1:
-        points = unit_points(_POINTS, int(varies.sum()), "sobol", 0)(_POINTS)
+        points = sobol_points(_POINTS, int(varies.sum()))
         sampled[:, varies] = points < (mean / (1 + mean))[varies]
     sets, numbers = _distinct_rows(np.vstack([listed, sampled[sampled.any(axis=1)]]))
     is_listed = np.isin(np.arange(len(sets)), numbers[: len(listed)])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..core import Array, single_threaded_blas, varies, with_mark
-from ..distributions import Joint, unit_points
+from ..distributions import Joint, sobol_points
 from ._process import Bounds, LatentFunction, Process
 from ._runs import TrainingRuns
 
@@ -88,7 +88,7 @@ def next_runs(runs: TrainingRuns, count: int, seed: int) -> Array:
     counts by the errors that were made near it.
     """
     joint, n_points = runs.joint, max(CANDIDATES, 2 * count)
-    X = joint.from_unit(unit_points(n_points, len(joint), "sobol", seed + len(runs))(n_points))
+    X = joint.from_unit(sobol_points(n_points, len(joint), seed + len(runs)))
     varying = np.flatnonzero(varies(runs.Y))
     doubts, weights = [], []
     for j in varying[:: -(-len(varying) // _MOST_OUTPUTS) or 1]:

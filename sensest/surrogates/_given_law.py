@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.ensemble import ExtraTreesRegressor
 
 from ..core import Array, Sample, Sampling, Table, collect_warnings, is_ignored
-from ..distributions import Joint, read_distributions, unit_points
+from ..distributions import Joint, read_distributions, sobol_points
 from ._runs import HeldOut, Scale
 
 # Rows are taken for a sample of a given law unless a test at this level says otherwise.
@@ -31,7 +31,7 @@ def follows_law(sample: Sample, distributions: Any) -> bool:
 
 
 def _draw(joint: Joint) -> Array:
-    return joint.from_unit(unit_points(_LAW_POINTS, len(joint), "sobol", 0)(_LAW_POINTS))
+    return joint.from_unit(sobol_points(_LAW_POINTS, len(joint)))
 
 
 def _is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
