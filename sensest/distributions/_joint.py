@@ -210,7 +210,7 @@ class Joint(Stored):
                 raise ValueError(
                     f"Column {label!r} holds {first_few(np.unique(x[outside]), 3)}, outside its "
                     f"distribution's range of {low:g} to {high:g}. Check the distributions and "
-                    "the order of the columns."
+                    "the order of the columns, or leave those rows out."
                 )
 
     def decode_columns(self, X: Array) -> list[Array]:

@@ -1,6 +1,6 @@
 """Failed runs: the errors that carry all runs so that none is lost, and the checks for them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -119,10 +119,10 @@ def attach_runs_to_errors(runs: Runs) -> Iterator[None]:
         raise FailedRunsError(f"{reason} {WHERE_THE_RUNS_ARE}", runs) from cause
 
 
-def clear_failure_codes(runs: Runs, nan_policy: str) -> None:
+def clear_failure_codes(runs: Runs, nan_policy: str, known: Collection[float] = ()) -> None:
     """Put NaN in the place of a code such as -9999, which `nan_policy="raise"` refuses."""
     given = Outputs([Variable(column) for column in runs.values.T], runs.names)
-    cleared = without_failure_codes(given, nan_policy)
+    cleared = without_failure_codes(given, nan_policy, known)
     if cleared is not given:
         runs.values[...] = cleared.to_matrix()
 

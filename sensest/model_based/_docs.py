@@ -70,7 +70,8 @@ document = fill_docstring(
             If it was trained here, its R² or accuracy on held-out rows. With "auto",
             `output_model_score_` has each output's R².
         unexplained_ : float
-            Of a variance-based measure, the share of the variance that a surrogate or the
-            regressions leave, and else 0. The indices are shares of the rest.
+            Of a variance-based measure, the share of the variance that a model which is trained
+            here or the regressions leave, and else 0. The indices are shares of the rest. For your
+            own classifier it takes refits, so it is NaN here, and `fixing_curve` has it.
         """,
 )

@@ -108,7 +108,8 @@ class Emulator(Caching):
             inputs = Inputs(joint, factors, FrameLayout.of(given[0]))
             other_law = None if follows_law(sample, distributions) else inputs
             fitted = EstimatorModel(estimator=model).trained(training, other_law)
-            fitted = replace(fitted, missed=max(fitted.missed, is_extrapolated(joint, sample)))
+            is_guess = is_extrapolated(joint, sample, has_law=distributions is not None)
+            fitted = replace(fitted, missed=max(fitted.missed, is_guess))
         return cls.around(fitted, inputs, sample, distributions, seed)
 
     @classmethod

@@ -4,6 +4,7 @@ from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from ..core import (
     Array,
@@ -252,7 +253,11 @@ class VarianceMeasure(ModelMeasure):
 
     def _conclude(self, source: VarianceSource, answer: Estimation) -> None:
         super()._conclude(source, answer)
-        self._set_attribute("unexplained", source.unexplained)
+        unexplained = source.unexplained
+        if source.training is not None and not source.has_surrogate:
+            share = np.nan if is_classifier(self.model) else source.model.unexplained()
+            unexplained = np.full(len(unexplained), share)
+        self._set_attribute("unexplained", unexplained)
 
     def _missed_share(self, source: VarianceSource, estimates: Estimates) -> Array | float:
         """Nothing is known where the model reads inputs that a learned copula misdescribes."""

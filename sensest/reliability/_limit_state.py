@@ -78,6 +78,19 @@ def _scales(y: Array, event: Event) -> dict[str, Callable[[Array], Array]]:
     return scales
 
 
+def _with_rare_bounds(bounds: Bounds, y: Array, event: Event) -> Bounds:
+    """Few runs meet a floor beyond a rare limit, so there a tie or a whole number counts as one.
+
+    If it is none, little is lost, since the run is still known to lie beyond the limits.
+    """
+    low, high = y.min(), y.max()
+    is_floor, is_ceiling = (np.sum(y == end) > 1 or end % 1 == 0 for end in (low, high))
+    return Bounds(
+        low if is_floor and low < min(event.limits) else bounds.floor,
+        high if is_ceiling and high > max(event.limits) else bounds.ceiling,
+    )
+
+
 def _as_seen(y: Array, event: Event) -> tuple[Array, Array, Event, bool]:
     """What a smooth function must pass through, each run's side if censored, and the limits.
 
@@ -89,6 +102,8 @@ def _as_seen(y: Array, event: Event) -> tuple[Array, Array, Event, bool]:
     if not bounds.is_verdict:
         if event.between_values(finite) != event:  # Steps make ties, at the ends as anywhere.
             event, bounds = event.between_values(finite), Bounds()
+        else:
+            bounds = _with_rare_bounds(bounds, finite, event)
         # Only a floor gives a continuous output the very value 0.
         floor = 0.0 if finite.min() == 0 else bounds.floor
         # Past a floor or a ceiling, the latent function would pass a limit that y never does.

@@ -43,6 +43,7 @@ from ..core import (
     read_sample,
     read_table,
     records_findings,
+    repeated_codes,
     single_threaded_blas,
     warn,
 )
@@ -269,15 +270,20 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             self.model, joint, "auto", journal=journal, repeats_a_run=self.check_noise, **running
         )
         runs, workers = growing.runs, count_workers(self.n_jobs)
+        codes: set[float] = set()  # Later runs may widen the range until a code is lost in it.
 
         def run(rows: Array) -> Array:
             growing.add(joint.decode(rows))
+            number = self._output_number(runs.names)
+            codes.update(repeated_codes(runs.values[:, number]))
             cleared = replace(runs, values=runs.values.copy())
             with collect_warnings():  # The codes of all batches are told once, at the end.
-                clear_failure_codes(cleared, self.nan_policy)
+                clear_failure_codes(cleared, self.nan_policy, codes)
+            given, y = runs.values[:, number], cleared.values[:, number]
+            codes.update(given[np.isnan(y) & ~np.isnan(given)].tolist())
             if self.nan_policy == "raise":
                 check_failures(cleared, "raise")
-            return cleared.values[:, self._output_number(runs.names)]
+            return y
 
         from tqdm.auto import tqdm  # It is slow to import.
 
@@ -294,7 +300,7 @@ class ReliabilitySensitivity(HasDistributions, Measure):
             is_confirmed = search.complete()
             number = self._output_number(runs.names)
             name, given = runs.names[number], runs.values[:, number].copy()
-            clear_failure_codes(runs, self.nan_policy)
+            clear_failure_codes(runs, self.nan_policy, codes)
             if search.state is None:
                 raise _too_few(search.y, name)
             self.is_counted_, self._pending = False, search.X[np.isnan(search.y)]

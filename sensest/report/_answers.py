@@ -128,7 +128,10 @@ def interactions_sentence(
     listed = "; ".join(f"{k} ({percent(min(shares[k], 1))})" for k in largest if shares[k] > least)
     if not listed:
         return f"No pair of {among} shows an interaction above {percent(least)} of the variance."
-    return f"The {what} that interact most, with their share of the variance: {listed}."
+    share = "their share of the variance"
+    if what == "pairs":  # An interaction of three counts for each of its pairs.
+        share = "the share of the variance in all interactions that hold both"
+    return f"The {what} that interact most, with {share}: {listed}."
 
 
 @dataclass

@@ -52,11 +52,14 @@ def _empty_corner(u: Array, v: Array) -> float:
     return max(areas)
 
 
-def _avoided_pair(joint: Joint, X: Array, n_runs: float) -> list[int]:
-    """Two inputs that are given as independent, and whose runs keep out of a corner."""
+def _avoided_pair(joint: Joint, X: Array, n_runs: float, has_law: bool) -> list[int]:
+    """Two inputs that are given as independent, and whose runs keep out of a corner.
+
+    With `has_law` the user has said that they are, even if their marginals are learned.
+    """
     rng = np.random.default_rng(0)
     X, n_runs = X[rng.permutation(len(X))[:_PAIRED_ROWS]], min(n_runs, _PAIRED_ROWS)
-    given = [j for j, marginal in enumerate(joint.marginals) if not marginal.learned]
+    given = [j for j, marginal in enumerate(joint.marginals) if has_law or not marginal.learned]
     # A value that has a probability of its own is spread over it, so that the law is uniform.
     units = {}
     for j in given[:_PAIRED_COLUMNS]:
@@ -71,7 +74,9 @@ def _avoided_pair(joint: Joint, X: Array, n_runs: float) -> list[int]:
     return []
 
 
-def _uncovered(joint: Joint, X: Array, sampling: Sampling, *, given_only: bool) -> Array:
+def _uncovered(
+    joint: Joint, X: Array, sampling: Sampling, has_law: bool, *, given_only: bool
+) -> Array:
     """The names of the inputs whose law these complete rows do not cover."""
     n_runs = len(X) / sampling.worst_inflation
     holed = [
@@ -80,7 +85,7 @@ def _uncovered(joint: Joint, X: Array, sampling: Sampling, *, given_only: bool) 
         if not (given_only and marginal.learned)
         and _has_hole(marginal, X[:, j], n_runs, _LEVEL / len(joint))
     ]
-    return joint.labels[holed or _avoided_pair(joint, X, n_runs)]
+    return joint.labels[holed or _avoided_pair(joint, X, n_runs, has_law)]
 
 
 def refuse_design(sample: Sample) -> None:
@@ -97,7 +102,7 @@ def refuse_design(sample: Sample) -> None:
 
 
 def check_coverage(
-    joint: Joint, X: Array, missing: Array, sampling: Sampling, names: Array
+    joint: Joint, X: Array, missing: Array, sampling: Sampling, names: Array, has_law: bool = False
 ) -> Array:
     """Refuse runs that leave out part of a given law, and mark the outputs that fail in a part.
 
@@ -107,7 +112,7 @@ def check_coverage(
     if is_ignored("coverage") or not whole.any():
         return guessed
     rows = np.flatnonzero(whole)
-    columns = _uncovered(joint, X[rows], sampling.take(rows), given_only=True)
+    columns = _uncovered(joint, X[rows], sampling.take(rows), has_law, given_only=True)
     if len(columns):
         refuse(
             "coverage",
@@ -120,7 +125,7 @@ def check_coverage(
         rows = np.flatnonzero(whole & ~missing[:, own[0]])
         if len(rows) in (0, len(X)):
             continue
-        columns = _uncovered(joint, X[rows], sampling.take(rows), given_only=False)
+        columns = _uncovered(joint, X[rows], sampling.take(rows), has_law, given_only=False)
         if len(columns):
             guessed[own] = True
             warn(
@@ -135,8 +140,10 @@ def check_coverage(
     return guessed
 
 
-def is_extrapolated(joint: Joint, sample: Sample) -> bool:
+def is_extrapolated(joint: Joint, sample: Sample, has_law: bool = False) -> bool:
     """The same check for a user's estimator, which learns from the rows that have every output."""
     X = joint.encode(sample.table, unknown_as_missing=True)
     failed = np.isnan(sample.outputs.to_matrix()).sum(axis=1, keepdims=True) > 0
-    return bool(check_coverage(joint, X, failed, sample.sampling, sample.outputs.names[:1]).any())
+    return bool(
+        check_coverage(joint, X, failed, sample.sampling, sample.outputs.names[:1], has_law).any()
+    )

@@ -157,7 +157,9 @@ class Surrogate:
         whole = ~np.isnan(runs.X).any(axis=1)
         members = sets_sharing_rows(runs.X[whole], np.isnan(runs.Y[whole]))
         runs_by_part = [runs.complete(own) for own in members]
-        is_extrapolated = check_coverage(joint, runs.X, np.isnan(runs.Y), runs.sampling, names)
+        is_extrapolated = check_coverage(
+            joint, runs.X, np.isnan(runs.Y), runs.sampling, names, has_law=distributions is not None
+        )
 
         parts, is_sample = [], follows_law(table, distributions)
         explained, n_held_out, missed, ratios = scores = np.empty((4, len(names)))

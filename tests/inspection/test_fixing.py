@@ -170,6 +170,7 @@ def test_what_is_unexplained_is_a_share_under_the_given_law(model):
     # Some 60 of the held-out rows lie where the law does, which gives a standard error of 18%.
     assert curve.unexplained == pytest.approx(0.15**2 / (1 + 0.15**2), rel=0.36)
     assert curve.fixable(0.01) == []
+    assert sobol.unexplained_ == curve.unexplained
 
 
 def test_noise_counts_where_the_law_puts_its_weight():

@@ -368,6 +368,26 @@ def test_the_codes_of_all_batches_make_one_finding():
     assert holds(found, stats.norm.sf(2.5))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sensest.SensitivityWarning")
+@pytest.mark.parametrize("seed", [2, 4])
+def test_a_code_among_the_outputs_of_wide_runs_is_found(seed):
+    def model(X):
+        return np.where(X[:, 2] > 1.5, 999, 900 + 20 * plane(X))
+
+    found = study(model, above=960).set_params(random_state=seed).fit()
+    assert "failure_code" in codes(found)
+    assert holds(found, stats.norm.sf(3))
+    assert holds(found, 1 - stats.norm.cdf(3) * stats.norm.cdf(1.5))
+
+
+@pytest.mark.parametrize(("seed", "floor"), [(1, -1), (3, -1.37), (6, 5)])
+def test_a_floor_that_few_runs_meet_may_have_any_value(seed, floor):
+    X = np.random.default_rng(seed).normal(size=(150, 3))
+    found = study("auto", below=floor + 0.01).fit(X, np.maximum(X[:, 0] + 1.9, 0) + floor)
+    assert found.probability_ == pytest.approx(stats.norm.cdf(-1.89), rel=0.05)
+
+
 def test_an_infinity_on_the_safe_side_is_no_failed_run():
     X, y = space_filling(200, 3)
     found = study("auto", below=-1).fit(X, np.where(X[:, 2] > 0, np.inf, y))

@@ -64,6 +64,22 @@ def test_half_of_a_square_is_refused_though_each_input_is_covered():
     assert caught.value.finding.columns == ("x0", "x1")
 
 
+@pytest.mark.parametrize(
+    "measure",
+    [
+        s.Sobol(distributions="independent"),
+        s.SurrogateAssisted(s.Kuiper(), model=LinearRegression(), distributions="independent"),
+    ],
+    ids=["auto", "own"],
+)
+def test_rows_on_a_diagonal_do_not_cover_independent_inputs(measure):
+    X = uniform()
+    X[:, 1] = X[:, 0] + X[:, 1] / 10
+    with pytest.raises(RefusalError) as caught:
+        clone(measure).fit(X, np.abs(X[:, 0] - X[:, 1]) + X[:, 2])
+    assert (caught.value.finding.code, caught.value.finding.columns) == ("coverage", ("x0", "x1"))
+
+
 def test_the_user_can_vouch_for_the_guess():
     X = PARTIAL["half"]
     with s.config_context(ignore=["coverage"]):

@@ -7,6 +7,7 @@ from ._values import (
     extreme_share,
     informatively_missing_columns,
     refuse_codes,
+    repeated_codes,
     settled_codes,
     warn_if_dominated,
     warn_of_informative_missingness,

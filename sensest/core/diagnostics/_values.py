@@ -5,7 +5,7 @@ values, and inputs that are missing not at random. The checks of the rows are in
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -156,7 +156,7 @@ _CUSTOMARY = re.compile(
     r"-1|-9|-?99+(\.9+)?|(-|9)99+[78]|-(\d)\3\3+|-999\.25|-32768|-?32767|65535|-?214748364[78]"
 )
 # The commonest of them are also looked for among an output's other values.
-_COMMONEST = (-1.0, -999.0, -9999.0)
+_COMMONEST = (-1.0, -999.0, -9999.0, 999.0, 9999.0, 99999.0)
 # The step to a clipped end exceeds the span of the next 10 values once in 2**9 samples.
 _NEIGHBOURS = 10
 # How many ranges of the other values away a customary code is clearly one, and any other number.
@@ -167,12 +167,17 @@ _UNMISTAKABLE = 999
 _FEWEST_REPEATS, _DISTINCT = 3, 0.95
 
 
-def without_failure_codes(outputs: Outputs, nan_policy: str) -> Outputs:
-    """The outputs with NaN for any code of a failed run, which `nan_policy="raise"` refuses."""
+def without_failure_codes(
+    outputs: Outputs, nan_policy: str, known: Collection[float] = ()
+) -> Outputs:
+    """The outputs with NaN for any code of a failed run, which `nan_policy="raise"` refuses.
+
+    The `known` codes need not stand out.
+    """
     if is_ignored("failure_code"):
         return outputs
     numeric = {j: y.values for j, y in enumerate(outputs.variables) if not y.categorical}
-    cleaned = _without_codes(numeric, are_outputs=True)
+    cleaned = _without_codes(numeric, known, are_outputs=True)
     if not cleaned:
         return outputs
     names = outputs.names[list(cleaned)]
@@ -248,12 +253,15 @@ def _may_be_code(values: Array) -> Array:
     return is_large | (values == -1) | (values == -9)
 
 
-def _without_codes(columns: dict[int, Array], *, are_outputs: bool) -> dict[int, Array]:
+def _without_codes(
+    columns: dict[int, Array], known: Collection[float] = (), *, are_outputs: bool
+) -> dict[int, Array]:
     """Those of the columns that hold codes, with NaN in their place."""
     current, changed = list(columns.values()), set()
     for j in range(len(current)):
         while True:
-            code = _find_code(current[j], current if are_outputs else [])
+            present = [code for code in known if code in current[j]]
+            code = present[0] if present else _find_code(current[j], current if are_outputs else [])
             if code is None:
                 break
             # A run that failed did so in every output, also where the code does not stand out.
@@ -291,8 +299,7 @@ def _stands_out(values: Array, code: float, count: int) -> bool:
     if len(levels) < 2:
         return False
     if levels[0] < code < levels[-1]:
-        are_distinct = len(levels) >= max(_NEIGHBOURS, _DISTINCT * len(others))
-        return are_distinct and count >= _FEWEST_REPEATS
+        return _repeats_alone(code, count, levels, len(others))
     nearest = (levels if code < levels[0] else levels[::-1]).tolist()
     distance = abs(nearest[0] - code)
     span, width = abs(nearest[:_NEIGHBOURS][-1] - nearest[0]), abs(nearest[-1] - nearest[0])
@@ -303,6 +310,26 @@ def _stands_out(values: Array, code: float, count: int) -> bool:
     # A heavy tail can end on 999 once, and an output with several modes can be clipped at 99.
     is_unlikely = code < 0 <= levels[0] or (abs(code) >= _UNMISTAKABLE and count > 1)
     return distance > (span if is_unlikely else _CLEAR * width)
+
+
+def _repeats_alone(code: float, count: int, levels: Array, n_others: int) -> bool:
+    """Whether the other values, which have these `levels`, hardly tie. A price may well be 999."""
+    are_distinct = len(levels) >= max(_NEIGHBOURS, _DISTINCT * n_others)
+    is_amount = code > 0 and np.count_nonzero(levels % 1) < _DISTINCT * len(levels)
+    return are_distinct and count >= _FEWEST_REPEATS and not is_amount
+
+
+def repeated_codes(values: Array) -> list[float]:
+    """For runs that close in on a limit, and so leave no gap that tells a code from a bound."""
+    found = []
+    for code in _COMMONEST:
+        others = values[np.isfinite(values) & (values != code)]
+        count = int(np.count_nonzero(values == code))
+        if abs(code) >= _UNMISTAKABLE and _repeats_alone(
+            code, count, np.unique(others), len(others)
+        ):
+            found.append(code)
+    return found
 
 
 def _fills_rows(outputs: Sequence[Array], code: float) -> bool:

@@ -78,6 +78,13 @@ def test_a_point_mass_is_no_code(mass):
     assert not s.Kuiper().fit(X, np.where(X[:, 2] > 0.9, mass, y)).findings_
 
 
+def test_a_code_among_the_outputs_is_told_from_a_price():
+    X, y = runs(200)
+    for values, expected in [(2000 * y, ["failure_code"]), (np.round(20_000 * y) + 500, [])]:
+        measure = fit(s.Kuiper(nan_policy="omit"), X, np.where(X[:, 2] > 0.95, 9999, values * 3))
+        assert [finding.code for finding in measure.findings_] == expected
+
+
 def test_an_ignored_code_is_a_value_in_worker_threads_too():
     X, y = runs()
     y[X[:, 2] > 0.9] = -9999
