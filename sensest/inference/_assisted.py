@@ -190,9 +190,8 @@ class SurrogateAssisted(
         emulator = self._train(sample, data, size, is_needed=plain is None)
         helps = np.zeros(len(sample.outputs.names), dtype=bool)
         if emulator is not None:
-            helps = _where_it_helps(
-                emulator, size, refusal, follows_law(sample, self.distributions)
-            )
+            is_sample = follows_law(sample, self.distributions)
+            helps = _where_it_helps(emulator, size, refusal, is_sample)
         if plain is not None and len(plain.output_names) != len(helps):
             # A measure may join all outputs in one result, as the value of information does.
             helps = np.full(len(plain.output_names), helps.all())

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import joblib
 import numpy as np
-from sklearn.base import is_classifier
 
 from ..core import (
     SAMPLE_CODES,
@@ -18,7 +17,6 @@ from ..core import (
     also_ignoring,
     cached_property,
     collect_warnings,
-    count_rows,
     read_table,
     take_rows,
 )
@@ -28,13 +26,12 @@ from ..execution import Response, Runner, check_failures, run_model
 from ..surrogates import (
     OWN_MODEL_NOTE,
     Chaos,
-    HeldOut,
     RunTable,
     Surrogate,
     Training,
     assess,
-    error_ratios,
-    explained_shares,
+    classes_of,
+    expectations,
     is_clusterer,
     others,
     processes_of,
@@ -133,8 +130,8 @@ class EstimatorModel(FittedModel):
         model = self.retrained(training)
         if is_clusterer(model.estimator):  # It does not predict y.
             return model
-        ratio = 1.0 if other_law is None else model._error_ratio(other_law)
-        score, missed = assess(model.estimator, training, ratio)
+        law = None if other_law is None else (other_law.joint, other_law.present)
+        score, missed, ratio = assess(model.estimator, training, law)
         return replace(model, score=score, missed=missed, error_ratio=ratio)
 
     def retrained(self, training: Training, joint: Joint | None = None) -> Self:
@@ -167,63 +164,28 @@ class EstimatorModel(FittedModel):
     def unexplained(self) -> float:
         """The share of y's variance that it leaves, by held-out rows."""
         assert self.score is not None
-        share = 1 - self.score
-        if self._has_classes:  # Accuracy would call a rare class explained that is never predicted.
-            share = self._relative_error()
+        share, classes = 1 - self.score, classes_of(self.estimator, self.training)
+        if classes is not None:
+            share = self._relative_brier_score(classes)
         return float(under_the_law(np.nan_to_num(share), self.error_ratio))
 
-    @property
-    def _has_classes(self) -> bool:
-        is_single = np.size(self.training.y) == len(self.training)
-        return is_classifier(self.estimator) and is_single and np.ndim(self.estimator.classes_) == 1
+    def _relative_brier_score(self, classes: Array) -> float:
+        """The held-out squared error of the classes' chances, over that of their frequencies.
 
-    def _expected(self, estimator: Any, X: Any) -> Array:
-        """The predictions of this estimator or of a refit: the outputs, or each class's chance."""
-        if not self._has_classes:
-            return np.reshape(np.asarray(estimator.predict(X), dtype=float), (count_rows(X), -1))
-        classes = self.estimator.classes_
-        if not hasattr(estimator, "predict_proba"):
-            return (np.reshape(estimator.predict(X), (-1, 1)) == classes).astype(float)
-        chances = np.zeros((count_rows(X), len(classes)))
-        chances[:, np.searchsorted(classes, estimator.classes_)] = estimator.predict_proba(X)
-        return chances
-
-    @cached_property
-    def _held_out(self) -> HeldOut | None:
-        """Each row's prediction by a refit without its fifth. None if there can be no refits."""
-        training, n_rows = self.training, len(self.training)
-        observed = np.reshape(np.asarray(training.y), (n_rows, -1))
-        if self._has_classes:
-            observed = observed == self.estimator.classes_
-        expected = np.empty(observed.shape)
+        Accuracy would call a rare class explained that is never predicted.
+        """
+        training = self.training
+        observed = np.reshape(np.asarray(training.y), (-1, 1)) == classes
+        chances = np.zeros(observed.shape)
         try:
             for rows, refit in self.without_each_fifth():
-                expected[rows] = self._expected(refit.estimator, take_rows(training.X, rows))
-            return observed.astype(float), expected, training.sampling.row_weights(n_rows)
+                chances[rows] = expectations(refit.estimator, take_rows(training.X, rows), classes)
         except ValueError:  # The other rows may all be of one class.
-            return None
-
-    def _relative_error(self) -> float:
-        """The held-out squared error, over that of the mean. For classes that is Brier's score."""
-        if self._held_out is None:
             return 1.0
-        observed, expected, weights = self._held_out
-        reference = np.sum(weights @ (observed - np.average(observed, 0, weights)) ** 2)
-        return float(np.sum(weights @ (observed - expected) ** 2) / (reference or 1))
-
-    def _error_ratio(self, inputs: Inputs) -> float:
-        """One for all outputs, in which each counts by what is left of it."""
-        if self._held_out is None:
-            return 1.0
-        X = inputs.joint.encode(read_table(self.training.X), unknown_as_missing=True)
-        ratios = error_ratios(
-            inputs.joint,
-            X,
-            self._held_out,
-            lambda rows: self._expected(self.estimator, inputs.present(rows)),
-        )
-        left = (1 - explained_shares(*self._held_out)).clip(1e-300, 1)
-        return float(np.average(ratios, weights=left))
+        weights = training.sampling.row_weights(len(training))
+        frequencies = np.average(observed, axis=0, weights=weights)
+        reference = np.sum(weights @ (observed - frequencies) ** 2)
+        return float(np.sum(weights @ (observed - chances) ** 2) / (reference or 1))
 
 
 @dataclass(frozen=True, kw_only=True)

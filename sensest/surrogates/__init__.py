@@ -13,7 +13,7 @@ from ._choice import Fitted, processes_of
 from ._choosing import CANDIDATES, Doubt, best_points, marked, next_runs
 from ._coverage import is_extrapolated, refuse_design
 from ._error import N_DRAWS, TrainingError, with_refits, without_each_fifth
-from ._given_law import error_ratios, follows_law, under_the_law
+from ._given_law import follows_law, under_the_law
 from ._least_squares import (
     LeastSquares,
     Projection,
@@ -37,7 +37,6 @@ from ._residuals import (
 )
 from ._runs import (
     MANY_DROPPED,
-    HeldOut,
     Scale,
     TrainingRuns,
     explained_shares,
@@ -53,6 +52,8 @@ from ._training import (
     Training,
     as_grouped_by_user,
     assess,
+    classes_of,
+    expectations,
     is_clusterer,
     train,
 )

@@ -34,6 +34,12 @@ def _draw(joint: Joint) -> Array:
     return joint.from_unit(sobol_points(_LAW_POINTS, len(joint)))
 
 
+def _rank_correlations(X: Array) -> Array:
+    """Ranks serve, since a value that is rounded to the end of its range has no normal score."""
+    with np.errstate(invalid="ignore", divide="ignore"):  # A constant column has none.
+        return np.corrcoef(stats.rankdata(X, axis=0).T)
+
+
 def _is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
     """Whether the complete rows follow this law, by tests of each marginal and of the correlations.
 
@@ -42,6 +48,8 @@ def _is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
     """
     X = joint.encode(table, unknown_as_missing=True)
     complete = np.flatnonzero(~np.isnan(X).any(axis=1))
+    if len(complete) < 2:  # Nothing speaks against it.
+        return True
     X, sampling = X[complete], sampling.take(complete)
     n, k = len(X) / sampling.worst_inflation, len(joint)
     weights = sampling.row_weights(len(X)) / len(X)
@@ -63,10 +71,8 @@ def _is_sample_of(joint: Joint, table: Table, sampling: Sampling) -> bool:
             return False
     if sampling.weights is not None or k < 2:
         return True
-    drawn = _draw(joint)
-    # Ranks serve, since a value that is rounded to the end of its range has no normal score.
-    with np.errstate(invalid="ignore", divide="ignore"):  # A constant column has none.
-        seen, expected = (np.corrcoef(stats.rankdata(rows, axis=0).T) for rows in (X, drawn))
+    seen = _rank_correlations(X)
+    expected = _rank_correlations(_draw(joint)) if joint.dependent_sets else np.eye(k)
     distance = np.nan_to_num(np.arctanh(0.999 * seen) - np.arctanh(0.999 * expected))
     return bool(np.abs(distance).max() * np.sqrt(max(n - 3, 0)) < stats.norm.isf(_LEVEL / k**2))
 
@@ -95,7 +101,9 @@ def error_ratios(
     errors = in_rows * forest.predict(at_points).mean(axis=0)
 
     variances = errors + scale.forward(predicted).var(axis=0)
-    return errors / variances.clip(min=1e-300) / in_rows.clip(max=1)
+    ratios = errors / variances.clip(min=1e-300) / in_rows.clip(max=1)
+    # Rows that do not vary, and predictions that failed, say nothing either way.
+    return np.where((scale.deviations > 0) & np.isfinite(ratios), ratios, 1)
 
 
 def under_the_law(left: Array | float, error_ratio: Array | float) -> Array:

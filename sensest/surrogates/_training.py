@@ -1,5 +1,6 @@
 """Train a user's estimator to stand in for y, and score it on held-out rows."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -34,14 +35,16 @@ from ..core import (
     is_ignored,
     read_any_table,
     read_outputs,
+    read_table,
     refuse,
     take_rows,
     warn,
     without_failure_codes,
     without_holes,
 )
+from ..distributions import Joint
 from ._coverage import refuse_design
-from ._given_law import under_the_law
+from ._given_law import error_ratios, under_the_law
 from ._residuals import (
     DECISIVE_ROWS,
     has_learned,
@@ -51,6 +54,11 @@ from ._residuals import (
     with_products,
 )
 from ._runs import explained_shares, folds, inputs_that_differ, others
+
+#: The inputs' law, and what turns its encoded rows into those that an estimator takes.
+Law = tuple[Joint, Callable[[Array], Any]]
+#: Some held-out rows, each time with the estimator that has not seen them.
+Refits = list[tuple[Array, Any]]
 
 OWN_MODEL_NOTE = (
     "The intervals include the sampling error, and that of training the model again on halves of "
@@ -201,24 +209,43 @@ def train(estimator: Any, training: Training) -> Any:
     return _fit(clone(estimator).set_params(**dict.fromkeys(unseeded, training.seed)), training)
 
 
-def assess(model: Any, training: Training, error_ratio: float) -> tuple[float, float]:
-    """The score of a trained model's clone on held-out rows, and what the model misses.
+def classes_of(model: Any, training: Training) -> Array | None:
+    """Those of a trained classifier of one output."""
+    is_single = np.size(training.y) == len(training)
+    has_classes = is_classifier(model) and isinstance(model.classes_, np.ndarray)
+    return model.classes_ if has_classes and is_single else None
 
-    That is the share of the variance of y for which the intervals must allow.
+
+def expectations(model: Any, X: Any, classes: Array | None) -> Array:
+    """The outputs that a model predicts, or the chances of the `classes`, which it may lack."""
+    if classes is None:
+        return np.reshape(np.asarray(model.predict(X), dtype=float), (count_rows(X), -1))
+    if not hasattr(model, "predict_proba"):
+        return (np.reshape(model.predict(X), (-1, 1)) == classes).astype(float)
+    chances = np.zeros((count_rows(X), len(classes)))
+    chances[:, np.searchsorted(classes, model.classes_)] = model.predict_proba(X)
+    return chances
+
+
+def assess(model: Any, training: Training, other_law: Law | None) -> tuple[float, float, float]:
+    """The score of a trained model's clone on held-out rows, `missed` and `error_ratio`.
+
+    The last two are as for a `Surrogate`. The rows do not follow `other_law`.
     """
     X, y, sampling = training.X, training.y, training.sampling
     try:
-        score, explained, n_held_out = _cross_validate(clone(model), training)
+        score, explained, n_held_out, refits = _cross_validate(model, training)
     except (ValueError, AttributeError) as error:
         if is_ignored("poor_fit"):
-            return np.nan, 0.0
+            return np.nan, 0.0, 1.0
         warn(
             "poor_fit",
             f"The model could not be scored on held-out rows ({error}), so the intervals span "
             "every value. To describe the model and not y, train it and pass FrozenEstimator.",
             "widened",
         )
-        return np.nan, 1.0
+        return np.nan, 1.0, 1.0
+    error_ratio = 1.0 if other_law is None else _error_ratio(model, training, refits, other_law)
     missed = np.where(has_learned(explained, n_held_out), 0.0, 1.0)
     if not is_classifier(model):
         rows = independent_rows(len(y), sampling)
@@ -229,27 +256,47 @@ def assess(model: Any, training: Training, error_ratio: float) -> tuple[float, f
         effects = missed_effects(columns, residuals, 1 - left, n_held_out)
         missed = np.maximum(missed, effects)
     worst = [missed.argmax()]
-    return score, float(report_missed(missed[worst], explained[worst], np.array(["y"]))[0])
+    missed = report_missed(missed[worst], explained[worst], np.array(["y"]))
+    return score, float(missed[0]), error_ratio
 
 
-def _cross_validate(estimator: Any, training: Training) -> tuple[float, Array, float]:
-    """The mean `_held_out_scores`, and the effective number of rows behind them.
+def _error_ratio(model: Any, training: Training, refits: Refits, law: Law) -> float:
+    """One for all outputs, in which each counts by what is left of it."""
+    (joint, present), classes = law, classes_of(model, training)
+    if classes is None and is_classifier(model):  # Several outputs of classes have no variance.
+        return 1.0
+    tested = training.take(np.concatenate([rows for rows, _ in refits]))
+    Y = np.reshape(np.asarray(tested.y), (len(tested), -1))
+    expected = [expectations(refit, take_rows(training.X, rows), classes) for rows, refit in refits]
+    observed = (Y if classes is None else classes == Y).astype(float)
+    held_out = observed, np.vstack(expected), tested.sampling.row_weights(len(tested))
+    X = joint.encode(read_table(tested.X), unknown_as_missing=True)
+    ratios = error_ratios(
+        joint, X, held_out, lambda rows: expectations(model, present(rows), classes)
+    )
+    return float(np.average(ratios, weights=(1 - explained_shares(*held_out)).clip(1e-300, 1)))
+
+
+def _cross_validate(model: Any, training: Training) -> tuple[float, Array, float, Refits]:
+    """The mean `_held_out_scores`, the effective number of rows behind them, and the refits.
 
     By convention a fifth of the rows is held out, and further ones while the fit seems useless.
     """
     n, sampling = len(training), training.sampling
-    scores, gains, n_rows = [], [], 0
+    scores, gains, refits, n_rows = [], [], [], 0
     for unseen in folds(n, sampling, int(np.clip(n // 2, 2, 5)), training.seed):
-        _fit(estimator, training.take(others(n, unseen)))
+        refit = clone(model)
+        _fit(refit, training.take(others(n, unseen)))
+        refits.append((unseen, refit))
         X, y = take_rows(training.X, unseen), np.asarray(take_rows(training.y, unseen))
-        score, gain = _held_out_scores(estimator, X, y, sampling.row_weights(n)[unseen])
+        score, gain = _held_out_scores(refit, X, y, sampling.row_weights(n)[unseen])
         scores.append(score)
         gains.append(gain)
         n_rows += len(unseen)
         explained, n_held_out = np.mean(gains, axis=0), n_rows / sampling.worst_inflation
         if n_rows >= DECISIVE_ROWS or has_learned(explained, n_held_out).all():
             break
-    return float(np.mean(scores)), explained, n_held_out
+    return float(np.mean(scores)), explained, n_held_out, refits
 
 
 def _held_out_scores(model: Any, X: Any, y: Array, weights: Array) -> tuple[float, Array]:

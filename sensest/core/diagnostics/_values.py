@@ -324,10 +324,8 @@ def repeated_codes(values: Array) -> list[float]:
     found = []
     for code in _COMMONEST:
         others = values[np.isfinite(values) & (values != code)]
-        count = int(np.count_nonzero(values == code))
-        if abs(code) >= _UNMISTAKABLE and _repeats_alone(
-            code, count, np.unique(others), len(others)
-        ):
+        count, levels = int(np.count_nonzero(values == code)), np.unique(others)
+        if abs(code) >= _UNMISTAKABLE and _repeats_alone(code, count, levels, len(others)):
             found.append(code)
     return found
 
