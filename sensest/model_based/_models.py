@@ -172,18 +172,20 @@ class EstimatorModel(FittedModel):
     def _relative_brier_score(self, classes: Array) -> float:
         """The held-out squared error of the classes' chances, over that of their frequencies.
 
-        Accuracy would call a rare class explained that is never predicted.
+        Accuracy would call a rare class explained that is never predicted. The frequencies are
+        held out too, so that a model which has learned nothing else gets exactly 1.
         """
         training = self.training
         observed = np.reshape(np.asarray(training.y), (-1, 1)) == classes
-        chances = np.zeros(observed.shape)
+        weights = training.sampling.row_weights(len(training))
+        chances, frequencies = np.zeros((2, *observed.shape))
         try:
             for rows, refit in self.without_each_fifth():
                 chances[rows] = expectations(refit.estimator, take_rows(training.X, rows), classes)
+                seen = others(len(training), rows)
+                frequencies[rows] = np.average(observed[seen], axis=0, weights=weights[seen])
         except ValueError:  # The other rows may all be of one class.
             return 1.0
-        weights = training.sampling.row_weights(len(training))
-        frequencies = np.average(observed, axis=0, weights=weights)
         reference = np.sum(weights @ (observed - frequencies) ** 2)
         return float(np.sum(weights @ (observed - chances) ** 2) / (reference or 1))
 
