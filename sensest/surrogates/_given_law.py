@@ -9,7 +9,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 
 from ..core import Array, Sample, Sampling, Table, collect_warnings, is_ignored
 from ..distributions import Joint, read_distributions, sobol_points
-from ._runs import HeldOut, Scale
+from ._runs import HeldOut, Scale, squared_errors
 
 # Rows are taken for a sample of a given law unless a test at this level says otherwise.
 _LEVEL = 1e-4
@@ -89,8 +89,9 @@ def error_ratios(
     Y, expected, weights = held_out
     scale, points = Scale.of(Y, weights / weights.mean()), _draw(joint)
     predicted = predict(points)
-    squares = (scale.forward(expected) - scale.forward(Y)).clip(-1e6, 1e6) ** 2
-    in_rows = np.average(squares, axis=0, weights=weights).clip(min=1e-300)
+    parts = squared_errors(*held_out)
+    squares = parts * (weights.sum() / weights)[:, None]
+    in_rows = parts.sum(axis=0).clip(min=1e-300)
 
     guesses = np.vstack([expected, predicted])[:, :_MOST_PREDICTIONS]
     features = np.c_[np.nan_to_num(np.vstack([X, points]), nan=np.inf), guesses]

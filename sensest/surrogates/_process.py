@@ -320,9 +320,8 @@ def _matched(centres: Array, spreads: Array, values: Array, sides: Array) -> tup
     z = z.clip(-2 * _SURE, _SURE + 1)  # Further out, the formulas below lose their digits.
     hazards = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
     shrinkage = hazards * (hazards + z)
-    return centres + sides * np.sqrt(spreads) / (hazards + z), shrinkage / (
-        spreads * (1 - shrinkage)
-    )
+    precisions = shrinkage / (spreads * (1 - shrinkage))
+    return centres + sides * np.sqrt(spreads) / (hazards + z), precisions
 
 
 @dataclass(frozen=True)

@@ -250,7 +250,7 @@ def assess(model: Any, training: Training, other_law: Law | None) -> tuple[float
     if not is_classifier(model):
         rows = independent_rows(len(y), sampling)
         some, Y = take_rows(X, rows), np.reshape(take_rows(y, rows), (len(rows), -1)).astype(float)
-        residuals = Y - np.reshape(np.asarray(model.predict(some)), Y.shape)
+        residuals = Y - expectations(model, some, None)
         columns = with_products(read_any_table(some).to_matrix())
         left = under_the_law(1 - explained, error_ratio)
         effects = missed_effects(columns, residuals, 1 - left, n_held_out)
