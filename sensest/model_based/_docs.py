@@ -72,6 +72,7 @@ document = fill_docstring(
         unexplained_ : float
             Of a variance-based measure, the share of the variance that a model which is trained
             here or the regressions leave, and else 0. The indices are shares of the rest. For your
-            own classifier it takes refits, so it is NaN here, and `fixing_curve` has it.
+            own classifier it takes refits, so it is NaN here, and `fixing_curve` has it. It is
+            NaN too if `model_score_` is.
         """,
 )

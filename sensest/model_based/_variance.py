@@ -255,7 +255,8 @@ class VarianceMeasure(ModelMeasure):
         super()._conclude(source, answer)
         unexplained = source.unexplained
         if source.training is not None and not source.has_surrogate:
-            share = np.nan if is_classifier(self.model) else source.model.unexplained()
+            is_unknown = is_classifier(self.model) or np.isnan(source.model.score)
+            share = np.nan if is_unknown else source.model.unexplained()
             unexplained = np.full(len(unexplained), share)
         self._set_attribute("unexplained", unexplained)
 

@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -188,3 +189,12 @@ def test_replicates_show_the_noise_under_the_given_law_too():
     assert sobol.unexplained_ == pytest.approx(0.09 / 1.09, rel=0.25)
     # The noise is 2% of the rows' variance, which would excuse only a quarter of that.
     assert fixing_curve(sobol).high[1] < sobol.unexplained_ / 2
+
+
+def test_a_model_that_has_no_score_does_not_claim_to_explain_everything():
+    X, noise = _wide_rows(60)
+    # Without its held-out rows, the table has too few for so many neighbours.
+    with pytest.warns(SensitivityWarning):
+        sobol = Sobol(KNeighborsRegressor(55), n_base=64, random_state=0).fit(X, X[:, 0] + noise)
+    assert np.isnan(sobol.model_score_)
+    assert np.isnan(sobol.unexplained_)
